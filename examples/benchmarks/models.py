@@ -1,0 +1,74 @@
+"""The models of the benchmarks and the tests, with exact responses where there are any."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.examples import penzl_example
+from pymor.models.iosys import LTIModel
+
+# The sides of the two sources and the two sensors of the grid model, along ξ₁ and ξ₂.
+SOURCES = [((0.2, 0.4), (0.2, 0.4)), ((0.2, 0.4), (0.6, 0.8))]
+SENSORS = [((0.5, 0.7), (0.2, 0.5)), ((0.6, 0.8), (0.5, 0.8))]
+
+
+def data_file(folder, name):
+    """Return the file of that name in `folder`, its subfolder `data` or its parent."""
+    folder = Path(folder)
+    for path in (folder / name, folder / 'data' / name, folder.parent / name):
+        if path.exists():
+            return path
+    raise FileNotFoundError(f'{name} is neither in {folder} nor in its subfolder data.')
+
+
+def load(folder, name):
+    """Return a benchmark model by its name."""
+    return penzl_example() if name == 'penzl' else LTIModel.from_mat_file(data_file(folder, f'{name}.mat'))
+
+
+def _grid_factors(points):
+    h = 1 / (points + 1)
+    grid = h * np.arange(1, points + 1)
+    diffusion = sps.diags([1., -2., 1.], [-1, 0, 1], (points, points)) / h**2
+    convection = sps.diags([-1., 1.], [-1, 1], (points, points)) / (2 * h)
+    for axis, A in enumerate([diffusion - 10 * convection, diffusion]):
+        B, C = (np.array([(box[axis][0] <= grid) & (grid <= box[axis][1]) for box in boxes], dtype=float)
+                for boxes in (SOURCES, SENSORS))
+        yield A, B.T, C / C.sum(axis=1, keepdims=True)
+
+
+def convection_diffusion(points):
+    """Return Δx - 10 ∂x/∂ξ₁ on the unit square, of order `points**2`, with box sources and box averages."""
+    (A1, B1, C1), (A2, B2, C2) = _grid_factors(points)
+    return LTIModel.from_matrices(sps.kronsum(A2, A1, format='csc'), spla.khatri_rao(B1, B2),
+                                  spla.khatri_rao(C1.T, C2.T).T)
+
+
+def convection_diffusion_response(points, times):
+    """Return the exact impulse response of that model: the product of two 1D responses."""
+    response = 1
+    for A, B, C in _grid_factors(points):
+        below, above = A.diagonal(-1), A.diagonal(1)
+        d = np.cumprod(np.append(1, np.sqrt(below / above)))
+        rates, Q = spla.eigh_tridiagonal(A.diagonal(), np.sqrt(below * above))
+        response = response * np.einsum('ik,tk,kj->tij', C * d @ Q, np.exp(np.outer(times, rates)), Q.T / d @ B,
+                                        optimize=True)
+    return response
+
+
+def chain(masses, damping=0.01, sensor=50):
+    """Return unit masses on unit springs, of order `2 * masses`: a force on the first, the position of another."""
+    identity = sps.identity(masses)
+    K = sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses))
+    A = sps.bmat([[None, identity], [-K, -damping * (identity + K)]], format='csc')
+    return LTIModel.from_matrices(A, np.eye(2 * masses, 1, -masses), np.eye(1, 2 * masses, sensor))
+
+
+def graded_rule(start, end, panels=40, octaves=30):
+    """Return Gauss nodes and weights on equal panels, the first of them refined towards `start`."""
+    ends = np.linspace(0, end - start, panels + 1)
+    ends = start + np.concatenate([[0], ends[1] / 2.**np.arange(octaves, 0, -1), ends[1:]])
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    halves = np.diff(ends)[:, None] / 2
+    return (ends[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()

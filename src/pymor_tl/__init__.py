@@ -1,0 +1,42 @@
+"""Time- and frequency-limited model order reduction for pyMOR."""
+
+from pymor_tl._analysis.gramians import gramian, hsv
+from pymor_tl._analysis.lower_bounds import h2_lower_bounds
+from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm
+from pymor_tl._analysis.optimality import optimality
+from pymor_tl._analysis.responses import impulse_response, transfer_function
+from pymor_tl._base.messages import AccuracyWarning
+from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
+from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
+from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
+from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._reductors.pork import FLPORKReductor, TLPORKReductor
+from pymor_tl._reductors.tsia import FLTSIAReductor, TLTSIAReductor
+from pymor_tl._windows.public import FrequencyBand, TimeInterval
+
+__all__ = [
+    'AccuracyWarning',
+    'FHIRKAReductor',
+    'FLBTReductor',
+    'FLHMORReductor',
+    'FLIRKAReductor',
+    'FLOptimalReductor',
+    'FLPORKReductor',
+    'FLTSIAReductor',
+    'FrequencyBand',
+    'TLBTReductor',
+    'TLHMORReductor',
+    'TLIRKAReductor',
+    'TLPORKReductor',
+    'TLTSIAReductor',
+    'TimeInterval',
+    'gramian',
+    'h2_error',
+    'h2_inner',
+    'h2_lower_bounds',
+    'h2_norm',
+    'hsv',
+    'impulse_response',
+    'optimality',
+    'transfer_function',
+]

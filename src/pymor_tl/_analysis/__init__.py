@@ -1,0 +1,1 @@
+"""Norms, Gramians, responses, optimality conditions and lower bounds."""

@@ -1,0 +1,58 @@
+"""Windowed Gramians and Hankel singular values."""
+
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.arguments import check_choice
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._surrogate.full_model import full_models
+from pymor_tl._surrogate.gauges import Gauge, reduction_gauge
+from pymor_tl._windows.balancing import Balancing
+from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl.settings import limits
+
+
+@entry_point
+def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> VectorArray | np.ndarray:
+    """Return a Gramian on a window, in the conventions of `LTIModel.gramian`.
+
+    Parameters
+    ----------
+    model
+        The `LTIModel`. It may be unstable.
+    window
+        As for :func:`h2_norm`.
+    typ
+        `'c_lr'` or `'o_lr'` for a factor `Z` of the controllability or observability Gramian `Z Zᵀ`, as a
+        `VectorArray`; `'c_dense'` or `'o_dense'` for the Gramian as a NumPy array.
+    mu
+        Parameter values.
+    """
+    check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
+    [full], domain = full_models(mu, model=model), as_window(window)
+    if typ.endswith('dense') and 8. * model.order**2 > limits().max_bytes:
+        raise ValueError(f'A dense Gramian of order {model.order} takes {model.order**2 / 2**27:.1f} GiB. Use '
+                         f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
+                         "{'pymor_tl.settings.limits.max_bytes': ...}).")
+    surrogate = (full if typ.startswith('c') else full.dual).accurate(domain, Gauge((domain,), states=True))
+    factor = surrogate.lift(domain.gramian_factor(surrogate.system))
+    if typ.endswith('lr'):
+        return factor
+    Z = factor.to_numpy()
+    return _finite(Z @ Z.T)
+
+
+@entry_point
+def hsv(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
+    """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
+    [full], domain = full_models(mu, model=model), as_window(window)
+    return _finite(Balancing.of(full.accurate(domain, reduction_gauge(domain)).system, domain).singular_values)
+
+
+def _finite(X: np.ndarray) -> np.ndarray:
+    if not np.isfinite(X).all():
+        raise OverflowError('The Gramians overflow on this window. Shorten the window.')
+    return X

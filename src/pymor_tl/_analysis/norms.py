@@ -1,0 +1,95 @@
+"""The windowed H2 norm, inner product and error."""
+
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+
+from pymor_tl._base.messages import warn
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._dense.factors import norm
+from pymor_tl._dense.system import System
+from pymor_tl._surrogate.full_model import FullModel, full_models
+from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import WindowLike, as_window
+
+
+@entry_point
+def h2_norm(model: LTIModel, window: WindowLike, mu: Any = None) -> float:
+    """Return the H2 norm of a model on a window.
+
+    On a time interval this is the L2 norm of the impulse response, without `D`. On a band it is the root of
+    `1/2π` times the integral of `‖G(iω)‖²` over the band and its mirror image, with `D`. The model may be unstable.
+
+    Parameters
+    ----------
+    model
+        The `LTIModel`.
+    window
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+    mu
+        Parameter values.
+    """
+    [full], domain = full_models(mu, model=model), as_window(window)
+    return domain.norm(full.accurate_system(domain))
+
+
+@entry_point
+def h2_inner(a: LTIModel, b: LTIModel, window: WindowLike, mu: Any = None) -> float:
+    """Return the inner product of two models that belongs to :func:`h2_norm`."""
+    pair, domain = full_models(mu, a=a, b=b), as_window(window)
+    first, second = domain.coordinates([full.accurate_system(domain) for full in pair])
+    product = float(np.vdot(first.outputs, second.outputs))
+    if not np.isfinite(product):
+        raise OverflowError(f'The inner product overflows on {domain}. Shorten the window.')
+    return product
+
+
+@entry_point
+def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
+    """Return the windowed norm of `fom - rom`, right to 1% down to a relative error of 1e-10.
+
+    On `[0, τ]`, the output error at any time up to `τ` is at most this number times the L2 norm of the input.
+
+    Parameters
+    ----------
+    fom, rom
+        `LTIModel` instances with the same inputs and outputs. Either may be large.
+    window
+        As for :func:`h2_norm`.
+    relative
+        Whether to divide by the norm of `fom`.
+    mu
+        Parameter values, for whichever model has parameters.
+    """
+    (full, reduced), domain = full_models(mu, fom=fom, rom=rom), as_window(window)
+    if not domain.sees_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
+        warn('fom and rom differ in D, which the error on a time interval leaves out.')
+    error = distance(full, reduced, domain)
+    return relative_error(error, domain.norm(full.accurate_system(domain, 1e-5))) if relative else error
+
+
+def distance(full: FullModel, reduced: FullModel, window: Window) -> float:
+    """Return the windowed error, on surrogates as accurate as it needs."""
+    def against(first: Surrogate) -> tuple[float, float]:
+        def between(second: Surrogate) -> tuple[tuple[float, float], float]:
+            # Equal feedthroughs cancel before they can cost digits.
+            a, b = window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
+            error = norm(a.outputs - b.outputs)
+            return (error, _share(error, first.system, a.states)), _share(error, second.system, b.states)
+        return reduced.matched(window, between)[0]
+    return full.matched(window, against)[0]
+
+
+def relative_error(error: float, size: float) -> float:
+    """Return `error / size`. A zero response is matched by a zero response alone."""
+    if size == 0 and error > 0:
+        raise ValueError('The response of fom is zero on the window, so there is no relative error. Use '
+                         'relative=False.')
+    return error / size if size else 0.
+
+
+def _share(error: float, system: System, states: np.ndarray) -> float:
+    size = norm(system.C @ states)
+    return error / size if size else np.inf

@@ -1,0 +1,98 @@
+"""The impulse response and the windowed transfer function."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.models.transfer_function import TransferFunction
+
+from pymor_tl._base.arguments import finite_array
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._dense.system import System
+from pymor_tl._surrogate.full_model import full_models
+from pymor_tl._surrogate.gauges import Gauge
+from pymor_tl._windows.moments import Moments
+from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._windows.time import Time
+
+
+@dataclass(frozen=True)
+class _Instants:
+    """Times at which a surrogate must hold."""
+
+    times: tuple[float, ...]
+    interval: Time
+
+    def states(self, system: System) -> np.ndarray:
+        return self.interval.check_finite(system.exp.advance(system.B, np.array(self.times), self.interval.high))
+
+    def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
+        return [self.states(system).reshape(-1, system.order).T for system in systems]
+
+
+@entry_point
+def impulse_response(model: LTIModel, times: Any, mu: Any = None) -> np.ndarray:
+    """Return `C exp(E⁻¹ A t) E⁻¹ B` at the given times, with no time-stepping error. `D` is left out.
+
+    Parameters
+    ----------
+    model
+        The `LTIModel`.
+    times
+        A sequence of times that are not negative, in any order.
+    mu
+        Parameter values.
+
+    Returns
+    -------
+    An array of shape `(len(times), outputs, inputs)`.
+    """
+    [full] = full_models(mu, model=model)
+    times = np.atleast_1d(finite_array(times, 'times', real=True))
+    if times.ndim != 1 or (times < 0).any():
+        raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
+    if not len(times):
+        return np.zeros((0, model.dim_output, model.dim_input))
+    interval = Time(0, float(times.max()) or 1.)
+    sample = np.sort(times)[np.linspace(0, len(times) - 1, min(len(times), 256)).astype(int)]
+    system = full.accurate(interval, Gauge((_Instants(tuple(sample), interval),))).system
+    batches = np.array_split(times, min(len(times), 1 + len(times) * system.B.size // 2**22))
+    responses = [_Instants(tuple(batch), interval).states(system) @ system.C.T for batch in batches]
+    return interval.check_finite(np.concatenate(responses).transpose(0, 2, 1))
+
+
+class _WindowedTransferFunction:
+    def __init__(self, moments: Moments, D: np.ndarray) -> None:
+        self.moments, self.D = moments, D
+
+    def value(self, s: complex) -> np.ndarray:
+        return self._at_mirror_image(s, derivative=False)
+
+    def derivative(self, s: complex) -> np.ndarray:
+        return -self._at_mirror_image(s, derivative=True)
+
+    @entry_point
+    def _at_mirror_image(self, s: complex, derivative: bool) -> np.ndarray:
+        window, inputs = self.moments.window, self.D.shape[1]
+        poles = np.full(inputs, -finite_array(s, 's').item())
+        value = (self.moments.system.C @ self.moments(poles, np.eye(inputs), derivative) * window.mode_scales(poles)
+                 + self.D * window.feedthrough_weight(poles, derivative))
+        if not np.isfinite(value).all():
+            raise OverflowError(f'The transfer function on {window} overflows at s = {s}.')
+        return value
+
+
+@entry_point
+def transfer_function(model: LTIModel, window: WindowLike, mu: Any = None) -> TransferFunction:
+    """Return the windowed transfer function, with its derivative, as a pyMOR `TransferFunction`.
+
+    On a time interval it is `G_τ(s)`, the integral of `g(t) exp(-s t)` over the window, without `D`. On a band it is
+    `T_ω(s)`, `1/2π` times the integral of `G(iω) / (s - iω)` over the band and its mirror image, which jumps where
+    `s` crosses the band. Optimal reduced models interpolate it at the mirror images of their poles.
+    """
+    [full], domain = full_models(mu, model=model), as_window(window)
+    function = _WindowedTransferFunction(Moments(domain, full.accurate(domain).system), full.D)
+    return TransferFunction(model.dim_input, model.dim_output, function.value, function.derivative,
+                            name=f'{model.name}_windowed')

@@ -1,0 +1,1 @@
+"""Argument checks, messages and threads: what every layer uses."""

@@ -1,0 +1,64 @@
+"""Checks of plain arguments. They raise, and so hold under ``python -O``."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def unwrap(value: Any) -> Any:
+    """Return the entry of a 0-d array, and anything else as it is."""
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return `value` as a float."""
+    value = unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f'{name} must be a real number, not {value!r}.')
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return `value` as a positive, finite float."""
+    number = real_number(value, name)
+    if not 0 < number < np.inf:
+        raise ValueError(f'{name} must be positive and finite, not {number}.')
+    return number
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """Return `value` as an int of at least 1."""
+    value = unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f'{name} must be an integer, not {value!r}.')
+    if int(value) < 1:
+        raise ValueError(f'{name} must be at least 1, not {value}.')
+    return int(value)
+
+
+def reduced_order(value: Any, full_order: int) -> int:
+    """Return `value` as an order between 1 and `full_order`."""
+    order = positive_integer(value, 'The reduced order')
+    if order > full_order:
+        raise ValueError(f'The reduced order {order} is above the order of the model. Choose at most {full_order}.')
+    return order
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f'{name} must be one of {", ".join(map(repr, choices))}, not {value!r}.')
+
+
+def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
+    """Return a copy of `value` as an array of finite floats or, unless `real`, complex numbers."""
+    try:
+        array = np.array(value)
+    except ValueError as error:
+        raise ValueError(f'{name} must be a rectangular array of numbers.') from error
+    if array.dtype.kind not in ('iuf' if real else 'iufc'):
+        raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {value!r}.')
+    if not np.isfinite(array).all():
+        raise ValueError(f'{name} must be finite, but holds NaN or inf.')
+    return array.astype(float if real else complex)

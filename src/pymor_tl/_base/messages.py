@@ -1,0 +1,20 @@
+"""Warnings and logging."""
+
+import inspect
+import logging
+import warnings
+
+# Our loggers take their level from pyMOR's, unless the user sets one for 'pymor_tl'.
+logging.getLogger('pymor_tl').parent = logging.getLogger('pymor')
+
+
+class AccuracyWarning(UserWarning):
+    """A result is not what was asked for: it is unconverged, less accurate, or of a lower order."""
+
+
+def warn(message: str) -> None:
+    """Issue an :class:`AccuracyWarning` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get('__name__', '').startswith(('pymor_tl.', 'pymor.')):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

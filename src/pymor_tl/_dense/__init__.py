@@ -1,0 +1,1 @@
+"""Small dense systems and the linear algebra on them. Knows nothing of windows or of pyMOR models."""

@@ -1,0 +1,108 @@
+"""The matrix exponential at a time and at all its halves, accurate for stiff matrices."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+# Up to this value of ‖A‖ t, the Padé approximant and the Taylor series below are exact to round-off.
+_SHORT = 0.9
+_PADE = (17297280., 8648640., 1995840., 277200., 25200., 1512., 56., 1.)
+_TAYLOR_TERMS = 19
+
+
+class Exponential:
+    """`t ↦ exp(A t)` by scaling and squaring, with every square kept.
+
+    SciPy's `expm` gives one time only, and rounds a slow mode's `1 - λ h` to `1 ± ε`, which loses as many digits as
+    the matrix is stiff. Here the diagonal is also carried as its distance from 1.
+    """
+
+    def __init__(self, A: np.ndarray) -> None:
+        self.A = A
+        self._known: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+
+    @cached_property
+    def radius(self) -> float:
+        """A bound on the norm of `A` and of its transpose."""
+        magnitudes = np.abs(self.A)
+        return float(max(magnitudes.sum(axis=0).max(), magnitudes.sum(axis=1).max()))
+
+    def halvings(self, time: float) -> list[float]:
+        """Return `time`, `time / 2`, ... down to the first that needs no squaring."""
+        times = [time]
+        while times[-1] * self.radius > _SHORT:
+            times.append(times[-1] / 2)
+        return times
+
+    def __call__(self, time: float) -> np.ndarray:
+        if time not in self._known:
+            for step in reversed(self.halvings(time)):
+                if step not in self._known:
+                    short = step * self.radius <= _SHORT
+                    self._known[step] = _pade(self.A * step) if short else _square(*self._known[step / 2])
+        return self._known[time][0]
+
+    def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
+        """Return `exp(A t) X` for times in `[0, horizon]`, indexed by time, column and state."""
+        steps = self.halvings(horizon)
+        rest, digits = times.copy(), []
+        for step in steps:
+            digits.append(rest >= step)
+            rest[digits[-1]] -= step
+        terms = [X.T]
+        for j in range(1, _TAYLOR_TERMS):
+            terms.append(terms[-1] @ self.A.T * (steps[-1] / j))
+        states = np.tensordot(np.vander(rest / steps[-1], _TAYLOR_TERMS, increasing=True), np.array(terms), 1)
+        for step, digit in zip(reversed(steps), reversed(digits), strict=True):
+            if digit.any():
+                states[digit] = (states[digit].reshape(-1, len(X)) @ self(step).T).reshape(-1, *X.T.shape)
+        return states
+
+    def mean(self, X: np.ndarray, time: float) -> np.ndarray:
+        """Return the mean of `exp(A t) X` over `[0, time]`."""
+        steps = self.halvings(time)
+        total, term = X, X
+        for j in range(2, _TAYLOR_TERMS):
+            term = self.A @ term * (steps[-1] / j)
+            total = total + term
+        for step in reversed(steps[1:]):
+            total = (total + self(step) @ total) / 2
+        return total
+
+
+class TransposedExponential(Exponential):
+    """The exponential of the transpose, sharing the squares."""
+
+    def __init__(self, original: Exponential) -> None:
+        super().__init__(original.A.T)
+        self._original = original
+
+    def __call__(self, time: float) -> np.ndarray:
+        return self._original(time).T
+
+
+def _pade(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    identity = np.eye(len(X))
+    X2 = X @ X
+    X4 = X2 @ X2
+    X6 = X4 @ X2
+    even, odd = (c[0] * identity + c[1] * X2 + c[2] * X4 + c[3] * X6 for c in (_PADE[::2], _PADE[1::2]))
+    odd = X @ odd
+    increment = spla.lu_solve(spla.lu_factor(even - odd, check_finite=False), 2 * odd, check_finite=False)
+    return increment + identity, np.diag(increment).copy()
+
+
+def _square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    diagonal = np.diag(M)
+    coupling = M.copy()
+    np.fill_diagonal(coupling, 0)
+    square = coupling @ coupling
+    feedback = np.diag(square).copy()
+    coupling *= diagonal[:, None] + diagonal
+    square += coupling
+    offset = offset * (2 + offset) + feedback
+    near_one = np.abs(offset) < 0.5
+    diagonal = np.where(near_one, 1 + offset, diagonal**2 + feedback)
+    np.fill_diagonal(square, diagonal)
+    return square, np.where(near_one, offset, diagonal - 1)

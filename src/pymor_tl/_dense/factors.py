@@ -1,0 +1,54 @@
+"""Norms, compression and least squares for factors whose rows differ greatly in size."""
+
+import numpy as np
+import scipy.linalg as spla
+
+EPS = float(np.finfo(float).eps)
+
+
+def norm(X: np.ndarray) -> float:
+    """Return the Frobenius norm, with no overflow or underflow of the squares."""
+    return float(spla.norm(X.ravel(order='K'), check_finite=False))
+
+
+def row_norms(X: np.ndarray) -> np.ndarray:
+    """Return the norm of each row, with no overflow or underflow of the squares."""
+    largest = nonzero(np.abs(X).max(axis=1, initial=0))
+    return largest * np.linalg.norm(X / largest[:, None], axis=1)
+
+
+def nonzero(scales: np.ndarray) -> np.ndarray:
+    """Return `scales` with 1 in place of those too small to divide by."""
+    return np.where(scales > 1e-300, scales, 1.0)
+
+
+def compress(Z: np.ndarray) -> np.ndarray:
+    """Return a narrow `Y` with `Y Yᵀ = Z Zᵀ`, each row accurate to its own round-off."""
+    scales = nonzero(row_norms(Z))[:, None]
+    R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)[1:]
+    rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
+    Y = np.empty((len(Z), rank))
+    Y[pivots] = R[:rank].T
+    return Y * scales
+
+
+def split_rows(Z: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
+    """Cut `Z` into blocks with the given numbers of rows."""
+    return np.split(Z, np.cumsum(sizes)[:-1])
+
+
+def regress(Y: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    """Return the `X` that minimizes the norm of `Y - X Z`."""
+    scales = nonzero(row_norms(Z))
+    return spla.lstsq((Z / scales[:, None]).T, Y.T, cond=4 * EPS, check_finite=False)[0].T / scales
+
+
+def orthonormal(V: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis with as many columns as `V`."""
+    return spla.qr(V, mode='economic', check_finite=False)[0]
+
+
+def is_symmetric(X: np.ndarray) -> bool:
+    """Tell whether a matrix is symmetric to the round-off of its diagonal."""
+    diagonal = np.sqrt(np.abs(np.diag(X)))
+    return bool((np.abs(X - X.T) <= 16 * EPS * np.outer(diagonal, diagonal)).all())

@@ -1,0 +1,87 @@
+"""Solves with `s I - A` for many `s`, from one Schur form."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import is_symmetric
+
+
+class Resolvent:
+    """`(s, x) ↦ (s I - A)⁻¹ x`."""
+
+    def __init__(self, A: np.ndarray) -> None:
+        self.A = A
+
+    @cached_property
+    def schur(self) -> tuple[np.ndarray, np.ndarray]:
+        """`T` and `Q` with `A = Q T Qᴴ`. For a symmetric `A`, `T` is the vector of eigenvalues."""
+        A = self.A
+        if is_symmetric(A):
+            return spla.eigh(A, driver='evd', check_finite=False)
+        return spla.rsf2csf(*spla.schur(A, check_finite=False), check_finite=False)
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """The eigenvalues of `A`."""
+        return (np.linalg.eigvalsh if is_symmetric(self.A) else np.linalg.eigvals)(self.A).astype(complex)
+
+    def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Solve column `j` of `X` with `shifts[j]`."""
+        Q = self.schur[1]
+        return _multiply(Q, self._solve_rotated(shifts, _multiply(Q.T, X.conj()).conj()))
+
+    def gain(self, shifts: np.ndarray) -> np.ndarray:
+        """Estimate the norm of the resolvent at each shift."""
+        return np.abs(self._solve_rotated(shifts, np.ones((len(self.A), len(shifts))))).max(axis=0)
+
+    def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Solve all of the real `X` with every shift. The result is indexed by shift, column and state."""
+        Q = self.schur[1]
+        solved = self._solve_rotated(np.repeat(shifts, X.shape[1]), np.tile((Q.T @ X).conj(), len(shifts)))
+        return _multiply(Q, solved).T.reshape(len(shifts), *X.T.shape)
+
+    def _solve_rotated(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        T = self.schur[0]
+        X = np.array(X, dtype=complex, order='C')
+        if T.ndim == 1:
+            X /= shifts - T[:, None]
+        else:
+            _substitute(T, shifts, X)
+        return X
+
+
+class TransposedResolvent(Resolvent):
+    """The resolvent of the transpose, sharing the Schur form."""
+
+    def __init__(self, original: Resolvent) -> None:
+        super().__init__(original.A.T)
+        self._original = original
+
+    @cached_property
+    def schur(self) -> tuple[np.ndarray, np.ndarray]:
+        T, Q = self._original.schur
+        return (T, Q) if T.ndim == 1 else (T.T[::-1, ::-1].copy(), Q.conj()[:, ::-1].copy())
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return self._original.poles
+
+
+def _multiply(Q: np.ndarray, X: np.ndarray) -> np.ndarray:
+    if np.isrealobj(Q) and np.iscomplexobj(X):  # spares a complex copy of Q
+        return (Q @ np.ascontiguousarray(X).view(float)).view(complex)
+    return Q @ X
+
+
+def _substitute(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> None:
+    """Back substitution in place, for all shifts at once, and by halves so that it runs on matrix products."""
+    if len(T) <= 16:
+        for i in reversed(range(len(T))):
+            X[i] = (X[i] + T[i, i + 1:] @ X[i + 1:]) / (shifts - T[i, i])
+        return
+    half = len(T) // 2
+    _substitute(T[half:, half:], shifts, X[half:])
+    X[:half] += T[:half, half:] @ X[half:]
+    _substitute(T[:half, :half], shifts, X[:half])

@@ -1,0 +1,65 @@
+"""A small dense system in standard form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.exponential import Exponential, TransposedExponential
+from pymor_tl._dense.resolvent import Resolvent, TransposedResolvent
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`x' = A x + B u`, `y = C x + D u`, with the decompositions of `A` that have been asked for.
+
+    `D` is set only where a norm on a band is wanted. The reductors approximate the rest, and keep `D` as it is.
+    """
+
+    exp: Exponential
+    resolvent: Resolvent
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None) -> System:
+        """Build a system from its matrices. Without `C` it has no outputs."""
+        if not all(np.isfinite(X).all() for X in (A, B, C) if X is not None):
+            raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
+        return cls(Exponential(A), Resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
+
+    @property
+    def A(self) -> np.ndarray:
+        return self.exp.A
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def poles(self) -> np.ndarray:
+        return self.resolvent.poles
+
+    @cached_property
+    def dual(self) -> System:
+        """The transposed system."""
+        D = None if self.D is None else self.D.T
+        return System(TransposedExponential(self.exp), TransposedResolvent(self.resolvent), self.C.T, self.B.T, D)
+
+    def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: np.ndarray | None = None) -> System:
+        """Return a system with the same `A`, and so the same decompositions."""
+        return replace(self, B=self.B if B is None else B, C=self.C if C is None else C, D=self.D if D is None else D)
+
+    def project(self, V: np.ndarray, W: np.ndarray) -> System:
+        """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""
+        return System.of(W.T @ (self.A @ V), W.T @ self.B, self.C @ V)
+
+
+def solve(A: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Return `A⁻¹ X`, which is not finite for a singular `A`. Unlike SciPy's `solve`, this never warns."""
+    factorize, substitute = spla.get_lapack_funcs(('getrf', 'getrs'), (A, X))
+    return substitute(*factorize(A)[:2], X)[0]

@@ -1,0 +1,1 @@
+"""Direct minimization of the windowed error over poles and residues."""

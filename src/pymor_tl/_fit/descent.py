@@ -1,0 +1,75 @@
+"""Descent to a local minimum."""
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._fit.point import Point, Quadratic
+from pymor_tl._fit.target import Target
+
+
+class Descent:
+    """Levenberg-Marquardt steps, with the exact Hessian where that predicts better, and a count of the work.
+
+    Gauss-Newton alone converges slowly where the error is large, and Newton alone where it is tiny.
+    """
+
+    def __init__(self, target: Target, stable: bool) -> None:
+        self.target, self.stable = target, stable
+        self.work = 0.
+
+    def _edge(self, poles: np.ndarray) -> np.ndarray:
+        """Return the largest real parts that count as stable."""
+        return -np.maximum(1e-6 * self.target.window.resolution(1j * poles.imag), 1e-11 * np.abs(poles.imag))
+
+    def at_edge(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which poles the stability constraint holds back."""
+        return self.stable & (poles.real >= 1.01 * self._edge(poles))
+
+    def point(self, poles: np.ndarray, b: np.ndarray) -> Point | None:
+        """Return the nearest allowed point."""
+        if self.stable:
+            poles = np.minimum(poles.real, self._edge(poles)) + 1j * poles.imag
+        point = Point.at(self.target, poles, b)
+        self.work += 9e5 + (point.cost if point else 0)
+        return point
+
+    def run(self, point: Point, maxit: int, tol: float, history: list[Point] | None = None) -> Point:
+        """Descend until the error falls by less than the share `tol` in a few steps, or not beyond round-off."""
+        damping, newton, errors = 1e-2, False, [point.merit]
+        for _ in range(maxit):
+            chart = point.chart()
+            model = chart.quadratic(self.at_edge(point.poles))
+            for attempt in range(14):
+                step = _step(model, damping * point.error**2, newton)
+                linear = step @ model.descent - np.sum((model.singular_values * step)**2) / 2
+                predictions = linear, linear - step @ model.curvature @ step / 2
+                trial = self.point(*chart.moved(model.axes @ step))
+                if trial is not None and trial.order == point.order:
+                    gain = (point.merit**2 - trial.merit**2) / 2
+                    # Below this, the gain is noise, and only the model can tell that the step is good.
+                    noise = 4 * point.error * point.noise
+                    if gain > 0 or (tol == 0 and gain > -noise and max(predictions) < noise):
+                        break
+                damping *= 2**(attempt + 1)
+            else:
+                break
+            if abs(gain) > noise:
+                newton = bool(abs(predictions[1] - gain) < abs(predictions[0] - gain))
+                damping *= max(0.25, 1 - (2 * min(gain / max(predictions[newton], 1e-300), 1) - 1)**3)
+            point = trial
+            errors.append(point.merit)
+            if history is not None:
+                history.append(point)
+            if len(errors) > 4 and errors[-5]**2 - errors[-1]**2 < 2 * max(tol * errors[-1]**2, noise):
+                break
+        return point
+
+
+def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:
+    roots = np.sqrt(model.singular_values**2 + damping + 1e-300)
+    scaled = model.descent / roots
+    if newton and len(roots):
+        factor, failed = spla.lapack.dpotrf(np.eye(len(roots)) + model.curvature / roots / roots[:, None])
+        if not failed:
+            scaled = spla.lapack.dpotrs(factor, scaled)[0]
+    return scaled / roots

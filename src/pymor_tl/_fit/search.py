@@ -1,0 +1,80 @@
+"""The search for the best local minimum of a given order."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from pymor.tools.progress import add_task
+
+from pymor_tl._dense.modes import Modes
+from pymor_tl._fit.descent import Descent
+from pymor_tl._fit.moves import additions, entered, ranked, regroupings, removals
+from pymor_tl._fit.point import Point
+
+# Jumps stop at this much counted work, a few seconds' worth. Counting, unlike timing, keeps the result the same.
+_BUDGET = 3.5e9
+_SAME = 1e-3
+
+
+class Search:
+    """Descends from every start, and then jumps from the best minima as long as that finds better ones."""
+
+    def __init__(self, descent: Descent, order: int) -> None:
+        self.descent, self.order = descent, order
+
+    def _settle(self, point: Point, maxit: int = 60) -> Point:
+        """Descend, also across the places where real poles meet."""
+        point = self.descent.run(point, maxit, 1e-3)
+        for _ in range(3):
+            starts = regroupings(self.descent, point)[:2]
+            trials = ranked([self.descent.run(start, maxit // 2, 1e-3) for start in starts])
+            if not trials or trials[0].merit >= (1 - _SAME) * point.merit:
+                break
+            point = trials[0]
+        return point
+
+    def _resized(self, point: Point, breadth: int) -> list[Point]:
+        """Return settled points of the right order, reached by adding the most useful modes or dropping the least."""
+        surplus = point.order - self.order
+        if surplus == 0:
+            return [self._settle(point)]
+        point = self.descent.run(point, 25, 1e-2)
+        if surplus > 0:
+            options = removals(self.descent, point, surplus)[:breadth]
+        else:
+            options = additions(self.descent, point, True, breadth) if surplus < -1 else []
+            options = (options + additions(self.descent, point, False, breadth))[:breadth]
+        return [result for option in options for result in self._resized(option, 1)]
+
+    def _jumps(self, point: Point) -> Iterator[Point]:
+        """Yield points of other orders from which the way back may end in another minimum."""
+        pairs, reals = additions(self.descent, point, True, 3), additions(self.descent, point, False, 2)
+        smaller = removals(self.descent, point, 2)
+        for j in range(3):
+            yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1])
+
+    def run(self, starts: Iterable[Modes], jump: bool) -> Point | None:
+        """Return the best point found, or `None` if no start can be used."""
+        self.descent.work = 0
+        found: list[Point] = []
+        with add_task(label='Searching', total=1) as task:
+            for modes in starts:
+                point = entered(self.descent, modes)
+                if point is not None:
+                    found = ranked([*found, *self._resized(point, 2 if jump else 1)])
+                if found and self._done(found[0], _BUDGET / 2):
+                    break
+            left: list[float] = []
+            while jump and found and not self._done(found[0], _BUDGET):
+                fresh = [point for point in found if not np.isclose(left, point.merit, 10 * _SAME, 0).any()]
+                if not fresh or len(left) > self.order:
+                    break
+                left.append(fresh[0].merit)
+                for point in self._jumps(fresh[0]):
+                    found = ranked([*found, *self._resized(point, 2)])[:40]
+                    task.update(min(self.descent.work / _BUDGET, 1))
+                    if self._done(found[0], _BUDGET) or found[0].merit < 0.9 * min(left):
+                        break
+        return self._settle(found[0], 200) if found and jump else next(iter(found), None)
+
+    def _done(self, best: Point, budget: float) -> bool:
+        return self.descent.work > budget or best.merit < 1e-14

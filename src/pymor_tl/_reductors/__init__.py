@@ -1,0 +1,1 @@
+"""The reductors, one method a file."""

@@ -1,0 +1,93 @@
+"""Balanced truncation on a window."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import GenericBTReductor
+from pymor.tools.progress import track
+
+from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
+from pymor_tl._base.messages import warn
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._windows.public import FrequencyBand, TimeInterval
+
+
+class _BTReductor(WindowedReductor, GenericBTReductor):
+
+    def _errors(self, largest: int) -> Iterator[float]:
+        """Yield the error of each order from 1 on, until round-off is reached."""
+        for order in range(1, largest + 1):
+            result = self._matched(partial(self._truncation, order=order), report=False)[0]
+            yield result.error
+            if result.projection.rom.order < order:
+                return
+
+    @entry_point
+    def error_bounds(self) -> np.ndarray:
+        """Return the windowed H2 error of each order: entry `r - 1` belongs to order `r`.
+
+        The usual bound, twice the sum of the dropped singular values, does not hold on a window. On `[0, τ]` this
+        error bounds the largest output error per unit of input energy. It need not fall with the order. The array
+        ends where further states are round-off.
+        """
+        return np.fromiter(track(self._errors(max(1, self.fom.order - 1)), label='Error bounds'), float)
+
+    @entry_point
+    def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr') -> LTIModel:
+        """Return the balanced truncation. It may be unstable.
+
+        Parameters
+        ----------
+        r
+            The order, or the largest order if `tol` is given.
+        tol
+            The largest absolute windowed H2 error. The smallest order that meets it is taken.
+        projection
+            `'bfsr'` for orthonormal `V` and `W`, unless these would cost accuracy. `'sr'` or `'biorth'` for a
+            balanced model with `Wᵀ E V = I`.
+        """
+        if r is None and tol is None:
+            raise ValueError('Give the reduced order r, the tolerance tol, or both.')
+        order = self.fom.order if r is None else reduced_order(r, self.fom.order)
+        check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
+        if tol is not None:
+            order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
+        result, surrogate, _ = self._matched(partial(self._truncation, order=order))
+        return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
+
+    def _order_for(self, tol: float, largest: int, capped: bool) -> int:
+        errors = []
+        for error in self._errors(largest):
+            errors.append(error)
+            if error <= tol:
+                return len(errors)
+        if not capped:
+            raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
+                             f'{np.argmin(errors) + 1}. Choose a larger tol.')
+        warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
+        return largest
+
+
+class TLBTReductor(_BTReductor):
+    """Time-limited balanced truncation (Gawronski and Juang), in place of pyMOR's `BTReductor`.
+
+    Parameters
+    ----------
+    fom
+        The `LTIModel`. It may be unstable.
+    window
+        A :class:`TimeInterval`, a pair of times, or the end of an interval from 0.
+    mu
+        Parameter values.
+    """
+
+    _window_type = TimeInterval
+
+
+class FLBTReductor(_BTReductor):
+    """Frequency-limited balanced truncation: :class:`TLBTReductor` with a :class:`FrequencyBand` as its window."""
+
+    _window_type = FrequencyBand

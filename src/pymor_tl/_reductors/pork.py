@@ -1,0 +1,58 @@
+"""Pseudo-optimal reduction: the best model with given poles and directions."""
+
+from pymor.models.iosys import LTIModel
+
+from pymor_tl._base.arguments import check_choice
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._dense.modes import Modes
+from pymor_tl._reductors.base import Reduction
+from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._reductors.start import StartLike, read_start
+from pymor_tl._surrogate.full_model import ACCURACY
+from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.public import FrequencyBand, TimeInterval
+from pymor_tl._windows.regression import best_inputs, best_outputs, with_best_bases
+
+
+class _PORKReductor(IterativeReductor):
+
+    @entry_point
+    def reduce(self, rom0_params: StartLike, version: str = 'V') -> LTIModel:
+        """Return the model with the least error among those that keep the poles and one side of the start.
+
+        Parameters
+        ----------
+        rom0_params
+            As in :meth:`TLIRKAReductor.reduce`. The poles are those of a model, or minus the given points.
+        version
+            `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
+        """
+        check_choice(version, 'version', ('V', 'W'))
+        start, window = read_start(rom0_params, self.fom, self.mu), self._domain
+
+        def compute(surrogate: Surrogate) -> Reduction:
+            system = surrogate.system
+            rom = start.system or self._truncation(surrogate, start.order).projection.rom
+            rom = (best_outputs if version == 'V' else best_inputs)(system, rom, window)
+            return Reduction(with_best_bases(system, rom, window), window.distance(system, rom))
+
+        result, surrogate, _ = self._matched(compute, ACCURACY, reach=start.system is None)
+        rom = self._finish(surrogate, result, start.order)
+        self._record([Modes.of(result.projection.rom)], [], [], converged=True)
+        return rom
+
+
+class TLPORKReductor(_PORKReductor):
+    """The time-limited pseudo-optimal rational Krylov method (TLPORK), which does not iterate.
+
+    The error is orthogonal to the result, so `‖g - ĝ‖² = ‖g‖² - ‖ĝ‖²`. The arguments are those of
+    :class:`TLBTReductor`.
+    """
+
+    _window_type = TimeInterval
+
+
+class FLPORKReductor(_PORKReductor):
+    """FLPORK: :class:`TLPORKReductor` with a :class:`FrequencyBand` as its window."""
+
+    _window_type = FrequencyBand

@@ -1,0 +1,92 @@
+"""Reads the four forms of `rom0_params`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+from scipy.optimize import linear_sum_assignment
+
+from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
+from pymor_tl._dense.factors import nonzero, row_norms
+from pymor_tl._dense.modes import Modes, turned_real
+from pymor_tl._dense.system import System
+from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._surrogate.pencil import Pencil
+from pymor_tl._surrogate.surrogate import Surrogate
+
+StartLike = int | np.integer | np.ndarray | list | dict | LTIModel
+
+_CONJUGATE = 1e-6
+
+
+class Start(NamedTuple):
+    """An order and, unless only that was given, a reduced system and its modes."""
+
+    order: int
+    system: System | None = None
+    modes: Modes | None = None
+
+
+def read_start(rom0_params: Any, fom: LTIModel, mu: Mu) -> Start:
+    """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
+    value = unwrap(rom0_params)
+    if isinstance(value, LTIModel):
+        check_model(value, 'rom0_params')
+        check_same_ports(fom, value, 'fom and rom0_params')
+        order = reduced_order(value.order, fom.order)
+        system = Surrogate.exact(Pencil.of(value, parse_mu(mu, value), dense_order=order)).system
+        return Start(order, system, Modes.of(system))
+    if isinstance(value, Mapping):
+        if not {'sigma', 'b', 'c'} <= value.keys():
+            raise ValueError(f"A dict as rom0_params needs the keys 'sigma', 'b' and 'c', but has {list(value)}.")
+        sigma = _points(value['sigma'], fom)
+        b, c = (_directions(value[key], key, (len(sigma), size))
+                for key, size in (('b', fom.dim_input), ('c', fom.dim_output)))
+        modes = _fold(-sigma, b, c)
+    elif isinstance(value, np.ndarray | list | tuple):
+        sigma = _points(value, fom)
+        poles = _fold(-sigma, *np.ones((2, len(sigma), 1))).poles
+        rng = np.random.default_rng(0)
+        b, c = (rng.normal(size=(len(poles), size)) + 0j if size > 1 else np.ones((len(poles), 1), dtype=complex)
+                for size in (fom.dim_input, fom.dim_output))
+        modes = Modes(poles, b, c)
+    else:
+        return Start(reduced_order(value, fom.order))
+    return Start(modes.order, modes.to_system(), modes)
+
+
+def _points(value: Any, fom: LTIModel) -> np.ndarray:
+    sigma = finite_array(value, 'The points sigma in rom0_params')
+    if sigma.ndim != 1 or not 1 <= len(sigma) <= fom.order:
+        raise ValueError(f'The points sigma in rom0_params must be a 1D array of 1 to {fom.order} entries, the order '
+                         f'of the model, but have the shape {sigma.shape}.')
+    return sigma
+
+
+def _directions(value: Any, key: str, shape: tuple[int, int]) -> np.ndarray:
+    directions = finite_array(value, f'The directions {key} in rom0_params')
+    if directions.shape != shape:
+        raise ValueError(f'The directions {key} in rom0_params must have the shape {shape}, one row a point, not '
+                         f'{directions.shape}.')
+    if not directions.any(axis=1).all():
+        raise ValueError(f'The directions {key} in rom0_params have a row of zeros. Give each point a direction.')
+    return directions
+
+
+def _fold(poles: np.ndarray, b: np.ndarray, c: np.ndarray) -> Modes:
+    """Return the real and the upper modes, after checking that the others are their conjugates."""
+    real = np.abs(poles.imag) <= 1e-14 * np.abs(poles)
+    poles = np.where(real, poles.real, poles)
+    mismatch = np.abs(poles[:, None] - poles.conj()) / nonzero(np.abs(poles))
+    for directions in (b, c):
+        units = directions / row_norms(directions)[:, None]
+        mismatch += 1 - np.abs(units @ units.T)
+    # A real point is its own partner; any other needs one across the axis.
+    mismatch[np.where(real[:, None], ~np.eye(len(poles), dtype=bool), poles.imag[:, None] * poles.imag >= 0)] = 1
+    if mismatch[linear_sum_assignment(mismatch)].max() > _CONJUGATE:
+        raise ValueError('The start data in rom0_params is not closed under conjugation. For a real model, give each '
+                         'complex point with its conjugate and conjugate directions, and real points real directions.')
+    b, c = (np.where(real[:, None], turned_real(X).real, X) for X in (b, c))
+    return Modes(poles, b, c).select(poles.imag >= 0)

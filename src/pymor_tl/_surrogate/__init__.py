@@ -1,0 +1,1 @@
+"""From a pyMOR model to a small dense surrogate, and back."""

@@ -1,0 +1,138 @@
+"""Grows a Krylov basis in stages until successive surrogates agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.logger import getLogger
+from pymor.tools.progress import add_task
+
+from pymor_tl._base.runtime import one_blas_thread
+from pymor_tl._dense.factors import EPS
+from pymor_tl._surrogate.gauges import UNKNOWN, Change, Gauge, Probe, change
+from pymor_tl._surrogate.krylov import KrylovBasis
+from pymor_tl._surrogate.pencil import Pencil
+from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl.settings import limits
+
+_GROWTH = 0.25
+_KEPT_SURROGATES = 4
+_THREADED_ORDER = 20_000
+
+
+class Estimate(NamedTuple):
+    """A surrogate with an estimate of its relative error."""
+
+    surrogate: Surrogate
+    error: float
+    final: bool
+    """No better surrogate can be had."""
+    solver_error: float = 0.
+
+
+class SizeLimitError(ValueError):
+    """The compression needs more vectors than it may have."""
+
+
+class Compression:
+    """The stages depend on the pencil and the window alone, and a request gets the first stage that satisfies it.
+
+    So no result depends on what was asked before.
+    """
+
+    def __init__(self, pencil: Pencil, window: Window) -> None:
+        self.window = window
+        self.basis = KrylovBasis(pencil, window.starts_from_input)
+        self._stages: list[int] = []
+        self._surrogates: dict[int, Surrogate] = {}
+        self._changes: dict[tuple[int, Probe], Change] = {}
+
+    def estimate(self, gauge: Gauge, tolerance: float, max_size: int) -> Estimate:
+        """Return the first surrogate that meets the tolerance, or the best if round-off or the solver forbid that."""
+        errors = [np.inf]
+        with add_task(label='Compressing') as task:
+            while True:
+                stage = len(errors)
+                if not self._reach(stage, max_size):
+                    if self.basis.invariant and len(self.basis) <= max_size:
+                        return self._estimate(len(self._stages) - 1, 0., final=True)
+                    raise self._size_limit_error(min(errors), tolerance, max_size)
+                task.update(stage)
+                worst = self._worst_change(stage, gauge, tolerance)
+                errors.append(worst.error(gauge.states))
+                if errors[-1] <= tolerance:
+                    return self._estimate(stage, errors[-1], final=False)
+                # An error that stalls is convergence only at the level of the noise.
+                gain = 1. if gauge.states else worst.cancellation
+                noise = max(1e-10, 100 * self.basis.solver_error)
+                stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
+                if worst.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS):
+                    return self._estimate(stage, errors[-1], final=True)
+
+    def _estimate(self, stage: int, error: float, final: bool) -> Estimate:
+        return Estimate(self._surrogate(stage), error, final, self.basis.solver_error)
+
+    def _reach(self, stage: int, max_size: int) -> bool:
+        """Build the stages up to the given one, and tell whether that was possible."""
+        basis = self.basis
+        while len(self._stages) <= stage and not basis.invariant and len(basis) < max_size:
+            size = len(basis)
+            poles = self._surrogate(len(self._stages) - 1).system.poles if size else np.zeros(0)
+            shifts = self.window.shifts(poles)
+            count = max(8, int(_GROWTH * size))
+            if size + count > max_size:
+                break
+            if basis.pencil.order >= _THREADED_ORDER:
+                with one_blas_thread.lifted():
+                    basis.extend(shifts, count)
+            else:
+                basis.extend(shifts, count)
+            if len(basis) > size:
+                self._stages.append(len(basis))
+                getLogger('pymor_tl.compression').info(f'Compressed to {len(basis)} vectors, {len(shifts)} shifts')
+        return stage < len(self._stages)
+
+    def _surrogate(self, stage: int) -> Surrogate:
+        surrogate = self._surrogates.pop(stage, None) or self.basis.surrogate(self._stages[stage], self.window.slowest_rate)
+        self._surrogates[stage] = surrogate
+        if len(self._surrogates) > _KEPT_SURROGATES:
+            del self._surrogates[next(iter(self._surrogates))]
+        return surrogate
+
+    def _worst_change(self, stage: int, gauge: Gauge, tolerance: float) -> Change:
+        changes = []
+        for probe in gauge.probes:
+            if (stage, probe) not in self._changes:
+                self._changes[stage, probe] = self._change(stage, probe)
+            changes.append(self._changes[stage, probe])
+            if changes[-1].error(gauge.states) > max(tolerance, 1e-6):
+                break
+        return max(changes, key=lambda change: change.error(gauge.states))
+
+    def _change(self, stage: int, probe: Probe) -> Change:
+        pair = []
+        try:
+            pair = [self._surrogate(stage - 1), self._surrogate(stage)]
+            return change(pair[0], pair[1], probe)
+        except (OverflowError, UndampedPoleError) as error:
+            # A projection can have poles that the model has not. Those move from stage to stage.
+            if pair and self._share_pole(pair[0], pair[1], isinstance(error, OverflowError)):
+                raise
+            return UNKNOWN
+
+    def _share_pole(self, coarse: Surrogate, fine: Surrogate, overflow: bool) -> bool:
+        """Tell whether both surrogates have the pole that is to blame: the most unstable, or the nearest one."""
+        poles = fine.system.poles
+        pole = poles[np.argmax(poles.real) if overflow else np.argmin(self.window.resolution(poles))]
+        moved = np.abs(coarse.system.poles - pole).min()
+        return bool(moved <= (1e-4 * pole.real if overflow else 1e-9 * self.window.high))
+
+    def _size_limit_error(self, reached: float, tolerance: float, max_size: int) -> SizeLimitError:
+        limit = 'max_size' if max_size >= limits().max_size else 'max_bytes'
+        solver = (f' The shifted solves have a relative error of {self.basis.solver_error:.0e}: a tighter '
+                  'shifted_system_solver may help.') if self.basis.solver_error > tolerance else ''
+        return SizeLimitError(
+            f'The compression on {self.window} did not converge within its size limit of {max_size} vectors: it '
+            f'reached a relative accuracy of {reached:.1e}, and {tolerance:.1e} is needed. Choose a smaller window, '
+            f"or raise the limit with pymor.core.defaults.set_defaults({{'pymor_tl.settings.limits.{limit}': ...}})."
+            + solver)

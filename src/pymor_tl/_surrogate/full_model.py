@@ -1,0 +1,132 @@
+"""The one way from an `LTIModel` to its surrogates. They are kept between calls, and freed with the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.system import System
+from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._surrogate.compression import Compression, Estimate, SizeLimitError
+from pymor_tl._surrogate.gauges import Gauge
+from pymor_tl._surrogate.matrices import thin_matrix
+from pymor_tl._surrogate.pencil import Pencil
+from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.interface import Window
+from pymor_tl.settings import limits
+
+_T = TypeVar('_T')
+
+# Norms, Gramians and responses are asked of the surrogate to this relative accuracy; a miss by 10 is reported.
+ACCURACY = 1e-8
+# A surrogate may be off by this share of an error that is measured on it.
+_ERROR_SHARE = 0.01
+_ROUND_OFF = 1e-12
+_KEPT = 3
+
+_FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDictionary()
+
+
+class FullModel:
+    """A checked model at one parameter value."""
+
+    def __init__(self, pencil: Pencil, D: np.ndarray) -> None:
+        self.pencil, self.D = pencil, D
+        self._compressions: dict[Window, Compression] = {}
+
+    @classmethod
+    def of(cls, model: LTIModel, mu: Mu) -> FullModel:
+        """Return the cached instance for a model."""
+        dense_order = limits().dense_order
+        key = (model.order <= dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
+        known = _FULL_MODELS.setdefault(model, {})
+        full = known.pop(key, None) or cls(Pencil.of(model, mu, dense_order), thin_matrix(model.D, mu, 'D'))
+        _keep(known, key, full)
+        return full
+
+    @cached_property
+    def dual(self) -> FullModel:
+        return FullModel(self.pencil.dual(), self.D.T)
+
+    @cached_property
+    def _exact(self) -> Estimate:
+        return Estimate(Surrogate.exact(self.pencil), 0., final=True)
+
+    def estimate(self, window: Window, tolerance: float, gauge: Gauge | None = None) -> Estimate:
+        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had."""
+        order, limit = self.pencil.order, limits()
+        if self.pencil.has_matrices and order <= limit.dense_order:
+            return self._exact
+        max_size = int(min(limit.max_size, limit.max_bytes / (8 * order)))
+        # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
+        fits = self.pencil.has_matrices and order <= max_size and limit.dense_order > 0
+        # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
+        compression = self._compressions.pop(window, None) or Compression(self.pencil, window)
+        for other in self._compressions.values():
+            other.basis.solves.clear()
+        try:
+            estimate = compression.estimate(gauge or Gauge((window,)), tolerance, order // 2 if fits else max_size)
+        except SizeLimitError:
+            if not fits:
+                raise
+            estimate = self._exact
+        _keep(self._compressions, window, compression)
+        return self._exact if fits and estimate.error > max(tolerance, _ROUND_OFF) else estimate
+
+    def accurate(self, window: Window, gauge: Gauge | None = None, tolerance: float = ACCURACY) -> Surrogate:
+        """Return a surrogate for norms, Gramians and responses."""
+        estimate = self.estimate(window, tolerance, gauge)
+        _report(estimate, tolerance, 10 * tolerance)
+        return estimate.surrogate
+
+    def accurate_system(self, window: Window, tolerance: float = ACCURACY) -> System:
+        """Return an accurate surrogate's system, with `D`."""
+        return self.accurate(window, tolerance=tolerance).system.with_(D=self.D)
+
+    def matched(self, window: Window, compute: Callable[[Surrogate], tuple[_T, float]], gauge: Gauge | None = None,
+                tolerance: float = 1e-3, report: bool = True) -> tuple[_T, Estimate]:
+        """Compute a result and its relative error, on ever better surrogates until they are far below that error."""
+        while True:
+            estimate = self.estimate(window, tolerance, gauge)
+            result, error = compute(estimate.surrogate)
+            needed = _ERROR_SHARE * error
+            if estimate.final or estimate.error <= needed:
+                if report:
+                    _report(estimate, needed, max(2 * needed, _ROUND_OFF))
+                return result, estimate
+            # A surrogate of low order is reduced exactly, which says little about the model.
+            tolerance = max(needed, 1e-4 * estimate.error)
+
+
+def full_models(mu: Any, **models: Any) -> list[FullModel]:
+    """Check the model arguments of a public function, given by their names, and return them at `mu`."""
+    for name, model in models.items():
+        check_model(model, name)
+    first, *others = models.values()
+    for other in others:
+        check_same_ports(first, other, ' and '.join(models))
+    mu = parse_mu(mu, *models.values())
+    return [FullModel.of(model, mu) for model in models.values()]
+
+
+def _keep(cache: dict, key: object, value: object) -> None:
+    cache[key] = value
+    if len(cache) > _KEPT:
+        del cache[next(iter(cache))]
+
+
+def _report(estimate: Estimate, wanted: float, acceptable: float) -> None:
+    """Tell the user where round-off or the solver keep a result from its accuracy."""
+    if estimate.solver_error > max(wanted, 1e-8):
+        warn(f'The shifted solves have a relative error of {estimate.solver_error:.0e}, which limits the accuracy '
+             f'({wanted:.0e} is wanted, and {estimate.error:.0e} is estimated). Tighten the shifted_system_solver.')
+    elif estimate.error > acceptable:
+        warn(f'Round-off limits the compression of this model to a relative accuracy of {estimate.error:.0e}, where '
+             f'{wanted:.0e} is wanted. The model is very stiff, or its outputs are tiny beside its states.')

@@ -1,0 +1,39 @@
+"""SuperLU set up for the matrices of discretized PDEs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.config import config
+from pymor.core.exceptions import InversionError
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
+from scipy.sparse.linalg import splu
+
+
+class _SymmetricPatternLU(Solver):
+    """Factorizes one operator, once. The symmetric ordering about halves the fill and the time of COLAMD."""
+
+    _factors: Any = None
+
+    def _solve(self, operator: NumpyMatrixOperator, V: VectorArray, mu: Any,
+               initial_guess: Any) -> tuple[VectorArray, dict]:
+        if self._factors is None:
+            try:
+                self._factors = splu(sps.csc_array(operator.matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8,
+                                     relax=1, diag_pivot_thresh=0.01, options={'SymmetricMode': True})
+            except RuntimeError as error:
+                raise InversionError(error) from error
+        return operator.source.from_numpy(self._factors.solve(V.to_numpy())), {}
+
+
+def faster_solver(operator: NumpyMatrixOperator) -> Solver | None:
+    """Return a solver for this operator alone, or `None` where pyMOR's default is as good or has been changed."""
+    if type(operator.solver) is not ScipySpSolveSolver or config.HAVE_UMFPACK:
+        return None
+    magnitudes = abs(operator.matrix)
+    # Pivots off the diagonal would ruin the ordering.
+    heavy_diagonal = np.all(magnitudes.diagonal() >= 0.1 * np.ravel(magnitudes.sum(axis=0)))
+    return _SymmetricPatternLU() if heavy_diagonal else None

@@ -1,0 +1,79 @@
+"""The small dense system that stands in for a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._dense.factors import EPS, is_symmetric
+from pymor_tl._dense.system import System, solve
+from pymor_tl._surrogate.checks import singular_mass_error
+from pymor_tl._surrogate.matrices import dense
+from pymor_tl._surrogate.pencil import Pencil
+
+_T = TypeVar('_T')
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A system in standard form, with the way back to the model's space."""
+
+    system: System
+    trial: np.ndarray
+    """Takes states of `system` to coefficients in the basis."""
+    test: np.ndarray
+    """The same for test vectors: `test.T @ E @ trial` is the identity."""
+    combine: Callable[[np.ndarray], VectorArray]
+    """Takes coefficients in the basis to vectors of the pencil."""
+    pencil: Pencil
+    _results: dict[Hashable, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None, pencil: Pencil,
+           combine: Callable[[np.ndarray], VectorArray], rotation: np.ndarray | None = None) -> Surrogate:
+        """Bring small matrices to standard form. `rotation` takes their states to coefficients in the basis."""
+        trial = test = np.eye(len(A))
+        if E is not None:
+            symmetric = is_symmetric(A) and is_symmetric(E)
+            factor, failed = spla.lapack.dpotrf(E, clean=True) if is_symmetric(E) else (E, True)
+            if failed:
+                test = solve(E, trial).T
+                A, B = solve(E, A), solve(E, B)
+            else:  # keeps a symmetric or dissipative pencil so
+                trial = test = spla.solve_triangular(factor, trial)
+                A, B, C = test.T @ A @ trial, test.T @ B, C @ trial
+                A = (A + A.T) / 2 if symmetric else A
+        if rotation is not None:
+            trial, test = rotation @ trial, rotation @ test
+        # A matrix of huge norm takes many squarings, and has an inaccurate Schur form.
+        d = spla.matrix_balance(System.of(A, B, C).A, permute=False, separate=True)[1][0]
+        return cls(System.of(A / d[:, None] * d, B / d[:, None], C * d), trial * d, test / d, combine, pencil)
+
+    @classmethod
+    def exact(cls, pencil: Pencil) -> Surrogate:
+        """Return a small model as its own surrogate."""
+        E = dense(pencil.E.matrix) if hasattr(pencil.E, 'matrix') else None
+        # Skeel's condition number, which the scale of the equations does not change.
+        if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
+            raise singular_mass_error()
+        return cls.of(dense(pencil.A.matrix), pencil.B.to_numpy(), pencil.C.to_numpy().T, E, pencil,
+                      pencil.A.source.from_numpy)
+
+    def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """Return a result that is worth keeping as long as the surrogate."""
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]
+
+    def lift(self, V: np.ndarray) -> VectorArray:
+        """Return states of the surrogate as states of the model."""
+        return self.pencil.to_model(self.combine(self.trial @ V))
+
+    def lift_test(self, W: np.ndarray) -> VectorArray:
+        """Return test vectors of the surrogate as test vectors of the model."""
+        return self.pencil.to_model(self.combine(self.test @ W), test=True)

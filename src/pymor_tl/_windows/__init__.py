@@ -1,0 +1,1 @@
+"""What a time interval and a frequency band each know."""

@@ -1,0 +1,29 @@
+"""Size limits, changed through pyMOR's defaults: ``set_defaults({'pymor_tl.settings.limits.max_size': 3000})``."""
+
+from typing import NamedTuple
+
+from pymor.core.defaults import defaults
+
+__all__ = ['limits']
+
+
+class _Limits(NamedTuple):
+    dense_order: int
+    max_size: int
+    max_bytes: float
+
+
+@defaults('dense_order', 'max_size', 'max_bytes')
+def limits(dense_order: int = 400, max_size: int = 1500, max_bytes: float = 2.0**32) -> _Limits:
+    """Return the size limits in force.
+
+    Parameters
+    ----------
+    dense_order
+        A model up to this order is treated as dense, a larger one is compressed.
+    max_size
+        The largest number of vectors in a compression.
+    max_bytes
+        The largest memory for the vectors of a compression, or for a dense Gramian.
+    """
+    return _Limits(dense_order, max_size, max_bytes)
