@@ -42,7 +42,7 @@ def h2_lower_bounds(model: LTIModel, window: WindowLike, mu: Any = None) -> np.n
 
 def lower_bounds(estimate: Estimate, window: Time) -> np.ndarray:
     """Return the bounds for the model behind a surrogate, up to the surrogate's order."""
-    return estimate.surrogate.memo(('lower bounds', window), lambda: _lower_bounds(estimate, window))
+    return estimate.surrogate.system.memo(('lower bounds', window), lambda: _lower_bounds(estimate, window))
 
 
 def _lower_bounds(estimate: Estimate, window: Time) -> np.ndarray:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.exponential import Exponential, TransposedExponential
 from pymor_tl._dense.resolvent import Resolvent, TransposedResolvent
+
+_T = TypeVar('_T')
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,16 @@ class System:
         """The transposed system."""
         D = None if self.D is None else self.D.T
         return System(TransposedExponential(self.exp), TransposedResolvent(self.resolvent), self.C.T, self.B.T, D)
+
+    @cached_property
+    def _results(self) -> dict[Hashable, Any]:
+        return {}
+
+    def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """Return a result that is worth keeping as long as the system."""
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]
 
     def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: np.ndarray | None = None) -> System:
         """Return a system with the same `A`, and so the same decompositions."""

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._fit.point import Point, Quadratic
+from pymor_tl._fit.point import Chart, Point, Quadratic
 from pymor_tl._fit.target import Target
 
 
@@ -33,23 +33,34 @@ class Descent:
         self.work += 9e5 + (point.cost if point else 0)
         return point
 
-    def run(self, point: Point, maxit: int, tol: float, history: list[Point] | None = None) -> Point:
-        """Descend until the error falls by less than the share `tol` in a few steps, or not beyond round-off."""
-        damping, newton, errors = 1e-2, False, [point.merit]
+    def _move(self, chart: Chart, model: Quadratic, step: np.ndarray) -> Point | None:
+        trial = self.point(*chart.moved(model.axes @ step))
+        return trial if trial is not None and trial.order == chart.point.order else None
+
+    def _corrected(self, trial: Point, damping: float) -> Point | None:
+        """Return to the floor of a curved valley after a long step along it."""
+        chart = Chart(trial)
+        model = chart.quadratic(self.at_edge(trial.poles))
+        return self._move(chart, model, _step(model, damping, newton=False))
+
+    def run(self, point: Point, maxit: int, tol: float) -> list[Point]:
+        """Descend until the error falls by less than the share `tol` in a few steps. Return all points on the way."""
+        damping, newton, path = 1e-2, False, [point]
         for _ in range(maxit):
-            chart = point.chart()
+            chart = Chart(point)
             model = chart.quadratic(self.at_edge(point.poles))
+            # A smaller gain is round-off, and only the model can tell that the step is good.
+            noise = 4 * point.error * point.noise
             for attempt in range(14):
                 step = _step(model, damping * point.error**2, newton)
                 linear = step @ model.descent - np.sum((model.singular_values * step)**2) / 2
                 predictions = linear, linear - step @ model.curvature @ step / 2
-                trial = self.point(*chart.moved(model.axes @ step))
-                if trial is not None and trial.order == point.order:
-                    gain = (point.merit**2 - trial.merit**2) / 2
-                    # Below this, the gain is noise, and only the model can tell that the step is good.
-                    noise = 4 * point.error * point.noise
-                    if gain > 0 or (tol == 0 and gain > -noise and max(predictions) < noise):
-                        break
+                trial = self._move(chart, model, step)
+                if trial is not None and attempt < 2 and _gain(point, trial) < predictions[newton] / 4 - noise:
+                    trial = min(trial, self._corrected(trial, 10 * damping * point.error**2) or trial, key=merit)
+                gain = -np.inf if trial is None else _gain(point, trial)
+                if trial is not None and (gain > 0 or (tol == 0 and gain > -noise and max(predictions) < noise)):
+                    break
                 damping *= 2**(attempt + 1)
             else:
                 break
@@ -57,12 +68,19 @@ class Descent:
                 newton = bool(abs(predictions[1] - gain) < abs(predictions[0] - gain))
                 damping *= max(0.25, 1 - (2 * min(gain / max(predictions[newton], 1e-300), 1) - 1)**3)
             point = trial
-            errors.append(point.merit)
-            if history is not None:
-                history.append(point)
-            if len(errors) > 4 and errors[-5]**2 - errors[-1]**2 < 2 * max(tol * errors[-1]**2, noise):
+            path.append(point)
+            if len(path) > 4 and _gain(path[-5], point) < max(tol * point.merit**2, noise):
                 break
-        return point
+        return path
+
+
+def merit(point: Point) -> float:
+    """The key by which points are ranked."""
+    return point.merit
+
+
+def _gain(old: Point, new: Point) -> float:
+    return (old.merit**2 - new.merit**2) / 2
 
 
 def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:

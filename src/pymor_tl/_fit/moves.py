@@ -4,13 +4,13 @@ import numpy as np
 
 from pymor_tl._dense.factors import orthonormal
 from pymor_tl._dense.modes import Modes, turned_real
-from pymor_tl._fit.descent import Descent
+from pymor_tl._fit.descent import Descent, merit
 from pymor_tl._fit.point import Point
 
 
 def ranked(points: list[Point | None]) -> list[Point]:
     """Return the points that exist, best first."""
-    return sorted((point for point in points if point is not None), key=lambda point: point.merit)
+    return sorted((point for point in points if point is not None), key=merit)
 
 
 def _replaced(descent: Descent, point: Point, old: list, poles: list, directions: list) -> Point | None:

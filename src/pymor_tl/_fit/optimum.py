@@ -8,7 +8,6 @@ import numpy as np
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._fit.descent import Descent
-from pymor_tl._fit.point import Point
 from pymor_tl._fit.search import Search
 from pymor_tl._fit.target import Target
 from pymor_tl._windows.interface import Window
@@ -29,11 +28,11 @@ def minimize(system: System, window: Window, order: int, starts: Iterable[Modes]
     # The larger side is the one that least squares eliminates.
     transposed = system.B.shape[1] > len(system.C)
     descent = Descent(Target(window, system.dual if transposed else system, expected_error), stable)
-    point = Search(descent, order).run((modes.dual if transposed else modes for modes in starts), search)
+    searcher = Search(descent, order)
+    point = searcher.run((modes.dual if transposed else modes for modes in starts), search)
     if point is None:
         return None
-    points: list[Point] = [point]
-    descent.run(point, maxit, 0, points)
+    points = searcher.polish(point, maxit)
     return Optimum([point.modes.dual if transposed else point.modes for point in points],
                    [point.error * descent.target.norm for point in points],
                    bool(np.any(descent.at_edge(points[-1].poles))))

@@ -93,9 +93,6 @@ class Point:
         residues = _khatri_rao(self.b.T, self.c.T).T
         return samples.response - (samples.modes[0][:, :len(residues)] @ residues).real.reshape(samples.response.shape)
 
-    def chart(self) -> Chart:
-        return Chart(self)
-
 
 class Chart:
     """Real parameters around a point: for each mode its pole, in units of the window's resolution, and the turns of

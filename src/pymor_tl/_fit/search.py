@@ -23,10 +23,10 @@ class Search:
 
     def _settle(self, point: Point, maxit: int = 60) -> Point:
         """Descend, also across the places where real poles meet."""
-        point = self.descent.run(point, maxit, 1e-3)
+        point = self.descent.run(point, maxit, 1e-3)[-1]
         for _ in range(3):
             starts = regroupings(self.descent, point)[:2]
-            trials = ranked([self.descent.run(start, maxit // 2, 1e-3) for start in starts])
+            trials = ranked([self.descent.run(start, maxit // 2, 1e-3)[-1] for start in starts])
             if not trials or trials[0].merit >= (1 - _SAME) * point.merit:
                 break
             point = trials[0]
@@ -37,7 +37,7 @@ class Search:
         surplus = point.order - self.order
         if surplus == 0:
             return [self._settle(point)]
-        point = self.descent.run(point, 25, 1e-2)
+        point = self.descent.run(point, 25, 1e-2)[-1]
         if surplus > 0:
             options = removals(self.descent, point, surplus)[:breadth]
         else:
@@ -75,6 +75,21 @@ class Search:
                     if self._done(found[0], _BUDGET) or found[0].merit < 0.9 * min(left):
                         break
         return self._settle(found[0], 200) if found and jump else next(iter(found), None)
+
+    def polish(self, point: Point, maxit: int) -> list[Point]:
+        """Descend as far as round-off allows, and return the way."""
+        path = [point]
+        while (left := maxit + 1 - len(path)) > 0:
+            way = self.descent.run(path[-1], min(left, 50), 0)
+            path += way[1:]
+            # A slow descent may be creeping towards a place where real poles meet.
+            others = [self.descent.run(start, 30, 0)[-1] for start in regroupings(self.descent, path[-1])[:2]]
+            other = next(iter(ranked([*others])), None)
+            if other and len(path) <= maxit and other.merit < (1 - 1e-7) * path[-1].merit - other.noise:
+                path.append(other)
+            elif len(way) <= min(left, 50):
+                break
+        return path
 
     def _done(self, best: Point, budget: float) -> bool:
         return self.descent.work > budget or best.merit < 1e-14

@@ -12,7 +12,7 @@ from pymor_tl._base.messages import warn
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System, solve
 from pymor_tl._surrogate.checks import check_model, parse_mu
-from pymor_tl._surrogate.full_model import FullModel
+from pymor_tl._surrogate.full_model import FIRST_TRY, FullModel
 from pymor_tl._surrogate.gauges import reduction_gauge
 from pymor_tl._surrogate.orthogonal import orthonormalize
 from pymor_tl._surrogate.surrogate import Surrogate
@@ -63,20 +63,17 @@ class WindowedReductor:
 
     def _norm(self, surrogate: Surrogate, feedthrough: bool = False) -> float:
         system = surrogate.system
-        feedthrough = feedthrough and self._domain.sees_feedthrough
-        return surrogate.memo(('norm', self._domain, feedthrough),
-                              lambda: self._domain.norm(system.with_(D=self._full.D) if feedthrough else system))
-
-    def _balancing(self, surrogate: Surrogate) -> Balancing:
-        return surrogate.memo(('balancing', self._domain), lambda: Balancing.of(surrogate.system, self._domain))
+        if feedthrough and self._domain.sees_feedthrough and self._full.D.any():
+            system = system.with_(D=self._full.D)
+        return self._domain.norm(system)
 
     def _truncation(self, surrogate: Surrogate, order: int) -> Reduction:
         """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
-        balancing = self._balancing(surrogate)
+        balancing = Balancing.of(surrogate.system, self._domain)
 
         def truncate(order: int) -> Reduction:
             projection = balancing.truncate(order)
-            return Reduction(projection, surrogate.memo(
+            return Reduction(projection, surrogate.system.memo(
                 ('truncation error', self._domain, order),
                 lambda: self._domain.trial_distance(surrogate.system, projection.rom)))
 
@@ -88,7 +85,7 @@ class WindowedReductor:
                 return candidate
         return result
 
-    def _matched(self, compute: Callable[[Surrogate], Reduction], tolerance: float = 1e-3, *, reach: bool = True,
+    def _matched(self, compute: Callable[[Surrogate], Reduction], tolerance: float = FIRST_TRY, *, reach: bool = True,
                  report: bool = True) -> tuple[Reduction, Surrogate, float]:
         """Reduce a surrogate that is accurate enough for the result. Also return it, and its relative error."""
         def measured(surrogate: Surrogate) -> tuple[Reduction, float]:

@@ -53,9 +53,10 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 
 
 def iterate(system: System, window: Window, rom: System, modes: Modes, basis: Basis, options: Options,
-            log: Callable[[int, float], None] = lambda step, change: None) -> Run:
+            expected_error: float, log: Callable[[int, float], None] = lambda step, change: None) -> Run:
     """Project again and again, until the reduced system settles, cannot be computed, or the steps run out."""
-    right, left = Moments(window, system), Moments(window, system.dual)
+    accuracy = 1e-6 * min(expected_error, options.tol * 100, 1e-2)
+    right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
     run, roms = Run([_mirrored(modes, options)]), [rom]
     while len(run.iterates) < options.maxit and not run.converged:
         try:

@@ -57,7 +57,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
                 def log(step: int, change: float) -> None:
                     task.update(step)
                     self.logger.info(f'Convergence criterion in iteration {step}: {change:e}')
-                run = iterate(system, window, rom, modes, basis, options, log)
+                run = iterate(system, window, rom, modes, basis, options, truncation.error / self._norm(surrogate), log)
             runs.append(run)
             result = truncation
             if run.converged:

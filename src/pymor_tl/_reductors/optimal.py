@@ -117,16 +117,17 @@ class _OptimalReductor(IterativeReductor):
     def _shifted_balancing(self, surrogate: Surrogate) -> Balancing:
         """Return the balancing that reads the response on the window itself, and so gives the better starts."""
         window, system = self._domain.halved(surrogate.system)
-        return surrogate.memo(('shifted balancing', self._domain), lambda: Balancing.of(system, window))
+        return Balancing.of(system, window)
 
     def _projections(self, surrogate: Surrogate, order: int, search: bool) -> Iterator[System]:
         """Yield the results of balanced truncation and of IRKA, where these do not overflow."""
         system, window = surrogate.system, self._domain
         with suppress(OverflowError):
-            rom = self._truncation(surrogate, order).projection.rom
+            (rom, _, _), error = self._truncation(surrogate, order)
             yield rom
             if search and rom.order == order and self._norm(surrogate):
-                run = iterate(system, window, rom, Modes.of(rom), interpolation_basis, Options())
+                run = iterate(system, window, rom, Modes.of(rom), interpolation_basis, Options(),
+                              error / self._norm(surrogate))
                 if run.iterates:
                     yield best_iterate(system, window, run.iterates)[0].rom
 

@@ -17,7 +17,9 @@ from pymor_tl.settings import limits
 
 _GROWTH = 0.25
 _KEPT_SURROGATES = 4
-_THREADED_ORDER = 20_000
+_THREADED_ORDER = 50_000
+
+_logger = getLogger('pymor_tl.compression')
 
 
 class Estimate(NamedTuple):
@@ -89,7 +91,7 @@ class Compression:
                 basis.extend(shifts, count)
             if len(basis) > size:
                 self._stages.append(len(basis))
-                getLogger('pymor_tl.compression').info(f'Compressed to {len(basis)} vectors, {len(shifts)} shifts')
+                _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
         return stage < len(self._stages)
 
     def _surrogate(self, stage: int) -> Surrogate:

@@ -28,6 +28,7 @@ _T = TypeVar('_T')
 ACCURACY = 1e-8
 # A surrogate may be off by this share of an error that is measured on it.
 _ERROR_SHARE = 0.01
+FIRST_TRY = 1e-4
 _ROUND_OFF = 1e-12
 _KEPT = 3
 
@@ -91,7 +92,7 @@ class FullModel:
         return self.accurate(window, tolerance=tolerance).system.with_(D=self.D)
 
     def matched(self, window: Window, compute: Callable[[Surrogate], tuple[_T, float]], gauge: Gauge | None = None,
-                tolerance: float = 1e-3, report: bool = True) -> tuple[_T, Estimate]:
+                tolerance: float = FIRST_TRY, report: bool = True) -> tuple[_T, Estimate]:
         """Compute a result and its relative error, on ever better surrogates until they are far below that error."""
         while True:
             estimate = self.estimate(window, tolerance, gauge)

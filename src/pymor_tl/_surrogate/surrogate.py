@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as spla
@@ -15,8 +14,6 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._surrogate.checks import singular_mass_error
 from pymor_tl._surrogate.matrices import dense
 from pymor_tl._surrogate.pencil import Pencil
-
-_T = TypeVar('_T')
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,6 @@ class Surrogate:
     combine: Callable[[np.ndarray], VectorArray]
     """Takes coefficients in the basis to vectors of the pencil."""
     pencil: Pencil
-    _results: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None, pencil: Pencil,
@@ -63,12 +59,6 @@ class Surrogate:
             raise singular_mass_error()
         return cls.of(dense(pencil.A.matrix), pencil.B.to_numpy(), pencil.C.to_numpy().T, E, pencil,
                       pencil.A.source.from_numpy)
-
-    def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return a result that is worth keeping as long as the surrogate."""
-        if key not in self._results:
-            self._results[key] = compute()
-        return self._results[key]
 
     def lift(self, V: np.ndarray) -> VectorArray:
         """Return states of the surrogate as states of the model."""

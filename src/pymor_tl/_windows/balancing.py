@@ -30,6 +30,11 @@ class Balancing(NamedTuple):
 
     @classmethod
     def of(cls, system: System, window: Window) -> Balancing:
+        """Return the balancing, which is computed once a system and window."""
+        return cls(system, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
+
+    @staticmethod
+    def _factorize(system: System, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         Zc, Zo = window.gramian_factor(system), window.gramian_factor(system.dual)
         # The product of the factors can overflow or underflow where the response does not.
         size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
@@ -38,7 +43,7 @@ class Balancing(NamedTuple):
         rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
         roots, ratio = np.sqrt(values[:rank]), np.sqrt(size_c) / np.sqrt(size_o)
         V, W = Zc @ Vt[:rank].T * (ratio / roots), Zo @ U[:, :rank] / (ratio * roots)
-        return cls(system, values * size_c * size_o, V, W)
+        return values * size_c * size_o, V, W
 
     @property
     def rank(self) -> int:

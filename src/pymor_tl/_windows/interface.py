@@ -57,13 +57,16 @@ class Window(ABC):
     def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return rough, cheap coordinates of the states: enough to tell how far two surrogates differ."""
 
+    def _own_coordinates(self, system: System) -> Coordinates:
+        return system.memo(('coordinates', self), lambda: self.coordinates([system])[0])
+
     def gramian_factor(self, system: System) -> np.ndarray:
         """Return a factor of the controllability Gramian."""
-        return self.coordinates([system])[0].states
+        return self._own_coordinates(system).states
 
     def norm(self, system: System) -> float:
         """Return the windowed H2 norm."""
-        return norm(self.coordinates([system])[0].outputs)
+        return norm(self._own_coordinates(system).outputs)
 
     def distance(self, first: System, second: System) -> float:
         """Return the norm of the difference, which is formed before it is squared."""

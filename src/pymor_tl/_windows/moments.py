@@ -4,12 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_tl._dense.factors import split_rows
+from pymor_tl._dense.factors import EPS, split_rows
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, Window
-
-# The shifted solves may cancel this many times their result before the slower, stable route is taken.
-_CANCELLATION = 1e3
 
 
 def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarray, directions: np.ndarray,
@@ -32,15 +29,19 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
 
 
 class Moments:
-    """The windowed state transfer function of a system, at the mirror images of given poles."""
+    """The windowed state transfer function of a system, at the mirror images of given poles.
 
-    def __init__(self, window: Window, system: System) -> None:
+    It comes from shifted solves, unless these would cancel beyond the relative `accuracy`.
+    """
+
+    def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
+        self._cancellation = max(1e3, accuracy / EPS)
         self.window, self.system = window, system
         self.sources = window.sources(system)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         """Tell which mirror images are so near the spectrum that the two terms of a shifted solve cancel."""
-        return ~(self.system.resolvent.gain(-poles) * self.window.resolution(poles) < _CANCELLATION)
+        return ~(self.system.resolvent.gain(-poles) * self.window.resolution(poles) < self._cancellation)
 
     def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return one column a pole, or its derivative by the pole, divided by the window's `mode_scales`."""

@@ -15,7 +15,7 @@ from pymor_tl._windows.quadrature import NODES, Rule, gauss_rule
 
 # A mode may change by exp(this) between time 0 and the window: its square is still a double.
 _LARGEST_EXPONENT = 300
-_SHIFT_RATIO = 20
+_SHIFT_RATIO = 32
 
 
 class Time(Window):
@@ -159,15 +159,16 @@ class Time(Window):
         return np.abs(poles.real * self._anchors(poles)) <= _LARGEST_EXPONENT
 
     def halved(self, system: System) -> tuple[Time, System]:
-        return Time(0, self.length / 2), system.with_(B=self.first_state(system))
+        shifted = system.memo(('shifted', self.low), lambda: system.with_(B=self.first_state(system)))
+        return Time(0, self.length / 2), shifted
 
     @property
     def slowest_rate(self) -> float:
         return 1 / self.high
 
     def shifts(self, poles: np.ndarray) -> list[complex]:
-        # 8 / high serves well; the odd digits keep the shift off a round unstable pole.
-        first = 8.1237 / self.high
+        # 12 / high serves well; the odd digits keep the shift off a round unstable pole.
+        first = 12.1237 / self.high
         frequencies = np.abs(poles.imag)
         waves = frequencies > np.maximum(first, 2 * np.abs(poles.real))
         lasting = frequencies[waves & (poles.real * self.high > -20)]
