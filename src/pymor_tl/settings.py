@@ -9,12 +9,12 @@ __all__ = ['limits']
 
 class _Limits(NamedTuple):
     dense_order: int
-    max_size: int
+    max_size: int | None
     max_bytes: float
 
 
 @defaults('dense_order', 'max_size', 'max_bytes')
-def limits(dense_order: int = 400, max_size: int = 1500, max_bytes: float = 2.0**32) -> _Limits:
+def limits(dense_order: int = 400, max_size: int | None = None, max_bytes: float = 2.0**32) -> _Limits:
     """Return the size limits in force.
 
     Parameters
@@ -22,8 +22,8 @@ def limits(dense_order: int = 400, max_size: int = 1500, max_bytes: float = 2.0*
     dense_order
         A model up to this order is treated as dense, a larger one is compressed.
     max_size
-        The largest number of vectors in a compression.
+        The largest number of vectors in a compression. By default 1500, or 75 an input if that is more.
     max_bytes
-        The largest memory for the vectors of a compression, or for a dense Gramian.
+        The largest memory for the vectors of a compression, for `B` or `C` as an array, or for a dense Gramian.
     """
     return _Limits(dense_order, max_size, max_bytes)

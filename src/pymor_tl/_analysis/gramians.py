@@ -49,7 +49,8 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
 def hsv(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
     [full], domain = full_models(mu, model=model), as_window(window)
-    return _finite(Balancing.of(full.accurate(domain, reduction_gauge(domain)).system, domain).singular_values)
+    balancing = Balancing.of(full.accurate(domain, reduction_gauge(domain)).system, domain)
+    return _finite(balancing.largest * balancing.ratios)
 
 
 def _finite(X: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ class Descent:
     Gauss-Newton alone converges slowly where the error is large, and Newton alone where it is tiny.
     """
 
-    def __init__(self, target: Target, stable: bool) -> None:
-        self.target, self.stable = target, stable
+    def __init__(self, target: Target, stable: bool, hold_poles: bool = False) -> None:
+        self.target, self.stable, self.hold_poles = target, stable, hold_poles
         self.work = 0.
 
     def _edge(self, poles: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ class Descent:
 
     def _corrected(self, trial: Point, damping: float) -> Point | None:
         """Return to the floor of a curved valley after a long step along it."""
-        chart = Chart(trial)
+        chart = Chart(trial, self.hold_poles)
         model = chart.quadratic(self.at_edge(trial.poles))
         return self._move(chart, model, _step(model, damping, newton=False))
 
@@ -47,7 +47,7 @@ class Descent:
         """Descend until the error falls by less than the share `tol` in a few steps. Return all points on the way."""
         damping, newton, path = 1e-2, False, [point]
         for _ in range(maxit):
-            chart = Chart(point)
+            chart = Chart(point, self.hold_poles)
             model = chart.quadratic(self.at_edge(point.poles))
             # A smaller gain is round-off, and only the model can tell that the step is good.
             noise = 4 * point.error * point.noise

@@ -1,6 +1,6 @@
 """The best reduced system that can be found for a small system."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +25,30 @@ class Optimum(NamedTuple):
 def minimize(system: System, window: Window, order: int, starts: Iterable[Modes], *, stable: bool, search: bool,
              maxit: int, expected_error: float) -> Optimum | None:
     """Return the best local minimum reached from the starts, with jumps if `search`, or `None` if there is none."""
-    # The larger side is the one that least squares eliminates.
-    transposed = system.B.shape[1] > len(system.C)
-    descent = Descent(Target(window, system.dual if transposed else system, expected_error), stable)
+    target, oriented = _orient(system, window, expected_error)
+    descent = Descent(target, stable)
     searcher = Search(descent, order)
-    point = searcher.run((modes.dual if transposed else modes for modes in starts), search)
+    point = searcher.run(map(oriented, starts), search)
     if point is None:
         return None
     points = searcher.polish(point, maxit)
-    return Optimum([point.modes.dual if transposed else point.modes for point in points],
-                   [point.error * descent.target.norm for point in points],
+    return Optimum([oriented(point.modes) for point in points],
+                   [point.error * target.norm for point in points],
                    bool(np.any(descent.at_edge(points[-1].poles))))
+
+
+def best_directions(system: System, window: Window, modes: Modes, expected_error: float) -> Modes | None:
+    """Return a local minimum with the poles held, or `None` where there is nothing to turn or no way to start."""
+    if min(modes.b.shape[1], modes.c.shape[1]) == 1:
+        return None
+    target, oriented = _orient(system, window, expected_error)
+    descent = Descent(target, stable=False, hold_poles=True)
+    point = descent.point(modes.poles, oriented(modes).b)
+    return None if point is None else oriented(descent.run(point, 300, 0)[-1].modes)
+
+
+def _orient(system: System, window: Window, expected_error: float) -> tuple[Target, Callable[[Modes], Modes]]:
+    """Return the target, and the way there and back: least squares eliminates the side with more ports."""
+    if system.B.shape[1] > len(system.C):
+        return Target(window, system.dual, expected_error), lambda modes: modes.dual
+    return Target(window, system, expected_error), lambda modes: modes

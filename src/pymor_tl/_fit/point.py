@@ -102,13 +102,15 @@ class Chart:
     made of products of small Gram matrices, whatever the numbers of inputs and outputs.
     """
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, hold_poles: bool) -> None:
         self.point = point
         count, inputs = point.b.shape
         self._resolution = point.target.window.resolution(point.poles)
         self._turns = np.linalg.qr(point.b[:, :, None], mode='complete')[0][:, :, 1:]
         self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(point.paired, inputs)))
         self._units = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
+        self._is_pole = self._index % inputs == 0
+        self._movable = ~(self._is_pole & hold_poles)
 
     def _by_parameter(self, of_pole: np.ndarray, of_turns: np.ndarray) -> np.ndarray:
         """Return the derivatives of `mode ⊗ direction` from those of the mode, one column a parameter."""
@@ -116,12 +118,8 @@ class Chart:
         modes = np.stack([of_pole, *(directions.shape[2] - 1) * [of_turns]], axis=2)
         return _khatri_rao(modes.reshape(len(modes), -1), np.hstack(list(directions)))[:, self._index] * self._units
 
-    def real_parts(self, poles: np.ndarray) -> np.ndarray:
-        """Return the parameters that are the real parts of the chosen poles."""
-        return np.flatnonzero(poles) * self.point.b.shape[1]
-
-    def quadratic(self, held: np.ndarray) -> Quadratic:
-        """Return the local models. Poles that are `held` keep their real part where the descent would raise it."""
+    def quadratic(self, at_edge: np.ndarray) -> Quadratic:
+        """Return the local models. Poles `at_edge` keep their real part where the descent would raise it."""
         point = self.point
         mode = self._index // point.b.shape[1]
         U, c = self._by_parameter(point._slopes * self._resolution, point._values), point.c.T[:, mode]
@@ -129,8 +127,7 @@ class Chart:
         U = U - point._Q @ inside
         pull = point._residual.T @ U
         descent = np.sum(pull * c, axis=0).real
-        free = np.ones(len(mode), dtype=bool)
-        free[self.real_parts(held)] = descent[self.real_parts(held)] < 0
+        free = self._movable & ~(at_edge[mode] & self._is_pole & (self._units == 1) & (descent >= 0))
 
         dual_basis = point._dual_basis()[:, mode]
         mixed = _gram(inside, c, dual_basis, pull)
@@ -156,7 +153,7 @@ class Chart:
         bends = np.einsum('kij,ki,kj->k', np.tensordot(samples.modes[2], residual, (0, 0)), point.b, point.c)
         slopes = point._slopes * self._resolution
         products = np.sum(point._residual.T @ self._by_parameter(slopes, slopes) * c, axis=0)
-        is_pole = self._index % point.b.shape[1] == 0
+        is_pole = self._is_pole
         products[is_pole] = (bends * self._resolution**2)[mode[is_pole]] * self._units[is_pole] / 2
         half = (mode[:, None] == mode) * np.outer(is_pole * self._units, products).real
         return half + half.T

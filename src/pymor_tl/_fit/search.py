@@ -43,6 +43,8 @@ class Search:
         else:
             options = additions(self.descent, point, True, breadth) if surplus < -1 else []
             options = (options + additions(self.descent, point, False, breadth))[:breadth]
+        if not options and surplus < 0:  # nothing is left to fit
+            return [self._settle(point)]
         return [result for option in options for result in self._resized(option, 1)]
 
     def _jumps(self, point: Point) -> Iterator[Point]:

@@ -1,7 +1,7 @@
 """What all reductors share: their arguments, and the way from a small result back to an `LTIModel`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -16,16 +16,9 @@ from pymor_tl._surrogate.full_model import FIRST_TRY, FullModel
 from pymor_tl._surrogate.gauges import reduction_gauge
 from pymor_tl._surrogate.orthogonal import orthonormalize
 from pymor_tl._surrogate.surrogate import Surrogate
-from pymor_tl._windows.balancing import Balancing, Projection
+from pymor_tl._windows.balancing import Reduction, truncation
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
-
-
-class Reduction(NamedTuple):
-    """A reduced system with its bases in a surrogate, and its absolute error."""
-
-    projection: Projection
-    error: float
 
 
 class WindowedReductor:
@@ -61,35 +54,19 @@ class WindowedReductor:
             raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
         return self.V.lincomb(u.to_numpy())
 
-    def _norm(self, surrogate: Surrogate, feedthrough: bool = False) -> float:
-        system = surrogate.system
-        if feedthrough and self._domain.sees_feedthrough and self._full.D.any():
-            system = system.with_(D=self._full.D)
-        return self._domain.norm(system)
+    def _norm(self, surrogate: Surrogate) -> float:
+        """Return the norm of the full model, as :func:`h2_norm` has it."""
+        system, D = surrogate.system, self._full.D
+        return self._domain.norm(system.with_(D=D) if self._domain.sees_feedthrough and D.any() else system)
 
-    def _truncation(self, surrogate: Surrogate, order: int) -> Reduction:
-        """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
-        balancing = Balancing.of(surrogate.system, self._domain)
+    def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate, float]:
+        return self._matched(lambda system: truncation(system, self._domain, order), report=report)
 
-        def truncate(order: int) -> Reduction:
-            projection = balancing.truncate(order)
-            return Reduction(projection, surrogate.system.memo(
-                ('truncation error', self._domain, order),
-                lambda: self._domain.trial_distance(surrogate.system, projection.rom)))
-
-        result = truncate(min(order, balancing.rank))
-        good_enough = max(2 * result.error, 1e-14 * self._norm(surrogate))
-        values = balancing.singular_values
-        for smaller in range(np.count_nonzero(values > 1e-12 * values[0]), min(order, balancing.rank)):
-            if (candidate := truncate(smaller)).error <= good_enough:
-                return candidate
-        return result
-
-    def _matched(self, compute: Callable[[Surrogate], Reduction], tolerance: float = FIRST_TRY, *, reach: bool = True,
+    def _matched(self, compute: Callable[[System], Reduction], tolerance: float = FIRST_TRY, *, reach: bool = True,
                  report: bool = True) -> tuple[Reduction, Surrogate, float]:
         """Reduce a surrogate that is accurate enough for the result. Also return it, and its relative error."""
         def measured(surrogate: Surrogate) -> tuple[Reduction, float]:
-            result, size = compute(surrogate), self._norm(surrogate)
+            result, size = compute(surrogate.system), self._domain.norm(surrogate.system)
             return result, result.error / size if size else np.inf
         gauge = reduction_gauge(self._domain) if reach else None
         result, estimate = self._full.matched(self._domain, measured, gauge, tolerance, report)
@@ -97,15 +74,16 @@ class WindowedReductor:
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
-        system, size = result.projection.rom, self._norm(surrogate, feedthrough=True)
+        system, size = result.projection.rom, self._norm(surrogate)
         relative = result.error / size if size else 0.
         if size == 0:
             warn(f'The response is zero on {self._domain}. Returning a zero model of order {system.order}.')
         elif system.order < order:
             warn(f'The order {order} is above the numerical rank of the model on {self._domain}. Returning a model of '
                  f'order {system.order}, whose relative error is {relative:.1e}.')
-        if not np.isfinite(result.error):
-            warn(f'The reduced model of order {system.order} has no finite error on {self._domain}. Try another order.')
+        if not relative < 2:
+            warn(f'The reduced model of order {system.order} is far worse than none: its relative error on '
+                 f'{self._domain} is {relative:.1e}. Try another order, or the optimal reductor.')
         V, W = surrogate.lift(result.projection.V), surrogate.lift_test(result.projection.W)
         matrices = system.A, system.B, system.C, None
         if orthonormal and (changed := self._orthonormal_form(system, V, W, max(result.error / 100, 1e-15 * size))):

@@ -1,7 +1,6 @@
 """Balanced truncation on a window."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -20,7 +19,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
     def _errors(self, largest: int) -> Iterator[float]:
         """Yield the error of each order from 1 on, until round-off is reached."""
         for order in range(1, largest + 1):
-            result = self._matched(partial(self._truncation, order=order), report=False)[0]
+            result = self._truncated(order, report=False)[0]
             yield result.error
             if result.projection.rom.order < order:
                 return
@@ -55,7 +54,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
         if tol is not None:
             order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
-        result, surrogate, _ = self._matched(partial(self._truncation, order=order))
+        result, surrogate, _ = self._truncated(order)
         return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
 
     def _order_for(self, tol: float, largest: int, capped: bool) -> int:

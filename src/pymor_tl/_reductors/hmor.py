@@ -1,51 +1,38 @@
 """The two-sided iteration, followed by the best `B` and `C` for its `A`."""
 
-import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._dense.factors import nonzero, regress, row_norms
+from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._reductors.base import Reduction
+from pymor_tl._fit.optimum import best_directions
 from pymor_tl._reductors.iteration import Options
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._reductors.tsia import sylvester_basis
-from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.balancing import Reduction
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 from pymor_tl._windows.regression import best_inputs, best_outputs, with_best_bases
 
-_SWEEPS = 500
-_MEMORY = 20
+_SWEEPS = 100
 
 
-def _alternate(system: System, rom: System, window: Window) -> tuple[System, float]:
-    """Fit `C` and `B` in turn, with Anderson acceleration. Also return how far the last fit moved the response."""
+def _alternate(system: System, rom: System, window: Window, error: float) -> tuple[System, float]:
+    """Fit `C` and `B` in turn. Also return how far the last fit moved the response."""
     size = window.norm(system)
-    weights = nonzero(row_norms(window.gramian_factor(rom.dual)))[:, None]
-    iterates: list[np.ndarray] = []
-    residuals: list[np.ndarray] = []
-    plain, least, moved = rom, np.inf, np.inf
+    # Alternation alone can take thousands of sweeps, so Newton's method goes ahead where the poles are distinct.
+    modes = best_directions(system, window, Modes.of(rom), error / size)
+    if modes and window.trial_distance(system, ahead := modes.to_system()) <= error:
+        rom = ahead
     for _ in range(_SWEEPS):
-        rom = best_outputs(system, rom, window)
-        error = window.distance(system, rom)
-        if error > least + 1e-14 * size and len(iterates) > 1:  # the extrapolation overshot
-            rom, iterates, residuals = plain, [], []
-            continue
-        plain, least = best_inputs(system, rom, window), error
-        moved = window.distance(rom, plain) / size
-        if moved < 1e-11:
+        half_way = best_outputs(system, rom, window)
+        rom = best_inputs(system, half_way, window)
+        if (moved := window.distance(half_way, rom) / size) < 1e-11:
             break
-        iterates = [*iterates[-_MEMORY:], plain.B.ravel()]
-        residuals = [*residuals[-_MEMORY:], ((plain.B - rom.B) * weights).ravel()]
-        B = iterates[-1]
-        if len(iterates) > 1:
-            B = B - regress(residuals[-1][None], np.diff(residuals, axis=0))[0] @ np.diff(iterates, axis=0)
-        rom = rom.with_(B=B.reshape(rom.B.shape))
-    return plain, moved
+    return rom, moved
 
 
 class _HMORReductor(IterativeReductor):
@@ -61,9 +48,8 @@ class _HMORReductor(IterativeReductor):
         check_choice(projection, 'projection', ('orth', 'biorth'))
         window, moved = self._domain, [0.]
 
-        def refit(surrogate: Surrogate, result: Reduction) -> Reduction:
-            system = surrogate.system
-            rom, moved[0] = _alternate(system, result.projection.rom, window)
+        def refit(system: System, result: Reduction) -> Reduction:
+            rom, moved[0] = _alternate(system, result.projection.rom, window, result.error)
             refitted = Reduction(with_best_bases(system, rom, window), window.distance(system, rom))
             return refitted if refitted.error <= result.error * (1 + 1e-6) else result
 

@@ -1,10 +1,14 @@
 """The one fixed-point iteration behind the IRKA, TSIA and HMOR reductors."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.core.logger import dummy_logger
+from pymor.tools.progress import add_task
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._base.arguments import check_choice, positive_integer, positive_number
@@ -12,7 +16,7 @@ from pymor_tl._dense.factors import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._fit.target import Target
-from pymor_tl._windows.balancing import Projection
+from pymor_tl._windows.balancing import Projection, Reduction
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.moments import Moments
 
@@ -53,42 +57,51 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 
 
 def iterate(system: System, window: Window, rom: System, modes: Modes, basis: Basis, options: Options,
-            expected_error: float, log: Callable[[int, float], None] = lambda step, change: None) -> Run:
+            expected_error: float, logger: Any = dummy_logger) -> Run:
     """Project again and again, until the reduced system settles, cannot be computed, or the steps run out."""
     accuracy = 1e-6 * min(expected_error, options.tol * 100, 1e-2)
     right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
     run, roms = Run([_mirrored(modes, options)]), [rom]
-    while len(run.iterates) < options.maxit and not run.converged:
-        try:
+    with add_task(label='Iterating', total=options.maxit) as task, suppress(OverflowError, UndampedPoleError):
+        while len(run.iterates) < options.maxit and not run.converged:
             modes = run.modes[-1]
             projection = _project(system, basis(right, roms[-1], modes), basis(left, roms[-1].dual, modes.dual))
-        except (OverflowError, UndampedPoleError):
-            break
-        modes = _mirrored(Modes.of(projection.rom), options)
-        if options.conv_crit == 'sigma':
-            change = min(_pole_change(old, modes, window) for old in run.modes[-options.num_prev:])
-        else:
-            change = min(_relative_distance(old, projection.rom, window) for old in roms[-options.num_prev:])
-        roms.append(projection.rom)
-        run.modes.append(modes)
-        run.iterates.append(projection)
-        run.changes.append(change)
-        run.converged = change < options.tol
-        log(len(run.iterates), change)
+            modes = _mirrored(Modes.of(projection.rom), options)
+            if options.conv_crit == 'sigma':
+                change = min(_pole_change(old, modes, window) for old in run.modes[-options.num_prev:])
+            else:
+                change = min(_relative_distance(old, projection.rom, window) for old in roms[-options.num_prev:])
+            roms.append(projection.rom)
+            run.modes.append(modes)
+            run.iterates.append(projection)
+            run.changes.append(change)
+            run.converged = change < options.tol
+            task.update(len(run.iterates))
+            logger.info(f'Convergence criterion in iteration {len(run.iterates)}: {change:e}')
     return run
 
 
-def best_iterate(system: System, window: Window, iterates: list[Projection]) -> tuple[Projection, float]:
-    """Return the iterate with the least error, and that error."""
+def outcome(system: System, window: Window, run: Run) -> Reduction | None:
+    """Return the fixed point of a run, or else its best iterate. A fixed point that overflows does not count."""
+    if run.converged:
+        error = window.trial_distance(system, run.iterates[-1].rom)
+        if np.isfinite(error):
+            return Reduction(run.iterates[-1], error)
+        run.converged = False
+    return best_iterate(system, window, run.iterates)
+
+
+def best_iterate(system: System, window: Window, iterates: list[Projection]) -> Reduction | None:
+    """Return the iterate with the least error, if any has a finite one."""
     target = Target(window, system, 0)
     estimates = np.nan_to_num([target.rough_distance(iterate.rom) for iterate in iterates], nan=np.inf)
-    best, least = iterates[-1], np.inf
+    best, least = None, np.inf
     for j in np.argsort(estimates, kind='stable'):
         if estimates[j] >= least * (1 - 1e-6):
             break
         if (error := window.trial_distance(system, iterates[j].rom)) < least:
             best, least = iterates[j], error
-    return best, least
+    return None if best is None else Reduction(best, least)
 
 
 def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:

@@ -1,12 +1,9 @@
 """What the reductors with pyMOR's IRKA interface share: the start, the history and the report of convergence."""
 
 from collections.abc import Callable
-from functools import partial
 
-import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor
-from pymor.tools.progress import add_task
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import check_choice
@@ -14,11 +11,12 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._reductors.base import Reduction, WindowedReductor
-from pymor_tl._reductors.iteration import Basis, Options, Run, best_iterate, iterate
+from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.iteration import Basis, Options, Run, iterate, outcome
 from pymor_tl._reductors.start import StartLike, read_start
 from pymor_tl._surrogate.gauges import Gauge
 from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.balancing import Reduction, truncation
 from pymor_tl._windows.regression import explained_gramian_factor
 
 
@@ -41,46 +39,35 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         return rom
 
     def _iterate(self, rom0_params: StartLike, basis: Basis, options: Options, compute_errors: bool, orthonormal: bool,
-                 afterwards: Callable[[Surrogate, Reduction], Reduction] | None = None) -> LTIModel:
+                 afterwards: Callable[[System, Reduction], Reduction] | None = None) -> LTIModel:
         """Run the projection iteration, and return its fixed point or else its best iterate."""
         start, window = read_start(rom0_params, self.fom, self.mu), self._domain
         runs: list[Run] = []
 
-        def compute(surrogate: Surrogate) -> Reduction:
-            system, truncation = surrogate.system, self._truncation(surrogate, start.order)
-            rom = start.system or truncation.projection.rom
+        def compute(system: System) -> Reduction:
+            size, truncated = window.norm(system), truncation(system, window, start.order)
+            rom = start.system or truncated.projection.rom
             modes = start.modes or Modes.of(rom)
-            if truncation.projection.rom.order < start.order or self._norm(surrogate) == 0:
+            if truncated.projection.rom.order < start.order or size == 0:
                 runs.append(Run([modes], converged=True))
-                return truncation
-            with add_task(label='Iterating', total=options.maxit) as task:
-                def log(step: int, change: float) -> None:
-                    task.update(step)
-                    self.logger.info(f'Convergence criterion in iteration {step}: {change:e}')
-                run = iterate(system, window, rom, modes, basis, options, truncation.error / self._norm(surrogate), log)
-            runs.append(run)
-            result = truncation
-            if run.converged:
-                result = Reduction(run.iterates[-1], window.trial_distance(system, run.iterates[-1].rom))
-                run.converged = bool(np.isfinite(result.error))
-            if run.iterates and not run.converged:
-                result = Reduction(*best_iterate(system, window, run.iterates))
-            result = result if np.isfinite(result.error) else truncation
-            return afterwards(surrogate, result) if afterwards else result
+                return truncated
+            runs.append(iterate(system, window, rom, modes, basis, options, truncated.error / size, self.logger))
+            result = outcome(system, window, runs[-1]) or truncated
+            return afterwards(system, result) if afterwards else result
 
         # Balanced truncation tells cheaply how good a surrogate this order needs.
-        accuracy = self._matched(partial(self._truncation, order=start.order), report=False)[2]
-        result, surrogate, _ = self._matched(compute, accuracy)
-        run, size = runs[-1], self._norm(surrogate, feedthrough=True) or 1
+        result, surrogate, _ = self._matched(compute, self._truncated(start.order, report=False)[2])
+        run, size = runs[-1], self._norm(surrogate) or 1
         errors = [window.trial_distance(surrogate.system, iterate.rom) / size
                   for iterate in (run.iterates if compute_errors else ())]
         rom = self._finish(surrogate, result, start.order, orthonormal)
         self._record(run.modes, run.changes, errors, run.converged)
         if not run.converged:
             cause = (f'the criterion is {run.changes[-1]:.1e}, and tol is {options.tol:g}'
-                     if len(run.iterates) == options.maxit else 'the next one overflows')
-            warn(f'{type(self).__name__} did not converge in {len(run.iterates)} iterations: {cause}. Returning the '
-                 f'best iterate, whose relative error is {result.error / size:.2e}.')
+                     if len(run.iterates) == options.maxit else 'an iterate overflows')
+            best = 'the best iterate' if run.iterates else 'the balanced truncation'
+            warn(f'{type(self).__name__} did not converge in {len(run.iterates)} iterations: {cause}. Returning '
+                 f'{best}, whose relative error is {result.error / size:.2e}.')
         return rom
 
     @entry_point

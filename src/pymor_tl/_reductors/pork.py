@@ -5,11 +5,11 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
-from pymor_tl._reductors.base import Reduction
+from pymor_tl._dense.system import System
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike, read_start
 from pymor_tl._surrogate.full_model import ACCURACY
-from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.balancing import Reduction, truncation
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 from pymor_tl._windows.regression import best_inputs, best_outputs, with_best_bases
 
@@ -30,9 +30,8 @@ class _PORKReductor(IterativeReductor):
         check_choice(version, 'version', ('V', 'W'))
         start, window = read_start(rom0_params, self.fom, self.mu), self._domain
 
-        def compute(surrogate: Surrogate) -> Reduction:
-            system = surrogate.system
-            rom = start.system or self._truncation(surrogate, start.order).projection.rom
+        def compute(system: System) -> Reduction:
+            rom = start.system or truncation(system, window, start.order).projection.rom
             rom = (best_outputs if version == 'V' else best_inputs)(system, rom, window)
             return Reduction(with_best_bases(system, rom, window), window.distance(system, rom))
 

@@ -15,7 +15,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
-from pymor_tl._reductors.iteration import Options
+from pymor_tl._reductors.iteration import Options, interpolation_basis
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.moments import Moments
@@ -41,7 +41,8 @@ def sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
     """Return a basis of the range of the cross Gramian."""
     system, window = moments.system, moments.window
     if moments.resonant(modes.poles).any():  # the equation is nearly singular, though the Gramian exists
-        return explained_gramian_factor(system, rom, window)
+        graded = np.abs(np.log(np.abs(window.mode_scales(modes.poles)))).max() > 10
+        return interpolation_basis(moments, rom, modes) if graded else explained_gramian_factor(system, rom, window)
     A, *weights = window.matrix_weights(rom)
     equation = SylvesterEquation.from_matrices(system.A.view(), A.view(), B=np.hstack(moments.sources),
                                                Br=np.hstack(weights))

@@ -6,6 +6,8 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
+from pymor_tl.settings import limits
+
 
 def check_model(model: Any, name: str) -> None:
     """Raise unless `model` is a continuous-time `LTIModel` with states, inputs and outputs."""
@@ -20,6 +22,9 @@ def check_model(model: Any, name: str) -> None:
                                   'Operator.assemble first.')
     if 0 in (model.order, model.dim_input, model.dim_output):
         raise ValueError(f'{name} must have at least one state, one input and one output.')
+    if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
+        raise ValueError(f'{name} has too many inputs or outputs to hold B and C as arrays. Use fewer, or raise '
+                         "'pymor_tl.settings.limits.max_bytes' with pymor.core.defaults.set_defaults.")
 
 
 def check_same_ports(first: LTIModel, second: LTIModel, names: str) -> None:

@@ -65,7 +65,7 @@ class Compression:
                 if errors[-1] <= tolerance:
                     return self._estimate(stage, errors[-1], final=False)
                 # An error that stalls is convergence only at the level of the noise.
-                gain = 1. if gauge.states else worst.cancellation
+                gain = 1. if gauge.states else max(1., worst.cancellation)
                 noise = max(1e-10, 100 * self.basis.solver_error)
                 stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
                 if worst.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS):
@@ -95,7 +95,8 @@ class Compression:
         return stage < len(self._stages)
 
     def _surrogate(self, stage: int) -> Surrogate:
-        surrogate = self._surrogates.pop(stage, None) or self.basis.surrogate(self._stages[stage], self.window.slowest_rate)
+        known = self._surrogates.pop(stage, None)
+        surrogate = known or self.basis.surrogate(self._stages[stage], self.window.slowest_rate)
         self._surrogates[stage] = surrogate
         if len(self._surrogates) > _KEPT_SURROGATES:
             del self._surrogates[next(iter(self._surrogates))]
@@ -127,10 +128,10 @@ class Compression:
         poles = fine.system.poles
         pole = poles[np.argmax(poles.real) if overflow else np.argmin(self.window.resolution(poles))]
         moved = np.abs(coarse.system.poles - pole).min()
-        return bool(moved <= (1e-4 * pole.real if overflow else 1e-9 * self.window.high))
+        return bool(moved <= (1e-4 * pole.real if overflow else 1e-6 * self.window.high))
 
     def _size_limit_error(self, reached: float, tolerance: float, max_size: int) -> SizeLimitError:
-        limit = 'max_size' if max_size >= limits().max_size else 'max_bytes'
+        limit = 'max_bytes' if 8 * self.basis.pencil.order * (max_size + 1) > limits().max_bytes else 'max_size'
         solver = (f' The shifted solves have a relative error of {self.basis.solver_error:.0e}: a tighter '
                   'shifted_system_solver may help.') if self.basis.solver_error > tolerance else ''
         return SizeLimitError(

@@ -49,6 +49,8 @@ class FullModel:
         key = (model.order <= dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
         known = _FULL_MODELS.setdefault(model, {})
         full = known.pop(key, None) or cls(Pencil.of(model, mu, dense_order), thin_matrix(model.D, mu, 'D'))
+        for other in known.values():
+            other._drop_factorizations()
         _keep(known, key, full)
         return full
 
@@ -60,18 +62,31 @@ class FullModel:
     def _exact(self) -> Estimate:
         return Estimate(Surrogate.exact(self.pencil), 0., final=True)
 
+    @property
+    def _is_cheaper_transposed(self) -> bool:
+        """A basis grows with the inputs. With very many, it is grown from the outputs, and so holds what they see."""
+        pencil = self.pencil
+        many = len(pencil.B) > max(16, 2 * len(pencil.C))
+        return many and pencil.has_matrices and not pencil.initial_state.norm().any()
+
+    def _drop_factorizations(self) -> None:
+        for compression in self._compressions.values():
+            compression.basis.solves.clear()
+
     def estimate(self, window: Window, tolerance: float, gauge: Gauge | None = None) -> Estimate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had."""
         order, limit = self.pencil.order, limits()
         if self.pencil.has_matrices and order <= limit.dense_order:
             return self._exact
-        max_size = int(min(limit.max_size, limit.max_bytes / (8 * order)))
+        if self._is_cheaper_transposed and not (gauge and gauge.states):
+            estimate = self.dual.estimate(window, tolerance, gauge)
+            return estimate._replace(surrogate=estimate.surrogate.transposed(self.pencil))
+        max_size = int(min(limit.max_size or max(1500, 75 * len(self.pencil.B)), limit.max_bytes / (8 * order)))
         # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
         fits = self.pencil.has_matrices and order <= max_size and limit.dense_order > 0
         # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
         compression = self._compressions.pop(window, None) or Compression(self.pencil, window)
-        for other in self._compressions.values():
-            other.basis.solves.clear()
+        self._drop_factorizations()
         try:
             estimate = compression.estimate(gauge or Gauge((window,)), tolerance, order // 2 if fits else max_size)
         except SizeLimitError:

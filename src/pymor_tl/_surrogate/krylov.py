@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 import scipy.linalg as spla
-from pymor.core.exceptions import InversionError
+from pymor.core.exceptions import InversionError, LinAlgError
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
@@ -111,7 +111,7 @@ class KrylovBasis:
         if shift.imag and not self._real_shifts_only:
             try:
                 return self._measured(pencil.shifted(shift), probe)
-            except (TypeError, NotImplementedError):  # the backend has no complex numbers
+            except (TypeError, NotImplementedError, LinAlgError):  # the backend has no complex numbers
                 self._real_shifts_only = True
         return self._measured(pencil.shifted(abs(shift)), probe)
 

@@ -38,6 +38,8 @@ class Pencil:
     model_space: VectorSpace
     scales: tuple[np.ndarray, np.ndarray] | None = None
     """The factors of the equations and of the states."""
+    adjoint: bool = False
+    """Whether `A` and `E` are adjoints that can be combined only as the originals."""
 
     @classmethod
     def of(cls, model: LTIModel, mu: Mu, dense_order: int) -> Pencil:
@@ -78,13 +80,15 @@ class Pencil:
         return self.scales is not None
 
     def dual(self) -> Pencil:
-        """Return the transposed pencil. Its operators are held, since `apply_inverse_adjoint` factorizes each time."""
+        """Return the transposed pencil."""
         transposed = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty(),
                              scales=self.scales and self.scales[::-1])
-        # Some backends cannot solve with a transpose.
-        if not self.has_matrices and self._looks_symmetric():
+        if self.has_matrices:  # held, since `apply_inverse_adjoint` factorizes at each call
+            return replace(transposed, A=self.A.H, E=self.E.H)
+        if self._looks_symmetric():  # some backends cannot solve with a transpose
             return transposed
-        return replace(transposed, A=self.A.H, E=self.E.H)
+        solver = self.solver and self.solver.adjoint_solver
+        return replace(transposed, A=self.A.H, E=self.E.H, solver=solver, adjoint=True)
 
     def _looks_symmetric(self) -> bool:
         probes = self.B.copy()
@@ -102,6 +106,8 @@ class Pencil:
 
     def shifted(self, shift: complex) -> Solve:
         """Return the solves with `shift E - A`."""
+        if self.adjoint:
+            return Solve(LincombOperator([self.A.H, self.E.H], [-1., shift.conjugate()]).assemble().H, self)
         return Solve(LincombOperator([self.A, self.E], [-1., shift]).assemble(), self)
 
     def mass(self) -> Solve:
@@ -121,7 +127,11 @@ class Solve:
     def __call__(self, V: VectorArray) -> VectorArray:
         # Iterative solvers stop at an absolute residual.
         sizes = nonzero(V.norm())
-        U = self.operator.apply_inverse(V * (1 / sizes), solver=self.solver)
+        try:
+            U = self.operator.apply_inverse(V * (1 / sizes), solver=self.solver)
+        except NotImplementedError as error:
+            raise NotImplementedError("The model's solver cannot do a solve that is needed; observability Gramians "
+                                      'take transposed ones. Give the model a shifted_system_solver.') from error
         if not np.isfinite(U.norm()).all():
             raise InversionError('The solution is not finite.')
         return U * sizes

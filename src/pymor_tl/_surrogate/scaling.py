@@ -11,27 +11,30 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from pymor_tl._dense.factors import nonzero, norm, row_norms
 from pymor_tl._surrogate.matrices import Matrix
 
-# The user's units stay unless others shrink ‖A‖ ‖B‖ ‖C‖ by this factor.
-_WORTHWHILE = 100
-
 
 def state_scales(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None) -> tuple[np.ndarray, np.ndarray]:
     """Return factors for the equations and for the states."""
-    rows = columns = np.ones(len(B))
-    magnitudes = abs(sps.csr_array(A))
-    if E is not None:
-        rows, columns = _equilibrate_mass(E)
-        magnitudes = scaled(magnitudes, rows, columns)
-    b, c = row_norms(B) * rows, row_norms(C.T) * columns
+    rows, columns = np.ones((2, len(B))) if E is None else _equilibrate_mass(E)
+    A = scaled(sps.csr_array(A), rows, columns)
+    magnitudes, b, c = abs(A), row_norms(B) * rows, row_norms(C.T) * columns
+    candidates = [np.ones(len(b)), _symmetrize(magnitudes, b, c)]
+    candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, d)) is not d]
 
-    def size(d: np.ndarray) -> float:
-        return float((magnitudes @ d / d).max() * norm(b / d) * norm(c * d))
+    # Of the scalings that leave A nearly as tame as it can be, take the one with the least cancellation in C x.
+    # Symmetrizing a flow, say, would tame A a little and make that cancellation huge. The user's units have a bonus.
+    ports = np.nan_to_num([norm(b / d) * norm(c * d) for d in candidates], nan=np.inf)
+    wildness = np.array([_wildness(A, d) if size <= 1e26 * ports[0] else np.inf
+                         for d, size in zip(candidates, ports, strict=True)])
+    ports[0] /= 100
+    best = candidates[np.argmin(np.where(wildness <= 3 * np.nanmin(wildness), ports, np.inf))]
+    return rows / best, columns * best
 
-    ones = np.ones(len(b))
-    symmetrizing = _symmetrize(magnitudes, b, c)
-    balancing = _balance(magnitudes, min(ones, symmetrizing, key=size))
-    best = min(symmetrizing, balancing, key=lambda d: np.nan_to_num(size(d), nan=np.inf))
-    return (rows / best, columns * best) if _WORTHWHILE * size(best) < size(ones) else (rows, columns)
+
+def _wildness(A: Matrix, d: np.ndarray) -> float:
+    """Combine the norm of the scaled matrix with Gershgorin's bound on the growth that a projection of it can have."""
+    A = scaled(A, 1 / d, d)
+    growth = abs(A + A.T).sum(axis=1) / 2 + 2 * np.minimum(A.diagonal(), 0)
+    return float(abs(A).sum(axis=1).max() + 10 * max(growth.max(), 0))
 
 
 def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:

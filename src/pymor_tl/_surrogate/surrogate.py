@@ -60,6 +60,10 @@ class Surrogate:
         return cls.of(dense(pencil.A.matrix), pencil.B.to_numpy(), pencil.C.to_numpy().T, E, pencil,
                       pencil.A.source.from_numpy)
 
+    def transposed(self, pencil: Pencil) -> Surrogate:
+        """Return the same projection as a surrogate of the transposed `pencil`."""
+        return Surrogate(self.system.dual, self.test, self.trial, self.combine, pencil)
+
     def lift(self, V: np.ndarray) -> VectorArray:
         """Return states of the surrogate as states of the model."""
         return self.pencil.to_model(self.combine(self.trial @ V))

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymor_tl._dense.factors import compress, norm, split_rows
+from pymor_tl._dense.factors import EPS, compress, norm, split_rows
 from pymor_tl._dense.modes import uncertain_poles
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
@@ -27,13 +27,16 @@ class Band(Window):
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
     def _check_poles(self, system: System) -> None:
-        """Raise if a pole lies on the band, to within what the entries of `A` determine."""
+        """Raise if a pole lies on the band, to within round-off."""
         if self.resolution(system.poles).min() > 1e-7 * system.exp.radius:
             return
         poles, uncertainty = uncertain_poles(system.A)
-        on_band = self.resolution(poles) <= np.fmin(16 * uncertainty, 1e-7 * system.exp.radius)
+        uncertainty = np.fmin(16 * uncertainty + 100 * EPS * system.exp.radius, 1e-7 * system.exp.radius)
+        on_band = self.resolution(poles) <= uncertainty
         if on_band.any():
-            frequency = np.clip(np.abs(poles[on_band].imag).min(), self.low, self.high)
+            frequency = np.abs(poles[on_band].imag).min()
+            if self.low == 0 and frequency < 1e-6 * self.high:  # round-off splits a double integrator
+                frequency = 0
             raise UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} rad/s, so its '
                                     f'norm on {self} is infinite. Choose a band without it, or add damping.')
 
@@ -162,7 +165,9 @@ class Band(Window):
     def shifts(self, poles: np.ndarray) -> list[complex]:
         slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
         first = self.low + 0.4937 * self.length
-        rungs = max(1, math.ceil(math.log(max(first / max(self.low, slowest, 1e-14 * first), 1), _SHIFT_RATIO) + 0.5))
+        # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
+        lowest = max(self.low, slowest, min(first, fastest or first) / _SHIFT_RATIO**min(len(poles) // 8, 12))
+        rungs = max(1, math.ceil(math.log(max(first / lowest, 1), _SHIFT_RATIO) + 0.5))
         ladder = [first / _SHIFT_RATIO**j for j in range(rungs)]
         frequencies = [frequency for frequency in ladder[:-1] if frequency / _SHIFT_RATIO < fastest] + ladder[-1:]
         # A space that keeps growing has resonances to find all over the band.
