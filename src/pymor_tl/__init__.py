@@ -6,6 +6,8 @@ from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._analysis.responses import impulse_response, transfer_function
 from pymor_tl._base.messages import AccuracyWarning
+from pymor_tl._compare.plots import plot_error, plot_response
+from pymor_tl._compare.run import compare
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
@@ -30,6 +32,7 @@ __all__ = [
     'TLPORKReductor',
     'TLTSIAReductor',
     'TimeInterval',
+    'compare',
     'gramian',
     'h2_error',
     'h2_inner',
@@ -38,5 +41,7 @@ __all__ = [
     'hsv',
     'impulse_response',
     'optimality',
+    'plot_error',
+    'plot_response',
     'transfer_function',
 ]

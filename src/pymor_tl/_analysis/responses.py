@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.models.transfer_function import TransferFunction
+from pymor.parameters.base import Mu
 
 from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
-from pymor_tl._surrogate.full_model import full_models
+from pymor_tl._surrogate.full_model import FullModel, full_models
 from pymor_tl._surrogate.gauges import Gauge
+from pymor_tl._windows.band import Band
 from pymor_tl._windows.moments import Moments
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
@@ -61,6 +63,29 @@ def impulse_response(model: LTIModel, times: Any, mu: Any = None) -> np.ndarray:
     batches = np.array_split(times, min(len(times), 1 + len(times) * system.B.size // 2**22))
     responses = [_Instants(tuple(batch), interval).states(system) @ system.C.T for batch in batches]
     return interval.check_finite(np.concatenate(responses).transpose(0, 2, 1))
+
+
+@dataclass(frozen=True)
+class _Frequencies:
+    """Frequencies at which a surrogate must hold."""
+
+    frequencies: tuple[float, ...]
+
+    def states(self, system: System) -> np.ndarray:
+        return system.resolvent.sweep(1j * np.array(self.frequencies), system.B)
+
+    def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
+        # A frequency may hit an undamped pole.
+        states = [np.nan_to_num(self.states(system), posinf=0, neginf=0) for system in systems]
+        return [X.reshape(-1, X.shape[2]).T for X in states]
+
+
+def frequency_response(model: LTIModel, frequencies: np.ndarray, mu: Mu) -> np.ndarray:
+    """Return the transfer function at many rising frequencies, for a few factorizations in all."""
+    full = FullModel.of(model, mu)
+    gauge = Gauge((_Frequencies(tuple(frequencies[1::4])),))
+    system = full.accurate(Band(frequencies[0], frequencies[-1]), gauge).system
+    return (_Frequencies(tuple(frequencies)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D
 
 
 class _WindowedTransferFunction:

@@ -1,0 +1,23 @@
+"""Finds unstable poles of a full model in its surrogate."""
+
+import numpy as np
+
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._surrogate.full_model import ACCURACY, FullModel
+from pymor_tl._windows.interface import Window
+
+
+@entry_point
+def unstable_pole(full: FullModel, window: Window) -> complex | None:
+    """Return a pole outside the open left half-plane. For a large model, only those that the window shows are found."""
+    surrogate, error, _, _ = full.estimate(window, ACCURACY)
+    poles, X = np.linalg.eig(surrogate.system.A)
+    for k in np.argsort(-poles.real)[:min(8, int(np.count_nonzero(poles.real >= 0)))]:
+        # A projection has poles of its own. Only those with a true eigenvector count.
+        pole = complex(poles[k])
+        parts = surrogate.combine(surrogate.trial @ np.column_stack([X[:, k].real, X[:, k].imag]))
+        scaled = full.pencil.E.apply(parts).lincomb(np.array([[pole.real, pole.imag], [-pole.imag, pole.real]]))
+        residual = (full.pencil.A.apply(parts) - scaled).norm().max()
+        if error == 0 or residual * abs(pole) < 0.01 * pole.real * scaled.norm().max():
+            return pole
+    return None

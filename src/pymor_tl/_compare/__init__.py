@@ -1,0 +1,1 @@
+"""Tables and plots that set reductors side by side."""

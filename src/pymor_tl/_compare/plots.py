@@ -1,0 +1,136 @@
+"""Matplotlib figures. Each function draws on `ax`, by default the current axes, and returns it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+
+from pymor_tl._analysis.responses import frequency_response, impulse_response
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, public_window
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 1500
+_MARKERS = 'os^vDP*X'
+
+
+def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, float], ax: Axes | None) -> Axes:
+    """Plot the errors of each method against the order, above the lower bounds."""
+    ax = _axes(ax)
+    for j, (method, values) in enumerate(errors.items()):
+        if np.isfinite(list(values.values())).any():
+            ax.semilogy(*zip(*sorted(values.items()), strict=True), marker=_MARKERS[j % 8], color=f'C{j}', label=method)
+    if known := sorted((order, bound) for order, bound in bounds.items() if bound > 0):
+        ax.semilogy(*zip(*known, strict=True), 'k_--', label='lower bound')
+    ax.locator_params(axis='x', integer=True)
+    return _labelled(ax, 'order', 'relative H2 error on the window')
+
+
+@entry_point
+def plot_response(fom: LTIModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
+                  entry: tuple[int, int] = (0, 0)) -> Axes:
+    """Plot the impulse response, or on a band the gain, in and around the shaded window. Return the axes.
+
+    Parameters
+    ----------
+    fom
+        The full `LTIModel`.
+    roms
+        A reduced model, a list of them, or a dict of them by label.
+    window
+        As for :func:`h2_norm`.
+    ax
+        The Matplotlib axes, by default the current ones.
+    mu
+        Parameter values.
+    entry
+        The output and the input to show.
+    """
+    window = public_window(window)
+    points, full, reduced = _responses(fom, roms, window, mu)
+    if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
+        raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
+    in_time, ax = isinstance(window, TimeInterval), _axes(ax)
+    shown = np.real if in_time else np.abs
+    ax.set_yscale('linear' if in_time else 'log')
+    ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, label='full model')
+    ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
+    for color, label, values in reduced:
+        ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
+    return _shaded(ax, window, points, 'impulse response' if in_time else 'gain')
+
+
+@entry_point
+def plot_error(fom: LTIModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
+    """Plot the Frobenius norm of the error over time or frequency. The arguments are as in :func:`plot_response`."""
+    window = public_window(window)
+    points, full, reduced = _responses(fom, roms, window, mu)
+    ax, top = _axes(ax), 10 * np.linalg.norm(full, axis=(1, 2)).max()
+    for color, label, values in reduced:
+        ax.semilogy(points, np.linalg.norm(full - values, axis=(1, 2)), color=color, linewidth=1.2, label=label)
+    if ax.get_ylim()[0] < top < ax.get_ylim()[1]:
+        ax.set_ylim(max(ax.dataLim.minposy / 2, 1e-18 * top), top)
+    return _shaded(ax, window, points, 'error')
+
+
+def _ends(window: PublicWindow) -> tuple[float, float]:
+    return (window.start, window.end) if isinstance(window, TimeInterval) else (window.low, window.high)
+
+
+def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
+               mu: Any) -> tuple[np.ndarray, np.ndarray, list[tuple[str, str, np.ndarray]]]:
+    """Return the points, the response of `fom`, and the colour, label and response of each reduced model."""
+    check_model(fom, 'fom')
+    labelled = list(_labelled_models(fom, roms))
+    mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
+    low, high = _ends(window)
+    margin = (high - low) / 2
+    points = np.linspace(max(0, low - margin), high + margin, _POINTS)
+    return points, _sampled(fom, window, points, mu), [(color, label, _sampled(rom, window, points, mu))
+                                                       for color, label, rom in labelled]
+
+
+def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:
+    roms = roms if np.iterable(roms) else [roms]
+    for j, (label, rom) in enumerate(roms.items() if isinstance(roms, Mapping) else ((None, rom) for rom in roms)):
+        if rom is not None or label is None:  # a method that failed keeps its colour free
+            check_model(rom, 'Each of roms')
+            check_same_ports(fom, rom, 'fom and roms')
+            yield f'C{j}', f'order {rom.order}' if label is None else str(label), rom
+
+
+def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:
+    if not isinstance(window, TimeInterval):
+        return frequency_response(model, points, mu)
+    try:
+        return impulse_response(model, points, mu)
+    except OverflowError:  # then the curve ends with the window
+        values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
+        values[points <= window.end] = impulse_response(model, points[points <= window.end], mu)
+        return values
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # slow, and chooses a backend
+    return plt.gca()
+
+
+def _shaded(ax: Axes, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
+    ax.axvspan(*_ends(window), color='0.92', zorder=0, label='window')
+    ax.set_xlim(points[0], points[-1])
+    return _labelled(ax, 'time' if isinstance(window, TimeInterval) else 'frequency (rad/s)', quantity)
+
+
+def _labelled(ax: Axes, x: str, y: str) -> Axes:
+    ax.set(xlabel=x, ylabel=y)
+    ax.legend(fontsize='small')
+    return ax

@@ -1,0 +1,113 @@
+"""The results of a comparison, as a table and as records."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+
+from pymor_tl._compare import plots
+from pymor_tl._windows.public import PublicWindow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = {'method': '', 'order': 'd', 'error': '.3e', 'lower_bound': '.3e', 'defect': '.1e', 'stable': '',
+            'seconds': '.2f', 'note': ''}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method at one order. Where the method failed, `rom` is `None`, the figures are NaN and `note` says why."""
+
+    method: str
+    order: int
+    error: float = np.nan
+    """The windowed H2 error, relative to the norm of the full model."""
+    lower_bound: float = np.nan
+    """The relative error that no model of this order can beat. NaN on a band."""
+    defect: float = np.nan
+    """The largest defect of :func:`optimality`."""
+    stable: bool | None = None
+    seconds: float = np.nan
+    note: str = ''
+    """The failure, or the warnings."""
+    rom: LTIModel | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The rows of :func:`compare`. It prints as a table, also in Jupyter, and can be iterated and indexed."""
+
+    fom: LTIModel
+    window: PublicWindow
+    mu: Mu
+    rows: list[Row]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __getitem__(self, index: int) -> Row:
+        return self.rows[index]
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return the rows as dicts of plain values, for `pandas.DataFrame`."""
+        return [{name: getattr(row, name) for name in _FORMATS} for row in self]
+
+    @property
+    def roms(self) -> dict[tuple[str, int], LTIModel]:
+        """The reduced models by method and order."""
+        return {(row.method, row.order): row.rom for row in self if row.rom is not None}
+
+    def _cells(self) -> list[list[str]]:
+        return [[name.replace('_', ' ') for name in _FORMATS],
+                *([_cell(value, _FORMATS[name]) for name, value in record.items()] for record in self.records())]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ['  '.join([method.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), note]).rstrip()
+                 for method, *figures, note in cells]
+        return '\n'.join([f'Relative H2 errors on {self.window}', *lines])
+
+    def _repr_html_(self) -> str:
+        header, *body = self._cells()
+        lines = [''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in line)
+                 for tag, line in [('th', header), *(('td', line) for line in body)]]
+        return (f'<table><caption>Relative H2 errors on {self.window}</caption>'
+                f'{"".join(f"<tr>{line}</tr>" for line in lines)}</table>')
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the error against the order, with the lower bound. Return the axes."""
+        errors: dict[str, dict[int, float]] = {}
+        for row in self:
+            errors.setdefault(row.method, {})[row.order] = row.error
+        return plots.plot_orders(errors, {row.order: row.lower_bound for row in self}, ax)
+
+    def plot_response(self, order: int | None = None, ax: Axes | None = None, entry: tuple[int, int] = (0, 0)) -> Axes:
+        """Plot the responses at one order, by default the last, as :func:`plot_response` does."""
+        return plots.plot_response(self.fom, self._roms_of(order), self.window, ax, self.mu, entry)
+
+    def plot_error(self, order: int | None = None, ax: Axes | None = None) -> Axes:
+        """Plot the errors at one order, by default the last, as :func:`plot_error` does."""
+        return plots.plot_error(self.fom, self._roms_of(order), self.window, ax, self.mu)
+
+    def _roms_of(self, order: int | None) -> dict[str, LTIModel | None]:
+        order = self.rows[-1].order if order is None else order
+        if not (roms := {row.method: row.rom for row in self if row.order == order}):
+            raise ValueError(f'The order {order} is not among those compared, {sorted({row.order for row in self})}.')
+        return roms
+
+
+def _cell(value: Any, spec: str) -> str:
+    if isinstance(value, bool):
+        return 'yes' if value else 'no'
+    return '-' if value is None or (isinstance(value, float) and np.isnan(value)) else format(value, spec)

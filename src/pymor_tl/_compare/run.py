@@ -1,0 +1,125 @@
+"""Runs reductors side by side."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+from pymor.reductors.bt import BTReductor
+from pymor.reductors.h2 import IRKAReductor
+from pymor.tools.progress import track
+from pymor.tools.random import new_rng
+
+from pymor_tl._analysis.lower_bounds import h2_lower_bounds
+from pymor_tl._analysis.norms import h2_error, h2_norm
+from pymor_tl._analysis.optimality import optimality
+from pymor_tl._analysis.stability import unstable_pole
+from pymor_tl._base.arguments import reduced_order, unwrap
+from pymor_tl._base.messages import AccuracyWarning
+from pymor_tl._compare.results import Comparison, Row
+from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
+from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
+from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._surrogate.checks import check_model, parse_mu
+from pymor_tl._surrogate.full_model import FullModel
+from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
+
+
+def compare(fom: LTIModel, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
+    """Reduce a model with several methods and to several orders, and measure every result on the window.
+
+    Parameters
+    ----------
+    fom
+        The `LTIModel`.
+    window
+        As for :func:`h2_norm`.
+    orders
+        An order, or several.
+    reductors
+        Reductor classes, ours or pyMOR's, or reductors that are already set up for `fom`; or a dict of these by
+        name. By default the optimal reductor, IRKA and balanced truncation for this kind of window, and pyMOR's
+        `IRKAReductor` and `BTReductor`.
+    mu
+        Parameter values.
+
+    Returns
+    -------
+    The rows, each with `method`, `order`, the relative `error` and `lower_bound`, the optimality `defect`,
+    `stable`, `seconds`, `note` and `rom`. A method that fails gives a row that says why. Each method's first row
+    bears the time for what it then keeps, such as a compression or Gramians.
+    """
+    check_model(fom, 'fom')
+    window, mu = public_window(window), parse_mu(mu, fom)
+    orders = unwrap(orders)
+    orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
+    methods = _methods(reductors, window)
+    if not (orders and methods):
+        raise ValueError('orders and reductors must each have at least one entry.')
+    size = h2_norm(fom, window, mu)
+    if size == 0:
+        raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
+    bounds = h2_lower_bounds(fom, window, mu) / size if isinstance(window, TimeInterval) else None
+
+    rows = []
+    for name, method in track(methods.items(), label='Comparing'):
+        # On a copy of its own, no method profits from what another has computed.
+        make = partial(_reductor, method, fom.with_(), window, mu, FullModel.of(fom, mu))
+        for order in orders:
+            row = Row(name, order, lower_bound=np.nan if bounds is None else float(bounds[order]))
+            rows.append(_filled(row, make, fom, window, mu))
+    rows.sort(key=lambda row: orders.index(row.order))
+    return Comparison(fom, window, mu, rows)
+
+
+def _methods(reductors: Any, window: PublicWindow) -> dict[str, Any]:
+    if reductors is None:
+        ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if isinstance(window, TimeInterval)
+                else (FLOptimalReductor, FLIRKAReductor, FLBTReductor))
+        reductors = [*ours, IRKAReductor, BTReductor]
+    if isinstance(reductors, Mapping):
+        methods = dict(reductors)
+    else:
+        methods = {}
+        for method in reductors if np.iterable(reductors) else [reductors]:
+            name = (method if isinstance(method, type) else type(method)).__name__.removesuffix('Reductor')
+            methods[f'{name} {len(methods) + 1}' if name in methods else name] = method
+    for method in methods.values():
+        if not hasattr(method, 'reduce'):
+            raise TypeError(f'reductors must hold reductors or their classes, not {method!r}.')
+    return methods
+
+
+def _reductor(method: Any, fom: LTIModel, window: PublicWindow, mu: Mu, full: FullModel) -> Any:
+    if not callable(method):
+        return method
+    # pyMOR would return a model without meaning, or let its Lyapunov solver diverge for long.
+    if issubclass(method, BTReductor) and (pole := unstable_pole(full, as_window(window))) is not None:
+        raise ValueError(f'The model is unstable (a pole is {pole:.3g}), and BT needs a stable one.')
+    arguments = (fom, window) if issubclass(method, WindowedReductor) else (fom,)
+    return method(*arguments, mu=mu)
+
+
+def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
+    """Return the row with all that could be measured."""
+    failures = []
+    with warnings.catch_warnings(record=True) as caught, new_rng(0):
+        warnings.simplefilter('always')
+        try:
+            reductor = make()
+            start = perf_counter()
+            rom = reductor.reduce(row.order)
+            row = replace(row, seconds=perf_counter() - start, rom=rom)
+            row = replace(row, stable=bool(rom.poles().real.max() < 0))
+            row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
+            row = replace(row, defect=optimality(fom, rom, window, mu).worst)
+        except Exception as error:  # whatever goes wrong in one method is that row's result
+            failures.append(f'failed: {type(error).__name__}: {error}'.removesuffix(': '))
+    notes = [*failures, *(str(entry.message) for entry in caught if entry.category is AccuracyWarning)]
+    return replace(row, note=' '.join(' '.join(dict.fromkeys(notes)).split()))
