@@ -1,0 +1,42 @@
+import os
+from contextlib import contextmanager
+
+import pytest
+from hypothesis import settings
+from pymor.core.defaults import set_defaults
+from pymor.core.logger import set_log_levels
+
+from pymor_tl.settings import limits
+from reference import embedded, lti
+
+settings.register_profile('seeded', derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile('seeded')
+set_log_levels({'pymor': 'ERROR'})
+
+
+@pytest.fixture(scope='session')
+def data():
+    """The folder with the benchmark models and the tables of targets."""
+    if not os.environ.get('PYMOR_TL_DATA'):
+        pytest.skip('PYMOR_TL_DATA does not name the folder with the benchmark models')
+    return os.environ['PYMOR_TL_DATA']
+
+
+@pytest.fixture(params=['dense', 'compressed'])
+def build(request):
+    """Makes a model from matrices: as it is, or inside a large sparse model with the same response."""
+    return lti if request.param == 'dense' else embedded
+
+
+@pytest.fixture
+def limited():
+    """A context manager that changes the size limits."""
+    @contextmanager
+    def change(**values):
+        before = limits()._asdict()
+        set_defaults({f'pymor_tl.settings.limits.{name}': value for name, value in values.items()})
+        try:
+            yield
+        finally:
+            set_defaults({f'pymor_tl.settings.limits.{name}': before[name] for name in values})
+    return change

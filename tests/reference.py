@@ -1,0 +1,117 @@
+"""Models for the tests, and references that share no code with the package."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+
+import pymor_tl as tl
+from models import graded_rule
+
+TIME_REDUCTORS = [tl.TLBTReductor, tl.TLIRKAReductor, tl.TLTSIAReductor, tl.TLHMORReductor, tl.TLPORKReductor,
+                  tl.FHIRKAReductor]
+BAND_REDUCTORS = [tl.FLBTReductor, tl.FLIRKAReductor, tl.FLTSIAReductor, tl.FLHMORReductor, tl.FLPORKReductor,
+                  tl.FLOptimalReductor]
+WINDOWS = [tl.TimeInterval(0, 1.5), tl.TimeInterval(0.3, 1.2), tl.FrequencyBand(0, 3), tl.FrequencyBand(1, 4)]
+
+
+@contextmanager
+def unconverged_allowed():
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', '.*did not converge', tl.AccuracyWarning)
+        yield
+
+
+def twin(time_reductor, window):
+    """Return the reductor, or its frequency-limited twin, as the window demands."""
+    band = isinstance(window, tl.FrequencyBand)
+    return BAND_REDUCTORS[TIME_REDUCTORS.index(time_reductor)] if band else time_reductor
+
+
+def lti(A, B, C, D=None, E=None):
+    return LTIModel.from_matrices(*(None if X is None else np.array(X, ndmin=2) for X in (A, B, C, D, E)))
+
+
+def embedded(A, B, C, D=None, E=None, size=1600, rate=1.):
+    """Return the model beside a large diffusion that the input drives and the output does not see."""
+    A, B, C = (np.array(X, ndmin=2) for X in (A, B, C))
+    hidden = rate * sps.diags([10., -21., 10.], [-1, 0, 1], (size, size))
+    drive = np.eye(size, B.shape[1]) * np.abs(B).max() / 10
+    E = None if E is None else sps.block_diag([E, sps.identity(size)], format='csc')
+    return LTIModel.from_matrices(sps.block_diag([A, hidden], format='csc'), np.vstack([B, drive]),
+                                  np.hstack([C, np.zeros((len(C), size))]), D, E)
+
+
+def random_matrices(seed, n=12, m=2, p=2, shift=-1.5, mass=False):
+    rng = np.random.default_rng(seed)
+    A = 2 * rng.normal(size=(n, n)) / np.sqrt(n) - np.diag(np.geomspace(0.5, 12, n)) + shift * np.eye(n)
+    B, C = rng.normal(size=(n, m)), rng.normal(size=(p, n))
+    if not mass:
+        return A, B, C
+    E = np.eye(n) + 0.3 * rng.normal(size=(n, n)) / np.sqrt(n)
+    return E @ A, E @ B, C, None, E
+
+
+def heat_matrices(n, m=2, p=2):
+    """Return 1D finite elements with convection: A, B, C, D and E."""
+    x = np.arange(1, n + 1) / (n + 1)
+    A = sps.diags([n + 3., -2. * (n + 1), n - 1.], [-1, 0, 1], (n, n), format='csc')
+    E = sps.diags([1., 4., 1.], [-1, 0, 1], (n, n), format='csc') / (6 * (n + 1))
+    B, C = (np.array([np.abs(x - centre) < 0.08 for centre in centres]) / (n + 1)
+            for centres in (np.linspace(0.2, 0.5, m), np.linspace(0.35, 0.8, p)))
+    return A, B.T, C, None, E
+
+
+def standard(model, mu=None):
+    A, B, C, D, E = model.to_matrices('dense', mu)
+    if E is not None:
+        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    return A, B, C, np.zeros((len(C), B.shape[1])) if D is None else D
+
+
+def rule(window, panels=12, octaves=12):
+    """Return nodes and weights. On a band they cover the positive half, and carry the factor 1/π."""
+    if isinstance(window, tl.FrequencyBand):
+        nodes, weights = graded_rule(window.low, window.high, panels, octaves)
+        return nodes, weights / np.pi
+    return graded_rule(window.start, window.end, panels, octaves)
+
+
+def states(model, window, nodes):
+    A, B, _, _ = standard(model)
+    if isinstance(window, tl.FrequencyBand):
+        return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B + 0j)
+    return spla.expm(nodes[:, None, None] * A) @ B
+
+
+def response(model, window, nodes):
+    _, _, C, D = standard(model)
+    return C @ states(model, window, nodes) + (D if isinstance(window, tl.FrequencyBand) else 0)
+
+
+def rule_norm(values, weights):
+    return spla.norm((np.sqrt(weights)[:, None, None] * values).ravel())
+
+
+def quadrature_error(fom, rom, window, **options):
+    """Return the norm of `fom - rom`, or of `fom` if `rom` is `None`."""
+    nodes, weights = rule(window, **options)
+    return rule_norm(response(fom, window, nodes) - (0 if rom is None else response(rom, window, nodes)), weights)
+
+
+def quadrature_norm(model, window, **options):
+    return quadrature_error(model, None, window, **options)
+
+
+def projector(V):
+    Q = spla.orth(V.to_numpy())
+    return Q @ Q.T
+
+
+def assert_close(actual, expected, rtol):
+    """Compare arrays in norm."""
+    assert np.shape(actual) == np.shape(expected)
+    assert np.linalg.norm(actual - expected) <= rtol * np.linalg.norm(expected)

@@ -1,0 +1,158 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from pymor.models.examples import heat_equation_1d_example
+from pymor.models.iosys import LTIModel
+from pymor.parameters.functionals import ExpressionParameterFunctional
+
+import pymor_tl as tl
+from models import chain, convection_diffusion, load
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, heat_matrices, lti, random_matrices
+
+FOM = lti(*random_matrices(1))
+
+
+def everything(model, window=1):
+    """Return every way in which a model and a window can enter."""
+    return [lambda: tl.h2_norm(model, window), lambda: tl.h2_inner(model, model, window),
+            lambda: tl.h2_error(model, model, window), lambda: tl.gramian(model, window, 'o_lr'),
+            lambda: tl.hsv(model, window), lambda: tl.transfer_function(model, window),
+            lambda: tl.optimality(model, model, window), lambda: tl.h2_lower_bounds(model, window),
+            lambda: tl.compare(model, window, [1]),
+            *(lambda cls=cls: cls(model, window).reduce(1) for cls in TIME_REDUCTORS)]
+
+
+def assert_all_raise(calls, error, match):
+    for call in calls:
+        with pytest.raises(error, match=match):
+            call()
+
+
+@pytest.mark.parametrize(('window', 'error', 'match'), [
+    (0, ValueError, 'window .* empty'), ((2, 1), ValueError, 'window .* reversed'), (-1, ValueError, 'negative'),
+    ((-1, 1), ValueError, 'negative'), (np.nan, ValueError, 'NaN'), (np.inf, ValueError, 'IRKAReductor'),
+    ((1, 2, 3), ValueError, 'window must be'), ('1', TypeError, 'window'), (None, TypeError, 'window'),
+    (1j, TypeError, 'window'), (True, TypeError, 'window')])
+def test_bad_windows(window, error, match):
+    assert_all_raise([*everything(FOM, window), lambda: tl.FLBTReductor(FOM, window)], error, match)
+
+
+def test_wrong_kind_of_window():
+    assert_all_raise([lambda cls=cls: cls(FOM, tl.FrequencyBand(1)) for cls in TIME_REDUCTORS], TypeError, 'FL')
+    assert_all_raise([lambda cls=cls: cls(FOM, tl.TimeInterval(1)) for cls in BAND_REDUCTORS], TypeError, 'TL')
+    with pytest.raises(NotImplementedError, match='TimeInterval'):
+        tl.h2_lower_bounds(FOM, tl.FrequencyBand(1))
+
+
+@pytest.mark.parametrize(('order', 'error'), [(0, ValueError), (-1, ValueError), (13, ValueError), (2.5, TypeError),
+                                              (2., TypeError), ('2', TypeError), (True, TypeError)])
+def test_bad_orders(order, error):
+    calls = [lambda cls=cls: cls(FOM, 1).reduce(order) for cls in TIME_REDUCTORS + BAND_REDUCTORS]
+    assert_all_raise([*calls, lambda: tl.compare(FOM, 1, [order])], error, 'order')
+
+
+@pytest.mark.parametrize(('start', 'match'), [
+    (np.ones((2, 2)), '1D array'), ([], '1D array'), ([1, np.nan], 'finite'), ([1 + 1j, 2], 'conjugat'),
+    ([1 + 1j, 1 + 1j, 1 - 1j], 'conjugat'), ({'sigma': [1]}, 'keys'),
+    ({'sigma': [1], 'b': [[1]], 'c': [[1, 1]]}, 'directions b'),
+    ({'sigma': [1], 'b': [[1, 1]], 'c': [[0, 0]]}, 'directions c'),
+    ({'sigma': [1], 'b': [[1, 1j]], 'c': [[1, 1]]}, 'conjugat'),
+    ({'sigma': [1j, -1j], 'b': [[1, 1j], [1, 1j]], 'c': np.ones((2, 2))}, 'conjugat'),
+    (lti(-1, 1, 1), 'inputs and outputs')])
+def test_bad_starts(start, match):
+    assert_all_raise([lambda cls=cls: cls(FOM, 1).reduce(start) for cls in TIME_REDUCTORS[1:]], ValueError, match)
+
+
+@pytest.mark.parametrize('option', [{'tol': 0}, {'maxit': 0}, {'num_prev': 0}, {'projection': 'sr'},
+                                    {'projection': 'arnoldi'}, {'conv_crit': 'hinf'}])
+def test_bad_options(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        tl.TLIRKAReductor(FOM, 1).reduce(2, **option)
+
+
+def test_other_bad_arguments():
+    for call, match in [(lambda: tl.TLBTReductor(FOM, 1).reduce(), 'order r'), (lambda: tl.gramian(FOM, 1, 'c'), 'typ'),
+                        (lambda: tl.TLPORKReductor(FOM, 1).reduce(2, version='U'), 'version'),
+                        (lambda: tl.impulse_response(FOM, [-1]), 'times'),
+                        (lambda: tl.h2_error(FOM, lti(-1, 1, 1), 1), 'fom and rom'),
+                        (lambda: tl.h2_error(lti(-1, 0, 1), lti(-1, 1, 1), 1, relative=True), 'zero'),
+                        (lambda: tl.TLBTReductor(FOM, 1).reconstruct(FOM.solution_space.ones()), 'reduce first'),
+                        (lambda: tl.TLBTReductor(FOM, 1, 2), 'mu')]:
+        assert_all_raise([call], ValueError, match)
+
+
+@pytest.mark.parametrize('name', 'ABCDE')
+@pytest.mark.parametrize(('value', 'error'), [(np.nan, ValueError), (np.inf, ValueError), (1j, NotImplementedError)])
+def test_bad_entries(build, name, value, error):
+    matrices = dict(zip('ABCDE', (*random_matrices(1), np.eye(2), np.eye(12)), strict=True))
+    matrices[name] = matrices[name].astype(type(value))
+    matrices[name][0, 1] = value
+    with np.errstate(invalid='ignore'):
+        model = build(**matrices)
+    assert_all_raise(everything(model), error, f'matrix {name}')
+
+
+def test_models_of_the_wrong_kind():
+    instationary = heat_equation_1d_example()
+    assert_all_raise(everything(instationary), TypeError, r'to_lti\(\)')
+    assert_all_raise(everything(np.eye(2)), TypeError, 'must be an LTIModel')
+    assert_all_raise(everything(instationary.to_lti()), ValueError, 'Pass mu')
+    assert_all_raise([lambda: tl.h2_norm(instationary.to_lti(), 1, mu=[1, 2])], ValueError, 'mu=')
+    assert_all_raise([lambda: tl.h2_norm(instationary.to_lti(), 1, mu='1 + t')], NotImplementedError, 'time-dependent')
+    assert_all_raise(everything(FOM.with_(sampling_time=1)), NotImplementedError, 'discrete-time')
+    varying = FOM.with_(A=FOM.A * ExpressionParameterFunctional('1 + t[0]', {'t': 1}))
+    assert_all_raise(everything(varying), NotImplementedError, 'time-dependent')
+
+
+@pytest.mark.parametrize('rotated', [False, True])
+def test_singular_mass_matrix(build, rotated):
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0] if rotated else np.eye(12)
+    model = build(*random_matrices(1), E=Q @ np.diag([0., *11 * [1]]) @ Q.T)
+    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], NotImplementedError,
+                     'E is singular')
+
+
+def test_singular_mass_matrix_of_a_circuit(data):
+    assert_all_raise(everything(load(data, 'mna1')), NotImplementedError, 'E is singular')
+
+
+def test_overflow(build):
+    model = build(np.diag([1000., -1]), [[1], [1]], [[1, 1]])
+    assert_all_raise([*everything(model), lambda: tl.impulse_response(model, [1])], OverflowError, 'Shorten the window')
+
+
+def test_undamped_pole_in_the_band(build):
+    model = build([[0, 2.5], [-2.5, 0]], [[0], [1]], [[1, 0]])
+    calls = [lambda cls=cls: cls(model, (1, 3)).reduce(1) for cls in BAND_REDUCTORS]
+    assert_all_raise([*calls, lambda: tl.h2_norm(model, tl.FrequencyBand(2.5))], ValueError, 'frequency 2.5 rad/s')
+    assert np.isfinite(tl.h2_norm(model, tl.FrequencyBand(2.4)))
+    with pytest.raises(ValueError, match='frequency 0 rad/s'):
+        tl.h2_norm(build([[1, 1], [-1, -1]], [[0], [1]], [[1, 0]]), tl.FrequencyBand(1))
+
+
+def test_size_limits(limited):
+    fom = chain(1000, sensor=5)
+    with limited(max_size=40), pytest.raises(ValueError, match=r'accuracy of .*pymor_tl.settings.limits.max_size'):
+        tl.h2_norm(fom, 40)
+    with limited(max_bytes=8 * 2000 * 40), pytest.raises(ValueError, match=r'limits.max_bytes'):
+        tl.h2_norm(fom, 40)
+    assert tl.h2_norm(fom, 40) == tl.h2_norm(chain(1000, sensor=5), 40)
+    with pytest.raises(ValueError, match=r"dense Gramian.*'c_lr'"):
+        tl.gramian(convection_diffusion(200), 1, 'c_dense')
+
+
+def test_response_below_the_round_off_of_the_states_is_reported():
+    A, B, _, _, E = heat_matrices(2000, m=1)
+    fom = LTIModel.from_matrices(A, B, sps.eye(1, 2000, 1990), E=E)
+    with pytest.warns(tl.AccuracyWarning, match='Round-off limits'):
+        tl.h2_norm(fom, 1e-3)
+
+
+def test_checks_hold_without_assertions():
+    code = ('import pymor_tl as tl; from pymor.models.examples import penzl_example; '
+            'tl.TLIRKAReductor(penzl_example(), 1).reduce(0)')
+    result = subprocess.run([sys.executable, '-O', '-c', code], capture_output=True, text=True, check=False)
+    assert 'ValueError: The reduced order must be at least 1' in result.stderr

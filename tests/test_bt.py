@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from pymor.reductors.bt import BTReductor, GenericBTReductor
+
+import pymor_tl as tl
+from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, twin
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_truncation_equals_the_textbook_one(build, window):
+    matrices = random_matrices(1)
+    small, (A, B, C) = lti(*matrices), matrices
+    P, Q = (tl.gramian(small, window, typ) for typ in ('c_dense', 'o_dense'))
+    values, V = np.linalg.eig(P @ Q)
+    leading = np.argsort(-values.real)[:3]
+    V, W = V[:, leading].real, np.linalg.inv(V)[leading].real
+    rom = twin(tl.TLBTReductor, window)(build(*matrices), window).reduce(3)
+    assert quadrature_error(lti(W @ A @ V, W @ B, C @ V), rom, window) < 1e-3 * quadrature_error(small, rom, window)
+
+
+@pytest.mark.parametrize('projection', ['sr', 'bfsr', 'biorth'])
+def test_model_is_the_projection_onto_its_bases(build, projection):
+    fom = build(*random_matrices(2, mass=True))
+    reductor = tl.TLBTReductor(fom, 1)
+    assert isinstance(reductor, GenericBTReductor)
+    rom, V, W = reductor.reduce(4, projection=projection), reductor.V, reductor.W
+    A, B, C, _, E = rom.to_matrices()
+    assert_close(fom.A.apply2(W, V), A, 1e-10)
+    assert_close(fom.E.apply2(W, V), np.eye(4) if E is None else E, 1e-10)
+    assert_close(W.inner(fom.B.as_range_array()), B, 1e-10)
+    assert_close(fom.C.apply(V).to_numpy(), C, 1e-10)
+    if projection == 'bfsr':
+        assert_close(np.array([V.gramian(), W.gramian()]), np.array([np.eye(4)] * 2), 1e-12)
+    else:
+        assert E is None
+
+
+@pytest.mark.parametrize('window', [1.5, tl.FrequencyBand(1, 4)], ids=str)
+def test_error_bounds_are_the_errors_and_tol_picks_the_first(build, window):
+    fom = build(*random_matrices(3))
+    reductor = twin(tl.TLBTReductor, window)(fom, window)
+    bounds = reductor.error_bounds()
+    for order in (1, 3, 6):
+        assert bounds[order - 1] == pytest.approx(tl.h2_error(fom, reductor.reduce(order), window), rel=0.01)
+    tol = 1.1 * bounds[4]
+    assert reductor.reduce(tol=tol).order == np.argmax(bounds <= tol) + 1
+    with pytest.warns(tl.AccuracyWarning, match='not met'):
+        assert reductor.reduce(2, tol=tol).order == 2
+    with pytest.raises(ValueError, match='cannot be reached'):
+        reductor.reduce(tol=1e-30)
+
+
+@pytest.mark.parametrize('window', [80, tl.FrequencyBand(1e9)], ids=str)
+def test_wide_windows_give_the_truncation_of_pymor(window):
+    fom = lti(*random_matrices(4, mass=True))
+    rom = twin(tl.TLBTReductor, window)(fom, window).reduce(4)
+    assert (BTReductor(fom).reduce(4) - rom).h2_norm() < 1e-6 * fom.h2_norm()

@@ -1,0 +1,86 @@
+"""Random awkward models through every reductor. PYMOR_TL_CAMPAIGN=2000 runs that many."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+
+import pymor_tl as tl
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, response, rule_norm
+
+
+def random_block(rng):
+    rate, frequency = 10**rng.uniform(-1, 2), 10**rng.uniform(-0.5, 1.3)
+    damping = frequency * rng.choice([1e-3, 0.05, 0.5, -0.05])
+    blocks = [[[-rate]], [[-rate]], [[rng.uniform(0, 3)]], [[0.]], [[0, 1.], [0, 0]], np.diag([1., -1]),
+              [[-damping, frequency], [-frequency, -damping]], [[-damping, frequency], [-frequency, -damping]],
+              rate * (np.eye(3, k=1) - np.eye(3)), [[-1, 30.], [0, -2]], -rate * np.eye(2)]
+    return blocks[rng.integers(len(blocks))]
+
+
+def random_case(seed):
+    """Return the clean model, the same as a user might hold it, and an order."""
+    rng = np.random.default_rng(seed)
+    A = spla.block_diag(*(random_block(rng) for _ in range(rng.integers(1, 6))))
+    n, (m, p) = len(A), rng.integers(1, 4, 2)
+    B, C = (rng.normal(size=(n, k)) * rng.choice([1, 1, 1, 1, 1e-5, 0], (n, 1)) for k in (m, p))
+    B[0], C[0] = rng.normal(size=m), rng.normal(size=p)
+    D = rng.normal(size=(p, m)) if rng.random() < 0.3 else None
+    clean = lti(A, B, C.T, D)
+    T = spla.qr(rng.normal(size=(n, n)))[0] if rng.random() < 0.6 else np.eye(n)
+    A, B, C, E = T.T @ A @ T, T.T @ B, C.T @ T, None
+    if rng.random() < 0.3:
+        E = np.eye(n) + 0.2 * rng.normal(size=(n, n)) / np.sqrt(n)
+        A, B = E @ A, E @ B
+    if rng.random() < 0.3:
+        d = 10**rng.uniform(-6, 6, n)
+        A, B, C, E = A * d / d[:, None], B / d[:, None], C * d, None if E is None else E * d / d[:, None]
+    return clean, (embedded if rng.random() < 0.2 else lti)(A, B, C, D, E), int(rng.integers(1, min(n, 5) + 1)), rng
+
+
+def fitted_rule(window, poles):
+    """Return a Gauss rule that is graded towards the ends of an interval, or towards the poles near a band."""
+    if isinstance(window, tl.TimeInterval):
+        low, high, factor = window.start, window.end, 1
+        fastest, frequency = np.abs(poles).max(), np.abs(poles.imag).max()
+        steps = (high - low) / 2.**np.arange(1, np.log2(2 + fastest * (high - low)))
+        ends = [low + steps, high - steps, np.linspace(low, high, 2 + int(min(frequency * (high - low) / 4, 500)))]
+    else:
+        low, high, factor = window.low, window.high, 1 / np.pi
+        ends = [np.linspace(low, high, 4)]
+        for pole in poles[poles.imag >= 0]:
+            centre = np.clip(pole.imag, low, high)
+            steps = high / 2.**np.arange(np.log2(2 + 2 * high / abs(pole - 1j * centre)))
+            ends += [centre + steps, centre - steps]
+    ends = np.unique(np.clip(np.concatenate(ends), low, high))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    halves = np.diff(ends)[:, None] / 2
+    return (ends[:-1, None] + halves * (nodes + 1)).ravel(), factor * (halves * weights).ravel()
+
+
+@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '10'))))
+def test_random_model(seed):
+    clean, fom, order, rng = random_case(seed)
+    end, top = 10**rng.uniform(-2, 0.5), 10**rng.uniform(-0.5, 1.5)
+    interval = tl.TimeInterval(rng.choice([0, 0, 0.3]) * end, end)
+    band = tl.FrequencyBand(rng.uniform(0.1, 0.8) * top, top)
+    for window, reductors in ((interval, TIME_REDUCTORS), (band, BAND_REDUCTORS)):
+        with warnings.catch_warnings():
+            warnings.simplefilter('ignore', tl.AccuracyWarning)
+            roms = [reductors[0](fom, window).reduce(order)]
+            roms += [cls(fom, window).reduce(order, maxit=10) for cls in reductors[1:4]]
+            roms += [reductors[4](fom, window).reduce(order, version='VW'[seed % 2])]
+            roms += [reductors[5](fom, window).reduce(roms[0] if seed % 8 else order, maxit=50)]
+            size, errors = tl.h2_norm(fom, window), [tl.h2_error(fom, rom, window) for rom in roms]
+            bounds = tl.h2_lower_bounds(fom, window) if window is interval else np.zeros(order + 1)
+        nodes, weights = fitted_rule(window, np.concatenate([model.poles() for model in (clean, *roms)]))
+        exact = response(clean, window, nodes)
+        noise = 1e-10 * size
+        assert size == pytest.approx(rule_norm(exact, weights), rel=1e-7, abs=0)
+        for rom, error in zip(roms, errors, strict=True):
+            assert 1 <= rom.order <= order
+            assert error == pytest.approx(rule_norm(exact - response(rom, window, nodes), weights), rel=0.01, abs=noise)
+            assert bounds[rom.order] <= error
+        assert errors[5] <= 1.01 * errors[0] + noise

@@ -1,0 +1,108 @@
+import json
+import logging
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from pymor.core.logger import log_levels
+from pymor.models.examples import heat_equation_1d_example
+from pymor.reductors.bt import BTReductor
+from pymor.tools import progress
+
+import pymor_tl as tl
+from models import chain
+from reference import assert_close, lti, random_matrices, response
+
+
+def axes():
+    return Figure().add_subplot()
+
+
+@pytest.fixture(scope='module')
+def results():
+    return tl.compare(lti(*random_matrices(1)), 1, np.array([2, 3]))
+
+
+def test_rows_hold_the_measurements(results):
+    assert [(row.method, row.order) for row in results] == [
+        (method, order) for order in (2, 3) for method in ('FHIRKA', 'TLIRKA', 'TLBT', 'IRKA', 'BT')]
+    for row in results:
+        assert row.rom is results.roms[row.method, row.order]
+        assert 0 < row.lower_bound < row.error == tl.h2_error(results.fom, row.rom, 1, relative=True)
+        assert row.defect == tl.optimality(results.fom, row.rom, 1).worst
+        assert row.stable == (row.rom.poles().real.max() < 0)
+        assert row.seconds > 0
+
+
+def test_table_html_and_records(results):
+    assert len(str(results).splitlines()) == len(results) + 2
+    assert f'{results[0].error:.3e}' in str(results)
+    assert results._repr_html_().count('<tr>') == len(results) + 1
+    assert json.loads(json.dumps(results.records()))[0]['error'] == results[0].error
+
+
+def test_failure_of_a_peer_is_a_row(build):
+    results = tl.compare(build(*random_matrices(1, shift=3.)), 1, 2, [tl.TLBTReductor, BTReductor])
+    assert results[0].error < 1
+    assert results[1].rom is None
+    assert np.isnan(results[1].error)
+    assert 'unstable' in results[1].note
+    assert [line.get_label() for line in results.plot_error(ax=axes()).lines] == ['TLBT']
+
+
+def test_unstable_poles_of_a_surrogate_do_not_rule_out_bt(monkeypatch):
+    monkeypatch.setattr(BTReductor, 'reduce', lambda self, r: lti(-1, 1, 1))
+    assert tl.compare(chain(1000, damping=1e-4, sensor=5), 20, 1, BTReductor)[0].note == ''
+
+
+def test_band_parameters_and_named_reductors():
+    fom, band = heat_equation_1d_example().to_lti(), tl.FrequencyBand(1, 30)
+    results = tl.compare(fom, band, [2], {'class': tl.FLBTReductor, 'ready': tl.FLBTReductor(fom, band, mu=2),
+                                          'wrong': tl.TLBTReductor}, mu=2)
+    assert results[0].error == pytest.approx(results[1].error)
+    assert np.isnan(results[0].lower_bound)
+    assert 'TimeInterval' in results[2].note
+    with pytest.raises(TypeError, match='reductors'):
+        tl.compare(fom, band, [2], ['BT'], mu=2)
+
+
+def test_plot_of_the_orders(results):
+    ax = axes()
+    assert results.plot(ax) is ax
+    lines = {line.get_label(): list(line.get_ydata()) for line in ax.lines}
+    assert lines['TLBT'] == [row.error for row in results if row.method == 'TLBT']
+    assert lines['lower bound'] == [row.lower_bound for row in results if row.method == 'TLBT']
+
+
+@pytest.mark.parametrize('window', [tl.TimeInterval(0.5, 1), tl.FrequencyBand(0.5, 1)], ids=str)
+def test_plots_of_responses_and_errors(build, window):
+    matrices, rom = random_matrices(1), lti(*random_matrices(2, n=2))
+    ax = tl.plot_response(build(*matrices), rom, window, ax=axes(), entry=(1, 0))
+    points = ax.lines[0].get_xdata()[::50]
+    full, reduced = (response(model, window, points) for model in (lti(*matrices), rom))
+    shown = np.real if isinstance(window, tl.TimeInterval) else np.abs
+    assert_close(ax.lines[0].get_ydata()[::50], shown(full[:, 1, 0]), 1e-7)
+    assert ax.patches[0].get_patch_transform().transform([[0, 0], [1, 0]])[:, 0] == pytest.approx([0.5, 1])
+    ax = tl.plot_error(build(*matrices), {'ours': rom}, window, ax=axes())
+    assert_close(ax.lines[0].get_ydata()[::50], np.linalg.norm(full - reduced, axis=(1, 2)), 1e-7)
+
+
+def test_long_work_shows_progress(monkeypatch):
+    labels = []
+
+    class Display(progress.DummyProgressDisplay):
+        def add_task(self, label=None, total=None):
+            labels.append(label)
+            return super().add_task(label, total)
+
+    monkeypatch.setattr(progress, 'progress_display', Display())
+    tl.compare(chain(1000, sensor=2), 3, 2, [tl.TLIRKAReductor, tl.FHIRKAReductor])
+    assert set(labels) == {'Comparing', 'Compressing', 'Iterating', 'Searching'}
+
+
+def test_logs_obey_the_levels_of_pymor():
+    logger = tl.TLBTReductor(lti(-1, 1, 1), 1).logger
+    for levels, shown in [({'pymor': 'INFO'}, True), ({'pymor': 'WARN'}, False),
+                          ({'pymor': 'INFO', 'pymor_tl': 'WARN'}, False)]:
+        with log_levels(levels):
+            assert logger.isEnabledFor(logging.INFO) == shown

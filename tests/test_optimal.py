@@ -1,0 +1,124 @@
+import logging
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+from scipy.optimize import least_squares
+
+import pymor_tl as tl
+from baselines import pod_model
+from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, twin, unconverged_allowed
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+@pytest.mark.parametrize(('m', 'p', 'shift'), [(1, 1, 2.), (3, 2, -1.5)])
+def test_result_is_optimal_and_beats_the_projections(build, window, m, p, shift):
+    fom = build(*random_matrices(1, m=m, p=p, shift=shift, mass=True))
+    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    rom = reductor.reduce(3, compute_errors=True)
+    error = tl.h2_error(fom, rom, window, relative=True)
+    assert reductor.converged
+    assert rom.order == 3
+    assert np.isrealobj(rom.A.matrix)
+    assert tl.optimality(fom, rom, window).worst <= 1e-6
+    assert reductor.errors[-1] == pytest.approx(error, rel=1e-3)
+    with unconverged_allowed():
+        for cls in (tl.TLBTReductor, tl.TLIRKAReductor):
+            assert error <= tl.h2_error(fom, twin(cls, window)(fom, window).reduce(3), window, relative=True)
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_scipy_cannot_improve_the_result(window):
+    fom = lti(*random_matrices(2, n=8))
+    rom = twin(tl.FHIRKAReductor, window)(fom, window).reduce(2)
+    nodes, weights = rule(window, panels=4, octaves=3)
+    target = response(fom, window, nodes)
+
+    def residual(x):
+        difference = np.sqrt(weights)[:, None, None] * (response(lti(*x.reshape(3, 2, 2)), window, nodes) - target)
+        return np.append(difference.real, difference.imag)
+
+    start = np.ravel(rom.to_matrices()[:3])
+    best = least_squares(residual, start * (1 + 1e-3 * np.cos(np.arange(12))), xtol=1e-12, ftol=1e-12)
+    assert spla.norm(residual(start)) == pytest.approx(spla.norm(best.fun), rel=1e-7)
+
+
+def test_unstable_model_improves_from_each_start():
+    """400 stable and 2 unstable poles, as in Sinani and Gugercin."""
+    rng = np.random.default_rng(0)
+    fom = lti(np.diag([*-np.geomspace(0.1, 300, 400), 0.5, 1.5]), rng.normal(size=(402, 1)), rng.normal(size=(1, 402)))
+    with unconverged_allowed():
+        starts = [pod_model(fom, 1, 4), tl.TLBTReductor(fom, 1).reduce(4), tl.TLIRKAReductor(fom, 1).reduce(4)]
+    for start in starts:
+        assert tl.h2_error(fom, tl.FHIRKAReductor(fom, 1).reduce(start), 1) < 0.999 * tl.h2_error(fom, start, 1)
+
+
+@pytest.mark.parametrize('sign', [1, -1])
+def test_points_are_refined_whichever_sign_they_have(sign):
+    fom = lti(*random_matrices(3))
+    reductor = tl.FHIRKAReductor(fom, 3)
+    rom = reductor.reduce(sign * np.array([1., 4, 10]))
+    assert tl.h2_error(fom, rom, 3) < tl.h2_error(fom, tl.TLPORKReductor(fom, 3).reduce([1., 4, 10]), 3)
+    assert reductor.converged
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_stable_option(window, caplog):
+    fom = lti(*random_matrices(4, shift=3.))
+    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    reductor.logger.addHandler(caplog.handler)
+    with caplog.at_level(logging.WARNING, 'pymor'):
+        free = reductor.reduce(3)
+    reductor.logger.removeHandler(caplog.handler)
+    assert free.poles().real.max() > 0
+    assert 'unstable' in caplog.text
+    with unconverged_allowed():
+        stable = reductor.reduce(3, stable=True)
+    assert stable.poles().real.max() < 0
+    assert tl.h2_error(fom, free, window) < tl.h2_error(fom, stable, window) < tl.h2_norm(fom, window)
+
+
+def test_a_pole_held_at_the_axis_is_reported():
+    reductor = tl.FHIRKAReductor(lti(np.diag([1., -50]), [[1], [1]], [[1, 1e-3]]), 1)
+    with pytest.warns(tl.AccuracyWarning, match='stable=True holds a pole'):
+        rom = reductor.reduce(1, stable=True)
+    assert not reductor.converged
+    assert tl.impulse_response(rom, [0.5]).item() == pytest.approx(np.e - 1, rel=1e-4)  # the mean of exp(t)
+
+
+def test_too_few_steps_are_reported():
+    fom = lti(*random_matrices(5))
+    with pytest.warns(tl.AccuracyWarning, match='did not converge'):
+        tl.FHIRKAReductor(fom, 1).reduce(3, tol=1e-20, maxit=1)
+
+
+@pytest.mark.parametrize('window', [tl.TimeInterval(0.2, 1.5), tl.FrequencyBand(1, 4)], ids=str)
+def test_reduce_to_tolerance_finds_the_smallest_order(build, window):
+    fom = build(*random_matrices(6, m=1))
+    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    rom = reductor.reduce_to_tolerance(1e-3)
+    assert len(reductor.V) == rom.order
+    errors = [tl.h2_error(fom, model, window, relative=True) for model in (rom, reductor.reduce(rom.order - 1))]
+    assert errors[0] <= 1e-3 < errors[1]
+
+
+def test_unreachable_tolerances():
+    with pytest.raises(ValueError, match='rtol=1e-20 cannot be reached'):
+        tl.FHIRKAReductor(lti(*random_matrices(1)), 1).reduce_to_tolerance(1e-20)
+    with pytest.raises(ValueError, match='or stable=False'):
+        tl.FHIRKAReductor(lti(np.diag([3., -1]), [[1], [1]], [[1, 1]]), 1).reduce_to_tolerance(1e-6, stable=True)
+
+
+@pytest.mark.parametrize('frequency', [2e4, 1e7])
+def test_thousands_and_millions_of_oscillations(frequency):
+    blocks = [[[-0.1, frequency * k], [-frequency * k, -0.1]] for k in (1, 0.7, 0.3)]
+    fom = lti(spla.block_diag(*blocks), np.ones((6, 1)), [[1, 1, 0.1, 0.1, 0.01, 0.01]])
+    weakest = lti(blocks[2], np.ones((2, 1)), [[0.01, 0.01]])
+    rom = tl.FHIRKAReductor(fom, 1).reduce(4)
+    assert tl.h2_error(fom, rom, 1) == pytest.approx(tl.h2_norm(weakest, 1), rel=1e-4)
+
+
+def test_many_inputs_and_outputs():
+    fom, window = lti(*random_matrices(7, n=30, m=12, p=9)), tl.TimeInterval(0.5)
+    rom = tl.FHIRKAReductor(fom, window).reduce(6)
+    assert quadrature_error(fom, rom, window) < quadrature_error(fom, tl.TLBTReductor(fom, window).reduce(6), window)
