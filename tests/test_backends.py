@@ -86,6 +86,7 @@ def test_model_distributed_over_two_ranks():
     result = subprocess.run([mpiexec, '-n', '2', sys.executable, EXAMPLES / 'mpi' / 'reduce_rod.py'],
                             capture_output=True, text=True, timeout=300, check=False)
     assert result.returncode == 0, result.stderr
+    assert 'Warning' not in result.stderr
     lines = [line.split() for line in result.stdout.splitlines() if 'Reductor:' in line]
     assert len(lines) == 4
     for distributed, serial in zip(lines[:2], lines[2:], strict=True):

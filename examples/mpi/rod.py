@@ -52,7 +52,7 @@ class Tridiagonal(Operator):
         return self.range.from_numpy(self.stencil[0] * X[:-2] + self.stencil[1] * X[1:-1] + self.stencil[2] * X[2:])
 
     def apply_adjoint(self, V, mu=None):
-        return self.with_(stencil=self.stencil[::-1]).apply(V)
+        return self.with_(stencil=self.stencil[::-1].conj()).apply(V)
 
     def _assemble_lincomb(self, operators, coefficients, identity_shift=0., name=None):
         stencils = [np.array([0, 1, 0]) if isinstance(op, IdentityOperator) else op.stencil for op in operators]

@@ -32,12 +32,13 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
         Parameter values.
     """
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    [full], domain = full_models(mu, model=model), as_window(window)
+    domain = as_window(window)
+    [full] = full_models(domain, mu, model=model)
     if typ.endswith('dense') and 8. * model.order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {model.order} takes {model.order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
                          "{'pymor_tl.settings.limits.max_bytes': ...}).")
-    surrogate = (full if typ.startswith('c') else full.dual).accurate(domain, Gauge((domain,), states=True))
+    surrogate = (full if typ.startswith('c') else full.dual).accurate(Gauge((domain,), states=True))
     factor = surrogate.lift(domain.gramian_factor(surrogate.system))
     if typ.endswith('lr'):
         return factor
@@ -48,8 +49,9 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
 @entry_point
 def hsv(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
-    [full], domain = full_models(mu, model=model), as_window(window)
-    balancing = Balancing.of(full.accurate(domain, reduction_gauge(domain)).system, domain)
+    domain = as_window(window)
+    [full] = full_models(domain, mu, model=model)
+    balancing = Balancing.of(full.accurate(reduction_gauge(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)
 
 

@@ -29,13 +29,14 @@ def h2_lower_bounds(model: LTIModel, window: WindowLike, mu: Any = None) -> np.n
     The entries are absolute errors on a time interval, and hold for stable and unstable models alike. Round-off and
     the error of the compression are subtracted, so the smallest are 0.
     """
-    [full], domain = full_models(mu, model=model), as_window(window)
+    domain = as_window(window)
+    [full] = full_models(domain, mu, model=model)
     if not isinstance(domain, Time):
         raise NotImplementedError('h2_lower_bounds needs a TimeInterval as its window: no bound is known on a band.')
-    estimate = full.estimate(domain, ACCURACY)
+    estimate = full.estimate(ACCURACY)
     if estimate.surrogate.system.order <= 200:  # cheap to improve, which shows the bounds of higher orders
         with suppress(SizeLimitError):
-            estimate = full.estimate(domain, 1e-13)
+            estimate = full.estimate(1e-13)
     bounds = lower_bounds(estimate, domain)
     return np.pad(bounds, (0, model.order + 1 - len(bounds)))
 

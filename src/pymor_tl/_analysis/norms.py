@@ -31,15 +31,17 @@ def h2_norm(model: LTIModel, window: WindowLike, mu: Any = None) -> float:
     mu
         Parameter values.
     """
-    [full], domain = full_models(mu, model=model), as_window(window)
-    return domain.norm(full.accurate_system(domain))
+    domain = as_window(window)
+    [full] = full_models(domain, mu, model=model)
+    return domain.norm(full.accurate_system())
 
 
 @entry_point
 def h2_inner(a: LTIModel, b: LTIModel, window: WindowLike, mu: Any = None) -> float:
     """Return the inner product of two models that belongs to :func:`h2_norm`."""
-    pair, domain = full_models(mu, a=a, b=b), as_window(window)
-    first, second = domain.coordinates([full.accurate_system(domain) for full in pair])
+    domain = as_window(window)
+    pair = full_models(domain, mu, a=a, b=b)
+    first, second = domain.coordinates([full.accurate_system() for full in pair])
     product = float(np.vdot(first.outputs, second.outputs))
     if not np.isfinite(product):
         raise OverflowError(f'The inner product overflows on {domain}. Shorten the window.')
@@ -63,11 +65,12 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     mu
         Parameter values, for whichever model has parameters.
     """
-    (full, reduced), domain = full_models(mu, fom=fom, rom=rom), as_window(window)
+    domain = as_window(window)
+    full, reduced = full_models(domain, mu, fom=fom, rom=rom)
     if not domain.sees_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
         warn('fom and rom differ in D, which the error on a time interval leaves out.')
     error = distance(full, reduced, domain)
-    return relative_error(error, domain.norm(full.accurate_system(domain, 1e-5))) if relative else error
+    return relative_error(error, domain.norm(full.accurate_system(1e-5))) if relative else error
 
 
 def distance(full: FullModel, reduced: FullModel, window: Window) -> float:
@@ -78,8 +81,8 @@ def distance(full: FullModel, reduced: FullModel, window: Window) -> float:
             a, b = window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
             error = norm(a.outputs - b.outputs)
             return (error, _share(error, first.system, a.states)), _share(error, second.system, b.states)
-        return reduced.matched(window, between)[0]
-    return full.matched(window, against)[0]
+        return reduced.matched(between)[0]
+    return full.matched(against)[0]
 
 
 def relative_error(error: float, size: float) -> float:

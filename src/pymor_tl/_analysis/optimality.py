@@ -75,9 +75,10 @@ def optimality(fom: LTIModel, rom: LTIModel, window: WindowLike, mu: Any = None)
     A report with the arrays `poles`, `right`, `left` and `hermite`, the numbers `gramian_a`, `gramian_b`,
     `gramian_c` and `worst`, and the flag `repeated_poles`. It prints as a table.
     """
-    (full, reduced), domain = full_models(mu, fom=fom, rom=rom), as_window(window)
-    surrogate = reduced.accurate(domain)
-    return defects(full.accurate_system(domain), surrogate.system.with_(D=reduced.D), domain,
+    domain = as_window(window)
+    full, reduced = full_models(domain, mu, fom=fom, rom=rom)
+    surrogate = reduced.accurate()
+    return defects(full.accurate_system(), surrogate.system.with_(D=reduced.D), domain,
                    (surrogate.lift, surrogate.lift_test))
 
 

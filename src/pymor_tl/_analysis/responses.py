@@ -51,15 +51,15 @@ def impulse_response(model: LTIModel, times: Any, mu: Any = None) -> np.ndarray:
     -------
     An array of shape `(len(times), outputs, inputs)`.
     """
-    [full] = full_models(mu, model=model)
     times = np.atleast_1d(finite_array(times, 'times', real=True))
     if times.ndim != 1 or (times < 0).any():
         raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
+    interval = Time(0, float(times.max(initial=0)) or 1.)
+    [full] = full_models(interval, mu, model=model)
     if not len(times):
         return np.zeros((0, model.dim_output, model.dim_input))
-    interval = Time(0, float(times.max()) or 1.)
     sample = np.sort(times)[np.linspace(0, len(times) - 1, min(len(times), 256)).astype(int)]
-    system = full.accurate(interval, Gauge((_Instants(tuple(sample), interval),))).system
+    system = full.accurate(Gauge((_Instants(tuple(sample), interval),))).system
     batches = np.array_split(times, min(len(times), 1 + len(times) * system.B.size // 2**22))
     responses = [_Instants(tuple(batch), interval).states(system) @ system.C.T for batch in batches]
     return interval.check_finite(np.concatenate(responses).transpose(0, 2, 1))
@@ -82,9 +82,9 @@ class _Frequencies:
 
 def frequency_response(model: LTIModel, frequencies: np.ndarray, mu: Mu) -> np.ndarray:
     """Return the transfer function at many rising frequencies, for a few factorizations in all."""
-    full = FullModel.of(model, mu)
+    full = FullModel.of(model, mu, Band(frequencies[0], frequencies[-1]))
     gauge = Gauge((_Frequencies(tuple(frequencies[1::4])),))
-    system = full.accurate(Band(frequencies[0], frequencies[-1]), gauge).system
+    system = full.accurate(gauge).system
     return (_Frequencies(tuple(frequencies)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D
 
 
@@ -117,7 +117,8 @@ def transfer_function(model: LTIModel, window: WindowLike, mu: Any = None) -> Tr
     `T_ω(s)`, `1/2π` times the integral of `G(iω) / (s - iω)` over the band and its mirror image, which jumps where
     `s` crosses the band. Optimal reduced models interpolate it at the mirror images of their poles.
     """
-    [full], domain = full_models(mu, model=model), as_window(window)
-    function = _WindowedTransferFunction(Moments(domain, full.accurate(domain).system), full.D)
+    domain = as_window(window)
+    [full] = full_models(domain, mu, model=model)
+    function = _WindowedTransferFunction(Moments(domain, full.accurate().system), full.D)
     return TransferFunction(model.dim_input, model.dim_output, function.value, function.derivative,
                             name=f'{model.name}_windowed')

@@ -4,13 +4,12 @@ import numpy as np
 
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._surrogate.full_model import ACCURACY, FullModel
-from pymor_tl._windows.interface import Window
 
 
 @entry_point
-def unstable_pole(full: FullModel, window: Window) -> complex | None:
+def unstable_pole(full: FullModel) -> complex | None:
     """Return a pole outside the open left half-plane. For a large model, only those that the window shows are found."""
-    surrogate, error, _, _ = full.estimate(window, ACCURACY)
+    surrogate, error, _, _ = full.estimate(ACCURACY)
     poles, X = np.linalg.eig(surrogate.system.A)
     for k in np.argsort(-poles.real)[:min(8, int(np.count_nonzero(poles.real >= 0)))]:
         # A projection has poles of its own. Only those with a true eigenvector count.

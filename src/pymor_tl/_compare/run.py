@@ -70,7 +70,7 @@ def compare(fom: LTIModel, window: WindowLike, orders: Any, reductors: Any = Non
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, fom.with_(), window, mu, FullModel.of(fom, mu))
+        make = partial(_reductor, method, fom.with_(), window, mu, FullModel.of(fom, mu, as_window(window)))
         for order in orders:
             row = Row(name, order, lower_bound=np.nan if bounds is None else float(bounds[order]))
             rows.append(_filled(row, make, fom, window, mu))
@@ -100,7 +100,7 @@ def _reductor(method: Any, fom: LTIModel, window: PublicWindow, mu: Mu, full: Fu
     if not callable(method):
         return method
     # pyMOR would return a model without meaning, or let its Lyapunov solver diverge for long.
-    if issubclass(method, BTReductor) and (pole := unstable_pole(full, as_window(window))) is not None:
+    if issubclass(method, BTReductor) and (pole := unstable_pole(full)) is not None:
         raise ValueError(f'The model is unstable (a pole is {pole:.3g}), and BT needs a stable one.')
     arguments = (fom, window) if issubclass(method, WindowedReductor) else (fom,)
     return method(*arguments, mu=mu)

@@ -90,11 +90,14 @@ def entered(descent: Descent, modes: Modes) -> Point | None:
         poles = -np.abs(poles.real) + 1j * poles.imag
     b = np.where(modes.b.any(axis=1, keepdims=True), modes.b, 1)
     spread = np.arange(1, len(poles) + 1) / len(poles)
+    points = []
     for shift in (0, 1e-4, 1e-2, 0.3):
         moved = poles - shift * spread * np.maximum(window.resolution(poles), 1e-3 * np.abs(poles))
-        point = descent.point(moved, b)
-        if point is not None:
-            return point
+        points.append(point := descent.point(moved, b))
+        if point is not None and point.is_well_conditioned:
+            break
+    if usable_points := ranked(points):
+        return usable_points[0]
     # The rest is left for the search to fill in.
     usable = [k for k in range(len(poles)) if descent.point(moved[k:k + 1], b[k:k + 1])]
     while usable and not (point := descent.point(moved[usable], b[usable])):

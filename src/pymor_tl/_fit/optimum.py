@@ -1,6 +1,6 @@
 """The best reduced system that can be found for a small system."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,28 +23,26 @@ class Optimum(NamedTuple):
 
 
 def minimize(system: System, window: Window, order: int, starts: Iterable[Modes], *, stable: bool, search: bool,
-             maxit: int, expected_error: float) -> Optimum | None:
-    """Return the best local minimum reached from the starts, with jumps if `search`, or `None` if there is none."""
+             maxit: int, expected_error: float) -> Iterator[Optimum]:
+    """Yield the best local minimum reached from the starts. With `search`, also jump, and yield the runners-up."""
     target, oriented = _orient(system, window, expected_error)
     descent = Descent(target, stable)
     searcher = Search(descent, order)
-    point = searcher.run(map(oriented, starts), search)
-    if point is None:
-        return None
-    points = searcher.polish(point, maxit)
-    return Optimum([oriented(point.modes) for point in points],
-                   [point.error * target.norm for point in points],
-                   bool(np.any(descent.at_edge(points[-1].poles))))
+    for start in searcher.run(map(oriented, starts), search):
+        points = searcher.polish(start, maxit)
+        yield Optimum([oriented(point.modes) for point in points], [point.error * target.norm for point in points],
+                      bool(np.any(descent.at_edge(points[-1].poles))))
 
 
 def best_directions(system: System, window: Window, modes: Modes, expected_error: float) -> Modes | None:
-    """Return a local minimum with the poles held, or `None` where there is nothing to turn or no way to start."""
+    """Return a local minimum with the poles held, or `None` where there is nothing to turn or the modes cancel."""
     if min(modes.b.shape[1], modes.c.shape[1]) == 1:
         return None
     target, oriented = _orient(system, window, expected_error)
     descent = Descent(target, stable=False, hold_poles=True)
     point = descent.point(modes.poles, oriented(modes).b)
-    return None if point is None else oriented(descent.run(point, 300, 0)[-1].modes)
+    point = point and descent.run(point, 300, 0)[-1]
+    return oriented(point.modes) if point and point.is_well_conditioned else None
 
 
 def _orient(system: System, window: Window, expected_error: float) -> tuple[Target, Callable[[Modes], Modes]]:

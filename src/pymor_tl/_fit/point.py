@@ -66,8 +66,12 @@ class Point:
 
     @property
     def merit(self) -> float:
-        """The error that the stored model will have."""
-        return float(np.hypot(self.error, self.noise / 2))
+        """The error, with a penalty for so much cancellation that it could not be measured to 1%."""
+        return float(np.hypot(self.error, max(self.noise / 2, 50 * (self.noise - 1e-13))))
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        return self.noise < max(1e-13, 1e-4 * self.error)
 
     @property
     def modes(self) -> Modes:

@@ -1,6 +1,7 @@
 """The search for the best local minimum of a given order."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from pymor.tools.progress import add_task
@@ -13,6 +14,7 @@ from pymor_tl._fit.point import Point
 # Jumps stop at this much counted work, a few seconds' worth. Counting, unlike timing, keeps the result the same.
 _BUDGET = 3.5e9
 _SAME = 1e-3
+_NEARLY = 1.25
 
 
 class Search:
@@ -54,8 +56,8 @@ class Search:
         for j in range(3):
             yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1])
 
-    def run(self, starts: Iterable[Modes], jump: bool) -> Point | None:
-        """Return the best point found, or `None` if no start can be used."""
+    def run(self, starts: Iterable[Modes], jump: bool) -> Iterator[Point]:
+        """Yield the best point found, and then a few other minima that are nearly as good."""
         self.descent.work = 0
         found: list[Point] = []
         with add_task(label='Searching', total=1) as task:
@@ -76,7 +78,10 @@ class Search:
                     task.update(min(self.descent.work / _BUDGET, 1))
                     if self._done(found[0], _BUDGET) or found[0].merit < 0.9 * min(left):
                         break
-        return self._settle(found[0], 200) if found and jump else next(iter(found), None)
+        distinct = found[:1] + [point for before, point in pairwise(found)
+                                if (1 + 10 * _SAME) * before.merit < point.merit < _NEARLY * found[0].merit]
+        for point in distinct[:4 if jump else 1]:
+            yield self._settle(point, 200) if jump else point
 
     def polish(self, point: Point, maxit: int) -> list[Point]:
         """Descend as far as round-off allows, and return the way."""

@@ -14,7 +14,7 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._surrogate.checks import check_model, parse_mu
 from pymor_tl._surrogate.full_model import FIRST_TRY, FullModel
 from pymor_tl._surrogate.gauges import reduction_gauge
-from pymor_tl._surrogate.orthogonal import orthonormalize
+from pymor_tl._surrogate.orthogonal import inner, orthonormalize
 from pymor_tl._surrogate.surrogate import Surrogate
 from pymor_tl._windows.balancing import Reduction, truncation
 from pymor_tl._windows.interface import Window
@@ -44,7 +44,7 @@ class WindowedReductor:
 
     @property
     def _full(self) -> FullModel:
-        return FullModel.of(self.fom, self.mu)
+        return FullModel.of(self.fom, self.mu, self._domain)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model that belong to states `u` of the last reduced model."""
@@ -69,7 +69,7 @@ class WindowedReductor:
             result, size = compute(surrogate.system), self._domain.norm(surrogate.system)
             return result, result.error / size if size else np.inf
         gauge = reduction_gauge(self._domain) if reach else None
-        result, estimate = self._full.matched(self._domain, measured, gauge, tolerance, report)
+        result, estimate = self._full.matched(measured, gauge, tolerance, report)
         return result, estimate.surrogate, estimate.error
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
@@ -97,7 +97,7 @@ class WindowedReductor:
         """Return the matrices for orthonormal bases and these, unless the change would move the model by `slack`."""
         Qv, Qw = orthonormalize(V), orthonormalize(W)
         if len(Qv) == len(Qw) == system.order:
-            right, left = (solve(Q.inner(X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
+            right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
             A, B, C, E = left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right
             standard = solve(E, A), solve(E, B), C
             if (np.isfinite(norm(standard[0]) + norm(standard[1])) and np.linalg.cond(E) < 1e10

@@ -41,7 +41,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
     def _iterate(self, rom0_params: StartLike, basis: Basis, options: Options, compute_errors: bool, orthonormal: bool,
                  afterwards: Callable[[System, Reduction], Reduction] | None = None) -> LTIModel:
         """Run the projection iteration, and return its fixed point or else its best iterate."""
-        start, window = read_start(rom0_params, self.fom, self.mu), self._domain
+        start, window = read_start(rom0_params, self.fom, self.mu, self._domain), self._domain
         runs: list[Run] = []
 
         def compute(system: System) -> Reduction:
@@ -84,5 +84,5 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         if self._rom is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         full, rom = (self._full, self._rom) if typ == 'c_lr' else (self._full.dual, self._rom.dual)
-        surrogate = full.accurate(self._domain, Gauge((self._domain,), states=True))
+        surrogate = full.accurate(Gauge((self._domain,), states=True))
         return surrogate.lift(explained_gramian_factor(surrogate.system, rom, self._domain))

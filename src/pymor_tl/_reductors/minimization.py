@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from pymor_tl._analysis.optimality import defects
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._fit.optimum import Optimum, minimize
@@ -14,6 +15,7 @@ from pymor_tl._windows.balancing import Balancing, Reduction, truncation
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.regression import with_best_bases
 
+DEFECT = 1e-6
 Effort = Literal['refine', 'quick', 'search']
 
 
@@ -62,6 +64,20 @@ class Minimization:
         orders = sorted({min(self.order + extra, balancing.rank) for extra in extras})
         return [Modes.of(rom) for rom in (*known, *(balancing.truncate(order).rom for order in orders))]
 
+    def _attained(self, system: System, known: list[System], ceiling: float) -> Optimum | None:
+        """Return the best descent or, if that drifts on without end, a true minimum that is nearly as good."""
+        best = None
+        for optimum in minimize(system, self.window, self.order, self._starts(system, known), stable=self.stable,
+                                search=self.effort == 'search' and not self.optimum, maxit=self.maxit,
+                                expected_error=self.expected_error(system)):
+            if best and optimum.errors[-1] > ceiling:
+                break
+            best = best or optimum
+            if (self.effort != 'search' or optimum.constrained
+                    or defects(system, optimum.path[-1].to_system(), self.window).worst <= DEFECT):
+                return optimum
+        return best
+
     def __call__(self, system: System) -> Reduction:
         window, size = self.window, self.window.norm(system)
         known = self.given + self._projections(system, size)
@@ -69,9 +85,7 @@ class Minimization:
                       if not self.stable or rom.poles.real.max() < 0]
         optimum = None
         if size > 0 and all(error > 1e-14 * size for error, _ in candidates):
-            optimum = minimize(system, window, self.order, self._starts(system, known), stable=self.stable,
-                               search=self.effort == 'search' and not self.optimum, maxit=self.maxit,
-                               expected_error=self.expected_error(system))
+            optimum = self._attained(system, known, min((error for error, _ in candidates), default=np.inf))
         if optimum:
             rom = optimum.path[-1].to_system()
             candidates.insert(0, (window.trial_distance(system, rom), rom))

@@ -14,7 +14,7 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.minimization import Effort, Minimization
+from pymor_tl._reductors.minimization import DEFECT, Effort, Minimization
 from pymor_tl._reductors.start import StartLike, read_start
 from pymor_tl._surrogate.full_model import ACCURACY
 from pymor_tl._surrogate.surrogate import Surrogate
@@ -23,7 +23,6 @@ from pymor_tl._windows.public import FrequencyBand, TimeInterval
 from pymor_tl._windows.time import Time
 
 _MAXIT = 500
-_DEFECT = 1e-6
 
 
 class _Outcome(NamedTuple):
@@ -35,7 +34,7 @@ class _Outcome(NamedTuple):
 class _OptimalReductor(IterativeReductor):
 
     @entry_point
-    def reduce(self, rom0_params: StartLike, tol: float = _DEFECT, maxit: int = _MAXIT, *, compute_errors: bool = False,
+    def reduce(self, rom0_params: StartLike, tol: float = DEFECT, maxit: int = _MAXIT, *, compute_errors: bool = False,
                stable: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
 
@@ -56,7 +55,7 @@ class _OptimalReductor(IterativeReductor):
             Whether to keep all poles in the open left half-plane. Unstable starts are mirrored.
         """
         tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
-        start = read_start(rom0_params, self.fom, self.mu)
+        start = read_start(rom0_params, self.fom, self.mu, self._domain)
         given = [start.system] if start.system else []
         if start.modes and not isinstance(rom0_params, Mapping | LTIModel):  # the points may be meant as poles
             given.append(start.modes._replace(poles=-start.modes.poles.conj()).to_system())
@@ -73,7 +72,7 @@ class _OptimalReductor(IterativeReductor):
         rtol, window = positive_number(rtol, 'rtol'), self._domain
         if rtol < 1e-14:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        estimate = self._full.estimate(window, min(ACCURACY, rtol / 100))
+        estimate = self._full.estimate(min(ACCURACY, rtol / 100))
         # The surrogate's own error must fit in too.
         goal = (rtol - min(estimate.error, rtol / 2)) * self._norm(estimate.surrogate)
         lowest = max(1, int(np.count_nonzero(lower_bounds(estimate, window) > goal))) if isinstance(window, Time) else 1
@@ -103,11 +102,11 @@ class _OptimalReductor(IterativeReductor):
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
                              f'{best.result.error / self._norm(best.surrogate):.1e} at order {order}. Choose a larger '
                              f'rtol{", or stable=False" if stable else ""}.')
-        return self._conclude(best, 1, _DEFECT, compute_errors=False)
+        return self._conclude(best, 1, DEFECT, compute_errors=False)
 
     def _run(self, request: Minimization) -> _Outcome:
         # The optimality defects are only as good as the surrogate, so it is never a loose one.
-        estimate = self._full.matched(self._domain, lambda surrogate: (None, request.expected_error(surrogate.system)),
+        estimate = self._full.matched(lambda surrogate: (None, request.expected_error(surrogate.system)),
                                       tolerance=ACCURACY, report=False)[1]
         result, surrogate, _ = self._matched(request, min(estimate.error, ACCURACY), reach=False)
         return _Outcome(result, surrogate, request)

@@ -28,7 +28,7 @@ class _PORKReductor(IterativeReductor):
             `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
         """
         check_choice(version, 'version', ('V', 'W'))
-        start, window = read_start(rom0_params, self.fom, self.mu), self._domain
+        start, window = read_start(rom0_params, self.fom, self.mu, self._domain), self._domain
 
         def compute(system: System) -> Reduction:
             rom = start.system or truncation(system, window, start.order).projection.rom

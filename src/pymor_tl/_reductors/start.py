@@ -15,6 +15,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
 from pymor_tl._surrogate.pencil import Pencil
 from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._windows.interface import Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | LTIModel
 
@@ -29,14 +30,14 @@ class Start(NamedTuple):
     modes: Modes | None = None
 
 
-def read_start(rom0_params: Any, fom: LTIModel, mu: Mu) -> Start:
+def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start:
     """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
     value = unwrap(rom0_params)
     if isinstance(value, LTIModel):
         check_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
         order = reduced_order(value.order, fom.order)
-        system = Surrogate.exact(Pencil.of(value, parse_mu(mu, value), dense_order=order)).system
+        system = Surrogate.exact(Pencil.of(value, parse_mu(mu, value), order, window.slowest_rate)).system
         return Start(order, system, Modes.of(system))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():

@@ -30,33 +30,43 @@ ACCURACY = 1e-8
 _ERROR_SHARE = 0.01
 FIRST_TRY = 1e-4
 _ROUND_OFF = 1e-12
-_KEPT = 3
+_KEPT = 4
 
 _FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDictionary()
 
 
 class FullModel:
-    """A checked model at one parameter value."""
+    """A checked model at one parameter value, on one window."""
 
-    def __init__(self, pencil: Pencil, D: np.ndarray) -> None:
-        self.pencil, self.D = pencil, D
-        self._compressions: dict[Window, Compression] = {}
+    def __init__(self, pencil: Pencil, D: np.ndarray, window: Window) -> None:
+        self.pencil, self.D, self.window = pencil, D, window
+        self._compression: Compression | None = None
+        self._dual: FullModel | None = None
 
     @classmethod
-    def of(cls, model: LTIModel, mu: Mu) -> FullModel:
-        """Return the cached instance for a model."""
+    def of(cls, model: LTIModel, mu: Mu, window: Window) -> FullModel:
+        """Return the cached instance. A model keeps its last few, and the factorizations of the very last."""
         dense_order = limits().dense_order
-        key = (model.order <= dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
+        key = (window, model.order <= dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
         known = _FULL_MODELS.setdefault(model, {})
-        full = known.pop(key, None) or cls(Pencil.of(model, mu, dense_order), thin_matrix(model.D, mu, 'D'))
+        full = known.pop(key, None) or cls(Pencil.of(model, mu, dense_order, window.slowest_rate),
+                                           thin_matrix(model.D, mu, 'D'), window)
         for other in known.values():
             other._drop_factorizations()
-        _keep(known, key, full)
+        known[key] = full
+        if len(known) > _KEPT:
+            del known[next(iter(known))]
         return full
 
-    @cached_property
+    def _drop_factorizations(self) -> None:
+        for full in (self, self._dual):
+            if full and full._compression:
+                full._compression.basis.solves.clear()
+
+    @property
     def dual(self) -> FullModel:
-        return FullModel(self.pencil.dual(), self.D.T)
+        self._dual = self._dual or FullModel(self.pencil.dual(), self.D.T, self.window)
+        return self._dual
 
     @cached_property
     def _exact(self) -> Estimate:
@@ -69,48 +79,44 @@ class FullModel:
         many = len(pencil.B) > max(16, 2 * len(pencil.C))
         return many and pencil.has_matrices and not pencil.initial_state.norm().any()
 
-    def _drop_factorizations(self) -> None:
-        for compression in self._compressions.values():
-            compression.basis.solves.clear()
-
-    def estimate(self, window: Window, tolerance: float, gauge: Gauge | None = None) -> Estimate:
+    def estimate(self, tolerance: float, gauge: Gauge | None = None) -> Estimate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had."""
-        order, limit = self.pencil.order, limits()
+        order, limit, gauge = self.pencil.order, limits(), gauge or Gauge((self.window,))
         if self.pencil.has_matrices and order <= limit.dense_order:
             return self._exact
-        if self._is_cheaper_transposed and not (gauge and gauge.states):
-            estimate = self.dual.estimate(window, tolerance, gauge)
+        if self._is_cheaper_transposed and not gauge.states:
+            estimate = self.dual.estimate(tolerance, gauge)
             return estimate._replace(surrogate=estimate.surrogate.transposed(self.pencil))
         max_size = int(min(limit.max_size or max(1500, 75 * len(self.pencil.B)), limit.max_bytes / (8 * order)))
         # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
         fits = self.pencil.has_matrices and order <= max_size and limit.dense_order > 0
         # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
-        compression = self._compressions.pop(window, None) or Compression(self.pencil, window)
-        self._drop_factorizations()
+        compression, self._compression = self._compression or Compression(self.pencil, self.window), None
         try:
-            estimate = compression.estimate(gauge or Gauge((window,)), tolerance, order // 2 if fits else max_size)
+            estimate = compression.estimate(gauge, tolerance, order // 2 if fits else max_size)
         except SizeLimitError:
-            if not fits:
-                raise
-            estimate = self._exact
-        _keep(self._compressions, window, compression)
+            self._compression = compression
+            if fits:
+                return self._exact
+            raise
+        self._compression = compression
         return self._exact if fits and estimate.error > max(tolerance, _ROUND_OFF) else estimate
 
-    def accurate(self, window: Window, gauge: Gauge | None = None, tolerance: float = ACCURACY) -> Surrogate:
+    def accurate(self, gauge: Gauge | None = None, tolerance: float = ACCURACY) -> Surrogate:
         """Return a surrogate for norms, Gramians and responses."""
-        estimate = self.estimate(window, tolerance, gauge)
+        estimate = self.estimate(tolerance, gauge)
         _report(estimate, tolerance, 10 * tolerance)
         return estimate.surrogate
 
-    def accurate_system(self, window: Window, tolerance: float = ACCURACY) -> System:
+    def accurate_system(self, tolerance: float = ACCURACY) -> System:
         """Return an accurate surrogate's system, with `D`."""
-        return self.accurate(window, tolerance=tolerance).system.with_(D=self.D)
+        return self.accurate(tolerance=tolerance).system.with_(D=self.D)
 
-    def matched(self, window: Window, compute: Callable[[Surrogate], tuple[_T, float]], gauge: Gauge | None = None,
+    def matched(self, compute: Callable[[Surrogate], tuple[_T, float]], gauge: Gauge | None = None,
                 tolerance: float = FIRST_TRY, report: bool = True) -> tuple[_T, Estimate]:
         """Compute a result and its relative error, on ever better surrogates until they are far below that error."""
         while True:
-            estimate = self.estimate(window, tolerance, gauge)
+            estimate = self.estimate(tolerance, gauge)
             result, error = compute(estimate.surrogate)
             needed = _ERROR_SHARE * error
             if estimate.final or estimate.error <= needed:
@@ -121,7 +127,7 @@ class FullModel:
             tolerance = max(needed, 1e-4 * estimate.error)
 
 
-def full_models(mu: Any, **models: Any) -> list[FullModel]:
+def full_models(window: Window, mu: Any, **models: Any) -> list[FullModel]:
     """Check the model arguments of a public function, given by their names, and return them at `mu`."""
     for name, model in models.items():
         check_model(model, name)
@@ -129,13 +135,7 @@ def full_models(mu: Any, **models: Any) -> list[FullModel]:
     for other in others:
         check_same_ports(first, other, ' and '.join(models))
     mu = parse_mu(mu, *models.values())
-    return [FullModel.of(model, mu) for model in models.values()]
-
-
-def _keep(cache: dict, key: object, value: object) -> None:
-    cache[key] = value
-    if len(cache) > _KEPT:
-        del cache[next(iter(cache))]
+    return [FullModel.of(model, mu, window) for model in models.values()]
 
 
 def _report(estimate: Estimate, wanted: float, acceptable: float) -> None:

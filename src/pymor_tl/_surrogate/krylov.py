@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.factors import norm
 from pymor_tl._surrogate.checks import singular_mass_error
-from pymor_tl._surrogate.orthogonal import independent_span, orthonormalize
+from pymor_tl._surrogate.orthogonal import independent_span, inner, orthonormalize
 from pymor_tl._surrogate.pencil import Pencil, Solve
 from pymor_tl._surrogate.surrogate import Surrogate
 
@@ -123,19 +123,19 @@ class KrylovBasis:
         self._A = self._bordered(self._A, self.pencil.A, chunk)
         if self._E is not None:
             self._E = self._bordered(self._E, self.pencil.E, chunk)
-        self._B = np.vstack([self._B, chunk.inner(self.pencil.B)])
-        self._C = np.hstack([self._C, self.pencil.C.inner(chunk)])
+        self._B = np.vstack([self._B, inner(chunk, self.pencil.B)])
+        self._C = np.hstack([self._C, inner(chunk, self.pencil.C).T])
         self.chunks.append(chunk)
 
     def _bordered(self, known: np.ndarray, operator: Operator, chunk: VectorArray) -> np.ndarray:
         """Return the projection of `operator` with the rows and columns of a new chunk."""
         images = operator.apply(chunk)
-        columns = np.vstack([part.inner(images) for part in (*self.chunks, chunk)])
+        columns = np.vstack([inner(part, images) for part in (*self.chunks, chunk)])
         if self.pencil.has_matrices:
             images = operator.apply_adjoint(chunk)
-            rows = [images.inner(part) for part in self.chunks]
+            rows = [inner(images, part) for part in self.chunks]
         else:  # an external operator may have no adjoint
-            rows = [operator.apply2(chunk, part) for part in self.chunks]
+            rows = [inner(chunk, operator.apply(part)) for part in self.chunks]
         return np.hstack([np.vstack([known, np.hstack([np.zeros((len(chunk), 0)), *rows])]), columns])
 
     def surrogate(self, size: int, slowest_rate: float) -> Surrogate:
@@ -150,8 +150,8 @@ class KrylovBasis:
         # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
         rotation = spla.svd(A)[2].T
         V = combine(rotation)
-        return Surrogate.of(pencil.A.apply2(V, V), V.inner(pencil.B), pencil.C.inner(V),
-                            None if E is None else pencil.E.apply2(V, V), pencil, combine, rotation)
+        return Surrogate.of(inner(V, pencil.A.apply(V)), inner(V, pencil.B), inner(V, pencil.C).T,
+                            None if E is None else inner(V, pencil.E.apply(V)), pencil, combine, rotation)
 
 
 def _combine(chunks: list[VectorArray], coefficients: np.ndarray) -> VectorArray:

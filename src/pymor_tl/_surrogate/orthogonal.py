@@ -5,8 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.mpi import MPIVectorArrayAutoComm
 
 from pymor_tl._dense.factors import EPS, nonzero
+
+
+def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
+    """Return `U.inner(V)`."""
+    # In pyMOR 2026.1 these arrays gather the products in the wrong memory order, unless there is just one column.
+    if isinstance(U, MPIVectorArrayAutoComm):
+        return np.hstack([np.zeros((len(U), 0)), *(U.inner(v) for v in V)])
+    return U.inner(V)
 
 
 def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
@@ -32,7 +41,7 @@ def independent_span(block: VectorArray) -> VectorArray:
     basis = orthonormalize(block)
     if not len(basis):
         return basis
-    U, values, _ = spla.svd(basis.inner(block) / nonzero(block.norm()), full_matrices=False)
+    U, values, _ = spla.svd(inner(basis, block) / nonzero(block.norm()), full_matrices=False)
     return basis.lincomb(U[:, values > 8 * EPS * values[0]])
 
 
@@ -40,10 +49,10 @@ def _sweep(block: VectorArray, basis: Sequence[VectorArray]) -> tuple[VectorArra
     """Project `basis` out of unit vectors and whiten the rest. Also return the squared length that was left."""
     for part in basis if len(block) else ():
         if len(part):
-            block.axpy(-1, part.lincomb(part.inner(block)))
+            block.axpy(-1, part.lincomb(inner(part, block)))
     if not len(block):
         return block, np.zeros(0)
-    kept, U = np.linalg.eigh(block.gramian())
+    kept, U = np.linalg.eigh(inner(block, block))
     if kept[-1] < 1e-200:
         return block.space.empty(), np.zeros(0)
     return block.lincomb(U / np.sqrt(np.maximum(kept, EPS * kept[-1]))), kept

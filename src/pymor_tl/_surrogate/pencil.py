@@ -42,8 +42,8 @@ class Pencil:
     """Whether `A` and `E` are adjoints that can be combined only as the originals."""
 
     @classmethod
-    def of(cls, model: LTIModel, mu: Mu, dense_order: int) -> Pencil:
-        """Assemble and check the operators of a model."""
+    def of(cls, model: LTIModel, mu: Mu, dense_order: int, slowest_rate: float) -> Pencil:
+        """Assemble and check the operators of a model, for a window on which slower rates all look alike."""
         space, solver = model.solution_space, model.shifted_system_solver
         initial_state = space.empty() if model.initial_data is None else model.initial_data.as_range_array(mu)
         check_vectors(initial_state, 'initial_data')
@@ -54,7 +54,8 @@ class Pencil:
             if A is not None and E is not None and (small or solver is None or isinstance(space, NumpyVectorSpace)):
                 E = None if isinstance(model.E, IdentityOperator) else E
                 B, C = thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C')
-                rows, columns = state_scales(A, B, C, E) if small or solver is None else np.ones((2, len(B)))
+                rescale = small or solver is None
+                rows, columns = state_scales(A, B, C, E, slowest_rate) if rescale else np.ones((2, len(B)))
                 vectors = NumpyVectorSpace(len(B))
                 return cls(NumpyMatrixOperator(scaled(A, rows, columns)),
                            IdentityOperator(vectors) if E is None else NumpyMatrixOperator(scaled(E, rows, columns)),

@@ -12,18 +12,19 @@ from pymor_tl._dense.factors import nonzero, norm, row_norms
 from pymor_tl._surrogate.matrices import Matrix
 
 
-def state_scales(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors for the equations and for the states."""
+def state_scales(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None,
+                 slowest_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return factors for the equations and for the states. Couplings below `slowest_rate` are weak enough."""
     rows, columns = np.ones((2, len(B))) if E is None else _equilibrate_mass(E)
     A = scaled(sps.csr_array(A), rows, columns)
     magnitudes, b, c = abs(A), row_norms(B) * rows, row_norms(C.T) * columns
     candidates = [np.ones(len(b)), _symmetrize(magnitudes, b, c)]
-    candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, d)) is not d]
+    candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, b, c, slowest_rate, d)) is not d]
 
     # Of the scalings that leave A nearly as tame as it can be, take the one with the least cancellation in C x.
     # Symmetrizing a flow, say, would tame A a little and make that cancellation huge. The user's units have a bonus.
     ports = np.nan_to_num([norm(b / d) * norm(c * d) for d in candidates], nan=np.inf)
-    wildness = np.array([_wildness(A, d) if size <= 1e26 * ports[0] else np.inf
+    wildness = np.array([_wildness(A, d) + 10 * slowest_rate if size <= 1e26 * ports[0] else np.inf
                          for d, size in zip(candidates, ports, strict=True)])
     ports[0] /= 100
     best = candidates[np.argmin(np.where(wildness <= 3 * np.nanmin(wildness), ports, np.inf))]
@@ -83,10 +84,14 @@ def _symmetrize(magnitudes: Matrix, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     return d * levels[tree]
 
 
-def _balance(magnitudes: Matrix, d: np.ndarray) -> np.ndarray:
-    """Even out row and column sums by Osborne's iteration, which also reaches one-way couplings."""
+def _balance(magnitudes: Matrix, b: np.ndarray, c: np.ndarray, rate: float, d: np.ndarray) -> np.ndarray:
+    """Even out row and column sums by Osborne's iteration, which also reaches one-way couplings.
+
+    The ports count as couplings of strength `rate`. Otherwise a chain of integrators would be scaled without end.
+    """
     for _ in range(200):
-        ratio = nonzero(magnitudes @ d / d) / nonzero(magnitudes.T @ (1 / d) * d)
+        inputs, outputs = (rate * (0.1 + x / nonzero(x.max())) for x in (b / d, c * d))
+        ratio = nonzero(magnitudes @ d / d + inputs) / nonzero(magnitudes.T @ (1 / d) * d + outputs)
         if not np.abs(np.log(ratio)).max() > 0.05:
             break
         d = d * ratio**0.25

@@ -46,9 +46,7 @@ class Surrogate:
                 A = (A + A.T) / 2 if symmetric else A
         if rotation is not None:
             trial, test = rotation @ trial, rotation @ test
-        # A matrix of huge norm takes many squarings, and has an inaccurate Schur form.
-        d = spla.matrix_balance(System.of(A, B, C).A, permute=False, separate=True)[1][0]
-        return cls(System.of(A / d[:, None] * d, B / d[:, None], C * d), trial * d, test / d, combine, pencil)
+        return cls(System.of(A, B, C), trial, test, combine, pencil)
 
     @classmethod
     def exact(cls, pencil: Pencil) -> Surrogate:
