@@ -77,7 +77,7 @@ def test_chain_of_order_40000():
 def test_damped_chain_of_order_40000_on_a_band():
     window = tl.FrequencyBand(0.5, 1)
     nodes, weights = rule(window, panels=4, octaves=0)
-    fom = chain(20000, damping=0.05)
+    fom = chain(20000, damping=0.03)
     check_against(fom, window, sampled(fom, nodes), nodes, weights, 8, [tl.FLBTReductor, tl.FLIRKAReductor])
 
 

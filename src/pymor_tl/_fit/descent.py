@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._fit.point import Chart, Point, Quadratic
+from pymor_tl._fit.chart import Chart, Quadratic
+from pymor_tl._fit.point import Point
 from pymor_tl._fit.target import Target
 
 
@@ -53,7 +54,7 @@ class Descent:
             noise = 4 * point.error * point.noise
             for attempt in range(14):
                 step = _step(model, damping * point.error**2, newton)
-                linear = step @ model.descent - np.sum((model.singular_values * step)**2) / 2
+                linear = step @ model.descent - step @ model.gauss_newton @ step / 2
                 predictions = linear, linear - step @ model.curvature @ step / 2
                 trial = self._move(chart, model, step)
                 if trial is not None and attempt < 2 and _gain(point, trial) < predictions[newton] / 4 - noise:
@@ -84,10 +85,11 @@ def _gain(old: Point, new: Point) -> float:
 
 
 def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:
-    roots = np.sqrt(model.singular_values**2 + damping + 1e-300)
-    scaled = model.descent / roots
-    if newton and len(roots):
-        factor, failed = spla.lapack.dpotrf(np.eye(len(roots)) + model.curvature / roots / roots[:, None])
+    """Return the damped step: Newton's if that is wanted and some more damping makes it lead down."""
+    roots = np.sqrt(np.abs(np.diag(model.gauss_newton)) + damping + 1e-300)
+    attempts = [(model.gauss_newton + model.curvature, damping * 4**j) for j in range(4 * newton)]
+    for hessian, shift in [*attempts, (model.gauss_newton, damping)] if len(roots) else ():
+        factor, failed = spla.lapack.dpotrf(hessian / roots / roots[:, None] + np.diag(shift / roots**2))
         if not failed:
-            scaled = spla.lapack.dpotrs(factor, scaled)[0]
-    return scaled / roots
+            return spla.lapack.dpotrs(factor, model.descent / roots)[0] / roots
+    return model.descent / roots**2 / max(1, len(roots))

@@ -7,11 +7,12 @@ import numpy as np
 from pymor.tools.progress import add_task
 
 from pymor_tl._dense.modes import Modes
-from pymor_tl._fit.descent import Descent
+from pymor_tl._fit.descent import Descent, merit
 from pymor_tl._fit.moves import additions, entered, ranked, regroupings, removals
 from pymor_tl._fit.point import Point
 
-# Jumps stop at this much counted work, a few seconds' worth. Counting, unlike timing, keeps the result the same.
+# Jumps stop at this much counted work, a few seconds' worth, and all else at a few times as much. Counting, unlike
+# timing, keeps the result the same.
 _BUDGET = 3.5e9
 _SAME = 1e-3
 _NEARLY = 1.25
@@ -27,6 +28,8 @@ class Search:
         """Descend, also across the places where real poles meet."""
         point = self.descent.run(point, maxit, 1e-3)[-1]
         for _ in range(3):
+            if self.descent.work > 2 * _BUDGET:
+                break
             starts = regroupings(self.descent, point)[:2]
             trials = ranked([self.descent.run(start, maxit // 2, 1e-3)[-1] for start in starts])
             if not trials or trials[0].merit >= (1 - _SAME) * point.merit:
@@ -81,7 +84,9 @@ class Search:
         distinct = found[:1] + [point for before, point in pairwise(found)
                                 if (1 + 10 * _SAME) * before.merit < point.merit < _NEARLY * found[0].merit]
         for point in distinct[:4 if jump else 1]:
-            yield self._settle(point, 200) if jump else point
+            yield self._settle(point, 200 if self.descent.work < 2 * _BUDGET else 20) if jump else point
+            if self.descent.work > 6 * _BUDGET:
+                return
 
     def polish(self, point: Point, maxit: int) -> list[Point]:
         """Descend as far as round-off allows, and return the way."""
@@ -90,11 +95,11 @@ class Search:
             way = self.descent.run(path[-1], min(left, 50), 0)
             path += way[1:]
             # A slow descent may be creeping towards a place where real poles meet.
-            others = [self.descent.run(start, 30, 0)[-1] for start in regroupings(self.descent, path[-1])[:2]]
-            other = next(iter(ranked([*others])), None)
+            starts = regroupings(self.descent, path[-1])[:2] if self.descent.work < 4 * _BUDGET else []
+            other = min((self.descent.run(start, 30, 0)[-1] for start in starts), key=merit, default=None)
             if other and len(path) <= maxit and other.merit < (1 - 1e-7) * path[-1].merit - other.noise:
                 path.append(other)
-            elif len(way) <= min(left, 50):
+            elif len(way) <= min(left, 50) or self.descent.work > 6 * _BUDGET:
                 break
         return path
 

@@ -55,6 +55,8 @@ class Compression:
         with add_task(label='Compressing') as task:
             while True:
                 stage = len(errors)
+                if self._is_hopeless(stage - 1, min(errors), max_size):
+                    raise self._size_limit_error(min(errors), tolerance, max_size)
                 if not self._reach(stage, max_size):
                     if self.basis.invariant and len(self.basis) <= max_size:
                         return self._estimate(len(self._stages) - 1, 0., final=True)
@@ -70,6 +72,11 @@ class Compression:
                 stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
                 if worst.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS):
                     return self._estimate(stage, errors[-1], final=True)
+
+    def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
+        """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
+        return (stage > 0 and error > 0.5 and 3 * self._stages[stage] > max_size
+                and self.window.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
 
     def _estimate(self, stage: int, error: float, final: bool) -> Estimate:
         return Estimate(self._surrogate(stage), error, final, self.basis.solver_error)
@@ -136,6 +143,6 @@ class Compression:
                   'shifted_system_solver may help.') if self.basis.solver_error > tolerance else ''
         return SizeLimitError(
             f'The compression on {self.window} did not converge within its size limit of {max_size} vectors: it '
-            f'reached a relative accuracy of {reached:.1e}, and {tolerance:.1e} is needed. Choose a smaller window, '
-            f"or raise the limit with pymor.core.defaults.set_defaults({{'pymor_tl.settings.limits.{limit}': ...}})."
-            + solver)
+            f'reached a relative accuracy of {min(reached, 1):.1e}, and {tolerance:.1e} is needed. Choose a smaller '
+            'window, or raise the limit with '
+            f"pymor.core.defaults.set_defaults({{'pymor_tl.settings.limits.{limit}': ...}}).{solver}")

@@ -170,11 +170,12 @@ class Band(Window):
         rungs = max(1, math.ceil(math.log(max(first / lowest, 1), _SHIFT_RATIO) + 0.5))
         ladder = [first / _SHIFT_RATIO**j for j in range(rungs)]
         frequencies = [frequency for frequency in ladder[:-1] if frequency / _SHIFT_RATIO < fastest] + ladder[-1:]
-        # A space that keeps growing has resonances to find all over the band.
-        places = (0.87, 0.13, 0.69, 0.31)[:2 * (len(poles) // 40)]
-        frequencies += [self.low + place * self.length for place in places]
-        # Just off the axis, so as to miss an undamped pole.
-        return [complex(1e-3 * min(frequency, self.length), frequency) for frequency in frequencies]
+        # Seen from a little way off the axis, resonances blur, and a shift serves a wider stretch of the band.
+        shifts = [frequency * 1j + 0.2437 * min(frequency, self.length / 2) for frequency in frequencies]
+        resonances = np.count_nonzero((self.resolution(poles) < self.length / 8) & (np.abs(poles.imag) > first / 4))
+        if resonances >= max(16, len(poles) / 4):
+            shifts += [shifts[0].real + 1j * (self.low + place * self.length) for place in (0.99, 0.03, 0.75, 0.25)]
+        return shifts
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

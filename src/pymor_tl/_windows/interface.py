@@ -152,6 +152,10 @@ class Window(ABC):
     def shifts(self, poles: np.ndarray) -> list[complex]:
         """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
 
+    def wave_phase(self, poles: np.ndarray) -> float:
+        """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
+        return 0.
+
     @property
     def reach(self) -> Window:
         """Where balanced truncation and the iterations read the response."""

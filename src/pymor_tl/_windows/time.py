@@ -166,15 +166,22 @@ class Time(Window):
     def slowest_rate(self) -> float:
         return 1 / self.high
 
+    def wave_phase(self, poles: np.ndarray) -> float:
+        frequencies = np.abs(poles.imag)
+        waves = frequencies > np.maximum(12 / self.high, 2 * np.abs(poles.real))
+        lasting = frequencies[waves & (poles.real * self.high > -20)]
+        mostly_waves = len(poles) >= 32 and 2 * waves.sum() > len(poles) and len(lasting)
+        return float(np.quantile(lasting, 0.9) * self.high) if mostly_waves else 0.
+
     def shifts(self, poles: np.ndarray) -> list[complex]:
         # 12 / high serves well; the odd digits keep the shift off a round unstable pole.
         first = 12.1237 / self.high
-        frequencies = np.abs(poles.imag)
-        waves = frequencies > np.maximum(first, 2 * np.abs(poles.real))
-        lasting = frequencies[waves & (poles.real * self.high > -20)]
-        if len(poles) >= 32 and 2 * waves.sum() > len(poles) and len(lasting):
-            # Waves are followed best from a shift just above their frequency. Rounding lets stages share it.
-            first *= 2**math.ceil(math.log2(np.quantile(lasting, 0.9) / first))
+        # Waves are followed best from just above their frequency, and growth from just beyond its rate. Rounding
+        # lets stages share a shift.
+        if phase := self.wave_phase(poles):
+            first *= 2**math.ceil(math.log2(phase / 12))
+        else:
+            first *= 1 + min(int(poles.real.max(initial=0) * self.high / 12), 64)
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = min(np.abs(poles).max(initial=0), 100 / self.low if self.low else np.inf)
         rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), _SHIFT_RATIO)))

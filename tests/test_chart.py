@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from pymor_tl._dense.system import System
+from pymor_tl._fit.chart import Chart
+from pymor_tl._fit.point import Point
+from pymor_tl._fit.target import Target
+from pymor_tl._windows.public import as_window
+from reference import WINDOWS, random_matrices
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+@pytest.mark.parametrize('ports', [2, 12], ids=['svd', 'gram'])
+def test_gradient_and_hessian_match_finite_differences(window, ports):
+    rng = np.random.default_rng(0)
+    target = Target(as_window(window), System.of(*random_matrices(1, m=ports, p=ports)), 0)
+    poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
+    b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
+    chart = Chart(Point.at(target, poles, b), hold_poles=False)
+    model = chart.quadratic(at_edge=np.zeros(4, dtype=bool))
+    for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
+        behind, here, ahead = (Point.at(target, *chart.moved(model.axes @ step * j)).error**2 / 2 for j in (-1, 0, 1))
+        assert (behind - ahead) / 2 == pytest.approx(model.descent @ step, rel=1e-4, abs=0)
+        assert behind - 2 * here + ahead == pytest.approx(step @ (model.gauss_newton + model.curvature) @ step,
+                                                          rel=1e-4, abs=0)
