@@ -146,6 +146,19 @@ def test_scaled_states(scales, family):
             tl.h2_error(clean, quick(cls, clean, end, 4), end), rel=0.01)
 
 
+@pytest.mark.parametrize('noise', [0, 1e-17])
+def test_mass_matrix_with_its_weight_off_the_diagonal(build, noise):
+    A, B, C = random_matrices(1)
+    E = np.roll(np.diag(np.arange(1., 13)), 1, axis=0) + noise * np.cos(np.arange(144)).reshape(12, 12)
+    fom, clean = build(E @ A, E @ B, C, None, E), lti(A, B, C)
+    for window in (tl.TimeInterval(1), tl.FrequencyBand(1, 2)):
+        assert tl.h2_error(clean, fom, window, relative=True) < 1e-12
+    assert_close(E.T @ tl.gramian(fom, 1, 'o_dense')[:12, :12] @ E, tl.gramian(clean, 1, 'o_dense'), 1e-8)
+    reductor = tl.TLBTReductor(fom, 1)
+    reductor.reduce(3, projection='sr')
+    assert_close(fom.E.apply2(reductor.W, reductor.V), np.eye(3), 1e-10)
+
+
 def integer_matrices(n):
     return sps.diags([1, -3, 1], [-1, 0, 1], (n, n), dtype=int).toarray(), np.eye(n, 2, dtype=int), np.eye(2, n, 1)
 

@@ -12,10 +12,22 @@ import pytest
 import scipy.sparse as sps
 from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.list import NumpyListVectorArrayMatrixOperator
+from pymor.vectorarrays.list import NumpyListVectorSpace
 
 import pymor_tl as tl
 from models import chain
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, unconverged_allowed
+from reference import (
+    BAND_REDUCTORS,
+    TIME_REDUCTORS,
+    WINDOWS,
+    assert_close,
+    lti,
+    random_matrices,
+    twin,
+    unconverged_allowed,
+)
 
 EXAMPLES = Path(__file__).parents[1] / 'examples'
 
@@ -47,6 +59,21 @@ def test_second_order_model(masses):
     assert reductor.V in fom.solution_space
     assert tl.h2_norm(fom, 15) == pytest.approx(tl.h2_norm(matrices, 15), rel=1e-9)
     assert tl.h2_error(expected, rom, 15) < 0.01 * tl.h2_error(fom, rom, 15)
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_small_nonsymmetric_model_on_lists_of_vectors(window):
+    matrices = lti(*random_matrices(1, mass=True))
+    space = NumpyListVectorSpace(matrices.order)
+    A, E = (NumpyListVectorArrayMatrixOperator(op.matrix) for op in (matrices.A, matrices.E))
+    fom = LTIModel(A, VectorArrayOperator(space.from_numpy(matrices.B.matrix)),
+                   VectorArrayOperator(space.from_numpy(matrices.C.matrix.T), adjoint=True), E=E)
+    for typ in ('c_dense', 'o_dense'):
+        assert_close(tl.gramian(fom, window, typ), tl.gramian(matrices, window, typ), 1e-10)
+    reductor = twin(tl.TLBTReductor, window)(fom, window)
+    rom, expected = reductor.reduce(4), twin(tl.TLBTReductor, window)(matrices, window).reduce(4)
+    assert reductor.V in space
+    assert tl.h2_error(expected, rom, window, relative=True) < 1e-10
 
 
 @pytest.fixture(scope='module')

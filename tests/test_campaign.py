@@ -73,6 +73,9 @@ def test_random_model(seed):
             roms += [cls(fom, window).reduce(order, maxit=10) for cls in reductors[1:4]]
             roms += [reductors[4](fom, window).reduce(order, version='VW'[seed % 2])]
             roms += [reductors[5](fom, window).reduce(roms[0] if seed % 8 else order, maxit=50)]
+            if seed % 5 == 0:
+                roms.append(reductors[5](fom, window).reduce(roms[0], maxit=20, stable=True))
+                assert roms[-1].poles().real.max() < 0
             size, errors = tl.h2_norm(fom, window), [tl.h2_error(fom, rom, window) for rom in roms]
             bounds = tl.h2_lower_bounds(fom, window) if window is interval else np.zeros(order + 1)
         nodes, weights = fitted_rule(window, np.concatenate([model.poles() for model in (clean, *roms)]))

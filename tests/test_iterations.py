@@ -3,6 +3,7 @@ import inspect
 import numpy as np
 import pytest
 import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor, IRKAReductor, TSIAReductor
 
 import pymor_tl as tl
@@ -79,6 +80,8 @@ def test_every_start_and_the_history(cls, start):
     assert reductor.conv_crit[-1] < 1e-4 <= min(reductor.conv_crit[:-1])
     assert [np.shape(reductor.sigma_list), np.shape(reductor.b_list), np.shape(reductor.c_list), len(reductor.errors)] \
         == [(steps + 1, 3), (steps + 1, 3, 2), (steps + 1, 3, 2), steps]
+    if not isinstance(start, int | LTIModel):
+        assert np.array_equal(reductor.sigma_list[0], START['sigma'])
     residues = np.einsum('k,ki,kj->ij', np.exp(-reductor.sigma_list[-1]), reductor.c_list[-1], reductor.b_list[-1])
     assert_close(residues, tl.impulse_response(rom, [1])[0], 1e-10)
     assert reductor.errors[-1] == pytest.approx(tl.h2_error(fom, rom, 2, relative=True))

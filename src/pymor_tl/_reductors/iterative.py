@@ -62,6 +62,8 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
                   for iterate in (run.iterates if compute_errors else ())]
         rom = self._finish(surrogate, result, start.order, orthonormal)
         self._record(run.modes, run.changes, errors, run.converged)
+        if start.data:
+            self.sigma_list[0], self.b_list[0], self.c_list[0] = start.data
         if not run.converged:
             cause = (f'the criterion is {run.changes[-1]:.1e}, and tol is {options.tol:g}'
                      if len(run.iterates) == options.maxit else 'an iterate overflows')

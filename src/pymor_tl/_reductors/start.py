@@ -28,6 +28,8 @@ class Start(NamedTuple):
     order: int
     system: System | None = None
     modes: Modes | None = None
+    data: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    """The points and directions in the user's order, where points were given."""
 
 
 def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start:
@@ -37,7 +39,8 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         check_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
         order = reduced_order(value.order, fom.order)
-        system = Surrogate.exact(Pencil.of(value, parse_mu(mu, value), order, window.slowest_rate)).system
+        pencil = Pencil.of(value, parse_mu(mu, value), order, window.slowest_rate)
+        system = Surrogate.exact(pencil, window.slowest_rate).system
         return Start(order, system, Modes.of(system))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():
@@ -45,17 +48,22 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         sigma = _points(value['sigma'], fom)
         b, c = (_directions(value[key], key, (len(sigma), size))
                 for key, size in (('b', fom.dim_input), ('c', fom.dim_output)))
-        modes = _fold(-sigma, b, c)
     elif isinstance(value, np.ndarray | list | tuple):
         sigma = _points(value, fom)
-        poles = _fold(-sigma, *np.ones((2, len(sigma), 1))).poles
-        rng = np.random.default_rng(0)
-        b, c = (rng.normal(size=(len(poles), size)) + 0j if size > 1 else np.ones((len(poles), 1), dtype=complex)
-                for size in (fom.dim_input, fom.dim_output))
-        modes = Modes(poles, b, c)
+        b, c = (_seeded_directions(sigma, size) for size in (fom.dim_input, fom.dim_output))
     else:
         return Start(reduced_order(value, fom.order))
-    return Start(modes.order, modes.to_system(), modes)
+    modes = _fold(-sigma, b, c)
+    return Start(modes.order, modes.to_system(), modes, (sigma, b, c))
+
+
+def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
+    """Return real directions, the same for a point and for its conjugate."""
+    directions = np.random.default_rng(0).normal(size=(len(sigma), size)) if size > 1 else np.ones((len(sigma), 1))
+    upper, lower = np.flatnonzero(sigma.imag > 0), np.flatnonzero(sigma.imag < 0)
+    rows, columns = linear_sum_assignment(np.abs(sigma[upper, None] - sigma[lower].conj()))
+    directions[lower[columns]] = directions[upper[rows]]
+    return directions + 0j
 
 
 def _points(value: Any, fom: LTIModel) -> np.ndarray:

@@ -65,19 +65,20 @@ class FullModel:
 
     @property
     def dual(self) -> FullModel:
+        """The transposed model, whose controllability is the observability of this one."""
         self._dual = self._dual or FullModel(self.pencil.dual(), self.D.T, self.window)
         return self._dual
 
     @cached_property
     def _exact(self) -> Estimate:
-        return Estimate(Surrogate.exact(self.pencil), 0., final=True)
+        return Estimate(Surrogate.exact(self.pencil, self.window.slowest_rate), 0., final=True)
 
     @property
     def _is_cheaper_transposed(self) -> bool:
         """A basis grows with the inputs. With very many, it is grown from the outputs, and so holds what they see."""
         pencil = self.pencil
         many = len(pencil.B) > max(16, 2 * len(pencil.C))
-        return many and pencil.has_matrices and not pencil.initial_state.norm().any()
+        return many and pencil.has_matrices and not pencil.transposed and not pencil.initial_state.norm().any()
 
     def estimate(self, tolerance: float, gauge: Gauge | None = None) -> Estimate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had."""

@@ -18,7 +18,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_tl._dense.factors import nonzero
 from pymor_tl._surrogate.checks import check_entries
 from pymor_tl._surrogate.matrices import holds_numpy_data, stored_matrix, thin_matrix
-from pymor_tl._surrogate.scaling import scaled, state_scales
+from pymor_tl._surrogate.scaling import Units, good_units
 from pymor_tl._surrogate.sparse_lu import faster_solver
 
 
@@ -26,7 +26,7 @@ from pymor_tl._surrogate.sparse_lu import faster_solver
 class Pencil:
     """`E x' = A x + B u`, `y = C x`. It holds no reference to the model, and so can be cached beside it.
 
-    Where the model is made of matrices, the operators are rescaled copies and `scales` leads back.
+    Where the model is made of matrices, the operators are rescaled copies and `units` leads back.
     """
 
     A: Operator
@@ -36,10 +36,8 @@ class Pencil:
     initial_state: VectorArray
     solver: Solver | None
     model_space: VectorSpace
-    scales: tuple[np.ndarray, np.ndarray] | None = None
-    """The factors of the equations and of the states."""
-    adjoint: bool = False
-    """Whether `A` and `E` are adjoints that can be combined only as the originals."""
+    units: Units | None = None
+    transposed: bool = False
 
     @classmethod
     def of(cls, model: LTIModel, mu: Mu, dense_order: int, slowest_rate: float) -> Pencil:
@@ -55,13 +53,13 @@ class Pencil:
                 E = None if isinstance(model.E, IdentityOperator) else E
                 B, C = thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C')
                 rescale = small or solver is None
-                rows, columns = state_scales(A, B, C, E, slowest_rate) if rescale else np.ones((2, len(B)))
+                units = good_units(A, B, C, E, slowest_rate) if rescale else Units.unchanged(len(B))
                 vectors = NumpyVectorSpace(len(B))
-                return cls(NumpyMatrixOperator(scaled(A, rows, columns)),
-                           IdentityOperator(vectors) if E is None else NumpyMatrixOperator(scaled(E, rows, columns)),
-                           vectors.from_numpy(rows[:, None] * B), vectors.from_numpy(columns[:, None] * C.T),
-                           vectors.from_numpy(initial_state.to_numpy().real / columns[:, None]),
-                           solver, space, (rows, columns))
+                return cls(NumpyMatrixOperator(units.operator(A)),
+                           IdentityOperator(vectors) if E is None else NumpyMatrixOperator(units.operator(E)),
+                           vectors.from_numpy(units.inputs(B)), vectors.from_numpy(units.old_states(C.T)),
+                           vectors.from_numpy(initial_state.to_numpy().real / units.columns[:, None]),
+                           solver, space, units)
         pencil = cls(model.A.assemble(mu), model.E.assemble(mu),
                      model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)), mu=mu),
                      model.C.apply_adjoint(model.C.range.from_numpy(np.eye(model.dim_output)), mu=mu),
@@ -78,18 +76,17 @@ class Pencil:
 
     @property
     def has_matrices(self) -> bool:
-        return self.scales is not None
+        return self.units is not None
 
     def dual(self) -> Pencil:
         """Return the transposed pencil."""
-        transposed = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty(),
-                             scales=self.scales and self.scales[::-1])
+        dual = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty())
         if self.has_matrices:  # held, since `apply_inverse_adjoint` factorizes at each call
-            return replace(transposed, A=self.A.H, E=self.E.H)
+            return replace(dual, A=self.A.H, E=self.E.H, transposed=True)
         if self._looks_symmetric():  # some backends cannot solve with a transpose
-            return transposed
+            return dual
         solver = self.solver and self.solver.adjoint_solver
-        return replace(transposed, A=self.A.H, E=self.E.H, solver=solver, adjoint=True)
+        return replace(dual, A=self.A.H, E=self.E.H, solver=solver, transposed=True)
 
     def _looks_symmetric(self) -> bool:
         probes = self.B.copy()
@@ -101,13 +98,14 @@ class Pencil:
 
     def to_model(self, U: VectorArray, *, test: bool = False) -> VectorArray:
         """Return states, or test vectors for the equations, in the model's own space and units."""
-        if self.scales is None:
+        if self.units is None:
             return U
-        return self.model_space.from_numpy(U.to_numpy() * self.scales[0 if test else 1][:, None])
+        back = self.units.old_states if test == self.transposed else self.units.old_test_vectors
+        return self.model_space.from_numpy(back(U.to_numpy()))
 
     def shifted(self, shift: complex) -> Solve:
         """Return the solves with `shift E - A`."""
-        if self.adjoint:
+        if self.transposed and not self.has_matrices:  # pyMOR can assemble the originals, but not their adjoints
             return Solve(LincombOperator([self.A.H, self.E.H], [-1., shift.conjugate()]).assemble().H, self)
         return Solve(LincombOperator([self.A, self.E], [-1., shift]).assemble(), self)
 

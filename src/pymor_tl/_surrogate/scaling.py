@@ -4,41 +4,74 @@ A Galerkin projection depends on the units: with states scaled by 1e±6 it is ne
 balancing is dense, and stalls on a chain whose scale drifts slowly.
 """
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, min_weight_full_bipartite_matching
 
 from pymor_tl._dense.factors import nonzero, norm, row_norms
+from pymor_tl._surrogate.checks import singular_mass_error
 from pymor_tl._surrogate.matrices import Matrix
 
 
-def state_scales(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None,
-                 slowest_rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors for the equations and for the states. Couplings below `slowest_rate` are weak enough."""
-    rows, columns = np.ones((2, len(B))) if E is None else _equilibrate_mass(E)
-    A = scaled(sps.csr_array(A), rows, columns)
-    magnitudes, b, c = abs(A), row_norms(B) * rows, row_norms(C.T) * columns
+class Units(NamedTuple):
+    """New equation `i` is `rows[i]` times old equation `order[i]`. Old state `i` is `columns[i]` times the new one."""
+
+    order: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @classmethod
+    def unchanged(cls, size: int) -> Units:
+        return cls(np.arange(size), np.ones(size), np.ones(size))
+
+    def operator(self, matrix: Matrix) -> Matrix:
+        """Return `A` or `E` in these units."""
+        in_order = (np.diff(self.order) == 1).all()
+        return _scaled(matrix if in_order else matrix[self.order], self.rows, self.columns)
+
+    def inputs(self, B: np.ndarray) -> np.ndarray:
+        return self.rows[:, None] * B[self.order]
+
+    def old_states(self, V: np.ndarray) -> np.ndarray:
+        return self.columns[:, None] * V
+
+    def old_test_vectors(self, W: np.ndarray) -> np.ndarray:
+        return (self.rows[:, None] * W)[np.argsort(self.order)]
+
+
+def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Units:
+    """Return units in which a model is well scaled. Couplings below `slowest_rate` are weak enough."""
+    units = Units.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
+    A = units.operator(sps.csr_array(A))
+    magnitudes, b, c = abs(A), row_norms(units.inputs(B)), row_norms(units.old_states(C.T))
+    if E is not None:
+        rate = np.median(magnitudes.diagonal()) + slowest_rate
+        magnitudes = magnitudes + rate * abs(units.operator(sps.csr_array(E)))
     candidates = [np.ones(len(b)), _symmetrize(magnitudes, b, c)]
     candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, b, c, slowest_rate, d)) is not d]
 
     # Of the scalings that leave A nearly as tame as it can be, take the one with the least cancellation in C x.
     # Symmetrizing a flow, say, would tame A a little and make that cancellation huge. The user's units have a bonus.
     ports = np.nan_to_num([norm(b / d) * norm(c * d) for d in candidates], nan=np.inf)
-    wildness = np.array([_wildness(A, d) + 10 * slowest_rate if size <= 1e26 * ports[0] else np.inf
+    wildness = np.array([_wildness(A, magnitudes, d) + 10 * slowest_rate if size <= 1e26 * ports[0] else np.inf
                          for d, size in zip(candidates, ports, strict=True)])
     ports[0] /= 100
     best = candidates[np.argmin(np.where(wildness <= 3 * np.nanmin(wildness), ports, np.inf))]
-    return rows / best, columns * best
+    return Units(units.order, units.rows / best, units.columns * best)
 
 
-def _wildness(A: Matrix, d: np.ndarray) -> float:
+def _wildness(A: Matrix, magnitudes: Matrix, d: np.ndarray) -> float:
     """Combine the norm of the scaled matrix with Gershgorin's bound on the growth that a projection of it can have."""
-    A = scaled(A, 1 / d, d)
+    A = _scaled(A, 1 / d, d)
     growth = abs(A + A.T).sum(axis=1) / 2 + 2 * np.minimum(A.diagonal(), 0)
-    return float(abs(A).sum(axis=1).max() + 10 * max(growth.max(), 0))
+    return float((magnitudes @ d / d).max() + 10 * max(growth.max(), 0))
 
 
-def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """Return a matrix with its rows and columns multiplied by factors."""
     if (rows == 1).all() and (columns == 1).all():
         return matrix
@@ -47,14 +80,21 @@ def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     return rows[:, None] * matrix * columns
 
 
-def _equilibrate_mass(E: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Give `E` a unit diagonal, keeping its symmetry; where the diagonal has zeros, rows and columns of unit size."""
-    diagonal = E.diagonal()
-    if diagonal.all():
-        columns = 1 / np.sqrt(np.abs(diagonal))
-        return np.sign(diagonal) * columns, columns
-    rows = 1 / nonzero(abs(E).sum(axis=1))
-    return rows, 1 / nonzero(abs(E).T @ rows)
+def _unit_diagonal(E: Matrix) -> Units:
+    """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
+    order, magnitudes = np.arange(E.shape[0]), abs(E)
+    roots = np.sqrt(magnitudes.diagonal())
+    if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
+        # The order with the largest product on the diagonal is the same in all units.
+        magnitudes.eliminate_zeros()
+        magnitudes.data = np.round(1e3 * (710 - np.log(magnitudes.data)))
+        try:
+            order = np.argsort(min_weight_full_bipartite_matching(sps.csr_matrix(magnitudes))[1])
+        except ValueError as error:
+            raise singular_mass_error() from error
+    diagonal = E[order].diagonal()
+    columns = 1 / np.sqrt(np.abs(diagonal))
+    return Units(order, np.sign(diagonal) * columns, columns)
 
 
 def _symmetrize(magnitudes: Matrix, b: np.ndarray, c: np.ndarray) -> np.ndarray:

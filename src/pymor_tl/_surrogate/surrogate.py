@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as spla
@@ -14,6 +14,7 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._surrogate.checks import singular_mass_error
 from pymor_tl._surrogate.matrices import dense
 from pymor_tl._surrogate.pencil import Pencil
+from pymor_tl._surrogate.scaling import good_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +50,21 @@ class Surrogate:
         return cls(System.of(A, B, C), trial, test, combine, pencil)
 
     @classmethod
-    def exact(cls, pencil: Pencil) -> Surrogate:
+    def exact(cls, pencil: Pencil, slowest_rate: float) -> Surrogate:
         """Return a small model as its own surrogate."""
         E = dense(pencil.E.matrix) if hasattr(pencil.E, 'matrix') else None
         # Skeel's condition number, which the scale of the equations does not change.
         if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
             raise singular_mass_error()
-        return cls.of(dense(pencil.A.matrix), pencil.B.to_numpy(), pencil.C.to_numpy().T, E, pencil,
-                      pencil.A.source.from_numpy)
+        surrogate = cls.of(dense(pencil.A.matrix), pencil.B.to_numpy(), pencil.C.to_numpy().T, E, pencil,
+                           pencil.A.source.from_numpy)
+        if E is None:
+            return surrogate
+        # The standard form of a well-scaled pencil need not be well scaled.
+        A, B, C = surrogate.system.A, surrogate.system.B, surrogate.system.C
+        units = good_units(A, B, C, None, slowest_rate)
+        return replace(surrogate, system=System.of(units.operator(A), units.inputs(B), C * units.columns),
+                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows)
 
     def transposed(self, pencil: Pencil) -> Surrogate:
         """Return the same projection as a surrogate of the transposed `pencil`."""
