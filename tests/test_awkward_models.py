@@ -176,6 +176,14 @@ def test_dtypes_and_sparse_formats(n, form):
     assert tl.h2_error(*(tl.TLBTReductor(model, 1).reduce(3) for model in (fom, clean)), 1) < 1e-8
 
 
+@pytest.mark.parametrize('dense', ['A', 'E', 'AE'])
+def test_dense_and_sparse_matrices_mixed(dense):
+    A, B, C, _, E = heat_matrices(500)
+    fom = LTIModel.from_matrices(A.toarray() if 'A' in dense else A, B, C, E=E.toarray() if 'E' in dense else E)
+    for window in (0.1, tl.FrequencyBand(100)):
+        assert tl.hsv(fom, window)[:3] == pytest.approx(tl.hsv(LTIModel.from_matrices(A, B, C, E=E), window)[:3])
+
+
 def test_difference_of_models(build):
     fom = build(*random_matrices(2, mass=True))
     rom = tl.TLBTReductor(fom, 1).reduce(3)

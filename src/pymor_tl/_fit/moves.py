@@ -82,7 +82,7 @@ def regroupings(descent: Descent, point: Point) -> list[Point]:
     return ranked(points)
 
 
-def entered(descent: Descent, modes: Modes) -> Point | None:
+def starting_point(descent: Descent, modes: Modes) -> Point | None:
     """Return a start as a point. Poles that are out of bounds, or too close together, are moved first."""
     window = descent.target.window
     poles = modes.poles

@@ -8,7 +8,7 @@ from pymor.tools.progress import add_task
 
 from pymor_tl._dense.modes import Modes
 from pymor_tl._fit.descent import Descent, merit
-from pymor_tl._fit.moves import additions, entered, ranked, regroupings, removals
+from pymor_tl._fit.moves import additions, ranked, regroupings, removals, starting_point
 from pymor_tl._fit.point import Point
 
 # Jumps stop at this much counted work, a few seconds' worth, and all else at a few times as much. Counting, unlike
@@ -65,21 +65,21 @@ class Search:
         found: list[Point] = []
         with add_task(label='Searching', total=1) as task:
             for modes in starts:
-                point = entered(self.descent, modes)
+                point = starting_point(self.descent, modes)
                 if point is not None:
                     found = ranked([*found, *self._resized(point, 2 if jump else 1)])
                 if found and self._done(found[0], _BUDGET / 2):
                     break
-            left: list[float] = []
+            left_from: list[float] = []
             while jump and found and not self._done(found[0], _BUDGET):
-                fresh = [point for point in found if not np.isclose(left, point.merit, 10 * _SAME, 0).any()]
-                if not fresh or len(left) > self.order:
+                fresh = [point for point in found if not np.isclose(left_from, point.merit, 10 * _SAME, 0).any()]
+                if not fresh or len(left_from) > self.order:
                     break
-                left.append(fresh[0].merit)
+                left_from.append(fresh[0].merit)
                 for point in self._jumps(fresh[0]):
                     found = ranked([*found, *self._resized(point, 2)])[:40]
                     task.update(min(self.descent.work / _BUDGET, 1))
-                    if self._done(found[0], _BUDGET) or found[0].merit < 0.9 * min(left):
+                    if self._done(found[0], _BUDGET) or found[0].merit < 0.9 * min(left_from):
                         break
         distinct = found[:1] + [point for before, point in pairwise(found)
                                 if (1 + 10 * _SAME) * before.merit < point.merit < _NEARLY * found[0].merit]

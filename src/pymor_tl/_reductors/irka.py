@@ -4,7 +4,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._reductors.iteration import Options, interpolation_basis
+from pymor_tl._reductors.fixed_point import Options, interpolation_basis
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval

@@ -12,7 +12,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._reductors.iteration import Basis, Options, Run, iterate, outcome
+from pymor_tl._reductors.fixed_point import Basis, Options, Run, iterate, outcome
 from pymor_tl._reductors.start import StartLike, read_start
 from pymor_tl._surrogate.gauges import Gauge
 from pymor_tl._surrogate.surrogate import Surrogate

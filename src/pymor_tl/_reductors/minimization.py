@@ -10,7 +10,7 @@ from pymor_tl._analysis.optimality import defects
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._fit.optimum import Optimum, minimize
-from pymor_tl._reductors.iteration import Options, best_iterate, interpolation_basis, iterate
+from pymor_tl._reductors.fixed_point import Options, best_iterate, interpolation_basis, iterate
 from pymor_tl._windows.balancing import Balancing, Reduction, truncation
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.regression import with_best_bases

@@ -15,7 +15,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
-from pymor_tl._reductors.iteration import Options, interpolation_basis
+from pymor_tl._reductors.fixed_point import Options, interpolation_basis
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.moments import Moments
