@@ -10,6 +10,9 @@ import scipy.linalg as spla
 import pymor_tl as tl
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, response, rule_norm
 
+# Nilpotent and nearly triangular matrices, cancelling residues, and an E whose diagonal is round-off.
+HARD_SEEDS = [131, 474, 779, 871, 956, 1024, 1087, 1590]
+
 
 def random_block(rng):
     rate, frequency = 10**rng.uniform(-1, 2), 10**rng.uniform(-0.5, 1.3)
@@ -60,7 +63,7 @@ def fitted_rule(window, poles):
     return (ends[:-1, None] + halves * (nodes + 1)).ravel(), factor * (halves * weights).ravel()
 
 
-@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '10'))))
+@pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '10'))), *HARD_SEEDS}))
 def test_random_model(seed):
     clean, fom, order, rng = random_case(seed)
     end, top = 10**rng.uniform(-2, 0.5), 10**rng.uniform(-0.5, 1.5)

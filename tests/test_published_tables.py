@@ -45,3 +45,10 @@ def test_hmor_on_iss(data):
     fom = model(data, 'iss')
     report = tl.optimality(fom, tl.TLHMORReductor(fom, 1).reduce(12), 1)
     assert max(report.gramian_b, report.gramian_c, *report.right, *report.left) < 1e-7
+
+
+def test_descent_passes_the_places_where_poles_meet(data):
+    """With seven inputs and six outputs, many pairs of poles fall onto the real axis on the way."""
+    fom = model(data, 'rail1357')
+    rom = tl.FHIRKAReductor(fom, 100).reduce(tl.TLBTReductor(fom, 100).reduce(20))
+    assert tl.optimality(fom, rom, 100).worst <= 1e-6

@@ -59,7 +59,7 @@ def errors(folder, row, window, methods):
 
 def time_table(folder):
     published = ['published_bt', 'reference_bt', 'published_iterative', 'published_best', 'reference_optimum']
-    line('model, τ, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. iter.', 'publ. best', 'ref. opt.', 'BT', 'IRKA',
+    line('model, τ, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. it.', 'publ. best', 'ref. opt.', 'BT', 'IRKA',
                          'POD', *TIME, 'bound', 'seconds'])
     ratios = []
     for row in targets(folder, 'time'):
@@ -76,7 +76,7 @@ def time_table(folder):
 
 
 def band_table(folder):
-    line('model, band, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. iter.', 'BT', 'IRKA', 'POD', *BAND, 'seconds'])
+    line('model, band, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. it.', 'BT', 'IRKA', 'POD', *BAND, 'seconds'])
     for row in targets(folder, 'band'):
         band = tl.FrequencyBand(row['low'], row['high'])
         values, seconds = errors(folder, row, band, BAND)

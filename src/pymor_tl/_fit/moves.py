@@ -62,24 +62,41 @@ def removals(descent: Descent, point: Point, most: int) -> list[Point]:
 
 
 def regroupings(descent: Descent, point: Point) -> list[Point]:
-    """Return the point with two near real poles as a pair, or with a nearly real pair as two real poles."""
+    """Return the point with two near real poles as a pair, or with a nearly real pair as two real poles.
+
+    Poles that have all but met block any further descent. So if there are such, all of them change over at once.
+    """
     poles, b = point.poles, point.b
     resolution = descent.target.window.resolution(poles)
-    points = []
+    changes: list[tuple[float, list, list, list]] = []  # the relative gap, the old modes, new poles and directions
     for k in np.flatnonzero(point.paired & (poles.imag < 0.3 * resolution)):
-        gap = max(poles[k].imag, 0.05 * resolution[k])
         turned = turned_real(b[k])
-        points.append(_replaced(descent, point, [k], [poles[k].real - gap, poles[k].real + gap],
-                                [turned.real - turned.imag, turned.real + turned.imag]))
+        gap, turn = _widened(poles[k].imag, turned.imag, resolution[k])
+        changes.append((poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
+                        [turned.real - turn, turned.real + turn]))
     real = np.flatnonzero(~point.paired)
-    for j, k in ((j, k) for j in real for k in real if j < k):
-        gap, alignment = abs(poles[j] - poles[k]) / 2, (b[j] @ b[k]).real
+    for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
+        gap, alignment = (poles[j] - poles[k]).real / 2, (b[j] @ b[k]).real
         if gap < 0.15 * resolution[j] and abs(alignment) > 0.8:
             other = b[k] * np.sign(alignment)
-            pole = (poles[j] + poles[k]) / 2 + 1j * max(gap, 0.05 * resolution[j])
-            direction = b[j] + other + 1j * np.sign((poles[j] - poles[k]).real) * (b[j] - other)
-            points.append(_replaced(descent, point, [j, k], [pole], [direction]))
-    return ranked(points)
+            wider, turn = _widened(gap, (b[j] - other) / 2, resolution[j])
+            changes.append((gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
+                            [(b[j] + other) / 2 + 1j * turn]))
+    old: list = []
+    new_poles: list = []
+    directions: list = []
+    for gap, *change in changes:
+        if gap < 1e-3 and not set(old) & set(change[0]):
+            old, new_poles, directions = old + change[0], new_poles + change[1], directions + change[2]
+    if old and (unblocked := _replaced(descent, point, old, new_poles, directions)):
+        return [unblocked]
+    return ranked([_replaced(descent, point, *change[1:]) for change in changes])
+
+
+def _widened(gap: float, turn: np.ndarray, resolution: float) -> tuple[float, np.ndarray]:
+    """Move two poles and their directions apart in proportion, which keeps the Jordan chain that they stand for."""
+    factor = max(1, min(0.05 * resolution / gap, 0.3 / max(float(np.linalg.norm(turn)), 1e-300)))
+    return gap * factor, turn * factor
 
 
 def starting_point(descent: Descent, modes: Modes) -> Point | None:

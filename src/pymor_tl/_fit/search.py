@@ -91,15 +91,15 @@ class Search:
     def polish(self, point: Point, maxit: int) -> list[Point]:
         """Descend as far as round-off allows, and return the way."""
         path = [point]
-        while (left := maxit + 1 - len(path)) > 0:
+        while (left := maxit + 1 - len(path)) > 0 and (len(path) == 1 or self.descent.work < 6 * _BUDGET):
             way = self.descent.run(path[-1], min(left, 50), 0)
             path += way[1:]
             # A slow descent may be creeping towards a place where real poles meet.
-            starts = regroupings(self.descent, path[-1])[:2] if self.descent.work < 4 * _BUDGET else []
+            starts = regroupings(self.descent, path[-1])[:2 if self.descent.work < 3 * _BUDGET else 1]
             other = min((self.descent.run(start, 30, 0)[-1] for start in starts), key=merit, default=None)
             if other and len(path) <= maxit and other.merit < (1 - 1e-7) * path[-1].merit - other.noise:
                 path.append(other)
-            elif len(way) <= min(left, 50) or self.descent.work > 6 * _BUDGET:
+            elif len(way) <= min(left, 50):
                 break
         return path
 
