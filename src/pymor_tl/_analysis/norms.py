@@ -11,7 +11,6 @@ from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
 from pymor_tl._surrogate.full_model import FullModel, full_models
 from pymor_tl._surrogate.surrogate import Surrogate
-from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import WindowLike, as_window
 
 
@@ -69,16 +68,16 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
     if not domain.sees_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
         warn('fom and rom differ in D, which the error on a time interval leaves out.')
-    error = distance(full, reduced, domain)
+    error = _distance(full, reduced)
     return relative_error(error, domain.norm(full.accurate_system(1e-5))) if relative else error
 
 
-def distance(full: FullModel, reduced: FullModel, window: Window) -> float:
+def _distance(full: FullModel, reduced: FullModel) -> float:
     """Return the windowed error, on surrogates as accurate as it needs."""
     def against(first: Surrogate) -> tuple[float, float]:
         def between(second: Surrogate) -> tuple[tuple[float, float], float]:
             # Equal feedthroughs cancel before they can cost digits.
-            a, b = window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
+            a, b = full.window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
             error = norm(a.outputs - b.outputs)
             return (error, _share(error, first.system, a.states)), _share(error, second.system, b.states)
         return reduced.matched(between)[0]

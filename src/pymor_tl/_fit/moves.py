@@ -1,5 +1,7 @@
 """Jumps between local minima: adding a mode, dropping one, and turning two real poles into a pair or back."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymor_tl._dense.factors import orthonormal
@@ -61,6 +63,15 @@ def removals(descent: Descent, point: Point, most: int) -> list[Point]:
     return ranked(points)
 
 
+class _Change(NamedTuple):
+    """The modes `old` give way to new poles and directions."""
+
+    relative_gap: float
+    old: list
+    poles: list
+    directions: list
+
+
 def regroupings(descent: Descent, point: Point) -> list[Point]:
     """Return the point with two near real poles as a pair, or with a nearly real pair as two real poles.
 
@@ -68,29 +79,31 @@ def regroupings(descent: Descent, point: Point) -> list[Point]:
     """
     poles, b = point.poles, point.b
     resolution = descent.target.window.resolution(poles)
-    changes: list[tuple[float, list, list, list]] = []  # the relative gap, the old modes, new poles and directions
+    changes = []
     for k in np.flatnonzero(point.paired & (poles.imag < 0.3 * resolution)):
         turned = turned_real(b[k])
         gap, turn = _widened(poles[k].imag, turned.imag, resolution[k])
-        changes.append((poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
-                        [turned.real - turn, turned.real + turn]))
+        changes.append(_Change(poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
+                               [turned.real - turn, turned.real + turn]))
     real = np.flatnonzero(~point.paired)
     for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
         gap, alignment = (poles[j] - poles[k]).real / 2, (b[j] @ b[k]).real
         if gap < 0.15 * resolution[j] and abs(alignment) > 0.8:
             other = b[k] * np.sign(alignment)
             wider, turn = _widened(gap, (b[j] - other) / 2, resolution[j])
-            changes.append((gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
-                            [(b[j] + other) / 2 + 1j * turn]))
+            changes.append(_Change(gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
+                                   [(b[j] + other) / 2 + 1j * turn]))
     old: list = []
     new_poles: list = []
     directions: list = []
-    for gap, *change in changes:
-        if gap < 1e-3 and not set(old) & set(change[0]):
-            old, new_poles, directions = old + change[0], new_poles + change[1], directions + change[2]
+    for change in changes:
+        if change.relative_gap < 1e-3 and not set(old) & set(change.old):
+            old += change.old
+            new_poles += change.poles
+            directions += change.directions
     if old and (unblocked := _replaced(descent, point, old, new_poles, directions)):
         return [unblocked]
-    return ranked([_replaced(descent, point, *change[1:]) for change in changes])
+    return ranked([_replaced(descent, point, change.old, change.poles, change.directions) for change in changes])
 
 
 def _widened(gap: float, turn: np.ndarray, resolution: float) -> tuple[float, np.ndarray]:

@@ -61,7 +61,6 @@ class Search:
 
     def run(self, starts: Iterable[Modes], jump: bool) -> Iterator[Point]:
         """Yield the best point found, and then a few other minima that are nearly as good."""
-        self.descent.work = 0
         found: list[Point] = []
         with add_task(label='Searching', total=1) as task:
             for modes in starts:
