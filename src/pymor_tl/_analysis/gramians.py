@@ -8,9 +8,9 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._surrogate.full_model import full_models
-from pymor_tl._surrogate.gauges import Gauge, reduction_gauge
-from pymor_tl._windows.balancing import Balancing
+from pymor_tl._compression.criteria import Criterion, projection_criterion
+from pymor_tl._compression.full_model import full_models
+from pymor_tl._methods.balancing import Balancing
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl.settings import limits
 
@@ -38,7 +38,7 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
         raise ValueError(f'A dense Gramian of order {model.order} takes {model.order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
                          "{'pymor_tl.settings.limits.max_bytes': ...}).")
-    surrogate = (full if typ.startswith('c') else full.dual).accurate(Gauge((domain,), states=True))
+    surrogate = (full if typ.startswith('c') else full.dual).accurate(Criterion((domain,), states=True))
     factor = surrogate.lift(domain.gramian_factor(surrogate.system))
     if typ.endswith('lr'):
         return factor
@@ -51,7 +51,7 @@ def hsv(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)
-    balancing = Balancing.of(full.accurate(reduction_gauge(domain)).system, domain)
+    balancing = Balancing.of(full.accurate(projection_criterion(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)
 
 

@@ -7,10 +7,9 @@ from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.full_model import FIRST_TRY, FullModel, full_models, report_accuracy
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
-from pymor_tl._surrogate.full_model import FullModel, full_models
-from pymor_tl._surrogate.surrogate import Surrogate
 from pymor_tl._windows.public import WindowLike, as_window
 
 
@@ -66,7 +65,7 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     """
     domain = as_window(window)
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
-    if not domain.sees_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
+    if not domain.includes_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
         warn('fom and rom differ in D, which the error on a time interval leaves out.')
     error = _distance(full, reduced)
     return relative_error(error, domain.norm(full.accurate_system(1e-5))) if relative else error
@@ -74,14 +73,20 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
 
 def _distance(full: FullModel, reduced: FullModel) -> float:
     """Return the windowed error, on surrogates as accurate as it needs."""
-    def against(first: Surrogate) -> tuple[float, float]:
-        def between(second: Surrogate) -> tuple[tuple[float, float], float]:
-            # Equal feedthroughs cancel before they can cost digits.
-            a, b = full.window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
-            error = norm(a.outputs - b.outputs)
-            return (error, _share(error, first.system, a.states)), _share(error, second.system, b.states)
-        return reduced.matched(between)[0]
-    return full.matched(against)[0]
+    first, second = full.surrogate(FIRST_TRY), reduced.surrogate(FIRST_TRY)
+    while True:
+        # Equal feedthroughs cancel before they can cost digits.
+        a, b = full.window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
+        error = norm(a.outputs - b.outputs)
+        first_share, second_share = _share(error, first.system, a.states), _share(error, second.system, b.states)
+        if better := reduced.refined(second, second_share):
+            second = better
+        elif better := full.refined(first, first_share):
+            first = better
+        else:
+            report_accuracy(first, first_share)
+            report_accuracy(second, second_share)
+            return error
 
 
 def relative_error(error: float, size: float) -> float:

@@ -11,11 +11,11 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._dense.system import System
-from pymor_tl._surrogate.full_model import FullModel, full_models
-from pymor_tl._surrogate.gauges import Gauge
+from pymor_tl._methods.moments import Moments
 from pymor_tl._windows.band import Band
-from pymor_tl._windows.moments import Moments
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
 
@@ -30,7 +30,7 @@ class _Instants:
     def states(self, system: System) -> np.ndarray:
         return self.interval.check_finite(system.exp.advance(system.B, np.array(self.times), self.interval.high))
 
-    def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         return [self.states(system).reshape(-1, system.order).T for system in systems]
 
 
@@ -59,7 +59,7 @@ def impulse_response(model: LTIModel, times: Any, mu: Any = None) -> np.ndarray:
     if not len(times):
         return np.zeros((0, model.dim_output, model.dim_input))
     sample = np.sort(times)[np.linspace(0, len(times) - 1, min(len(times), 256)).astype(int)]
-    system = full.accurate(Gauge((_Instants(tuple(sample), interval),))).system
+    system = full.accurate(Criterion((_Instants(tuple(sample), interval),))).system
     batches = np.array_split(times, min(len(times), 1 + len(times) * system.B.size // 2**22))
     responses = [_Instants(tuple(batch), interval).states(system) @ system.C.T for batch in batches]
     return interval.check_finite(np.concatenate(responses).transpose(0, 2, 1))
@@ -74,7 +74,7 @@ class _Frequencies:
     def states(self, system: System) -> np.ndarray:
         return system.resolvent.sweep(1j * np.array(self.frequencies), system.B)
 
-    def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         # A frequency may hit an undamped pole.
         states = [np.nan_to_num(self.states(system), posinf=0, neginf=0) for system in systems]
         return [X.reshape(-1, X.shape[2]).T for X in states]
@@ -83,8 +83,8 @@ class _Frequencies:
 def frequency_response(model: LTIModel, frequencies: np.ndarray, mu: Mu) -> np.ndarray:
     """Return the transfer function at many rising frequencies, for a few factorizations in all."""
     full = FullModel.of(model, mu, Band(frequencies[0], frequencies[-1]))
-    gauge = Gauge((_Frequencies(tuple(frequencies[1::4])),))
-    system = full.accurate(gauge).system
+    criterion = Criterion((_Frequencies(tuple(frequencies[1::4])),))
+    system = full.accurate(criterion).system
     return (_Frequencies(tuple(frequencies)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D
 
 
@@ -103,7 +103,7 @@ class _WindowedTransferFunction:
         window, inputs = self.moments.window, self.D.shape[1]
         poles = np.full(inputs, -finite_array(s, 's').item())
         value = (self.moments.system.C @ self.moments(poles, np.eye(inputs), derivative) * window.mode_scales(poles)
-                 + self.D * window.feedthrough_weight(poles, derivative))
+                 + self.D * self.moments.terms.feedthrough_weight(poles, derivative))
         if not np.isfinite(value).all():
             raise OverflowError(f'The transfer function on {window} overflows at s = {s}.')
         return value

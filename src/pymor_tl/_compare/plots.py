@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import frequency_response, impulse_response
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, public_window
 
 if TYPE_CHECKING:

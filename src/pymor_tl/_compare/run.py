@@ -22,12 +22,12 @@ from pymor_tl._analysis.stability import unstable_pole
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.results import Comparison, Row
+from pymor_tl._compression.full_model import FullModel
+from pymor_tl._models.checks import check_model, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
-from pymor_tl._surrogate.checks import check_model, parse_mu
-from pymor_tl._surrogate.full_model import FullModel
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 

@@ -1,7 +1,8 @@
 """What all reductors share: their arguments, and the way from a small result back to an `LTIModel`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -9,16 +10,25 @@ from pymor.operators.constructions import ZeroOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
+from pymor_tl._base.vectors import inner
+from pymor_tl._compression.criteria import Criterion, projection_criterion
+from pymor_tl._compression.full_model import FIRST_TRY, FullModel, report_accuracy
+from pymor_tl._compression.orthogonal import orthonormalize
+from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System, solve
-from pymor_tl._surrogate.checks import check_model, parse_mu
-from pymor_tl._surrogate.full_model import FIRST_TRY, FullModel
-from pymor_tl._surrogate.gauges import reduction_gauge
-from pymor_tl._surrogate.orthogonal import inner, orthonormalize
-from pymor_tl._surrogate.surrogate import Surrogate
-from pymor_tl._windows.balancing import Reduction, truncation
+from pymor_tl._methods.balancing import truncation
+from pymor_tl._methods.results import Reduction
+from pymor_tl._models.checks import check_model, parse_mu
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
+
+_R = TypeVar('_R', bound=Reduction)
+
+# Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
+# may have this condition number.
+_ERROR_SLACK, _NORM_SLACK = 0.01, 1e-15
+_MAX_CONDITION = 1e10
 
 
 class WindowedReductor:
@@ -56,25 +66,28 @@ class WindowedReductor:
 
     def _norm(self, surrogate: Surrogate) -> float:
         """Return the norm of the full model, as :func:`h2_norm` has it."""
-        system, D = surrogate.system, self._full.D
-        return self._domain.norm(system.with_(D=D) if self._domain.sees_feedthrough and D.any() else system)
+        return self._domain.norm(self._full.with_feedthrough(surrogate.system))
 
-    def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate, float]:
-        return self._matched(lambda system: truncation(system, self._domain, order), report=report)
+    def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate]:
+        return self._apply(partial(truncation, window=self._domain, order=order), report=report)
 
-    def _matched(self, compute: Callable[[System], Reduction], tolerance: float = FIRST_TRY, *, reach: bool = True,
-                 report: bool = True) -> tuple[Reduction, Surrogate, float]:
-        """Reduce a surrogate that is accurate enough for the result. Also return it, and its relative error."""
-        def measured(surrogate: Surrogate) -> tuple[Reduction, float]:
-            result, size = compute(surrogate.system), self._domain.norm(surrogate.system)
-            return result, result.error / size if size else np.inf
-        gauge = reduction_gauge(self._domain) if reach else None
-        result, estimate = self._full.matched(measured, gauge, tolerance, report)
-        return result, estimate.surrogate, estimate.error
+    def _apply(self, method: Callable[[System], _R], tolerance: float = FIRST_TRY, criterion: Criterion | None = None,
+               report: bool = True) -> tuple[_R, Surrogate]:
+        """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
+        full, criterion = self._full, criterion or projection_criterion(self._domain)
+        better: Surrogate | None = full.surrogate(tolerance, criterion)
+        while better:
+            surrogate = better
+            result, size = method(surrogate.system), self._domain.norm(surrogate.system)
+            error = result.error / size if size else np.inf
+            better = full.refined(surrogate, error, criterion)
+        if report:
+            report_accuracy(surrogate, error)
+        return result, surrogate
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
-        system, size = result.projection.rom, self._norm(surrogate)
+        system, size = result.rom, self._norm(surrogate)
         relative = result.error / size if size else 0.
         if size == 0:
             warn(f'The response is zero on {self._domain}. Returning a zero model of order {system.order}.')
@@ -86,7 +99,8 @@ class WindowedReductor:
                  f'{self._domain} is {relative:.1e}. Try another order, or the optimal reductor.')
         V, W = surrogate.lift(result.projection.V), surrogate.lift_test(result.projection.W)
         matrices = system.A, system.B, system.C, None
-        if orthonormal and (changed := self._orthonormal_form(system, V, W, max(result.error / 100, 1e-15 * size))):
+        slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * size)
+        if orthonormal and (changed := self._orthonormal_form(system, V, W, slack)):
             matrices, V, W = changed
         rom = self._model(*matrices, W)
         self.V, self.W = V, W
@@ -100,7 +114,7 @@ class WindowedReductor:
             right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
             A, B, C, E = left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right
             standard = solve(E, A), solve(E, B), C
-            if (np.isfinite(norm(standard[0]) + norm(standard[1])) and np.linalg.cond(E) < 1e10
+            if (np.isfinite(norm(standard[0]) + norm(standard[1])) and np.linalg.cond(E) < _MAX_CONDITION
                     and self._domain.trial_distance(system, System.of(*standard)) <= slack):
                 return (A, B, C, E), Qv, Qw
         self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')

@@ -21,7 +21,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         for order in range(1, largest + 1):
             result = self._truncated(order, report=False)[0]
             yield result.error
-            if result.projection.rom.order < order:
+            if result.rom.order < order:
                 return
 
     @entry_point
@@ -54,7 +54,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
         if tol is not None:
             order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
-        result, surrogate, _ = self._truncated(order)
+        result, surrogate = self._truncated(order)
         return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
 
     def _order_for(self, tol: float, largest: int, capped: bool) -> int:

@@ -4,7 +4,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._reductors.fixed_point import Options, interpolation_basis
+from pymor_tl._methods.irka import Options, irka
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
@@ -46,7 +46,7 @@ class _IRKAReductor(IterativeReductor):
         if projection == 'arnoldi' and (self.fom.dim_input, self.fom.dim_output) != (1, 1):
             raise ValueError("projection='arnoldi' needs one input and one output. Use 'orth'.")
         options = Options(tol, maxit, num_prev, conv_crit, force_sigma_in_rhp)
-        return self._iterate(rom0_params, interpolation_basis, options, compute_errors, projection != 'biorth')
+        return self._iterate(irka, rom0_params, options, compute_errors, orthonormal=projection != 'biorth')[0]
 
 
 class TLIRKAReductor(_IRKAReductor):

@@ -7,28 +7,43 @@ from typing import NamedTuple
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_tl._analysis.lower_bounds import lower_bounds
-from pymor_tl._analysis.optimality import defects
 from pymor_tl._base.arguments import positive_integer, positive_number
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import ACCURACY
+from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
+from pymor_tl._methods.balancing import EXACT
+from pymor_tl._methods.lower_bounds import lower_bounds
+from pymor_tl._methods.optimum.minimization import (
+    DEFECT,
+    QUICK,
+    REFINE,
+    SEARCH,
+    Effort,
+    Minimization,
+    Minimum,
+    Path,
+    expected_error,
+    worst_defect,
+)
+from pymor_tl._methods.results import Start
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.minimization import DEFECT, Effort, Minimization
 from pymor_tl._reductors.start import StartLike, read_start
-from pymor_tl._surrogate.full_model import ACCURACY
-from pymor_tl._surrogate.surrogate import Surrogate
-from pymor_tl._windows.balancing import Reduction
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 from pymor_tl._windows.time import Time
 
-_MAXIT = 500
+_MAXIT, _QUICK_MAXIT = 500, 20
+# The error has stalled if so many more states leave this share of it.
+_STALL_ORDERS, _STALL_SHARE = 4, 0.9
+# States are to spare where the singular values promise this share of the tolerance.
+_TO_SPARE = 1e-3
 
 
 class _Outcome(NamedTuple):
-    result: Reduction
+    result: Minimum
     surrogate: Surrogate
-    request: Minimization
 
 
 class _OptimalReductor(IterativeReductor):
@@ -55,12 +70,12 @@ class _OptimalReductor(IterativeReductor):
             Whether to keep all poles in the open left half-plane. Unstable starts are mirrored.
         """
         tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
-        start = read_start(rom0_params, self.fom, self.mu, self._domain)
-        given = [start.system] if start.system else []
-        if start.modes and not isinstance(rom0_params, Mapping | LTIModel):  # the points may be meant as poles
-            given.append(start.modes._replace(poles=-start.modes.poles.conj()).to_system())
-        request = Minimization(self._domain, start.order, given, 'refine' if given else 'search', stable, maxit)
-        return self._conclude(self._run(request), start.order, tol, compute_errors)
+        order, start, _ = read_start(rom0_params, self.fom, self.mu, self._domain)
+        given = [start] if start else []
+        if start and not isinstance(rom0_params, Mapping | LTIModel):  # the points may be meant as poles
+            given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
+        outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit)
+        return self._conclude(outcome, order, tol, compute_errors)
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float, *, stable: bool = False) -> LTIModel:
@@ -70,33 +85,29 @@ class _OptimalReductor(IterativeReductor):
         tolerance that cannot be reached is a `ValueError`.
         """
         rtol, window = positive_number(rtol, 'rtol'), self._domain
-        if rtol < 1e-14:
+        if rtol < EXACT:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        estimate = self._full.estimate(min(ACCURACY, rtol / 100))
+        surrogate = self._full.surrogate(min(ACCURACY, rtol / 100))
         # The surrogate's own error must fit in too.
-        goal = (rtol - min(estimate.error, rtol / 2)) * self._norm(estimate.surrogate)
-        lowest = max(1, int(np.count_nonzero(lower_bounds(estimate, window) > goal))) if isinstance(window, Time) else 1
+        goal = (rtol - min(surrogate.error, rtol / 2)) * self._norm(surrogate)
+        bounds = lower_bounds(surrogate.system, window, surrogate.error) if isinstance(window, Time) else np.zeros(0)
+        lowest = max(1, int(np.count_nonzero(bounds > goal)))
 
-        def attempt(order: int, given: list[_Outcome], effort: Effort) -> _Outcome:
-            roms = [outcome.result.projection.rom for outcome in given]
-            return self._run(Minimization(window, order, roms, effort, stable, 20 if effort == 'quick' else _MAXIT))
-
-        # Quick descents find an order that is enough; full searches then go down from it.
+        # Quick descents find an order that is enough.
         tried: list[_Outcome] = []
-        for order in range(lowest, max(lowest, estimate.surrogate.system.order) + 1):
-            tried.append(best := attempt(order, tried[-2:], 'quick'))
-            stalled = len(tried) > 4 and best.result.error > 0.9 * tried[-5].result.error
-            # With states to spare, it is round-off or stability that holds the error up.
-            hopeless = stalled and best.request.expected_error(best.surrogate.system) < max(rtol / 1e3, 1e-15)
-            if best.result.error <= goal or hopeless:
+        for order in range(lowest, max(lowest, surrogate.system.order) + 1):
+            tried.append(best := self._minimize(order, _as_starts(tried[-2:]), QUICK, stable, _QUICK_MAXIT))
+            if best.result.error <= goal or self._is_hopeless(tried, order, rtol):
                 break
+        # Full searches then go down from it.
         for smaller in range(order, lowest - 1, -1):
-            searched = attempt(smaller, [], 'search')
+            searched = self._minimize(smaller, [], SEARCH, stable, _MAXIT)
             if searched.result.error <= goal:
                 best = searched
             elif smaller == order:
-                best = min(searched, attempt(order, [best], 'refine'), key=lambda outcome: outcome.result.error)
-            if smaller < order and best is not searched:
+                refined = self._minimize(order, _as_starts([best]), REFINE, stable, _MAXIT)
+                best = min(searched, refined, key=lambda outcome: outcome.result.error)
+            else:
                 break
         if not best.result.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
@@ -104,28 +115,42 @@ class _OptimalReductor(IterativeReductor):
                              f'rtol{", or stable=False" if stable else ""}.')
         return self._conclude(best, 1, DEFECT, compute_errors=False)
 
-    def _run(self, request: Minimization) -> _Outcome:
+    def _is_hopeless(self, tried: list[_Outcome], order: int, rtol: float) -> bool:
+        """Tell whether the error stalls with states to spare, so that round-off or stability holds it up."""
+        errors = [outcome.result.error for outcome in tried]
+        if len(errors) <= _STALL_ORDERS or errors[-1] <= _STALL_SHARE * errors[-1 - _STALL_ORDERS]:
+            return False
+        return expected_error(tried[-1].surrogate.system, self._domain, order) < max(_TO_SPARE * rtol, EXACT / 10)
+
+    def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int) -> _Outcome:
         # The optimality defects are only as good as the surrogate, so it is never a loose one.
-        estimate = self._full.matched(lambda surrogate: (None, request.expected_error(surrogate.system)),
-                                      tolerance=ACCURACY, report=False)[1]
-        result, surrogate, _ = self._matched(request, min(estimate.error, ACCURACY), reach=False)
-        return _Outcome(result, surrogate, request)
+        window, surrogate = self._domain, self._full.surrogate(ACCURACY)
+        while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
+            surrogate = better
+        method = Minimization(window, order, given, effort, stable, maxit)
+        return _Outcome(*self._apply(method, min(surrogate.error, ACCURACY), Criterion((window,))))
 
     def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
-        result, surrogate, optimum = outcome.result, outcome.surrogate, outcome.request.optimum
-        system, size = result.projection.rom, self._norm(surrogate) or 1
-        defect = defects(surrogate.system, system, self._domain).worst
+        result, surrogate = outcome
+        system, size = result.rom, self._norm(surrogate) or 1
+        defect = worst_defect(surrogate.system, system, self._domain)
         rom = self._finish(surrogate, result, order)
-        path, errors = (optimum.path, optimum.errors) if optimum else ([Modes.of(system)], [result.error] * 2)
+        path, errors, constrained = result.path or Path([Modes.of(system)], [result.error] * 2)
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
         self._record(path, changes, [error / size for error in errors[1:]] if compute_errors else [], defect <= tol)
         if system.poles.real.max() >= 0:
             self.logger.warning(f'The reduced model is unstable: use it on {self._domain} only, or pass stable=True.')
         if not self.converged:
-            cause = ', since stable=True holds a pole at the imaginary axis' if optimum and optimum.constrained else ''
+            cause = ', since stable=True holds a pole at the imaginary axis' if constrained else ''
             warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'
                  f'{cause}. Returning the best model found, whose relative error is {result.error / size:.2e}.')
         return rom
+
+
+def _as_starts(outcomes: list[_Outcome]) -> list[Start]:
+    """Return results as starts. A descent has its modes at hand."""
+    return [Start(result.rom, result.path.modes[-1]) if result.path else Start.of_system(result.rom)
+            for result, _ in outcomes]
 
 
 class FHIRKAReductor(_OptimalReductor):

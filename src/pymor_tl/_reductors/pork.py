@@ -1,17 +1,18 @@
 """Pseudo-optimal reduction: the best model with given poles and directions."""
 
+from functools import partial
+
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import ACCURACY
 from pymor_tl._dense.modes import Modes
-from pymor_tl._dense.system import System
+from pymor_tl._methods.pork import pork
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike, read_start
-from pymor_tl._surrogate.full_model import ACCURACY
-from pymor_tl._windows.balancing import Reduction, truncation
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
-from pymor_tl._windows.regression import best_inputs, best_outputs, with_best_bases
 
 
 class _PORKReductor(IterativeReductor):
@@ -28,16 +29,13 @@ class _PORKReductor(IterativeReductor):
             `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
         """
         check_choice(version, 'version', ('V', 'W'))
-        start, window = read_start(rom0_params, self.fom, self.mu, self._domain), self._domain
-
-        def compute(system: System) -> Reduction:
-            rom = start.system or truncation(system, window, start.order).projection.rom
-            rom = (best_outputs if version == 'V' else best_inputs)(system, rom, window)
-            return Reduction(with_best_bases(system, rom, window), window.distance(system, rom))
-
-        result, surrogate, _ = self._matched(compute, ACCURACY, reach=start.system is None)
-        rom = self._finish(surrogate, result, start.order)
-        self._record([Modes.of(result.projection.rom)], [], [], converged=True)
+        window = self._domain
+        order, start, _ = read_start(rom0_params, self.fom, self.mu, window)
+        method = partial(pork, window=window, order=order, start=start, version=version)
+        # Only the default start is a projection, which reads the response beyond the window.
+        result, surrogate = self._apply(method, ACCURACY, Criterion((window,)) if start else None)
+        rom = self._finish(surrogate, result, order)
+        self._record([Modes.of(result.rom)], [], [], converged=True)
         return rom
 
 

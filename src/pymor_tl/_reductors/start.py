@@ -9,39 +9,40 @@ from pymor.parameters.base import Mu
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
+from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.modes import Modes, turned_real
-from pymor_tl._dense.system import System
-from pymor_tl._surrogate.checks import check_model, check_same_ports, parse_mu
-from pymor_tl._surrogate.pencil import Pencil
-from pymor_tl._surrogate.surrogate import Surrogate
+from pymor_tl._methods.results import Start
+from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._models.kinds import pencil_of
 from pymor_tl._windows.interface import Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | LTIModel
 
-_CONJUGATE = 1e-6
+# Points and directions are conjugate within the first relative distance, and a point is real within the second.
+_CONJUGATE, _REAL = 1e-6, 1e-14
 
 
-class Start(NamedTuple):
-    """An order and, unless only that was given, a reduced system and its modes."""
+class StartArguments(NamedTuple):
+    """An order and, unless only that was given, a start."""
 
     order: int
-    system: System | None = None
-    modes: Modes | None = None
-    data: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    start: Start | None = None
+    points: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     """The points and directions in the user's order, where points were given."""
 
 
-def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start:
+def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> StartArguments:
     """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
     value = unwrap(rom0_params)
     if isinstance(value, LTIModel):
         check_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
         order = reduced_order(value.order, fom.order)
-        pencil = Pencil.of(value, parse_mu(mu, value), order, window.slowest_rate)
-        system = Surrogate.exact(pencil, window.slowest_rate).system
-        return Start(order, system, Modes.of(system))
+        slowest_rate = ShiftStrategy.of(window).slowest_rate
+        pencil = pencil_of(value, parse_mu(mu, value), order, slowest_rate)
+        return StartArguments(order, Start.of_system(Surrogate.exact(pencil, slowest_rate).system))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():
             raise ValueError(f"A dict as rom0_params needs the keys 'sigma', 'b' and 'c', but has {list(value)}.")
@@ -52,9 +53,9 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         sigma = _points(value, fom)
         b, c = (_seeded_directions(sigma, size) for size in (fom.dim_input, fom.dim_output))
     else:
-        return Start(reduced_order(value, fom.order))
+        return StartArguments(reduced_order(value, fom.order))
     modes = _fold(-sigma, b, c)
-    return Start(modes.order, modes.to_system(), modes, (sigma, b, c))
+    return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 
 def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
@@ -86,7 +87,7 @@ def _directions(value: Any, key: str, shape: tuple[int, int]) -> np.ndarray:
 
 def _fold(poles: np.ndarray, b: np.ndarray, c: np.ndarray) -> Modes:
     """Return the real and the upper modes, after checking that the others are their conjugates."""
-    real = np.abs(poles.imag) <= 1e-14 * np.abs(poles)
+    real = np.abs(poles.imag) <= _REAL * np.abs(poles)
     poles = np.where(real, poles.real, poles)
     mismatch = np.abs(poles[:, None] - poles.conj()) / nonzero(np.abs(poles))
     for directions in (b, c):

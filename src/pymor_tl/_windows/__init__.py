@@ -1,1 +1,1 @@
-"""What a time interval and a frequency band each know."""
+"""The inner product of each kind of window, and its quadrature."""

@@ -1,4 +1,8 @@
-"""The mathematics of a frequency band."""
+"""The L2 inner product of frequency responses on a band.
+
+The states `(iω - A)⁻¹ B` are sampled on a composite Gauss rule that is graded towards the poles. The real and imaginary
+parts of the weighted samples are the columns of a factor of the Gramian, of shape (states, rank) once it is compressed.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +17,21 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, halve, unresolved
 
+# Samples are taken in batches of this many entries, which bounds the memory.
 _BATCH_ENTRIES = 2**21
-_SHIFT_RATIO = 20
+# The Legendre tail that the poles predict for a panel, and the one that its samples may show. The rule's error is the
+# square of the tail.
+_PREDICTED_TAIL = 1e-9
+_OBSERVED_TAIL = 1e-7
+_MAX_HALVINGS = 10
+# The coarse rule has about this many nodes in all, but two or more on each panel.
+_COARSE_NODES = 32
 
 
 class Band(Window):
     """The frequencies `[low, high]` and their mirror image. The inner product is `1/2π` times their integral."""
 
-    sees_feedthrough = True
-    starts_from_input = False
+    includes_feedthrough = True
 
     def __str__(self) -> str:
         return f'the frequency band [{self.low:g}, {self.high:g}]'
@@ -44,7 +54,7 @@ class Band(Window):
         for system in systems:
             self._check_poles(system)
         poles = np.concatenate([system.poles for system in systems])
-        panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, 1e-9))
+        panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
         assert panels is not None
         return panels
 
@@ -67,8 +77,8 @@ class Band(Window):
                 continue
             states = [self._states(system, panels).reshape(len(panels), -1) for system in systems]
             split = np.zeros(len(panels), dtype=bool)
-            for X in states if depth < 10 else []:
-                split |= unresolved(X, 1e-7 * norm(X))
+            for X in states if depth < _MAX_HALVINGS else []:
+                split |= unresolved(X, _OBSERVED_TAIL * norm(X))
             if split.any():
                 pending.append((halve(panels[split]), depth + 1))
             if not split.all():
@@ -87,35 +97,15 @@ class Band(Window):
         blocks = split_rows(Z, sizes)
         return [Coordinates(*pair) for pair in zip(blocks[::2], blocks[1::2], strict=True)]
 
-    def survey(self, systems: Sequence[System]) -> list[np.ndarray]:
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         panels = self._panels(systems)
-        count = max(2, 32 // len(panels))
+        count = max(2, _COARSE_NODES // len(panels))
         return [_real_columns(self._states(system, panels, count)) for system in systems]
 
-    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
-        # F[A] B as the integral that defines it: no matrix logarithm, and no branch to choose.
+    def integrated_states(self, system: System) -> np.ndarray:
+        """Return `F[A] B`, the integral of the states over the band: no matrix logarithm, and no branch to choose."""
         parts = [np.tensordot(roots, X.real, 1) for roots, [X] in self._resolved_states([system])]
-        return system.B, np.sum(parts, axis=0).T
-
-    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        B, filtered = self.sources(reduced)
-        return reduced.A, filtered, B
-
-    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        # F(λ), the integral of 1 / (iω - λ) / 2π. Seen from any λ, each half of the band spans an angle under π,
-        # so the principal logarithm of each ratio is the right branch in both half-planes.
-        total = np.zeros(len(poles), dtype=complex)
-        for lower in (1j * self.low, -1j * self.high):
-            start, end = lower - poles, lower + 1j * self.length - poles
-            step = 1j * self.length / start
-            if derivative:
-                total += step / end
-            else:
-                total += np.where(np.abs(step) < 0.5, 2 * np.arctanh(step / (2 + step)), np.log(end / start))
-        return total / (2j * np.pi)
-
-    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        return np.array([self.feedthrough_weight(poles, derivative), np.full(len(poles), 0 if derivative else 1)])
+        return np.sum(parts, axis=0).T
 
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
         return np.ones(len(poles))
@@ -145,37 +135,6 @@ class Band(Window):
             a, b = parts[-1]
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        lowest = self.low or min(np.abs(poles).min() / 4, self.high / 100)
-        frequencies = np.geomspace(lowest, self.high, 12)
-        inside = np.linspace(self.low - self.length / 4, self.high + self.length / 4, 25).clip(min=lowest)
-        pairs = np.append(1j * inside + self.length * np.array([[-0.03], [-0.3], [0.03], [0.3]]),
-                          frequencies * np.array([[1j - 0.5], [1j + 0.5]]))
-        rates = np.geomspace(lowest / 4, 30 * self.high, 16)
-        return np.concatenate([pairs, rates, -rates])
-
-    def admits(self, poles: np.ndarray) -> np.ndarray:
-        return (self.resolution(poles) > 1e-12 * np.abs(poles)) & (np.abs(poles) < 1e12 * self.high)
-
-    @property
-    def slowest_rate(self) -> float:
-        return self.low
-
-    def shifts(self, poles: np.ndarray) -> list[complex]:
-        slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
-        first = self.low + 0.4937 * self.length
-        # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
-        lowest = max(self.low, slowest, min(first, fastest or first) / _SHIFT_RATIO**min(len(poles) // 8, 12))
-        rungs = max(1, math.ceil(math.log(max(first / lowest, 1), _SHIFT_RATIO) + 0.5))
-        ladder = [first / _SHIFT_RATIO**j for j in range(rungs)]
-        frequencies = [frequency for frequency in ladder[:-1] if frequency / _SHIFT_RATIO < fastest] + ladder[-1:]
-        # Seen from a little way off the axis, resonances blur, and a shift serves a wider stretch of the band.
-        shifts = [frequency * 1j + 0.2437 * min(frequency, self.length / 2) for frequency in frequencies]
-        resonances = np.count_nonzero((self.resolution(poles) < self.length / 8) & (np.abs(poles.imag) > first / 4))
-        if resonances >= max(16, len(poles) / 4):
-            shifts += [shifts[0].real + 1j * (self.low + place * self.length) for place in (0.99, 0.03, 0.75, 0.25)]
-        return shifts
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

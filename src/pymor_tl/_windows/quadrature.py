@@ -8,6 +8,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 NODES = 32
+"""The nodes on a panel. More nodes allow wider panels, but waste samples where the panels are graded."""
+# A panel this narrow, relative to its position, has nodes that round to the same number.
+_NARROWEST = 1e-14
+# A relative tail below this that no longer falls is the round-off of the samples.
+_NOISE_TAIL = 1e-9
 
 
 class Rule(NamedTuple):
@@ -43,7 +48,7 @@ def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
     done, count = [], len(panels)
     while len(panels):
         split = too_wide(panels).reshape(len(panels), -1).any(axis=1)
-        split &= panels[:, 1] - panels[:, 0] > 1e-14 * panels[:, 1]
+        split &= panels[:, 1] - panels[:, 0] > _NARROWEST * panels[:, 1]
         count += int(np.count_nonzero(split))
         if count > limit:
             return None
@@ -67,5 +72,5 @@ def unresolved(samples: np.ndarray, tolerance: float) -> np.ndarray:
     largest = np.abs(samples).max(axis=(1, 2), initial=1e-300)
     sizes = np.linalg.norm(_to_legendre() @ (samples / largest[:, None, None]), axis=2)
     tail, earlier = sizes[:, -4:].max(axis=1), sizes[:, -12:-8].max(axis=1)
-    round_off = (tail < 1e-9) & (earlier < 10 * tail)
+    round_off = (tail < _NOISE_TAIL) & (earlier < 10 * tail)
     return (tail * largest > tolerance) & ~round_off

@@ -1,0 +1,54 @@
+"""Block orthonormalization of `VectorArray`s. pyMOR's `gram_schmidt` goes vector by vector, many times slower."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.factors import EPS, nonzero
+
+# A sweep that keeps this share of each squared length has lost no orthogonality to cancellation.
+_KEPT_LENGTH = 0.6
+_MAX_SWEEPS = 4
+
+
+def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
+                   recent: Sequence[VectorArray] | None = None) -> VectorArray:
+    """Return orthonormal vectors that extend the orthonormal `basis` to span `block` too.
+
+    `recent` is the part of the basis that likely holds most of `block`. Taking that out first often spares a second
+    sweep over the whole.
+    """
+    block = block * (1 / nonzero(block.norm()))
+    if recent is not None:
+        block = _sweep(block, recent)[0]
+    for _ in range(_MAX_SWEEPS):
+        block, kept = _sweep(block, basis)
+        if kept.min(initial=1) > _KEPT_LENGTH:
+            return block
+    # What shrinks in every sweep lies in the span.
+    return block[np.flatnonzero(kept > _KEPT_LENGTH).tolist()].copy()
+
+
+def independent_span(block: VectorArray) -> VectorArray:
+    """Return an orthonormal basis of the numerical range of `block`."""
+    basis = orthonormalize(block)
+    if not len(basis):
+        return basis
+    U, values, _ = spla.svd(inner(basis, block) / nonzero(block.norm()), full_matrices=False)
+    return basis.lincomb(U[:, values > 8 * EPS * values[0]])
+
+
+def _sweep(block: VectorArray, basis: Sequence[VectorArray]) -> tuple[VectorArray, np.ndarray]:
+    """Project `basis` out of unit vectors and whiten the rest. Also return the squared length that was left."""
+    for part in basis if len(block) else ():
+        if len(part):
+            block.axpy(-1, part.lincomb(inner(part, block)))
+    if not len(block):
+        return block, np.zeros(0)
+    kept, U = np.linalg.eigh(inner(block, block))
+    if kept[-1] < 1e-200:
+        return block.space.empty(), np.zeros(0)
+    return block.lincomb(U / np.sqrt(np.maximum(kept, EPS * kept[-1]))), kept

@@ -1,0 +1,124 @@
+"""The shifts of the rational Krylov space, for each kind of window.
+
+Each shift costs a factorization, so there are few: one at the scale of the window, and a geometric ladder from there
+over the poles that the last surrogate shows. The odd digits keep a shift off a pole at a round number.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pymor_tl._windows.band import Band
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time import Time
+
+
+class ShiftStrategy(ABC):
+    """How a compression on one window grows."""
+
+    starts_from_input: bool
+    """Whether the states on the window begin at `E⁻¹ B`, which then opens the Krylov space."""
+
+    def __init__(self, window: Window) -> None:
+        self.window = window
+
+    @staticmethod
+    def of(window: Window) -> 'ShiftStrategy':
+        return _STRATEGIES[type(window)](window)
+
+    @property
+    @abstractmethod
+    def slowest_rate(self) -> float:
+        """Rates below this one all look alike on the window."""
+
+    @abstractmethod
+    def shifts(self, poles: np.ndarray) -> list[complex]:
+        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
+
+    def wave_phase(self, poles: np.ndarray) -> float:
+        """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
+        return 0.
+
+
+class _TimeShifts(ShiftStrategy):
+    """Real shifts, upwards from the reciprocal of the window."""
+
+    starts_from_input = True
+    # The first shift is about this many times the reciprocal of the end. A smaller one serves the late response
+    # better, and a larger one the early response.
+    _SCALE, _FIRST = 12, 12.1237
+    # A wider ladder takes fewer factorizations and more vectors.
+    _RATIO = 32
+    # The first shift follows a growing mode up to this many times its usual value.
+    _MAX_GROWTH = 64
+    # Modes that have decayed by `exp` of these at the start or at the end of the window need no shift of their own.
+    _GONE_AT_START, _GONE_AT_END = 100, 20
+    # Fewer poles than this do not tell whether a model has waves. Their frequency is this quantile of the poles'.
+    _LEAST_POLES, _WAVE_QUANTILE = 32, 0.9
+
+    @property
+    def slowest_rate(self) -> float:
+        return 1 / self.window.high
+
+    def wave_phase(self, poles: np.ndarray) -> float:
+        end, frequencies = self.window.high, np.abs(poles.imag)
+        waves = frequencies > np.maximum(self._SCALE / end, 2 * np.abs(poles.real))
+        lasting = frequencies[waves & (poles.real * end > -self._GONE_AT_END)]
+        mostly_waves = len(poles) >= self._LEAST_POLES and 2 * waves.sum() > len(poles) and len(lasting)
+        return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if mostly_waves else 0.
+
+    def shifts(self, poles: np.ndarray) -> list[complex]:
+        start, end = self.window.low, self.window.high
+        first = self._FIRST / end
+        # Waves are followed best from just above their frequency, and growth from just beyond its rate. Rounding
+        # lets stages share a shift.
+        if phase := self.wave_phase(poles):
+            first *= 2**math.ceil(math.log2(phase / self._SCALE))
+        else:
+            first *= 1 + min(int(poles.real.max(initial=0) * end / self._SCALE), self._MAX_GROWTH)
+        slowest = np.abs(poles).min(initial=np.inf)
+        fastest = min(np.abs(poles).max(initial=0), self._GONE_AT_START / start if start else np.inf)
+        rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
+        ladder = [first * self._RATIO**j for j in range(rungs)]
+        return [shift for shift in ladder[:-1] if shift * self._RATIO > slowest] + ladder[-1:]
+
+
+class _BandShifts(ShiftStrategy):
+    """Complex shifts, downwards from the middle of the band."""
+
+    starts_from_input = False
+    _MIDDLE = 0.4937
+    # A shift lies off the axis by this share of its frequency, or of half the band. From further away resonances
+    # blur, so that it serves a wider stretch of the band, and serves it less well.
+    _OFFSET = 0.2437
+    _RATIO = 20
+    # The ladder gains a rung for so many poles of the surrogate, up to the second number of rungs.
+    _POLES_PER_RUNG, _MAX_RUNGS = 8, 12
+    # A band with this many resonances gets more shifts, at the following shares of its length.
+    _MANY_RESONANCES = 16
+    _EXTRA_PLACES = (0.99, 0.03, 0.75, 0.25)
+
+    @property
+    def slowest_rate(self) -> float:
+        return self.window.low
+
+    def shifts(self, poles: np.ndarray) -> list[complex]:
+        low, length = self.window.low, self.window.length
+        slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
+        first = low + self._MIDDLE * length
+        # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
+        depth = min(len(poles) // self._POLES_PER_RUNG, self._MAX_RUNGS)
+        lowest = max(low, slowest, min(first, fastest or first) / self._RATIO**depth)
+        rungs = max(1, math.ceil(math.log(max(first / lowest, 1), self._RATIO) + 0.5))
+        ladder = [first / self._RATIO**j for j in range(rungs)]
+        frequencies = [frequency for frequency in ladder[:-1] if frequency / self._RATIO < fastest] + ladder[-1:]
+        shifts = [frequency * 1j + self._OFFSET * min(frequency, length / 2) for frequency in frequencies]
+
+        resonant = (self.window.resolution(poles) < length / 8) & (np.abs(poles.imag) > first / 4)
+        if np.count_nonzero(resonant) >= max(self._MANY_RESONANCES, len(poles) / 4):
+            shifts += [shifts[0].real + 1j * (low + place * length) for place in self._EXTRA_PLACES]
+        return shifts
+
+
+_STRATEGIES: dict[type[Window], type[ShiftStrategy]] = {Time: _TimeShifts, Band: _BandShifts}

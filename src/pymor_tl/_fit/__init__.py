@@ -1,1 +1,0 @@
-"""Direct minimization of the windowed error over poles and residues."""

@@ -1,0 +1,113 @@
+"""Square-root balanced truncation on a window (Gawronski and Juang).
+
+With factors `Zc` and `Zo` of the windowed Gramians, each of shape (states, rank), and the SVD `Zoᵀ Zc = U Σ Yᵀ`, the
+balancing bases are `V = Zc Y Σ^(-1/2)` and `W = Zo U Σ^(-1/2)`.
+"""
+
+from __future__ import annotations
+
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import EPS, nonzero, row_norms
+from pymor_tl._dense.system import System, solve
+from pymor_tl._methods.results import Projection, Reduction
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time import Time
+
+# A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
+_DOUBTFUL_STATE = 1e-12
+EXACT = 1e-14
+"""A relative error below this is round-off, which no method can lower."""
+
+
+class Balancing(NamedTuple):
+    """Balancing bases for all states whose Hankel singular value stands above round-off."""
+
+    system: System
+    largest: float
+    """The largest Hankel singular value. It can overflow or underflow where the response does not."""
+    ratios: np.ndarray
+    """All of them, divided by the largest."""
+    V: np.ndarray
+    W: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, window: Window) -> Balancing:
+        """Return the balancing, which is computed once a system and window."""
+        return cls(system, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
+
+    @staticmethod
+    def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        Zc, Zo = window.gramian_factor(system), window.gramian_factor(system.dual)
+        size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
+        Zc, Zo = Zc / size_c, Zo / size_o
+        U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
+        rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
+        roots, ratio = np.sqrt(values[:rank]), np.sqrt(size_c) / np.sqrt(size_o)
+        V, W = Zc @ Vt[:rank].T * (ratio / roots), Zo @ U[:, :rank] / (ratio * roots)
+        return values[0] * size_c * size_o, values / nonzero(values[0]), V, W
+
+    @property
+    def rank(self) -> int:
+        return self.V.shape[1]
+
+    def share_beyond(self, order: int) -> float:
+        """Return the ratio of the first singular value that is dropped: a guess at the relative error."""
+        return float(self.ratios[order]) if order < len(self.ratios) else 0.
+
+    def truncate(self, order: int) -> Projection:
+        """Return the balanced truncation to `order` states, or to `rank` states if that is less."""
+        if self.rank == 0:  # no state is both reached and seen, but a model needs one
+            V = np.eye(self.system.order, 1)
+            return Projection(System.of(-np.ones((1, 1)), 0 * self.system.B[:1], 0 * self.system.C[:, :1]), V, V)
+        V, W = self.V[:, :order], self.W[:, :order]
+        # The weakest states are biorthogonal only to ε σ₁ / σ.
+        W = solve(W.T @ V, W.T).T
+        return Projection(self.system.project(V, W), V, W)
+
+
+def truncation(system: System, window: Window, order: int) -> Reduction:
+    """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
+    balancing = Balancing.of(system, window)
+
+    def truncate(order: int) -> Reduction:
+        projection = balancing.truncate(order)
+        error = system.memo(('truncation error', window, order), lambda: window.trial_distance(system, projection.rom))
+        return Reduction(projection, error)
+
+    order = min(order, balancing.rank)
+    result = truncate(order)
+    good_enough = max(2 * result.error, EXACT * window.norm(system))
+    for smaller in range(np.count_nonzero(balancing.ratios > _DOUBTFUL_STATE), order):
+        if (candidate := truncate(smaller)).error <= good_enough:
+            return candidate
+    return result
+
+
+@singledispatch
+def hankel_support(window: Window) -> Window:
+    """Return where the Hankel operator of a window reads the response, and with it every two-sided projection."""
+    return window
+
+
+@hankel_support.register
+def _(window: Time) -> Window:
+    # The kernel is g(s + t), with both s and t in the window.
+    return Time(2 * window.low, 2 * window.high)
+
+
+@singledispatch
+def hankel_within(window: Window, system: System) -> tuple[Window, System]:
+    """Return a window and a system whose Hankel operator reads the response on the given window alone."""
+    return window, system
+
+
+@hankel_within.register(Time)
+def half_interval(window: Time, system: System) -> tuple[Time, System]:
+    """Return the first half of the interval, moved to time 0, and the system that starts where the interval does."""
+    shifted = system.memo(('shifted', window.low), lambda: system.with_(B=window.first_state(system)))
+    return Time(0, window.length / 2), shifted

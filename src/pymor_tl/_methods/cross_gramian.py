@@ -1,0 +1,112 @@
+"""The Sylvester equation of the cross Gramian, for each kind of window that has one.
+
+The cross Gramian `X` of a system and a reduced one, of shape (full order, reduced order), solves
+
+    A X + X Âᵀ + S₁ Ŵ₁ᵀ + S₂ Ŵ₂ᵀ = 0.
+
+The sources `S` belong to the full system and the weights `Ŵ` to the reduced one. Each has one column per input.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.system import System
+from pymor_tl._windows.band import Band
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time import Time
+
+# Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
+# the cut is free, and avoids clusters of poles.
+_CUT_GROWTH = (1, 5)
+
+
+class SylvesterTerms(ABC):
+    """The terms of that equation on one window."""
+
+    @staticmethod
+    def of(window: Window) -> 'SylvesterTerms':
+        return _TERMS[type(window)](window)
+
+    @abstractmethod
+    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """Return `S₁` and `S₂`."""
+
+    @abstractmethod
+    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `Â`, `Ŵ₁` and `Ŵ₂` in a basis where they do not overflow. The range of `X` is the same in any."""
+
+    @abstractmethod
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return `Ŵ₁` and `Ŵ₂` of single modes as two rows, or their derivatives, divided by the `mode_scales`."""
+
+    @abstractmethod
+    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return the weight of `D` in the windowed transfer function at `-poles`, or its derivative by the pole."""
+
+
+class _TimeTerms(SylvesterTerms):
+    """Equation (55) of Das, Krishnaswamy and Majhi: the sources are the states at both ends of the interval."""
+
+    def __init__(self, window: Time) -> None:
+        self.window = window
+
+    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        start = self.window.first_state(system)
+        return start, self.window.check_finite(system.exp(self.window.length) @ start)
+
+    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # Growing modes are split off, and run backwards from the end of the window.
+        length = self.window.length
+        growth = np.sort(np.append(np.clip(reduced.poles.real * length, *_CUT_GROWTH), _CUT_GROWTH))
+        gap = np.argmax(np.diff(growth))
+        cut = growth[gap:gap + 2].mean() / length
+        T, Q, size = spla.schur(reduced.A, sort=lambda real, imag: real < cut)
+        B = Q.T @ reduced.B
+        if 0 < size < len(T):
+            B[:size] += spla.solve_sylvester(T[:size, :size], -T[size:, size:], T[:size, size:]) @ B[size:]
+            T[:size, size:] = 0
+        decay = System.of(spla.block_diag(T[:size, :size], -T[size:, size:]), B).exp(length) @ B
+        return T, np.vstack([B[:size], decay[size:]]), -np.vstack([decay[:size], B[size:]])
+
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        ends = np.array([[self.window.low], [self.window.high]])
+        weights = np.exp(poles * (ends - self.window.peak_times(poles))) * [[1], [-1]]
+        return weights * ends if derivative else weights
+
+    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        return np.zeros(len(poles))
+
+
+class _BandTerms(SylvesterTerms):
+    """Section 2.1 of Zulfiqar, Sreeram and Du: the sources are `B` and `F[A] B`, and the weights `F[Â] B̂` and `B̂`."""
+
+    def __init__(self, window: Band) -> None:
+        self.window = window
+
+    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        return system.B, self.window.integrated_states(system)
+
+    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        B, filtered = self.sources(reduced)
+        return reduced.A, filtered, B
+
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        return np.array([self.feedthrough_weight(poles, derivative), np.full(len(poles), 0 if derivative else 1)])
+
+    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        # F(λ), the integral of 1 / (iω - λ) / 2π. Seen from any λ, each half of the band spans an angle under π,
+        # so the principal logarithm of each ratio is the right branch in both half-planes.
+        window, total = self.window, np.zeros(len(poles), dtype=complex)
+        for lower in (1j * window.low, -1j * window.high):
+            start, end = lower - poles, lower + 1j * window.length - poles
+            step = 1j * window.length / start
+            if derivative:
+                total += step / end
+            else:  # the first form is log(1 + step) without its cancellation
+                total += np.where(np.abs(step) < 0.5, 2 * np.arctanh(step / (2 + step)), np.log(end / start))
+        return total / (2j * np.pi)
+
+
+_TERMS: dict[type[Window], type] = {Time: _TimeTerms, Band: _BandTerms}

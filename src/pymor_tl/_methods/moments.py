@@ -1,0 +1,68 @@
+"""Inner products of a system's states with single modes: the vectors that tangential interpolation is built from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymor_tl._dense.factors import EPS, split_rows
+from pymor_tl._dense.system import System
+from pymor_tl._methods.cross_gramian import SylvesterTerms
+from pymor_tl._windows.interface import Coordinates, Window
+
+# A shifted solve may always lose this factor to cancellation. Beyond it, the slower joint factor may be needed.
+_HARMLESS_CANCELLATION = 1e3
+LARGEST_EXPONENT = 300
+"""A mode may change by `exp` of this between time 0 and the window, so that its square is still a double."""
+
+
+def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarray, directions: np.ndarray,
+                     derivatives: int = 0) -> tuple[list[Coordinates], list[np.ndarray]]:
+    """Return the coordinates of systems, and in their basis those of the modes `directions[k] exp(poles[k] t)`.
+
+    The second list holds the modes, one complex row each, and their derivatives by the pole.
+    """
+    count = derivatives + 1
+    # A Jordan chain's states are the derivatives of its mode, the j-th one times resolution^j / j!.
+    coupling = window.resolution(poles)
+    chain = np.kron(np.eye(count), np.diag(poles)) + np.kron(np.eye(count, k=-1), np.diag(coupling))
+    B = np.kron(np.eye(count, 1), directions)
+    modes = System.of(np.block([[chain.real, -chain.imag], [chain.imag, chain.real]]), np.vstack([B.real, B.imag]))
+    *coordinates, (Z, _) = window.coordinates([*systems, modes])
+    real, imag = np.split(Z, 2)
+    blocks = split_rows(real + 1j * imag, count * [len(poles)])
+    factorials = np.cumprod([1, *range(1, count)])
+    return coordinates, [block * (factorials[j] / coupling[:, None]**j) for j, block in enumerate(blocks)]
+
+
+class Moments:
+    """The windowed state transfer function of a system, at the mirror images of given poles.
+
+    It comes from shifted solves, unless these would cancel beyond the relative `accuracy`.
+    """
+
+    def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
+        self._cancellation = max(_HARMLESS_CANCELLATION, accuracy / EPS)
+        self.window, self.system = window, system
+        self.terms = SylvesterTerms.of(window)
+        self.sources = self.terms.sources(system)
+
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which mirror images are so near the spectrum that the two terms of a shifted solve cancel."""
+        return ~(self.system.resolvent.gain(-poles) * self.window.resolution(poles) < self._cancellation)
+
+    def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return one column a pole, or its derivative by the pole, divided by the window's `mode_scales`."""
+        window, resolvent = self.window, self.system.resolvent
+        first, second = (S @ directions.T for S in self.sources)
+        weights = self.terms.weights(poles)
+        X = resolvent(-poles, first * weights[0] + second * weights[1])
+        if derivative:
+            weights = self.terms.weights(poles, derivative=True)
+            X = resolvent(-poles, first * weights[0] + second * weights[1] + X)
+        # Where the scale is out of range, one term is negligible and nothing cancels.
+        scales = window.mode_scales(poles)
+        redo = self.resonant(poles) & (np.abs(np.log(np.abs(scales))) < LARGEST_EXPONENT)
+        if redo.any():
+            [(Z, _)], modes = mode_coordinates(window, [self.system], poles[redo], directions[redo], int(derivative))
+            X[:, redo] = Z @ (modes[-1].T / scales[redo])
+        return X

@@ -1,0 +1,6 @@
+"""Direct minimization of the windowed error over poles and residues: FHIRKA, Section 3.3 of Sinani and Gugercin.
+
+Their algorithm alternates between the best residues for given poles and a descent step on the poles. Here
+`variable_projection` eliminates the residues on one side, `derivatives` and `descent` move the poles and the other
+side, `moves` and `search` go from one local minimum to the next, and `minimization` runs the whole.
+"""

@@ -1,0 +1,113 @@
+"""The gradient and the Hessian of the error after variable projection, in local parameters around an iterate.
+
+The derivative of the response by a parameter is `Re(x ⊗ y ⊗ c)` with a mode or its slope `x`, an input direction `y`
+and an output direction `c`. The arrays `X`, `Y` and `c` hold these factors, with one column per parameter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._methods.optimum.variable_projection import Iterate, khatri_rao
+
+# The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
+# first number of operations, and up to the second where the relative error is small enough to need the digits.
+_CHEAP_SVD, _AFFORDABLE_SVD = 2e6, 5e8
+_SMALL_ERROR = 1e-6
+
+
+class Quadratic(NamedTuple):
+    """Second-order models of half the squared error."""
+
+    axes: np.ndarray
+    """Takes the variables of the models to the parameters."""
+    descent: np.ndarray
+    """Minus the gradient."""
+    gauss_newton: np.ndarray
+    curvature: np.ndarray
+    """What the Hessian has beyond the Gauss-Newton matrix."""
+
+
+class Parametrization:
+    """Real parameters around an iterate: for each mode its pole, in units of the window's resolution, and the turns of
+    its direction; for a pair, their imaginary parts too.
+
+    The derivative of the response by any parameter is the real part of a matrix of rank one. So the Hessian is
+    made of products of small Gram matrices, whatever the numbers of inputs and outputs.
+    """
+
+    def __init__(self, iterate: Iterate, hold_poles: bool) -> None:
+        self.iterate = iterate
+        count, inputs = iterate.b.shape
+        self._resolution = iterate.full.window.resolution(iterate.poles)
+        self._turns = np.linalg.qr(iterate.b[:, :, None], mode='complete')[0][:, :, 1:]
+        self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
+        self._units = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
+        self._mode, self._is_pole = self._index // inputs, self._index % inputs == 0
+        self._movable = ~(self._is_pole & hold_poles)
+
+    def _derivatives(self, of_pole: np.ndarray, of_turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both factors of the derivatives of `mode ⊗ direction`, one column a parameter."""
+        directions = np.concatenate([self.iterate.b[:, :, None], self._turns], axis=2)
+        modes = np.where(self._is_pole, of_pole[:, self._mode], of_turns[:, self._mode])
+        return modes, np.hstack(list(directions))[:, self._index] * self._units
+
+    def quadratic(self, at_edge: np.ndarray) -> Quadratic:
+        """Return the local models. Poles `at_edge` keep their real part where the descent would raise it."""
+        iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
+        X, Y = self._derivatives(iterate.slopes * self._resolution, iterate.values)
+        U = khatri_rao(X, Y)
+        # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
+        inside, pull = iterate.span.T @ U, iterate.misfit.T @ U
+        descent = np.sum(pull * c, axis=0).real
+        is_real_part = self._is_pole & (self._units == 1)
+        blocked = at_edge[self._mode] & is_real_part & (descent >= 0)
+        free = self._movable & ~blocked
+        axes = np.eye(len(free))[:, free]
+
+        # The terms of the Hessian that vanish with the residual.
+        dual_basis = iterate.dual_basis()[:, self._mode]
+        mixed = _gram(inside, c, dual_basis, pull)
+        curvature = mixed + mixed.T - _gram(dual_basis, pull, dual_basis, pull) - self._second_derivatives(c)
+        curvature = curvature[free][:, free]
+        X, Y, U, inside, c = (M[:, free] for M in (X, Y, U, inside, c))
+
+        svd_operations = len(U) * len(c) * U.shape[1]**2
+        if svd_operations > (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
+            # Re(u) · Re(v) is half the real part of u · v + ū · v.
+            plain, conjugated = (((f(X).T @ X) * (f(Y).T @ Y) - f(inside).T @ inside) * (f(c).T @ c)
+                                 for f in (np.asarray, np.conj))
+            return Quadratic(axes, descent[free], (plain + conjugated).real / 2, curvature)
+        jacobian = khatri_rao(U - iterate.span @ inside, c).real
+        R = spla.qr(np.column_stack([jacobian, iterate.misfit.ravel()]), mode='raw', overwrite_a=True,
+                    check_finite=False)[1][:U.shape[1]]
+        left, values, right = np.linalg.svd(R[:, :-1], full_matrices=False)
+        return Quadratic(axes @ right.T, values * (left.T @ R[:, -1]), np.diag(values**2), right @ curvature @ right.T)
+
+    def _second_derivatives(self, c: np.ndarray) -> np.ndarray:
+        """Return the products of the residual with the second derivatives, which all involve a pole."""
+        iterate, mode, is_pole = self.iterate, self._mode, self._is_pole
+        bends = np.tensordot(iterate.samples.modes[2], iterate.residual(iterate.samples), (0, 0))
+        bends = np.einsum('kij,ki,kj->k', bends, iterate.b, iterate.c) * self._resolution**2
+        slopes = iterate.slopes * self._resolution
+        products = np.sum(iterate.misfit.T @ khatri_rao(*self._derivatives(slopes, slopes)) * c, axis=0)
+        products[is_pole] = bends[mode[is_pole]] * self._units[is_pole] / 2
+        half = (mode[:, None] == mode) * np.outer(is_pole * self._units, products).real
+        return half + half.T
+
+    def moved(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the poles and directions after a step."""
+        iterate = self.iterate
+        change = np.zeros(iterate.b.size, dtype=complex)
+        np.add.at(change, self._index, step * self._units)
+        change = change.reshape(iterate.b.shape)
+        poles = iterate.poles + change[:, 0] * self._resolution
+        b = iterate.b + np.einsum('kij,kj->ki', self._turns, change[:, 1:])
+        lower = poles.imag < 0
+        return np.where(lower, poles.conj(), poles), np.where(lower[:, None], b.conj(), b)
+
+
+def _gram(X: np.ndarray, Y: np.ndarray, U: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """Return the inner products of the matrices `Re(X[:, a] Y[:, a]ᵀ)` and `Re(U[:, b] V[:, b]ᵀ)`."""
+    return ((X.T @ U) * (Y.T @ V) + (X.conj().T @ U) * (Y.conj().T @ V)).real / 2

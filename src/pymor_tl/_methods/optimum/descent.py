@@ -1,0 +1,112 @@
+"""Descent to a local minimum."""
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._methods.optimum.derivatives import Parametrization, Quadratic
+from pymor_tl._methods.optimum.variable_projection import Iterate
+from pymor_tl._methods.samples import SampledResponse
+
+# A stable pole keeps these shares of the window's resolution and of its frequency away from the axis.
+_STABILITY_MARGIN, _LEAST_DAMPING = 1e-6, 1e-11
+# The work of any trial beyond its arithmetic, in the nominal nanoseconds of `Iterate.cost`.
+_TRIAL_OVERHEAD = 9e5
+# The damping is relative to the squared error. A failed step raises it faster each time, until the descent gives up.
+_FIRST_DAMPING = 1e-2
+_MAX_ATTEMPTS = 14
+# So many attempts of a step may take a corrector, which doubles their cost and has this much more damping.
+_CORRECTED_ATTEMPTS, _CORRECTOR_DAMPING = 2, 10
+# Progress is judged over this many steps, since a single one can be short.
+_PATIENCE = 4
+
+
+class Descent:
+    """Levenberg-Marquardt steps, with the exact Hessian where that predicts better, and a count of the work.
+
+    Gauss-Newton alone converges slowly where the error is large, and Newton alone where it is tiny.
+    """
+
+    def __init__(self, full: SampledResponse, stable: bool, hold_poles: bool = False) -> None:
+        self.full, self.stable, self.hold_poles = full, stable, hold_poles
+        self.work = 0.
+
+    def _edge(self, poles: np.ndarray) -> np.ndarray:
+        """Return the largest real parts that count as stable."""
+        resolution = self.full.window.resolution(1j * poles.imag)
+        return -np.maximum(_STABILITY_MARGIN * resolution, _LEAST_DAMPING * np.abs(poles.imag))
+
+    def at_edge(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which poles the stability constraint holds back."""
+        return self.stable & (poles.real >= 1.01 * self._edge(poles))
+
+    def iterate_at(self, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+        """Return the nearest allowed iterate."""
+        if self.stable:
+            poles = np.minimum(poles.real, self._edge(poles)) + 1j * poles.imag
+        iterate = Iterate.at(self.full, poles, b)
+        self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
+        return iterate
+
+    def _move(self, parameters: Parametrization, model: Quadratic, step: np.ndarray) -> Iterate | None:
+        trial = self.iterate_at(*parameters.moved(model.axes @ step))
+        return trial if trial is not None and trial.order == parameters.iterate.order else None
+
+    def _corrected(self, trial: Iterate, damping: float) -> Iterate | None:
+        """Return to the floor of a curved valley after a long step along it."""
+        parameters = Parametrization(trial, self.hold_poles)
+        model = parameters.quadratic(self.at_edge(trial.poles))
+        return self._move(parameters, model, _step(model, damping, newton=False))
+
+    def run(self, iterate: Iterate, maxit: int, tol: float) -> list[Iterate]:
+        """Descend until the error falls by less than the share `tol` in a few steps. Return all iterates."""
+        damping, newton, path = _FIRST_DAMPING, False, [iterate]
+        for _ in range(maxit):
+            parameters = Parametrization(iterate, self.hold_poles)
+            model = parameters.quadratic(self.at_edge(iterate.poles))
+            # A smaller gain is round-off, and only the model can tell that the step is good.
+            noise = 4 * iterate.error * iterate.noise
+            for attempt in range(_MAX_ATTEMPTS):
+                step = _step(model, damping * iterate.error**2, newton)
+                linear = step @ model.descent - step @ model.gauss_newton @ step / 2
+                predictions = linear, linear - step @ model.curvature @ step / 2
+                trial = self._move(parameters, model, step)
+                if trial is not None:
+                    if attempt < _CORRECTED_ATTEMPTS and _gain(iterate, trial) < predictions[newton] / 4 - noise:
+                        corrected = self._corrected(trial, _CORRECTOR_DAMPING * damping * iterate.error**2)
+                        trial = min(trial, corrected or trial, key=objective)
+                    gain = _gain(iterate, trial)
+                    within_noise = gain > -noise and max(predictions) < noise
+                    if gain > 0 or (tol == 0 and within_noise):
+                        break
+                damping *= 2**(attempt + 1)
+            else:
+                break
+            if abs(gain) > noise:
+                newton = bool(abs(predictions[1] - gain) < abs(predictions[0] - gain))
+                gain_ratio = min(gain / max(predictions[newton], 1e-300), 1)
+                damping *= max(0.25, 1 - (2 * gain_ratio - 1)**3)  # Nielsen's rule
+            iterate = trial
+            path.append(iterate)
+            if len(path) > _PATIENCE and _gain(path[-1 - _PATIENCE], iterate) < max(tol * iterate.objective**2, noise):
+                break
+        return path
+
+
+def objective(iterate: Iterate) -> float:
+    """The key by which iterates are ranked."""
+    return iterate.objective
+
+
+def _gain(old: Iterate, new: Iterate) -> float:
+    return (old.objective**2 - new.objective**2) / 2
+
+
+def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:
+    """Return the damped step: Newton's if that is wanted and some more damping makes it lead down."""
+    roots = np.sqrt(np.abs(np.diag(model.gauss_newton)) + damping + 1e-300)
+    attempts = [(model.gauss_newton + model.curvature, damping * 4**j) for j in range(4 * newton)]
+    for hessian, shift in [*attempts, (model.gauss_newton, damping)] if len(roots) else ():
+        factor, failed = spla.lapack.dpotrf(hessian / roots / roots[:, None] + np.diag(shift / roots**2))
+        if not failed:
+            return spla.lapack.dpotrs(factor, model.descent / roots)[0] / roots
+    return model.descent / roots**2 / max(1, len(roots))

@@ -1,0 +1,29 @@
+"""The tangential directions: which side the descent moves, and the best ones for poles that are held."""
+
+from collections.abc import Callable
+
+from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.samples import SampledResponse
+from pymor_tl._windows.interface import Window
+
+_MAX_STEPS = 300
+
+
+def orient(system: System, window: Window, expected_error: float) -> tuple[SampledResponse, Callable[[Modes], Modes]]:
+    """Return the response to fit, and the way there and back: least squares eliminates the side with more ports."""
+    if system.B.shape[1] > len(system.C):
+        return SampledResponse(window, system.dual, expected_error), lambda modes: modes.dual
+    return SampledResponse(window, system, expected_error), lambda modes: modes
+
+
+def best_directions(system: System, window: Window, modes: Modes, expected_error: float) -> Modes | None:
+    """Return a local minimum with the poles held, or `None` where there is nothing to turn or the modes cancel."""
+    if min(modes.b.shape[1], modes.c.shape[1]) == 1:
+        return None
+    full, oriented = orient(system, window, expected_error)
+    descent = Descent(full, stable=False, hold_poles=True)
+    iterate = descent.iterate_at(modes.poles, oriented(modes).b)
+    iterate = iterate and descent.run(iterate, _MAX_STEPS, 0)[-1]
+    return oriented(iterate.modes) if iterate and iterate.is_well_conditioned else None

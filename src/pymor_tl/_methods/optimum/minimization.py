@@ -1,0 +1,155 @@
+"""FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._methods.balancing import EXACT, Balancing, hankel_within, truncation
+from pymor_tl._methods.irka import Options, best_iterate, irka
+from pymor_tl._methods.optimality import defects
+from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.directions import orient
+from pymor_tl._methods.optimum.search import Search
+from pymor_tl._methods.regression import with_best_bases
+from pymor_tl._methods.results import Reduction, Start
+from pymor_tl._windows.interface import Window
+
+DEFECT = 1e-6
+"""A result whose optimality defects are all below this is a minimum."""
+# Errors within this share of each other are a tie, and a smaller model below the relative error is exact enough.
+_TIE = 1e-9
+_EXACT_ENOUGH = 1e-12
+
+
+class Effort(NamedTuple):
+    """How widely a minimization looks."""
+
+    extra_orders: tuple[int, ...]
+    """It starts from the balanced truncations with so many more states than are wanted."""
+    jumps: bool
+    """Whether it also starts from IRKA, and jumps between minima."""
+
+
+REFINE, QUICK, SEARCH = Effort((), False), Effort((0,), False), Effort((0, 1, 2, 4), True)
+
+
+class Path(NamedTuple):
+    """The iterates of a descent, with their absolute errors."""
+
+    modes: list[Modes]
+    errors: list[float]
+    constrained: bool = False
+    """Whether stability holds a pole back at its end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Reduction):
+    """The result of a minimization."""
+
+    path: Path | None
+    """The descent that ends here, unless a start was as good."""
+
+
+class _Candidate(NamedTuple):
+    rom: System
+    error: float
+    path: Path | None = None
+
+
+@dataclass
+class Minimization:
+    """A request for an optimum. It can be run again on a better surrogate, and then goes on from its last result."""
+
+    window: Window
+    order: int
+    given: list[Start]
+    effort: Effort
+    stable: bool
+    maxit: int
+    _last: Path | None = None
+
+    def __call__(self, system: System) -> Minimum:
+        window, size = self.window, self.window.norm(system)
+        # The result must not fall behind the given starts or the projection methods.
+        known = self.given + self._projections(system)
+        candidates = [_Candidate(rom, window.trial_distance(system, rom)) for rom, _ in known
+                      if not self.stable or rom.poles.real.max() < 0]
+        least = min((candidate.error for candidate in candidates), default=np.inf)
+        if size > 0 and least > EXACT * size:
+            candidates = self._descend(system, self._starts(system, known), ceiling=least) + candidates
+        rom, error, self._last = _preferred(candidates, size)
+        return Minimum(with_best_bases(system, rom, window), error, self._last)
+
+    def _projections(self, system: System) -> list[Start]:
+        """Return the results of balanced truncation and IRKA, as far as the effort goes."""
+        roms = []
+        with suppress(OverflowError):
+            rom = truncation(system, self.window, self.order).rom
+            exact = rom.order < self.order or self.window.norm(system) == 0
+            if self.effort.extra_orders or exact:
+                roms.append(rom)
+            if self.effort.jumps and not exact:
+                iteration = irka(system, self.window, self.order, None, Options())
+                history = iteration.history
+                best = best_iterate(system, self.window, history.iterates) if history.converged else iteration
+                if best and history.iterates:
+                    roms.append(best.rom)
+        return [Start.of_system(rom) for rom in roms]
+
+    def _starts(self, system: System, known: list[Start]) -> list[Modes]:
+        if self._last:
+            return [self._last.modes[-1]]
+        balancing = _balancing_within(system, self.window)
+        orders = sorted({min(self.order + extra, balancing.rank) for extra in self.effort.extra_orders})
+        return [start.modes for start in known] + [Modes.of(balancing.truncate(order).rom) for order in orders]
+
+    def _descend(self, system: System, starts: list[Modes], ceiling: float) -> list[_Candidate]:
+        """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
+        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order))
+        descent = Descent(full, self.stable)
+        search = Search(descent, self.order)
+        best = None
+        for minimum in search.run(map(oriented, starts), jump=self.effort.jumps and not self._last):
+            iterates = search.polish(minimum, self.maxit)
+            path = Path([oriented(iterate.modes) for iterate in iterates],
+                        [iterate.error * full.norm for iterate in iterates],
+                        bool(np.any(descent.at_edge(iterates[-1].poles))))
+            if best and path.errors[-1] > ceiling:
+                break
+            rom = path.modes[-1].to_system()
+            if not self.effort.jumps or path.constrained or worst_defect(system, rom, self.window) <= DEFECT:
+                best = rom, path
+                break
+            best = best or (rom, path)
+        return [_Candidate(best[0], self.window.trial_distance(system, best[0]), best[1])] if best else []
+
+
+def worst_defect(system: System, rom: System, window: Window) -> float:
+    """Return the largest optimality defect, which is kept with the reduced system."""
+    return rom.memo(('defect', system, window), lambda: defects(system, rom, window).worst)
+
+
+def expected_error(system: System, window: Window, order: int) -> float:
+    """Guess the relative error of the optimum."""
+    balancing = _balancing_within(system, window)
+    return balancing.share_beyond(order) if balancing.rank else 1.
+
+
+def _balancing_within(system: System, window: Window) -> Balancing:
+    """Return the balancing that reads the response on the window alone, and so gives the better starts."""
+    window, shifted = hankel_within(window, system)
+    return Balancing.of(shifted, window)
+
+
+def _preferred(candidates: list[_Candidate], size: float) -> _Candidate:
+    """Return the candidate with the least error, or a smaller one that is exact. Ties go to the earlier."""
+    least = min((candidate.error for candidate in candidates), default=np.inf)
+    if not np.isfinite(least):
+        raise ValueError('No model with a finite error could be made from rom0_params. Give an order, or other poles.')
+    best = next(candidate for candidate in candidates if candidate.error <= least * (1 + _TIE))
+    exact = (candidate for candidate in candidates if candidate.error <= _EXACT_ENOUGH * size)
+    return next((candidate for candidate in exact if candidate.rom.order < best.rom.order), best)

@@ -1,0 +1,113 @@
+"""Variable projection: the error as a function of the poles and the input directions alone.
+
+For given poles and directions `b`, of shape (modes, inputs), the best output directions `c` solve a linear
+least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several inputs and outputs.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._dense.modes import Modes
+from pymor_tl._methods.samples import SampledResponse, Samples
+
+# Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
+_HARMLESS_NOISE = 1e-13
+_NOISE_SHARE = 1e-4
+# Further noise counts this many times, so that the error of an optimum can still be measured to 1%.
+_NOISE_PENALTY = 50
+# With more noise than this, the modes are dependent.
+_MAX_NOISE = 1e-3
+
+
+class Iterate:
+    """The best model with given poles and input directions (variable projection).
+
+    All work after one QR decomposition happens in the span of the modes and their derivatives, so it does not grow
+    with the number of samples. In its coordinates, `values` and `slopes` are the modes and their derivatives, `span` is
+    an orthonormal basis for the modes with their directions, and `misfit` is the residual.
+    """
+
+    def __init__(self, full: SampledResponse, modes: Modes, samples: Samples) -> None:
+        self.full, self.samples = full, samples
+        self.poles, self.paired, self.order = modes.poles, modes.paired, modes.order
+        self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
+        size = 2 * self.order
+        response = samples.response
+        stacked = np.empty((len(response), size + response[0].size), order='F')
+        for j in (0, 1):
+            stacked[:, j * self.order:(j + 1) * self.order] = modes.real_span(samples.modes[j])
+        stacked[:, size:] = response.reshape(len(response), -1)
+        R = spla.qr(stacked, mode='raw', overwrite_a=True, check_finite=False)[1]
+        self.values, self.slopes = (self._complex(R[:size, j * self.order:(j + 1) * self.order]) for j in (0, 1))
+        response = R[:size, size:].reshape(-1, response.shape[2])
+        basis = modes.real_span(khatri_rao(self.values, self.b.T))
+        self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)
+        projected = self.span.T @ response
+        self.misfit = response - self.span @ projected
+        self.c = self._complex(_solve_upper(self._R, projected).T).conj().T
+        self.error = float(np.hypot(norm(self.misfit), norm(R[size:, size:])))
+        # Large residues that cancel are lost again when the model is evaluated.
+        self.noise = float(EPS * np.linalg.norm(self.values, axis=0) @ np.linalg.norm(self.c, axis=1))
+        self.cost = _cost(self.order, stacked.shape, len(basis))
+
+    @classmethod
+    def at(cls, full: SampledResponse, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+        """Return the iterate, or `None` where the poles cannot be sampled or their modes are dependent."""
+        samples = full.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
+        iterate = None if samples is None else cls(full, Modes(poles, b, b), samples)
+        usable = iterate is not None and iterate.error + iterate.noise < 2 and iterate.noise < _MAX_NOISE
+        return iterate if usable else None
+
+    @property
+    def objective(self) -> float:
+        """The error, with a penalty for so much cancellation that it could not be measured to 1%."""
+        penalty = max(self.noise / 2, _NOISE_PENALTY * (self.noise - _HARMLESS_NOISE))
+        return float(np.hypot(self.error, penalty))
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        return self.noise < max(_HARMLESS_NOISE, _NOISE_SHARE * self.error)
+
+    @property
+    def modes(self) -> Modes:
+        scales = self.full.norm / (1 + self.paired) / self.full.window.mode_scales(self.poles)
+        return Modes(self.poles, self.b, self.c * scales[:, None])
+
+    def _complex(self, columns: np.ndarray) -> np.ndarray:
+        """Undo `Modes.real_span`."""
+        result = columns[:, :len(self.poles)].astype(complex)
+        result[:, self.paired] += 1j * columns[:, len(self.poles):]
+        return result
+
+    def importance(self) -> np.ndarray:
+        """Return for each mode about how much the error would grow without it."""
+        return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
+
+    def dual_basis(self) -> np.ndarray:
+        """Return the coordinates of the functionals that pick out each mode."""
+        return self._complex(_solve_upper(self._R, np.eye(self.order)).T).conj()
+
+    def residual(self, samples: Samples) -> np.ndarray:
+        """Return the residual on samples whose first modes are those of this iterate."""
+        residues = khatri_rao(self.b.T, self.c.T).T
+        return samples.response - (samples.modes[0][:, :len(residues)] @ residues).real.reshape(samples.response.shape)
+
+
+def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return the column-wise Kronecker product. SciPy's checks cost more than it, at these sizes."""
+    return (X[:, None] * Y).reshape(len(X) * len(Y), -1)
+
+
+def _cost(order: int, samples_shape: tuple[int, ...], coordinates: int) -> float:
+    """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
+    nodes, columns = samples_shape
+    sampling_and_qr = nodes * (40 * order + columns**2 / 8)
+    derivatives = 40 * coordinates**2 + min(250 * coordinates**2, 4e6)
+    return sampling_and_qr + derivatives
+
+
+def _solve_upper(R: np.ndarray, X: np.ndarray) -> np.ndarray:
+    return spla.blas.dtrsm(1., R, X)

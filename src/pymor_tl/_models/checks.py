@@ -1,0 +1,82 @@
+"""Checks of a model and of its parameter values."""
+
+from typing import Any
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl.settings import limits
+
+
+def check_model(model: Any, name: str) -> None:
+    """Raise unless `model` is a continuous-time `LTIModel` with states, inputs and outputs."""
+    if not isinstance(model, LTIModel):
+        advice = 'Convert it with to_lti().' if hasattr(model, 'to_lti') else 'See LTIModel.from_matrices.'
+        raise TypeError(f'{name} must be an LTIModel, not a {type(model).__name__}. {advice}')
+    if model.sampling_time > 0:
+        raise NotImplementedError(f'{name} is a discrete-time model (sampling_time={model.sampling_time:g}), which is '
+                                  'not supported. Give a continuous-time model.')
+    if 't' in model.parameters:
+        raise NotImplementedError(f'{name} has time-dependent matrices, which are not supported. Fix the time with '
+                                  'Operator.assemble first.')
+    if 0 in (model.order, model.dim_input, model.dim_output):
+        raise ValueError(f'{name} must have at least one state, one input and one output.')
+    if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
+        raise ValueError(f'{name} has too many inputs or outputs to hold B and C as arrays. Use fewer, or raise '
+                         "'pymor_tl.settings.limits.max_bytes' with pymor.core.defaults.set_defaults.")
+
+
+def check_same_ports(first: LTIModel, second: LTIModel, names: str) -> None:
+    """Raise unless two models have the same numbers of inputs and outputs."""
+    ports = [(model.dim_input, model.dim_output) for model in (first, second)]
+    if ports[0] != ports[1]:
+        raise ValueError(f'{names} must have the same numbers of inputs and outputs, but have '
+                         f'{ports[0]} and {ports[1]}.')
+
+
+def parse_mu(mu: Any, *models: LTIModel) -> Mu:
+    """Return `mu` as values for the parameters of all the models."""
+    parameters = models[0].parameters
+    for model in models[1:]:
+        parameters = parameters | model.parameters
+    if mu is None and parameters:
+        raise ValueError(f'The model is parametric. Pass mu with values for {parameters}.')
+    if not isinstance(mu, Mu):
+        try:
+            mu = parameters.parse(mu)
+        except (ValueError, AttributeError) as error:
+            raise ValueError(f'mu={mu!r} does not fit the parameters {parameters} of the model.') from error
+    if parameters.keys() & mu.time_dependent_values.keys():
+        raise NotImplementedError('mu makes the matrices time-dependent, which is not supported. Give constant values.')
+    if not parameters.is_compatible(mu):
+        raise ValueError(f'mu={mu} does not fit the parameters {parameters} of the model.')
+    return mu
+
+
+def check_entries(entries: np.ndarray, name: str) -> None:
+    """Raise unless the entries of the matrix called `name` are real and finite."""
+    if not np.isfinite(entries).all():
+        raise ValueError(f'The matrix {name} holds NaN or inf. All its entries must be finite.')
+    if np.iscomplexobj(entries) and entries.imag.any():
+        raise NotImplementedError(f'The matrix {name} is complex, which is not supported. Give a real realization.')
+
+
+def check_vectors(U: VectorArray, name: str) -> None:
+    """Raise unless vectors that stem from the matrix called `name` are real and finite."""
+    check_entries(U.real.norm(), name)
+    check_entries(1j * U.imag.norm(), name)
+
+
+def checked_initial_state(model: LTIModel, mu: Mu) -> VectorArray:
+    """Return the initial state of a model, or no vector if it has none."""
+    state = model.solution_space.empty() if model.initial_data is None else model.initial_data.as_range_array(mu)
+    check_vectors(state, 'initial_data')
+    return state
+
+
+def singular_mass_error() -> NotImplementedError:
+    """Return the error for a descriptor system."""
+    return NotImplementedError('The matrix E is singular, and descriptor systems are not supported. Eliminate the '
+                               'algebraic states first.')

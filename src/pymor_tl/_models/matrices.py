@@ -1,0 +1,91 @@
+"""Clean double-precision copies of operators that are made of NumPy or SciPy matrices."""
+
+from functools import reduce
+from operator import add, matmul
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.operators.block import BlockOperatorBase
+from pymor.operators.constructions import ConcatenationOperator, IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.block import BlockVectorSpace
+from pymor.vectorarrays.interface import VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_tl._models.checks import check_entries
+
+Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+class _NoMatrixError(Exception):
+    pass
+
+
+def holds_numpy_data(space: VectorSpace) -> bool:
+    """Tell whether the vectors of a space are NumPy arrays, or blocks of them."""
+    if isinstance(space, BlockVectorSpace):
+        return all(holds_numpy_data(subspace) for subspace in space.subspaces)
+    return isinstance(space, NumpyVectorSpace)
+
+
+def stored_matrix(operator: Operator, mu: Mu, name: str) -> Matrix | None:
+    """Return a checked copy of an operator's matrix, or `None` where it is not stored as one.
+
+    pyMOR's `to_matrix` would do the arithmetic in the stored dtype, where `-B` wraps around for an unsigned `B`, and
+    would make a low-rank update dense.
+    """
+    try:
+        matrix = _assemble(operator, mu)
+    except _NoMatrixError:
+        return None
+    if sps.issparse(matrix):
+        matrix = sps.csc_array(matrix)
+        matrix.sum_duplicates()
+    check_entries(matrix.data if sps.issparse(matrix) else matrix, name)
+    return matrix.real if np.iscomplexobj(matrix) else matrix
+
+
+def thin_matrix(operator: Operator, mu: Mu, name: str) -> np.ndarray:
+    """Return the checked dense matrix of an operator on NumPy data with few rows or few columns."""
+    matrix = stored_matrix(operator, mu, name)
+    if matrix is not None:
+        return dense(matrix)
+    if operator.source.dim <= operator.range.dim:
+        matrix = operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu).to_numpy()
+    else:
+        matrix = operator.apply_adjoint(operator.range.from_numpy(np.eye(operator.range.dim)), mu=mu).to_numpy().T
+    check_entries(matrix, name)
+    return np.array(matrix.real, dtype=float)
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    """Return a matrix as a NumPy array."""
+    return matrix.toarray() if sps.issparse(matrix) else matrix
+
+
+def _assemble(operator: Operator, mu: Mu) -> Matrix:
+    if isinstance(operator, NumpyMatrixOperator):
+        matrix = operator.matrix
+        dtype = complex if matrix.dtype.kind == 'c' else float
+        return sps.csc_array(matrix.astype(dtype, copy=True)) if operator.sparse else np.array(matrix, dtype=dtype)
+    if isinstance(operator, IdentityOperator):
+        return sps.eye_array(operator.source.dim, format='csc')
+    if isinstance(operator, ZeroOperator):
+        return sps.csc_array((operator.range.dim, operator.source.dim))
+    if isinstance(operator, LincombOperator):
+        terms = zip(operator.evaluate_coefficients(mu), operator.operators, strict=True)
+        return reduce(add, (_assemble(term, mu) * coefficient for coefficient, term in terms))
+    if isinstance(operator, BlockOperatorBase):
+        return sps.block_array([[sps.csc_array(_assemble(block, mu)) for block in row] for row in operator.blocks])
+    if isinstance(operator, ConcatenationOperator):
+        factors = [_assemble(factor, mu) for factor in operator.operators]
+        if min(min(factor.shape) for factor in factors) < min(operator.range.dim, operator.source.dim):
+            raise _NoMatrixError  # of low rank: the product may be huge and dense
+        return reduce(matmul, factors)
+    assembled = operator.assemble(mu)
+    if isinstance(assembled, NumpyMatrixOperator):
+        return _assemble(assembled, mu)
+    raise _NoMatrixError

@@ -1,0 +1,154 @@
+"""Diagonal scalings that undo badly chosen units of the states.
+
+A Galerkin projection depends on the units: with states scaled by 1e±6 it is neither stable nor accurate. LAPACK's
+balancing is dense, and stalls on a chain whose scale drifts slowly.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.csgraph import breadth_first_order, connected_components, min_weight_full_bipartite_matching
+
+from pymor_tl._dense.factors import nonzero, norm, row_norms
+from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._models.matrices import Matrix
+
+# Scalings whose stiffness is within this factor of the least are equally good.
+_NEARLY_AS_STIFF = 3
+# The user's own units are kept unless others lower the cancellation in `C x` by this factor.
+_USER_BONUS = 100
+# A scaling that raises that cancellation by more than this factor has run away.
+_MAX_CANCELLATION = 1e26
+# Growth harms a projection about this many times more than a fast decay does.
+_GROWTH_WEIGHT = 10
+# Osborne's iteration stops when row and column sums agree to this share. All states move at once, so each takes only
+# half of the step, the square root of the ratio, that would balance it alone.
+_BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
+# No state is scaled by more than `exp` of this, so that squares stay finite.
+_LARGEST_EXPONENT = 150
+
+
+class Units(NamedTuple):
+    """New equation `i` is `rows[i]` times old equation `order[i]`. Old state `i` is `columns[i]` times the new one."""
+
+    order: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @classmethod
+    def unchanged(cls, size: int) -> Units:
+        return cls(np.arange(size), np.ones(size), np.ones(size))
+
+    def operator(self, matrix: Matrix) -> Matrix:
+        """Return `A` or `E` in these units."""
+        in_order = (np.diff(self.order) == 1).all()
+        return _scaled(matrix if in_order else matrix[self.order], self.rows, self.columns)
+
+    def inputs(self, B: np.ndarray) -> np.ndarray:
+        return self.rows[:, None] * B[self.order]
+
+    def old_states(self, V: np.ndarray) -> np.ndarray:
+        return self.columns[:, None] * V
+
+    def old_test_vectors(self, W: np.ndarray) -> np.ndarray:
+        return (self.rows[:, None] * W)[np.argsort(self.order)]
+
+
+def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Units:
+    """Return units in which a model is well scaled. Couplings below `slowest_rate` are weak enough."""
+    units = Units.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
+    A = units.operator(sps.csr_array(A))
+    magnitudes, b, c = abs(A), row_norms(units.inputs(B)), row_norms(units.old_states(C.T))
+    if E is not None:
+        rate = np.median(magnitudes.diagonal()) + slowest_rate
+        magnitudes = magnitudes + rate * abs(units.operator(sps.csr_array(E)))
+    candidates = [np.ones(len(b)), _symmetrize(magnitudes, b, c)]
+    candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, b, c, slowest_rate, d)) is not d]
+
+    # Of the scalings that leave A nearly as little stiff as it can be, take the one with the least cancellation in
+    # C x. Symmetrizing a flow, say, would help A a little and make that cancellation huge.
+    cancellation = np.nan_to_num([norm(b / d) * norm(c * d) for d in candidates], nan=np.inf)
+    stiffness = np.array([_stiffness(A, magnitudes, d) for d in candidates]) + _GROWTH_WEIGHT * slowest_rate
+    stiffness[~(cancellation <= _MAX_CANCELLATION * cancellation[0])] = np.inf
+    cancellation[0] /= _USER_BONUS
+    eligible = stiffness <= _NEARLY_AS_STIFF * np.nanmin(stiffness)
+    best = candidates[np.argmin(np.where(eligible, cancellation, np.inf))]
+    return Units(units.order, units.rows / best, units.columns * best)
+
+
+def _stiffness(A: Matrix, magnitudes: Matrix, d: np.ndarray) -> float:
+    """Combine the norm of the scaled matrix with Gershgorin's bound on the growth that a projection of it can have."""
+    A = _scaled(A, 1 / d, d)
+    growth = abs(A + A.T).sum(axis=1) / 2 + 2 * np.minimum(A.diagonal(), 0)
+    return float((magnitudes @ d / d).max() + _GROWTH_WEIGHT * max(growth.max(), 0))
+
+
+def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """Return a matrix with its rows and columns multiplied by factors."""
+    if (rows == 1).all() and (columns == 1).all():
+        return matrix
+    if sps.issparse(matrix):
+        return (sps.diags_array(rows) @ matrix @ sps.diags_array(columns)).asformat(matrix.format)
+    return rows[:, None] * matrix * columns
+
+
+def _unit_diagonal(E: Matrix) -> Units:
+    """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
+    order, magnitudes = np.arange(E.shape[0]), abs(E)
+    roots = np.sqrt(magnitudes.diagonal())
+    if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
+        # The order with the largest product on the diagonal is the same in all units.
+        magnitudes.eliminate_zeros()
+        # The matching wants positive weights, and is slow to end unless they are whole numbers.
+        magnitudes.data = np.round(1e3 * (710 - np.log(magnitudes.data)))
+        try:
+            order = np.argsort(min_weight_full_bipartite_matching(sps.csr_matrix(magnitudes))[1])
+        except ValueError as error:
+            raise singular_mass_error() from error
+    diagonal = E[order].diagonal()
+    columns = 1 / np.sqrt(np.abs(diagonal))
+    return Units(order, np.sign(diagonal) * columns, columns)
+
+
+def _symmetrize(magnitudes: Matrix, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Make two-way couplings equally strong along a spanning forest, and `B` and `C` equally large on each tree."""
+    n = len(b)
+    links = magnitudes.minimum(magnitudes.T).tocsr()
+    count, tree = connected_components(links, connection='strong')
+    roots = np.empty(count, dtype=links.indices.dtype)
+    roots[tree] = np.arange(n)
+    # One more node, linked to every root, lets a single search reach all trees.
+    graph = sps.csr_array((np.ones(links.nnz + count), np.append(links.indices, roots),
+                           np.append(links.indptr, np.array(links.nnz + count, dtype=links.indptr.dtype))),
+                          shape=(n + 1, n + 1))
+    parent = breadth_first_order(graph, n)[1][:n]
+    parent[roots] = roots
+    logs = np.zeros(n)
+    children = np.flatnonzero(parent != np.arange(n))
+    if len(children):
+        logs[children] = np.log(magnitudes[children, parent[children]] / magnitudes[parent[children], children]) / 2
+    while (parent != parent[parent]).any():
+        logs, parent = logs + logs[parent], parent[parent]
+    d = np.exp(logs.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    inputs, outputs = (np.sqrt(np.bincount(tree, x**2)) for x in (b / d, c * d))
+    both = (inputs > 0) & (outputs > 0)
+    levels = np.sqrt(inputs / outputs)
+    levels[~both] = np.median(levels[both]) if both.any() else 1
+    return d * levels[tree]
+
+
+def _balance(magnitudes: Matrix, b: np.ndarray, c: np.ndarray, rate: float, d: np.ndarray) -> np.ndarray:
+    """Even out row and column sums by Osborne's iteration, which also reaches one-way couplings.
+
+    The ports count as couplings of strength `rate`. Otherwise a chain of integrators would be scaled without end.
+    """
+    for _ in range(_BALANCING_SWEEPS):
+        inputs, outputs = (rate * (0.1 + x / nonzero(x.max())) for x in (b / d, c * d))
+        ratio = nonzero(magnitudes @ d / d + inputs) / nonzero(magnitudes.T @ (1 / d) * d + outputs)
+        if not np.abs(np.log(ratio)).max() > _BALANCED:
+            break
+        d = d * ratio**_BALANCING_EXPONENT
+    return d

@@ -1,1 +1,0 @@
-"""From a pyMOR model to a small dense surrogate, and back."""

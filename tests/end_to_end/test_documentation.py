@@ -1,0 +1,71 @@
+"""The examples and the code in the docs run, and what the docs say of the package holds."""
+
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pymor_tl as tl
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
+LAYERS = ['settings', '_base', '_dense', '_windows', '_methods', '_models', '_compression', '_analysis', '_reductors',
+          '_compare']
+
+
+def run(arguments, folder):
+    """Run Python, and return what it prints."""
+    result = subprocess.run([sys.executable, *arguments], cwd=folder, env=os.environ | {'MPLBACKEND': 'Agg'},
+                            capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr
+    assert 'AccuracyWarning' not in result.stderr
+    return result.stdout
+
+
+def code(page):
+    return '\n'.join(re.findall(r'```python\n(.*?)```', page.read_text(encoding='utf-8'), re.DOTALL))
+
+
+@pytest.mark.parametrize('script', sorted((ROOT / 'examples').glob('*.py')), ids=lambda path: path.stem)
+def test_example(script, tmp_path):
+    if 'ngsolve' in script.name:
+        pytest.importorskip('ngsolve')
+    assert run([script], tmp_path)
+    assert ('savefig' in script.read_text(encoding='utf-8')) == (tmp_path / f'{script.stem}.png').exists()
+
+
+@pytest.mark.parametrize('page', [page for page in PAGES if code(page)], ids=lambda path: path.stem)
+def test_code_runs_and_prints_the_figures_in_its_comments(page, tmp_path):
+    printed = run(['-c', code(page)], tmp_path).split()
+    for figure, value in zip(re.findall(r'# (\d\.\de-\d\d)', code(page)), printed, strict=False):
+        assert f'{float(value):.1e}' == figure
+
+
+@pytest.mark.parametrize('page', PAGES, ids=lambda path: path.stem)
+def test_links_and_named_examples_exist(page):
+    text = page.read_text(encoding='utf-8')
+    paths = [page.parent / target for target in re.findall(r'\]\((?!https:)([^)#]+)', text)]
+    paths += [ROOT / name for name in re.findall(r'examples/[\w/]+\.py', text)]
+    assert [path for path in paths if not path.exists()] == []
+
+
+def test_every_public_name_is_documented():
+    api = (ROOT / 'docs' / 'api.md').read_text(encoding='utf-8')
+    for name in tl.__all__:
+        assert f'`{name}' in api
+        assert getattr(tl, name).__doc__
+        for method, function in inspect.getmembers(getattr(tl, name), inspect.isfunction):
+            assert function.__doc__ or method.startswith('_') or not function.__module__.startswith('pymor_tl')
+
+
+def test_imports_run_one_way():
+    package = Path(tl.__file__).parent
+    for path in package.glob('_*/*.py'):
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text(encoding='utf-8')))
+                   if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_tl.')]
+        assert {module.split('.')[1] for module in modules} <= set(LAYERS[:LAYERS.index(path.parent.name) + 1]), path
