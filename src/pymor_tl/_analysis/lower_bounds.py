@@ -1,14 +1,13 @@
 """Lower bounds on the error of any reduced model. The proofs are in docs/lower-bounds.md."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import ACCURACY, full_models
-from pymor_tl._compression.stages import SizeLimitError
+from pymor_tl._compression.accuracy import ACCURACY
+from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.lower_bounds import lower_bounds
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
@@ -31,7 +30,6 @@ def h2_lower_bounds(model: LTIModel, window: WindowLike, mu: Any = None) -> np.n
         raise NotImplementedError('h2_lower_bounds needs a TimeInterval as its window: no bound is known on a band.')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
-        with suppress(SizeLimitError):
-            surrogate = full.surrogate(_BEST_ACCURACY)
+        surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
     return np.pad(bounds, (0, model.order + 1 - len(bounds)))

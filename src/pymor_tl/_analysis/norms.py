@@ -7,9 +7,8 @@ from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import FIRST_TRY, FullModel, full_models, report_accuracy
-from pymor_tl._dense.factors import norm
-from pymor_tl._dense.system import System
+from pymor_tl._compression.distance import distance
+from pymor_tl._compression.full_model import full_models
 from pymor_tl._windows.public import WindowLike, as_window
 
 
@@ -67,26 +66,8 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
     if not domain.includes_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
         warn('fom and rom differ in D, which the error on a time interval leaves out.')
-    error = _distance(full, reduced)
+    error = distance(full, reduced)
     return relative_error(error, domain.norm(full.accurate_system(1e-5))) if relative else error
-
-
-def _distance(full: FullModel, reduced: FullModel) -> float:
-    """Return the windowed error, on surrogates as accurate as it needs."""
-    first, second = full.surrogate(FIRST_TRY), reduced.surrogate(FIRST_TRY)
-    while True:
-        # Equal feedthroughs cancel before they can cost digits.
-        a, b = full.window.coordinates([first.system.with_(D=full.D - reduced.D), second.system])
-        error = norm(a.outputs - b.outputs)
-        first_share, second_share = _share(error, first.system, a.states), _share(error, second.system, b.states)
-        if better := reduced.refined(second, second_share):
-            second = better
-        elif better := full.refined(first, first_share):
-            first = better
-        else:
-            report_accuracy(first, first_share)
-            report_accuracy(second, second_share)
-            return error
 
 
 def relative_error(error: float, size: float) -> float:
@@ -95,8 +76,3 @@ def relative_error(error: float, size: float) -> float:
         raise ValueError('The response of fom is zero on the window, so there is no relative error. Use '
                          'relative=False.')
     return error / size if size else 0.
-
-
-def _share(error: float, system: System, states: np.ndarray) -> float:
-    size = norm(system.C @ states)
-    return error / size if size else np.inf

@@ -9,6 +9,9 @@ from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.optimality import OptimalityReport, defects
 from pymor_tl._windows.public import WindowLike, as_window
 
+# Below this, no surrogate is improved for the sake of a defect.
+_SMALLEST_DEFECT = 1e-9
+
 
 @entry_point
 def optimality(fom: LTIModel, rom: LTIModel, window: WindowLike, mu: Any = None) -> OptimalityReport:
@@ -25,6 +28,13 @@ def optimality(fom: LTIModel, rom: LTIModel, window: WindowLike, mu: Any = None)
     """
     domain = as_window(window)
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
-    surrogate = reduced.accurate()
-    return defects(full.accurate_system(), surrogate.system.with_(D=reduced.D), domain,
-                   (surrogate.lift, surrogate.lift_test))
+    first, second = full.accurate(), reduced.accurate()
+    while True:
+        report = defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,
+                         (second.lift, second.lift_test))
+        # A defect is an error of the reduced model, and needs surrogates as good as any other error does.
+        defect = max(report.worst, _SMALLEST_DEFECT)
+        better = full.refined(first, defect), reduced.refined(second, defect)
+        if not any(better):
+            return report
+        first, second = better[0] or first, better[1] or second

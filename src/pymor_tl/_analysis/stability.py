@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import ACCURACY, FullModel
+from pymor_tl._compression.accuracy import ACCURACY
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
 
 
@@ -20,9 +21,9 @@ def _confirmed_pole(surrogate: Surrogate) -> complex | None:
     for k in np.argsort(-poles.real)[:min(8, int(np.count_nonzero(poles.real >= 0)))]:
         # A projection has poles of its own. Only those with a true eigenvector count.
         pole = complex(poles[k])
-        parts = surrogate.combine(surrogate.trial @ np.column_stack([X[:, k].real, X[:, k].imag]))
+        parts = surrogate.states(np.column_stack([X[:, k].real, X[:, k].imag]))
         scaled = pencil.E.apply(parts).lincomb(np.array([[pole.real, pole.imag], [-pole.imag, pole.real]]))
         residual = (pencil.A.apply(parts) - scaled).norm().max()
-        if surrogate.error == 0 or residual * abs(pole) < 0.01 * pole.real * scaled.norm().max():
+        if surrogate.system.order == pencil.order or residual * abs(pole) < 0.01 * pole.real * scaled.norm().max():
             return pole
     return None

@@ -9,13 +9,19 @@ from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import hankel_support
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import UndampedPoleError, Window
+
+_LIFTED_SAMPLES = 4
+# A larger ratio counts as infinite, so that its square cannot overflow.
+_HUGE = 1e100
 
 
 class SampleSet(Protocol):
     """A hashable place where states are compared: a window, or a list of times."""
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]: ...
+
+    def __hash__(self) -> int: ...
 
 
 class Criterion(NamedTuple):
@@ -39,7 +45,7 @@ class Change(NamedTuple):
     """How many times larger `‖C‖ ‖x‖` is than the outputs. Round-off grows by this factor."""
 
     def error(self, of_states: bool) -> float:
-        """Estimate the relative error of the coarser surrogate."""
+        """Estimate the relative error of the worse surrogate."""
         # Outputs can agree for long while a wave is still on its way to a sensor; the states cannot. Outputs converge
         # at best as their square.
         return self.states if of_states else max(self.outputs, self.states**2)
@@ -49,16 +55,35 @@ UNKNOWN = Change(np.inf, np.inf, 1.)
 
 
 def change(coarse: Surrogate, fine: Surrogate, samples: SampleSet) -> Change:
-    """Compare two surrogates in nested bases."""
+    """Compare two surrogates in one basis, or in nested ones."""
     old, new = samples.sample_states([coarse.system, fine.system])
     outputs = fine.system.C @ new
-    output_change = norm(outputs - coarse.system.C @ old)
-    cancellation = _ratio(norm(fine.system.C) * norm(new), norm(outputs))
     states = fine.trial @ new
     size = norm(states)
-    states[:len(old)] -= coarse.trial @ old
-    return Change(_ratio(output_change, norm(outputs)), _ratio(norm(states), size), cancellation)
+    states[:len(coarse.trial)] -= coarse.trial @ old
+    cancellation = _ratio(norm(fine.system.C) * norm(new), norm(outputs))
+    return Change(_ratio(norm(outputs - coarse.system.C @ old), norm(outputs)), _ratio(norm(states), size),
+                  min(cancellation, _ratio(norm(fine.pencil.C.norm()) * size, norm(outputs))))
+
+
+def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> float:
+    """Return the relative difference of two surrogates in unrelated bases, or infinity if one cannot be sampled."""
+    differences = []
+    for samples in criterion.sample_sets:
+        try:
+            X, Y = samples.sample_states([first.system, second.system])
+        except (OverflowError, UndampedPoleError):
+            return np.inf
+        if criterion.states:  # a few random combinations of the samples have about the norm of all
+            mix = np.random.default_rng(0).normal(size=(X.shape[1], _LIFTED_SAMPLES))
+            U, V = first.states(X @ mix), second.states(Y @ mix)
+            differences.append(_ratio(norm((U - V).norm()), norm(V.norm())))
+        else:
+            outputs = second.system.C @ Y
+            differences.append(_ratio(norm(first.system.C @ X - outputs), norm(outputs)))
+    return max(differences)
 
 
 def _ratio(part: float, whole: float) -> float:
-    return part / whole if whole else np.inf if part else 0.
+    ratio = part / whole if whole else np.inf if part else 0.
+    return ratio if ratio < _HUGE else np.inf

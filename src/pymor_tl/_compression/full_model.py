@@ -10,11 +10,12 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
-from pymor_tl._base.messages import warn
+from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, ROUND_OFF, report_accuracy
+from pymor_tl._compression.compression import Compression
 from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.stages import Compression, SizeLimitError
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
 from pymor_tl._models.kinds import pencil_of
@@ -23,18 +24,13 @@ from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import Window
 from pymor_tl.settings import limits
 
-ACCURACY = 1e-8
-"""Norms, Gramians and responses are asked of the surrogate to this relative accuracy. A miss by 10 is reported."""
-FIRST_TRY = 1e-4
-"""The accuracy of the first surrogate for an error of unknown size."""
-# A surrogate may be off by this share of an error that is measured on it.
-_ERROR_SHARE = 0.01
 # A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
 # better by this factor at most.
 _LARGEST_STEP = 1e-4
-_ROUND_OFF = 1e-12
 # The default size limit: in all, and per input if that is more.
 _MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
+# A compression that meets the size limit with a larger relative error than this is of no use.
+_USEFUL = 0.1
 _KEPT_WINDOWS = 4
 
 _FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDictionary()
@@ -45,7 +41,7 @@ class FullModel:
 
     def __init__(self, pencil: Pencil, D: np.ndarray, window: Window) -> None:
         self.pencil, self.D, self.window = pencil, D, window
-        self._compression: Compression | None = None
+        self._compression = Compression(pencil, window)
         self._dual: FullModel | None = None
 
     @classmethod
@@ -56,7 +52,7 @@ class FullModel:
         known = _FULL_MODELS.setdefault(model, {})
         full = known.pop(key, None)
         if full is None:
-            pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).slowest_rate)
+            pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).rates.slowest)
             full = cls(pencil, thin_matrix(model.D, mu, 'D'), window)
         for other in known.values():
             other._drop_factorizations()
@@ -67,8 +63,8 @@ class FullModel:
 
     def _drop_factorizations(self) -> None:
         for full in (self, self._dual):
-            if full and full._compression:
-                full._compression.basis.solves.clear()
+            if full:
+                full._compression.drop_factorizations()
 
     @property
     def dual(self) -> FullModel:
@@ -77,36 +73,40 @@ class FullModel:
         return self._dual
 
     @cached_property
-    def _exact(self) -> Surrogate:
-        return Surrogate.exact(self.pencil, ShiftStrategy.of(self.window).slowest_rate)
+    def _dense(self) -> DenseStages:
+        return DenseStages(self.pencil, ShiftStrategy.of(self.window).rates)
 
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None) -> Surrogate:
-        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had."""
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
+        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
+
+        No second compression is made to improve on an `acceptable` error.
+        """
         pencil, limit, criterion = self.pencil, limits(), criterion or Criterion((self.window,))
         if pencil.fits_densely(limit.dense_order):
-            return self._exact
+            return self._dense.surrogate(criterion, tolerance)
         if pencil.prefers_dual and not criterion.states:
-            return self.dual.surrogate(tolerance, criterion).transposed(pencil)
+            return self.dual.surrogate(tolerance, criterion, acceptable).transposed(pencil)
         max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
         max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
         # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
         fits = pencil.fits_densely(max_size) and limit.dense_order > 0
-        # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
-        compression, self._compression = self._compression or Compression(pencil, self.window), None
-        try:
-            surrogate = compression.surrogate(criterion, tolerance, pencil.order // 2 if fits else max_size)
-        except SizeLimitError:
-            self._compression = compression
-            if fits:
-                return self._exact
-            raise
-        self._compression = compression
-        return self._exact if fits and surrogate.error > max(tolerance, _ROUND_OFF) else surrogate
+        acceptable = max(acceptable, tolerance)
+        size = pencil.order // 2 if fits else max_size
+        surrogate = self._compression.surrogate(criterion, tolerance, acceptable, size)
+        if fits and surrogate.error > max(acceptable, ROUND_OFF):
+            return min(surrogate, self._dense.surrogate(criterion, tolerance), key=_rank)
+        if surrogate.limit is Limit.SIZE and not surrogate.error <= _USEFUL:
+            name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
+            raise ValueError(f'The compression on {self.window} did not converge within its size limit of {max_size} '
+                             f'vectors: it reached a relative accuracy of {min(surrogate.error, 1):.1e}, and '
+                             f'{tolerance:.1e} is needed. Choose a smaller window, or raise the limit with '
+                             f'{RAISE_LIMIT.format(name)}.')
+        return surrogate
 
     def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> Surrogate:
         """Return a surrogate for norms, Gramians and responses."""
         surrogate = self.surrogate(tolerance, criterion)
-        _report(surrogate, tolerance, 10 * tolerance)
+        report_accuracy(surrogate, tolerance)
         return surrogate
 
     def accurate_system(self, tolerance: float = ACCURACY) -> System:
@@ -121,16 +121,10 @@ class FullModel:
 
     def refined(self, surrogate: Surrogate, error: float, criterion: Criterion | None = None) -> Surrogate | None:
         """Return a better surrogate if one is needed to measure this relative error, and can be had."""
-        needed = _ERROR_SHARE * error
-        if surrogate.final or surrogate.error <= needed:
+        needed = ERROR_SHARE * error
+        if surrogate.limit or surrogate.error <= needed:
             return None
         return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
-
-
-def report_accuracy(surrogate: Surrogate, error: float) -> None:
-    """Warn if a surrogate is too inaccurate for a relative error that was measured on it."""
-    needed = _ERROR_SHARE * error
-    _report(surrogate, needed, max(2 * needed, _ROUND_OFF))
 
 
 def full_models(window: Window, mu: Any, **models: Any) -> list[FullModel]:
@@ -144,11 +138,5 @@ def full_models(window: Window, mu: Any, **models: Any) -> list[FullModel]:
     return [FullModel.of(model, mu, window) for model in models.values()]
 
 
-def _report(surrogate: Surrogate, wanted: float, acceptable: float) -> None:
-    """Tell the user where round-off or the solver keep a result from its accuracy."""
-    if surrogate.solver_error > max(wanted, 1e-8):
-        warn(f'The shifted solves have a relative error of {surrogate.solver_error:.0e}, which limits the accuracy '
-             f'({wanted:.0e} is wanted, and {surrogate.error:.0e} is estimated). Tighten the shifted_system_solver.')
-    elif surrogate.error > acceptable:
-        warn(f'Round-off limits the compression of this model to a relative accuracy of {surrogate.error:.0e}, where '
-             f'{wanted:.0e} is wanted. The model is very stiff, or its outputs are tiny beside its states.')
+def _rank(surrogate: Surrogate) -> tuple[bool, float]:
+    return surrogate.limit is Limit.SIZE, surrogate.error

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from pymor_tl._dense.realization import Rates
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.time import Time
@@ -29,8 +30,8 @@ class ShiftStrategy(ABC):
 
     @property
     @abstractmethod
-    def slowest_rate(self) -> float:
-        """Rates below this one all look alike on the window."""
+    def rates(self) -> Rates:
+        """The time scales of the window."""
 
     @abstractmethod
     def shifts(self, poles: np.ndarray) -> list[complex]:
@@ -58,8 +59,8 @@ class _TimeShifts(ShiftStrategy):
     _LEAST_POLES, _WAVE_QUANTILE = 32, 0.9
 
     @property
-    def slowest_rate(self) -> float:
-        return 1 / self.window.high
+    def rates(self) -> Rates:
+        return Rates(1 / self.window.high, self._SCALE / self.window.length)
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end, frequencies = self.window.high, np.abs(poles.imag)
@@ -100,8 +101,8 @@ class _BandShifts(ShiftStrategy):
     _EXTRA_PLACES = (0.99, 0.03, 0.75, 0.25)
 
     @property
-    def slowest_rate(self) -> float:
-        return self.window.low
+    def rates(self) -> Rates:
+        return Rates(self.window.low, self.window.high)
 
     def shifts(self, poles: np.ndarray) -> list[complex]:
         low, length = self.window.low, self.window.length

@@ -1,5 +1,6 @@
-"""Grows a Krylov basis in stages until successive surrogates agree."""
+"""Grows one Krylov projection in stages until successive surrogates agree."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,19 +9,27 @@ from pymor.tools.progress import add_task
 
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change
-from pymor_tl._compression.krylov import KrylovBasis
-from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._compression.undamped import check_damping
+from pymor_tl._compression.verification import mismatch
 from pymor_tl._dense.factors import EPS
-from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UndampedPoleError, Window
-from pymor_tl.settings import limits
+from pymor_tl._methods.moments import LARGEST_EXPONENT
+from pymor_tl._windows.interface import UndampedPoleError
 
 # A stage adds this share of the vectors, or the least number. Smaller stages overshoot less, but take more dense work
 # and give a less telling change.
 _GROWTH, _LEAST_GROWTH = 0.25, 8
-# An error that stalls below this, or below so many times the solver's, has met the round-off.
-_NOISE, _SOLVER_NOISE = 1e-10, 100
+# An error that stalls below this, or below so many times the rounding that is measured, has met the round-off.
+_NOISE, _NOISE_MARGIN = 1e-10, 100
+# While the error stalls far above that, rounding is measured at each stage up to this size, and then at every third.
+_CHEAP_SIZE = 100
+# At the size limit the change may fall slowly. This factor covers the rest as long as each stage takes off a tenth.
+_UNCONVERGED_MARGIN = 10
+# A stage that fails one set of samples by more than this is not tried on the others.
+_CLEAR_FAILURE = 1e-6
+# A pole belongs to the model if it moves between stages by less than these shares of its growth rate, or of the band.
+_SAME_GROWTH, _SAME_FREQUENCY = 1e-4, 1e-6
 _KEPT_SURROGATES = 4
 # From this order on, BLAS threads pay.
 _THREADED_ORDER = 50_000
@@ -28,79 +37,115 @@ _THREADED_ORDER = 50_000
 _logger = getLogger('pymor_tl.compression')
 
 
-class SizeLimitError(ValueError):
-    """The compression needs more vectors than it may have."""
-
-
-class Compression:
+class KrylovStages:
     """The stages depend on the pencil and the window alone, and a request gets the first stage that satisfies it.
 
     So no result depends on what was asked before.
     """
 
-    def __init__(self, pencil: Pencil, window: Window) -> None:
-        self.window = window
-        self.strategy = ShiftStrategy.of(window)
-        self.basis = KrylovBasis(pencil, self.strategy.starts_from_input)
-        self._stages: list[int] = []
+    def __init__(self, projection: KrylovProjection) -> None:
+        self.projection, self.basis, self.strategy = projection, projection.basis, projection.strategy
+        self.window = self.strategy.window
+        self._sizes: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
         self._changes: dict[tuple[int, SampleSet], Change] = {}
 
-    def surrogate(self, criterion: Criterion, tolerance: float, max_size: int) -> Surrogate:
-        """Return the first surrogate that meets the tolerance, or the best if round-off or the solver forbid that."""
+    def surrogate(self, criterion: Criterion, tolerance: float, max_size: int) -> tuple[Surrogate, float]:
+        """Return the first surrogate whose change meets the tolerance, or else the best that can be had.
+
+        Its `error` is that change. The second value estimates the rounding errors, which the change does not show.
+        """
+        changes = [UNKNOWN]
         errors = [np.inf]
         with add_task(label='Compressing') as task:
-            while True:
+            while not self._is_hopeless(len(errors) - 1, min(errors), max_size) and self._grow(len(errors), max_size):
                 stage = len(errors)
-                if self._is_hopeless(stage - 1, min(errors), max_size):
-                    raise self._size_limit_error(min(errors), tolerance, max_size)
-                if not self._grow_to(stage, max_size):
-                    if self.basis.invariant and len(self.basis) <= max_size:
-                        return self._with_error(len(self._stages) - 1, 0., final=True)
-                    raise self._size_limit_error(min(errors), tolerance, max_size)
                 task.update(stage)
-                worst = self._worst_change(stage, criterion, tolerance)
-                errors.append(worst.error(criterion.states))
+                changes.append(self._worst_change(stage, criterion, tolerance))
+                errors.append(changes[-1].error(criterion.states))
                 if errors[-1] <= tolerance:
-                    return self._with_error(stage, errors[-1], final=False)
-                # An error that stalls is convergence only at the level of the noise.
-                gain = 1. if criterion.states else max(1., worst.cancellation)
-                noise = max(_NOISE, _SOLVER_NOISE * self.basis.solver_error)
-                stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
-                if worst.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS):
-                    return self._with_error(stage, errors[-1], final=True)
+                    return self._verified(stage, changes[-1], criterion, None)
+                if self._has_met_round_off(stage, errors, changes[-1], criterion):
+                    return self._verified(stage, changes[-1], criterion, Limit.ROUND_OFF)
+        if self.basis.invariant and len(self.basis) <= max_size:
+            # Nothing is left out, so a perturbed twin shows all that a further stage could.
+            stage = len(self._sizes) - 1
+            twin_change = max((self._twin_change(stage, samples) for samples in criterion.sample_sets),
+                              key=lambda change: change.error(criterion.states))
+            return self._verified(stage, twin_change, criterion, Limit.ROUND_OFF)
+        stage = int(np.argmin(errors))
+        self._grow(0, np.inf)
+        surrogate, rounding = self._verified(stage, changes[stage], criterion, Limit.SIZE)
+        return replace(surrogate, error=_UNCONVERGED_MARGIN * surrogate.error), rounding
+
+    def _verified(self, stage: int, change: Change, criterion: Criterion,
+                  limit: Limit | None) -> tuple[Surrogate, float]:
+        surrogate = replace(self._surrogate(stage), error=change.error(criterion.states), limit=limit)
+        rounding = self._mismatch(stage, change.cancellation).error(criterion.states)
+        # Far from a normal matrix, errors can hide from the shifts and still move the poles.
+        if not self.projection.is_normal(self._sizes[stage]):
+            rounding = max(rounding, self._sensitivity(stage, criterion.sample_sets[-1]).error(criterion.states))
+        return surrogate, rounding
+
+    def _sensitivity(self, stage: int, samples: SampleSet) -> Change:
+        def measure() -> Change:
+            try:
+                twin = self.projection.twin(self._sizes[stage])
+                return change(twin, surrogate, samples) if twin else UNKNOWN
+            except (OverflowError, UndampedPoleError):
+                return UNKNOWN
+
+        surrogate = self._surrogate(stage)
+        return surrogate.system.memo(('sensitivity', samples), measure)
+
+    def _mismatch(self, stage: int, cancellation: float) -> Change:
+        surrogate = self._surrogate(stage)
+        references = [reference for reference in self.basis.references if reference.size < self._sizes[stage]]
+        return surrogate.system.memo(('mismatch', cancellation),
+                                     lambda: mismatch(surrogate, references, self.window, cancellation))
+
+    def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
+        """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
+        gain = 1. if criterion.states else max(1., last.cancellation)
+        stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
+
+        def is_within(noise: float) -> bool:
+            return last.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS)
+
+        if is_within(_NOISE):
+            return True
+        if not stalled or last is UNKNOWN or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
+            return False
+        try:
+            evaluation = self._twin_change(stage, criterion.sample_sets[0]).states
+        except (OverflowError, UndampedPoleError):
+            return False
+        return is_within(_NOISE_MARGIN * max(evaluation, self._mismatch(stage, 1.).states))
 
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
-        return (stage > 0 and error > 0.5 and 3 * self._stages[stage] > max_size
+        return (stage > 0 and error > 0.5 and 3 * self._sizes[stage] > max_size
                 and self.strategy.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
 
-    def _with_error(self, stage: int, error: float, final: bool) -> Surrogate:
-        return replace(self._surrogate(stage), error=error, final=final, solver_error=self.basis.solver_error)
-
-    def _grow_to(self, stage: int, max_size: int) -> bool:
+    def _grow(self, stage: int, max_size: float) -> bool:
         """Build the stages up to the given one, and tell whether that was possible."""
         basis = self.basis
-        while len(self._stages) <= stage and not basis.invariant and len(basis) < max_size:
+        while len(self._sizes) <= stage and not basis.invariant:
             size = len(basis)
-            poles = self._surrogate(len(self._stages) - 1).system.poles if size else np.zeros(0)
-            shifts = self.strategy.shifts(poles)
             count = max(_LEAST_GROWTH, int(_GROWTH * size))
             if size + count > max_size:
                 break
-            if basis.pencil.order >= _THREADED_ORDER:
-                with one_blas_thread.lifted():
-                    basis.extend(shifts, count)
-            else:
-                basis.extend(shifts, count)
+            poles = self._surrogate(len(self._sizes) - 1).system.poles if size else np.zeros(0)
+            shifts = self.strategy.shifts(poles)
+            with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
+                self.projection.extend(shifts, count)
             if len(basis) > size:
-                self._stages.append(len(basis))
+                self._sizes.append(len(basis))
                 _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
-        return stage < len(self._stages)
+        return stage < len(self._sizes)
 
     def _surrogate(self, stage: int) -> Surrogate:
-        known = self._surrogates.pop(stage, None)
-        surrogate = known or self.basis.surrogate(self._stages[stage], self.strategy.slowest_rate)
+        surrogate = self._surrogates.pop(stage, None) or self.projection.surrogate(self._sizes[stage])
         self._surrogates[stage] = surrogate
         if len(self._surrogates) > _KEPT_SURROGATES:
             del self._surrogates[next(iter(self._surrogates))]
@@ -112,34 +157,33 @@ class Compression:
             if (stage, samples) not in self._changes:
                 self._changes[stage, samples] = self._change(stage, samples)
             changes.append(self._changes[stage, samples])
-            if changes[-1].error(criterion.states) > max(tolerance, 1e-6):
+            if changes[-1].error(criterion.states) > max(tolerance, _CLEAR_FAILURE):
                 break
         return max(changes, key=lambda change: change.error(criterion.states))
+
+    def _twin_change(self, stage: int, samples: SampleSet) -> Change:
+        surrogate = self._surrogate(stage)
+        check_damping(samples, surrogate)
+        return surrogate.system.memo(('twin change', samples), lambda: change(
+            replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
 
     def _change(self, stage: int, samples: SampleSet) -> Change:
         pair = []
         try:
             pair = [self._surrogate(stage - 1), self._surrogate(stage)]
+            check_damping(samples, pair[1])
             return change(pair[0], pair[1], samples)
         except (OverflowError, UndampedPoleError) as error:
             # A projection can have poles that the model has not. Those move from stage to stage.
-            if pair and self._share_pole(pair[0], pair[1], isinstance(error, OverflowError)):
+            if pair and self._persists(pair[0], pair[1], isinstance(error, OverflowError)):
                 raise
             return UNKNOWN
 
-    def _share_pole(self, coarse: Surrogate, fine: Surrogate, overflow: bool) -> bool:
-        """Tell whether both surrogates have the pole that is to blame: the most unstable, or the nearest one."""
-        poles = fine.system.poles
+    def _persists(self, coarse: Surrogate, fine: Surrogate, overflow: bool) -> bool:
+        """Tell whether both surrogates have the pole that is to blame, the most unstable or the nearest one."""
+        poles, earlier = fine.system.poles, coarse.system.poles
+        if overflow and max(poles.real.max(), earlier.real.max()) * self.window.high < LARGEST_EXPONENT / 2:
+            return True  # no pole is to blame, so more vectors will not help
         pole = poles[np.argmax(poles.real) if overflow else np.argmin(self.window.resolution(poles))]
-        moved = np.abs(coarse.system.poles - pole).min()
-        return bool(moved <= (1e-4 * pole.real if overflow else 1e-6 * self.window.high))
-
-    def _size_limit_error(self, reached: float, tolerance: float, max_size: int) -> SizeLimitError:
-        limit = 'max_bytes' if 8 * self.basis.pencil.order * (max_size + 1) > limits().max_bytes else 'max_size'
-        solver = (f' The shifted solves have a relative error of {self.basis.solver_error:.0e}: a tighter '
-                  'shifted_system_solver may help.') if self.basis.solver_error > tolerance else ''
-        return SizeLimitError(
-            f'The compression on {self.window} did not converge within its size limit of {max_size} vectors: it '
-            f'reached a relative accuracy of {min(reached, 1):.1e}, and {tolerance:.1e} is needed. Choose a smaller '
-            'window, or raise the limit with '
-            f"pymor.core.defaults.set_defaults({{'pymor_tl.settings.limits.{limit}': ...}}).{solver}")
+        moved = np.abs(earlier - pole).min()
+        return bool(moved <= (_SAME_GROWTH * pole.real if overflow else _SAME_FREQUENCY * self.window.high))

@@ -4,16 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.factors import EPS, is_symmetric
+from pymor_tl._dense.factors import is_symmetric
+from pymor_tl._dense.realization import Rates, Realization
 from pymor_tl._dense.system import System, solve
-from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
+
+Combine = Callable[[np.ndarray], VectorArray]
+
+
+class Limit(Enum):
+    """What keeps a surrogate from being better."""
+
+    ROUND_OFF = auto()
+    SOLVER = auto()
+    SIZE = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +36,20 @@ class Surrogate:
     trial: np.ndarray
     """Takes states of `system` to coefficients in the basis."""
     test: np.ndarray
-    """The same for test vectors: `test.T @ E @ trial` is the identity."""
-    combine: Callable[[np.ndarray], VectorArray]
-    """Takes coefficients in the basis to vectors of the pencil."""
+    """The same for test vectors. Those of the pencil, `W` and `V`, have `Wᵀ E V = I`."""
+    combine: Combine
+    """Takes coefficients in the basis to states of the pencil."""
+    combine_tests: Combine
     pencil: Pencil
-    error: float = 0.
+    error: float = np.inf
     """An estimate of its relative error."""
-    final: bool = True
-    """Whether no better surrogate can be had."""
-    solver_error: float = 0.
+    limit: Limit | None = None
+    """Set where no better surrogate can be had."""
 
     @classmethod
-    def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None, pencil: Pencil,
-           combine: Callable[[np.ndarray], VectorArray], rotation: np.ndarray | None = None) -> Surrogate:
-        """Bring small matrices to standard form. `rotation` takes their states to coefficients in the basis."""
+    def of(cls, matrices: Matrices, pencil: Pencil, combine: Combine, rotation: np.ndarray | None = None) -> Surrogate:
+        """Bring a Galerkin projection to standard form. `rotation` takes its states to coefficients in the basis."""
+        A, B, C, E = matrices
         trial = test = np.eye(len(A))
         if E is not None:
             symmetric = is_symmetric(A) and is_symmetric(E)
@@ -51,32 +63,39 @@ class Surrogate:
                 A = (A + A.T) / 2 if symmetric else A
         if rotation is not None:
             trial, test = rotation @ trial, rotation @ test
-        return cls(System.of(A, B, C), trial, test, combine, pencil)
+        return cls(System.of(A, B, C), trial, test, combine, combine, pencil)
 
     @classmethod
-    def exact(cls, pencil: Pencil, slowest_rate: float) -> Surrogate:
-        """Return a small model as its own surrogate."""
-        A, B, C, E = pencil.dense()
-        # Skeel's condition number, which the scale of the equations does not change.
-        if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
-            raise singular_mass_error()
-        surrogate = cls.of(A, B, C, E, pencil, pencil.A.source.from_numpy)
-        if E is None:
-            return surrogate
-        # The standard form of a well-scaled pencil need not be well scaled.
-        A, B, C = surrogate.system.A, surrogate.system.B, surrogate.system.C
-        units = good_units(A, B, C, None, slowest_rate)
-        return replace(surrogate, system=System.of(units.operator(A), units.inputs(B), C * units.columns),
-                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows)
+    def of_realization(cls, realization: Realization, pencil: Pencil, combine: Combine) -> Surrogate:
+        return cls(realization.rounded(), realization.trial, realization.test, combine, combine, pencil)
 
     def transposed(self, pencil: Pencil) -> Surrogate:
         """Return the same projection as a surrogate of the transposed `pencil`."""
-        return replace(self, system=self.system.dual, trial=self.test, test=self.trial, pencil=pencil)
+        return replace(self, system=self.system.dual, trial=self.test, test=self.trial, combine=self.combine_tests,
+                       combine_tests=self.combine, pencil=pencil)
+
+    def states(self, V: np.ndarray) -> VectorArray:
+        """Return states of the surrogate as states of the pencil."""
+        return self.combine(self.trial @ V)
+
+    def tests(self, W: np.ndarray) -> VectorArray:
+        """Return test vectors of the surrogate as test vectors of the pencil."""
+        return self.combine_tests(self.test @ W)
 
     def lift(self, V: np.ndarray) -> VectorArray:
         """Return states of the surrogate as states of the model."""
-        return self.pencil.to_model(self.combine(self.trial @ V))
+        return self.pencil.to_model(self.states(V))
 
     def lift_test(self, W: np.ndarray) -> VectorArray:
         """Return test vectors of the surrogate as test vectors of the model."""
-        return self.pencil.tests_to_model(self.combine(self.test @ W))
+        return self.pencil.tests_to_model(self.tests(W))
+
+
+def better_conditioned(realization: Realization, rates: Rates) -> Realization:
+    """Return the same system in coordinates in which rounding does less harm. A second call can gain more."""
+    return _well_scaled(_well_scaled(realization, rates.slowest).triangularized(rates), rates.slowest)
+
+
+def _well_scaled(realization: Realization, slowest_rate: float) -> Realization:
+    system = realization.rounded()
+    return realization.scaled(good_units(system.A, system.B, system.C, None, slowest_rate).columns)

@@ -48,6 +48,14 @@ def orthonormal(V: np.ndarray) -> np.ndarray:
     return spla.qr(V, mode='economic', check_finite=False)[0]
 
 
+def perturbed(X: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Return `X` with each entry moved by about a unit in the last place. A symmetric matrix stays so."""
+    signs = np.random.default_rng(seed).choice([-1., 1.], X.shape)
+    if X.shape[0] == X.shape[1]:
+        signs = np.triu(signs) + np.triu(signs, 1).T
+    return X * (1 + EPS * signs)
+
+
 def is_symmetric(X: np.ndarray) -> bool:
     """Tell whether a matrix is symmetric to the round-off of its diagonal."""
     diagonal = np.sqrt(np.abs(np.diag(X)))

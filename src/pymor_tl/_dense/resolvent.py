@@ -19,13 +19,16 @@ class Resolvent:
         """`T` and `Q` with `A = Q T Qᴴ`. For a symmetric `A`, `T` is the vector of eigenvalues."""
         A = self.A
         if is_symmetric(A):
-            return spla.eigh(A, driver='evd', check_finite=False)
+            return np.linalg.eigh(A)
         return spla.rsf2csf(*spla.schur(A, check_finite=False), check_finite=False)
 
     @cached_property
     def poles(self) -> np.ndarray:
         """The eigenvalues of `A`."""
         return (np.linalg.eigvalsh if is_symmetric(self.A) else np.linalg.eigvals)(self.A).astype(complex)
+
+    def transposed(self) -> 'Resolvent':
+        return _TransposedResolvent(self)
 
     def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Solve column `j` of `X` with `shifts[j]`."""
@@ -52,7 +55,7 @@ class Resolvent:
         return X
 
 
-class TransposedResolvent(Resolvent):
+class _TransposedResolvent(Resolvent):
     """The resolvent of the transpose, sharing the Schur form."""
 
     def __init__(self, original: Resolvent) -> None:
@@ -67,6 +70,25 @@ class TransposedResolvent(Resolvent):
     @cached_property
     def poles(self) -> np.ndarray:
         return self._original.poles
+
+
+class RefinedResolvent(Resolvent):
+    """Adds a step of refinement, after which the error is that of rounding each entry of `A`, however small."""
+
+    def transposed(self) -> Resolvent:
+        return _TransposedRefinedResolvent(self)
+
+    def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        Y = super().__call__(shifts, X)
+        return Y + super().__call__(shifts, X - shifts * Y + _multiply(self.A, Y))
+
+    def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        solved = self(np.repeat(shifts, X.shape[1]), np.tile(X, len(shifts)))
+        return solved.T.reshape(len(shifts), *X.T.shape)
+
+
+class _TransposedRefinedResolvent(_TransposedResolvent, RefinedResolvent):
+    pass
 
 
 def _multiply(Q: np.ndarray, X: np.ndarray) -> np.ndarray:

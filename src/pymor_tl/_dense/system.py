@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.exponential import Exponential, TransposedExponential
-from pymor_tl._dense.resolvent import Resolvent, TransposedResolvent
+from pymor_tl._dense.factors import perturbed
+from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
 
 _T = TypeVar('_T')
 
@@ -30,11 +31,12 @@ class System:
     D: np.ndarray | None = None
 
     @classmethod
-    def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None) -> System:
+    def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None,
+           resolvent: type[Resolvent] = Resolvent) -> System:
         """Build a system from its matrices. Without `C` it has no outputs."""
         if not all(np.isfinite(X).all() for X in (A, B, C) if X is not None):
             raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
-        return cls(Exponential(A), Resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
+        return cls(Exponential(A), resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
 
     @property
     def A(self) -> np.ndarray:
@@ -52,7 +54,7 @@ class System:
     def dual(self) -> System:
         """The transposed system."""
         D = None if self.D is None else self.D.T
-        return System(TransposedExponential(self.exp), TransposedResolvent(self.resolvent), self.C.T, self.B.T, D)
+        return System(TransposedExponential(self.exp), self.resolvent.transposed(), self.C.T, self.B.T, D)
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:
@@ -67,6 +69,14 @@ class System:
     def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: np.ndarray | None = None) -> System:
         """Return a system with the same `A`, and so the same decompositions."""
         return replace(self, B=self.B if B is None else B, C=self.C if C is None else C, D=self.D if D is None else D)
+
+    def perturbed(self, seed: int = 0) -> System:
+        """Return the system with about one rounding error in each entry, so that it is evaluated with others.
+
+        Its solves are refined, since a Schur form can lose the same small entries of both systems.
+        """
+        A, B, C = (perturbed(X, seed) for X in (self.A, self.B, self.C))
+        return System.of(A, B, C, RefinedResolvent)
 
     def project(self, V: np.ndarray, W: np.ndarray) -> System:
         """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""

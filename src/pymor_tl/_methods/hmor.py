@@ -4,7 +4,7 @@ As printed they are the two-sided iteration, whose fixed point does not meet the
 `C`. So its `A` is then held, and the two formulas of their Section 4.1 are alternated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pymor.core.logger import dummy_logger
@@ -44,7 +44,7 @@ def hmor(system: System, window: Window, order: int, start: Start | None, option
     iteration = tsia(system, window, order, start, options, logger)
     rom, size = iteration.rom, window.norm(system)
     if rom.order < order or size == 0:
-        return Alternation(iteration.projection, iteration.error, iteration.history)
+        return Alternation(iteration.projection, iteration.error, iteration.history, False)
 
     # Alternation alone can take thousands of sweeps, so Newton's method goes ahead where the poles are distinct.
     modes = best_directions(system, window, Modes.of(rom), iteration.error / size)
@@ -59,5 +59,5 @@ def hmor(system: System, window: Window, order: int, start: Start | None, option
 
     error = window.distance(system, rom)
     if error <= iteration.error * (1 + _SLACK):
-        return Alternation(with_best_bases(system, rom, window), error, iteration.history, change)
-    return Alternation(iteration.projection, iteration.error, iteration.history, change)
+        iteration = replace(iteration, projection=with_best_bases(system, rom, window), error=error)
+    return Alternation(iteration.projection, iteration.error, iteration.history, iteration.superseded, change)

@@ -18,9 +18,10 @@ from scipy.optimize import linear_sum_assignment
 from pymor_tl._base.arguments import check_choice, positive_integer, positive_number
 from pymor_tl._dense.factors import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.modes import Modes
-from pymor_tl._dense.system import System
+from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.moments import Moments
+from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Projection, Reduction, Start
 from pymor_tl._methods.samples import SampledResponse
 from pymor_tl._windows.interface import UndampedPoleError, Window
@@ -30,6 +31,11 @@ from pymor_tl._windows.interface import UndampedPoleError, Window
 _BASIS_ACCURACY = 1e-6
 # A pole near 0 has no relative change, so its size counts as at least this share of the window's resolution.
 _SMALLEST_POLE = 1e-3
+# A fixed point gives way to a model with this many times less error, unless its relative error is round-off anyway.
+_FAR_BETTER, _ROUND_OFF = 2, 1e-12
+# An iterate whose rates span more than this is projected again in modal coordinates, if these have at most the second
+# condition number.
+_STIFF, _MODAL_CONDITION = 1e6, 1e4
 
 Basis = Callable[[Moments, System, Modes], np.ndarray]
 """Returns the right basis for a reduced system, also given by its modes. On the duals, it returns the left one."""
@@ -60,6 +66,7 @@ class History:
     iterates: list[Projection] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
     converged: bool = False
+    fixed_point_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,8 @@ class Iteration(Reduction):
     """The result of an iteration."""
 
     history: History
+    superseded: bool
+    """Whether the iteration converged, but to a far worse model than this one."""
 
 
 def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
@@ -76,11 +85,11 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 
 def irka(system: System, window: Window, order: int, start: Start | None, options: Options,
          logger: Any = dummy_logger, basis: Basis = interpolation_basis) -> Iteration:
-    """Return the fixed point, or else the best iterate. The default start is the balanced truncation."""
+    """Return the fixed point, or else the best model on the way. The default start is the balanced truncation."""
     size, truncated = window.norm(system), truncation(system, window, order)
-    start = start or Start.of_system(truncated.rom)
+    from_truncation, start = start is None, start or Start.of_system(truncated.rom)
     if truncated.rom.order < order or size == 0:  # fewer states are exact already
-        return Iteration(truncated.projection, truncated.error, History([start.modes], converged=True))
+        return Iteration(truncated.projection, truncated.error, History([start.modes], converged=True), False)
 
     accuracy = _BASIS_ACCURACY * min(truncated.error / size, options.tol * 100, 1e-2)
     right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
@@ -108,20 +117,41 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
             task.update(len(history.iterates))
             logger.info(f'Convergence criterion in iteration {len(history.iterates)}: {change:e}')
 
-    if history.converged:
-        error = window.trial_distance(system, roms[-1])
-        if np.isfinite(error):
-            return Iteration(history.iterates[-1], error, history)
+    result = _fixed_point_or_best(system, window, history) or truncated
+    if from_truncation and _is_far_better(truncated.error, result.error, size):
+        result = truncated
+    elif history.converged and not from_truncation:
+        error = window.trial_distance(system, start.system)
+        if _is_far_better(error, result.error, size):
+            result = Reduction(with_best_bases(system, start.system, window), error)
+    superseded = history.converged and result.projection is not history.iterates[-1]
+    return Iteration(result.projection, result.error, history, superseded)
+
+
+def _fixed_point_or_best(system: System, window: Window, history: History) -> Reduction | None:
+    """Return the fixed point, unless there is none or the iteration has passed a far better model on its way."""
+    error = window.trial_distance(system, history.iterates[-1].rom) if history.converged else np.inf
+    if not np.isfinite(error):
         history.converged = False
-    best = best_iterate(system, window, history.iterates) or truncated
-    return Iteration(best.projection, best.error, history)
+        return best_iterate(system, window, history.iterates)
+    history.fixed_point_error, size = error, window.norm(system)
+    best = best_iterate(system, window, history.iterates[:-1], error / _FAR_BETTER)
+    return best if best and _is_far_better(best.error, error, size) else Reduction(history.iterates[-1], error)
 
 
-def best_iterate(system: System, window: Window, iterates: list[Projection]) -> Reduction | None:
-    """Return the iterate with the least error, if any has a finite one."""
-    response = SampledResponse(window, system, 0)
+def _is_far_better(error: float, other: float, size: float) -> bool:
+    return other > max(_FAR_BETTER * error, _ROUND_OFF * size)
+
+
+def best_iterate(system: System, window: Window, iterates: list[Projection],
+                 ceiling: float = np.inf) -> Reduction | None:
+    """Return the iterate with the least error, if any is under the ceiling."""
+    if not iterates:
+        return None
+    expected_error = ceiling / window.norm(system) if np.isfinite(ceiling) else 0
+    response = SampledResponse(window, system, expected_error)
     estimates = np.nan_to_num([response.rough_distance(iterate.rom) for iterate in iterates], nan=np.inf)
-    best, least = None, np.inf
+    best, least = None, ceiling
     for j in np.argsort(estimates, kind='stable'):
         if estimates[j] >= least * (1 - 1e-6):
             break
@@ -138,7 +168,16 @@ def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
     left, cosines, right = spla.svd(W.T @ V, lapack_driver='gesvd')
     roots = np.sqrt(np.maximum(cosines, EPS**2))
     V, W = V @ right.T / roots, W @ left / roots
-    return Projection(system.project(V, W), V, W)
+    rom = system.project(V, W)
+    if rom.exp.radius > _STIFF * np.abs(rom.poles).min():
+        # In these coordinates the slow poles are lost in the entries of the fast ones. In modal ones they are not.
+        poles, X = np.linalg.eig(rom.A)
+        X = np.hstack([X.real[:, poles.imag >= 0], X.imag[:, poles.imag > 0]])
+        if np.linalg.cond(X) < _MODAL_CONDITION:
+            V, W = V @ X, solve(X, W.T).T
+            W = solve(W.T @ V, W.T).T
+            rom = system.project(V, W)
+    return Projection(rom, V, W)
 
 
 def _mirrored(modes: Modes, options: Options) -> Modes:

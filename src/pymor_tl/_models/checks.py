@@ -1,5 +1,6 @@
 """Checks of a model and of its parameter values."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,6 @@ def check_model(model: Any, name: str) -> None:
     if model.sampling_time > 0:
         raise NotImplementedError(f'{name} is a discrete-time model (sampling_time={model.sampling_time:g}), which is '
                                   'not supported. Give a continuous-time model.')
-    if 't' in model.parameters:
-        raise NotImplementedError(f'{name} has time-dependent matrices, which are not supported. Fix the time with '
-                                  'Operator.assemble first.')
     if 0 in (model.order, model.dim_input, model.dim_output):
         raise ValueError(f'{name} must have at least one state, one input and one output.')
     if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
@@ -41,6 +39,9 @@ def parse_mu(mu: Any, *models: LTIModel) -> Mu:
     parameters = models[0].parameters
     for model in models[1:]:
         parameters = parameters | model.parameters
+    if 't' in parameters and 't' not in (mu if isinstance(mu, Mapping | Mu) else ()):
+        raise NotImplementedError("The model has time-dependent matrices, which are not supported. Pass mu={'t': ...} "
+                                  'to freeze them at one time.')
     if mu is None and parameters:
         raise ValueError(f'The model is parametric. Pass mu with values for {parameters}.')
     if not isinstance(mu, Mu):

@@ -2,7 +2,7 @@
 
 from functools import reduce
 from operator import add, matmul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -18,6 +18,19 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_tl._models.checks import check_entries
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+class Matrices(NamedTuple):
+    """The matrices of a model. `B` and `C` are arrays, and `E` is `None` for the identity."""
+
+    A: Matrix
+    B: np.ndarray
+    C: np.ndarray
+    E: Matrix | None
+
+    @property
+    def transposed(self) -> 'Matrices':
+        return Matrices(self.A.T, self.C.T, self.B.T, None if self.E is None else self.E.T)
 
 
 class _NoMatrixError(Exception):

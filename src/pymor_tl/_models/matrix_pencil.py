@@ -1,11 +1,18 @@
-"""Models whose operators are NumPy or SciPy matrices. They are copied and rescaled, and can be made dense."""
+"""Models whose operators are NumPy or SciPy matrices.
+
+The pencil holds rescaled copies, on which a Galerkin projection works well. Rescaling rounds the entries, so whatever
+must be exact is computed from the original matrices, in extended precision.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
@@ -14,95 +21,152 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_tl._dense.extended import Extended, product
+from pymor_tl._dense.factors import EPS
 from pymor_tl._models.checks import checked_initial_state
-from pymor_tl._models.matrices import dense, holds_numpy_data, stored_matrix, thin_matrix
-from pymor_tl._models.pencil import DensePencil, Pencil
-from pymor_tl._models.scaling import Units, good_units
-from pymor_tl._models.solvers import Solve, faster_solver
+from pymor_tl._models.matrices import Matrices, Matrix, dense, holds_numpy_data, stored_matrix, thin_matrix
+from pymor_tl._models.pencil import ExtendedMatrices, Pencil, Source
+from pymor_tl._models.scaling import Rescaling, good_units
+from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
+from pymor_tl._models.sparse_lu import faster_solver
 
 # A basis grows with the inputs. With more than this many, and more than twice the outputs, it is grown from the
 # outputs, at the price that it holds only what they see.
 _MANY_INPUTS = 16
+# An exact projection works on blocks of so many entries, since each block is held in several slices.
+_BLOCK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixPencil(Pencil):
-    """The operators are rescaled copies, and `units` leads back to `model_space`."""
+    """`states` and `tests` lead back to the `original` matrices, whose vectors lie in `model_space`."""
 
+    original: Matrices
+    states: Rescaling
+    tests: Rescaling
     model_space: VectorSpace
-    units: Units
+    model_solves: ModelSolves | None
 
     @classmethod
     def of(cls, model: LTIModel, mu: Mu, dense_order: int, slowest_rate: float) -> MatrixPencil | None:
         """Return the pencil of a model that is made of matrices, or is small enough to be turned into them."""
-        space, solver, small = model.solution_space, model.shifted_system_solver, model.order <= dense_order
-        if not holds_numpy_data(space):
+        if not holds_numpy_data(model.solution_space):
             return None
-        A, E = ((thin_matrix if small else stored_matrix)(getattr(model, name), mu, name) for name in 'AE')
-        # The user's solver may count on the blocks and on the units of the user's operators.
-        needs_solver = solver is not None and not small
-        if A is None or E is None or (needs_solver and not isinstance(space, NumpyVectorSpace)):
+        read = thin_matrix if model.order <= dense_order else stored_matrix
+        A, E = read(model.A, mu, 'A'), read(model.E, mu, 'E')
+        if A is None or E is None:
             return None
-        E = None if isinstance(model.E, IdentityOperator) else E
-        B, C = thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C')
-        units = Units.unchanged(len(B)) if needs_solver else good_units(A, B, C, E, slowest_rate)
-        vectors = NumpyVectorSpace(len(B))
-        initial_state = checked_initial_state(model, mu).to_numpy().real / units.columns[:, None]
+        matrices = Matrices(A, thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'),
+                            None if isinstance(model.E, IdentityOperator) else E)
+        return cls.of_matrices(matrices, slowest_rate, checked_initial_state(model, mu), ModelSolves.of(model, mu))
+
+    @classmethod
+    def of_matrices(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray | None = None,
+                    model_solves: ModelSolves | None = None) -> MatrixPencil:
+        """Return the pencil in good units, for a window on which slower rates all look alike."""
+        A, B, C, E = matrices
+        units, space = good_units(A, B, C, E, slowest_rate), NumpyVectorSpace(len(B))
+        initial_state = space.empty() if initial_state is None else initial_state
         return cls(NumpyMatrixOperator(units.operator(A)),
-                   IdentityOperator(vectors) if E is None else NumpyMatrixOperator(units.operator(E)),
-                   vectors.from_numpy(units.inputs(B)), vectors.from_numpy(units.old_states(C.T)),
-                   vectors.from_numpy(initial_state), solver, space, units)
+                   IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
+                   space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
+                   space.from_numpy(units.states.dual(initial_state.to_numpy().real)),
+                   matrices, units.states, units.tests, initial_state.space, model_solves)
 
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
-        return _TransposedMatrixPencil(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.solver,
-                                       self.model_space, self.units)
-
-    def shifted(self, shift: complex) -> Solve:
-        return self._solve(LincombOperator([self.A, self.E], [-1., shift]).assemble())
-
-    def mass(self) -> Solve:
-        return self._solve(self.E)
-
-    def _solve(self, operator: Operator) -> Solve:
-        if self.solver is not None:
-            return Solve(operator, self.solver)
-        return Solve(operator, faster_solver(operator), direct=True)
-
-    def generic_vectors(self) -> VectorArray:
-        return self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order))
-
-    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
-        images = operator.apply_adjoint(tests)
-        return [images.inner(part) for part in basis]
-
-    def fits_densely(self, max_order: int) -> bool:
-        return self.order <= max_order
-
-    def dense(self) -> DensePencil:
-        E = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix)
-        return DensePencil(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E)
+        return type(self)(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.original.transposed,
+                          self.tests, self.states, self.model_space,
+                          self.model_solves and self.model_solves.transposed())
 
     @property
     def prefers_dual(self) -> bool:
         return len(self.B) > max(_MANY_INPUTS, 2 * len(self.C)) and not self.initial_state.norm().any()
 
     def to_model(self, V: VectorArray) -> VectorArray:
-        return self.model_space.from_numpy(self.units.old_states(V.to_numpy()))
+        return self.model_space.from_numpy(self.states(V.to_numpy()))
 
     def tests_to_model(self, W: VectorArray) -> VectorArray:
-        return self.model_space.from_numpy(self.units.old_test_vectors(W.to_numpy()))
+        return self.model_space.from_numpy(self.tests(W.to_numpy()))
 
+    def shifted(self, shift: complex) -> Solve:
+        if self.model_solves and self.model_solves.solver:
+            return Solve(shift, partial(self._in_model_units, self.model_solves.shifted(shift)))
+        return _factorized(shift, LincombOperator([self.A, self.E], [-1., shift]).assemble())
 
-class _TransposedMatrixPencil(MatrixPencil):
-    """Its states are the test vectors of the model, and the other way round."""
+    def mass(self) -> Solve:
+        solver = self.model_solves and self.model_solves.E.solver
+        if self.model_solves and solver and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver):
+            return Solve(np.inf, partial(self._in_model_units, self.model_solves.mass()))
+        return _factorized(np.inf, self.E)
+
+    def _in_model_units(self, inverse: Inverse, V: VectorArray) -> VectorArray:
+        """Apply a solver of the user's, which may count on the user's own blocks and units."""
+        solve = Solve(np.nan, inverse)
+        U = solve(self.model_space.from_numpy(self.tests.dual(V.to_numpy())))
+        return V.space.from_numpy(self.states.dual.transpose(U.to_numpy()))
+
+    def generic_source(self) -> Source:
+        return Source('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
+
+    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
+        A, B, _, E = self.original
+        rescaling = self.tests.dual if source.matrix == 'I' else self.states
+        argument = source.argument if source.matrix == 'B' else rescaling(source.argument.to_numpy())
+        # A complex X is handled as its real and imaginary parts, side by side.
+        Z, count = self.states(X.to_numpy()), len(X)
+        if np.iscomplexobj(Z):
+            Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
+        residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
+        residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - product(A, Z))
+        if shift.imag:
+            residual = residual - Extended.block([[-mass[:, count:], mass[:, :count]]]).times(shift.imag)
+        R = self.tests.transpose(residual.high)
+        return X.space.from_numpy(R if R.shape[1] == count else R[:, :count] + 1j * R[:, count:])
+
+    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
+        images = operator.apply_adjoint(tests)
+        return [images.inner(part) for part in basis]
 
     @property
-    def prefers_dual(self) -> bool:
-        return False
+    def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices]:
+        return self._project_exactly
 
-    def to_model(self, V: VectorArray) -> VectorArray:
-        return super().tests_to_model(V)
+    def _project_exactly(self, basis: VectorArray) -> ExtendedMatrices:
+        A, B, C, E = self.original
+        V, W = self.states(basis.to_numpy()), self.tests(basis.to_numpy())
+        columns = _blocks(V.shape[1], len(V))
+        projected_A, projected_E = (_inner(W, Extended.block([[_times(M, V[:, part]) for part in columns]]))
+                                    for M in (A, E))
+        return ExtendedMatrices(projected_A, _inner(W, Extended.of(B)), _inner(V, Extended.of(C.T)).T, projected_E)
 
-    def tests_to_model(self, W: VectorArray) -> VectorArray:
-        return super().to_model(W)
+    def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float:
+        x, y = (np.hypot(*X.to_numpy().T) for X in (right, left))
+        E = x if isinstance(self.E, IdentityOperator) else abs(self.E.matrix) @ x
+        return float(EPS * y @ (abs(self.A.matrix) @ x + abs(pole) * E))
+
+    def fits_densely(self, max_order: int) -> bool:
+        return self.order <= max_order
+
+    def dense(self) -> Matrices:
+        E = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix)
+        return Matrices(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E)
+
+
+def _factorized(shift: complex, operator: Operator) -> Solve:
+    return Solve(shift, partial(operator.apply_inverse, solver=faster_solver(operator)), direct=True)
+
+
+def _times(matrix: Matrix | None, X: np.ndarray) -> Extended:
+    return Extended.of(X) if matrix is None else product(matrix, X)
+
+
+def _inner(W: np.ndarray, X: Extended) -> Extended:
+    """Return `Wᵀ X`."""
+    return reduce(add, (product(W[rows].T, X[rows]) for rows in _blocks(*W.shape)))
+
+
+def _blocks(count: int, length: int) -> list[slice]:
+    """Cut so many vectors of this length into blocks."""
+    size = max(1, _BLOCK_ENTRIES // length)
+    return [slice(start, start + size) for start in range(0, count, size)]

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import LincombOperator
+from pymor.operators.constructions import AdjointOperator, IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._models.checks import check_vectors, checked_initial_state
-from pymor_tl._models.pencil import Pencil
-from pymor_tl._models.solvers import Solve
+from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.solvers import ModelSolves, Solve
 
 # An operator and its adjoint that agree to this share on a few vectors are taken for equal.
 _SYMMETRIC = 1e-14
 
 
+@dataclass(frozen=True, eq=False)
 class OperatorPencil(Pencil):
     """The operators are the model's own."""
+
+    solves: ModelSolves
 
     @classmethod
     def of(cls, model: LTIModel, mu: Mu) -> OperatorPencil:
@@ -34,14 +37,15 @@ class OperatorPencil(Pencil):
         check_vectors(C, 'C')
         check_vectors(A.apply(B), 'A')
         check_vectors(E.apply(B), 'E')
-        return cls(A, E, B, C, checked_initial_state(model, mu), model.shifted_system_solver)
+        return cls(A, E, B, C, checked_initial_state(model, mu), ModelSolves.of(model, mu))
 
     def dual(self) -> Pencil:
-        no_state = self.A.source.empty()
+        dual = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty())
         if self._looks_symmetric():  # some backends cannot solve with a transpose
-            return replace(self, B=self.C, C=self.B, initial_state=no_state)
-        solver = self.solver and self.solver.adjoint_solver
-        return _TransposedOperatorPencil(self.A.H, self.E.H, self.C, self.B, no_state, solver)
+            return dual
+        # Unlike `H`, which not all of pyMOR's operators can form, this needs only `apply_adjoint`.
+        E = self.E if isinstance(self.E, IdentityOperator) else AdjointOperator(self.E)
+        return replace(dual, A=AdjointOperator(self.A), E=E, solves=self.solves.transposed())
 
     def _looks_symmetric(self) -> bool:
         V = self.B.copy()
@@ -52,21 +56,18 @@ class OperatorPencil(Pencil):
                    for op in (self.A, self.E))
 
     def shifted(self, shift: complex) -> Solve:
-        return Solve(LincombOperator([self.A, self.E], [-1., shift]).assemble(), self.solver)
+        return Solve(shift, self.solves.shifted(shift))
 
     def mass(self) -> Solve:
-        return Solve(self.E, self.solver)
+        return Solve(np.inf, self.solves.mass())
 
-    def generic_vectors(self) -> VectorArray:
-        return self.B  # random vectors would not respect constrained unknowns
+    def generic_source(self) -> Source:
+        return Source('B', np.eye(len(self.B)))  # random vectors would not respect constrained unknowns
+
+    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
+        # Only the solver knows the constraints. A basis that breaks them, by however little, tests equations that are
+        # not meant to hold.
+        return mass(self.E.apply(V))
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         return [inner(tests, operator.apply(part)) for part in basis]  # the operator may have no adjoint
-
-
-class _TransposedOperatorPencil(OperatorPencil):
-
-    def shifted(self, shift: complex) -> Solve:
-        # pyMOR can assemble the originals, but not their adjoints.
-        original = LincombOperator([self.A.H, self.E.H], [-1., shift.conjugate()]).assemble()
-        return Solve(original.H, self.solver)

@@ -3,32 +3,43 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
-from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._dense.extended import Extended
+from pymor_tl._dense.factors import EPS, nonzero
 from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.solvers import Solve
 
-# A solve with a singular E has no correct digit. These are the relative errors that show it: for a direct solver, and
-# for the user's own, which may be a loose iterative one.
-_SINGULAR_DIRECT, _SINGULAR_ITERATIVE = 1e-3, 0.5
+# A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
+# at most.
+_SINGULAR = 0.1
+_MAX_REFINEMENTS = 12
 
 
-class DensePencil(NamedTuple):
-    """The matrices of a small model. `E` is `None` for the identity."""
+class Source(NamedTuple):
+    """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
 
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    E: np.ndarray | None
+    matrix: Literal['A', 'B', 'E', 'I']
+    argument: Any
+    """Real vectors, or for `B` an array of coefficients."""
+
+
+class ExtendedMatrices(NamedTuple):
+    """Small matrices in extended precision."""
+
+    A: Extended
+    B: Extended
+    C: Extended
+    E: Extended
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +54,6 @@ class Pencil(ABC):
     B: VectorArray
     C: VectorArray
     initial_state: VectorArray
-    solver: Solver | None
 
     @property
     def order(self) -> int:
@@ -52,30 +62,6 @@ class Pencil(ABC):
     @abstractmethod
     def dual(self) -> Pencil:
         """Return the transposed pencil."""
-
-    @abstractmethod
-    def shifted(self, shift: complex) -> Solve:
-        """Return the solves with `shift E - A`."""
-
-    @abstractmethod
-    def mass(self) -> Solve:
-        """Return the solves with `E`."""
-
-    @abstractmethod
-    def generic_vectors(self) -> VectorArray:
-        """Return right-hand sides on which a singular operator would show."""
-
-    @abstractmethod
-    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
-        """Return `testsᵀ operator part` for each part of a basis that is much larger than `tests`."""
-
-    def fits_densely(self, max_order: int) -> bool:
-        """Tell whether the pencil is made of matrices up to this order, so that :meth:`dense` may be called."""
-        return False
-
-    def dense(self) -> DensePencil:
-        """Return the matrices as arrays."""
-        raise NotImplementedError('The operators of the model are not stored as matrices.')
 
     @property
     def prefers_dual(self) -> bool:
@@ -90,15 +76,84 @@ class Pencil(ABC):
         """Return test vectors for the equations in the model's own space and units."""
         return W
 
-    def first_states(self) -> VectorArray:
-        """Return `E⁻¹ B`, after making sure that `E` is regular."""
+    # Solves
+
+    @abstractmethod
+    def shifted(self, shift: complex) -> Solve:
+        """Return the solves with `shift E - A`."""
+
+    @abstractmethod
+    def mass(self) -> Solve:
+        """Return the solves with `E`."""
+
+    @abstractmethod
+    def generic_source(self) -> Source:
+        """Return a right-hand side on which a singular operator would show."""
+
+    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
+        """Return states with their constrained unknowns at 0."""
+        return V
+
+    def right_hand_side(self, source: Source) -> VectorArray:
+        if source.matrix == 'B':
+            return self.B.lincomb(source.argument)
+        return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
+
+    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
+        """Return the residual of a solve, as accurately as the kind of model allows."""
+        image = self.E.apply(X) if np.isinf(shift) else self.E.apply(X) * shift - self.A.apply(X)
+        return self.right_hand_side(source) - image
+
+    def refined_solution(self, solve: Solve, source: Source,
+                         steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
+        """Solve with iterative refinement. Also return the relative size of the last correction.
+
+        Unlike a residual, that size also tells the error where unknowns are constrained.
+        """
+        X, last = solve(self.right_hand_side(source)), np.inf
+        for _ in range(steps):
+            correction = solve(self.residual(solve.shift, X, source))
+            size = float(np.max(correction.norm() / nonzero(X.norm())))
+            if not size < last / 2:
+                return X, size
+            # The next correction would be smaller by the same factor again.
+            X, settled, last = X + correction, size**2 < EPS * min(last, 1), size
+            if settled:
+                break
+        return X, last
+
+    def regular_mass(self) -> Solve:
+        """Return the solves with `E`, after making sure that it is regular."""
         if isinstance(self.E, IdentityOperator):
-            return self.B.copy()
+            return Solve(np.inf, lambda V: V, direct=True)
         mass = self.mass()
         try:
-            error = mass.relative_error(self.generic_vectors())
+            error = self.refined_solution(mass, self.generic_source(), steps=1)[1]
         except InversionError as failure:
             raise singular_mass_error() from failure
-        if not error < (_SINGULAR_DIRECT if self.solver is None else _SINGULAR_ITERATIVE):
+        if not error < _SINGULAR:
             raise singular_mass_error()
-        return mass(self.B)
+        return mass
+
+    # Projections
+
+    @abstractmethod
+    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
+        """Return `testsᵀ operator part` for each part of a basis that is much larger than `tests`."""
+
+    @property
+    def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices] | None:
+        """The Galerkin projection of the user's own matrices in extended precision, where they are at hand."""
+        return None
+
+    def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float | None:
+        """Return how far rounding the entries moves a pole with these eigenvectors, if the entries are known."""
+        return None
+
+    def fits_densely(self, max_order: int) -> bool:
+        """Tell whether the pencil is made of matrices up to this order, so that :meth:`dense` may be called."""
+        return False
+
+    def dense(self) -> Matrices:
+        """Return the matrices as arrays."""
+        raise NotImplementedError('The operators of the model are not stored as matrices.')

@@ -31,6 +31,27 @@ _BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
 _LARGEST_EXPONENT = 150
 
 
+class Rescaling(NamedTuple):
+    """A permuted diagonal matrix `S`: entry `i` of a vector, times `factors[i]`, goes to the place `order[i]`."""
+
+    order: np.ndarray
+    factors: np.ndarray
+
+    def __call__(self, V: np.ndarray) -> np.ndarray:
+        result = np.empty_like(V, dtype=np.result_type(V, float))
+        result[self.order] = self.factors[:, None] * V
+        return result
+
+    def transpose(self, V: np.ndarray) -> np.ndarray:
+        """Return `Sᵀ V`."""
+        return self.factors[:, None] * V[self.order]
+
+    @property
+    def dual(self) -> Rescaling:
+        """The transpose of the inverse."""
+        return Rescaling(self.order, 1 / self.factors)
+
+
 class Units(NamedTuple):
     """New equation `i` is `rows[i]` times old equation `order[i]`. Old state `i` is `columns[i]` times the new one."""
 
@@ -42,26 +63,27 @@ class Units(NamedTuple):
     def unchanged(cls, size: int) -> Units:
         return cls(np.arange(size), np.ones(size), np.ones(size))
 
+    @property
+    def states(self) -> Rescaling:
+        """Takes new states to old ones."""
+        return Rescaling(np.arange(len(self.order)), self.columns)
+
+    @property
+    def tests(self) -> Rescaling:
+        """Takes new test vectors to old ones. Its transpose takes old right-hand sides to new ones."""
+        return Rescaling(self.order, self.rows)
+
     def operator(self, matrix: Matrix) -> Matrix:
         """Return `A` or `E` in these units."""
         in_order = (np.diff(self.order) == 1).all()
         return _scaled(matrix if in_order else matrix[self.order], self.rows, self.columns)
-
-    def inputs(self, B: np.ndarray) -> np.ndarray:
-        return self.rows[:, None] * B[self.order]
-
-    def old_states(self, V: np.ndarray) -> np.ndarray:
-        return self.columns[:, None] * V
-
-    def old_test_vectors(self, W: np.ndarray) -> np.ndarray:
-        return (self.rows[:, None] * W)[np.argsort(self.order)]
 
 
 def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Units:
     """Return units in which a model is well scaled. Couplings below `slowest_rate` are weak enough."""
     units = Units.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
     A = units.operator(sps.csr_array(A))
-    magnitudes, b, c = abs(A), row_norms(units.inputs(B)), row_norms(units.old_states(C.T))
+    magnitudes, b, c = abs(A), row_norms(units.tests.transpose(B)), row_norms(units.states(C.T))
     if E is not None:
         rate = np.median(magnitudes.diagonal()) + slowest_rate
         magnitudes = magnitudes + rate * abs(units.operator(sps.csr_array(E)))

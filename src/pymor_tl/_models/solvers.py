@@ -1,39 +1,44 @@
-"""Solves with full-order operators, and SuperLU set up for the matrices of discretized PDEs."""
+"""Solves with full-order operators. The user's solvers are called as pyMOR's own reductors call them."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sps
-from pymor.bindings.scipy import ScipySpSolveSolver
-from pymor.core.config import config
 from pymor.core.exceptions import InversionError
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
-from scipy.sparse.linalg import splu
 
 from pymor_tl._dense.factors import nonzero
 
-# The symmetric ordering needs pivots on the diagonal. It is chosen where the diagonal holds the first share of each
-# column, and keeps a pivot down to the second share of the largest entry.
-_HEAVY_DIAGONAL, _PIVOT_THRESHOLD = 0.1, 0.01
+Inverse = Callable[[VectorArray], VectorArray]
+
+# What a solver raises when it is given a kind of operator that it was not written for.
+_UNEXPECTED_OPERATOR = (AttributeError, AssertionError, TypeError)
 
 
+@dataclass(frozen=True, eq=False)
 class Solve:
-    """Solves with one operator. The solver keeps the factorization as long as this object lives.
+    """Solves with `shift E - A`, or with `E` for an infinite shift. A factorization lives as long as this object."""
 
-    A `direct` solver is known to take complex numbers and to be backward stable.
-    """
-
-    def __init__(self, operator: Operator, solver: Solver | None, direct: bool = False) -> None:
-        self.operator, self.solver, self.direct = operator, solver, direct
+    shift: complex
+    inverse: Inverse
+    direct: bool = False
+    """Whether it is known to be backward stable, as against a solver of the user's."""
 
     def __call__(self, V: VectorArray) -> VectorArray:
         # Iterative solvers stop at an absolute residual.
         sizes = nonzero(V.norm())
         try:
-            U = self.operator.apply_inverse(V * (1 / sizes), solver=self.solver)
+            U = self.inverse(V * (1 / sizes))
         except NotImplementedError as error:
             raise NotImplementedError("The model's solver cannot do a solve that is needed; observability Gramians "
                                       'take transposed ones. Give the model a shifted_system_solver.') from error
@@ -41,33 +46,95 @@ class Solve:
             raise InversionError('The solution is not finite.')
         return U * sizes
 
-    def relative_error(self, V: VectorArray) -> float:
-        """Estimate the error of a solve by one step of refinement, which also works with constrained unknowns."""
-        U = self(V)
-        correction = self(V - self.operator.apply(U))
-        return float(np.max(correction.norm() / nonzero(U.norm())))
 
+class _Fallback:
+    """Solves in the first way until that raises one of the errors, and from then on in the second, if that works."""
 
-class _SymmetricPatternLU(Solver):
-    """Factorizes one operator, once. The symmetric ordering about halves the fill and the time of COLAMD."""
+    def __init__(self, first: Inverse, second: Inverse, errors: tuple[type[Exception], ...]) -> None:
+        self._ways, self._errors = [first, second], errors
 
-    _factors: Any = None
-
-    def _solve(self, operator: NumpyMatrixOperator, V: VectorArray, mu: Any,
-               initial_guess: Any) -> tuple[VectorArray, dict]:
-        if self._factors is None:
+    def __call__(self, V: VectorArray) -> VectorArray:
+        try:
+            return self._ways[0](V)
+        except self._errors as error:
+            failures = (*self._errors, *_UNEXPECTED_OPERATOR, KeyError)
             try:
-                self._factors = splu(sps.csc_array(operator.matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8,
-                                     relax=1, diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
-            except RuntimeError as error:
-                raise InversionError(error) from error
-        return operator.source.from_numpy(self._factors.solve(V.to_numpy())), {}
+                U = self._ways[-1](V)
+            except failures:
+                raise error from None
+            self._ways = self._ways[-1:]
+            return U
 
 
-def faster_solver(operator: Operator) -> Solver | None:
-    """Return a solver for this operator alone, or `None` where pyMOR's default is as good or has been changed."""
-    if type(operator.solver) is not ScipySpSolveSolver or config.HAVE_UMFPACK:
-        return None
-    magnitudes = abs(operator.matrix)
-    heavy_diagonal = np.all(magnitudes.diagonal() >= _HEAVY_DIAGONAL * np.ravel(magnitudes.sum(axis=0)))
-    return _SymmetricPatternLU() if heavy_diagonal else None
+class _AssembledOnce(LincombOperator):
+    """`s E - A` for one `s`. It is assembled once, so that pyMOR's solvers can keep its factorization."""
+
+    _assembled: Operator | None = None
+    _adjoint: Operator | None = None
+
+    def assemble(self, mu: Any = None) -> Operator:
+        self._assembled = self._assembled or super().assemble(mu)
+        return self._assembled
+
+    @property
+    def H(self) -> Operator:
+        self._adjoint = self._adjoint or super().H
+        return self._adjoint
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSolves(ABC):
+    """The solves of a model, in its own space. They hold its operators, but not the model itself."""
+
+    K: LincombOperator
+    """`s E - A`, with the parameter `s`."""
+    A: Operator
+    E: Operator
+    mu: Mu
+    solver: Solver | None
+
+    @staticmethod
+    def of(model: LTIModel, mu: Mu) -> ModelSolves:
+        return _PlainSolves(model.transfer_function.K, model.A, model.E, mu, model.shifted_system_solver)
+
+    @abstractmethod
+    def _inverse(self, operator: Operator, **arguments: Any) -> Inverse: ...
+
+    def _own_shift(self, shift: complex) -> complex:
+        return shift
+
+    def transposed(self) -> ModelSolves:
+        return _TransposedSolves(self.K, self.A, self.E, self.mu, self.solver)
+
+    def shifted(self, shift: complex) -> Inverse:
+        """Return the inverse of `shift E - A`."""
+        shift = self._own_shift(shift)
+        if self.solver is None:  # the first term decides how pyMOR assembles, and an identity does not know
+            return self._inverse(LincombOperator([self.A, self.E], [-1., shift]).assemble(self.mu))
+        mu, K = self.mu.with_(s=shift), _AssembledOnce(self.K.operators, self.K.coefficients, self.solver)
+        # pyMOR's reductors pass the sum with `mu`, and its matrix equation solvers the assembled operator.
+        return _Fallback(self._inverse(K, mu=mu), lambda V: self._inverse(K.assemble(mu), solver=self.solver)(V),
+                         _UNEXPECTED_OPERATOR)
+
+    def mass(self) -> Inverse:
+        """Return the inverse of `E`, by its own solver. The one for shifted systems stands in where that fails."""
+        E = self.E.assemble(self.mu)
+        own = self._inverse(E, solver=self.E.solver)
+        if self.solver is None:
+            return own
+        return _Fallback(own, self._inverse(E, solver=self.solver), (InversionError, NotImplementedError))
+
+
+class _PlainSolves(ModelSolves):
+
+    def _inverse(self, operator: Operator, **arguments: Any) -> Inverse:
+        return partial(operator.apply_inverse, **arguments)
+
+
+class _TransposedSolves(ModelSolves):
+
+    def _inverse(self, operator: Operator, **arguments: Any) -> Inverse:
+        return partial(operator.apply_inverse_adjoint, **arguments)
+
+    def _own_shift(self, shift: complex) -> complex:
+        return shift.conjugate()  # pyMOR solves with the conjugate transpose

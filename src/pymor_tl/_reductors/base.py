@@ -1,6 +1,7 @@
 """What all reductors share: their arguments, and the way from a small result back to an `LTIModel`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -11,8 +12,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import inner
+from pymor_tl._compression.accuracy import FIRST_TRY, report_error
 from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.full_model import FIRST_TRY, FullModel, report_accuracy
+from pymor_tl._compression.distance import is_well_conditioned, small_model
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
@@ -20,7 +23,8 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import check_model, parse_mu
-from pymor_tl._windows.interface import Window
+from pymor_tl._models.matrices import Matrices
+from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 _R = TypeVar('_R', bound=Reduction)
@@ -75,15 +79,33 @@ class WindowedReductor:
                report: bool = True) -> tuple[_R, Surrogate]:
         """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
         full, criterion = self._full, criterion or projection_criterion(self._domain)
-        better: Surrogate | None = full.surrogate(tolerance, criterion)
-        while better:
+        surrogate = full.surrogate(tolerance, criterion)
+        result = self._measured(method(surrogate.system), surrogate)
+        while better := full.refined(surrogate, self._share(result, surrogate), criterion):
+            if better.system is not surrogate.system:
+                result = self._measured(method(better.system), better)
             surrogate = better
-            result, size = method(surrogate.system), self._domain.norm(surrogate.system)
-            error = result.error / size if size else np.inf
-            better = full.refined(surrogate, error, criterion)
         if report:
-            report_accuracy(surrogate, error)
+            report_error(surrogate, self._share(result, surrogate))
         return result, surrogate
+
+    def _share(self, result: Reduction, surrogate: Surrogate) -> float:
+        """Return the error over the norm without `D`, which is what the estimate of a surrogate refers to."""
+        size = self._domain.norm(surrogate.system)
+        return result.error / size if size else np.inf
+
+    def _measured(self, result: _R, surrogate: Surrogate) -> _R:
+        """Return a result with an error that the coordinates of its reduced system have not spoilt."""
+        rom, window, share = result.rom, self._domain, self._share(result, surrogate)
+        if not np.isfinite(share) or is_well_conditioned(rom, window, share):
+            return result
+        try:
+            # The error at hand may be far too large, so it cannot say how good the coordinates must be.
+            accurate = small_model(Matrices(rom.A, rom.B, rom.C, None), window).surrogate(0)
+        except (OverflowError, UndampedPoleError):
+            return replace(result, error=np.inf)
+        error = window.trial_distance(surrogate.system, accurate.system)
+        return replace(result, error=max(error, accurate.error * window.norm(accurate.system)))
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
@@ -113,10 +135,14 @@ class WindowedReductor:
         if len(Qv) == len(Qw) == system.order:
             right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
             A, B, C, E = left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right
-            standard = solve(E, A), solve(E, B), C
-            if (np.isfinite(norm(standard[0]) + norm(standard[1])) and np.linalg.cond(E) < _MAX_CONDITION
-                    and self._domain.trial_distance(system, System.of(*standard)) <= slack):
-                return (A, B, C, E), Qv, Qw
+            standard_A, standard_B = solve(E, A), solve(E, B)
+            if np.isfinite(norm(standard_A) + norm(standard_B)) and np.linalg.cond(E) < _MAX_CONDITION:
+                standard = System.of(standard_A, standard_B, C)
+                # The user's own evaluation will have other rounding errors than this one.
+                relative_slack = slack / (self._domain.norm(system) or 1)
+                if (self._domain.trial_distance(system, standard) <= slack
+                        and is_well_conditioned(standard, self._domain, relative_slack / _ERROR_SLACK)):
+                    return (A, B, C, E), Qv, Qw
         self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
         return None
 

@@ -1,6 +1,7 @@
 """Balanced truncation on a window."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -10,17 +11,21 @@ from pymor.tools.progress import track
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.accuracy import ROUND_OFF, report_error
+from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._methods.balancing import truncation
+from pymor_tl._methods.results import Reduction
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
 
-    def _errors(self, largest: int) -> Iterator[float]:
-        """Yield the error of each order from 1 on, until round-off is reached."""
+    def _truncations(self, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
+        """Yield the truncation of each order from 1 on, until round-off is reached."""
         for order in range(1, largest + 1):
-            result = self._truncated(order, report=False)[0]
-            yield result.error
+            result, surrogate = self._truncated(order, report=False)
+            yield result, surrogate
             if result.rom.order < order:
                 return
 
@@ -32,7 +37,10 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         error bounds the largest output error per unit of input energy. It need not fall with the order. The array
         ends where further states are round-off.
         """
-        return np.fromiter(track(self._errors(max(1, self.fom.order - 1)), label='Error bounds'), float)
+        truncations = list(track(self._truncations(max(1, self.fom.order - 1)), label='Error bounds'))
+        result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
+        report_error(surrogate, self._share(result, surrogate))
+        return np.array([result.error for result, _ in truncations])
 
     @entry_point
     def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr') -> LTIModel:
@@ -59,15 +67,24 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
 
     def _order_for(self, tol: float, largest: int, capped: bool) -> int:
         errors = []
-        for error in self._errors(largest):
-            errors.append(error)
-            if error <= tol:
+        for result, surrogate in self._truncations(largest):
+            errors.append(result.error)
+            if result.error <= tol and self._meets(tol, len(errors), result, surrogate):
                 return len(errors)
         if not capped:
             raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
                              f'{np.argmin(errors) + 1}. Choose a larger tol.')
         warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
         return largest
+
+    def _meets(self, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
+        """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
+        size = self._domain.norm(surrogate.system)
+        if result.error + surrogate.error * size <= tol:
+            return True
+        method = partial(truncation, window=self._domain, order=order)
+        result, surrogate = self._apply(method, max((tol - result.error) / size, ROUND_OFF), report=False)
+        return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
 
 
 class TLBTReductor(_BTReductor):

@@ -54,16 +54,24 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         errors = [window.trial_distance(surrogate.system, iterate.rom) / size
                   for iterate in (history.iterates if compute_errors else ())]
         rom = self._finish(surrogate, result, order, orthonormal)
-        self._record(history.modes, history.changes, errors, history.converged)
+        self._record(history.modes, history.changes, errors, history.converged and not result.superseded)
         if points:
             self.sigma_list[0], self.b_list[0], self.c_list[0] = points
-        if not history.converged:
-            cause = (f'the criterion is {history.changes[-1]:.1e}, and tol is {options.tol:g}'
-                     if len(history.iterates) == options.maxit else 'an iterate overflows')
-            best = 'the best iterate' if history.iterates else 'the balanced truncation'
-            warn(f'{type(self).__name__} did not converge in {len(history.iterates)} iterations: {cause}. Returning '
-                 f'{best}, whose relative error is {result.error / size:.2e}.')
+        if result.superseded or not history.converged:
+            self._report_failure(result, options, size)
         return rom, result
+
+    def _report_failure(self, result: Iteration, options: Options, size: float) -> None:
+        history = result.history
+        if history.fixed_point_error is not None:
+            failure = f'to a good model: its fixed point has the relative error {history.fixed_point_error / size:.2e}'
+        elif len(history.iterates) == options.maxit:
+            failure = (f'in {options.maxit} iterations: the criterion is {history.changes[-1]:.1e}, and tol is '
+                       f'{options.tol:g}')
+        else:
+            failure = f'in {len(history.iterates)} iterations: an iterate overflows'
+        warn(f'{type(self).__name__} did not converge {failure}. Returning the best iterate or start, whose relative '
+             f'error is {result.error / size:.2e}.')
 
     @entry_point
     def approximate_gramian(self, typ: str) -> VectorArray:

@@ -10,8 +10,8 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import positive_integer, positive_number
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.accuracy import ACCURACY, ROUND_OFF
 from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.full_model import ACCURACY
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
@@ -74,7 +74,7 @@ class _OptimalReductor(IterativeReductor):
         given = [start] if start else []
         if start and not isinstance(rom0_params, Mapping | LTIModel):  # the points may be meant as poles
             given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
-        outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit)
+        outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
         return self._conclude(outcome, order, tol, compute_errors)
 
     @entry_point
@@ -122,9 +122,10 @@ class _OptimalReductor(IterativeReductor):
             return False
         return expected_error(tried[-1].surrogate.system, self._domain, order) < max(_TO_SPARE * rtol, EXACT / 10)
 
-    def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int) -> _Outcome:
+    def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
+                  tol: float = DEFECT) -> _Outcome:
         # The optimality defects are only as good as the surrogate, so it is never a loose one.
-        window, surrogate = self._domain, self._full.surrogate(ACCURACY)
+        window, surrogate = self._domain, self._full.surrogate(min(ACCURACY, max(tol / 10, ROUND_OFF)))
         while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
             surrogate = better
         method = Minimization(window, order, given, effort, stable, maxit)
@@ -133,7 +134,8 @@ class _OptimalReductor(IterativeReductor):
     def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome
         system, size = result.rom, self._norm(surrogate) or 1
-        defect = worst_defect(surrogate.system, system, self._domain)
+        # No defect is known to be smaller than the error of the surrogate that it was measured on.
+        defect = max(worst_defect(surrogate.system, system, self._domain), surrogate.error - ROUND_OFF)
         rom = self._finish(surrogate, result, order)
         path, errors, constrained = result.path or Path([Modes.of(system)], [result.error] * 2)
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]

@@ -6,8 +6,8 @@ from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.full_model import ACCURACY
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.pork import pork
 from pymor_tl._reductors.iterative import IterativeReductor

@@ -9,14 +9,17 @@ from pymor.parameters.base import Mu
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
+from pymor_tl._compression.accuracy import ACCURACY
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.modes import Modes, turned_real
+from pymor_tl._dense.system import System
 from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
 from pymor_tl._models.kinds import pencil_of
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import UndampedPoleError, Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | LTIModel
 
@@ -40,9 +43,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         check_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
         order = reduced_order(value.order, fom.order)
-        slowest_rate = ShiftStrategy.of(window).slowest_rate
-        pencil = pencil_of(value, parse_mu(mu, value), order, slowest_rate)
-        return StartArguments(order, Start.of_system(Surrogate.exact(pencil, slowest_rate).system))
+        return StartArguments(order, Start.of_system(_system_of(value, parse_mu(mu, value), window)))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():
             raise ValueError(f"A dict as rom0_params needs the keys 'sigma', 'b' and 'c', but has {list(value)}.")
@@ -56,6 +57,16 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         return StartArguments(reduced_order(value, fom.order))
     modes = _fold(-sigma, b, c)
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
+
+
+def _system_of(model: LTIModel, mu: Mu, window: Window) -> System:
+    """Return a start in standard form, in coordinates that hold its poles."""
+    rates = ShiftStrategy.of(window).rates
+    stages = DenseStages(pencil_of(model, mu, model.order, rates.slowest), rates)
+    try:
+        return stages.surrogate(Criterion((window,)), ACCURACY).system
+    except (OverflowError, UndampedPoleError):  # it may still lead to a model that the window can measure
+        return stages.stage(0).system
 
 
 def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
@@ -86,17 +97,21 @@ def _directions(value: Any, key: str, shape: tuple[int, int]) -> np.ndarray:
 
 
 def _fold(poles: np.ndarray, b: np.ndarray, c: np.ndarray) -> Modes:
-    """Return the real and the upper modes, after checking that the others are their conjugates."""
+    """Return the real and the upper modes. As in pyMOR, a pair has the directions of its point above the axis."""
     real = np.abs(poles.imag) <= _REAL * np.abs(poles)
     poles = np.where(real, poles.real, poles)
     mismatch = np.abs(poles[:, None] - poles.conj()) / nonzero(np.abs(poles))
-    for directions in (b, c):
-        units = directions / row_norms(directions)[:, None]
-        mismatch += 1 - np.abs(units @ units.T)
     # A real point is its own partner; any other needs one across the axis.
     mismatch[np.where(real[:, None], ~np.eye(len(poles), dtype=bool), poles.imag[:, None] * poles.imag >= 0)] = 1
-    if mismatch[linear_sum_assignment(mismatch)].max() > _CONJUGATE:
+    rows, partners = linear_sum_assignment(mismatch)
+    # A complex direction that stands unchanged at the partner has lost its conjugation. Unrelated ones are no mistake.
+    copied = False
+    for directions in (b, c):
+        units = directions / row_norms(directions)[:, None]
+        is_complex = 1 - np.abs(np.sum(units**2, axis=1)) > _CONJUGATE
+        copied |= (is_complex & (1 - np.abs(np.sum(units * units[partners].conj(), axis=1)) <= _CONJUGATE)).any()
+    if copied or mismatch[rows, partners].max() > _CONJUGATE:
         raise ValueError('The start data in rom0_params is not closed under conjugation. For a real model, give each '
                          'complex point with its conjugate and conjugate directions, and real points real directions.')
-    b, c = (np.where(real[:, None], turned_real(X).real, X) for X in (b, c))
+    b, c = (np.where(real[:, None], turned_real(X).real, X[partners].conj()) for X in (b, c))
     return Modes(poles, b, c).select(poles.imag >= 0)

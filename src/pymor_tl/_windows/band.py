@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymor_tl._dense.factors import EPS, compress, norm, split_rows
-from pymor_tl._dense.modes import uncertain_poles
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, halve, unresolved
@@ -24,6 +23,8 @@ _BATCH_ENTRIES = 2**21
 _PREDICTED_TAIL = 1e-9
 _OBSERVED_TAIL = 1e-7
 _MAX_HALVINGS = 10
+# No rule of doubles resolves a pole that is nearer to the band than these shares of its size and of the band's end.
+_LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
 # The coarse rule has about this many nodes in all, but two or more on each panel.
 _COARSE_NODES = 32
 
@@ -36,24 +37,15 @@ class Band(Window):
     def __str__(self) -> str:
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
-    def _check_poles(self, system: System) -> None:
-        """Raise if a pole lies on the band, to within round-off."""
-        if self.resolution(system.poles).min() > 1e-7 * system.exp.radius:
-            return
-        poles, uncertainty = uncertain_poles(system.A)
-        uncertainty = np.fmin(16 * uncertainty + 100 * EPS * system.exp.radius, 1e-7 * system.exp.radius)
-        on_band = self.resolution(poles) <= uncertainty
-        if on_band.any():
-            frequency = np.abs(poles[on_band].imag).min()
-            if self.low == 0 and frequency < 1e-6 * self.high:  # round-off splits a double integrator
-                frequency = 0
-            raise UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} rad/s, so its '
-                                    f'norm on {self} is infinite. Choose a band without it, or add damping.')
+    def undamped_pole_error(self, frequency: float) -> UndampedPoleError:
+        return UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} rad/s, so its norm '
+                                 f'on {self} is infinite. Choose a band without it, or add damping.')
 
     def _panels(self, systems: Sequence[System]) -> np.ndarray:
-        for system in systems:
-            self._check_poles(system)
         poles = np.concatenate([system.poles for system in systems])
+        undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
+        if undamped.any():
+            raise self.undamped_pole_error(np.abs(poles[undamped].imag).min())
         panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
         assert panels is not None
         return panels

@@ -94,9 +94,7 @@ class Minimization:
                 roms.append(rom)
             if self.effort.jumps and not exact:
                 iteration = irka(system, self.window, self.order, None, Options())
-                history = iteration.history
-                best = best_iterate(system, self.window, history.iterates) if history.converged else iteration
-                if best and history.iterates:
+                if best := best_iterate(system, self.window, iteration.history.iterates):
                     roms.append(best.rom)
         return [Start.of_system(rom) for rom in roms]
 

@@ -1,0 +1,91 @@
+"""Tries one projection after the other, until a surrogate is shown to be accurate enough."""
+
+from dataclasses import replace
+
+from pymor_tl._compression.criteria import Criterion, difference
+from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
+from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.stages import KrylovStages
+from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._models.pencil import Pencil
+from pymor_tl._windows.interface import UndampedPoleError, Window
+
+# The projections in the order in which they are tried, each with the factor on its shifts. The careful ones come in
+# pairs, since only a second of its kind can show how good such a projection is.
+_ATTEMPTS: list[tuple[type[KrylovProjection], float]] = [
+    (Galerkin, 1.), (ExactGalerkin, 0.93), (ExactGalerkin, 1.07), (ShiftInvert, 0.87), (ShiftInvert, 1.13)]
+# Below this relative error, another projection would gain too little for its cost.
+_SETTLED = 1e-13
+# The distance of two projections is one random sample of their rounding errors, so the estimate is a few times that.
+_MARGIN = 4
+# The user's solver is to blame for an error if its own is at least this large, and within the factor of that error.
+_LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4
+
+
+class Compression:
+    """The projections of one pencil on one window. Most models never need more than the first."""
+
+    def __init__(self, pencil: Pencil, window: Window) -> None:
+        self.pencil, self.strategy = pencil, ShiftStrategy.of(window)
+        self._stages: dict[int, KrylovStages] = {}
+
+    def surrogate(self, criterion: Criterion, tolerance: float, acceptable: float, max_size: int) -> Surrogate:
+        """Return a surrogate that meets the tolerance, or else the best that was found.
+
+        Where rounding keeps a projection from the tolerance, the next is tried unless the error is `acceptable`.
+        """
+        surrogates: list[Surrogate] = []
+        roundings: list[float] = []
+        failures: list[Exception] = []
+        for attempt in (j for j, (kind, _) in enumerate(_ATTEMPTS) if kind.applies_to(self.pencil)):
+            try:
+                surrogate, rounding = self._converge(attempt, criterion, tolerance, max_size)
+            except (OverflowError, UndampedPoleError) as failure:
+                # Rounding can feign either, but not in two projections alike.
+                if failures:
+                    raise
+                failures.append(failure)
+                continue
+            # Two projections that agree are both right, whatever their own estimates say.
+            for j, other in enumerate(surrogates):
+                distance = _MARGIN * difference(other, surrogate, criterion)
+                roundings[j], rounding = min(roundings[j], distance), min(rounding, distance)
+            surrogates.append(surrogate)
+            roundings.append(rounding)
+            best = _best(surrogates, roundings)
+            # Another projection would need as many vectors.
+            too_small = surrogate.limit is Limit.SIZE and min(roundings) <= surrogate.error
+            if best.error <= max(acceptable, _SETTLED) or too_small:
+                break
+        if failures and not (surrogates and best.error < 1):
+            raise failures[0]
+        return best if best.error <= tolerance else replace(best, limit=self._limit(best))
+
+    def drop_factorizations(self) -> None:
+        for stages in self._stages.values():
+            stages.projection.drop_factorizations()
+
+    def _converge(self, attempt: int, criterion: Criterion, tolerance: float, max_size: int) -> tuple[Surrogate, float]:
+        # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
+        stages, (kind, detuning) = self._stages.pop(attempt, None), _ATTEMPTS[attempt]
+        self.drop_factorizations()
+        stages = stages or KrylovStages(kind(self.pencil, self.strategy, detuning))
+        result = stages.surrogate(criterion, tolerance, max_size)
+        self._stages[attempt] = stages
+        return result
+
+    def _limit(self, surrogate: Surrogate) -> Limit:
+        solver_error = max(stages.basis.solver_error for stages in self._stages.values())
+        if solver_error > max(_LOOSE_SOLVER, surrogate.error / _SOLVER_AMPLIFICATION):
+            return Limit.SOLVER
+        return surrogate.limit or Limit.ROUND_OFF
+
+
+def _best(surrogates: list[Surrogate], roundings: list[float]) -> Surrogate:
+    """Return the surrogate with the least error, rounding included. A later one must halve it."""
+    best, *others = (replace(surrogate, error=max(surrogate.error, rounding), limit=surrogate.limit
+                             if surrogate.limit is Limit.SIZE else None)
+                     for surrogate, rounding in zip(surrogates, roundings, strict=True))
+    for other in others:
+        best = other if other.error < best.error / 2 else best
+    return best

@@ -1,0 +1,108 @@
+"""A small model as its own surrogate, in coordinates that are as good as the request needs.
+
+Stage 0 is the standard form in double precision, which is enough for most models. Each later stage changes the
+coordinates of the user's own matrices in extended precision. A stage is judged by a twin that shares none of its
+rounding errors: the same model in other coordinates, with every entry moved by a unit in the last place.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_tl._compression.criteria import Criterion, SampleSet, change
+from pymor_tl._compression.surrogate import Limit, Surrogate, better_conditioned
+from pymor_tl._compression.undamped import check_damping
+from pymor_tl._dense.factors import EPS, perturbed
+from pymor_tl._dense.realization import Rates, Realization
+from pymor_tl._dense.system import System, solve
+from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.pencil import Pencil
+from pymor_tl._models.scaling import good_units
+from pymor_tl._windows.interface import UndampedPoleError
+
+_STAGES = 3
+# A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
+_MARGIN = 4
+# No change of coordinates improves on this relative error.
+_SETTLED = 64 * EPS
+
+
+class DenseStages:
+    """A request gets the first stage that satisfies it, so no result depends on what was asked before."""
+
+    def __init__(self, pencil: Pencil, rates: Rates) -> None:
+        self.pencil, self.rates = pencil, rates
+        self._matrices = pencil.dense()
+        E = self._matrices.E
+        # Skeel's condition number, which the scale of the equations does not change.
+        if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
+            raise singular_mass_error()
+        self._stages = [self._standard_form(self._matrices)]
+        self._realization: Realization | None = None
+        self._errors: dict[tuple[int, SampleSet, bool], float] = {}
+
+    def surrogate(self, criterion: Criterion, tolerance: float) -> Surrogate:
+        """Return the first stage that meets the tolerance, or else the best."""
+        best = None
+        for stage in range(_STAGES):
+            try:
+                error = max(self._error(stage, samples, criterion.states) for samples in criterion.sample_sets)
+            except (OverflowError, UndampedPoleError):
+                # Bad coordinates can feign either, and good ones cannot hide it.
+                if stage == _STAGES - 1 and not (best and best.error < 1):
+                    raise
+                continue
+            if best is None or error < best.error / 2:
+                best = replace(self._stages[stage], error=error)
+            elif stage and best.error < 1:
+                break
+            if best.error <= tolerance:
+                return best
+            if best.error <= _SETTLED:
+                break
+        assert best is not None
+        return replace(best, limit=Limit.ROUND_OFF)
+
+    def _error(self, stage: int, samples: SampleSet, of_states: bool) -> float:
+        if (stage, samples, of_states) not in self._errors:
+            surrogate = self.stage(stage)
+            check_damping(samples, surrogate)
+            difference = change(self._twin(stage), surrogate, samples)
+            self._errors[stage, samples, of_states] = _MARGIN * (difference.states if of_states else difference.outputs)
+        return self._errors[stage, samples, of_states]
+
+    def stage(self, stage: int) -> Surrogate:
+        """Return a stage without its error estimate."""
+        space, project = self.pencil.A.source, self.pencil.exact_projection
+        assert project is not None
+        while len(self._stages) <= stage:
+            realization = self._realization or Realization.of(*project(space.from_numpy(np.eye(space.dim))))
+            realization = better_conditioned(realization, self.rates)
+            self._stages.append(Surrogate.of_realization(realization, self.pencil, space.from_numpy))
+            self._realization = realization
+        return self._stages[stage]
+
+    def _twin(self, stage: int) -> Surrogate:
+        return self._stages[stage].system.memo('twin', lambda: self._next_twin(stage) if stage else self._first_twin())
+
+    def _first_twin(self) -> Surrogate:
+        # With the states in reverse order, small entries are lost in other sums.
+        (A, B, C, E), reverse = self._matrices, np.arange(self.pencil.order)[::-1]
+        A, E = (X if X is None else perturbed(X[np.ix_(reverse, reverse)]) for X in (A, E))
+        twin = self._standard_form(Matrices(A, perturbed(B[reverse]), perturbed(C[:, reverse]), E))
+        return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1])
+
+    def _next_twin(self, stage: int) -> Surrogate:
+        twin = self.stage(stage + 1)
+        return replace(twin, system=twin.system.perturbed())
+
+    def _standard_form(self, matrices: Matrices) -> Surrogate:
+        surrogate = Surrogate.of(matrices, self.pencil, self.pencil.A.source.from_numpy)
+        if matrices.E is None:
+            return surrogate
+        # The standard form of a well-scaled pencil need not be well scaled.
+        A, B, C = surrogate.system.A, surrogate.system.B, surrogate.system.C
+        units = good_units(A, B, C, None, self.rates.slowest)
+        return replace(surrogate, system=System.of(units.operator(A), units.tests.transpose(B), C * units.columns),
+                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows)

@@ -1,0 +1,184 @@
+"""Three ways from a Krylov basis `V` to a surrogate, from the cheapest to the most robust.
+
+All reproduce the states at the shifts in exact arithmetic. They differ in what rounding does to them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._compression.krylov import KrylovBasis, RefinedKrylovBasis
+from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.surrogate import Combine, Surrogate, better_conditioned
+from pymor_tl._dense.extended import Extended
+from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.realization import Realization
+from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.pencil import Pencil, Source
+
+# Beyond this ratio of rates, the round-off of the fast states shows in the slow ones.
+_STIFF = 1e6
+_SYMMETRIC = 1e-12
+
+
+class KrylovProjection(ABC):
+    """A growing basis with the projection onto it."""
+
+    _basis_type = KrylovBasis
+
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
+        """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
+        self.pencil, self.strategy, self._detuning = pencil, strategy, detuning
+        self.basis = self._basis_type(pencil, strategy.starts_from_input)
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil) -> bool:
+        return True
+
+    def extend(self, shifts: Sequence[complex], count: int) -> None:
+        """Add about `count` vectors."""
+        chunks = len(self.basis.chunks)
+        self.basis.extend([shift * self._detuning for shift in shifts], count)
+        if len(self.basis.chunks) > chunks:
+            self._project(self.basis.chunks[-1], self.basis.chunks[:-1])
+
+    def drop_factorizations(self) -> None:
+        self.basis.solves.clear()
+
+    @abstractmethod
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        """Border the projected matrices with a new chunk."""
+
+    @abstractmethod
+    def surrogate(self, size: int) -> Surrogate:
+        """Return the projection onto the first `size` vectors."""
+
+    def is_normal(self, size: int) -> bool:
+        """Tell whether the projection is symmetric, so that its rounding errors all show at the shifts."""
+        return False
+
+    def twin(self, size: int) -> Surrogate | None:
+        """Return a surrogate with as much rounding again, or `None` if only another projection can show that."""
+        return None
+
+    def _well_conditioned(self, realization: Realization) -> Surrogate:
+        realization = better_conditioned(realization, self.strategy.rates)
+        return Surrogate.of_realization(realization, self.pencil, self.basis.combination())
+
+
+class Galerkin(KrylovProjection):
+    """`Vᵀ A V` and `Vᵀ E V` in double precision. Errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
+
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
+        super().__init__(pencil, strategy, detuning)
+        self._A = np.zeros((0, 0))
+        self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
+        self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        self._A = self._bordered(self._A, self.pencil.A, chunk, earlier)
+        if self._E is not None:
+            self._E = self._bordered(self._E, self.pencil.E, chunk, earlier)
+        self._B = np.vstack([self._B, inner(chunk, self.pencil.B)])
+        self._C = np.hstack([self._C, inner(chunk, self.pencil.C).T])
+
+    def _bordered(self, known: np.ndarray, operator: Operator, chunk: VectorArray,
+                  earlier: list[VectorArray]) -> np.ndarray:
+        images = operator.apply(chunk)
+        columns = np.vstack([inner(part, images) for part in (*earlier, chunk)])
+        rows = np.hstack([np.zeros((len(chunk), 0)), *self.pencil.projected_rows(operator, chunk, earlier)])
+        return np.hstack([np.vstack([known, rows]), columns])
+
+    def _matrices(self, size: int) -> Matrices:
+        E = None if self._E is None else self._E[:size, :size]
+        return Matrices(self._A[:size, :size], self._B[:size], self._C[:, :size], E)
+
+    def is_normal(self, size: int) -> bool:
+        A, _, _, E = self._matrices(size)
+        return all(norm(X - X.T) <= _SYMMETRIC * norm(X) for X in (A, E) if X is not None)
+
+    def twin(self, size: int) -> Surrogate:
+        # Unlike those of a stored matrix, the errors of a projection are as large in its small entries as in others.
+        A, B, C, E = self._matrices(size)
+        noise = np.random.default_rng(0).uniform(-EPS, EPS, (2, size, size))
+        A, E = A + np.abs(A).max() * noise[0], None if E is None else E + np.abs(E).max() * noise[1]
+        twin = Surrogate.of(Matrices(A, B, C, E), self.pencil, self.basis.combination())
+        return replace(twin, system=twin.system.perturbed())
+
+    def surrogate(self, size: int) -> Surrogate:
+        pencil, combine = self.pencil, self.basis.combination()
+        A, _, _, E = matrices = self._matrices(size)
+        surrogate = Surrogate.of(matrices, pencil, combine)
+        radius = surrogate.system.exp.radius
+        if radius <= _STIFF * self.strategy.rates.slowest or radius <= _STIFF * np.abs(surrogate.system.poles).min():
+            return surrogate
+        # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
+        rotation = spla.svd(A)[2].T
+        V = combine(rotation)
+        matrices = Matrices(inner(V, pencil.A.apply(V)), inner(V, pencil.B), inner(V, pencil.C).T,
+                            None if E is None else inner(V, pencil.E.apply(V)))
+        return Surrogate.of(matrices, pencil, combine, rotation)
+
+
+class ExactGalerkin(KrylovProjection):
+    """The same in extended precision. Only the rounding of `V` is left, and for a symmetric pencil only its square."""
+
+    _basis_type = RefinedKrylovBasis
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil) -> bool:
+        return pencil.exact_projection is not None
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        """Nothing is kept: the stages grow geometrically, so projecting each anew costs only a few times more."""
+
+    def surrogate(self, size: int) -> Surrogate:
+        project = self.pencil.exact_projection
+        assert project is not None
+        return self._well_conditioned(Realization.of(*project(self.basis.combination()(np.eye(size)))))
+
+
+class ShiftInvert(KrylovProjection):
+    """Projects `K = (σ E - A)⁻¹ E` and `R = (σ E - A)⁻¹ B`, for which `G(s) = C (I + (s - σ) K)⁻¹ R`.
+
+    The slow modes are then as accurate as the solves, for any pencil and backend. The price is a second solve for each
+    vector, and that modes far faster than `σ` are lost.
+    """
+
+    _basis_type = RefinedKrylovBasis
+
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
+        super().__init__(pencil, strategy, detuning)
+        self._shift = abs(strategy.shifts(np.zeros(0))[0]) * self._detuning
+        self._solve = pencil.shifted(self._shift)
+        self._R = self.basis.solution(self._solve, Source('B', np.eye(len(pencil.B))))
+        self._images: list[VectorArray] = []
+        self._K = np.zeros((0, 0))
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        rows = np.hstack([np.zeros((len(chunk), 0)), *(inner(chunk, images) for images in self._images)])
+        self._images.append(self.basis.solution(self._solve, Source('E', chunk)))
+        columns = np.vstack([inner(part, self._images[-1]) for part in (*earlier, chunk)])
+        self._K = np.hstack([np.vstack([self._K, rows]), columns])
+
+    def surrogate(self, size: int) -> Surrogate:
+        K = Extended.of(self._K[:size, :size])
+        B, Ct = (Extended.of(np.vstack([inner(part, X) for part in self.basis.chunks])[:size])
+                 for X in (self._R, self.pencil.C))
+        surrogate = self._well_conditioned(Realization.of(K.times(self._shift) - np.eye(size), B, Ct.T, K))
+        return replace(surrogate, combine_tests=self._tests(surrogate.combine))
+
+    def _tests(self, combine: Combine) -> Combine:
+        """Return the map to the test vectors of the pencil, `(σ E - A)⁻ᵀ V`."""
+        dual, shift = self.pencil.dual(), self._shift
+
+        def combine_tests(coefficients: np.ndarray) -> VectorArray:
+            return dual.refined_solution(dual.shifted(shift), Source('I', combine(coefficients)))[0]
+        return combine_tests

@@ -1,0 +1,153 @@
+"""Changes of coordinates that lose nothing, towards a form in which double precision is enough.
+
+A stiff or companion matrix determines its response exactly, but an algorithm that commits errors of `ε ‖A‖` loses the
+slow modes of the first and all of the second. The remedy is a Schur form whose transformation is *computed* in double
+precision, and *applied* in extended precision. The result is not quite triangular, but it is the same system, and it
+can be rounded without harm. Time scales are split off one by one, so that no later algorithm mixes them again.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.extended import Extended, power_of_two, product
+from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.resolvent import RefinedResolvent
+from pymor_tl._dense.system import System, solve
+
+# The poles of one time scale differ in size by at most this factor, which is what a later Schur form loses on them.
+_SCALE_RATIO = 30
+# Two time scales are split only if that changes the coordinates by less than this. Otherwise their poles are too
+# ill-conditioned to be told apart.
+_LARGEST_SPLIT = 1e-6
+_NEWTON_STEPS = 3
+# Each multiplication by a computed inverse takes a factor ε off the condition of E (Rump), however large that is.
+_MAX_INVERSIONS = 4
+_NEAR_IDENTITY = 1e-14
+
+
+class Rates(NamedTuple):
+    """The time scales of a window."""
+
+    slowest: float
+    """Rates below this one all look alike."""
+    static: float
+    """Modes faster than this only follow the slower ones."""
+
+
+class Realization(NamedTuple):
+    """A system in standard form and extended precision, with its bases: `testᵀ E trial` is the identity."""
+
+    A: Extended
+    B: Extended
+    C: Extended
+    trial: np.ndarray
+    test: np.ndarray
+
+    @classmethod
+    def of(cls, A: Extended, B: Extended, C: Extended, E: Extended | None) -> Realization:
+        """Bring a pencil to standard form."""
+        identity = test = np.eye(len(A.high))
+        if E is None:
+            return cls(A, B, C, identity, identity)
+        for _ in range(_MAX_INVERSIONS):
+            inverse = solve(E.high, identity)
+            A, B, E, test = product(inverse, A), product(inverse, B), product(inverse, E), test @ inverse.T
+            excess = (E - identity).high
+            if np.abs(excess).max() < _NEAR_IDENTITY:
+                A, B = A - excess @ A.high, B - excess @ B.high
+                break
+        return cls(A, B, C, identity, test)
+
+    def rounded(self) -> System:
+        return System.of(self.A.high, self.B.high, self.C.high, RefinedResolvent)
+
+    def scaled(self, units: np.ndarray) -> Realization:
+        """Return the system in about the given units of the states."""
+        d = power_of_two(units)
+        return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d),
+                           self.trial * d, self.test / d)
+
+    def triangularized(self, rates: Rates) -> Realization:
+        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
+        result, done = self, 0
+        while True:
+            T, Q, size = _schur_with_fast_block(result.A.high[done:, done:], rates.slowest)
+            result = result._rotated(done, Q)
+            split = result._split(done, T, size) if size < len(T) else None
+            if split is None:
+                return result
+            # Where the window sees both scales at once, decoupling them could give residues that cancel.
+            is_static = _moduli(T)[:size].min() > rates.static
+            result, done = split._decoupled(done, T, size) if is_static else split, done + size
+
+    def _rotated(self, start: int, Q: np.ndarray) -> Realization:
+        """Apply a nearly orthogonal `Q` to the states from `start` on, which the earlier ones do not drive."""
+        old, new = slice(start), slice(start, None)
+        excess = (product(Q.T, Q) - np.eye(len(Q))).high
+        columns = product(self.A[:, new], Q)
+        rows = product(Q.T, Extended.block([[columns[new], self.B[new]]]))
+        rows = rows - excess @ rows.high  # so it is the inverse of Q, not its transpose
+        A = Extended.block([[self.A[old, old], columns[old]], [self.A[new, old], rows[:, :len(Q)]]])
+        B = Extended.block([[self.B[old]], [rows[:, len(Q):]]])
+        C = Extended.block([[self.C[:, old], product(self.C[:, new], Q)]])
+        trial, test = (np.hstack([X[:, old], X[:, new] @ Q]) for X in (self.trial, self.test))
+        return Realization(A, B, C, trial, test)
+
+    def _split(self, start: int, T: np.ndarray, size: int) -> Realization | None:
+        """Remove what rounding left below the leading block of the Schur form `T` of the states from `start` on."""
+        fast, slow = slice(start, start + size), slice(start + size, None)
+        A = self.A.high
+        # The invariant subspace of the fast block is spanned by [I; X], where X solves a Riccati equation.
+        X = np.zeros((len(T) - size, size))
+        for _ in range(_NEWTON_STEPS):
+            residual = A[slow, fast] + A[slow, slow] @ X - X @ (A[fast, fast] + A[fast, slow] @ X)
+            step, scale, _ = spla.lapack.dtrsyl(T[size:, size:], T[:size, :size], -residual, isgn=-1)
+            X += step / scale
+        if not np.abs(X).max() < _LARGEST_SPLIT or not np.abs(step).max() <= max(EPS**2, 1e-8 * np.abs(X).max()):
+            return None
+        # The transformation is I + N with N² = 0. As N is tiny, products with it need no extended precision.
+        N = np.zeros_like(A)
+        N[slow, fast] = X
+        transformed = self.A + A @ N
+        transformed = transformed - N @ transformed.high
+        transformed.high[slow, fast] = transformed.low[slow, fast] = 0
+        return Realization(transformed, self.B - N @ self.B.high, self.C + self.C.high @ N,
+                           self.trial + self.trial @ N, self.test - self.test @ N.T)
+
+    def _decoupled(self, start: int, T: np.ndarray, size: int) -> Realization:
+        """Take the part of the fast states that follows the slow ones into `C`, where it cannot cancel any more."""
+        fast, slow = slice(start, start + size), slice(start + size, None)
+        Y, scale, _ = spla.lapack.dtrsyl(T[:size, :size], T[size:, size:], -self.A.high[fast, slow], isgn=-1)
+        Y /= scale
+        # The transformation is I + N with the block Y in N, and its inverse is I - N.
+        A, C = (Extended.block([[X[:, :slow.start], X[:, slow] + product(X[:, fast], Y)]]) for X in (self.A, self.C))
+        A, B = (Extended.block([[X[:start]], [X[fast] - product(Y, X[slow])], [X[slow]]]) for X in (A, self.B))
+        trial, test = self.trial.copy(), self.test.copy()
+        trial[:, slow] += trial[:, fast] @ Y
+        test[:, fast] -= test[:, slow] @ Y.T
+        return Realization(A, B, C, trial, test)
+
+
+def _moduli(T: np.ndarray) -> np.ndarray:
+    """Return the sizes of the eigenvalues of a real Schur form, in its order."""
+    frequencies = np.sqrt(np.abs(np.diag(T, 1))) * np.sqrt(np.abs(np.diag(T, -1)))
+    return np.hypot(np.diag(T), np.append(frequencies, 0) + np.append(0, frequencies))
+
+
+def _schur_with_fast_block(A: np.ndarray, slowest_rate: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return a real Schur form `T` and `Q` with the fastest time scale first, and the size of that."""
+    T, Q = spla.schur(A, check_finite=False)
+    moduli = _moduli(T)
+    falling = np.sort(np.maximum(moduli, max(slowest_rate, 1e-300)))[::-1]
+    within = int(np.count_nonzero(_SCALE_RATIO * falling >= falling[0]))
+    if within == len(A):
+        return T, Q, within
+    # Cut at the widest gap in the slower half of the scale, so that the blocks are few.
+    least = int(np.count_nonzero(np.sqrt(_SCALE_RATIO) * falling >= falling[0]))
+    size = least + int(np.argmax(falling[least - 1:within] / falling[least:within + 1]))
+    sorted_T, sorted_Q, _, _, size, _, _, failed = spla.lapack.dtrsen(moduli >= falling[size - 1], T, Q, job='N')
+    return (T, Q, len(A)) if failed else (sorted_T, sorted_Q, size)

@@ -1,0 +1,104 @@
+"""Norms and errors in 400-bit arithmetic, from the matrices taken as exact. Shares no code with the package."""
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from flint import acb, acb_mat, arb, arb_mat, ctx
+
+import pymor_tl as tl
+
+ctx.prec = 400
+
+
+def matrix(X):
+    return arb_mat((X.toarray() if sps.issparse(X) else np.array(X, dtype=float, ndmin=2)).tolist())
+
+
+def solve(A, X):
+    return A.solve(X, algorithm='approx').mid()
+
+
+class Response:
+    """A sum of modes: poles, and for each a residue with all its entries in one list."""
+
+    def __init__(self, poles, residues):
+        self.poles, self.residues = poles, residues
+
+    @classmethod
+    def of(cls, model):
+        A, B, C, _, E = model.to_matrices('dense')
+        return cls.of_matrices(matrix(A), matrix(B), matrix(C), None if E is None else matrix(E))
+
+    @classmethod
+    def of_matrices(cls, A, B, C, E):
+        if E is not None:
+            A, B = solve(E, A), solve(E, B)
+        n = A.nrows()
+        # A change far below any double parts repeated poles, and keeps the sum of two poles from being 0.
+        rounded = np.array(A.tolist(), dtype=float)
+        balanced, _, _, d, _ = spla.lapack.dgebal(rounded, scale=1)
+        A, B, C = matrix(np.diag(1 / d)) * A * matrix(np.diag(d)), matrix(np.diag(1 / d)) * B, C * matrix(np.diag(d))
+        A += matrix(np.random.default_rng(0).normal(size=(n, n))) * (1e-60 * (np.abs(balanced).max() or 1))
+        poles, X = acb_mat(A.mid()).eig(right=True, algorithm='approx')
+        b, c = solve(X, acb_mat(B)), acb_mat(C) * X
+        return cls(poles, [[(c[i, k] * b[k, j]).mid() for i in range(c.nrows()) for j in range(b.ncols())]
+                           for k in range(n)])
+
+    def __sub__(self, other):
+        return Response(self.poles + other.poles, self.residues + [[-x for x in row] for row in other.residues])
+
+    def norm(self, window):
+        """Return the norm without `D`, from the closed forms of the integrals."""
+        poles = self.poles
+        if isinstance(window, tl.TimeInterval):
+            first, last = ([(pole * time).exp() for pole in poles] for time in (window.start, window.end))
+            pairs = [[(last[j] * last[k] - first[j] * first[k]) / (p + q) for k, q in enumerate(poles)]
+                     for j, p in enumerate(poles)]
+        else:
+            low, high = acb(0, window.low), acb(0, window.high)
+            F = [(((high - p) / (low - p)).mid().log() + ((low + p) / (high + p)).mid().log()) / acb(0, 2 * arb.pi())
+                 for p in poles]
+            pairs = [[-(F[j] + F[k]) / (p + q) for k, q in enumerate(poles)] for j, p in enumerate(poles)]
+        R = acb_mat(self.residues)
+        return float(abs((R.transpose() * acb_mat(pairs).mid() * R).trace().real.mid()).sqrt().mid())
+
+
+def banded_response(M, D, K, B, C, size=30):
+    """Return the response of a large second-order model with banded matrices, one input and a definite `K`.
+
+    It is that of the Galerkin projection onto `size` Krylov vectors, which holds the lower modes to many digits.
+    """
+    n, width = K.shape[0], int(np.abs(np.subtract(*sps.coo_matrix(K).nonzero())).max())
+    rows = [[[(int(j), arb(x)) for j, x in zip(row.indices, row.data, strict=True)] for row in sps.csr_matrix(X)]
+            for X in (M, D, K)]
+
+    def apply(which, v):
+        return [sum(x * v[j] for j, x in row).mid() for row in rows[which]]
+
+    LU = [dict(row) for row in rows[2]]
+    for k in range(n):
+        for i in range(k + 1, min(n, k + width + 1)):
+            LU[i][k] = factor = (LU[i].get(k, 0) / LU[k][k]).mid()
+            for j in range(k + 1, min(n, k + width + 1)):
+                LU[i][j] = (LU[i].get(j, 0) - factor * LU[k].get(j, 0)).mid()
+
+    def substitute(v):
+        for i in range(n):
+            v[i] = (v[i] - sum(x * v[j] for j, x in LU[i].items() if j < i)).mid()
+        for i in reversed(range(n)):
+            v[i] = ((v[i] - sum(x * v[j] for j, x in LU[i].items() if j > i)) / LU[i][i]).mid()
+        return arb_mat(n, 1, v)
+
+    basis, rhs = [], [arb(x) for x in B.ravel()]
+    for _ in range(size):
+        v = substitute(rhs)
+        for u in 2 * basis:
+            v = (v - u * (u.transpose() * v)).mid()
+        basis.append((v / (v.transpose() * v)[0, 0].sqrt()).mid())
+        rhs = apply(0, basis[-1].entries())
+    Vt = arb_mat([v.entries() for v in basis])
+    Mr, Dr, Kr = (Vt * arb_mat([apply(which, v.entries()) for v in basis]).transpose() for which in range(3))
+    Dr, Kr, Br = (solve(Mr, X).tolist() for X in (-Dr, -Kr, Vt * matrix(B)))
+    A = [[0] * size + row for row in np.eye(size).tolist()] + [k + d for k, d in zip(Kr, Dr, strict=True)]
+    Cr = [row + [0] * size for row in (matrix(C) * Vt.transpose()).tolist()]
+    return Response.of_matrices(arb_mat(A), arb_mat([[0]] * size + Br), arb_mat(Cr), None)
