@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sps
+from matplotlib.figure import Figure
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import VectorArrayOperator
@@ -50,6 +52,7 @@ def test_parametric_model_of_the_builtin_discretizer(cells, cls):
 
 
 @pytest.mark.parametrize('masses', [30, 1000])
+@pytest.mark.oldest
 def test_second_order_model(masses):
     matrices = chain(masses, sensor=5)
     K, M = sps.diags([-2., 4., -2.], [-1, 0, 1], (masses, masses), format='csc'), 2 * sps.identity(masses, format='csc')
@@ -103,6 +106,23 @@ def test_ngsolve_gramians(ngsolve_pair, side):
     fom, matrices, free = ngsolve_pair
     Z = tl.gramian(fom, 0.1, f'{side}_lr').to_numpy()[free]
     assert_close(Z @ Z.T, tl.gramian(matrices, 0.1, f'{side}_dense'), 1e-7)
+
+
+@pytest.mark.parametrize('violation', [3e-15, 1])
+def test_ngsolve_initial_data_that_breaks_the_dirichlet_condition(violation):
+    pytest.importorskip('ngsolve')
+    fom = importlib.import_module('ngsolve_heat').heat_model(5)
+    free = np.array(list(fom.solution_space.V.FreeDofs()))
+    initial_data = fom.solution_space.from_numpy(np.where(free, 1., violation)[:, None])
+    fom = fom.with_(T=2, time_stepper=ImplicitEulerTimeStepper(10), initial_data=initial_data)
+    assert tl.h2_norm(fom, 2) == pytest.approx(5.83751e-4, rel=1e-6)
+
+
+def test_ngsolve_plot_on_a_band(ngsolve_pair, recwarn):
+    band = tl.FrequencyBand(10, 200)
+    gains = [tl.plot_response(model, [], band, Figure().subplots()).lines[0].get_ydata() for model in ngsolve_pair[:2]]
+    assert_close(*gains, 1e-7)
+    assert not recwarn.list
 
 
 def test_model_distributed_over_two_ranks():

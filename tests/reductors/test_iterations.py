@@ -87,6 +87,17 @@ def test_every_start_and_the_history(cls, start):
     assert reductor.errors[-1] == pytest.approx(tl.h2_error(fom, rom, 2, relative=True))
 
 
+@pytest.mark.parametrize('imaginary', [0, 1j])
+def test_conjugate_points_with_unrelated_directions_start_as_in_pymor(imaginary):
+    rng, (A, B, C) = np.random.default_rng(0), random_matrices(4)
+    sigma, (b, c) = np.array([1 - 2j, 1 + 2j]), rng.normal(size=(2, 2, 2)) + imaginary * rng.normal(size=(2, 2, 2))
+    reductor = tl.TLIRKAReductor(lti(A, B, C), 1)
+    with unconverged_allowed():
+        reductor.reduce({'sigma': sigma, 'b': b, 'c': c}, maxit=1)
+    vector = np.linalg.solve(sigma[1] * np.eye(12) - A, (B - np.exp(-sigma[1]) * spla.expm(A) @ B) @ b[1])
+    assert_close(projector(reductor.V) @ vector, vector, 1e-11)
+
+
 def test_h2_criterion_is_the_windowed_distance():
     fom = lti(*random_matrices(5, shift=2.))
     start, reductor = tl.TLBTReductor(fom, 1).reduce(3), tl.TLIRKAReductor(fom, 1)

@@ -16,8 +16,8 @@ _ATTEMPTS: list[tuple[type[KrylovProjection], float]] = [
     (Galerkin, 1.), (ExactGalerkin, 0.93), (ExactGalerkin, 1.07), (ShiftInvert, 0.87), (ShiftInvert, 1.13)]
 # Below this relative error, another projection would gain too little for its cost.
 _SETTLED = 1e-13
-# The distance of two projections is one random sample of their rounding errors, so the estimate is a few times that.
-_MARGIN = 4
+# The distance of two projections is one random sample of their rounding errors, and the least of several is taken.
+_MARGIN = 10
 # The user's solver is to blame for an error if its own is at least this large, and within the factor of that error.
 _LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4
 

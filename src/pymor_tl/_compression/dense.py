@@ -6,11 +6,12 @@ rounding errors: the same model in other coordinates, with every entry moved by 
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pymor_tl._compression.criteria import Criterion, SampleSet, change
-from pymor_tl._compression.surrogate import Limit, Surrogate, better_conditioned
+from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._dense.factors import EPS, perturbed
 from pymor_tl._dense.realization import Rates, Realization
@@ -39,7 +40,8 @@ class DenseStages:
         if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
             raise singular_mass_error()
         self._stages = [self._standard_form(self._matrices)]
-        self._realization: Realization | None = None
+        self._twins: list[Surrogate] = []
+        self._last: tuple[Realization, Realization] | None = None
         self._errors: dict[tuple[int, SampleSet, bool], float] = {}
 
     def surrogate(self, criterion: Criterion, tolerance: float) -> Surrogate:
@@ -68,34 +70,37 @@ class DenseStages:
         if (stage, samples, of_states) not in self._errors:
             surrogate = self.stage(stage)
             check_damping(samples, surrogate)
-            difference = change(self._twin(stage), surrogate, samples)
+            difference = change(self._twins[stage - 1] if stage else self._first_twin, surrogate, samples)
             self._errors[stage, samples, of_states] = _MARGIN * (difference.states if of_states else difference.outputs)
         return self._errors[stage, samples, of_states]
 
     def stage(self, stage: int) -> Surrogate:
         """Return a stage without its error estimate."""
-        space, project = self.pencil.A.source, self.pencil.exact_projection
-        assert project is not None
+        space = self.pencil.A.source
         while len(self._stages) <= stage:
-            realization = self._realization or Realization.of(*project(space.from_numpy(np.eye(space.dim))))
-            realization = better_conditioned(realization, self.rates)
-            self._stages.append(Surrogate.of_realization(realization, self.pencil, space.from_numpy))
-            self._realization = realization
+            realizations = self._last or self._exact_standard_forms()
+            own, other = (realization.triangularized(self.rates) for realization in realizations)
+            surrogate, twin = (Surrogate.of_realization(X, self.pencil, space.from_numpy) for X in (own, other))
+            self._twins.append(replace(twin, system=twin.system.perturbed()))
+            self._stages.append(surrogate)
+            self._last = own, other
         return self._stages[stage]
 
-    def _twin(self, stage: int) -> Surrogate:
-        return self._stages[stage].system.memo('twin', lambda: self._next_twin(stage) if stage else self._first_twin())
+    def _exact_standard_forms(self) -> tuple[Realization, Realization]:
+        """Return the model in two sets of coordinates, so that even the extended precision rounds differently."""
+        space, project = self.pencil.A.source, self.pencil.exact_projection
+        assert project is not None
+        basis = np.diag(np.random.default_rng(0).uniform(1, 2, space.dim))[::-1]
+        own, other = (Realization.of(*project(space.from_numpy(V))) for V in (np.eye(space.dim), basis))
+        return own, other._replace(trial=basis @ other.trial, test=basis @ other.test)
 
+    @cached_property
     def _first_twin(self) -> Surrogate:
         # With the states in reverse order, small entries are lost in other sums.
         (A, B, C, E), reverse = self._matrices, np.arange(self.pencil.order)[::-1]
         A, E = (X if X is None else perturbed(X[np.ix_(reverse, reverse)]) for X in (A, E))
         twin = self._standard_form(Matrices(A, perturbed(B[reverse]), perturbed(C[:, reverse]), E))
         return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1])
-
-    def _next_twin(self, stage: int) -> Surrogate:
-        twin = self.stage(stage + 1)
-        return replace(twin, system=twin.system.perturbed())
 
     def _standard_form(self, matrices: Matrices) -> Surrogate:
         surrogate = Surrogate.of(matrices, self.pencil, self.pencil.A.source.from_numpy)

@@ -16,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.krylov import KrylovBasis, RefinedKrylovBasis
 from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.surrogate import Combine, Surrogate, better_conditioned
+from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.realization import Realization
@@ -45,7 +45,8 @@ class KrylovProjection(ABC):
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors."""
         chunks = len(self.basis.chunks)
-        self.basis.extend([shift * self._detuning for shift in shifts], count)
+        # A real backend rejects Python's complex numbers, but would cut NumPy's down to their real part.
+        self.basis.extend([np.asarray(shift * self._detuning).item() for shift in shifts], count)
         if len(self.basis.chunks) > chunks:
             self._project(self.basis.chunks[-1], self.basis.chunks[:-1])
 
@@ -69,7 +70,7 @@ class KrylovProjection(ABC):
         return None
 
     def _well_conditioned(self, realization: Realization) -> Surrogate:
-        realization = better_conditioned(realization, self.strategy.rates)
+        realization = realization.triangularized(self.strategy.rates)
         return Surrogate.of_realization(realization, self.pencil, self.basis.combination())
 
 

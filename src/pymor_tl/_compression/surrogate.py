@@ -11,11 +11,10 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.factors import is_symmetric
-from pymor_tl._dense.realization import Rates, Realization
+from pymor_tl._dense.realization import Realization
 from pymor_tl._dense.system import System, solve
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._models.scaling import good_units
 
 Combine = Callable[[np.ndarray], VectorArray]
 
@@ -89,13 +88,3 @@ class Surrogate:
     def lift_test(self, W: np.ndarray) -> VectorArray:
         """Return test vectors of the surrogate as test vectors of the model."""
         return self.pencil.tests_to_model(self.tests(W))
-
-
-def better_conditioned(realization: Realization, rates: Rates) -> Realization:
-    """Return the same system in coordinates in which rounding does less harm. A second call can gain more."""
-    return _well_scaled(_well_scaled(realization, rates.slowest).triangularized(rates), rates.slowest)
-
-
-def _well_scaled(realization: Realization, slowest_rate: float) -> Realization:
-    system = realization.rounded()
-    return realization.scaled(good_units(system.A, system.B, system.C, None, slowest_rate).columns)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.extended import Extended, power_of_two, product
+from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.resolvent import RefinedResolvent
 from pymor_tl._dense.system import System, solve
@@ -65,21 +65,27 @@ class Realization(NamedTuple):
     def rounded(self) -> System:
         return System.of(self.A.high, self.B.high, self.C.high, RefinedResolvent)
 
-    def scaled(self, units: np.ndarray) -> Realization:
-        """Return the system in about the given units of the states."""
-        d = power_of_two(units)
+    def _balanced(self, start: int) -> Realization:
+        """Balance the states from `start` on among themselves, by powers of 2."""
+        d = np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3])
+        if (d == 1).all():
+            return self
         return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d),
                            self.trial * d, self.test / d)
 
     def triangularized(self, rates: Rates) -> Realization:
-        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
+        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks.
+
+        The better the coordinates, the better their Schur form, so a second call can gain more.
+        """
         result, done = self, 0
         while True:
+            result = result._balanced(done)
             T, Q, size = _schur_with_fast_block(result.A.high[done:, done:], rates.slowest)
             result = result._rotated(done, Q)
             split = result._split(done, T, size) if size < len(T) else None
             if split is None:
-                return result
+                return result._balanced(done)._balanced(0)
             # Where the window sees both scales at once, decoupling them could give residues that cancel.
             is_static = _moduli(T)[:size].min() > rates.static
             result, done = split._decoupled(done, T, size) if is_static else split, done + size

@@ -98,7 +98,21 @@ def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowes
     cancellation[0] /= _USER_BONUS
     eligible = stiffness <= _NEARLY_AS_STIFF * np.nanmin(stiffness)
     best = candidates[np.argmin(np.where(eligible, cancellation, np.inf))]
+    levelled = _levelled(best, connected_components(magnitudes, connection='weak')[1], b, c)
+    if _USER_BONUS * norm(b / levelled) * norm(c * levelled) < norm(b / best) * norm(c * best):
+        best = levelled
     return Units(units.order, units.rows / best, units.columns * best)
+
+
+def _levelled(d: np.ndarray, parts: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Scale each uncoupled part of a model as a whole, so that none drowns the others in `B` or in `C`."""
+    inputs, outputs = (np.sqrt(np.bincount(parts, (x / nonzero(x.max()))**2)) * x.max() for x in (b / d, c * d))
+    gains = np.sqrt(inputs) * np.sqrt(outputs)
+    if not gains.any():
+        return d
+    # A part that is only driven, or only seen, is kept at or under the largest of the others.
+    one_sided = np.where(inputs > 0, np.maximum(inputs / gains.max(), 1), np.minimum(gains.max() / nonzero(outputs), 1))
+    return d * np.where(gains > 0, inputs / nonzero(gains), one_sided)[parts]
 
 
 def _stiffness(A: Matrix, magnitudes: Matrix, d: np.ndarray) -> float:
