@@ -83,7 +83,7 @@ def rule(window, panels=12, octaves=12):
 def states(model, window, nodes):
     A, B, _, _ = standard(model)
     if isinstance(window, tl.FrequencyBand):
-        return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B + 0j)
+        return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B[None] + 0j)
     return spla.expm(nodes[:, None, None] * A) @ B
 
 

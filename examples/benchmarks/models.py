@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.examples import penzl_example
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from scipy.io import loadmat
+from scipy.sparse.linalg import splu
 
 # The sides of the two sources and the two sensors of the grid model, along ξ₁ and ξ₂.
 SOURCES = [((0.2, 0.4), (0.2, 0.4)), ((0.2, 0.4), (0.6, 0.8))]
@@ -24,7 +26,22 @@ def data_file(folder, name):
 
 def load(folder, name):
     """Return a benchmark model by its name."""
-    return penzl_example() if name == 'penzl' else LTIModel.from_mat_file(data_file(folder, f'{name}.mat'))
+    if name == 'penzl':
+        return penzl_example()
+    if name.startswith('plate'):
+        matrices = loadmat(data_file(folder, f'{name}.mat'))
+        return SecondOrderModel.from_matrices(*(matrices[key] for key in ('M', 'E', 'K', 'B', 'Cp')))
+    return LTIModel.from_mat_file(data_file(folder, f'{name}.mat'))
+
+
+def frequency_response(model, frequencies):
+    """Return the transfer function of a model of sparse matrices, from one LU factorization for each frequency."""
+    if isinstance(model, SecondOrderModel):
+        M, E, K, B, C = (operator.matrix for operator in (model.M, model.E, model.K, model.B, model.Cp))
+    else:
+        A, B, C, _, E = model.to_matrices()
+        M, E, K = 0 * A, sps.identity(model.order) if E is None else E, -A
+    return np.array([C @ splu(sps.csc_array(K + s * E + s**2 * M)).solve(B + 0j) for s in 1j * frequencies])
 
 
 def _grid_factors(points):
@@ -63,6 +80,12 @@ def chain(masses, damping=0.01, sensor=50):
     K = sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses))
     A = sps.bmat([[None, identity], [-K, -damping * (identity + K)]], format='csc')
     return LTIModel.from_matrices(A, np.eye(2 * masses, 1, -masses), np.eye(1, 2 * masses, sensor))
+
+
+def ladder(order):
+    """Return an RLC ladder with unit inductances and capacitances, driven and measured at one end."""
+    A = sps.diags([-np.ones(order - 1), -0.2 * (np.arange(order) % 2), np.ones(order - 1)], [-1, 0, 1], format='csc')
+    return LTIModel.from_matrices(A, np.eye(order, 1), np.eye(1, order))
 
 
 def graded_rule(start, end, panels=40, octaves=30):

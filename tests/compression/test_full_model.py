@@ -4,14 +4,13 @@ import weakref
 
 import numpy as np
 import pytest
-import scipy.sparse as sps
 from pymor.bindings.scipy import ScipyBicgStabSolver, ScipyBicgStabSpILUSolver, ScipySpSolveSolver
 from pymor.models.iosys import LTIModel
 from pymor.solvers.interface import Solver
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import pymor_tl as tl
-from models import chain, convection_diffusion, convection_diffusion_response, graded_rule, load
+from models import chain, convection_diffusion, convection_diffusion_response, frequency_response, graded_rule, load
 from pymor_tl._compression.full_model import _FULL_MODELS
 from reference import (
     BAND_REDUCTORS,
@@ -48,12 +47,6 @@ def check_against(fom, window, exact, nodes, weights, order, reductors):
         assert tl.h2_error(fom, rom, window) == pytest.approx(error, rel=0.02)
 
 
-def sampled(fom, frequencies):
-    A, B, C, _, E = fom.to_matrices()
-    E = sps.identity(fom.order) if E is None else E
-    return np.array([C @ spsolve((1j * omega * E - A).tocsc(), B).reshape(B.shape) for omega in frequencies])
-
-
 def test_grid_model_of_order_40000():
     nodes, weights = graded_rule(0, 0.02)
     tracemalloc.start()
@@ -78,7 +71,7 @@ def test_damped_chain_of_order_40000_on_a_band():
     window = tl.FrequencyBand(0.5, 1)
     nodes, weights = rule(window, panels=4, octaves=0)
     fom = chain(20000, damping=0.03)
-    check_against(fom, window, sampled(fom, nodes), nodes, weights, 8, [tl.FLBTReductor, tl.FLIRKAReductor])
+    check_against(fom, window, frequency_response(fom, nodes), nodes, weights, 8, [tl.FLBTReductor, tl.FLIRKAReductor])
 
 
 def test_rail(data):
@@ -96,7 +89,7 @@ def test_rail(data):
     check_against(fom, tl.TimeInterval(100), exact, nodes, weights, 20, [tl.TLBTReductor, tl.TLIRKAReductor])
     window = tl.FrequencyBand(0.01, 0.1)
     nodes, weights = rule(window, panels=2, octaves=2)
-    check_against(fom, window, sampled(fom, nodes), nodes, weights, 20, [tl.FLBTReductor, tl.FLIRKAReductor])
+    check_against(fom, window, frequency_response(fom, nodes), nodes, weights, 20, [tl.FLBTReductor, tl.FLIRKAReductor])
 
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)

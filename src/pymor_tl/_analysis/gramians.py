@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import check_choice
@@ -11,18 +10,19 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.balancing import Balancing
+from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl.settings import limits
 
 
 @entry_point
-def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> VectorArray | np.ndarray:
+def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> VectorArray | np.ndarray:
     """Return a Gramian on a window, in the conventions of `LTIModel.gramian`.
 
     Parameters
     ----------
     model
-        The `LTIModel`. It may be unstable.
+        The `LTIModel` or `SecondOrderModel`. It may be unstable. The states of the latter are those of `to_lti()`.
     window
         As for :func:`h2_norm`.
     typ
@@ -34,8 +34,9 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)
-    if typ.endswith('dense') and 8. * model.order**2 > limits().max_bytes:
-        raise ValueError(f'A dense Gramian of order {model.order} takes {model.order**2 / 2**27:.1f} GiB. Use '
+    order = full.pencil.order
+    if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
+        raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
                          "{'pymor_tl.settings.limits.max_bytes': ...}).")
     surrogate = (full if typ.startswith('c') else full.dual).accurate(Criterion((domain,), states=True))
@@ -47,7 +48,7 @@ def gramian(model: LTIModel, window: WindowLike, typ: str, mu: Any = None) -> Ve
 
 
 @entry_point
-def hsv(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
+def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)

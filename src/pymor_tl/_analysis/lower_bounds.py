@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.lower_bounds import lower_bounds
+from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
 
@@ -18,7 +18,7 @@ _BEST_ACCURACY = 1e-13
 
 
 @entry_point
-def h2_lower_bounds(model: LTIModel, window: WindowLike, mu: Any = None) -> np.ndarray:
+def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return an array whose entry `r` no model of order `r` can beat, for `r` from 0 to the order of `model`.
 
     The entries are absolute errors on a time interval, and hold for stable and unstable models alike. Round-off and
@@ -32,4 +32,4 @@ def h2_lower_bounds(model: LTIModel, window: WindowLike, mu: Any = None) -> np.n
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
-    return np.pad(bounds, (0, model.order + 1 - len(bounds)))
+    return np.pad(bounds, (0, full.pencil.order + 1 - len(bounds)))

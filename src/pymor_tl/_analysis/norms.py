@@ -3,17 +3,18 @@
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.accuracy import ERROR_SHARE
 from pymor_tl._compression.distance import distance
 from pymor_tl._compression.full_model import full_models
+from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike, as_window
 
 
 @entry_point
-def h2_norm(model: LTIModel, window: WindowLike, mu: Any = None) -> float:
+def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
     """Return the H2 norm of a model on a window.
 
     On a time interval this is the L2 norm of the impulse response, without `D`. On a band it is the root of
@@ -22,7 +23,7 @@ def h2_norm(model: LTIModel, window: WindowLike, mu: Any = None) -> float:
     Parameters
     ----------
     model
-        The `LTIModel`.
+        The `LTIModel` or `SecondOrderModel`.
     window
         A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
     mu
@@ -34,19 +35,18 @@ def h2_norm(model: LTIModel, window: WindowLike, mu: Any = None) -> float:
 
 
 @entry_point
-def h2_inner(a: LTIModel, b: LTIModel, window: WindowLike, mu: Any = None) -> float:
+def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
     """Return the inner product of two models that belongs to :func:`h2_norm`."""
     domain = as_window(window)
     pair = full_models(domain, mu, a=a, b=b)
-    first, second = domain.coordinates([full.accurate_system() for full in pair])
-    product = float(np.vdot(first.outputs, second.outputs))
+    product = float(np.vdot(*domain.outputs([full.accurate_system() for full in pair])))
     if not np.isfinite(product):
         raise OverflowError(f'The inner product overflows on {domain}. Shorten the window.')
     return product
 
 
 @entry_point
-def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
+def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
     """Return the windowed norm of `fom - rom`, right to 1% down to a relative error of 1e-10.
 
     On `[0, τ]`, the output error at any time up to `τ` is at most this number times the L2 norm of the input.
@@ -54,7 +54,7 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     Parameters
     ----------
     fom, rom
-        `LTIModel` instances with the same inputs and outputs. Either may be large.
+        Models with the same inputs and outputs. Either may be large.
     window
         As for :func:`h2_norm`.
     relative
@@ -66,8 +66,12 @@ def h2_error(fom: LTIModel, rom: LTIModel, window: WindowLike, relative: bool = 
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
     if not domain.includes_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
         warn('fom and rom differ in D, which the error on a time interval leaves out.')
-    error = distance(full, reduced)
-    return relative_error(error, domain.norm(full.accurate_system(1e-5))) if relative else error
+    error, surrogate = distance(full, reduced)
+    if not relative:
+        return error
+    if surrogate.error > ERROR_SHARE:  # enough for a huge error, but not for the norm
+        surrogate = full.accurate(tolerance=ERROR_SHARE / 10)
+    return relative_error(error, domain.norm(full.with_feedthrough(surrogate.system)))
 
 
 def relative_error(error: float, size: float) -> float:

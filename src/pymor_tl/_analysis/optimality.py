@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from pymor.models.iosys import LTIModel
-
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.optimality import OptimalityReport, defects
+from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike, as_window
 
 # Below this, no surrogate is improved for the sake of a defect.
@@ -14,7 +13,7 @@ _SMALLEST_DEFECT = 1e-9
 
 
 @entry_point
-def optimality(fom: LTIModel, rom: LTIModel, window: WindowLike, mu: Any = None) -> OptimalityReport:
+def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> OptimalityReport:
     """Measure how nearly any reduced model meets the conditions for a least windowed H2 error.
 
     The interpolation defects are (59) to (61) of Das, Krishnaswamy and Majhi, relative to the full model's side of

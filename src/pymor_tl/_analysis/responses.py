@@ -15,6 +15,7 @@ from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._dense.system import System
 from pymor_tl._methods.moments import Moments
+from pymor_tl._models.checks import Model
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
@@ -35,13 +36,13 @@ class _Instants:
 
 
 @entry_point
-def impulse_response(model: LTIModel, times: Any, mu: Any = None) -> np.ndarray:
+def impulse_response(model: Model, times: Any, mu: Any = None) -> np.ndarray:
     """Return `C exp(E⁻¹ A t) E⁻¹ B` at the given times, with no time-stepping error. `D` is left out.
 
     Parameters
     ----------
     model
-        The `LTIModel`.
+        The `LTIModel` or `SecondOrderModel`.
     times
         A sequence of times that are not negative, in any order.
     mu
@@ -110,7 +111,7 @@ class _WindowedTransferFunction:
 
 
 @entry_point
-def transfer_function(model: LTIModel, window: WindowLike, mu: Any = None) -> TransferFunction:
+def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> TransferFunction:
     """Return the windowed transfer function, with its derivative, as a pyMOR `TransferFunction`.
 
     On a time interval it is `G_τ(s)`, the integral of `g(t) exp(-s t)` over the window, without `D`. On a band it is

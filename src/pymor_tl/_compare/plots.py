@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import frequency_response, impulse_response
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, public_window
 
 if TYPE_CHECKING:
@@ -34,14 +34,14 @@ def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, 
 
 
 @entry_point
-def plot_response(fom: LTIModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
+def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
                   entry: tuple[int, int] = (0, 0)) -> Axes:
     """Plot the impulse response, or on a band the gain, in and around the shaded window. Return the axes.
 
     Parameters
     ----------
     fom
-        The full `LTIModel`.
+        The full model.
     roms
         A reduced model, a list of them, or a dict of them by label.
     window
@@ -68,7 +68,7 @@ def plot_response(fom: LTIModel, roms: Any, window: WindowLike, ax: Axes | None 
 
 
 @entry_point
-def plot_error(fom: LTIModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
+def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
     """Plot the Frobenius norm of the error over time or frequency. The arguments are as in :func:`plot_response`."""
     window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
@@ -87,7 +87,7 @@ def _ends(window: PublicWindow) -> tuple[float, float]:
 def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
                mu: Any) -> tuple[np.ndarray, np.ndarray, list[tuple[str, str, np.ndarray]]]:
     """Return the points, the response of `fom`, and the colour, label and response of each reduced model."""
-    check_model(fom, 'fom')
+    fom = first_order_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     low, high = _ends(window)
@@ -101,7 +101,7 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIMo
     roms = roms if np.iterable(roms) else [roms]
     for j, (label, rom) in enumerate(roms.items() if isinstance(roms, Mapping) else ((None, rom) for rom in roms)):
         if rom is not None or label is None:  # a method that failed keeps its colour free
-            check_model(rom, 'Each of roms')
+            rom = first_order_model(rom, 'Each of roms')
             check_same_ports(fom, rom, 'fom and roms')
             yield f'C{j}', f'order {rom.order}' if label is None else str(label), rom
 

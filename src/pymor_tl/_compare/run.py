@@ -12,6 +12,8 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
+from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor
+from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
@@ -23,21 +25,23 @@ from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._compression.full_model import FullModel
-from pymor_tl._models.checks import check_model, parse_mu
+from pymor_tl._models.checks import Model, first_order_model, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
+_SECOND_ORDER = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor)
 
-def compare(fom: LTIModel, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
+
+def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
     """Reduce a model with several methods and to several orders, and measure every result on the window.
 
     Parameters
     ----------
     fom
-        The `LTIModel`.
+        The `LTIModel` or `SecondOrderModel`.
     window
         As for :func:`h2_norm`.
     orders
@@ -55,7 +59,7 @@ def compare(fom: LTIModel, window: WindowLike, orders: Any, reductors: Any = Non
     `stable`, `seconds`, `note` and `rom`. A method that fails gives a row that says why. Each method's first row
     bears the time for what it then keeps, such as a compression or Gramians.
     """
-    check_model(fom, 'fom')
+    given, fom = fom, first_order_model(fom, 'fom')
     window, mu = public_window(window), parse_mu(mu, fom)
     orders = unwrap(orders)
     orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
@@ -70,7 +74,7 @@ def compare(fom: LTIModel, window: WindowLike, orders: Any, reductors: Any = Non
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, fom.with_(), window, mu, FullModel.of(fom, mu, as_window(window)))
+        make = partial(_reductor, method, given.with_(), window, mu, FullModel.of(fom, mu, as_window(window)))
         for order in orders:
             row = Row(name, order, lower_bound=np.nan if bounds is None else float(bounds[order]))
             rows.append(_filled(row, make, fom, window, mu))
@@ -96,14 +100,15 @@ def _methods(reductors: Any, window: PublicWindow) -> dict[str, Any]:
     return methods
 
 
-def _reductor(method: Any, fom: LTIModel, window: PublicWindow, mu: Mu, full: FullModel) -> Any:
+def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu, full: FullModel) -> Any:
     if not callable(method):
         return method
     # pyMOR would return a model without meaning, or let its Lyapunov solver diverge for long.
     if issubclass(method, BTReductor) and (pole := unstable_pole(full)) is not None:
         raise ValueError(f'The model is unstable (a pole is {pole:.3g}), and BT needs a stable one.')
-    arguments = (fom, window) if issubclass(method, WindowedReductor) else (fom,)
-    return method(*arguments, mu=mu)
+    if issubclass(method, WindowedReductor):
+        return method(fom, window, mu=mu)
+    return method(fom if issubclass(method, _SECOND_ORDER) else first_order_model(fom, 'fom'), mu=mu)
 
 
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
@@ -114,9 +119,10 @@ def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWind
         try:
             reductor = make()
             start = perf_counter()
-            rom = reductor.reduce(row.order)
+            # A second-order model has two states for each unknown.
+            rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, _SECOND_ORDER) else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
-            row = replace(row, stable=bool(rom.poles().real.max() < 0))
+            row = replace(row, stable=bool(first_order_model(rom, 'rom').poles().real.max() < 0))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
             row = replace(row, defect=optimality(fom, rom, window, mu).worst)
         except Exception as error:  # whatever goes wrong in one method is that row's result

@@ -5,8 +5,6 @@ from pymor_tl._compression.surrogate import Limit, Surrogate
 
 ACCURACY = 1e-8
 """Norms, Gramians and responses are asked of the surrogate to this relative accuracy. A miss by 10 is reported."""
-FIRST_TRY = 1e-4
-"""The accuracy of the first surrogate for an error of unknown size."""
 ERROR_SHARE = 0.01
 """A surrogate is asked to be within this share of an error that is measured on it. A miss by 2 is reported."""
 ROUND_OFF = 1e-12

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from pymor_tl._compression.criteria import Criterion, difference
 from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
+from pymor_tl._compression.second_order import CarefulSecondOrderGalerkin, SecondOrderGalerkin
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.stages import KrylovStages
 from pymor_tl._compression.surrogate import Limit, Surrogate
@@ -13,7 +14,10 @@ from pymor_tl._windows.interface import UndampedPoleError, Window
 # The projections in the order in which they are tried, each with the factor on its shifts. The careful ones come in
 # pairs, since only a second of its kind can show how good such a projection is.
 _ATTEMPTS: list[tuple[type[KrylovProjection], float]] = [
+    (SecondOrderGalerkin, 1.), (CarefulSecondOrderGalerkin, 0.95), (CarefulSecondOrderGalerkin, 1.05),
     (Galerkin, 1.), (ExactGalerkin, 0.93), (ExactGalerkin, 1.07), (ShiftInvert, 0.87), (ShiftInvert, 1.13)]
+# Once a projection has come within this change, later ones may take so many times its states, or the least size.
+_CONVERGING, _SIZE_FACTOR, _LEAST_SIZE = 1e-4, 3, 200
 # Below this relative error, another projection would gain too little for its cost.
 _SETTLED = 1e-13
 # The distance of two projections is one random sample of their rounding errors, and the least of several is taken.
@@ -46,6 +50,8 @@ class Compression:
                     raise
                 failures.append(failure)
                 continue
+            if surrogate.limit is not Limit.SIZE and surrogate.error < _CONVERGING:
+                max_size = min(max_size, max(_SIZE_FACTOR * surrogate.system.order, _LEAST_SIZE))
             # Two projections that agree are both right, whatever their own estimates say.
             for j, other in enumerate(surrogates):
                 distance = _MARGIN * difference(other, surrogate, criterion)
@@ -54,7 +60,7 @@ class Compression:
             roundings.append(rounding)
             best = _best(surrogates, roundings)
             # Another projection would need as many vectors.
-            too_small = surrogate.limit is Limit.SIZE and min(roundings) <= surrogate.error
+            too_small = best.limit is Limit.SIZE and min(roundings) <= best.error
             if best.error <= max(acceptable, _SETTLED) or too_small:
                 break
         if failures and not (surrogates and best.error < 1):
@@ -63,7 +69,7 @@ class Compression:
 
     def drop_factorizations(self) -> None:
         for stages in self._stages.values():
-            stages.projection.drop_factorizations()
+            stages.basis.solves.keep([])
 
     def _converge(self, attempt: int, criterion: Criterion, tolerance: float, max_size: int) -> tuple[Surrogate, float]:
         # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
@@ -75,7 +81,7 @@ class Compression:
         return result
 
     def _limit(self, surrogate: Surrogate) -> Limit:
-        solver_error = max(stages.basis.solver_error for stages in self._stages.values())
+        solver_error = max(stages.basis.solves.solver_error for stages in self._stages.values())
         if solver_error > max(_LOOSE_SOLVER, surrogate.error / _SOLVER_AMPLIFICATION):
             return Limit.SOLVER
         return surrogate.limit or Limit.ROUND_OFF

@@ -11,7 +11,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
-_LIFTED_SAMPLES = 4
+_LIFTED_SAMPLES, _MIXED_SAMPLES = 4, 16
 # A larger ratio counts as infinite, so that its square cannot overflow.
 _HUGE = 1e100
 
@@ -43,15 +43,17 @@ class Change(NamedTuple):
     states: float
     cancellation: float
     """How many times larger `‖C‖ ‖x‖` is than the outputs. Round-off grows by this factor."""
+    watched: float
+    """The difference in those states that show a wave on its way: all of them, or the displacements."""
 
     def error(self, of_states: bool) -> float:
         """Estimate the relative error of the worse surrogate."""
         # Outputs can agree for long while a wave is still on its way to a sensor; the states cannot. Outputs converge
         # at best as their square.
-        return self.states if of_states else max(self.outputs, self.states**2)
+        return self.states if of_states else max(self.outputs, self.watched**2)
 
 
-UNKNOWN = Change(np.inf, np.inf, 1.)
+UNKNOWN = Change(np.inf, np.inf, 1., np.inf)
 
 
 def change(coarse: Surrogate, fine: Surrogate, samples: SampleSet) -> Change:
@@ -59,11 +61,28 @@ def change(coarse: Surrogate, fine: Surrogate, samples: SampleSet) -> Change:
     old, new = samples.sample_states([coarse.system, fine.system])
     outputs = fine.system.C @ new
     states = fine.trial @ new
-    size = norm(states)
+    size, watched_size = norm(states), norm(states[::fine.watched_stride])
     states[:len(coarse.trial)] -= coarse.trial @ old
     cancellation = _ratio(norm(fine.system.C) * norm(new), norm(outputs))
     return Change(_ratio(norm(outputs - coarse.system.C @ old), norm(outputs)), _ratio(norm(states), size),
-                  min(cancellation, _ratio(norm(fine.pencil.C.norm()) * size, norm(outputs))))
+                  min(cancellation, _ratio(norm(fine.pencil.C.norm()) * size, norm(outputs))),
+                  _ratio(norm(states[::fine.watched_stride]), watched_size))
+
+
+def error_frequency(coarse: Surrogate, fine: Surrogate, window: Window) -> float:
+    """Return the root mean square frequency of what two surrogates in nested bases differ by on an interval."""
+    old, new = window.sample_states([coarse.system, fine.system])
+    # A few random combinations of the samples have about the norm of all.
+    mix = np.random.default_rng(0).normal(size=(new.shape[1], _MIXED_SAMPLES))
+    sizes = []
+    for X, Y in ((old @ mix, new @ mix), (coarse.system.A @ (old @ mix), fine.system.A @ (new @ mix))):
+        states = fine.trial @ Y
+        states[:len(coarse.trial)] -= coarse.trial @ X
+        sizes.append([norm(fine.system.C @ Y - coarse.system.C @ X), norm(states[::fine.watched_stride])])
+    (outputs, states), rates = sizes
+    watched = norm((fine.trial @ (new @ mix))[::fine.watched_stride])
+    outputs_lead = _ratio(outputs, norm(fine.system.C @ new @ mix)) > _ratio(states, watched)**2
+    return _ratio(rates[0], outputs) if outputs_lead else _ratio(rates[1], states)
 
 
 def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> float:

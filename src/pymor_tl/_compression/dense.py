@@ -105,9 +105,9 @@ class DenseStages:
     def _standard_form(self, matrices: Matrices) -> Surrogate:
         surrogate = Surrogate.of(matrices, self.pencil, self.pencil.A.source.from_numpy)
         if matrices.E is None:
-            return surrogate
+            return surrogate.modal_if_resonant()
         # The standard form of a well-scaled pencil need not be well scaled.
         A, B, C = surrogate.system.A, surrogate.system.B, surrogate.system.C
         units = good_units(A, B, C, None, self.rates.slowest)
         return replace(surrogate, system=System.of(units.operator(A), units.tests.transpose(B), C * units.columns),
-                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows)
+                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows).modal_if_resonant()

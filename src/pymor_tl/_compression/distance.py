@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_tl._compression.accuracy import ERROR_SHARE, FIRST_TRY, report_error
+from pymor_tl._compression.accuracy import ERROR_SHARE, report_error
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.shifts import ShiftStrategy
@@ -22,9 +22,9 @@ class _Measurement(NamedTuple):
     """The error over the norm of each model without its `D`, which is what the estimate of a surrogate refers to."""
 
 
-def distance(full: FullModel, reduced: FullModel) -> float:
-    """Return the norm of the difference, and warn where either surrogate is too inaccurate for it."""
-    first, second = full.surrogate(FIRST_TRY), reduced.surrogate(FIRST_TRY)
+def distance(full: FullModel, reduced: FullModel) -> tuple[float, Surrogate]:
+    """Return the norm of the difference and the surrogate of `full`. Warn where a surrogate is too inaccurate."""
+    first, second = full.first_surrogate(), reduced.first_surrogate()
     # Equal feedthroughs cancel before they can cost digits.
     D = full.D - reduced.D
     error, shares = _measure(full.window, first, second, D)
@@ -40,12 +40,12 @@ def distance(full: FullModel, reduced: FullModel) -> float:
             error, shares = _measure(full.window, first, second, D)
     report_error(first, shares[0])
     report_error(second, shares[1])
-    return error
+    return error, first
 
 
 def small_model(matrices: Matrices, window: Window) -> FullModel:
     """Return a reduced model without `D`, so that it can be measured as carefully as a user's model."""
-    pencil = MatrixPencil.of_matrices(matrices, ShiftStrategy.of(window).rates.slowest)
+    pencil = MatrixPencil.of(matrices, ShiftStrategy.of(window).rates.slowest)
     return _SmallModel(pencil, np.zeros((len(pencil.C), len(pencil.B))), window)
 
 
@@ -68,7 +68,6 @@ class _SmallModel(FullModel):
 
 
 def _measure(window: Window, first: Surrogate, second: Surrogate, D: np.ndarray) -> _Measurement:
-    a, b = window.coordinates([first.system.with_(D=D), second.system])
-    error = norm(a.outputs - b.outputs)
-    sizes = norm(first.system.C @ a.states), norm(second.system.C @ b.states)
+    a, b = window.outputs([first.system.with_(D=D), second.system])
+    error, sizes = norm(a - b), (window.norm(first.system) if D.any() else norm(a), norm(b))
     return _Measurement(error, [error / size if size else np.inf for size in sizes])

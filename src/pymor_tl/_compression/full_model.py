@@ -17,7 +17,7 @@ from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._models.checks import check_same_ports, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
@@ -31,6 +31,8 @@ _LARGEST_STEP = 1e-4
 _MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
 # A compression that meets the size limit with a larger relative error than this is of no use.
 _USEFUL = 0.1
+# The first surrogate for an error has the first relative accuracy, or the second if its order is small.
+_ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
 _KEPT_WINDOWS = 4
 
 _FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDictionary()
@@ -103,15 +105,20 @@ class FullModel:
                              f'{RAISE_LIMIT.format(name)}.')
         return surrogate
 
+    def first_surrogate(self, criterion: Criterion | None = None) -> Surrogate:
+        """Return a surrogate for an error of unknown size. A fair one saves a second try, unless it is dear."""
+        surrogate = self.surrogate(_ROUGH, criterion)
+        return self.surrogate(_FAIR, criterion) if surrogate.system.order <= _CHEAP_ORDER else surrogate
+
     def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> Surrogate:
         """Return a surrogate for norms, Gramians and responses."""
         surrogate = self.surrogate(tolerance, criterion)
         report_accuracy(surrogate, tolerance)
         return surrogate
 
-    def accurate_system(self, tolerance: float = ACCURACY) -> System:
+    def accurate_system(self) -> System:
         """Return an accurate surrogate's system, with `D`."""
-        return self.with_feedthrough(self.accurate(tolerance=tolerance).system)
+        return self.with_feedthrough(self.accurate().system)
 
     def with_feedthrough(self, system: System) -> System:
         """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
@@ -127,10 +134,9 @@ class FullModel:
         return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
 
 
-def full_models(window: Window, mu: Any, **models: Any) -> list[FullModel]:
+def full_models(window: Window, mu: Any, **arguments: Any) -> list[FullModel]:
     """Check the model arguments of a public function, given by their names, and return them at `mu`."""
-    for name, model in models.items():
-        check_model(model, name)
+    models = {name: first_order_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
     for other in others:
         check_same_ports(first, other, ' and '.join(models))

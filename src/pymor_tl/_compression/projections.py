@@ -14,7 +14,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.krylov import KrylovBasis, RefinedKrylovBasis
+from pymor_tl._compression.krylov import Basis, KrylovBasis
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended
@@ -31,12 +31,15 @@ _SYMMETRIC = 1e-12
 class KrylovProjection(ABC):
     """A growing basis with the projection onto it."""
 
-    _basis_type = KrylovBasis
+    _refined = False
 
     def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
         """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
         self.pencil, self.strategy, self._detuning = pencil, strategy, detuning
-        self.basis = self._basis_type(pencil, strategy.starts_from_input)
+        self.basis = self._new_basis()
+
+    def _new_basis(self) -> Basis:
+        return KrylovBasis(self.pencil, self.strategy.starts_from_input, self._refined)
 
     @classmethod
     def applies_to(cls, pencil: Pencil) -> bool:
@@ -49,9 +52,6 @@ class KrylovProjection(ABC):
         self.basis.extend([np.asarray(shift * self._detuning).item() for shift in shifts], count)
         if len(self.basis.chunks) > chunks:
             self._project(self.basis.chunks[-1], self.basis.chunks[:-1])
-
-    def drop_factorizations(self) -> None:
-        self.basis.solves.clear()
 
     @abstractmethod
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
@@ -110,13 +110,13 @@ class Galerkin(KrylovProjection):
         A, B, C, E = self._matrices(size)
         noise = np.random.default_rng(0).uniform(-EPS, EPS, (2, size, size))
         A, E = A + np.abs(A).max() * noise[0], None if E is None else E + np.abs(E).max() * noise[1]
-        twin = Surrogate.of(Matrices(A, B, C, E), self.pencil, self.basis.combination())
+        twin = Surrogate.of(Matrices(A, B, C, E), self.pencil, self.basis.combination()).modal_if_resonant()
         return replace(twin, system=twin.system.perturbed())
 
     def surrogate(self, size: int) -> Surrogate:
         pencil, combine = self.pencil, self.basis.combination()
         A, _, _, E = matrices = self._matrices(size)
-        surrogate = Surrogate.of(matrices, pencil, combine)
+        surrogate = Surrogate.of(matrices, pencil, combine).modal_if_resonant()
         radius = surrogate.system.exp.radius
         if radius <= _STIFF * self.strategy.rates.slowest or radius <= _STIFF * np.abs(surrogate.system.poles).min():
             return surrogate
@@ -131,7 +131,7 @@ class Galerkin(KrylovProjection):
 class ExactGalerkin(KrylovProjection):
     """The same in extended precision. Only the rounding of `V` is left, and for a symmetric pencil only its square."""
 
-    _basis_type = RefinedKrylovBasis
+    _refined = True
 
     @classmethod
     def applies_to(cls, pencil: Pencil) -> bool:
@@ -153,7 +153,7 @@ class ShiftInvert(KrylovProjection):
     vector, and that modes far faster than `σ` are lost.
     """
 
-    _basis_type = RefinedKrylovBasis
+    _refined = True
 
     def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
         super().__init__(pencil, strategy, detuning)

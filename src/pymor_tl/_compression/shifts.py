@@ -6,6 +6,7 @@ over the poles that the last surrogate shows. The odd digits keep a shift off a 
 
 import math
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,8 +35,11 @@ class ShiftStrategy(ABC):
         """The time scales of the window."""
 
     @abstractmethod
-    def shifts(self, poles: np.ndarray) -> list[complex]:
-        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none.
+
+        Where there are waves, `error_frequency` tells where the last stage has changed most.
+        """
 
     def wave_phase(self, poles: np.ndarray) -> float:
         """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
@@ -55,8 +59,9 @@ class _TimeShifts(ShiftStrategy):
     _MAX_GROWTH = 64
     # Modes that have decayed by `exp` of these at the start or at the end of the window need no shift of their own.
     _GONE_AT_START, _GONE_AT_END = 100, 20
-    # Fewer poles than this do not tell whether a model has waves. Their frequency is this quantile of the poles'.
-    _LEAST_POLES, _WAVE_QUANTILE = 32, 0.9
+    # A few resonances converge from any shift. So many lasting oscillations stand for waves, even among far more slow
+    # poles, which a low shift finds without end on a long line. The frequency of the waves is the given quantile.
+    _LEAST_WAVES, _WAVE_QUANTILE = 12, 0.9
 
     @property
     def rates(self) -> Rates:
@@ -66,18 +71,16 @@ class _TimeShifts(ShiftStrategy):
         end, frequencies = self.window.high, np.abs(poles.imag)
         waves = frequencies > np.maximum(self._SCALE / end, 2 * np.abs(poles.real))
         lasting = frequencies[waves & (poles.real * end > -self._GONE_AT_END)]
-        mostly_waves = len(poles) >= self._LEAST_POLES and 2 * waves.sum() > len(poles) and len(lasting)
-        return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if mostly_waves else 0.
+        return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if len(lasting) >= self._LEAST_WAVES else 0.
 
-    def shifts(self, poles: np.ndarray) -> list[complex]:
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         start, end = self.window.low, self.window.high
         first = self._FIRST / end
-        # Waves are followed best from just above their frequency, and growth from just beyond its rate. Rounding
-        # lets stages share a shift.
-        if phase := self.wave_phase(poles):
-            first *= 2**math.ceil(math.log2(phase / self._SCALE))
-        else:
-            first *= 1 + min(int(poles.real.max(initial=0) * end / self._SCALE), self._MAX_GROWTH)
+        if error_frequency:
+            # A real shift resolves waves best around its own size. Rounding lets stages share it.
+            return [first * 2**round(math.log2(max(error_frequency * end / self._SCALE, 1)))]
+        # Growth is followed best from just beyond its rate.
+        first *= 1 + min(int(poles.real.max(initial=0) * end / self._SCALE), self._MAX_GROWTH)
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = min(np.abs(poles).max(initial=0), self._GONE_AT_START / start if start else np.inf)
         rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
@@ -96,15 +99,15 @@ class _BandShifts(ShiftStrategy):
     _RATIO = 20
     # The ladder gains a rung for so many poles of the surrogate, up to the second number of rungs.
     _POLES_PER_RUNG, _MAX_RUNGS = 8, 12
-    # A band with this many resonances gets more shifts, at the following shares of its length.
-    _MANY_RESONANCES = 16
-    _EXTRA_PLACES = (0.99, 0.03, 0.75, 0.25)
+    # A band with so many resonant poles gets more shifts, at these shares of its length. Each saves vectors, and costs
+    # a factorization.
+    _EXTRA_PLACES: ClassVar = {16: (0.95, 0.08), 128: (0.75, 0.25)}
 
     @property
     def rates(self) -> Rates:
         return Rates(self.window.low, self.window.high)
 
-    def shifts(self, poles: np.ndarray) -> list[complex]:
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         low, length = self.window.low, self.window.length
         slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
         first = low + self._MIDDLE * length
@@ -117,8 +120,10 @@ class _BandShifts(ShiftStrategy):
         shifts = [frequency * 1j + self._OFFSET * min(frequency, length / 2) for frequency in frequencies]
 
         resonant = (self.window.resolution(poles) < length / 8) & (np.abs(poles.imag) > first / 4)
-        if np.count_nonzero(resonant) >= max(self._MANY_RESONANCES, len(poles) / 4):
-            shifts += [shifts[0].real + 1j * (low + place * length) for place in self._EXTRA_PLACES]
+        count = np.count_nonzero(resonant)
+        for least, places in self._EXTRA_PLACES.items():
+            if count >= max(least, len(poles) / 4):
+                shifts += [shifts[0].real + 1j * (low + place * length) for place in places]
         return shifts
 
 

@@ -1,6 +1,6 @@
 """Grows one Krylov projection in stages until successive surrogates agree."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +8,13 @@ from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
 from pymor_tl._base.runtime import one_blas_thread
-from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change
+from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
 from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._compression.verification import mismatch
 from pymor_tl._dense.factors import EPS
+from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._methods.moments import LARGEST_EXPONENT
 from pymor_tl._windows.interface import UndampedPoleError
 
@@ -47,6 +48,7 @@ class KrylovStages:
         self.projection, self.basis, self.strategy = projection, projection.basis, projection.strategy
         self.window = self.strategy.window
         self._sizes: list[int] = []
+        self._references: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
         self._changes: dict[tuple[int, SampleSet], Change] = {}
 
@@ -100,7 +102,7 @@ class KrylovStages:
 
     def _mismatch(self, stage: int, cancellation: float) -> Change:
         surrogate = self._surrogate(stage)
-        references = [reference for reference in self.basis.references if reference.size < self._sizes[stage]]
+        references = self.basis.solves.references[:self._references[stage]]
         return surrogate.system.memo(('mismatch', cancellation),
                                      lambda: mismatch(surrogate, references, self.window, cancellation))
 
@@ -109,8 +111,10 @@ class KrylovStages:
         gain = 1. if criterion.states else max(1., last.cancellation)
         stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
 
+        states = last.states if criterion.states else last.watched
+
         def is_within(noise: float) -> bool:
-            return last.states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS)
+            return states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS)
 
         if is_within(_NOISE):
             return True
@@ -136,13 +140,23 @@ class KrylovStages:
             if size + count > max_size:
                 break
             poles = self._surrogate(len(self._sizes) - 1).system.poles if size else np.zeros(0)
-            shifts = self.strategy.shifts(poles)
+            shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
                 self.projection.extend(shifts, count)
             if len(basis) > size:
                 self._sizes.append(len(basis))
+                self._references.append(len(basis.solves.references))
                 _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
         return stage < len(self._sizes)
+
+    def _error_frequency(self) -> float:
+        """Return the frequency of the last change, as far out as any request may look, or 0 if that is unknown."""
+        stage = len(self._sizes) - 1
+        for window in (hankel_support(self.window), self.window) if stage else ():
+            with suppress(OverflowError):
+                frequency = error_frequency(self._surrogate(stage - 1), self._surrogate(stage), window)
+                return min(frequency, np.abs(self._surrogate(stage).system.poles).max())
+        return 0.
 
     def _surrogate(self, stage: int) -> Surrogate:
         surrogate = self._surrogates.pop(stage, None) or self.projection.surrogate(self._sizes[stage])

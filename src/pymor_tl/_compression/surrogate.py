@@ -10,13 +10,17 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.factors import is_symmetric
+from pymor_tl._dense.factors import is_symmetric, norm
+from pymor_tl._dense.modal import Diagonalization
 from pymor_tl._dense.realization import Realization
 from pymor_tl._dense.system import System, solve
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
 
 Combine = Callable[[np.ndarray], VectorArray]
+
+# Below this order, a modal form saves too little.
+_MODAL_ORDER = 64
 
 
 class Limit(Enum):
@@ -44,6 +48,8 @@ class Surrogate:
     """An estimate of its relative error."""
     limit: Limit | None = None
     """Set where no better surrogate can be had."""
+    watched_stride: int = 1
+    """Every coefficient of this many tells whether a wave is still on its way to a sensor."""
 
     @classmethod
     def of(cls, matrices: Matrices, pencil: Pencil, combine: Combine, rotation: np.ndarray | None = None) -> Surrogate:
@@ -63,6 +69,19 @@ class Surrogate:
         if rotation is not None:
             trial, test = rotation @ trial, rotation @ test
         return cls(System.of(A, B, C), trial, test, combine, combine, pencil)
+
+    def modal_if_resonant(self) -> Surrogate:
+        """Return the surrogate in modal form if it has many oscillations, and that form is as accurate."""
+        A = self.system.A
+        if len(A) < _MODAL_ORDER or norm(A - A.T) < norm(A + A.T):
+            return self
+        return self.diagonalized(Diagonalization.of(A))
+
+    def diagonalized(self, modal: Diagonalization | None) -> Surrogate:
+        if modal is None:
+            return self
+        return replace(self, system=modal.system(self.system.B, self.system.C), trial=self.trial @ modal.X,
+                       test=self.test @ modal.inverse.T)
 
     @classmethod
     def of_realization(cls, realization: Realization, pencil: Pencil, combine: Combine) -> Surrogate:

@@ -11,10 +11,9 @@ import numpy as np
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.criteria import UNKNOWN, Change
-from pymor_tl._compression.krylov import Reference
+from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
-from pymor_tl._dense.system import solve
 from pymor_tl._windows.interface import Window
 
 
@@ -23,11 +22,11 @@ def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Wind
     system, C = surrogate.system, surrogate.pencil.C
     references = [reference for reference in references if reference.state.norm()[0]]
     if not references:
-        return Change(0., 0., cancellation)
-    solutions = [solve(shift * np.eye(system.order) - system.A, system.B @ inputs) for shift, inputs, *_ in references]
+        return Change(0., 0., cancellation, 0.)
+    solutions = [system.state_at(shift, inputs) for shift, inputs, _ in references]
     real, imag = (surrogate.states(np.hstack([part(x) for x in solutions])) for part in (np.real, np.imag))
     states, outputs = 0., 0.
-    for j, (_, _, state, _) in enumerate(references):
+    for j, (_, _, state) in enumerate(references):
         differences = real[j] - state.real
         differences.append(imag[j] - state.imag)
         size = state.norm()[0]
@@ -37,7 +36,7 @@ def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Wind
         outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
     amplification = _amplification(system.poles, np.array([reference.shift for reference in references]), window)
     outputs = max(states, outputs * cancellation if outputs else 0)
-    return Change(outputs * amplification, states * amplification, cancellation)
+    return Change(outputs * amplification, states * amplification, cancellation, 0.)
 
 
 def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> float:

@@ -28,6 +28,9 @@ class Exponential:
         magnitudes = np.abs(self.A)
         return float(max(magnitudes.sum(axis=0).max(), magnitudes.sum(axis=1).max()))
 
+    def transposed(self) -> 'Exponential':
+        return _TransposedExponential(self)
+
     def halvings(self, time: float) -> list[float]:
         """Return `time`, `time / 2`, ... down to the first that needs no squaring."""
         times = [time]
@@ -71,7 +74,7 @@ class Exponential:
         return total
 
 
-class TransposedExponential(Exponential):
+class _TransposedExponential(Exponential):
     """The exponential of the transpose, sharing the squares."""
 
     def __init__(self, original: Exponential) -> None:

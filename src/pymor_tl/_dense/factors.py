@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as spla
 
 EPS = float(np.finfo(float).eps)
+_BLOCK = 48
 
 
 def norm(X: np.ndarray) -> float:
@@ -25,7 +26,10 @@ def nonzero(scales: np.ndarray) -> np.ndarray:
 def compress(Z: np.ndarray) -> np.ndarray:
     """Return a narrow `Y` with `Y Yᵀ = Z Zᵀ`, each row accurate to its own round-off."""
     scales = nonzero(row_norms(Z))[:, None]
-    R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)[1:]
+    tall = (Z / scales).T
+    if len(Z) >= _BLOCK and len(tall) > 2 * len(Z):  # pivoting is several times slower, so it gets a square matrix
+        tall = np.triu(spla.lapack.dgeqrt(_BLOCK, tall, overwrite_a=True)[0][:len(Z)])
+    R, pivots = spla.qr(tall, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)[1:]
     rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
     Y = np.empty((len(Z), rank))
     Y[pivots] = R[:rank].T

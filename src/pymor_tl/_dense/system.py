@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.exponential import Exponential, TransposedExponential
+from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import perturbed
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
 
@@ -54,7 +54,7 @@ class System:
     def dual(self) -> System:
         """The transposed system."""
         D = None if self.D is None else self.D.T
-        return System(TransposedExponential(self.exp), self.resolvent.transposed(), self.C.T, self.B.T, D)
+        return type(self)(self.exp.transposed(), self.resolvent.transposed(), self.C.T, self.B.T, D)
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:
@@ -77,6 +77,14 @@ class System:
         """
         A, B, C = (perturbed(X, seed) for X in (self.A, self.B, self.C))
         return System.of(A, B, C, RefinedResolvent)
+
+    def state_at(self, shift: complex, inputs: np.ndarray) -> np.ndarray:
+        """Return `(shift I - A)⁻¹ B inputs` for one shift, which needs no Schur form."""
+        return solve(shift * np.eye(self.order) - self.A, self.B @ inputs)
+
+    def responses(self, shifts: np.ndarray) -> np.ndarray:
+        """Return the transfer function without `D`, indexed by shift, input and output."""
+        return np.tensordot(self.resolvent.sweep(shifts, self.B), self.C, (2, 1))
 
     def project(self, V: np.ndarray, W: np.ndarray) -> System:
         """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""

@@ -4,18 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl.settings import limits
 
+Model = LTIModel | SecondOrderModel
 
-def check_model(model: Any, name: str) -> None:
-    """Raise unless `model` is a continuous-time `LTIModel` with states, inputs and outputs."""
+
+def first_order_model(model: Any, name: str) -> LTIModel:
+    """Return a model as an `LTIModel`. Raise unless it is in continuous time, and has states, inputs and outputs."""
+    model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     if not isinstance(model, LTIModel):
         advice = 'Convert it with to_lti().' if hasattr(model, 'to_lti') else 'See LTIModel.from_matrices.'
-        raise TypeError(f'{name} must be an LTIModel, not a {type(model).__name__}. {advice}')
+        raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
     if model.sampling_time > 0:
         raise NotImplementedError(f'{name} is a discrete-time model (sampling_time={model.sampling_time:g}), which is '
                                   'not supported. Give a continuous-time model.')
@@ -24,6 +27,7 @@ def check_model(model: Any, name: str) -> None:
     if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
         raise ValueError(f'{name} has too many inputs or outputs to hold B and C as arrays. Use fewer, or raise '
                          "'pymor_tl.settings.limits.max_bytes' with pymor.core.defaults.set_defaults.")
+    return model
 
 
 def check_same_ports(first: LTIModel, second: LTIModel, names: str) -> None:

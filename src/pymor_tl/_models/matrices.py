@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockOperatorBase
 from pymor.operators.constructions import ConcatenationOperator, IdentityOperator, LincombOperator, ZeroOperator
 from pymor.operators.interface import Operator
@@ -37,10 +38,22 @@ class _NoMatrixError(Exception):
     pass
 
 
-def holds_numpy_data(space: VectorSpace) -> bool:
+def model_matrices(model: LTIModel, mu: Mu, small: bool) -> Matrices | None:
+    """Return the matrices of a model that is made of them. A `small` one on NumPy data is turned into them."""
+    if not _holds_numpy_data(model.solution_space):
+        return None
+    read = thin_matrix if small else stored_matrix
+    A, E = read(model.A, mu, 'A'), read(model.E, mu, 'E')
+    if A is None or E is None:
+        return None
+    return Matrices(A, thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'),
+                    None if isinstance(model.E, IdentityOperator) else E)
+
+
+def _holds_numpy_data(space: VectorSpace) -> bool:
     """Tell whether the vectors of a space are NumPy arrays, or blocks of them."""
     if isinstance(space, BlockVectorSpace):
-        return all(holds_numpy_data(subspace) for subspace in space.subspaces)
+        return all(_holds_numpy_data(subspace) for subspace in space.subspaces)
     return isinstance(space, NumpyVectorSpace)
 
 

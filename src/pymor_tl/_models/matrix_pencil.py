@@ -13,20 +13,18 @@ from operator import add
 
 import numpy as np
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
-from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
-from pymor_tl._models.checks import checked_initial_state
-from pymor_tl._models.matrices import Matrices, Matrix, dense, holds_numpy_data, stored_matrix, thin_matrix
+from pymor_tl._models.matrices import Matrices, Matrix, dense
 from pymor_tl._models.pencil import ExtendedMatrices, Pencil, Source
-from pymor_tl._models.scaling import Rescaling, good_units
+from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import faster_solver
 
@@ -47,37 +45,28 @@ class MatrixPencil(Pencil):
     model_space: VectorSpace
     model_solves: ModelSolves | None
 
-    @classmethod
-    def of(cls, model: LTIModel, mu: Mu, dense_order: int, slowest_rate: float) -> MatrixPencil | None:
-        """Return the pencil of a model that is made of matrices, or is small enough to be turned into them."""
-        if not holds_numpy_data(model.solution_space):
-            return None
-        read = thin_matrix if model.order <= dense_order else stored_matrix
-        A, E = read(model.A, mu, 'A'), read(model.E, mu, 'E')
-        if A is None or E is None:
-            return None
-        matrices = Matrices(A, thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'),
-                            None if isinstance(model.E, IdentityOperator) else E)
-        return cls.of_matrices(matrices, slowest_rate, checked_initial_state(model, mu), ModelSolves.of(model, mu))
-
-    @classmethod
-    def of_matrices(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray | None = None,
-                    model_solves: ModelSolves | None = None) -> MatrixPencil:
+    @staticmethod
+    def of(matrices: Matrices, slowest_rate: float, initial_state: VectorArray | None = None,
+           model_solves: ModelSolves | None = None) -> MatrixPencil:
         """Return the pencil in good units, for a window on which slower rates all look alike."""
-        A, B, C, E = matrices
-        units, space = good_units(A, B, C, E, slowest_rate), NumpyVectorSpace(len(B))
+        return MatrixPencil.in_units(matrices, good_units(*matrices, slowest_rate), initial_state, model_solves)
+
+    @staticmethod
+    def in_units(matrices: Matrices, units: Units, initial_state: VectorArray | None,
+                 model_solves: ModelSolves | None) -> MatrixPencil:
+        (A, B, C, E), space = matrices, NumpyVectorSpace(len(matrices.B))
         initial_state = space.empty() if initial_state is None else initial_state
-        return cls(NumpyMatrixOperator(units.operator(A)),
-                   IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
-                   space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
-                   space.from_numpy(units.states.dual(initial_state.to_numpy().real)),
-                   matrices, units.states, units.tests, initial_state.space, model_solves)
+        return MatrixPencil(NumpyMatrixOperator(units.operator(A)),
+                            IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
+                            space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
+                            space.from_numpy(units.states.dual(initial_state.to_numpy().real)),
+                            matrices, units.states, units.tests, initial_state.space, model_solves)
 
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
-        return type(self)(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.original.transposed,
-                          self.tests, self.states, self.model_space,
-                          self.model_solves and self.model_solves.transposed())
+        return MatrixPencil(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.original.transposed,
+                            self.tests, self.states, self.model_space,
+                            self.model_solves and self.model_solves.transposed())
 
     @property
     def prefers_dual(self) -> bool:
@@ -92,13 +81,17 @@ class MatrixPencil(Pencil):
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
             return Solve(shift, partial(self._in_model_units, self.model_solves.shifted(shift)))
-        return _factorized(shift, LincombOperator([self.A, self.E], [-1., shift]).assemble())
+        operator = LincombOperator([self.A, self.E], [-1., shift]).assemble()
+        return Solve(shift, partial(operator.apply_inverse, solver=faster_solver(operator)), direct=True)
 
     def mass(self) -> Solve:
         solver = self.model_solves and self.model_solves.E.solver
         if self.model_solves and solver and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver):
             return Solve(np.inf, partial(self._in_model_units, self.model_solves.mass()))
-        return _factorized(np.inf, self.E)
+        return Solve(np.inf, partial(self.E.apply_inverse, solver=self.mass_solver()), direct=True)
+
+    def mass_solver(self) -> Solver | None:
+        return faster_solver(self.E)
 
     def _in_model_units(self, inverse: Inverse, V: VectorArray) -> VectorArray:
         """Apply a solver of the user's, which may count on the user's own blocks and units."""
@@ -151,10 +144,6 @@ class MatrixPencil(Pencil):
     def dense(self) -> Matrices:
         E = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix)
         return Matrices(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E)
-
-
-def _factorized(shift: complex, operator: Operator) -> Solve:
-    return Solve(shift, partial(operator.apply_inverse, solver=faster_solver(operator)), direct=True)
 
 
 def _times(matrix: Matrix | None, X: np.ndarray) -> Extended:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -39,21 +40,15 @@ class OperatorPencil(Pencil):
         check_vectors(E.apply(B), 'E')
         return cls(A, E, B, C, checked_initial_state(model, mu), ModelSolves.of(model, mu))
 
-    def dual(self) -> Pencil:
+    def dual(self) -> Self:
         dual = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty())
-        if self._looks_symmetric():  # some backends cannot solve with a transpose
+        samples = self.B.copy()
+        samples.append(self.C)
+        if looks_symmetric([self.A, self.E], samples):  # some backends cannot solve with a transpose
             return dual
         # Unlike `H`, which not all of pyMOR's operators can form, this needs only `apply_adjoint`.
         E = self.E if isinstance(self.E, IdentityOperator) else AdjointOperator(self.E)
         return replace(dual, A=AdjointOperator(self.A), E=E, solves=self.solves.transposed())
-
-    def _looks_symmetric(self) -> bool:
-        V = self.B.copy()
-        V.append(self.C)
-        for _ in range(2):
-            V.append(self.A.apply(V))
-        return all(np.all((op.apply(V) - op.apply_adjoint(V)).norm() <= _SYMMETRIC * op.apply(V).norm())
-                   for op in (self.A, self.E))
 
     def shifted(self, shift: complex) -> Solve:
         return Solve(shift, self.solves.shifted(shift))
@@ -71,3 +66,15 @@ class OperatorPencil(Pencil):
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         return [inner(tests, operator.apply(part)) for part in basis]  # the operator may have no adjoint
+
+
+def looks_symmetric(operators: Sequence[Operator], samples: VectorArray) -> bool:
+    """Tell whether operators equal their adjoints on some vectors, and on the images of these under the first."""
+    V = samples.copy()
+    for _ in range(2):
+        V.append(operators[0].apply(V))
+    try:
+        return all(np.all((op.apply(V) - op.apply_adjoint(V)).norm() <= _SYMMETRIC * op.apply(V).norm())
+                   for op in operators)
+    except NotImplementedError:
+        return False

@@ -17,6 +17,7 @@ from pymor_tl._dense.extended import Extended
 from pymor_tl._dense.factors import EPS, nonzero
 from pymor_tl._models.checks import singular_mass_error
 from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.second_order import SecondOrderForm
 from pymor_tl._models.solvers import Solve
 
 # A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
@@ -67,6 +68,11 @@ class Pencil(ABC):
     def prefers_dual(self) -> bool:
         """Whether a basis for the outputs should be grown from the transposed pencil."""
         return False
+
+    @property
+    def second_order(self) -> SecondOrderForm | None:
+        """The second-order structure behind the pencil, if it has one."""
+        return None
 
     def to_model(self, V: VectorArray) -> VectorArray:
         """Return states in the model's own space and units."""

@@ -29,6 +29,7 @@ _GROWTH_WEIGHT = 10
 _BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
 # No state is scaled by more than `exp` of this, so that squares stay finite.
 _LARGEST_EXPONENT = 150
+_NEARLY_SYMMETRIC = 1e-10
 
 
 class Rescaling(NamedTuple):
@@ -102,6 +103,25 @@ def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowes
     if _USER_BONUS * norm(b / levelled) * norm(c * levelled) < norm(b / best) * norm(c * best):
         best = levelled
     return Units(units.order, units.rows / best, units.columns * best)
+
+
+def structural_units(M: Matrix, K: Matrix, B: np.ndarray, C: np.ndarray, slowest_rate: float) -> Units:
+    """Return units for a second-order model. Those that make `K` symmetric come first, as they keep it stable."""
+    good, units = good_units(-K, B, C, M, slowest_rate**2), _unit_diagonal(sps.csr_array(M))
+    b, c = row_norms(units.tests.transpose(B)), row_norms(units.states(C.T))
+    d = _symmetrize(abs(units.operator(sps.csr_array(K))), b, c)
+    symmetric = Units(units.order, units.rows / d, units.columns * d)
+    cancellation = norm(good.tests.transpose(B)) * norm(good.states(C.T))
+    if (asymmetry(good.operator(K)) > _NEARLY_SYMMETRIC >= asymmetry(symmetric.operator(K))
+            and norm(b / d) * norm(c * d) <= _USER_BONUS**2 * cancellation):
+        return symmetric
+    return good
+
+
+def asymmetry(X: Matrix) -> float:
+    """Return the largest entry of `X - Xᵀ`, each relative to the diagonal entries in its row and column."""
+    difference, roots = sps.coo_array(X - X.T), nonzero(np.sqrt(np.abs(X.diagonal())))
+    return float(np.max(np.abs(difference.data) / roots[difference.row] / roots[difference.col], initial=0))
 
 
 def _levelled(d: np.ndarray, parts: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class _Fallback:
         try:
             return self._ways[0](V)
         except self._errors as error:
-            failures = (*self._errors, *_UNEXPECTED_OPERATOR, KeyError)
+            failures: tuple[type[Exception], ...] = (*self._errors, *_UNEXPECTED_OPERATOR, KeyError)
             try:
                 U = self._ways[-1](V)
             except failures:

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.accuracy import FIRST_TRY, report_error
+from pymor_tl._compression.accuracy import report_error
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.distance import is_well_conditioned, small_model
 from pymor_tl._compression.full_model import FullModel
@@ -22,7 +22,7 @@ from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import check_model, parse_mu
+from pymor_tl._models.checks import Model, first_order_model, parse_mu
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
@@ -43,8 +43,8 @@ class WindowedReductor:
     mu: Any
     logger: Any
 
-    def __init__(self, fom: LTIModel, window: WindowLike, mu: Any = None) -> None:
-        check_model(fom, 'fom')
+    def __init__(self, fom: Model, window: WindowLike, mu: Any = None) -> None:
+        self._given, fom = fom, first_order_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
         if not isinstance(self.window, self._window_type):
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
@@ -61,12 +61,16 @@ class WindowedReductor:
         return FullModel.of(self.fom, self.mu, self._domain)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Return the states of the full model that belong to states `u` of the last reduced model."""
+        """Return the states of the full model that belong to states `u` of the last reduced model.
+
+        For a `SecondOrderModel` these are the displacements. `V` also holds the velocities.
+        """
         if self.V is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if u.dim != len(self.V):
             raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
-        return self.V.lincomb(u.to_numpy())
+        states = self.V.lincomb(u.to_numpy())
+        return states if self._given is self.fom else states.blocks[0]
 
     def _norm(self, surrogate: Surrogate) -> float:
         """Return the norm of the full model, as :func:`h2_norm` has it."""
@@ -75,11 +79,11 @@ class WindowedReductor:
     def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate]:
         return self._apply(partial(truncation, window=self._domain, order=order), report=report)
 
-    def _apply(self, method: Callable[[System], _R], tolerance: float = FIRST_TRY, criterion: Criterion | None = None,
-               report: bool = True) -> tuple[_R, Surrogate]:
+    def _apply(self, method: Callable[[System], _R], tolerance: float | None = None,
+               criterion: Criterion | None = None, report: bool = True) -> tuple[_R, Surrogate]:
         """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
         full, criterion = self._full, criterion or projection_criterion(self._domain)
-        surrogate = full.surrogate(tolerance, criterion)
+        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
         result = self._measured(method(surrogate.system), surrogate)
         while better := full.refined(surrogate, self._share(result, surrogate), criterion):
             if better.system is not surrogate.system:

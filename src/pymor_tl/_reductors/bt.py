@@ -93,7 +93,7 @@ class TLBTReductor(_BTReductor):
     Parameters
     ----------
     fom
-        The `LTIModel`. It may be unstable.
+        The `LTIModel` or `SecondOrderModel`. It may be unstable.
     window
         A :class:`TimeInterval`, a pair of times, or the end of an interval from 0.
     mu

@@ -29,6 +29,7 @@ from pymor_tl._methods.optimum.minimization import (
     worst_defect,
 )
 from pymor_tl._methods.results import Start
+from pymor_tl._models.checks import Model
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike, read_start
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
@@ -72,7 +73,7 @@ class _OptimalReductor(IterativeReductor):
         tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
         order, start, _ = read_start(rom0_params, self.fom, self.mu, self._domain)
         given = [start] if start else []
-        if start and not isinstance(rom0_params, Mapping | LTIModel):  # the points may be meant as poles
+        if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
             given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
         outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
         return self._conclude(outcome, order, tol, compute_errors)

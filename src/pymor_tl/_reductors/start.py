@@ -17,11 +17,11 @@ from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._methods.results import Start
-from pymor_tl._models.checks import check_model, check_same_ports, parse_mu
+from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
-StartLike = int | np.integer | np.ndarray | list | dict | LTIModel
+StartLike = int | np.integer | np.ndarray | list | dict | Model
 
 # Points and directions are conjugate within the first relative distance, and a point is real within the second.
 _CONJUGATE, _REAL = 1e-6, 1e-14
@@ -39,8 +39,8 @@ class StartArguments(NamedTuple):
 def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> StartArguments:
     """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
     value = unwrap(rom0_params)
-    if isinstance(value, LTIModel):
-        check_model(value, 'rom0_params')
+    if isinstance(value, Model):
+        value = first_order_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
         order = reduced_order(value.order, fom.order)
         return StartArguments(order, Start.of_system(_system_of(value, parse_mu(mu, value), window)))

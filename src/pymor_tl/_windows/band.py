@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymor_tl._dense.factors import EPS, compress, norm, split_rows
+from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, halve, unresolved
@@ -50,16 +51,28 @@ class Band(Window):
         assert panels is not None
         return panels
 
+    def _weighted(self, samples: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        samples *= roots.reshape(-1, 1, 1) / np.sqrt(np.pi)
+        if not np.isfinite(samples).all():
+            raise OverflowError(f'The response overflows on {self}. Rescale the model or choose another band.')
+        return samples
+
     def _states(self, system: System, panels: np.ndarray, count: int = NODES) -> np.ndarray:
         """Return weighted samples of `(iω - A)⁻¹ B`, indexed by node, input and state."""
         nodes, roots = gauss_rule(panels, count)
-        states = system.resolvent.sweep(1j * nodes.ravel(), system.B) * (roots.reshape(-1, 1, 1) / np.sqrt(np.pi))
-        if not np.isfinite(states).all():
-            raise OverflowError(f'The response overflows on {self}. Rescale the model or choose another band.')
-        return states
+        return self._weighted(system.resolvent.sweep(1j * nodes.ravel(), system.B), roots)
 
-    def _resolved_states(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        """Yield weights and samples in batches. The poles of a non-normal system understate how fast it varies."""
+    def _responses(self, system: System, panels: np.ndarray) -> np.ndarray:
+        """Return weighted samples of the response without `D`, indexed by node, input and output."""
+        batches = np.array_split(panels, min(len(panels), 1 + len(panels) * NODES * system.B.size // _BATCH_ENTRIES))
+        return np.concatenate([self._weighted(system.responses(1j * nodes.ravel()), roots)
+                               for nodes, roots in map(gauss_rule, batches)])
+
+    def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
+        """Yield panels in batches, each with the states that had to be sampled to make sure of it.
+
+        The poles of a system that is far from normal understate how fast it varies. Those of a modal one do not.
+        """
         batch = max(1, _BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
         pending = [(self._panels(systems), 0)]
         while pending:
@@ -67,27 +80,42 @@ class Band(Window):
             if len(panels) > batch:
                 pending += [(panels[batch:], depth), (panels[:batch], depth)]
                 continue
-            states = [self._states(system, panels).reshape(len(panels), -1) for system in systems]
+            states = {system: self._states(system, panels).reshape(len(panels), -1)
+                      for system in systems if not isinstance(system, ModalSystem)}
             split = np.zeros(len(panels), dtype=bool)
-            for X in states if depth < _MAX_HALVINGS else []:
+            for X in states.values() if depth < _MAX_HALVINGS else []:
                 split |= unresolved(X, _OBSERVED_TAIL * norm(X))
             if split.any():
                 pending.append((halve(panels[split]), depth + 1))
             if not split.all():
-                yield (gauss_rule(panels[~split])[1].ravel() / np.sqrt(np.pi),
-                       [X[~split].reshape(-1, *system.B.T.shape) for system, X in zip(systems, states, strict=True)])
+                yield panels[~split], {system: X[~split].reshape(-1, *system.B.T.shape) for system, X in states.items()}
+
+    def _resolved_states(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        for panels, known in self._resolved(systems):
+            yield panels, [known[system] if system in known else self._states(system, panels) for system in systems]
+
+    def _with_feedthrough(self, system: System, panels: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return Y if system.D is None else Y + _roots(panels)[:, None, None] * system.D.T
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         sizes = [size for system in systems for size in (system.order, len(system.C))]
         Z = np.zeros((sum(sizes), 0))
-        for roots, states in self._resolved_states(systems):
+        for panels, states in self._resolved_states(systems):
             rows = []
             for system, X in zip(systems, states, strict=True):
-                Y = np.tensordot(X, system.C, (2, 1))
-                rows += [X, Y if system.D is None else Y + roots[:, None, None] * system.D.T]
+                rows += [X, self._with_feedthrough(system, panels, np.tensordot(X, system.C, (2, 1)))]
             Z = compress(np.hstack([Z, _real_columns(np.concatenate(rows, axis=2))]))
         blocks = split_rows(Z, sizes)
         return [Coordinates(*pair) for pair in zip(blocks[::2], blocks[1::2], strict=True)]
+
+    def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        batches: list[list[np.ndarray]] = [[] for _ in systems]
+        for panels, known in self._resolved(systems):
+            for system, batch in zip(systems, batches, strict=True):
+                X = known.get(system)
+                Y = self._responses(system, panels) if X is None else np.tensordot(X, system.C, (2, 1))
+                batch.append(_real_columns(self._with_feedthrough(system, panels, Y)))
+        return [np.hstack(batch) for batch in batches]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         panels = self._panels(systems)
@@ -96,7 +124,7 @@ class Band(Window):
 
     def integrated_states(self, system: System) -> np.ndarray:
         """Return `F[A] B`, the integral of the states over the band: no matrix logarithm, and no branch to choose."""
-        parts = [np.tensordot(roots, X.real, 1) for roots, [X] in self._resolved_states([system])]
+        parts = [np.tensordot(_roots(panels), X.real, 1) for panels, [X] in self._resolved_states([system])]
         return np.sum(parts, axis=0).T
 
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
@@ -113,8 +141,7 @@ class Band(Window):
         return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * _distances(panels, poles)
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
-        batches = np.array_split(panels, min(len(panels), 1 + len(panels) * NODES * system.B.size // _BATCH_ENTRIES))
-        Y = np.concatenate([np.tensordot(self._states(system, batch), system.C, (2, 1)) for batch in batches])
+        Y = self._responses(system, panels)
         return np.stack([Y.real, Y.imag], axis=1).reshape(len(panels), NODES, 2, *Y.shape[1:])
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
@@ -127,6 +154,10 @@ class Band(Window):
             a, b = parts[-1]
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
+
+
+def _roots(panels: np.ndarray) -> np.ndarray:
+    return gauss_rule(panels).roots.ravel() / np.sqrt(np.pi)
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_tl._dense.factors import norm
+from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
 from pymor_tl._windows.quadrature import Rule
 
@@ -53,21 +54,31 @@ class Window(ABC):
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         """Return the coordinates of systems with equally many inputs, to round-off."""
 
+    def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        """Return the outputs of :meth:`coordinates` alone, where that is cheaper in another basis."""
+        if len(systems) == 1:
+            return [self._own_coordinates(systems[0]).outputs]
+        return [coordinates.outputs for coordinates in self.coordinates(systems)]
+
     def _own_coordinates(self, system: System) -> Coordinates:
         return system.memo(('coordinates', self), lambda: self.coordinates([system])[0])
 
     def gramian_factor(self, system: System) -> np.ndarray:
         """Return a factor of the controllability Gramian."""
-        return self._own_coordinates(system).states
+        if not isinstance(system, ModalSystem):
+            return self._own_coordinates(system).states
+        # The modes are compressed once, for all inputs and for both Gramians.
+        modes = self._own_coordinates(system.unit_input).states
+        return system.memo(('gramian factor', self), lambda: system.from_unit_input(modes))
 
     def norm(self, system: System) -> float:
         """Return the windowed H2 norm."""
-        return norm(self._own_coordinates(system).outputs)
+        return system.memo(('norm', self), lambda: norm(self.outputs([system])[0]))
 
     def distance(self, first: System, second: System) -> float:
         """Return the norm of the difference, which is formed before it is squared."""
-        a, b = self.coordinates([first, second])
-        return norm(a.outputs - b.outputs)
+        a, b = self.outputs([first, second])
+        return norm(a - b)
 
     def trial_distance(self, system: System, trial: System) -> float:
         """Return the distance to a trial model, and infinity where the window cannot measure that model."""

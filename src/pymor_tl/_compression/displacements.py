@@ -1,0 +1,110 @@
+"""Bases of displacements for a second-order model, whose force is `f₀ + s f₁`."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._compression.krylov import Basis, KrylovBasis
+from pymor_tl._compression.orthogonal import independent_span, orthonormalize
+from pymor_tl._compression.solves import ShiftedSolves
+from pymor_tl._dense.factors import nonzero
+from pymor_tl._models.pencil import Pencil, Source
+
+# What is left of a unit vector below this is rounding noise. It would be rough, and make the surrogate stiff.
+_NOISE = 1e-13
+
+
+class _DisplacementBasis(Basis):
+
+    def __init__(self, pencil: Pencil, solves: ShiftedSolves, refined: bool) -> None:
+        super().__init__(pencil, solves, refined)
+        assert pencil.second_order is not None
+        self.form = pencil.second_order
+        sources = pencil.B.copy()
+        if pencil.initial_state.norm().any():
+            sources.append(pencil.E.apply(pencil.initial_state))
+        self._f0, self._f1 = self.form.loads(sources)
+
+    def _new_chunk(self, reserve: int) -> VectorArray:
+        """Return an empty chunk. The first holds the jump `M⁻¹ f₁` in the displacements, if there is one.
+
+        The jump in the velocities is left to the solves. It is rough, and would make the surrogate stiff.
+        """
+        form, chunk = self.form, self._f0.space.empty(reserve=reserve)
+        if not self.chunks and self._f1.norm().any():
+            source = Source('I', form.join(0 * self._f1, self._f1))
+            chunk.append(independent_span(form.split(self.solution(self.pencil.regular_mass(), source))[1]))
+        return chunk
+
+    def _add(self, block: VectorArray, chunk: VectorArray, recent: Sequence[VectorArray] | None = None) -> VectorArray:
+        """Add what is new in a real block, and return that."""
+        new = orthonormalize(block, [*self.chunks, chunk], recent)[:chunk.dim - len(self) - len(chunk)].copy()
+        chunk.append(new)
+        return new
+
+    def _close(self, chunk: VectorArray, exhausted: bool) -> None:
+        if not len(self) + len(chunk):  # a zero response still needs one state to stand on
+            chunk.append(orthonormalize(chunk.space.ones()))
+        if len(chunk):
+            self.chunks.append(chunk)
+        self.invariant = exhausted or len(self) >= chunk.dim
+
+
+class RayleighBasis(_DisplacementBasis):
+    """The rational Krylov space of `(σ² M + σ D + K)⁻¹ M`, which holds the response if `D = α M + β K`.
+
+    It is that of a modal analysis: each vector serves a pole and its conjugate, so half as many are needed.
+    """
+
+    def __init__(self, pencil: Pencil, refined: bool) -> None:
+        super().__init__(pencil, ShiftedSolves(pencil), refined)
+        self._recent: list[VectorArray] = []
+
+    def extend(self, shifts: Sequence[complex], count: int) -> None:
+        self.solves.keep(shifts)
+        form, chunk = self.form, self._new_chunk(count + 4 * len(shifts) * len(self._f0))
+        for step, shift in enumerate(cycle(shifts)):
+            if step >= len(shifts) and len(chunk) >= count:
+                break
+            forces, before = self._next_forces(), len(chunk)
+            if len(forces):
+                source = Source('I', form.as_right_hand_side(forces))
+                block = form.displacements(self.solution(self.solves[shift], source))
+                for part in (block.real, block.imag) if shift.imag else (block,):
+                    if len(new := self._add(part, chunk, self._recent)):
+                        self._recent = [*self._recent[-2:], new]
+            if len(chunk) == before:
+                return self._close(chunk, exhausted=True)
+        return self._close(chunk, exhausted=False)
+
+    def _next_forces(self) -> VectorArray:
+        if self._recent:
+            return self.form.apply(self.form.M, self._recent[-1])
+        loads = self._f0.copy()
+        loads.append(self._f1)
+        return independent_span(loads)
+
+
+class LinearizedBasis(_DisplacementBasis):
+    """The displacements of a Krylov basis of the pencil, for any damping: the space of Bai and Su's SOAR."""
+
+    def __init__(self, pencil: Pencil, refined: bool) -> None:
+        self._states = KrylovBasis(pencil, from_input=False, refined=refined)
+        super().__init__(pencil, self._states.solves, refined)
+
+    def extend(self, shifts: Sequence[complex], count: int) -> None:
+        known, chunk = len(self._states.chunks), self._new_chunk(2 * count)
+        self._states.extend(shifts, count)
+        for states in self._states.chunks[known:]:
+            displacements = self.form.displacements(states)
+            displacements.scal(1 / nonzero(displacements.norm()))
+            for _ in range(2):
+                for part in (*self.chunks, chunk):
+                    displacements.axpy(-1, part.lincomb(inner(part, displacements)))
+            directions = orthonormalize(displacements)
+            U, sizes, _ = np.linalg.svd(inner(directions, displacements), full_matrices=False)
+            self._add(directions.lincomb(U[:, :max(1, np.count_nonzero(sizes > _NOISE))]), chunk)
+        self._close(chunk, exhausted=self._states.invariant)

@@ -1,0 +1,184 @@
+"""Galerkin projection of `M`, `D` and `K` onto one basis `V` of displacements.
+
+The surrogate is again of second order, so a stable symmetric model stays stable, and has no spurious resonances. Its
+coefficients are a displacement and a velocity for each vector, after one another, which keeps the stages nested.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
+from pymor_tl._compression.krylov import Basis
+from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.surrogate import Combine, Surrogate
+from pymor_tl._dense.extended import Extended, power_of_two
+from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.modal import Diagonalization
+from pymor_tl._dense.realization import Realization
+from pymor_tl._dense.system import System, solve
+from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.pencil import Pencil
+from pymor_tl._models.second_order import SecondOrderForm
+
+# Modes that the damping couples by less than this share of their own damping, or by so many roundings of the largest,
+# are taken as uncoupled.
+_UNCOUPLED, _ROUNDINGS = 1e-11, 64
+# The states of a rigid-body mode are scaled as if it had this share of the window's rate as its frequency.
+_SLOWEST_OSCILLATOR = 0.1
+
+
+class _UndampedModes(NamedTuple):
+    """The shapes `X` with `Xᵀ M X = I`, the diagonal of `Xᵀ K X`, and `Xᵀ D X`."""
+
+    shapes: np.ndarray
+    stiffness: np.ndarray
+    damping: np.ndarray
+
+    @classmethod
+    def of(cls, M: np.ndarray, D: np.ndarray, K: np.ndarray, rate: float) -> '_UndampedModes | None':
+        """Return the modes of symmetric matrices, or `None` if `M` or `K + rate² M` is not definite."""
+        try:  # the inverted problem keeps the slow modes accurate beside very fast ones
+            inverses, X = spla.eigh(M, K + rate**2 * M, driver='gvd' if len(M) > 1 else 'gv', check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+        if not inverses[0] > 0:
+            return None
+        X /= np.sqrt(inverses)
+        return cls(X, 1 / inverses - rate**2, X.T @ D @ X)
+
+    @property
+    def are_uncoupled(self) -> bool:
+        own = np.abs(np.diag(self.damping))
+        coupling = np.abs(self.damping - np.diag(np.diag(self.damping)))
+        return bool((coupling <= _UNCOUPLED * np.sqrt(np.outer(own, own)) + _ROUNDINGS * EPS * own.max()).all())
+
+
+class SecondOrderGalerkin(KrylovProjection):
+    """The small problem is solved by its modes, which for proportional damping takes one symmetric eigensolve."""
+
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
+        super().__init__(pencil, strategy, detuning)
+        assert pencil.second_order is not None
+        self.form = pencil.second_order
+        self._projected = np.zeros((3, 0, 0))
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil) -> bool:
+        return pencil.second_order is not None
+
+    def _new_basis(self) -> Basis:
+        assert self.pencil.second_order is not None
+        kind = RayleighBasis if self.pencil.second_order.has_rayleigh_damping else LinearizedBasis
+        return kind(self.pencil, refined=False)
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        form, size = self.form, self._projected.shape[1]
+        projected = np.zeros((3, size + len(chunk), size + len(chunk)))
+        projected[:, :size, :size] = self._projected
+        for X, images in zip(projected, form.images(chunk), strict=True):
+            X[:, size:] = np.vstack([inner(part, images) for part in (*earlier, chunk)])
+            X[size:, :size] = X[:size, size:].T
+        for part, start in zip([] if form.symmetric else earlier, np.cumsum([0, *map(len, earlier)]), strict=False):
+            projected[:, size:, start:start + len(part)] = [inner(chunk, images) for images in form.images(part)]
+        self._projected = (projected + projected.transpose(0, 2, 1)) / 2 if form.symmetric else projected
+
+    def _matrices(self, size: int) -> np.ndarray:
+        """Return `M`, `D` and `K` as they act in this pencil."""
+        return self.form.oriented(self._projected[:, :size, :size])
+
+    def _coefficients(self, X: VectorArray, size: int) -> np.ndarray:
+        return np.vstack([inner(part, X) for part in self.basis.chunks])[:size]
+
+    def _ports(self, M: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `B` and `C` of the companion form, with the displacements first."""
+        size = len(M)
+        f0, f1 = (self._coefficients(f, size) for f in self.form.loads(self.pencil.B))
+        jump = solve(M, f1) if f1.any() else f1
+        # The outputs are the loads of the transposed pencil.
+        positions, velocities = (self._coefficients(f, size) for f in self.form.transposed().loads(self.pencil.C))
+        return np.vstack([jump, f0 - D @ jump]), np.vstack([positions, velocities]).T
+
+    def is_normal(self, size: int) -> bool:
+        return self.form.symmetric
+
+    def surrogate(self, size: int) -> Surrogate:
+        return self._surrogate(*self._matrices(size))
+
+    def twin(self, size: int) -> Surrogate:
+        matrices = self._matrices(size)
+        noise = np.random.default_rng(0).uniform(-EPS, EPS, matrices.shape)
+        return self._surrogate(*(matrices + np.abs(matrices).max(axis=(1, 2), keepdims=True) * noise))
+
+    def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
+        (B, C), rate, combine = self._ports(M, D), self.strategy.rates.static, self.basis.combination()
+        modes = _UndampedModes.of(M, D, K, rate) if self.form.symmetric else None
+        if modes is None:
+            surrogate = Surrogate.of(self._companion(M, D, K, B, C, rate), self.pencil, combine)
+            return self._lifted(surrogate.modal_if_resonant(), M, D, rate)
+        # With the displacement times the frequency as its upper state, each oscillator is nearly normal.
+        X, size = modes.shapes, len(M)
+        rates = np.maximum(np.sqrt(np.abs(modes.stiffness)), _SLOWEST_OSCILLATOR * rate)
+        A, trial, test = np.zeros((3, 2 * size, 2 * size))
+        A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(rates), np.diag(-modes.stiffness / rates), -modes.damping
+        trial[:size, ::2], trial[size:, 1::2] = X / rates, X
+        test[:size, ::2], test[size:, 1::2] = M @ X * rates, X
+        surrogate = Surrogate(System.of(A, test.T @ B, C @ trial), trial, test, combine, combine, self.pencil)
+        if modes.are_uncoupled:
+            modal = Diagonalization.of_oscillators(modes.stiffness, np.diag(modes.damping), rates)
+        else:
+            modal = Diagonalization.of(A)
+        return self._lifted(surrogate.diagonalized(modal), M, D, 1.)
+
+    @staticmethod
+    def _companion(M: np.ndarray, D: np.ndarray, K: np.ndarray, B: np.ndarray, C: np.ndarray, rate: float) -> Matrices:
+        """Return the first-order form whose upper states are `rate` times the displacements."""
+        identity, units = np.eye(len(M)), np.repeat([rate, 1], len(M))
+        return Matrices(np.block([[0 * M, rate * identity], [-K / rate, -D]]), units[:, None] * B, C / units,
+                        spla.block_diag(identity, M))
+
+    def _lifted(self, surrogate: Surrogate, M: np.ndarray, D: np.ndarray, rate: float) -> Surrogate:
+        """Give a surrogate of the companion form its way back to the pencil."""
+        (q, velocities), (upper, p) = (np.split(X, 2) for X in (surrogate.trial, surrogate.test))
+        # A test vector is a motion `p` of the transposed model.
+        rates_of_p = solve(M.T, rate * upper - D.T @ p)
+        trial, test = _interleaved(q / rate, velocities), _interleaved(p, rates_of_p)
+        states, tests = (partial(_motions, form, self.basis.combination())
+                         for form in (self.form, self.form.transposed()))
+        return replace(surrogate, trial=trial, test=test, combine=states, combine_tests=tests, watched_stride=2)
+
+
+class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
+    """The same from refined solves, with the small problem solved in extended precision.
+
+    It does not count on Rayleigh damping, which can only be tested on a few vectors.
+    """
+
+    def _new_basis(self) -> Basis:
+        return LinearizedBasis(self.pencil, refined=True)
+
+    def is_normal(self, size: int) -> bool:
+        return False
+
+    def twin(self, size: int) -> None:  # type: ignore[override]
+        return None
+
+    def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
+        rate = float(power_of_two(np.array(self.strategy.rates.static)))
+        matrices = self._companion(M, D, K, *self._ports(M, D), rate)
+        realization = Realization.of(*(Extended.of(np.asarray(X)) for X in matrices))
+        return self._lifted(self._well_conditioned(realization), M, D, rate)
+
+
+def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.stack([first, second], axis=1).reshape(2 * len(first), -1)
+
+
+def _motions(form: SecondOrderForm, combine: Combine, coefficients: np.ndarray) -> VectorArray:
+    return form.states(combine(coefficients[::2]), combine(coefficients[1::2]))

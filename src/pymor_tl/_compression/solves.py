@@ -1,0 +1,63 @@
+"""The factorizations of a compression, and the accurate solutions that its surrogates are checked against."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import InversionError, LinAlgError
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.solvers import Solve
+
+
+class Reference(NamedTuple):
+    """A refined solve with the user's own pencil, `(shift E - A) state = B inputs`."""
+
+    shift: complex
+    inputs: np.ndarray
+    state: VectorArray
+
+
+class ShiftedSolves:
+    """The solves with `shift E - A`, by shift. Each is factorized when it is first asked for."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+        self.references: list[Reference] = []
+        self.solver_error = 0.
+        """The relative error of the user's solver, where there is one."""
+        self._solves: dict[complex, Solve] = {}
+        self._real_shifts_only = False
+
+    def keep(self, shifts: Sequence[complex]) -> None:
+        """Free the factorizations of all other shifts."""
+        self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
+
+    def __getitem__(self, shift: complex) -> Solve:
+        if shift not in self._solves:
+            try:
+                self._solves[shift] = self._factorize(shift)
+            except InversionError as error:
+                raise ValueError(f'The solve with s E - A failed at s = {shift:.6g}: {error}. Change the window '
+                                 'slightly, or give the model another shifted_system_solver.') from error
+        return self._solves[shift]
+
+    def _factorize(self, shift: complex) -> Solve:
+        if shift.imag and not self._real_shifts_only:
+            try:
+                return self._with_reference(self.pencil.shifted(shift))
+            except (TypeError, NotImplementedError, LinAlgError):  # the backend has no complex numbers
+                self._real_shifts_only = True
+        return self._with_reference(self.pencil.shifted(abs(shift)))
+
+    def _with_reference(self, solve: Solve) -> Solve:
+        """Keep one accurate solution for each shift, while its factorization is at hand."""
+        if all(reference.shift != solve.shift for reference in self.references):
+            source = Source('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
+            state = self.pencil.refined_solution(solve, source)[0]
+            self.references.append(Reference(solve.shift, source.argument, state))
+            if not solve.direct and state.norm()[0]:
+                error = (solve(self.pencil.right_hand_side(source)) - state).norm()[0] / state.norm()[0]
+                self.solver_error = max(self.solver_error, error)
+        return solve

@@ -1,0 +1,201 @@
+"""Systems in real modal form, on which a sample of the response costs `O(n)` in place of `O(n²)`.
+
+`A` is block diagonal, with a real pole `a` or a block `[[a, -w], [w, a]]` for the pair `a ± iw`. So `A x` is
+`a x + w x[partner]`, with one entry of `a` and of the signed `w` for each state.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_tl._dense.exponential import Exponential
+from pymor_tl._dense.factors import EPS, compress, perturbed, row_norms
+from pymor_tl._dense.resolvent import Resolvent
+from pymor_tl._dense.system import System, solve
+
+# A modal form loses the condition number of its poles, and the slow ones also lose the ratio of the rates.
+_MAX_CONDITION, _MAX_STIFFNESS = 1e4, 1e8
+# Modes that have decayed by `exp` of this would only fill the products with slow subnormal numbers.
+_SUBNORMAL_DECAY = 650
+
+
+class Blocks(NamedTuple):
+    """The entries of a modal `A`. A real pole is its own partner."""
+
+    a: np.ndarray
+    w: np.ndarray
+    partner: np.ndarray
+
+    @classmethod
+    def of(cls, poles: np.ndarray) -> Blocks:
+        """Return the blocks for poles whose conjugates follow each other, the upper one first."""
+        return cls(poles.real, -poles.imag, np.arange(len(poles)) + np.sign(poles.imag).astype(int))
+
+    @property
+    def transposed(self) -> Blocks:
+        return self._replace(w=-self.w)
+
+    def matrix(self, diagonal: np.ndarray, coupling: np.ndarray) -> sps.csr_array:
+        """Return a matrix with the pattern of `A`."""
+        size = len(self.a)
+        columns = np.column_stack([np.arange(size), self.partner]).ravel()
+        return sps.csr_array((np.column_stack([diagonal, coupling]).ravel(), columns, 2 * np.arange(size + 1)))
+
+
+class ModalSystem(System):
+    """A system whose `exp` and `resolvent` are closed forms."""
+
+    resolvent: _ModalResolvent
+
+    @classmethod
+    def of_blocks(cls, blocks: Blocks, B: np.ndarray, C: np.ndarray) -> ModalSystem:
+        A = blocks.matrix(blocks.a, blocks.w).toarray()
+        return cls(_ModalExponential(A, blocks), _ModalResolvent(A, blocks), B, C)
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.resolvent.blocks
+
+    def perturbed(self, seed: int = 0) -> System:
+        a, w, partner = self.blocks
+        first = np.minimum(np.arange(self.order), partner)
+        factors = (1 + EPS * np.random.default_rng(seed).choice([-1., 1.], (2, self.order)))[:, first]
+        return self.of_blocks(Blocks(a * factors[0], w * factors[1], partner), perturbed(self.B, seed),
+                              perturbed(self.C, seed))
+
+    def state_at(self, shift: complex, inputs: np.ndarray) -> np.ndarray:
+        return self.resolvent.sweep(np.array([shift]), self.B @ inputs)[0].T
+
+    def responses(self, shifts: np.ndarray) -> np.ndarray:
+        """Return the transfer function without `D`, indexed by shift, input and output."""
+        _, w, partner = self.blocks
+        # The pole a + iw of a state has the eigenvector [1, i], with that state first and its partner second.
+        is_pair = (w != 0)[:, None]
+        b, c = self.B - 1j * is_pair * self.B[partner], self.C.T + 1j * is_pair * self.C.T[partner]
+        residues = (b[:, :, None] * c[:, None]).reshape(self.order, -1) / (1 + is_pair)
+        values = np.reciprocal(shifts[:, None] - self.poles) @ residues
+        return values.reshape(len(shifts), self.B.shape[1], len(self.C))
+
+    @property
+    def unit_input(self) -> ModalSystem:
+        """The system with one input, which drives the first state of each block. It is the same for the dual."""
+        return self.resolvent.unit_input
+
+    def from_unit_input(self, Z: np.ndarray) -> np.ndarray:
+        """Return a factor of the Gramian, from one of :attr:`unit_input` on the same window."""
+        _, w, partner = self.blocks
+        index = np.arange(self.order)
+        first, second = np.minimum(index, partner), np.maximum(index, partner)
+        # Each block of B is a rotation and scaling of the unit input, and these commute with A.
+        Z = Z * np.where((index == second) & (w < 0), -1, 1)[:, None]  # the dual turns the other way
+        turned = np.sign(index - partner)[:, None] * Z[partner]
+        factors = [b[first, None] * Z + b[second, None] * turned for b in self.B.T]
+        return factors[0] if len(factors) == 1 else compress(np.hstack(factors))
+
+
+class Diagonalization(NamedTuple):
+    """`A X = X M` with a modal `M`. `X` and its inverse may be sparse."""
+
+    blocks: Blocks
+    X: Any
+    inverse: Any
+
+    @classmethod
+    def of(cls, A: np.ndarray) -> Diagonalization | None:
+        """Return the real modal form of a matrix, or `None` if that is ill-conditioned."""
+        poles, X = np.linalg.eig(A)
+        if np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
+            return None
+        X = np.where(poles.imag < 0, X.imag, X.real)
+        inverse = solve(X, np.eye(len(A)))
+        return cls(Blocks.of(poles), X, inverse) if row_norms(inverse).max() <= _MAX_CONDITION else None
+
+    @classmethod
+    def of_oscillators(cls, stiffness: np.ndarray, damping: np.ndarray, rates: np.ndarray) -> Diagonalization | None:
+        """Do the same for uncoupled oscillators, with the states `rate q` and `q'` of each after one another."""
+        half = damping / 2
+        discriminant = half**2 - stiffness
+        root = np.sqrt(np.abs(discriminant))
+        # The smaller of two real poles comes from their product, which does not cancel.
+        larger = -half - np.copysign(root, half)
+        poles = np.where(discriminant < 0, [-half + 1j * root, -half - 1j * root], [larger, stiffness / larger]).T
+        X = np.stack([np.broadcast_to(rates[:, None], poles.shape), poles], axis=1)
+        X /= np.linalg.norm(X, axis=1, keepdims=True)
+        X = np.where(poles.imag[:, None] < 0, X.imag, X.real)
+        (a, b), (c, d) = X.transpose(1, 2, 0)
+        inverse = np.array([[d, -b], [-c, a]]).transpose(2, 0, 1) / (a * d - b * c)[:, None, None]
+        index = np.arange(len(X) + 1)
+        if not row_norms(inverse.reshape(-1, 2)).max() <= _MAX_CONDITION:
+            return None
+        return cls(Blocks.of(poles.ravel()), *(sps.bsr_array((Y, index[:-1], index)).tocsr() for Y in (X, inverse)))
+
+    def system(self, B: np.ndarray, C: np.ndarray) -> ModalSystem:
+        return ModalSystem.of_blocks(self.blocks, self.inverse @ B, C @ self.X)
+
+
+class _ModalExponential(Exponential):
+
+    def __init__(self, A: np.ndarray, blocks: Blocks) -> None:
+        super().__init__(A)
+        self._blocks = blocks
+
+    def transposed(self) -> Exponential:
+        return _ModalExponential(self.A.T, self._blocks.transposed)
+
+    def _entries(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
+        exponents = np.multiply.outer(times, self._blocks.a + 1j * self._blocks.w)
+        values = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -_SUBNORMAL_DECAY)
+        return values.real, values.imag
+
+    def __call__(self, time: float) -> Any:
+        return self._blocks.matrix(*self._entries(time))
+
+    def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
+        cosines, sines = self._entries(times)
+        return cosines[:, None] * X.T + sines[:, None] * X[self._blocks.partner].T
+
+
+class _ModalResolvent(Resolvent):
+
+    def __init__(self, A: np.ndarray, blocks: Blocks, original: _ModalResolvent | None = None) -> None:
+        super().__init__(A)
+        self.blocks, self._original = blocks, original
+
+    def transposed(self) -> Resolvent:
+        return _ModalResolvent(self.A.T, self.blocks.transposed, self)
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return self.blocks.a + 1j * self.blocks.w
+
+    @cached_property
+    def unit_input(self) -> ModalSystem:
+        if self._original:
+            return self._original.unit_input
+        a, w, partner = self.blocks
+        index = np.arange(len(a))
+        blocks = Blocks(a, np.abs(w) * np.sign(index - partner), partner)
+        return ModalSystem.of_blocks(blocks, 1. * (index <= partner)[:, None], np.zeros((0, len(a))))
+
+    def _solve(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Solve by Cramer's rule on each block. The last axis of `X` is the state, and `shifts` broadcasts."""
+        a, w, partner = self.blocks
+        determinants = shifts - self.poles
+        determinants *= shifts - self.poles.conj()
+        solutions = (shifts - a) * X
+        solutions += w * X[..., partner]
+        solutions *= np.reciprocal(determinants, out=determinants)
+        return solutions
+
+    def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return self._solve(shifts[:, None] + 0j, X.T).T
+
+    def gain(self, shifts: np.ndarray) -> np.ndarray:
+        return 1 / np.abs(shifts[:, None] - self.poles).min(axis=1)
+
+    def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return self._solve(shifts[:, None, None] + 0j, X.T)

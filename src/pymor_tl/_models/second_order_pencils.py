@@ -1,0 +1,153 @@
+"""Second-order models: matrices in first companion form, and the block operators of `SecondOrderModel.to_lti`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.operators.block import BlockDiagonalOperator, SecondOrderModelOperator
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_tl._dense.extended import product
+from pymor_tl._dense.factors import EPS
+from pymor_tl._models.matrices import Matrices, Matrix
+from pymor_tl._models.matrix_pencil import MatrixPencil
+from pymor_tl._models.operator_pencil import OperatorPencil, looks_symmetric
+from pymor_tl._models.pencil import Pencil
+from pymor_tl._models.scaling import Rescaling, Units, asymmetry, structural_units
+from pymor_tl._models.second_order import Images, SecondOrderForm, is_rayleigh_damping
+from pymor_tl._models.solvers import ModelSolves, Solve
+from pymor_tl._models.sparse_lu import structural_solver
+
+# Matrices count as symmetric to within so many roundings of their diagonal.
+_ASYMMETRY = 64
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrderMatrixPencil(MatrixPencil):
+    """Both halves of the states are in the same units, so that one basis serves them."""
+
+    form: SecondOrderForm
+
+    @classmethod
+    def recognize(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
+                  model_solves: ModelSolves) -> SecondOrderMatrixPencil | None:
+        """Return the pencil if the upper half of the equations says that each velocity is a multiple of a state."""
+        (A, B, C, E), half = matrices, len(matrices.B) // 2
+        if len(B) % 2 or A.diagonal()[:half].any():
+            return None
+        A, E = sps.csr_array(A), sps.eye_array(2 * half, format='csr') if E is None else sps.csr_array(E)
+        a, e = A.diagonal(half), E.diagonal()[:half]
+        if not (a.all() and e.all() and A[:half].count_nonzero() == E[:half].count_nonzero() == half
+                and not E[half:, :half].count_nonzero()):
+            return None
+        # In the user's units, the lower states are these multiples of the velocities.
+        ratios = sps.diags_array(e / a)
+        M, D, K = E[half:, half:] @ ratios, -A[half:, half:] @ ratios, -A[half:, :half]
+        units = structural_units(M, K, B[half:], np.abs(C[:, :half]) + np.abs(C[:, half:] * (e / a)), slowest_rate)
+        both = Units(np.append(np.arange(half), half + units.order), np.append(1 / (e * units.columns), units.rows),
+                     np.append(units.columns, units.columns * e / a))
+        pencil = MatrixPencil.in_units(matrices._replace(E=E), both, initial_state, model_solves)
+
+        scaled = [sps.csc_array(units.operator(X)) for X in (M, D, K)]
+        images = partial(_images, E[half:, half:], -A[half:, half:], -A[half:, :half], both.columns, units.tests)
+        mass, damping, stiffness = map(NumpyMatrixOperator, scaled)
+        samples = mass.source.from_numpy(np.random.default_rng(0).normal(size=(half, 2)))
+        symmetric = max(map(asymmetry, scaled)) <= _ASYMMETRY * EPS
+        form = SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
+                               is_rayleigh_damping(mass, damping, stiffness, samples))
+        return cls(**_fields(pencil), form=form)
+
+    @property
+    def second_order(self) -> SecondOrderForm:
+        return self.form
+
+    def dual(self) -> Pencil:
+        return _TransposedPencil(**_fields(MatrixPencil.dual(self)), form=self.form.transposed())
+
+    def shifted(self, shift: complex) -> Solve:
+        if self.model_solves and self.model_solves.solver:
+            return super().shifted(shift)
+        operator = self._dynamic_stiffness(shift)
+        inverse = partial(operator.apply_inverse, solver=structural_solver(operator))
+        return Solve(shift, self.form.shifted_inverse(shift, inverse), direct=True)
+
+    def _dynamic_stiffness(self, shift: complex) -> Operator:
+        return self.form.dynamic_stiffness(shift)
+
+    def mass_solver(self) -> Solver | None:
+        return structural_solver(self.E)
+
+
+class _TransposedPencil(SecondOrderMatrixPencil):
+
+    def dual(self) -> Pencil:
+        return SecondOrderMatrixPencil(**_fields(MatrixPencil.dual(self)), form=self.form.transposed())
+
+    def _dynamic_stiffness(self, shift: complex) -> Operator:
+        return self.form.dynamic_stiffness(shift.conjugate()).H
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrderOperatorPencil(OperatorPencil):
+    """pyMOR's own block operators already solve through the dynamic stiffness."""
+
+    form: SecondOrderForm
+
+    @classmethod
+    def recognize(cls, pencil: OperatorPencil) -> SecondOrderOperatorPencil | None:
+        """Return the pencil if its operators are those of a `SecondOrderModel`."""
+        A, E = pencil.A, pencil.E
+        if not isinstance(A, SecondOrderModelOperator) or (A.alpha, A.beta) != (0, 1):
+            return None
+        if isinstance(E, BlockDiagonalOperator) and isinstance(E.blocks[0, 0], IdentityOperator):
+            M = E.blocks[1, 1]
+        elif isinstance(E, IdentityOperator):
+            M = IdentityOperator(A.A.source)
+        else:
+            return None
+        D, K, space = -A.A, -A.B, A.source
+        samples = pencil.B.blocks[1].copy()
+        samples.append(pencil.C.blocks[0])
+        symmetric = looks_symmetric([K, D, M], samples)
+        form = SecondOrderForm(M, D, K, lambda X: (X.blocks[0].copy(), X.blocks[1].copy()),
+                               lambda *halves: space.make_array([half.copy() for half in halves]),
+                               lambda V: Images(M.apply(V), D.apply(V), K.apply(V)), symmetric,
+                               is_rayleigh_damping(M, D, K, samples))
+        return cls(**_fields(pencil), form=form)
+
+    @property
+    def second_order(self) -> SecondOrderForm:
+        return self.form
+
+    def dual(self) -> SecondOrderOperatorPencil:
+        return replace(super().dual(), form=self.form.transposed())
+
+
+def _fields(pencil: Any) -> dict[str, Any]:
+    return {field.name: getattr(pencil, field.name) for field in fields(pencil)}
+
+
+def _split(X: VectorArray) -> tuple[VectorArray, VectorArray]:
+    upper, lower = np.split(X.to_numpy(), 2)
+    space = NumpyVectorSpace(len(upper))
+    return space.from_numpy(upper, ensure_copy=True), space.from_numpy(lower, ensure_copy=True)
+
+
+def _join(upper: VectorArray, lower: VectorArray) -> VectorArray:
+    return NumpyVectorSpace.from_numpy(np.vstack([upper.to_numpy(), lower.to_numpy()]))
+
+
+def _images(M: Matrix, D: Matrix, K: Matrix, columns: np.ndarray, tests: Rescaling, V: VectorArray) -> Images:
+    """Multiply with the user's own blocks. One exact slice takes the cancellation of even a very fine mesh."""
+    q, velocities = (units[:, None] * V.to_numpy() for units in np.split(columns, 2))
+    products = M @ velocities, product(D, velocities, slices=1).high, product(K, q, slices=1).high
+    return Images(*(V.space.from_numpy(tests.transpose(X)) for X in products))

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import scipy.linalg as spla
+
+from pymor_tl._dense.modal import Diagonalization
+from pymor_tl._dense.system import System
+from pymor_tl._windows.public import as_window
+from reference import WINDOWS, assert_close, random_matrices
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_closed_forms_match_the_general_algorithms(window):
+    A, B, C = random_matrices(1, p=3)
+    window, modal = as_window(window), Diagonalization.of(A).system(B, C)
+    assert 0 < np.count_nonzero(modal.poles.imag) < 12
+    assert window.distance(modal, System.of(A, B, C)) < 1e-13 * window.norm(modal)
+    shifts, times = np.array([1j, 2, 0.5 - 3j]), np.array([0, 0.3, 2])
+    for system in (modal, modal.dual):
+        plain = System.of(system.A, system.B, system.C)
+        Z, expected = window.gramian_factor(system), window.gramian_factor(plain)
+        assert_close(Z @ Z.T, expected @ expected.T, 1e-13)
+        assert_close(system.responses(shifts), plain.responses(shifts), 1e-13)
+        assert_close(system.resolvent(shifts, system.A[:, :3]), plain.resolvent(shifts, system.A[:, :3]), 1e-13)
+        assert_close(system.exp.advance(system.B, times, 2), plain.exp.advance(system.B, times, 2), 1e-13)
+
+
+def test_light_heavy_unstable_and_free_oscillators():
+    stiffness, damping, rates = np.array([[4, 0.1, 2], [1, 1e4, 1], [-3, 1, 2], [9, -1, 3], [0, 2, 1]]).T
+    A = spla.block_diag(*([[0, r], [-k / r, -d]] for k, d, r in zip(stiffness, damping, rates, strict=True)))
+    modal = Diagonalization.of_oscillators(stiffness, damping, rates)
+    assert_close(modal.X @ modal.system(A, A).A @ modal.inverse, A, 1e-14)
+
+
+def test_defective_matrices_have_no_modal_form():
+    with np.errstate(all='ignore'):
+        assert Diagonalization.of(np.eye(3, k=1) - np.eye(3)) is None
+        assert Diagonalization.of_oscillators(np.array([1., 0]), np.array([2., 0]), np.ones(2)) is None
