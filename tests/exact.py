@@ -63,6 +63,17 @@ class Response:
         return float(abs((R.transpose() * acb_mat(pairs).mid() * R).trace().real.mid()).sqrt().mid())
 
 
+def refined_responses(A, B, C, E, frequencies):
+    """Return the transfer function from LU solves, each refined once with an exact residual."""
+    exact_A, exact_B, exact_E, values = *(acb_mat(matrix(X)) for X in (A, B, E)), []
+    for omega in frequencies:
+        factors = spla.lu_factor(1j * omega * E - A)
+        X = spla.lu_solve(factors, B)
+        residual = exact_B + exact_A * acb_mat(X.tolist()) - exact_E * acb_mat(X.tolist()) * acb(0, omega)
+        values.append(C @ (X + spla.lu_solve(factors, np.array(residual.tolist(), dtype=complex))))
+    return np.array(values)
+
+
 def banded_response(M, D, K, B, C, size=30):
     """Return the response of a large second-order model with banded matrices, one input and a definite `K`.
 

@@ -80,6 +80,26 @@ def rule(window, panels=12, octaves=12):
     return graded_rule(window.start, window.end, panels, octaves)
 
 
+def fitted_rule(window, poles):
+    """Return a Gauss rule that is graded towards the ends of an interval, or towards the poles near a band."""
+    if isinstance(window, tl.TimeInterval):
+        low, high, factor = window.start, window.end, 1
+        fastest, frequency = np.abs(poles).max(), np.abs(poles.imag).max()
+        steps = (high - low) / 2.**np.arange(1, np.log2(2 + fastest * (high - low)))
+        ends = [low + steps, high - steps, np.linspace(low, high, 2 + int(min(frequency * (high - low) / 4, 500)))]
+    else:
+        low, high, factor = window.low, window.high, 1 / np.pi
+        ends = [np.linspace(low, high, 4)]
+        for pole in poles[poles.imag >= 0]:
+            centre = np.clip(pole.imag, low, high)
+            steps = high / 2.**np.arange(np.log2(2 + 2 * high / abs(pole - 1j * centre)))
+            ends += [centre + steps, centre - steps]
+    ends = np.unique(np.clip(np.concatenate(ends), low, high))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    halves = np.diff(ends)[:, None] / 2
+    return (ends[:-1, None] + halves * (nodes + 1)).ravel(), factor * (halves * weights).ravel()
+
+
 def states(model, window, nodes):
     A, B, _, _ = standard(model)
     if isinstance(window, tl.FrequencyBand):

@@ -10,8 +10,17 @@ from pymor.solvers.interface import Solver
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import pymor_tl as tl
-from models import chain, convection_diffusion, convection_diffusion_response, frequency_response, graded_rule, load
-from pymor_tl._compression.full_model import _FULL_MODELS
+from models import (
+    chain,
+    convection_diffusion,
+    convection_diffusion_response,
+    frequency_response,
+    graded_rule,
+    ladder,
+    load,
+)
+from pymor_tl._compression.full_model import _FULL_MODELS, full_models
+from pymor_tl._windows.public import as_window
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,
@@ -115,6 +124,16 @@ def test_many_inputs(limited, m, p):
         rom = reductor.reduce(8)
     assert tl.h2_error(dense, rom, 0.1) < 0.01 * tl.h2_error(fom, dense, 0.1)
     assert_close(fom.A.apply2(reductor.W, reductor.V), rom.A.matrix, 1e-9)
+
+
+def test_inputs_whose_krylov_spaces_overlap():
+    # The second input is A² times the first, so each complex solve adds two directions and not four.
+    A, B, C, _, _ = ladder(3000).to_matrices()
+    fom, band = LTIModel.from_matrices(A, np.hstack([B, A @ A @ B]) @ [[1, 0.3], [0.7, 1]], C), tl.FrequencyBand(0.3, 0.6)
+    nodes, weights = rule(band, panels=6, octaves=0)
+    [full] = full_models(as_window(band), None, fom=fom)
+    assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)
+    assert len(full._compression._stages) == 1
 
 
 def test_a_near_sensor_does_not_hide_a_wave_on_its_way_to_a_far_one():

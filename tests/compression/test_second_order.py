@@ -183,7 +183,7 @@ def test_plate(data):
 def test_triple_chain(data):
     fom = load(data, 'triple_chain')
     assert tl.h2_norm(fom, 150) == pytest.approx(2.972025e6, rel=1e-6)
-    assert tl.h2_error(fom, tl.TLBTReductor(fom, 150).reduce(6), 150, relative=True) < 2e-5
+    assert tl.h2_error(fom, tl.TLBTReductor(fom, 150).reduce(6), 150, relative=True) < 2e-8
 
 
 def test_a_longer_ladder_takes_no_more_vectors():

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, response, rule_norm
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, fitted_rule, lti, response, rule_norm
 
 # Nilpotent and nearly triangular matrices, cancelling residues, and an E whose diagonal is round-off.
 HARD_SEEDS = [131, 474, 779, 871, 956, 1024, 1087, 1590]
@@ -41,26 +41,6 @@ def random_case(seed):
         d = 10**rng.uniform(-6, 6, n)
         A, B, C, E = A * d / d[:, None], B / d[:, None], C * d, None if E is None else E * d / d[:, None]
     return clean, (embedded if rng.random() < 0.2 else lti)(A, B, C, D, E), int(rng.integers(1, min(n, 5) + 1)), rng
-
-
-def fitted_rule(window, poles):
-    """Return a Gauss rule that is graded towards the ends of an interval, or towards the poles near a band."""
-    if isinstance(window, tl.TimeInterval):
-        low, high, factor = window.start, window.end, 1
-        fastest, frequency = np.abs(poles).max(), np.abs(poles.imag).max()
-        steps = (high - low) / 2.**np.arange(1, np.log2(2 + fastest * (high - low)))
-        ends = [low + steps, high - steps, np.linspace(low, high, 2 + int(min(frequency * (high - low) / 4, 500)))]
-    else:
-        low, high, factor = window.low, window.high, 1 / np.pi
-        ends = [np.linspace(low, high, 4)]
-        for pole in poles[poles.imag >= 0]:
-            centre = np.clip(pole.imag, low, high)
-            steps = high / 2.**np.arange(np.log2(2 + 2 * high / abs(pole - 1j * centre)))
-            ends += [centre + steps, centre - steps]
-    ends = np.unique(np.clip(np.concatenate(ends), low, high))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    halves = np.diff(ends)[:, None] / 2
-    return (ends[:-1, None] + halves * (nodes + 1)).ravel(), factor * (halves * weights).ravel()
 
 
 @pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '10'))), *HARD_SEEDS}))

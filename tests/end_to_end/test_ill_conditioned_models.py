@@ -11,10 +11,10 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from scipy.sparse.linalg import splu
 
 import pymor_tl as tl
-from exact import Response, banded_response
+from exact import Response, banded_response, refined_responses
 from families import band_pass, cantilever, rod, slow_poles
 from models import chain, graded_rule, load
-from reference import lti, quadrature_error, response, rule_norm, unconverged_allowed
+from reference import fitted_rule, lti, quadrature_error, response, rule_norm, unconverged_allowed
 
 
 def check_errors(fom, exact, band, order, ceiling):
@@ -56,8 +56,8 @@ def test_transmission_line(data):
     fom, band = load(data, 'tline'), tl.FrequencyBand(1e9, 1e11)
     rom = tl.FLBTReductor(fom, band).reduce(20, projection='sr')
     A, B, C, _, E = fom.to_matrices('dense')
-    nodes, weights = graded_rule(band.low, band.high, panels=6, octaves=4)
-    exact = np.array([C @ np.linalg.solve(1j * omega * E - A, B) for omega in nodes])
+    nodes, weights = fitted_rule(band, rom.poles()[np.abs(rom.poles().real) < 0.2 * np.abs(rom.poles())])
+    exact = refined_responses(A, B, C, E, nodes)
     error = rule_norm(exact - response(rom, band, nodes), weights) / rule_norm(exact, weights)
     assert tl.h2_error(fom, rom, band, relative=True) == pytest.approx(error, rel=0.02)
     assert error < 2e-8
@@ -144,7 +144,7 @@ def test_compression_at_its_size_limit_gives_a_model_and_bounds_its_error(limite
     A, B, C, _, _ = chain(1000, sensor=5).to_matrices()
     order = np.random.default_rng(0).permutation(2000)  # no longer a second-order form
     fom, window = LTIModel.from_matrices(A[order][:, order], B[order], C[:, order]), tl.TimeInterval(20)
-    with limited(max_size=125), pytest.warns(tl.AccuracyWarning, match='size limit') as caught:
+    with limited(max_size=80), pytest.warns(tl.AccuracyWarning, match='size limit') as caught:
         rom = tl.TLBTReductor(fom, window).reduce(20)
     bound = float(re.search(r'may be up to (\S+)\. ', str(caught[0].message))[1])
     assert quadrature_error(chain(60, sensor=5), rom, window) / tl.h2_norm(fom, window) <= bound < 0.1

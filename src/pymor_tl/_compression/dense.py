@@ -81,7 +81,7 @@ class DenseStages:
             realizations = self._last or self._exact_standard_forms()
             own, other = (realization.triangularized(self.rates) for realization in realizations)
             surrogate, twin = (Surrogate.of_realization(X, self.pencil, space.from_numpy) for X in (own, other))
-            self._twins.append(replace(twin, system=twin.system.perturbed()))
+            self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial))
             self._stages.append(surrogate)
             self._last = own, other
         return self._stages[stage]
@@ -90,9 +90,12 @@ class DenseStages:
         """Return the model in two sets of coordinates, so that even the extended precision rounds differently."""
         space, project = self.pencil.A.source, self.pencil.exact_projection
         assert project is not None
-        basis = np.diag(np.random.default_rng(0).uniform(1, 2, space.dim))[::-1]
-        own, other = (Realization.of(*project(space.from_numpy(V))) for V in (np.eye(space.dim), basis))
-        return own, other._replace(trial=basis @ other.trial, test=basis @ other.test)
+        own, other = (Realization.of(*project(space.from_numpy(V))) for V in (np.eye(space.dim), self._twin_basis))
+        return own, other
+
+    @property
+    def _twin_basis(self) -> np.ndarray:
+        return np.diag(np.random.default_rng(0).uniform(1, 2, self.pencil.order))[::-1]
 
     @cached_property
     def _first_twin(self) -> Surrogate:

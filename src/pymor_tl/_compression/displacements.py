@@ -39,12 +39,6 @@ class _DisplacementBasis(Basis):
             chunk.append(independent_span(form.split(self.solution(self.pencil.regular_mass(), source))[1]))
         return chunk
 
-    def _add(self, block: VectorArray, chunk: VectorArray, recent: Sequence[VectorArray] | None = None) -> VectorArray:
-        """Add what is new in a real block, and return that."""
-        new = orthonormalize(block, [*self.chunks, chunk], recent)[:chunk.dim - len(self) - len(chunk)].copy()
-        chunk.append(new)
-        return new
-
     def _close(self, chunk: VectorArray, exhausted: bool) -> None:
         if not len(self) + len(chunk):  # a zero response still needs one state to stand on
             chunk.append(orthonormalize(chunk.space.ones()))
@@ -61,31 +55,19 @@ class RayleighBasis(_DisplacementBasis):
 
     def __init__(self, pencil: Pencil, refined: bool) -> None:
         super().__init__(pencil, ShiftedSolves(pencil), refined)
-        self._recent: list[VectorArray] = []
+        loads = self._f0.copy()
+        loads.append(self._f1)
+        self._forces = independent_span(loads)
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         self.solves.keep(shifts)
-        form, chunk = self.form, self._new_chunk(count + 4 * len(shifts) * len(self._f0))
+        form, chunk = self.form, self._new_chunk(count + 2 * len(shifts) * len(self._forces))
         for step, shift in enumerate(cycle(shifts)):
-            if step >= len(shifts) and len(chunk) >= count:
+            if not len(self._forces) or (step >= len(shifts) and len(chunk) >= count):
                 break
-            forces, before = self._next_forces(), len(chunk)
-            if len(forces):
-                source = Source('I', form.as_right_hand_side(forces))
-                block = form.displacements(self.solution(self.solves[shift], source))
-                for part in (block.real, block.imag) if shift.imag else (block,):
-                    if len(new := self._add(part, chunk, self._recent)):
-                        self._recent = [*self._recent[-2:], new]
-            if len(chunk) == before:
-                return self._close(chunk, exhausted=True)
-        return self._close(chunk, exhausted=False)
-
-    def _next_forces(self) -> VectorArray:
-        if self._recent:
-            return self.form.apply(self.form.M, self._recent[-1])
-        loads = self._f0.copy()
-        loads.append(self._f1)
-        return independent_span(loads)
+            states = self.solution(self.solves[shift], Source('I', form.as_right_hand_side(self._forces)))
+            self._forces = form.apply(form.M, self._add_solutions(form.displacements(states), chunk))
+        self._close(chunk, exhausted=not len(self._forces))
 
 
 class LinearizedBasis(_DisplacementBasis):

@@ -8,12 +8,16 @@ from itertools import cycle
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.vectors import inner
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
-from pymor_tl._dense.factors import norm
+from pymor_tl._dense.factors import EPS, nonzero, norm
 from pymor_tl._models.pencil import Pencil, Source
 from pymor_tl._models.solvers import Solve
+
+# A new direction counts as noise up to this many times the error of the solve.
+_NOISE_MARGIN = 300
 
 
 class Basis(ABC):
@@ -22,6 +26,7 @@ class Basis(ABC):
     def __init__(self, pencil: Pencil, solves: ShiftedSolves, refined: bool) -> None:
         self.pencil, self.solves, self.refined = pencil, solves, refined
         self.chunks: list[VectorArray] = []
+        self._recent: list[VectorArray] = []
         self.invariant = False
         """Whether the basis holds the whole response, and so cannot grow."""
 
@@ -38,6 +43,37 @@ class Basis(ABC):
             return self.pencil.refined_solution(solve, source)[0]
         return solve(self.pencil.right_hand_side(source))
 
+    def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        """Add what is new in a real block, and return that."""
+        return self._append(orthonormalize(block, [*self.chunks, chunk], self._recent or None), chunk)
+
+    def _append(self, new: VectorArray, chunk: VectorArray) -> VectorArray:
+        if len(new) > (room := chunk.dim - len(self) - len(chunk)):
+            new = new[:room].copy()
+        if len(new):
+            chunk.append(new)
+            self._recent = [*self._recent[-2:], new]
+        return new
+
+    def _add_solutions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        """Add what is new in the real and imaginary parts of a block. Return the vectors for the next solve."""
+        if not block.imag.norm().any():
+            return self._add(block.real, chunk)
+        block = block * (1 / nonzero(block.norm()))
+        parts = block.real
+        parts.append(block.imag)
+        new = orthonormalize(parts, [*self.chunks, chunk], self._recent or None)
+        if not len(new):
+            return new
+        # Where the spaces of the inputs overlap, a part of this is noise. Only half of it would go into the next solve,
+        # and the other half would lead the later vectors out of the Krylov space.
+        U, sizes, Vt = np.linalg.svd(inner(new, parts), full_matrices=False)
+        noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else self.solves.direct_error)
+        rank = max(min(2, len(new)), int(np.count_nonzero(sizes > noise)))
+        new = self._append(new.lincomb(U[:, :rank]), chunk)
+        imaginary = (sizes[:, None] * Vt[:, len(block):])[:len(new)]
+        return new.lincomb(np.linalg.svd(imaginary, full_matrices=False)[0][:, :(len(new) + 1) // 2])
+
     def combination(self) -> Combine:
         """Return the map from coefficients to combinations of the leading vectors."""
         return partial(_combine, list(self.chunks))
@@ -53,28 +89,22 @@ class KrylovBasis(Basis):
         if pencil.initial_state.norm().any():
             start.append(pencil.admissible(pencil.initial_state, mass))
         # A zero response still needs one state to stand on.
-        self._recent = [independent_span(start) or orthonormalize(mass(pencil.C))
-                        or orthonormalize(mass(start.space.ones()))]
-        self._opening = self._recent[0] if from_input else None
+        self._block = (independent_span(start) or orthonormalize(mass(pencil.C))
+                       or orthonormalize(mass(start.space.ones())))
+        self._from_input = from_input
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         self.solves.keep(shifts)
         size = len(self)
-        chunk = self.pencil.A.source.empty(reserve=count + (2 * len(shifts) + 1) * len(self._recent[-1]))
-        if self._opening is not None:
-            chunk.append(self._opening)
-            self._opening = None
+        chunk = self._block.space.empty(reserve=count + (2 * len(shifts) + 1) * len(self._block))
+        if self._from_input and not size:
+            chunk.append(self._block)
+            self._recent = [self._block]
         for step, shift in enumerate(cycle(shifts)):
             if step >= len(shifts) and len(chunk) >= count:
                 break
-            before = len(chunk)
-            block = self._next_block(shift, self._recent[-1], inside=bool(size + before))
-            for part in (block.real, block.imag) if shift.imag else (block,):
-                new = orthonormalize(part, [*self.chunks, chunk], self._recent if size + len(chunk) else None)
-                if len(new):
-                    chunk.append(new)
-                    self._recent = [*self._recent[-2:], new] if size + len(chunk) > len(new) else [new]
-            if len(chunk) == before or size + len(chunk) >= self.pencil.order:
+            self._block = self._add_solutions(self._next_block(shift, self._block, bool(size + len(chunk))), chunk)
+            if not len(self._block) or size + len(chunk) >= self.pencil.order:
                 self.invariant = True
                 break
         if len(chunk):

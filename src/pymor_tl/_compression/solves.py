@@ -25,8 +25,8 @@ class ShiftedSolves:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
         self.references: list[Reference] = []
-        self.solver_error = 0.
-        """The relative error of the user's solver, where there is one."""
+        self.direct_error = self.solver_error = 0.
+        """The relative error of the solves: of our own, or of those by the user's solver."""
         self._solves: dict[complex, Solve] = {}
         self._real_shifts_only = False
 
@@ -55,9 +55,10 @@ class ShiftedSolves:
         """Keep one accurate solution for each shift, while its factorization is at hand."""
         if all(reference.shift != solve.shift for reference in self.references):
             source = Source('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
-            state = self.pencil.refined_solution(solve, source)[0]
+            state, error = self.pencil.refined_solution(solve, source)
             self.references.append(Reference(solve.shift, source.argument, state))
-            if not solve.direct and state.norm()[0]:
-                error = (solve(self.pencil.right_hand_side(source)) - state).norm()[0] / state.norm()[0]
+            if solve.direct:
+                self.direct_error = max(self.direct_error, error)
+            else:
                 self.solver_error = max(self.solver_error, error)
         return solve

@@ -85,7 +85,7 @@ class Surrogate:
 
     @classmethod
     def of_realization(cls, realization: Realization, pencil: Pencil, combine: Combine) -> Surrogate:
-        return cls(realization.rounded(), realization.trial, realization.test, combine, combine, pencil)
+        return cls(*realization.rounded(), combine, combine, pencil)
 
     def transposed(self, pencil: Pencil) -> Surrogate:
         """Return the same projection as a surrogate of the transposed `pencil`."""

@@ -39,39 +39,44 @@ class Rates(NamedTuple):
 
 
 class Realization(NamedTuple):
-    """A system in standard form and extended precision, with its bases: `testᵀ E trial` is the identity."""
+    """A system in standard form and extended precision.
+
+    The bases go through the same products as the ports: the last rows of `C` are the trial basis `V`, and the last
+    columns of `B` are `Wᵀ`, with `Wᵀ E V = I`.
+    """
 
     A: Extended
     B: Extended
     C: Extended
-    trial: np.ndarray
-    test: np.ndarray
 
     @classmethod
     def of(cls, A: Extended, B: Extended, C: Extended, E: Extended | None) -> Realization:
         """Bring a pencil to standard form."""
-        identity = test = np.eye(len(A.high))
-        if E is None:
-            return cls(A, B, C, identity, identity)
+        identity = np.eye(len(A.high))
+        B, C = Extended.block([[B, Extended.of(identity)]]), Extended.block([[C], [Extended.of(identity)]])
+        if E is None or (np.array_equal(E.high, identity) and not E.low.any()):
+            return cls(A, B, C)
         for _ in range(_MAX_INVERSIONS):
             inverse = solve(E.high, identity)
-            A, B, E, test = product(inverse, A), product(inverse, B), product(inverse, E), test @ inverse.T
+            A, B, E = product(inverse, A), product(inverse, B), product(inverse, E)
             excess = (E - identity).high
             if np.abs(excess).max() < _NEAR_IDENTITY:
                 A, B = A - excess @ A.high, B - excess @ B.high
                 break
-        return cls(A, B, C, identity, test)
+        return cls(A, B, C)
 
-    def rounded(self) -> System:
-        return System.of(self.A.high, self.B.high, self.C.high, RefinedResolvent)
+    def rounded(self) -> tuple[System, np.ndarray, np.ndarray]:
+        """Return the system, `V` and `W` in double precision."""
+        order = len(self.A.high)
+        (B, Wt), (C, V) = np.split(self.B.high, [-order], axis=1), np.split(self.C.high, [-order])
+        return System.of(self.A.high, B.copy(), C.copy(), RefinedResolvent), V, Wt.T
 
     def _balanced(self, start: int) -> Realization:
         """Balance the states from `start` on among themselves, by powers of 2."""
         d = np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3])
         if (d == 1).all():
             return self
-        return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d),
-                           self.trial * d, self.test / d)
+        return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))
 
     def triangularized(self, rates: Rates) -> Realization:
         """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks.
@@ -100,8 +105,7 @@ class Realization(NamedTuple):
         A = Extended.block([[self.A[old, old], columns[old]], [self.A[new, old], rows[:, :len(Q)]]])
         B = Extended.block([[self.B[old]], [rows[:, len(Q):]]])
         C = Extended.block([[self.C[:, old], product(self.C[:, new], Q)]])
-        trial, test = (np.hstack([X[:, old], X[:, new] @ Q]) for X in (self.trial, self.test))
-        return Realization(A, B, C, trial, test)
+        return Realization(A, B, C)
 
     def _split(self, start: int, T: np.ndarray, size: int) -> Realization | None:
         """Remove what rounding left below the leading block of the Schur form `T` of the states from `start` on."""
@@ -121,8 +125,7 @@ class Realization(NamedTuple):
         transformed = self.A + A @ N
         transformed = transformed - N @ transformed.high
         transformed.high[slow, fast] = transformed.low[slow, fast] = 0
-        return Realization(transformed, self.B - N @ self.B.high, self.C + self.C.high @ N,
-                           self.trial + self.trial @ N, self.test - self.test @ N.T)
+        return Realization(transformed, self.B - N @ self.B.high, self.C + self.C.high @ N)
 
     def _decoupled(self, start: int, T: np.ndarray, size: int) -> Realization:
         """Take the part of the fast states that follows the slow ones into `C`, where it cannot cancel any more."""
@@ -132,10 +135,7 @@ class Realization(NamedTuple):
         # The transformation is I + N with the block Y in N, and its inverse is I - N.
         A, C = (Extended.block([[X[:, :slow.start], X[:, slow] + product(X[:, fast], Y)]]) for X in (self.A, self.C))
         A, B = (Extended.block([[X[:start]], [X[fast] - product(Y, X[slow])], [X[slow]]]) for X in (A, self.B))
-        trial, test = self.trial.copy(), self.test.copy()
-        trial[:, slow] += trial[:, fast] @ Y
-        test[:, fast] -= test[:, slow] @ Y.T
-        return Realization(A, B, C, trial, test)
+        return Realization(A, B, C)
 
 
 def _moduli(T: np.ndarray) -> np.ndarray:

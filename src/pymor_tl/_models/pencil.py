@@ -112,21 +112,21 @@ class Pencil(ABC):
 
     def refined_solution(self, solve: Solve, source: Source,
                          steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
-        """Solve with iterative refinement. Also return the relative size of the last correction.
+        """Solve with iterative refinement. Also return the relative error of a plain solve.
 
-        Unlike a residual, that size also tells the error where unknowns are constrained.
+        That is the size of the first correction. Unlike a residual, it also holds where unknowns are constrained.
         """
-        X, last = solve(self.right_hand_side(source)), np.inf
+        X, sizes = solve(self.right_hand_side(source)), [np.inf]
         for _ in range(steps):
             correction = solve(self.residual(solve.shift, X, source))
-            size = float(np.max(correction.norm() / nonzero(X.norm())))
-            if not size < last / 2:
-                return X, size
-            # The next correction would be smaller by the same factor again.
-            X, settled, last = X + correction, size**2 < EPS * min(last, 1), size
-            if settled:
+            sizes.append(float(np.max(correction.norm() / nonzero(X.norm()))))
+            if not sizes[-1] < sizes[-2] / 2:
                 break
-        return X, last
+            X = X + correction
+            # The next correction would be smaller by the same factor again.
+            if sizes[-1]**2 < EPS * min(sizes[-2], 1):
+                break
+        return X, sizes[1]
 
     def regular_mass(self) -> Solve:
         """Return the solves with `E`, after making sure that it is regular."""
