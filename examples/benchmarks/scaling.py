@@ -6,19 +6,15 @@ The order is the square of POINTS. Each measurement has a process of its own, so
 """
 
 import argparse
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from time import perf_counter
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.core.logger import set_log_levels
 from scipy.sparse.linalg import splu
 
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, graded_rule
+from processes import in_new_process, peak_memory
 
 WINDOW, ORDER = 0.02, 12
 
@@ -33,22 +29,16 @@ def factorize(points):
 
 def reduce(points):
     """Return the seconds, the peak memory in GiB, the reported error and the exact one."""
-    set_log_levels({'pymor': 'ERROR'})
     fom = convection_diffusion(points)
     start = perf_counter()
     rom = tl.FHIRKAReductor(fom, WINDOW).reduce(ORDER)
     seconds = perf_counter() - start
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**(30 if sys.platform == 'darwin' else 20)
+    memory = peak_memory()
     times, weights = graded_rule(0, WINDOW)
     exact = convection_diffusion_response(points, times)
     difference = exact - tl.impulse_response(rom, times)
     error, size = (np.sqrt(weights @ np.sum(g**2, axis=(1, 2))) for g in (difference, exact))
     return seconds, memory, tl.h2_error(fom, rom, WINDOW, relative=True), error / size
-
-
-def in_new_process(function, points):
-    with ProcessPoolExecutor(1, mp_context=get_context('spawn')) as pool:
-        return pool.submit(function, points).result()
 
 
 if __name__ == '__main__':

@@ -129,7 +129,8 @@ def test_many_inputs(limited, m, p):
 def test_inputs_whose_krylov_spaces_overlap():
     # The second input is A² times the first, so each complex solve adds two directions and not four.
     A, B, C, _, _ = ladder(3000).to_matrices()
-    fom, band = LTIModel.from_matrices(A, np.hstack([B, A @ A @ B]) @ [[1, 0.3], [0.7, 1]], C), tl.FrequencyBand(0.3, 0.6)
+    fom = LTIModel.from_matrices(A, np.hstack([B, A @ A @ B]) @ [[1, 0.3], [0.7, 1]], C)
+    band = tl.FrequencyBand(0.3, 0.6)
     nodes, weights = rule(band, panels=6, octaves=0)
     [full] = full_models(as_window(band), None, fom=fom)
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)

@@ -33,8 +33,8 @@ def code(page):
 
 @pytest.mark.parametrize('script', sorted((ROOT / 'examples').glob('*.py')), ids=lambda path: path.stem)
 def test_example(script, tmp_path):
-    if 'ngsolve' in script.name:
-        pytest.importorskip('ngsolve')
+    for extra in re.findall(r'^(?:import|from) (ngsolve|skfem) ', script.read_text(encoding='utf-8'), re.MULTILINE):
+        pytest.importorskip(extra)
     assert run([script], tmp_path)
     assert ('savefig' in script.read_text(encoding='utf-8')) == (tmp_path / f'{script.stem}.png').exists()
 
