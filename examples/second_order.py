@@ -1,4 +1,4 @@
-"""How do I reduce a mechanical model? Through to_lti(). The result is of first order."""
+"""How do I reduce a mechanical model? Pass it as it is. The result is of first order."""
 
 import numpy as np
 import scipy.sparse as sps
@@ -11,7 +11,7 @@ set_log_levels({'pymor': 'ERROR'})
 masses = 2000
 M = sps.diags(np.linspace(1, 2, masses), format='csc')
 K = sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses), format='csc')
-fom = SecondOrderModel.from_matrices(M, 0.02 * (M + K), K, np.eye(masses, 1), np.eye(1, masses, 10)).to_lti()
+fom = SecondOrderModel.from_matrices(M, 0.02 * (M + K), K, np.eye(masses, 1), np.eye(1, masses, 10))
 
 rom = tl.TLBTReductor(fom, 30).reduce(16)
-print(f'{fom.order} states reduced to {rom.order}: relative error {tl.h2_error(fom, rom, 30, relative=True):.1e}')
+print(f'{fom.order} masses reduced to {rom.order} states: relative error {tl.h2_error(fom, rom, 30, relative=True):.1e}')

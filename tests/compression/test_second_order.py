@@ -45,8 +45,9 @@ def structure(kind, n=150, inputs=2):
 
 
 def surrogate_size(fom, window, tolerance):
-    [full] = full_models(as_window(window), None, fom=fom)
-    surrogate = full.surrogate(tolerance)
+    with np.errstate(all='ignore'):
+        [full] = full_models(as_window(window), None, fom=fom)
+        surrogate = full.surrogate(tolerance)
     return surrogate.system.order, surrogate.watched_stride == 2
 
 
@@ -186,8 +187,29 @@ def test_triple_chain(data):
     assert tl.h2_error(fom, tl.TLBTReductor(fom, 150).reduce(6), 150, relative=True) < 2e-8
 
 
+@pytest.mark.oldest
+@pytest.mark.parametrize('second_order', [False, True])
+def test_modal_model_keeps_its_resonant_modes_and_few_more_states(second_order):
+    rng, band = np.random.default_rng(0), tl.FrequencyBand(2, 3)
+    frequencies, (B, C) = np.sort(rng.uniform(0.2, 30, 1000)), rng.normal(size=(2, 1000, 2))
+    matrices = *(sps.diags(X) for X in (np.ones(1000), 0.01 * frequencies, frequencies**2)), B, C.T
+    A, B1, C1, _, _ = first_order(*matrices)
+    order = np.arange(2000).reshape(2, -1).T.ravel()
+    fom = (SecondOrderModel.from_matrices(*matrices) if second_order
+           else LTIModel.from_matrices(A[order][:, order], B1[order], C1[:, order]))
+    nodes, weights = graded_rule(2, 3, panels=100, octaves=0)
+    modes = 1 / (frequencies**2 + 0.01j * np.outer(nodes, frequencies) - nodes[:, None]**2)
+    exact = np.einsum('ki,tk,kj->tij', C, modes, B)
+    assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(exact, weights / np.pi), rel=1e-8)
+    rom = tl.FLBTReductor(fom, band).reduce(30)
+    assert tl.h2_error(fom, rom, band) == pytest.approx(rule_norm(exact - response(rom, band, nodes), weights / np.pi),
+                                                        rel=0.01)
+    assert surrogate_size(fom, band, 1e-4)[0] < 2 * np.count_nonzero((frequencies > 2) & (frequencies < 3)) + 150
+
+
 def test_a_longer_ladder_takes_no_more_vectors():
-    # The wave passes 200 sections in the window, so the response does not depend on the rest.
-    short, long = ladder(400), ladder(20000)
+    # The wave passes 200 sections in the window, so the response does not depend on the rest. With a
+    # solver of the user's, the compression still works on all of it.
+    short, long = ladder(400), ladder(20000).with_(shifted_system_solver=ScipySpSolveSolver())
     assert tl.h2_norm(long, 100) == pytest.approx(tl.h2_norm(short, 100), rel=1e-8)
     assert surrogate_size(long, 100, 1e-8)[0] <= 200

@@ -10,7 +10,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.balancing import Balancing
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl.settings import limits
 
@@ -34,7 +34,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)
-    order = full.pencil.order
+    order = first_order_model(model, 'model').order
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("

@@ -8,7 +8,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.lower_bounds import lower_bounds
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.public import WindowLike, as_window
 from pymor_tl._windows.time import Time
 
@@ -32,4 +32,4 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
-    return np.pad(bounds, (0, full.pencil.order + 1 - len(bounds)))
+    return np.pad(bounds, (0, first_order_model(model, 'model').order + 1 - len(bounds)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pymor_tl._compression.criteria import Criterion, difference
+from pymor_tl._compression.deflation import DeflatedGalerkin
 from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
 from pymor_tl._compression.second_order import CarefulSecondOrderGalerkin, SecondOrderGalerkin
 from pymor_tl._compression.shifts import ShiftStrategy
@@ -14,6 +15,7 @@ from pymor_tl._windows.interface import UndampedPoleError, Window
 # The projections in the order in which they are tried, each with the factor on its shifts. The careful ones come in
 # pairs, since only a second of its kind can show how good such a projection is.
 _ATTEMPTS: list[tuple[type[KrylovProjection], float]] = [
+    (DeflatedGalerkin, 1.),
     (SecondOrderGalerkin, 1.), (CarefulSecondOrderGalerkin, 0.95), (CarefulSecondOrderGalerkin, 1.05),
     (Galerkin, 1.), (ExactGalerkin, 0.93), (ExactGalerkin, 1.07), (ShiftInvert, 0.87), (ShiftInvert, 1.13)]
 # Once a projection has come within this change, later ones may take so many times its states, or the least size.
@@ -41,7 +43,9 @@ class Compression:
         surrogates: list[Surrogate] = []
         roundings: list[float] = []
         failures: list[Exception] = []
-        for attempt in (j for j, (kind, _) in enumerate(_ATTEMPTS) if kind.applies_to(self.pencil)):
+        for attempt, (kind, _) in enumerate(_ATTEMPTS):
+            if not kind.applies_to(self.pencil, self.strategy):
+                continue
             try:
                 surrogate, rounding = self._converge(attempt, criterion, tolerance, max_size)
             except (OverflowError, UndampedPoleError) as failure:

@@ -11,7 +11,9 @@ from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
-_LIFTED_SAMPLES, _MIXED_SAMPLES = 4, 16
+# States are compared on so many random combinations of their samples, which have about the norm of all: in the basis,
+# and as full vectors.
+_MIXED_SAMPLES, _LIFTED_SAMPLES = 32, 4
 # A larger ratio counts as infinite, so that its square cannot overflow.
 _HUGE = 1e100
 
@@ -60,29 +62,33 @@ def change(coarse: Surrogate, fine: Surrogate, samples: SampleSet) -> Change:
     """Compare two surrogates in one basis, or in nested ones."""
     old, new = samples.sample_states([coarse.system, fine.system])
     outputs = fine.system.C @ new
+    output_change, gain = norm(outputs - coarse.system.C @ old), norm(fine.system.C) * norm(new)
+    if new.shape[1] > 4 * _MIXED_SAMPLES:
+        old, new = _mixed(old, new)
     states = fine.trial @ new
     size, watched_size = norm(states), norm(states[::fine.watched_stride])
     states[:len(coarse.trial)] -= coarse.trial @ old
-    cancellation = _ratio(norm(fine.system.C) * norm(new), norm(outputs))
-    return Change(_ratio(norm(outputs - coarse.system.C @ old), norm(outputs)), _ratio(norm(states), size),
-                  min(cancellation, _ratio(norm(fine.pencil.C.norm()) * size, norm(outputs))),
+    cancellation = _ratio(min(gain, norm(fine.pencil.C.norm()) * size), norm(outputs))
+    return Change(_ratio(output_change, norm(outputs)), _ratio(norm(states), size), cancellation,
                   _ratio(norm(states[::fine.watched_stride]), watched_size))
 
 
 def error_frequency(coarse: Surrogate, fine: Surrogate, window: Window) -> float:
     """Return the root mean square frequency of what two surrogates in nested bases differ by on an interval."""
+    def differences(old: np.ndarray, new: np.ndarray) -> tuple[float, float]:
+        states = fine.trial @ new
+        states[:len(coarse.trial)] -= coarse.trial @ old
+        return norm(fine.system.C @ new - coarse.system.C @ old), norm(states[::fine.watched_stride])
+
     old, new = window.sample_states([coarse.system, fine.system])
-    # A few random combinations of the samples have about the norm of all.
-    mix = np.random.default_rng(0).normal(size=(new.shape[1], _MIXED_SAMPLES))
-    sizes = []
-    for X, Y in ((old @ mix, new @ mix), (coarse.system.A @ (old @ mix), fine.system.A @ (new @ mix))):
-        states = fine.trial @ Y
-        states[:len(coarse.trial)] -= coarse.trial @ X
-        sizes.append([norm(fine.system.C @ Y - coarse.system.C @ X), norm(states[::fine.watched_stride])])
-    (outputs, states), rates = sizes
-    watched = norm((fine.trial @ (new @ mix))[::fine.watched_stride])
-    outputs_lead = _ratio(outputs, norm(fine.system.C @ new @ mix)) > _ratio(states, watched)**2
-    return _ratio(rates[0], outputs) if outputs_lead else _ratio(rates[1], states)
+    old, new = _mixed(old, new)
+    outputs, states = differences(old, new)
+    output_rate, state_rate = differences(coarse.system.A @ old, fine.system.A @ new)
+    # Whichever holds up the convergence decides.
+    output_size, state_size = differences(0 * old, new)
+    if _ratio(outputs, output_size) > _ratio(states, state_size)**2:
+        return _ratio(output_rate, outputs)
+    return _ratio(state_rate, states)
 
 
 def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> float:
@@ -93,14 +99,19 @@ def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> flo
             X, Y = samples.sample_states([first.system, second.system])
         except (OverflowError, UndampedPoleError):
             return np.inf
-        if criterion.states:  # a few random combinations of the samples have about the norm of all
-            mix = np.random.default_rng(0).normal(size=(X.shape[1], _LIFTED_SAMPLES))
-            U, V = first.states(X @ mix), second.states(Y @ mix)
+        if criterion.states:
+            X, Y = _mixed(X, Y, _LIFTED_SAMPLES)
+            U, V = first.states(X), second.states(Y)
             differences.append(_ratio(norm((U - V).norm()), norm(V.norm())))
         else:
             outputs = second.system.C @ Y
             differences.append(_ratio(norm(first.system.C @ X - outputs), norm(outputs)))
     return max(differences)
+
+
+def _mixed(X: np.ndarray, Y: np.ndarray, count: int = _MIXED_SAMPLES) -> tuple[np.ndarray, np.ndarray]:
+    mix = np.random.default_rng(0).normal(size=(X.shape[1], count)) / np.sqrt(count)
+    return X @ mix, Y @ mix
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -54,7 +54,7 @@ class FullModel:
         known = _FULL_MODELS.setdefault(model, {})
         full = known.pop(key, None)
         if full is None:
-            pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).rates.slowest)
+            pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).rates)
             full = cls(pencil, thin_matrix(model.D, mu, 'D'), window)
         for other in known.values():
             other._drop_factorizations()

@@ -27,6 +27,8 @@ class Basis(ABC):
         self.pencil, self.solves, self.refined = pencil, solves, refined
         self.chunks: list[VectorArray] = []
         self._recent: list[VectorArray] = []
+        self.deflated = 0
+        """How many of the vectors were given, and are no part of a Krylov sequence."""
         self.invariant = False
         """Whether the basis holds the whole response, and so cannot grow."""
 
@@ -93,17 +95,21 @@ class KrylovBasis(Basis):
                        or orthonormalize(mass(start.space.ones())))
         self._from_input = from_input
 
+    def deflate(self, vectors: VectorArray) -> None:
+        """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""
+        self.chunks, self.deflated = [vectors], len(vectors)
+        self._block = orthonormalize(self._block, self.chunks) or self._block
+
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         self.solves.keep(shifts)
         size = len(self)
         chunk = self._block.space.empty(reserve=count + (2 * len(shifts) + 1) * len(self._block))
         if self._from_input and not size:
-            chunk.append(self._block)
-            self._recent = [self._block]
+            self._append(self._block, chunk)
         for step, shift in enumerate(cycle(shifts)):
             if step >= len(shifts) and len(chunk) >= count:
                 break
-            self._block = self._add_solutions(self._next_block(shift, self._block, bool(size + len(chunk))), chunk)
+            self._block = self._add_solutions(self._next_block(shift, self._block, bool(self._recent)), chunk)
             if not len(self._block) or size + len(chunk) >= self.pencil.order:
                 self.invariant = True
                 break

@@ -37,21 +37,23 @@ class KrylovProjection(ABC):
         """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
         self.pencil, self.strategy, self._detuning = pencil, strategy, detuning
         self.basis = self._new_basis()
+        self._projected_chunks = 0
 
     def _new_basis(self) -> Basis:
         return KrylovBasis(self.pencil, self.strategy.starts_from_input, self._refined)
 
     @classmethod
-    def applies_to(cls, pencil: Pencil) -> bool:
+    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
         return True
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors."""
-        chunks = len(self.basis.chunks)
         # A real backend rejects Python's complex numbers, but would cut NumPy's down to their real part.
         self.basis.extend([np.asarray(shift * self._detuning).item() for shift in shifts], count)
-        if len(self.basis.chunks) > chunks:
-            self._project(self.basis.chunks[-1], self.basis.chunks[:-1])
+        chunks = self.basis.chunks
+        for j in range(self._projected_chunks, len(chunks)):
+            self._project(chunks[j], chunks[:j])
+        self._projected_chunks = len(chunks)
 
     @abstractmethod
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
@@ -134,7 +136,7 @@ class ExactGalerkin(KrylovProjection):
     _refined = True
 
     @classmethod
-    def applies_to(cls, pencil: Pencil) -> bool:
+    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
         return pencil.exact_projection is not None
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:

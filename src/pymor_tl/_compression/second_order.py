@@ -70,7 +70,7 @@ class SecondOrderGalerkin(KrylovProjection):
         self._projected = np.zeros((3, 0, 0))
 
     @classmethod
-    def applies_to(cls, pencil: Pencil) -> bool:
+    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
         return pencil.second_order is not None
 
     def _new_basis(self) -> Basis:

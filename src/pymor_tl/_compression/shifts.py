@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymor_tl._dense.realization import Rates
+from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.time import Time
@@ -41,6 +42,10 @@ class ShiftStrategy(ABC):
         Where there are waves, `error_frequency` tells where the last stage has changed most.
         """
 
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which poles the window sees one by one, so that a surrogate needs each of them."""
+        return np.zeros(len(poles), dtype=bool)
+
     def wave_phase(self, poles: np.ndarray) -> float:
         """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
         return 0.
@@ -65,7 +70,7 @@ class _TimeShifts(ShiftStrategy):
 
     @property
     def rates(self) -> Rates:
-        return Rates(1 / self.window.high, self._SCALE / self.window.length)
+        return Rates(1 / self.window.high, self._SCALE / self.window.length, hankel_support(self.window).high)
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end, frequencies = self.window.high, np.abs(poles.imag)
@@ -99,6 +104,8 @@ class _BandShifts(ShiftStrategy):
     _RATIO = 20
     # The ladder gains a rung for so many poles of the surrogate, up to the second number of rungs.
     _POLES_PER_RUNG, _MAX_RUNGS = 8, 12
+    # A pole resonates on the band within this share of its length.
+    _NEAR = 1 / 8
     # A band with so many resonant poles gets more shifts, at these shares of its length. Each saves vectors, and costs
     # a factorization.
     _EXTRA_PLACES: ClassVar = {16: (0.95, 0.08), 128: (0.75, 0.25)}
@@ -106,6 +113,9 @@ class _BandShifts(ShiftStrategy):
     @property
     def rates(self) -> Rates:
         return Rates(self.window.low, self.window.high)
+
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        return self.window.resolution(poles) < self._NEAR * self.window.length
 
     def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         low, length = self.window.low, self.window.length
@@ -119,8 +129,7 @@ class _BandShifts(ShiftStrategy):
         frequencies = [frequency for frequency in ladder[:-1] if frequency / self._RATIO < fastest] + ladder[-1:]
         shifts = [frequency * 1j + self._OFFSET * min(frequency, length / 2) for frequency in frequencies]
 
-        resonant = (self.window.resolution(poles) < length / 8) & (np.abs(poles.imag) > first / 4)
-        count = np.count_nonzero(resonant)
+        count = np.count_nonzero(self.resonant(poles) & (np.abs(poles.imag) > first / 4))
         for least, places in self._EXTRA_PLACES.items():
             if count >= max(least, len(poles) / 4):
                 shifts += [shifts[0].real + 1j * (low + place * length) for place in places]

@@ -76,7 +76,6 @@ class KrylovStages:
                               key=lambda change: change.error(criterion.states))
             return self._verified(stage, twin_change, criterion, Limit.ROUND_OFF)
         stage = int(np.argmin(errors))
-        self._grow(0, np.inf)
         surrogate, rounding = self._verified(stage, changes[stage], criterion, Limit.SIZE)
         return replace(surrogate, error=_UNCONVERGED_MARGIN * surrogate.error), rounding
 
@@ -135,11 +134,14 @@ class KrylovStages:
         """Build the stages up to the given one, and tell whether that was possible."""
         basis = self.basis
         while len(self._sizes) <= stage and not basis.invariant:
-            size = len(basis)
-            count = max(_LEAST_GROWTH, int(_GROWTH * size))
-            if size + count > max_size:
+            size = self._sizes[-1] if self._sizes else 0
+            # Each stage samples the deflated states too, so that with many of them short stages do not pay.
+            count = max(_LEAST_GROWTH, int(_GROWTH * (len(basis) - (1 - _GROWTH) * basis.deflated)))
+            if size and size + count > max_size:
                 break
             poles = self._surrogate(len(self._sizes) - 1).system.poles if size else np.zeros(0)
+            if basis.deflated:
+                poles = poles[~self.strategy.resonant(poles)]
             shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
                 self.projection.extend(shifts, count)

@@ -20,7 +20,7 @@ from pymor_tl._models.pencil import Pencil
 Combine = Callable[[np.ndarray], VectorArray]
 
 # Below this order, a modal form saves too little.
-_MODAL_ORDER = 64
+_MODAL_ORDER = 48
 
 
 class Limit(Enum):

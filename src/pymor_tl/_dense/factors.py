@@ -15,7 +15,8 @@ def norm(X: np.ndarray) -> float:
 def row_norms(X: np.ndarray) -> np.ndarray:
     """Return the norm of each row, with no overflow or underflow of the squares."""
     largest = nonzero(np.abs(X).max(axis=1, initial=0))
-    return largest * np.linalg.norm(X / largest[:, None], axis=1)
+    scaled = X / largest[:, None]
+    return largest * np.sqrt(np.einsum('ij,ij->i', scaled, scaled.conj()).real)
 
 
 def nonzero(scales: np.ndarray) -> np.ndarray:

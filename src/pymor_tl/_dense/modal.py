@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
+from scipy.sparse.csgraph import connected_components
 
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import EPS, compress, perturbed, row_norms
 from pymor_tl._dense.resolvent import Resolvent
-from pymor_tl._dense.system import System, solve
+from pymor_tl._dense.system import System
 
 # A modal form loses the condition number of its poles, and the slow ones also lose the ratio of the rates.
 _MAX_CONDITION, _MAX_STIFFNESS = 1e4, 1e8
 # Modes that have decayed by `exp` of this would only fill the products with slow subnormal numbers.
 _SUBNORMAL_DECAY = 650
+# Products with a matrix that has fewer than this share of nonzeros are faster in sparse form.
+_THIN = 0.05
 
 
 class Blocks(NamedTuple):
@@ -107,12 +110,26 @@ class Diagonalization(NamedTuple):
     @classmethod
     def of(cls, A: np.ndarray) -> Diagonalization | None:
         """Return the real modal form of a matrix, or `None` if that is ill-conditioned."""
-        poles, X = np.linalg.eig(A)
+        parts, done = [], 0
+        for states in uncoupled_groups(A).values():
+            values, X = np.linalg.eig(A[states[:, :, None], states[:, None]])
+            X = np.where(values.imag[:, None] < 0, X.imag, X.real)
+            try:
+                inverse = np.linalg.inv(X)
+            except np.linalg.LinAlgError:
+                return None
+            if not row_norms(inverse.reshape(states.size, -1)).max() <= _MAX_CONDITION:
+                return None
+            modes, done = done + np.arange(states.size).reshape(states.shape), done + states.size
+            parts.append((values.ravel(), states, modes, X, inverse))
+        poles = np.concatenate([part[0] for part in parts])
         if np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
             return None
-        X = np.where(poles.imag < 0, X.imag, X.real)
-        inverse = solve(X, np.eye(len(A)))
-        return cls(Blocks.of(poles), X, inverse) if row_norms(inverse).max() <= _MAX_CONDITION else None
+        X, inverse = np.zeros((2, *A.shape))
+        for _, states, modes, block, inverse_block in parts:
+            X[states[:, :, None], modes[:, None]] = block
+            inverse[modes[:, :, None], states[:, None]] = inverse_block
+        return cls(Blocks.of(poles), _sparse_if_thin(X), _sparse_if_thin(inverse))
 
     @classmethod
     def of_oscillators(cls, stiffness: np.ndarray, damping: np.ndarray, rates: np.ndarray) -> Diagonalization | None:
@@ -135,6 +152,19 @@ class Diagonalization(NamedTuple):
 
     def system(self, B: np.ndarray, C: np.ndarray) -> ModalSystem:
         return ModalSystem.of_blocks(self.blocks, self.inverse @ B, C @ self.X)
+
+
+def uncoupled_groups(A: Any) -> dict[int, np.ndarray]:
+    """Return the diagonal blocks that a matrix falls into, by their size, each as a row of indices."""
+    if not sps.issparse(A) and A[0].all():
+        return {len(A): np.arange(len(A))[None]}
+    labels = connected_components(sps.csr_array(A != 0), connection='weak')[1]
+    order, sizes = np.argsort(labels, kind='stable'), np.bincount(labels)[np.sort(labels)]
+    return {int(size): order[sizes == size].reshape(-1, size) for size in np.unique(sizes)}
+
+
+def _sparse_if_thin(X: np.ndarray) -> Any:
+    return sps.csr_array(X) if np.count_nonzero(X) < _THIN * X.size else X
 
 
 class _ModalExponential(Exponential):

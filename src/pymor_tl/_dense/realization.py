@@ -36,6 +36,8 @@ class Rates(NamedTuple):
     """Rates below this one all look alike."""
     static: float
     """Modes faster than this only follow the slower ones."""
+    horizon: float = np.inf
+    """No method reads the response after this time."""
 
 
 class Realization(NamedTuple):

@@ -1,10 +1,17 @@
 """Chooses the kind of pencil for a model."""
 
+from dataclasses import replace
+
+import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_tl._dense.realization import Rates
 from pymor_tl._models.checks import checked_initial_state
-from pymor_tl._models.matrices import model_matrices
+from pymor_tl._models.horizon import states_within_horizon
+from pymor_tl._models.matrices import Matrices, model_matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.operator_pencil import OperatorPencil
 from pymor_tl._models.pencil import Pencil
@@ -12,13 +19,30 @@ from pymor_tl._models.second_order_pencils import SecondOrderMatrixPencil, Secon
 from pymor_tl._models.solvers import ModelSolves
 
 
-def pencil_of(model: LTIModel, mu: Mu, dense_order: int, slowest_rate: float) -> Pencil:
-    """Assemble and check the operators of a model, for a window on which slower rates all look alike."""
+def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates) -> Pencil:
+    """Assemble and check the operators of a model, for a window with these time scales."""
     small = model.order <= dense_order
     matrices = model_matrices(model, mu, small)
     if matrices is None:
         pencil = OperatorPencil.of(model, mu)
         return SecondOrderOperatorPencil.recognize(pencil) or pencil
-    arguments = matrices, slowest_rate, checked_initial_state(model, mu), ModelSolves.of(model, mu)
-    # Only a compression gains from the structure.
-    return (None if small else SecondOrderMatrixPencil.recognize(*arguments)) or MatrixPencil.of(*arguments)
+    initial_state, solves = checked_initial_state(model, mu), ModelSolves.of(model, mu)
+    if small:  # only a compression gains from structure
+        return MatrixPencil.of(matrices, rates.slowest, initial_state, solves)
+    near = None if solves.solver else states_within_horizon(matrices, initial_state.to_numpy(), rates.horizon)
+    if near is None:
+        return _large_pencil(matrices, rates, initial_state, solves)
+
+    def padded(V: np.ndarray) -> VectorArray:
+        states = np.zeros((space.dim, V.shape[1]), dtype=V.dtype)
+        states[near] = V
+        return space.from_numpy(states)
+
+    space, initial_state = model.solution_space, NumpyVectorSpace.from_numpy(initial_state.to_numpy()[near])
+    return replace(_large_pencil(matrices.restricted(near), rates, initial_state, None), model_vectors=padded)
+
+
+def _large_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,
+                  solves: ModelSolves | None) -> MatrixPencil:
+    arguments = matrices, rates.slowest, initial_state, solves
+    return SecondOrderMatrixPencil.recognize(*arguments) or MatrixPencil.of(*arguments)

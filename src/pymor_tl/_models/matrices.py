@@ -33,6 +33,11 @@ class Matrices(NamedTuple):
     def transposed(self) -> 'Matrices':
         return Matrices(self.A.T, self.C.T, self.B.T, None if self.E is None else self.E.T)
 
+    def restricted(self, states: np.ndarray) -> 'Matrices':
+        """Return the model with all other states held at 0."""
+        A, E = (X if X is None else sps.csc_array(sps.csr_array(X)[states][:, states]) for X in (self.A, self.E))
+        return Matrices(A, self.B[states], self.C[:, states], E)
+
 
 class _NoMatrixError(Exception):
     pass

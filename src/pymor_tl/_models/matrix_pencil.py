@@ -8,22 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
-from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.matrices import Matrices, Matrix, dense
-from pymor_tl._models.pencil import ExtendedMatrices, Pencil, Source
+from pymor_tl._models.pencil import ExtendedMatrices, ModalBlocks, Pencil, Source
 from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import faster_solver
@@ -37,12 +39,12 @@ _BLOCK_ENTRIES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class MatrixPencil(Pencil):
-    """`states` and `tests` lead back to the `original` matrices, whose vectors lie in `model_space`."""
+    """`states` and `tests` lead back to the `original` matrices, and `model_vectors` from there to the model."""
 
     original: Matrices
     states: Rescaling
     tests: Rescaling
-    model_space: VectorSpace
+    model_vectors: Callable[[np.ndarray], VectorArray]
     model_solves: ModelSolves | None
 
     @staticmethod
@@ -60,23 +62,39 @@ class MatrixPencil(Pencil):
                             IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
                             space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
                             space.from_numpy(units.states.dual(initial_state.to_numpy().real)),
-                            matrices, units.states, units.tests, initial_state.space, model_solves)
+                            matrices, units.states, units.tests, initial_state.space.from_numpy, model_solves)
 
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
         return MatrixPencil(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.original.transposed,
-                            self.tests, self.states, self.model_space,
+                            self.tests, self.states, self.model_vectors,
                             self.model_solves and self.model_solves.transposed())
 
     @property
     def prefers_dual(self) -> bool:
         return len(self.B) > max(_MANY_INPUTS, 2 * len(self.C)) and not self.initial_state.norm().any()
 
+    @cached_property
+    def modal_blocks(self) -> ModalBlocks | None:
+        A, E = self.A.matrix, sps.eye_array(self.order) if isinstance(self.E, IdentityOperator) else self.E.matrix
+        if max(np.count_nonzero(X.data if sps.issparse(X) else X) for X in (A, E)) > 2 * self.order:
+            return None
+        A, E = sps.csr_array(A), sps.csr_array(E)
+        groups = uncoupled_groups(abs(A) + abs(E))
+        if max(groups) != 2:
+            return None
+        rows, columns = (index.ravel() for index in np.broadcast_arrays(groups[2][:, :, None], groups[2][:, None]))
+        A, E = (np.reshape(X[rows, columns], (-1, 2, 2)) for X in (A, E))
+        if not np.linalg.det(E).all():
+            return None
+        poles = np.linalg.eigvals(np.linalg.solve(E, A))
+        return ModalBlocks(groups[2], np.sort_complex(poles)[:, 1])
+
     def to_model(self, V: VectorArray) -> VectorArray:
-        return self.model_space.from_numpy(self.states(V.to_numpy()))
+        return self.model_vectors(self.states(V.to_numpy()))
 
     def tests_to_model(self, W: VectorArray) -> VectorArray:
-        return self.model_space.from_numpy(self.tests(W.to_numpy()))
+        return self.model_vectors(self.tests(W.to_numpy()))
 
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
@@ -96,7 +114,7 @@ class MatrixPencil(Pencil):
     def _in_model_units(self, inverse: Inverse, V: VectorArray) -> VectorArray:
         """Apply a solver of the user's, which may count on the user's own blocks and units."""
         solve = Solve(np.nan, inverse)
-        U = solve(self.model_space.from_numpy(self.tests.dual(V.to_numpy())))
+        U = solve(self.model_vectors(self.tests.dual(V.to_numpy())))
         return V.space.from_numpy(self.states.dual.transpose(U.to_numpy()))
 
     def generic_source(self) -> Source:

@@ -34,6 +34,13 @@ class Source(NamedTuple):
     """Real vectors, or for `B` an array of coefficients."""
 
 
+class ModalBlocks(NamedTuple):
+    """Uncoupled blocks of two states: one row of states for each, and its least damped pole."""
+
+    states: np.ndarray
+    poles: np.ndarray
+
+
 class ExtendedMatrices(NamedTuple):
     """Small matrices in extended precision."""
 
@@ -72,6 +79,11 @@ class Pencil(ABC):
     @property
     def second_order(self) -> SecondOrderForm | None:
         """The second-order structure behind the pencil, if it has one."""
+        return None
+
+    @property
+    def modal_blocks(self) -> ModalBlocks | None:
+        """The uncoupled oscillators, if the pencil is made of these and of uncoupled single states."""
         return None
 
     def to_model(self, V: VectorArray) -> VectorArray:

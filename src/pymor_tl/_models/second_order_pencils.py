@@ -39,7 +39,7 @@ class SecondOrderMatrixPencil(MatrixPencil):
 
     @classmethod
     def recognize(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
-                  model_solves: ModelSolves) -> SecondOrderMatrixPencil | None:
+                  model_solves: ModelSolves | None) -> SecondOrderMatrixPencil | None:
         """Return the pencil if the upper half of the equations says that each velocity is a multiple of a state."""
         (A, B, C, E), half = matrices, len(matrices.B) // 2
         if len(B) % 2 or A.diagonal()[:half].any():

@@ -62,7 +62,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
 def _system_of(model: LTIModel, mu: Mu, window: Window) -> System:
     """Return a start in standard form, in coordinates that hold its poles."""
     rates = ShiftStrategy.of(window).rates
-    stages = DenseStages(pencil_of(model, mu, model.order, rates.slowest), rates)
+    stages = DenseStages(pencil_of(model, mu, model.order, rates), rates)
     try:
         return stages.surrogate(Criterion((window,)), ACCURACY).system
     except (OverflowError, UndampedPoleError):  # it may still lead to a model that the window can measure

@@ -47,7 +47,10 @@ class Band(Window):
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
             raise self.undamped_pole_error(np.abs(poles[undamped].imag).min())
-        panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
+        # The poles of a modal system predict its tail exactly, so it needs no margin.
+        tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
+        poles = poles[poles.imag >= 0]
+        panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, tail))
         assert panels is not None
         return panels
 
@@ -104,7 +107,8 @@ class Band(Window):
             rows = []
             for system, X in zip(systems, states, strict=True):
                 rows += [X, self._with_feedthrough(system, panels, np.tensordot(X, system.C, (2, 1)))]
-            Z = compress(np.hstack([Z, _real_columns(np.concatenate(rows, axis=2))]))
+            samples = np.concatenate(rows, axis=2).reshape(-1, len(Z)).T
+            Z = compress(np.hstack([Z, samples.real, samples.imag]))
         blocks = split_rows(Z, sizes)
         return [Coordinates(*pair) for pair in zip(blocks[::2], blocks[1::2], strict=True)]
 
