@@ -14,4 +14,5 @@ K = sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses), format='csc')
 fom = SecondOrderModel.from_matrices(M, 0.02 * (M + K), K, np.eye(masses, 1), np.eye(1, masses, 10))
 
 rom = tl.TLBTReductor(fom, 30).reduce(16)
-print(f'{fom.order} masses reduced to {rom.order} states: relative error {tl.h2_error(fom, rom, 30, relative=True):.1e}')
+error = tl.h2_error(fom, rom, 30, relative=True)
+print(f'{fom.order} masses reduced to {rom.order} states: relative error {error:.1e}')

@@ -9,6 +9,7 @@ from pymor.models.examples import penzl_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from scipy.io import loadmat
 from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_limits
 
 # The sides of the two sources and the two sensors of the grid model, along ξ₁ and ξ₂.
 SOURCES = [((0.2, 0.4), (0.2, 0.4)), ((0.2, 0.4), (0.6, 0.8))]
@@ -41,7 +42,8 @@ def frequency_response(model, frequencies):
     else:
         A, B, C, _, E = model.to_matrices()
         M, E, K = 0 * A, sps.identity(model.order) if E is None else E, -A
-    return np.array([C @ splu(sps.csc_array(K + s * E + s**2 * M)).solve(B + 0j) for s in 1j * frequencies])
+    with threadpool_limits(1):  # threads only slow SuperLU down
+        return np.array([C @ splu(sps.csc_array(K + s * E + s**2 * M)).solve(B + 0j) for s in 1j * frequencies])
 
 
 def _grid_factors(points):

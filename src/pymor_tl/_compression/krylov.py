@@ -73,8 +73,9 @@ class Basis(ABC):
         noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else self.solves.direct_error)
         rank = max(min(2, len(new)), int(np.count_nonzero(sizes > noise)))
         new = self._append(new.lincomb(U[:, :rank]), chunk)
-        imaginary = (sizes[:, None] * Vt[:, len(block):])[:len(new)]
-        return new.lincomb(np.linalg.svd(imaginary, full_matrices=False)[0][:, :(len(new) + 1) // 2])
+        # The next solve takes what the real parts do not reach, as in two real Arnoldi steps.
+        real = (sizes[:, None] * Vt[:, :len(block)])[:len(new)]
+        return new.lincomb(np.linalg.svd(real)[0][:, len(new) // 2:])
 
     def combination(self) -> Combine:
         """Return the map from coefficients to combinations of the leading vectors."""
