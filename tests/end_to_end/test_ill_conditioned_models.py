@@ -81,6 +81,17 @@ def test_slow_poles_of_a_stiff_model_are_not_undamped(build, matrices, norm):
     assert tl.h2_norm(build(*matrices), tl.FrequencyBand(3)) == pytest.approx(norm, rel=1e-7)
 
 
+@pytest.mark.parametrize('size', [60, 1600])
+@pytest.mark.parametrize('penalty', [1e16, 1e30])
+def test_dirichlet_condition_by_a_penalty(size, penalty):
+    M, K = rod(np.full(size, 1 / size))
+    B, held = M @ np.ones((size, 1)), K + sps.diags(penalty * np.eye(size)[-1])
+    eliminated = LTIModel.from_matrices(-K[:-1, :-1], B[:-1], B[:-1].T, E=M[:-1, :-1])
+    for window in (0.5, tl.FrequencyBand(50)):
+        assert tl.h2_norm(LTIModel.from_matrices(-held, B, B.T, E=M), window) == pytest.approx(
+            tl.h2_norm(eliminated, window), rel=1e-8)
+
+
 def test_lightly_damped_poles_are_not_undamped():
     fom = lti(spla.block_diag([[-1e-8, 1], [-1, -1e-8]], -1e-8, -1, -5), np.ones((5, 1)), np.ones((1, 5)))
     check_errors(fom, Response.of(fom), tl.FrequencyBand(2), 3, 6e-5)

@@ -22,7 +22,8 @@ from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
 from pymor_tl._windows.interface import UndampedPoleError
 
-_STAGES = 3
+# The last stage is for companion matrices. Beyond this order it would take minutes, and is left out.
+_STAGES, _LARGE_ORDER = 3, 500
 # A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
 _MARGIN = 4
 # No change of coordinates improves on this relative error.
@@ -46,13 +47,13 @@ class DenseStages:
 
     def surrogate(self, criterion: Criterion, tolerance: float) -> Surrogate:
         """Return the first stage that meets the tolerance, or else the best."""
-        best = None
-        for stage in range(_STAGES):
+        best, stages = None, _STAGES - (self.pencil.order > _LARGE_ORDER)
+        for stage in range(stages):
             try:
                 error = max(self._error(stage, samples, criterion.states) for samples in criterion.sample_sets)
             except (OverflowError, UndampedPoleError):
                 # Bad coordinates can feign either, and good ones cannot hide it.
-                if stage == _STAGES - 1 and not (best and best.error < 1):
+                if stage == stages - 1 and not (best and best.error < 1):
                     raise
                 continue
             if best is None or error < best.error / 2:

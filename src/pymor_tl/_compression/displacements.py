@@ -28,6 +28,9 @@ class _DisplacementBasis(Basis):
             sources.append(pencil.E.apply(pencil.initial_state))
         self._f0, self._f1 = self.form.loads(sources)
 
+    def holds(self, state: VectorArray, size: int) -> bool:
+        return super().holds(self.form.displacements(state), size)
+
     def _new_chunk(self, reserve: int) -> VectorArray:
         """Return an empty chunk. The first holds the jump `M⁻¹ f₁` in the displacements, if there is one.
 

@@ -18,6 +18,8 @@ from pymor_tl._models.solvers import Solve
 
 # A new direction counts as noise up to this many times the error of the solve.
 _NOISE_MARGIN = 300
+# A state counts as held by a basis if this share of it is left, whatever the solves.
+_HELD = 1e-10
 
 
 class Basis(ABC):
@@ -76,6 +78,14 @@ class Basis(ABC):
         # The next solve takes what the real parts do not reach, as in two real Arnoldi steps.
         real = (sizes[:, None] * Vt[:, :len(block)])[:len(new)]
         return new.lincomb(np.linalg.svd(real)[0][:, len(new) // 2:])
+
+    def holds(self, state: VectorArray, size: int) -> bool:
+        """Tell whether the first `size` vectors hold a state of the pencil, to within the error of the solves."""
+        parts = state.real
+        parts.append(state.imag)
+        rest = parts - _combine(self.chunks, np.vstack([inner(chunk, parts) for chunk in self.chunks])[:size])
+        solve_error = max(self.solves.direct_error, self.solves.solver_error)
+        return norm(rest.norm()) <= max(_HELD, _NOISE_MARGIN * solve_error) * norm(parts.norm())
 
     def combination(self) -> Combine:
         """Return the map from coefficients to combinations of the leading vectors."""

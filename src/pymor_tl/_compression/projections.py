@@ -155,8 +155,6 @@ class ShiftInvert(KrylovProjection):
     vector, and that modes far faster than `σ` are lost.
     """
 
-    _refined = True
-
     def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
         super().__init__(pencil, strategy, detuning)
         self._shift = abs(strategy.shifts(np.zeros(0))[0]) * self._detuning
@@ -164,6 +162,10 @@ class ShiftInvert(KrylovProjection):
         self._R = self.basis.solution(self._solve, Source('B', np.eye(len(pencil.B))))
         self._images: list[VectorArray] = []
         self._K = np.zeros((0, 0))
+
+    def _new_basis(self) -> Basis:
+        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold.
+        return KrylovBasis(self.pencil, from_input=False, refined=True)
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         rows = np.hstack([np.zeros((len(chunk), 0)), *(inner(chunk, images) for images in self._images)])

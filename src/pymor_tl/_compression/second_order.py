@@ -76,7 +76,7 @@ class SecondOrderGalerkin(KrylovProjection):
     def _new_basis(self) -> Basis:
         assert self.pencil.second_order is not None
         kind = RayleighBasis if self.pencil.second_order.has_rayleigh_damping else LinearizedBasis
-        return kind(self.pencil, refined=False)
+        return kind(self.pencil, self._refined)
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         form, size = self.form, self._projected.shape[1]
@@ -155,13 +155,9 @@ class SecondOrderGalerkin(KrylovProjection):
 
 
 class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
-    """The same from refined solves, with the small problem solved in extended precision.
+    """The same from refined solves, with the small problem solved in extended precision."""
 
-    It does not count on Rayleigh damping, which can only be tested on a few vectors.
-    """
-
-    def _new_basis(self) -> Basis:
-        return LinearizedBasis(self.pencil, refined=True)
+    _refined = True
 
     def is_normal(self, size: int) -> bool:
         return False

@@ -10,6 +10,7 @@ from pymor.tools.progress import add_task
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
 from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._compression.verification import mismatch
@@ -25,6 +26,7 @@ _GROWTH, _LEAST_GROWTH = 0.25, 8
 _NOISE, _NOISE_MARGIN = 1e-10, 100
 # While the error stalls far above that, rounding is measured at each stage up to this size, and then at every third.
 _CHEAP_SIZE = 100
+_GROSS_MISMATCH = 1e-4
 # At the size limit the change may fall slowly. This factor covers the rest as long as each stage takes off a tenth.
 _UNCONVERGED_MARGIN = 10
 # A stage that fails one set of samples by more than this is not tried on the others.
@@ -48,7 +50,7 @@ class KrylovStages:
         self.projection, self.basis, self.strategy = projection, projection.basis, projection.strategy
         self.window = self.strategy.window
         self._sizes: list[int] = []
-        self._references: list[int] = []
+        self._reference_counts: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
         self._changes: dict[tuple[int, SampleSet], Change] = {}
 
@@ -99,16 +101,18 @@ class KrylovStages:
         surrogate = self._surrogate(stage)
         return surrogate.system.memo(('sensitivity', samples), measure)
 
+    def _references_of(self, stage: int) -> list[Reference]:
+        return self.basis.solves.references[:self._reference_counts[stage]]
+
     def _mismatch(self, stage: int, cancellation: float) -> Change:
-        surrogate = self._surrogate(stage)
-        references = self.basis.solves.references[:self._references[stage]]
+        surrogate, references = self._surrogate(stage), self._references_of(stage)
         return surrogate.system.memo(('mismatch', cancellation),
                                      lambda: mismatch(surrogate, references, self.window, cancellation))
 
     def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
         """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
         gain = 1. if criterion.states else max(1., last.cancellation)
-        stalled = min(errors[-2:]) > 0.5 * min(errors[:-2], default=np.inf)
+        stalled = stage > 2 and not min(errors[-2:]) < 0.5 * min(errors[:-2])
 
         states = last.states if criterion.states else last.watched
 
@@ -117,13 +121,19 @@ class KrylovStages:
 
         if is_within(_NOISE):
             return True
-        if not stalled or last is UNKNOWN or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
+        if not stalled or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
             return False
+        # Nearly dependent inputs can lead the basis past a reference. More vectors mend that, so it is no rounding.
+        held = [reference for reference in self._references_of(stage)
+                if self.basis.holds(reference.state, self._sizes[stage])]
         try:
-            evaluation = self._twin_change(stage, criterion.sample_sets[0]).states
+            projection = mismatch(self._surrogate(stage), held, self.window, 1.)
+            if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
+                return projection.watched > _GROSS_MISMATCH
+            evaluation = self._twin_change(stage, criterion.sample_sets[0])
         except (OverflowError, UndampedPoleError):
             return False
-        return is_within(_NOISE_MARGIN * max(evaluation, self._mismatch(stage, 1.).states))
+        return is_within(_NOISE_MARGIN * max(evaluation.states, projection.states))
 
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
@@ -147,7 +157,7 @@ class KrylovStages:
                 self.projection.extend(shifts, count)
             if len(basis) > size:
                 self._sizes.append(len(basis))
-                self._references.append(len(basis.solves.references))
+                self._reference_counts.append(len(basis.solves.references))
                 _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
         return stage < len(self._sizes)
 

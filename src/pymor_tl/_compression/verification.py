@@ -18,7 +18,10 @@ from pymor_tl._windows.interface import Window
 
 
 def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
-    """Estimate the relative rounding errors on the window, where the outputs have the given cancellation."""
+    """Estimate the relative rounding errors on the window, where the outputs have the given cancellation.
+
+    `watched` is the plain mismatch of the states at the shifts.
+    """
     system, C = surrogate.system, surrogate.pencil.C
     references = [reference for reference in references if reference.state.norm()[0]]
     if not references:
@@ -36,7 +39,7 @@ def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Wind
         outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
     amplification = _amplification(system.poles, np.array([reference.shift for reference in references]), window)
     outputs = max(states, outputs * cancellation if outputs else 0)
-    return Change(outputs * amplification, states * amplification, cancellation, 0.)
+    return Change(outputs * amplification, states * amplification, cancellation, states)
 
 
 def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> float:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.extended import Extended, product
-from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.extended import Extended, power_of_two, product
+from pymor_tl._dense.factors import EPS, nonzero
 from pymor_tl._dense.resolvent import RefinedResolvent
 from pymor_tl._dense.system import System, solve
 
@@ -27,6 +27,8 @@ _NEWTON_STEPS = 3
 # Each multiplication by a computed inverse takes a factor ε off the condition of E (Rump), however large that is.
 _MAX_INVERSIONS = 4
 _NEAR_IDENTITY = 1e-14
+# A state is held by a penalty if its rate exceeds its couplings by this factor in one direction, but not in both.
+_PENALTY = 1e8
 
 
 class Rates(NamedTuple):
@@ -57,7 +59,7 @@ class Realization(NamedTuple):
         identity = np.eye(len(A.high))
         B, C = Extended.block([[B, Extended.of(identity)]]), Extended.block([[C], [Extended.of(identity)]])
         if E is None or (np.array_equal(E.high, identity) and not E.low.any()):
-            return cls(A, B, C)
+            return cls(A, B, C)._with_even_couplings()
         for _ in range(_MAX_INVERSIONS):
             inverse = solve(E.high, identity)
             A, B, E = product(inverse, A), product(inverse, B), product(inverse, E)
@@ -65,7 +67,7 @@ class Realization(NamedTuple):
             if np.abs(excess).max() < _NEAR_IDENTITY:
                 A, B = A - excess @ A.high, B - excess @ B.high
                 break
-        return cls(A, B, C)
+        return cls(A, B, C)._with_even_couplings()
 
     def rounded(self) -> tuple[System, np.ndarray, np.ndarray]:
         """Return the system, `V` and `W` in double precision."""
@@ -75,7 +77,19 @@ class Realization(NamedTuple):
 
     def _balanced(self, start: int) -> Realization:
         """Balance the states from `start` on among themselves, by powers of 2."""
-        d = np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3])
+        return self._scaled(np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3]))
+
+    def _with_even_couplings(self) -> Realization:
+        """Balance the states that a penalty holds. LAPACK leaves these alone, since it counts their diagonal."""
+        A = np.abs(self.A.high)
+        rates = np.diag(A).copy()
+        np.fill_diagonal(A, 0)
+        rows, columns = A.max(axis=1), A.max(axis=0)
+        lopsided = (rates > _PENALTY * np.minimum(rows, columns)) & (np.minimum(rows, columns) > 0)
+        lopsided &= rates < _PENALTY * np.maximum(rows, columns)
+        return self._scaled(power_of_two(np.where(lopsided, np.sqrt(rows) / np.sqrt(nonzero(columns)), 0)))
+
+    def _scaled(self, d: np.ndarray) -> Realization:
         if (d == 1).all():
             return self
         return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
+from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.factors import norm
@@ -32,8 +33,13 @@ class Images(NamedTuple):
     K: VectorArray
 
 
-def is_rayleigh_damping(M: Operator, D: Operator, K: Operator, V: VectorArray) -> bool:
-    """Tell whether `D` acts on some vectors as one combination of `M` and `K` does."""
+def is_rayleigh_damping(M: Operator, D: Operator, K: Operator) -> bool:
+    """Tell whether `D` acts on random vectors as one combination of `M` and `K` does."""
+    try:
+        with new_rng(0):
+            V = M.source.random(2, 'normal')
+    except NotImplementedError:
+        return False
     damping = D.apply(V)
     images = [X * (1 / (norm(X.norm()) or 1)) for X in (M.apply(V), K.apply(V))]
     gram = np.array([[X.pairwise_inner(Y).sum() for Y in images] for X in images])

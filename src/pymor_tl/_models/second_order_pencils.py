@@ -60,10 +60,9 @@ class SecondOrderMatrixPencil(MatrixPencil):
         scaled = [sps.csc_array(units.operator(X)) for X in (M, D, K)]
         images = partial(_images, E[half:, half:], -A[half:, half:], -A[half:, :half], both.columns, units.tests)
         mass, damping, stiffness = map(NumpyMatrixOperator, scaled)
-        samples = mass.source.from_numpy(np.random.default_rng(0).normal(size=(half, 2)))
         symmetric = max(map(asymmetry, scaled)) <= _ASYMMETRY * EPS
         form = SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
-                               is_rayleigh_damping(mass, damping, stiffness, samples))
+                               is_rayleigh_damping(mass, damping, stiffness))
         return cls(**_fields(pencil), form=form)
 
     @property
@@ -121,7 +120,7 @@ class SecondOrderOperatorPencil(OperatorPencil):
         form = SecondOrderForm(M, D, K, lambda X: (X.blocks[0].copy(), X.blocks[1].copy()),
                                lambda *halves: space.make_array([half.copy() for half in halves]),
                                lambda V: Images(M.apply(V), D.apply(V), K.apply(V)), symmetric,
-                               is_rayleigh_damping(M, D, K, samples))
+                               is_rayleigh_damping(M, D, K))
         return cls(**_fields(pencil), form=form)
 
     @property
