@@ -42,17 +42,18 @@ class Compression:
         """
         surrogates: list[Surrogate] = []
         roundings: list[float] = []
-        failures: list[Exception] = []
+        failure: Exception | None = None
+        best: Surrogate | None = None
         for attempt, (kind, _) in enumerate(_ATTEMPTS):
             if not kind.applies_to(self.pencil, self.strategy):
                 continue
             try:
                 surrogate, rounding = self._converge(attempt, criterion, tolerance, max_size)
-            except (OverflowError, UndampedPoleError) as failure:
-                # Rounding can feign either, but not in two projections alike.
-                if failures:
+            except (OverflowError, UndampedPoleError) as error:
+                # Rounding can feign either, but not in two projections alike, nor hide it from a good one.
+                if failure and not (best and best.error < 1):
                     raise
-                failures.append(failure)
+                failure = error
                 continue
             if surrogate.limit is not Limit.SIZE and surrogate.error < _CONVERGING:
                 max_size = min(max_size, max(_SIZE_FACTOR * surrogate.system.order, _LEAST_SIZE))
@@ -67,8 +68,9 @@ class Compression:
             too_small = best.limit is Limit.SIZE and min(roundings) <= best.error
             if best.error <= max(acceptable, _SETTLED) or too_small:
                 break
-        if failures and not (surrogates and best.error < 1):
-            raise failures[0]
+        if failure and not (best and best.error < 1):
+            raise failure
+        assert best is not None
         return best if best.error <= tolerance else replace(best, limit=self._limit(best))
 
     def drop_factorizations(self) -> None:
@@ -93,9 +95,9 @@ class Compression:
 
 def _best(surrogates: list[Surrogate], roundings: list[float]) -> Surrogate:
     """Return the surrogate with the least error, rounding included. A later one must halve it."""
-    best, *others = (replace(surrogate, error=max(surrogate.error, rounding), limit=surrogate.limit
-                             if surrogate.limit is Limit.SIZE else None)
+    best, *others = (replace(surrogate, error=max(surrogate.error, rounding))
                      for surrogate, rounding in zip(surrogates, roundings, strict=True))
     for other in others:
         best = other if other.error < best.error / 2 else best
-    return best
+    # That one projection has met its round-off does not mean that the others have.
+    return best if best.limit is Limit.SIZE else replace(best, limit=None)

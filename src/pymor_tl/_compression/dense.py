@@ -22,8 +22,10 @@ from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
 from pymor_tl._windows.interface import UndampedPoleError
 
-# The last stage is for companion matrices. Beyond this order it would take minutes, and is left out.
-_STAGES, _LARGE_ORDER = 3, 500
+_STAGES = 3
+# Beyond this order, each refined stage takes tens of seconds. So the last, which only companion matrices need, is left
+# out, and both are if a compression has come within the given relative error.
+_LARGE_ORDER, _GOOD_RIVAL = 500, 1e-10
 # A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
 _MARGIN = 4
 # No change of coordinates improves on this relative error.
@@ -45,9 +47,11 @@ class DenseStages:
         self._last: tuple[Realization, Realization] | None = None
         self._errors: dict[tuple[int, SampleSet, bool], float] = {}
 
-    def surrogate(self, criterion: Criterion, tolerance: float) -> Surrogate:
-        """Return the first stage that meets the tolerance, or else the best."""
-        best, stages = None, _STAGES - (self.pencil.order > _LARGE_ORDER)
+    def surrogate(self, criterion: Criterion, tolerance: float, rival: float = np.inf) -> Surrogate:
+        """Return the first stage that meets the tolerance, or else the best. `rival` is the error of a compression."""
+        best, stages = None, _STAGES
+        if self.pencil.order > _LARGE_ORDER:
+            stages = 1 if rival <= _GOOD_RIVAL else _STAGES - 1
         for stage in range(stages):
             try:
                 error = max(self._error(stage, samples, criterion.states) for samples in criterion.sample_sets)

@@ -21,7 +21,7 @@ from pymor_tl._models.checks import check_same_ports, first_order_model, parse_m
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl.settings import limits
 
 # A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
@@ -96,7 +96,11 @@ class FullModel:
         size = pencil.order // 2 if fits else max_size
         surrogate = self._compression.surrogate(criterion, tolerance, acceptable, size)
         if fits and surrogate.error > max(acceptable, ROUND_OFF):
-            return min(surrogate, self._dense.surrogate(criterion, tolerance), key=_rank)
+            try:
+                return min(surrogate, self._dense.surrogate(criterion, tolerance, surrogate.error), key=_rank)
+            except (OverflowError, UndampedPoleError):
+                if not surrogate.error <= _USEFUL:
+                    raise
         if surrogate.limit is Limit.SIZE and not surrogate.error <= _USEFUL:
             name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
             raise ValueError(f'The compression on {self.window} did not converge within its size limit of {max_size} '

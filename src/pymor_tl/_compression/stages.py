@@ -10,10 +10,9 @@ from pymor.tools.progress import add_task
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
 from pymor_tl._compression.projections import KrylovProjection
-from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
-from pymor_tl._compression.verification import mismatch
+from pymor_tl._compression.verification import Verification
 from pymor_tl._dense.factors import EPS
 from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._methods.moments import LARGEST_EXPONENT
@@ -26,6 +25,7 @@ _GROWTH, _LEAST_GROWTH = 0.25, 8
 _NOISE, _NOISE_MARGIN = 1e-10, 100
 # While the error stalls far above that, rounding is measured at each stage up to this size, and then at every third.
 _CHEAP_SIZE = 100
+# A projection that misses the states at its shifts by this share is spoilt, whatever its size.
 _GROSS_MISMATCH = 1e-4
 # At the size limit the change may fall slowly. This factor covers the rest as long as each stage takes off a tenth.
 _UNCONVERGED_MARGIN = 10
@@ -74,9 +74,9 @@ class KrylovStages:
         if self.basis.invariant and len(self.basis) <= max_size:
             # Nothing is left out, so a perturbed twin shows all that a further stage could.
             stage = len(self._sizes) - 1
-            twin_change = max((self._twin_change(stage, samples) for samples in criterion.sample_sets),
-                              key=lambda change: change.error(criterion.states))
-            return self._verified(stage, twin_change, criterion, Limit.ROUND_OFF)
+            evaluation = max(map(self._verification(stage).evaluation_error, criterion.sample_sets),
+                             key=lambda change: change.error(criterion.states))
+            return self._verified(stage, evaluation, criterion, Limit.ROUND_OFF)
         stage = int(np.argmin(errors))
         surrogate, rounding = self._verified(stage, changes[stage], criterion, Limit.SIZE)
         return replace(surrogate, error=_UNCONVERGED_MARGIN * surrogate.error), rounding
@@ -84,36 +84,16 @@ class KrylovStages:
     def _verified(self, stage: int, change: Change, criterion: Criterion,
                   limit: Limit | None) -> tuple[Surrogate, float]:
         surrogate = replace(self._surrogate(stage), error=change.error(criterion.states), limit=limit)
-        rounding = self._mismatch(stage, change.cancellation).error(criterion.states)
-        # Far from a normal matrix, errors can hide from the shifts and still move the poles.
-        if not self.projection.is_normal(self._sizes[stage]):
-            rounding = max(rounding, self._sensitivity(stage, criterion.sample_sets[-1]).error(criterion.states))
-        return surrogate, rounding
+        return surrogate, self._verification(stage).rounding(criterion, change.cancellation)
 
-    def _sensitivity(self, stage: int, samples: SampleSet) -> Change:
-        def measure() -> Change:
-            try:
-                twin = self.projection.twin(self._sizes[stage])
-                return change(twin, surrogate, samples) if twin else UNKNOWN
-            except (OverflowError, UndampedPoleError):
-                return UNKNOWN
-
-        surrogate = self._surrogate(stage)
-        return surrogate.system.memo(('sensitivity', samples), measure)
-
-    def _references_of(self, stage: int) -> list[Reference]:
-        return self.basis.solves.references[:self._reference_counts[stage]]
-
-    def _mismatch(self, stage: int, cancellation: float) -> Change:
-        surrogate, references = self._surrogate(stage), self._references_of(stage)
-        return surrogate.system.memo(('mismatch', cancellation),
-                                     lambda: mismatch(surrogate, references, self.window, cancellation))
+    def _verification(self, stage: int) -> Verification:
+        references = self.basis.solves.references[:self._reference_counts[stage]]
+        return Verification(self.projection, self._sizes[stage], self._surrogate(stage), references)
 
     def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
         """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
         gain = 1. if criterion.states else max(1., last.cancellation)
         stalled = stage > 2 and not min(errors[-2:]) < 0.5 * min(errors[:-2])
-
         states = last.states if criterion.states else last.watched
 
         def is_within(noise: float) -> bool:
@@ -123,14 +103,12 @@ class KrylovStages:
             return True
         if not stalled or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
             return False
-        # Nearly dependent inputs can lead the basis past a reference. More vectors mend that, so it is no rounding.
-        held = [reference for reference in self._references_of(stage)
-                if self.basis.holds(reference.state, self._sizes[stage])]
         try:
-            projection = mismatch(self._surrogate(stage), held, self.window, 1.)
+            verification = self._verification(stage)
+            projection = verification.mismatch_of_held_states()
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > _GROSS_MISMATCH
-            evaluation = self._twin_change(stage, criterion.sample_sets[0])
+            evaluation = verification.evaluation_error(criterion.sample_sets[0])
         except (OverflowError, UndampedPoleError):
             return False
         return is_within(_NOISE_MARGIN * max(evaluation.states, projection.states))
@@ -186,12 +164,6 @@ class KrylovStages:
             if changes[-1].error(criterion.states) > max(tolerance, _CLEAR_FAILURE):
                 break
         return max(changes, key=lambda change: change.error(criterion.states))
-
-    def _twin_change(self, stage: int, samples: SampleSet) -> Change:
-        surrogate = self._surrogate(stage)
-        check_damping(samples, surrogate)
-        return surrogate.system.memo(('twin change', samples), lambda: change(
-            replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
 
     def _change(self, stage: int, samples: SampleSet) -> Change:
         pair = []

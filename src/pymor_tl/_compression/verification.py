@@ -6,18 +6,61 @@ with the user's pencil is rounding, or the error of the user's solver.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.criteria import UNKNOWN, Change
+from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change
+from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.undamped import check_damping
 from pymor_tl._dense.factors import norm
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import UndampedPoleError, Window
 
 
-def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
+class Verification(NamedTuple):
+    """The evidence on one stage, which has `size` vectors. What has been measured is kept with its system."""
+
+    projection: KrylovProjection
+    size: int
+    surrogate: Surrogate
+    references: list[Reference]
+
+    def rounding(self, criterion: Criterion, cancellation: float) -> float:
+        """Estimate the relative error that rounding and the solver have left."""
+        surrogate, window, samples = self.surrogate, self.projection.strategy.window, criterion.sample_sets[-1]
+        changes = [surrogate.system.memo(('mismatch', cancellation),
+                                         lambda: _mismatch(surrogate, self.references, window, cancellation))]
+        # Far from a normal matrix, errors can hide from the shifts and still move the poles.
+        if not self.projection.is_normal(self.size):
+            changes.append(surrogate.system.memo(('sensitivity', samples), lambda: self._sensitivity(samples)))
+        return max(change.error(criterion.states) for change in changes)
+
+    def _sensitivity(self, samples: SampleSet) -> Change:
+        try:
+            twin = self.projection.twin(self.size)
+            return change(twin, self.surrogate, samples) if twin else UNKNOWN
+        except (OverflowError, UndampedPoleError):
+            return UNKNOWN
+
+    def mismatch_of_held_states(self) -> Change:
+        """Return the mismatch that more vectors cannot mend. Nearly dependent inputs can lead a basis past a state."""
+        basis = self.projection.basis
+        held = [reference for reference in self.references if basis.holds(reference.state, self.size)]
+        return _mismatch(self.surrogate, held, self.projection.strategy.window, 1.)
+
+    def evaluation_error(self, samples: SampleSet) -> Change:
+        """Return what a rounding error in each entry does to the surrogate."""
+        surrogate = self.surrogate
+        check_damping(samples, surrogate)
+        return surrogate.system.memo(('evaluation error', samples), lambda: change(
+            replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
+
+
+def _mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
     """Estimate the relative rounding errors on the window, where the outputs have the given cancellation.
 
     `watched` is the plain mismatch of the states at the shifts.
