@@ -38,7 +38,7 @@ class Response:
         rounded = np.array(A.tolist(), dtype=float)
         balanced, _, _, d, _ = spla.lapack.dgebal(rounded, scale=1)
         A, B, C = matrix(np.diag(1 / d)) * A * matrix(np.diag(d)), matrix(np.diag(1 / d)) * B, C * matrix(np.diag(d))
-        A += matrix(np.random.default_rng(0).normal(size=(n, n))) * (1e-60 * (np.abs(balanced).max() or 1))
+        A += matrix(np.diag(np.random.default_rng(0).normal(size=n))) * (1e-60 * (np.abs(balanced).max() or 1))
         poles, X = acb_mat(A.mid()).eig(right=True, algorithm='approx')
         b, c = solve(X, acb_mat(B)), acb_mat(C) * X
         return cls(poles, [[(c[i, k] * b[k, j]).mid() for i in range(c.nrows()) for j in range(b.ncols())]

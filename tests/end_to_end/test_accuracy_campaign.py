@@ -17,7 +17,9 @@ from families import FAMILIES, first_order, random_fine_beam
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti
 
 FLOOR = 1e-12
-HARD_SEEDS = []
+# A filter whose rounding hides from the shifts, slow poles that only an inverted projection holds, a filter drowned by
+# the rest of its model, and an elliptic filter that needs a modal form.
+HARD_SEEDS = [12, 132, 171, 852]
 
 
 def with_stated_accuracy(function, *arguments):

@@ -1,8 +1,8 @@
 """A small model as its own surrogate, in coordinates that are as good as the request needs.
 
-Stage 0 is the standard form in double precision, which is enough for most models. Each later stage changes the
-coordinates of the user's own matrices in extended precision. A stage is judged by a twin that shares none of its
-rounding errors: the same model in other coordinates, with every entry moved by a unit in the last place.
+Stage 0 is the standard form in double precision, which is enough for most models. Stage 1 is a triangular form and
+stage 2 a modal one, both reached from the user's own matrices in extended precision. A stage is judged by a twin that
+shares none of its rounding errors: the same model in other coordinates, with every entry moved in its last place.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.criteria import Criterion, SampleSet, change
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
@@ -23,7 +24,7 @@ from pymor_tl._models.scaling import good_units
 from pymor_tl._windows.interface import UndampedPoleError
 
 _STAGES = 3
-# Beyond this order, each refined stage takes tens of seconds. So the last, which only companion matrices need, is left
+# Beyond this order, each refined stage takes tens of seconds. So the last, which only filters need, is left
 # out, and both are if a compression has come within the given relative error.
 _LARGE_ORDER, _GOOD_RIVAL = 500, 1e-10
 # A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
@@ -62,7 +63,7 @@ class DenseStages:
                 continue
             if best is None or error < best.error / 2:
                 best = replace(self._stages[stage], error=error)
-            elif stage and best.error < 1:
+            elif stage and best.error < ROUND_OFF:
                 break
             if best.error <= tolerance:
                 return best
@@ -83,7 +84,7 @@ class DenseStages:
         """Return a stage without its error estimate."""
         space = self.pencil.A.source
         while len(self._stages) <= stage:
-            realizations = self._last or self._exact_standard_forms()
+            realizations = [X.diagonalized() for X in self._last] if self._last else self._exact_standard_forms()
             own, other = (realization.triangularized(self.rates) for realization in realizations)
             surrogate, twin = (Surrogate.of_realization(X, self.pencil, space.from_numpy) for X in (own, other))
             self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial))

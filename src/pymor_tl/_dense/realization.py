@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.extended import Extended, power_of_two, product
-from pymor_tl._dense.factors import EPS, nonzero
+from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.resolvent import RefinedResolvent
 from pymor_tl._dense.system import System, solve
 
@@ -58,8 +58,14 @@ class Realization(NamedTuple):
         """Bring a pencil to standard form."""
         identity = np.eye(len(A.high))
         B, C = Extended.block([[B, Extended.of(identity)]]), Extended.block([[C], [Extended.of(identity)]])
-        if E is None or (np.array_equal(E.high, identity) and not E.low.any()):
-            return cls(A, B, C)._with_even_couplings()
+        realization = cls(A, B, C)
+        if E is not None and (E - identity).high.any():
+            realization = realization._divided_by(E)
+        return realization._with_even_couplings()
+
+    def _divided_by(self, E: Extended) -> Realization:
+        """Multiply the equations by the inverse of `E`."""
+        A, B, identity = self.A, self.B, np.eye(len(E.high))
         for _ in range(_MAX_INVERSIONS):
             inverse = solve(E.high, identity)
             A, B, E = product(inverse, A), product(inverse, B), product(inverse, E)
@@ -67,7 +73,18 @@ class Realization(NamedTuple):
             if np.abs(excess).max() < _NEAR_IDENTITY:
                 A, B = A - excess @ A.high, B - excess @ B.high
                 break
-        return cls(A, B, C)._with_even_couplings()
+        return Realization(A, B, self.C)
+
+    def diagonalized(self) -> Realization:
+        """Return a nearly modal form, or the system as it is if it is defective.
+
+        Crowded sharp resonances cancel each other in a triangular form, but not in this one.
+        """
+        poles, X = np.linalg.eig(self.A.high)
+        X = np.where(poles.imag < 0, X.imag, X.real)
+        if not np.linalg.cond(X / nonzero(row_norms(X))[:, None]) < 1 / EPS:
+            return self
+        return Realization(product(self.A, X), self.B, product(self.C, X))._divided_by(Extended.of(X))
 
     def rounded(self) -> tuple[System, np.ndarray, np.ndarray]:
         """Return the system, `V` and `W` in double precision."""
@@ -95,10 +112,7 @@ class Realization(NamedTuple):
         return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))
 
     def triangularized(self, rates: Rates) -> Realization:
-        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks.
-
-        The better the coordinates, the better their Schur form, so a second call can gain more.
-        """
+        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
         result, done = self, 0
         while True:
             result = result._balanced(done)
