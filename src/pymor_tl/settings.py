@@ -22,7 +22,7 @@ def limits(dense_order: int = 400, max_size: int | None = None, max_bytes: float
     dense_order
         A model up to this order is treated as dense, a larger one is compressed.
     max_size
-        The largest number of vectors in a compression. By default 1500, or 75 an input if that is more.
+        The largest number of vectors in a compression. By default 1500, or 75 per input if that is more.
     max_bytes
         The largest memory for the vectors of a compression, for `B` or `C` as an array, or for a dense Gramian.
     """

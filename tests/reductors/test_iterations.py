@@ -62,7 +62,7 @@ def test_irka_itia_and_tsia_agree(window, shift):
 @pytest.mark.parametrize('window', [80, tl.FrequencyBand(1e9)], ids=str)
 def test_wide_windows_give_the_model_of_pymor(build, window):
     matrices = random_matrices(3)
-    # With several ports and complex poles, pyMOR's IRKA stops short of the optimum that its TSIA reaches.
+    # With several ports, pyMOR's IRKA stops short of the optimum that its TSIA reaches.
     expected = TSIAReductor(lti(*matrices)).reduce(START, tol=1e-9, maxit=300)
     rom = twin(tl.TLIRKAReductor, window)(build(*matrices), window).reduce(START, tol=1e-9, maxit=300)
     assert (expected - rom).h2_norm() < 1e-5 * expected.h2_norm()

@@ -47,7 +47,7 @@ def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
 
 @entry_point
 def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
-    """Return the windowed norm of `fom - rom`, right to 1% down to a relative error of 1e-10.
+    """Return the windowed norm of `fom - rom`. Without a warning, it is right to 2% or to 1e-12 of their norms.
 
     On `[0, τ]`, the output error at any time up to `τ` is at most this number times the L2 norm of the input.
 
