@@ -64,8 +64,8 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
     """
     domain = as_window(window)
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
-    if not domain.includes_feedthrough and not np.allclose(full.D, reduced.D, rtol=1e-13, atol=0):
-        warn('fom and rom differ in D, which the error on a time interval leaves out.')
+    if not domain.includes_feedthrough and not full.D.agrees_with(reduced.D):
+        warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
     error, surrogate = distance(full, reduced)
     if not relative:
         return error

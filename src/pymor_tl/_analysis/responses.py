@@ -13,6 +13,7 @@ from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.full_model import FullModel, full_models
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._methods.moments import Moments
 from pymor_tl._models.checks import Model
@@ -86,11 +87,11 @@ def frequency_response(model: LTIModel, frequencies: np.ndarray, mu: Mu) -> np.n
     full = FullModel.of(model, mu, Band(frequencies[0], frequencies[-1]))
     criterion = Criterion((_Frequencies(tuple(frequencies[1::4])),))
     system = full.accurate(criterion).system
-    return (_Frequencies(tuple(frequencies)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D
+    return (_Frequencies(tuple(frequencies)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D(1j * frequencies)
 
 
 class _WindowedTransferFunction:
-    def __init__(self, moments: Moments, D: np.ndarray) -> None:
+    def __init__(self, moments: Moments, D: Polynomial) -> None:
         self.moments, self.D = moments, D
 
     def value(self, s: complex) -> np.ndarray:
@@ -101,10 +102,10 @@ class _WindowedTransferFunction:
 
     @entry_point
     def _at_mirror_image(self, s: complex, derivative: bool) -> np.ndarray:
-        window, inputs = self.moments.window, self.D.shape[1]
+        window, inputs = self.moments.window, self.D.constant.shape[1]
         poles = np.full(inputs, -finite_array(s, 's').item())
         value = (self.moments.system.C @ self.moments(poles, np.eye(inputs), derivative) * window.mode_scales(poles)
-                 + self.D * self.moments.terms.feedthrough_weight(poles, derivative))
+                 + self.moments.terms.polynomial_term(self.D, poles[0], derivative))
         if not np.isfinite(value).all():
             raise OverflowError(f'The transfer function on {window} overflows at s = {s}.')
         return value

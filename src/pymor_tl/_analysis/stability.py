@@ -24,6 +24,6 @@ def _confirmed_pole(surrogate: Surrogate) -> complex | None:
         parts = surrogate.states(np.column_stack([X[:, k].real, X[:, k].imag]))
         scaled = pencil.E.apply(parts).lincomb(np.array([[pole.real, pole.imag], [-pole.imag, pole.real]]))
         residual = (pencil.A.apply(parts) - scaled).norm().max()
-        if surrogate.system.order == pencil.order or residual * abs(pole) < 0.01 * pole.real * scaled.norm().max():
+        if surrogate.system.order == pencil.dimension or residual * abs(pole) < 0.01 * pole.real * scaled.norm().max():
             return pole
     return None

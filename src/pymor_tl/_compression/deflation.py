@@ -9,6 +9,7 @@ import numpy as np
 from pymor_tl._compression.krylov import Basis, KrylovBasis
 from pymor_tl._compression.projections import Galerkin
 from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._models.pencil import Pencil
 from pymor_tl.settings import limits
 
@@ -27,11 +28,11 @@ class DeflatedGalerkin(Galerkin):
         fits = 8 * count * pencil.order <= _MEMORY_SHARE * limits().max_bytes
         return fits and _LEAST_STATES <= count <= min(_MOST_STATES, (limits().max_size or np.inf) / 2, pencil.order / 2)
 
-    def _new_basis(self) -> Basis:
+    def _new_basis(self, solves: ShiftedSolves) -> Basis:
         states = _resonant_states(self.pencil, self.strategy)
         units = np.zeros((self.pencil.order, len(states)), order='F')
         units[states, np.arange(len(states))] = 1
-        basis = KrylovBasis(self.pencil, self.strategy.starts_from_input, refined=False)
+        basis = KrylovBasis(solves, self.strategy.starts_from_input, refined=False)
         basis.deflate(self.pencil.A.source.from_numpy(units))
         return basis
 

@@ -3,6 +3,9 @@
 Stage 0 is the standard form in double precision, which is enough for most models. Stage 1 is a triangular form and
 stage 2 a modal one, both reached from the user's own matrices in extended precision. A stage is judged by a twin that
 shares none of its rounding errors: the same model in other coordinates, with every entry moved in its last place.
+
+A descriptor system is first condensed to its consistent states. The twins share that step, so it is checked against
+solves with the user's pencil, as a compression is.
 """
 
 from dataclasses import replace
@@ -12,16 +15,18 @@ import numpy as np
 
 from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.criteria import Criterion, SampleSet, change
+from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.solves import Reference, ShiftedSolves
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
+from pymor_tl._compression.verification import mismatch
 from pymor_tl._dense.factors import EPS, perturbed
-from pymor_tl._dense.realization import Rates, Realization
-from pymor_tl._dense.system import System, solve
-from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._dense.realization import Realization
+from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
-from pymor_tl._windows.interface import UndampedPoleError
+from pymor_tl._windows.interface import UndampedPoleError, Window
 
 _STAGES = 3
 # Beyond this order, each refined stage takes tens of seconds. So the last, which only filters need, is left
@@ -36,14 +41,11 @@ _SETTLED = 64 * EPS
 class DenseStages:
     """A request gets the first stage that satisfies it, so no result depends on what was asked before."""
 
-    def __init__(self, pencil: Pencil, rates: Rates) -> None:
-        self.pencil, self.rates = pencil, rates
-        self._matrices = pencil.dense()
-        E = self._matrices.E
-        # Skeel's condition number, which the scale of the equations does not change.
-        if E is not None and not (np.abs(solve(E, np.eye(len(E)))) @ np.abs(E)).sum(axis=1).max() < 0.1 / EPS:
-            raise singular_mass_error()
-        self._stages = [self._standard_form(self._matrices)]
+    def __init__(self, pencil: Pencil, window: Window) -> None:
+        self.pencil, self._strategy = pencil, ShiftStrategy.of(window)
+        self.rates, self._form = self._strategy.rates, pencil.dense()
+        self._order = len(self._form.matrices.B)
+        self._stages = [self._standard_form(self._form.matrices)]
         self._twins: list[Surrogate] = []
         self._last: tuple[Realization, Realization] | None = None
         self._errors: dict[tuple[int, SampleSet, bool], float] = {}
@@ -51,7 +53,7 @@ class DenseStages:
     def surrogate(self, criterion: Criterion, tolerance: float, rival: float = np.inf) -> Surrogate:
         """Return the first stage that meets the tolerance, or else the best. `rival` is the error of a compression."""
         best, stages = None, _STAGES
-        if self.pencil.order > _LARGE_ORDER:
+        if self._order > _LARGE_ORDER:
             stages = 1 if rival <= _GOOD_RIVAL else _STAGES - 1
         for stage in range(stages):
             try:
@@ -77,16 +79,25 @@ class DenseStages:
             surrogate = self.stage(stage)
             check_damping(samples, surrogate)
             difference = change(self._twins[stage - 1] if stage else self._first_twin, surrogate, samples)
-            self._errors[stage, samples, of_states] = _MARGIN * (difference.states if of_states else difference.outputs)
+            error = _MARGIN * (difference.states if of_states else difference.outputs)
+            condensation = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
+            self._errors[stage, samples, of_states] = max(error, condensation.states if of_states else condensation.outputs)
         return self._errors[stage, samples, of_states]
+
+    @cached_property
+    def _references(self) -> list[Reference]:
+        if self.pencil.split is None:
+            return []
+        solves = ShiftedSolves(self.pencil, self.rates.in_time)
+        return solves.references_at(self._strategy.shifts(self._stages[0].system.poles))
 
     def stage(self, stage: int) -> Surrogate:
         """Return a stage without its error estimate."""
-        space = self.pencil.A.source
         while len(self._stages) <= stage:
             realizations = [X.diagonalized() for X in self._last] if self._last else self._exact_standard_forms()
             own, other = (realization.triangularized(self.rates) for realization in realizations)
-            surrogate, twin = (Surrogate.of_realization(X, self.pencil, space.from_numpy) for X in (own, other))
+            surrogate, twin = (Surrogate(*X.rounded(), self._form.combine, self._form.combine_tests, self.pencil)
+                               for X in (own, other))
             self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial))
             self._stages.append(surrogate)
             self._last = own, other
@@ -94,25 +105,23 @@ class DenseStages:
 
     def _exact_standard_forms(self) -> tuple[Realization, Realization]:
         """Return the model in two sets of coordinates, so that even the extended precision rounds differently."""
-        space, project = self.pencil.A.source, self.pencil.exact_projection
-        assert project is not None
-        own, other = (Realization.of(*project(space.from_numpy(V))) for V in (np.eye(space.dim), self._twin_basis))
+        own, other = (Realization.of(*self._form.project(V)) for V in (np.eye(self._order), self._twin_basis))
         return own, other
 
     @property
     def _twin_basis(self) -> np.ndarray:
-        return np.diag(np.random.default_rng(0).uniform(1, 2, self.pencil.order))[::-1]
+        return np.diag(np.random.default_rng(0).uniform(1, 2, self._order))[::-1]
 
     @cached_property
     def _first_twin(self) -> Surrogate:
         # With the states in reverse order, small entries are lost in other sums.
-        (A, B, C, E), reverse = self._matrices, np.arange(self.pencil.order)[::-1]
+        (A, B, C, E), reverse = self._form.matrices, np.arange(self._order)[::-1]
         A, E = (X if X is None else perturbed(X[np.ix_(reverse, reverse)]) for X in (A, E))
         twin = self._standard_form(Matrices(A, perturbed(B[reverse]), perturbed(C[:, reverse]), E))
         return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1])
 
     def _standard_form(self, matrices: Matrices) -> Surrogate:
-        surrogate = Surrogate.of(matrices, self.pencil, self.pencil.A.source.from_numpy)
+        surrogate = replace(Surrogate.of(matrices, self.pencil, self._form.combine), combine_tests=self._form.combine_tests)
         if matrices.E is None:
             return surrogate.modal_if_resonant()
         # The standard form of a well-scaled pencil need not be well scaled.

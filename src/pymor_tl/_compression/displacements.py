@@ -11,7 +11,7 @@ from pymor_tl._compression.krylov import Basis, KrylovBasis
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._dense.factors import nonzero
-from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.pencil import Source
 
 # What is left of a unit vector below this is rounding noise. It would be rough, and make the surrogate stiff.
 _NOISE = 1e-13
@@ -19,8 +19,9 @@ _NOISE = 1e-13
 
 class _DisplacementBasis(Basis):
 
-    def __init__(self, pencil: Pencil, solves: ShiftedSolves, refined: bool) -> None:
-        super().__init__(pencil, solves, refined)
+    def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
+        super().__init__(solves, refined)
+        pencil = self.pencil
         assert pencil.second_order is not None
         self.form = pencil.second_order
         sources = pencil.B.copy()
@@ -56,8 +57,8 @@ class RayleighBasis(_DisplacementBasis):
     It is that of a modal analysis: each vector serves a pole and its conjugate, so half as many are needed.
     """
 
-    def __init__(self, pencil: Pencil, refined: bool) -> None:
-        super().__init__(pencil, ShiftedSolves(pencil), refined)
+    def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
+        super().__init__(solves, refined)
         loads = self._f0.copy()
         loads.append(self._f1)
         self._forces = independent_span(loads)
@@ -76,9 +77,9 @@ class RayleighBasis(_DisplacementBasis):
 class LinearizedBasis(_DisplacementBasis):
     """The displacements of a Krylov basis of the pencil, for any damping: the space of Bai and Su's SOAR."""
 
-    def __init__(self, pencil: Pencil, refined: bool) -> None:
-        self._states = KrylovBasis(pencil, from_input=False, refined=refined)
-        super().__init__(pencil, self._states.solves, refined)
+    def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
+        self._states = KrylovBasis(solves, from_input=False, refined=refined)
+        super().__init__(solves, refined)
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         known, chunk = len(self._states.chunks), self._new_chunk(2 * count)

@@ -10,6 +10,7 @@ from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
@@ -46,7 +47,7 @@ def distance(full: FullModel, reduced: FullModel) -> tuple[float, Surrogate]:
 def small_model(matrices: Matrices, window: Window) -> FullModel:
     """Return a reduced model without `D`, so that it can be measured as carefully as a user's model."""
     pencil = MatrixPencil.of(matrices, ShiftStrategy.of(window).rates.slowest)
-    return _SmallModel(pencil, np.zeros((len(pencil.C), len(pencil.B))), window)
+    return _SmallModel(pencil, Polynomial.exact(np.zeros((len(pencil.C), len(pencil.B)))), window)
 
 
 def is_well_conditioned(rom: System, window: Window, relative_error: float) -> bool:
@@ -67,7 +68,7 @@ class _SmallModel(FullModel):
         return self._dense.surrogate(criterion or Criterion((self.window,)), tolerance)
 
 
-def _measure(window: Window, first: Surrogate, second: Surrogate, D: np.ndarray) -> _Measurement:
+def _measure(window: Window, first: Surrogate, second: Surrogate, D: Polynomial) -> _Measurement:
     a, b = window.outputs([first.system.with_(D=D), second.system])
-    error, sizes = norm(a - b), (window.norm(first.system) if D.any() else norm(a), norm(b))
+    error, sizes = norm(a - b), (window.norm(first.system) if D else norm(a), norm(b))
     return _Measurement(error, [error / size if size else np.inf for size in sizes])

@@ -16,6 +16,7 @@ from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import check_same_ports, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
@@ -39,9 +40,9 @@ _FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDicti
 
 
 class FullModel:
-    """A checked model at one parameter value, on one window."""
+    """A checked model at one parameter value, on one window. `D` is its whole polynomial part."""
 
-    def __init__(self, pencil: Pencil, D: np.ndarray, window: Window) -> None:
+    def __init__(self, pencil: Pencil, D: Polynomial, window: Window) -> None:
         self.pencil, self.D, self.window = pencil, D, window
         self._compression = Compression(pencil, window)
         self._dual: FullModel | None = None
@@ -55,7 +56,8 @@ class FullModel:
         full = known.pop(key, None)
         if full is None:
             pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).rates)
-            full = cls(pencil, thin_matrix(model.D, mu, 'D'), window)
+            D, split = Polynomial.exact(thin_matrix(model.D, mu, 'D')), pencil.split
+            full = cls(pencil, D + split.polynomial if split else D, window)
         for other in known.values():
             other._drop_factorizations()
         known[key] = full
@@ -76,7 +78,7 @@ class FullModel:
 
     @cached_property
     def _dense(self) -> DenseStages:
-        return DenseStages(self.pencil, ShiftStrategy.of(self.window).rates)
+        return DenseStages(self.pencil, self.window)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
@@ -93,7 +95,7 @@ class FullModel:
         # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
         fits = pencil.fits_densely(max_size) and limit.dense_order > 0
         acceptable = max(acceptable, tolerance)
-        size = pencil.order // 2 if fits else max_size
+        size = pencil.dimension // 2 if fits else max_size
         surrogate = self._compression.surrogate(criterion, tolerance, acceptable, size)
         if fits and surrogate.error > max(acceptable, ROUND_OFF):
             try:
@@ -126,7 +128,7 @@ class FullModel:
 
     def with_feedthrough(self, system: System) -> System:
         """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
-        if not (self.window.includes_feedthrough and self.D.any()):
+        if not (self.window.includes_feedthrough and self.D):
             return system
         return system.memo('with feedthrough', lambda: system.with_(D=self.D))
 

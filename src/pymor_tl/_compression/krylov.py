@@ -9,11 +9,11 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.orthogonal import independent_span, orthonormalize
+from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
 from pymor_tl._dense.factors import EPS, nonzero, norm
-from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.pencil import Source
 from pymor_tl._models.solvers import Solve
 
 # A new direction counts as noise up to this many times the error of the solve.
@@ -25,8 +25,8 @@ _HELD = 1e-10
 class Basis(ABC):
     """Orthonormal vectors in chunks, so that growing copies nothing."""
 
-    def __init__(self, pencil: Pencil, solves: ShiftedSolves, refined: bool) -> None:
-        self.pencil, self.solves, self.refined = pencil, solves, refined
+    def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
+        self.pencil, self.solves, self.refined = solves.pencil, solves, refined
         self.chunks: list[VectorArray] = []
         self._recent: list[VectorArray] = []
         self.deflated = 0
@@ -49,10 +49,14 @@ class Basis(ABC):
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Add what is new in a real block, and return that."""
-        return self._append(orthonormalize(block, [*self.chunks, chunk], self._recent or None), chunk)
+        return self._append(self._news(block, chunk), chunk)
+
+    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        """Return orthonormal vectors for what is new in a real block."""
+        return orthonormalize(block, [*self.chunks, chunk], self._recent or None)
 
     def _append(self, new: VectorArray, chunk: VectorArray) -> VectorArray:
-        if len(new) > (room := chunk.dim - len(self) - len(chunk)):
+        if len(new) > (room := min(chunk.dim, self.pencil.dimension) - len(self) - len(chunk)):
             new = new[:room].copy()
         if len(new):
             chunk.append(new)
@@ -66,7 +70,7 @@ class Basis(ABC):
         block = block * (1 / nonzero(block.norm()))
         parts = block.real
         parts.append(block.imag)
-        new = orthonormalize(parts, [*self.chunks, chunk], self._recent or None)
+        new = self._news(parts, chunk)
         if not len(new):
             return new
         # Where the spaces of the inputs overlap, a part of this is noise. Only half of it would go into the next solve,
@@ -95,16 +99,21 @@ class Basis(ABC):
 class KrylovBasis(Basis):
     """The block rational Arnoldi process on the pencil, from `E⁻¹ B` and the initial state."""
 
-    def __init__(self, pencil: Pencil, from_input: bool, refined: bool) -> None:
-        super().__init__(pencil, ShiftedSolves(pencil), refined)
+    def __init__(self, solves: ShiftedSolves, from_input: bool, refined: bool) -> None:
+        super().__init__(solves, refined)
+        pencil = self.pencil
         mass = pencil.regular_mass()
         start = self.solution(mass, Source('B', np.eye(len(pencil.B))))
         if pencil.initial_state.norm().any():
             start.append(pencil.admissible(pencil.initial_state, mass))
         # A zero response still needs one state to stand on.
-        self._block = (independent_span(start) or orthonormalize(mass(pencil.C))
-                       or orthonormalize(mass(start.space.ones())))
+        span = partial(within_range, pencil.consistent)
+        self._block = (span(independent_span(start)) or span(orthonormalize(mass(pencil.C)))
+                       or span(orthonormalize(mass(start.space.ones()))))
         self._from_input = from_input
+
+    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        return within_range(self.pencil.consistent, super()._news(block, chunk), [*self.chunks, chunk])
 
     def deflate(self, vectors: VectorArray) -> None:
         """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""
@@ -121,7 +130,7 @@ class KrylovBasis(Basis):
             if step >= len(shifts) and len(chunk) >= count:
                 break
             self._block = self._add_solutions(self._next_block(shift, self._block, bool(self._recent)), chunk)
-            if not len(self._block) or size + len(chunk) >= self.pencil.order:
+            if not len(self._block) or size + len(chunk) >= self.pencil.dimension:
                 self.invariant = True
                 break
         if len(chunk):

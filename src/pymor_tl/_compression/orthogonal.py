@@ -1,6 +1,6 @@
 """Block orthonormalization of `VectorArray`s. pyMOR's `gram_schmidt` goes vector by vector, many times slower."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg as spla
@@ -12,6 +12,8 @@ from pymor_tl._dense.factors import EPS, nonzero
 # A sweep that keeps this share of each squared length has lost no orthogonality to cancellation.
 _KEPT_LENGTH = 0.6
 _MAX_SWEEPS = 4
+# A unit vector of which a projection leaves less than this squared length was noise from outside its range.
+_OUTSIDE = 1e-8
 
 
 def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
@@ -30,6 +32,20 @@ def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
             return block
     # What shrinks in every sweep lies in the span.
     return block[np.flatnonzero(kept > _KEPT_LENGTH).tolist()].copy()
+
+
+def within_range(project: Callable[[VectorArray], VectorArray], block: VectorArray,
+                 basis: Sequence[VectorArray] = ()) -> VectorArray:
+    """Take orthonormal vectors back into the range of a projection, from which orthogonalization lets them drift."""
+    for _ in range(_MAX_SWEEPS):
+        projected = project(block) if len(block) else block
+        if projected is block:
+            break
+        block, kept = _sweep(projected, basis)
+        if np.all((kept > _KEPT_LENGTH) & (kept < 1 / _KEPT_LENGTH)):
+            break
+        block = orthonormalize(block[np.flatnonzero(kept > _OUTSIDE * kept.max(initial=1)).tolist()], basis)
+    return block
 
 
 def independent_span(block: VectorArray) -> VectorArray:

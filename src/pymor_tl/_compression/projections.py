@@ -16,6 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.krylov import Basis, KrylovBasis
 from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended
 from pymor_tl._dense.factors import EPS, norm
@@ -36,15 +37,15 @@ class KrylovProjection(ABC):
     def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
         """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
         self.pencil, self.strategy, self._detuning = pencil, strategy, detuning
-        self.basis = self._new_basis()
+        self.basis = self._new_basis(ShiftedSolves(pencil, strategy.rates.in_time))
         self._projected_chunks = 0
 
-    def _new_basis(self) -> Basis:
-        return KrylovBasis(self.pencil, self.strategy.starts_from_input, self._refined)
+    def _new_basis(self, solves: ShiftedSolves) -> Basis:
+        return KrylovBasis(solves, self.strategy.starts_from_input, self._refined)
 
     @classmethod
     def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
-        return True
+        return pencil.has_mass
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors."""
@@ -163,9 +164,13 @@ class ShiftInvert(KrylovProjection):
         self._images: list[VectorArray] = []
         self._K = np.zeros((0, 0))
 
-    def _new_basis(self) -> Basis:
-        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold.
-        return KrylovBasis(self.pencil, from_input=False, refined=True)
+    def _new_basis(self, solves: ShiftedSolves) -> Basis:
+        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold. A shifted solve in its place does not.
+        return KrylovBasis(solves, from_input=not self.pencil.has_mass, refined=True)
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
+        return True
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         rows = np.hstack([np.zeros((len(chunk), 0)), *(inner(chunk, images) for images in self._images)])
@@ -182,7 +187,8 @@ class ShiftInvert(KrylovProjection):
 
     def _tests(self, combine: Combine) -> Combine:
         """Return the map to the test vectors of the pencil, `(σ E - A)⁻ᵀ V`."""
-        dual, shift = self.pencil.dual(), self._shift
+        split, shift = self.pencil.split, self._shift
+        dual = (split.whole if split else self.pencil).dual()
 
         def combine_tests(coefficients: np.ndarray) -> VectorArray:
             return dual.refined_solution(dual.shifted(shift), Source('I', combine(coefficients)))[0]

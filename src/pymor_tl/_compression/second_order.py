@@ -17,6 +17,7 @@ from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
 from pymor_tl._compression.krylov import Basis
 from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended, power_of_two
 from pymor_tl._dense.factors import EPS
@@ -73,10 +74,10 @@ class SecondOrderGalerkin(KrylovProjection):
     def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
         return pencil.second_order is not None
 
-    def _new_basis(self) -> Basis:
+    def _new_basis(self, solves: ShiftedSolves) -> Basis:
         assert self.pencil.second_order is not None
         kind = RayleighBasis if self.pencil.second_order.has_rayleigh_damping else LinearizedBasis
-        return kind(self.pencil, self._refined)
+        return kind(solves, self._refined)
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         form, size = self.form, self._projected.shape[1]

@@ -7,8 +7,13 @@ import numpy as np
 from pymor.core.exceptions import InversionError, LinAlgError
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._models.pencil import Pencil, Source
 from pymor_tl._models.solvers import Solve
+
+# So many roundings of the outputs are the error of the check itself.
+_CHECK_ROUNDINGS = 16
 
 
 class Reference(NamedTuple):
@@ -17,13 +22,15 @@ class Reference(NamedTuple):
     shift: complex
     inputs: np.ndarray
     state: VectorArray
+    split_error: float
+    """How far the output of this state and the polynomial part together miss that of the user's whole model."""
 
 
 class ShiftedSolves:
     """The solves with `shift E - A`, by shift. Each is factorized when it is first asked for."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil = pencil
+    def __init__(self, pencil: Pencil, in_time: bool) -> None:
+        self.pencil, self._in_time = pencil, in_time
         self.references: list[Reference] = []
         self.direct_error = self.solver_error = 0.
         """The relative error of the solves: of our own, or of those by the user's solver."""
@@ -33,6 +40,12 @@ class ShiftedSolves:
     def keep(self, shifts: Sequence[complex]) -> None:
         """Free the factorizations of all other shifts."""
         self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
+
+    def references_at(self, shifts: Sequence[complex]) -> list[Reference]:
+        """Return the references after solving at these shifts, and keep no factorization."""
+        for shift in shifts:
+            self._factorize(np.asarray(shift).item())
+        return self.references
 
     def __getitem__(self, shift: complex) -> Solve:
         if shift not in self._solves:
@@ -56,9 +69,21 @@ class ShiftedSolves:
         if all(reference.shift != solve.shift for reference in self.references):
             source = Source('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
             state, error = self.pencil.refined_solution(solve, source)
-            self.references.append(Reference(solve.shift, source.argument, state))
+            self.references.append(Reference(solve.shift, source.argument, state,
+                                             self._split_error(solve, source, state)))
             if solve.direct:
                 self.direct_error = max(self.direct_error, error)
             else:
                 self.solver_error = max(self.solver_error, error)
         return solve
+
+    def _split_error(self, solve: Solve, source: Source, state: VectorArray) -> float:
+        if (split := self.pencil.split) is None:
+            return 0.
+        whole, polynomial = split
+        expected = inner(whole.C, whole.refined_solution(solve, source)[0])
+        values, inputs = polynomial(np.array([solve.shift]))[0], source.argument
+        rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))
+        if self._in_time:  # the polynomial does not count there, and at a large shift its rounding would drown the rest
+            rounding += polynomial.rounding_at(solve.shift) @ np.abs(inputs)
+        return norm(np.maximum(np.abs(expected - values @ inputs - inner(self.pencil.C, state)) - rounding, 0))

@@ -33,7 +33,7 @@ class Verification(NamedTuple):
         """Estimate the relative error that rounding and the solver have left."""
         surrogate, window, samples = self.surrogate, self.projection.strategy.window, criterion.sample_sets[-1]
         changes = [surrogate.system.memo(('mismatch', cancellation),
-                                         lambda: _mismatch(surrogate, self.references, window, cancellation))]
+                                         lambda: mismatch(surrogate, self.references, window, cancellation))]
         # Far from a normal matrix, errors can hide from the shifts and still move the poles.
         if not self.projection.is_normal(self.size):
             changes.append(surrogate.system.memo(('sensitivity', samples), lambda: self._sensitivity(samples)))
@@ -50,7 +50,7 @@ class Verification(NamedTuple):
         """Return the mismatch that more vectors cannot mend. Nearly dependent inputs can lead a basis past a state."""
         basis = self.projection.basis
         held = [reference for reference in self.references if basis.holds(reference.state, self.size)]
-        return _mismatch(self.surrogate, held, self.projection.strategy.window, 1.)
+        return mismatch(self.surrogate, held, self.projection.strategy.window, 1.)
 
     def evaluation_error(self, samples: SampleSet) -> Change:
         """Return what a rounding error in each entry does to the surrogate."""
@@ -60,7 +60,7 @@ class Verification(NamedTuple):
             replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
 
 
-def _mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
+def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
     """Estimate the relative rounding errors on the window, where the outputs have the given cancellation.
 
     `watched` is the plain mismatch of the states at the shifts.
@@ -69,17 +69,17 @@ def _mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Win
     references = [reference for reference in references if reference.state.norm()[0]]
     if not references:
         return Change(0., 0., cancellation, 0.)
-    solutions = [system.state_at(shift, inputs) for shift, inputs, _ in references]
+    solutions = [system.state_at(shift, inputs) for shift, inputs, *_ in references]
     real, imag = (surrogate.states(np.hstack([part(x) for x in solutions])) for part in (np.real, np.imag))
     states, outputs = 0., 0.
-    for j, (_, _, state) in enumerate(references):
+    for j, (_, _, state, split_error) in enumerate(references):
         differences = real[j] - state.real
         differences.append(imag[j] - state.imag)
         size = state.norm()[0]
         if not np.isfinite(differences.norm()).all():
             return UNKNOWN
         states = max(states, norm(differences.norm()) / size)
-        outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
+        outputs = max(outputs, (norm(inner(C, differences)) + split_error) / (size * norm(C.norm()) or 1))
     amplification = _amplification(system.poles, np.array([reference.shift for reference in references]), window)
     outputs = max(states, outputs * cancellation if outputs else 0)
     return Change(outputs * amplification, states * amplification, cancellation, states)

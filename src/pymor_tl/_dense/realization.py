@@ -41,6 +41,11 @@ class Rates(NamedTuple):
     horizon: float = np.inf
     """No method reads the response after this time."""
 
+    @property
+    def in_time(self) -> bool:
+        """Whether the window is one of time, which sees the fastest modes and leaves a polynomial part out."""
+        return self.horizon < np.inf
+
 
 class Realization(NamedTuple):
     """A system in standard form and extended precision.

@@ -12,6 +12,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import perturbed
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
 
 _T = TypeVar('_T')
@@ -21,14 +22,15 @@ _T = TypeVar('_T')
 class System:
     """`x' = A x + B u`, `y = C x + D u`, with the decompositions of `A` that have been asked for.
 
-    `D` is set only where a norm on a band is wanted. The reductors approximate the rest, and keep `D` as it is.
+    `D` is a polynomial in `s`, and is set only where a norm on a band is wanted.
+    The reductors approximate the rest, and keep `D` as it is.
     """
 
     exp: Exponential
     resolvent: Resolvent
     B: np.ndarray
     C: np.ndarray
-    D: np.ndarray | None = None
+    D: Polynomial | None = None
 
     @classmethod
     def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None,
@@ -66,7 +68,7 @@ class System:
             self._results[key] = compute()
         return self._results[key]
 
-    def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: np.ndarray | None = None) -> System:
+    def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: Polynomial | None = None) -> System:
         """Return a system with the same `A`, and so the same decompositions."""
         return replace(self, B=self.B if B is None else B, C=self.C if C is None else C, D=self.D if D is None else D)
 

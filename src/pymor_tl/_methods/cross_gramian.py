@@ -12,9 +12,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.quadrature import gauss_rule
 from pymor_tl._windows.time import Time
 
 # Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
@@ -42,8 +44,8 @@ class SylvesterTerms(ABC):
         """Return `Ŵ₁` and `Ŵ₂` of single modes as two rows, or their derivatives, divided by the `mode_scales`."""
 
     @abstractmethod
-    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        """Return the weight of `D` in the windowed transfer function at `-poles`, or its derivative by the pole."""
+    def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
+        """Return the share of `D` in the windowed transfer function at `-pole`, or its derivative by the pole."""
 
 
 class _TimeTerms(SylvesterTerms):
@@ -75,8 +77,8 @@ class _TimeTerms(SylvesterTerms):
         weights = np.exp(poles * (ends - self.window.peak_times(poles))) * [[1], [-1]]
         return weights * ends if derivative else weights
 
-    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        return np.zeros(len(poles))
+    def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
+        return np.zeros_like(D.constant)
 
 
 class _BandTerms(SylvesterTerms):
@@ -93,9 +95,24 @@ class _BandTerms(SylvesterTerms):
         return reduced.A, filtered, B
 
     def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        return np.array([self.feedthrough_weight(poles, derivative), np.full(len(poles), 0 if derivative else 1)])
+        return np.array([self._mode_integral(poles, derivative), np.full(len(poles), 0 if derivative else 1)])
 
-    def feedthrough_weight(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+    def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
+        # It is the integral of D(-z) / (z - λ) / 2π over z = iω.
+        window, poles = self.window, np.array([pole])
+        [nodes], [roots] = gauss_rule(np.array([[window.low, window.high]]))
+        z, weights = 1j * np.append(nodes, -nodes), np.tile(roots**2, 2) / (2 * np.pi)
+        if window.resolution(poles)[0] > window.length:
+            return np.tensordot(weights / (z - pole)**(1 + derivative), D(-z), 1)
+        # Near the band, each power of z follows from the one before. Far from it, that would cancel.
+        [value], [slope] = self._mode_integral(poles, False), self._mode_integral(poles, True)
+        total = np.zeros_like(D.constant)
+        for power, coefficient in enumerate(D.coefficients):
+            total = total + (-1)**power * coefficient * (slope if derivative else value)
+            value, slope = weights @ z**power + pole * value, value + pole * slope
+        return total
+
+    def _mode_integral(self, poles: np.ndarray, derivative: bool) -> np.ndarray:
         # F(λ), the integral of 1 / (iω - λ) / 2π. Seen from any λ, each half of the band spans an angle under π,
         # so the principal logarithm of each ratio is the right branch in both half-planes.
         window, total = self.window, np.zeros(len(poles), dtype=complex)

@@ -81,7 +81,9 @@ def checked_initial_state(model: LTIModel, mu: Mu) -> VectorArray:
     return state
 
 
-def singular_mass_error() -> NotImplementedError:
-    """Return the error for a descriptor system."""
-    return NotImplementedError('The matrix E is singular, and descriptor systems are not supported. Eliminate the '
-                               'algebraic states first.')
+class SingularMassError(NotImplementedError):
+    """`E` is singular, and its structure cannot be read."""
+
+    def __init__(self, reason: str = 'it is not stored as a matrix, or too nearly singular to tell') -> None:
+        super().__init__(f'The matrix E is singular, and the structure of the model is not known, since {reason}. On a '
+                         'time interval that is not supported. Use a FrequencyBand, or eliminate the algebraic states.')

@@ -9,7 +9,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.realization import Rates
-from pymor_tl._models.checks import checked_initial_state
+from pymor_tl._models.checks import SingularMassError, checked_initial_state
+from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
+from pymor_tl._models.descriptor.pencil import DescriptorPencil, EquilibratedPencil
+from pymor_tl._models.descriptor.regularity import is_plainly_regular
+from pymor_tl._models.descriptor.unsplit import UnsplitPencil
 from pymor_tl._models.horizon import states_within_horizon
 from pymor_tl._models.matrices import Matrices, model_matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
@@ -24,9 +29,10 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates) -> Pencil
     small = model.order <= dense_order
     matrices = model_matrices(model, mu, small)
     if matrices is None:
-        pencil = OperatorPencil.of(model, mu)
-        return SecondOrderOperatorPencil.recognize(pencil) or pencil
+        return _operator_pencil(OperatorPencil.of(model, mu), rates)
     initial_state, solves = checked_initial_state(model, mu), ModelSolves.of(model, mu)
+    if descriptor := _descriptor_pencil(matrices, rates, initial_state, solves):
+        return descriptor
     if small:  # only a compression gains from structure
         return MatrixPencil.of(matrices, rates.slowest, initial_state, solves)
     near = None if solves.solver else states_within_horizon(matrices, initial_state.to_numpy(), rates.horizon)
@@ -40,6 +46,34 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates) -> Pencil
 
     space, initial_state = model.solution_space, NumpyVectorSpace.from_numpy(initial_state.to_numpy()[near])
     return replace(_large_pencil(matrices.restricted(near), rates, initial_state, None), model_vectors=padded)
+
+
+def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
+    if second_order := SecondOrderOperatorPencil.recognize(pencil):
+        return second_order
+    try:
+        pencil.regular_mass()
+    except SingularMassError:
+        if rates.in_time:
+            raise
+        return UnsplitPencil.of(pencil, rates.static)
+    return pencil
+
+
+def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,
+                       solves: ModelSolves) -> Pencil | None:
+    """Return `None` if `E` is regular."""
+    if matrices.E is None or is_plainly_regular(matrices.E):
+        return None
+    try:
+        expansion = Expansion.of(matrices.A, matrices.E, rates.static)
+    except UnknownStructureError as error:
+        if rates.in_time:
+            raise SingularMassError(str(error)) from None
+        return UnsplitPencil.of(EquilibratedPencil.at_rate(matrices, rates.static, initial_state, solves), rates.static)
+    if expansion.dimension == len(matrices.B):
+        return None
+    return DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, initial_state, solves)
 
 
 def _large_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,

@@ -25,7 +25,7 @@ from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.matrices import Matrices, Matrix, dense
-from pymor_tl._models.pencil import ExtendedMatrices, ModalBlocks, Pencil, Source
+from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
 from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import faster_solver
@@ -94,7 +94,11 @@ class MatrixPencil(Pencil):
         return self.model_vectors(self.states(V.to_numpy()))
 
     def tests_to_model(self, W: VectorArray) -> VectorArray:
-        return self.model_vectors(self.tests(W.to_numpy()))
+        return self.model_vectors(self.original_tests(W))
+
+    def original_tests(self, W: VectorArray) -> np.ndarray:
+        """Return test vectors for the `original` matrices."""
+        return self.tests(W.to_numpy())
 
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
@@ -141,27 +145,28 @@ class MatrixPencil(Pencil):
 
     @property
     def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices]:
-        return self._project_exactly
+        return lambda basis: self.project_exactly(basis, basis)
 
-    def _project_exactly(self, basis: VectorArray) -> ExtendedMatrices:
+    def project_exactly(self, basis: VectorArray, tests: VectorArray) -> ExtendedMatrices:
         A, B, C, E = self.original
-        V, W = self.states(basis.to_numpy()), self.tests(basis.to_numpy())
+        V, W = self.states(basis.to_numpy()), self.original_tests(tests)
         columns = _blocks(V.shape[1], len(V))
         projected_A, projected_E = (_inner(W, Extended.block([[_times(M, V[:, part]) for part in columns]]))
                                     for M in (A, E))
         return ExtendedMatrices(projected_A, _inner(W, Extended.of(B)), _inner(V, Extended.of(C.T)).T, projected_E)
 
     def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float:
-        x, y = (np.hypot(*X.to_numpy().T) for X in (right, left))
-        E = x if isinstance(self.E, IdentityOperator) else abs(self.E.matrix) @ x
-        return float(EPS * y @ (abs(self.A.matrix) @ x + abs(pole) * E))
+        A, _, _, E = self.original
+        x, y = (np.hypot(*X.T) for X in (self.states(right.to_numpy()), self.original_tests(left)))
+        return float(EPS * y @ (abs(A) @ x + abs(pole) * (x if E is None else abs(E) @ x)))
 
     def fits_densely(self, max_order: int) -> bool:
         return self.order <= max_order
 
-    def dense(self) -> Matrices:
-        E = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix)
-        return Matrices(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E)
+    def dense(self) -> DenseForm:
+        E, combine = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix), self.A.source.from_numpy
+        return DenseForm(Matrices(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E), combine, combine,
+                         lambda basis: self.exact_projection(combine(basis)))
 
 
 def _times(matrix: Matrix | None, X: np.ndarray) -> Extended:

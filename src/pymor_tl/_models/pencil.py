@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError
@@ -15,7 +15,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.extended import Extended
 from pymor_tl._dense.factors import EPS, nonzero
-from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.second_order import SecondOrderForm
 from pymor_tl._models.solvers import Solve
@@ -50,6 +51,23 @@ class ExtendedMatrices(NamedTuple):
     E: Extended
 
 
+class DenseForm(NamedTuple):
+    """A pencil as arrays with a regular `E`, and the way from coefficients to its states and test vectors."""
+
+    matrices: Matrices
+    combine: Callable[[np.ndarray], VectorArray]
+    combine_tests: Callable[[np.ndarray], VectorArray]
+    project: Callable[[np.ndarray], ExtendedMatrices]
+    """The same from the user's own matrices, with these coefficients as the basis."""
+
+
+class Split(NamedTuple):
+    """The pencil with the user's own `B` and `C`, and the polynomial by which its transfer function differs."""
+
+    whole: Pencil
+    polynomial: Polynomial
+
+
 @dataclass(frozen=True, eq=False)
 class Pencil(ABC):
     """`E x' = A x + B u`, `y = C x`, at one parameter value. `B` and `C` hold one vector per input and output.
@@ -57,15 +75,40 @@ class Pencil(ABC):
     It holds no reference to the model, and so can be cached beside it.
     """
 
+    has_mass: ClassVar = True
+    """Whether `E` can be inverted on the states that a basis will hold."""
     A: Operator
     E: Operator
     B: VectorArray
     C: VectorArray
     initial_state: VectorArray
 
+    def members(self) -> dict[str, Any]:
+        """Return the fields, from which a subclass can be built."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     @property
     def order(self) -> int:
         return int(self.A.source.dim)
+
+    @property
+    def dimension(self) -> int:
+        """The number of finite eigenvalues, and so the most vectors in a basis."""
+        return self.order
+
+    @property
+    def split(self) -> Split | None:
+        """What has been taken out of a descriptor system, so that this pencil is strictly proper."""
+        return None
+
+    @property
+    def inconsistency(self) -> float:
+        """The share of the initial state that breaks algebraic equations."""
+        return 0.
+
+    def consistent(self, V: VectorArray) -> VectorArray:
+        """Project real states onto those that meet the algebraic equations. Without any, return `V` itself."""
+        return V
 
     @abstractmethod
     def dual(self) -> Pencil:
@@ -148,9 +191,9 @@ class Pencil(ABC):
         try:
             error = self.refined_solution(mass, self.generic_source(), steps=1)[1]
         except InversionError as failure:
-            raise singular_mass_error() from failure
+            raise SingularMassError from failure
         if not error < _SINGULAR:
-            raise singular_mass_error()
+            raise SingularMassError
         return mass
 
     # Projections
@@ -172,6 +215,6 @@ class Pencil(ABC):
         """Tell whether the pencil is made of matrices up to this order, so that :meth:`dense` may be called."""
         return False
 
-    def dense(self) -> Matrices:
-        """Return the matrices as arrays."""
+    def dense(self) -> DenseForm:
+        """Return the pencil as arrays."""
         raise NotImplementedError('The operators of the model are not stored as matrices.')

@@ -13,7 +13,7 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order, connected_components, min_weight_full_bipartite_matching
 
 from pymor_tl._dense.factors import nonzero, norm, row_norms
-from pymor_tl._models.checks import singular_mass_error
+from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matrices import Matrix
 
 # Scalings whose stiffness is within this factor of the least are equally good.
@@ -151,6 +151,15 @@ def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     return rows[:, None] * matrix * columns
 
 
+def heaviest_matching(magnitudes: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of the full matching with the largest product. Raise if there is none."""
+    weights = sps.csr_matrix(magnitudes, copy=True)
+    # The matching wants positive weights, and is slow to end unless they are whole numbers.
+    weights.data = np.round(1e3 * (710 - np.log(weights.data)))
+    rows, columns = min_weight_full_bipartite_matching(weights)
+    return rows, columns
+
+
 def _unit_diagonal(E: Matrix) -> Units:
     """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
     order, magnitudes = np.arange(E.shape[0]), abs(E)
@@ -158,12 +167,10 @@ def _unit_diagonal(E: Matrix) -> Units:
     if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
         # The order with the largest product on the diagonal is the same in all units.
         magnitudes.eliminate_zeros()
-        # The matching wants positive weights, and is slow to end unless they are whole numbers.
-        magnitudes.data = np.round(1e3 * (710 - np.log(magnitudes.data)))
         try:
-            order = np.argsort(min_weight_full_bipartite_matching(sps.csr_matrix(magnitudes))[1])
+            order = np.argsort(heaviest_matching(magnitudes)[1])
         except ValueError as error:
-            raise singular_mass_error() from error
+            raise SingularMassError from error
     diagonal = E[order].diagonal()
     columns = 1 / np.sqrt(np.abs(diagonal))
     return Units(order, np.sign(diagonal) * columns, columns)

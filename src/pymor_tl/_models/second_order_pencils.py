@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
@@ -63,14 +62,14 @@ class SecondOrderMatrixPencil(MatrixPencil):
         symmetric = max(map(asymmetry, scaled)) <= _ASYMMETRY * EPS
         form = SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
                                is_rayleigh_damping(mass, damping, stiffness))
-        return cls(**_fields(pencil), form=form)
+        return cls(**pencil.members(), form=form)
 
     @property
     def second_order(self) -> SecondOrderForm:
         return self.form
 
     def dual(self) -> Pencil:
-        return _TransposedPencil(**_fields(MatrixPencil.dual(self)), form=self.form.transposed())
+        return _TransposedPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
 
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
@@ -89,7 +88,7 @@ class SecondOrderMatrixPencil(MatrixPencil):
 class _TransposedPencil(SecondOrderMatrixPencil):
 
     def dual(self) -> Pencil:
-        return SecondOrderMatrixPencil(**_fields(MatrixPencil.dual(self)), form=self.form.transposed())
+        return SecondOrderMatrixPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
 
     def _dynamic_stiffness(self, shift: complex) -> Operator:
         return self.form.dynamic_stiffness(shift.conjugate()).H
@@ -121,7 +120,7 @@ class SecondOrderOperatorPencil(OperatorPencil):
                                lambda *halves: space.make_array([half.copy() for half in halves]),
                                lambda V: Images(M.apply(V), D.apply(V), K.apply(V)), symmetric,
                                is_rayleigh_damping(M, D, K))
-        return cls(**_fields(pencil), form=form)
+        return cls(**pencil.members(), form=form)
 
     @property
     def second_order(self) -> SecondOrderForm:
@@ -129,10 +128,6 @@ class SecondOrderOperatorPencil(OperatorPencil):
 
     def dual(self) -> SecondOrderOperatorPencil:
         return replace(super().dual(), form=self.form.transposed())
-
-
-def _fields(pencil: Any) -> dict[str, Any]:
-    return {field.name: getattr(pencil, field.name) for field in fields(pencil)}
 
 
 def _split(X: VectorArray) -> tuple[VectorArray, VectorArray]:

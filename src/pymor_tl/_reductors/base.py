@@ -7,7 +7,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import ZeroOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
@@ -24,6 +23,7 @@ from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import Model, first_order_model, parse_mu
 from pymor_tl._models.matrices import Matrices
+from pymor_tl._reductors.reduced_model import reduced_model
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
@@ -128,7 +128,9 @@ class WindowedReductor:
         slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * size)
         if orthonormal and (changed := self._orthonormal_form(system, V, W, slack)):
             matrices, V, W = changed
-        rom = self._model(*matrices, W)
+        rom = reduced_model(self.fom, self.mu, self._full, Matrices(*matrices), W)
+        for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
+            basis.append(basis.space.zeros(rom.order - system.order))
         self.V, self.W = V, W
         self.logger.info(f'Order {system.order}: relative error {relative:.2e} on {self._domain}')
         return rom
@@ -149,15 +151,3 @@ class WindowedReductor:
                     return (A, B, C, E), Qv, Qw
         self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
         return None
-
-    def _model(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, E: np.ndarray | None, W: VectorArray) -> LTIModel:
-        fom = self.fom
-        initial_data, time_stepper = None, fom.time_stepper
-        if fom.T is not None:
-            initial_data = fom.E.apply2(W, fom.initial_data.as_range_array(self.mu), mu=self.mu).real
-            initial_data = initial_data if E is None else solve(E, initial_data)
-            if getattr(time_stepper, 'solver', None):  # it was chosen for the full model
-                time_stepper = time_stepper.with_(solver=None)
-        D = None if isinstance(fom.D, ZeroOperator) else self._full.D.copy()
-        return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, T=fom.T, initial_data=initial_data,
-                                      time_stepper=time_stepper, num_values=fom.num_values, name=f'{fom.name}_reduced')

@@ -19,6 +19,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
+from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | Model
@@ -42,8 +43,10 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
     if isinstance(value, Model):
         value = first_order_model(value, 'rom0_params')
         check_same_ports(fom, value, 'fom and rom0_params')
-        order = reduced_order(value.order, fom.order)
-        return StartArguments(order, Start.of_system(_system_of(value, parse_mu(mu, value), window)))
+        # The states of a polynomial part do not count.
+        pencil = pencil_of(value, parse_mu(mu, value), value.order, ShiftStrategy.of(window).rates)
+        order = reduced_order(max(pencil.dimension, 1), fom.order)
+        return StartArguments(order, Start.of_system(_system_of(pencil, window)))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():
             raise ValueError(f"A dict as rom0_params needs the keys 'sigma', 'b' and 'c', but has {list(value)}.")
@@ -59,10 +62,9 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 
-def _system_of(model: LTIModel, mu: Mu, window: Window) -> System:
+def _system_of(pencil: Pencil, window: Window) -> System:
     """Return a start in standard form, in coordinates that hold its poles."""
-    rates = ShiftStrategy.of(window).rates
-    stages = DenseStages(pencil_of(model, mu, model.order, rates), rates)
+    stages = DenseStages(pencil, window)
     try:
         return stages.surrogate(Criterion((window,)), ACCURACY).system
     except (OverflowError, UndampedPoleError):  # it may still lead to a model that the window can measure

@@ -98,7 +98,9 @@ class Band(Window):
             yield panels, [known[system] if system in known else self._states(system, panels) for system in systems]
 
     def _with_feedthrough(self, system: System, panels: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        return Y if system.D is None else Y + _roots(panels)[:, None, None] * system.D.T
+        if not system.D:
+            return Y
+        return Y + _roots(panels)[:, None, None] * system.D.T(1j * gauss_rule(panels).nodes.ravel())
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         sizes = [size for system in systems for size in (system.order, len(system.C))]

@@ -1,0 +1,105 @@
+"""The polynomial part of a transfer function: `D`, and with a singular `E` possibly more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import EPS, nonzero, row_norms
+
+# Two coefficients are the same if they differ by this share, beside their uncertainty.
+_SAME = 1e-13
+# An input or output needs no states of its own if the others give its coefficients to so many roundings.
+_DEPENDENT = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """`Σ coefficients[k] s^k`. Both arrays are indexed by power, output and input."""
+
+    coefficients: np.ndarray
+    uncertainty: np.ndarray
+    """How far rounding may have moved each coefficient."""
+
+    @classmethod
+    def exact(cls, D: np.ndarray) -> Polynomial:
+        return cls(D[None], np.zeros_like(D)[None])
+
+    @property
+    def constant(self) -> np.ndarray:
+        return self.coefficients[0]
+
+    @property
+    def degree(self) -> int:
+        return int(np.flatnonzero(self.coefficients.any(axis=(1, 2))).max(initial=0))
+
+    @property
+    def T(self) -> Polynomial:
+        return Polynomial(self.coefficients.transpose(0, 2, 1), self.uncertainty.transpose(0, 2, 1))
+
+    def __bool__(self) -> bool:
+        return bool(self.coefficients.any())
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return the values, indexed by point, output and input."""
+        return _horner(self.coefficients[:self.degree + 1], points)
+
+    def rounding_at(self, point: complex) -> np.ndarray:
+        """Return how far a value may be off."""
+        return _horner(self.uncertainty, np.array([abs(point)]))[0]
+
+    def __add__(self, other: Polynomial) -> Polynomial:
+        return Polynomial(_sum(self.coefficients, other.coefficients), _sum(self.uncertainty, other.uncertainty))
+
+    def __sub__(self, other: Polynomial) -> Polynomial:
+        return self + Polynomial(-other.coefficients, other.uncertainty)
+
+    def agrees_with(self, other: Polynomial) -> bool:
+        """Tell whether the two differ by rounding alone."""
+        difference = self - other
+        allowed = _sum(difference.uncertainty, _SAME * np.abs(other.coefficients))
+        return bool((_sum(np.abs(difference.coefficients), -allowed) <= 0).all())
+
+    def differentiators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `B`, `C` and a nilpotent `E` such that `C (s E - I)⁻¹ B` is the polynomial without its constant."""
+        B, C, E = self._input_chain()
+        Ct, Bt, Et = self.T._input_chain()
+        return (B, C, E) if len(E) <= len(Et) else (Bt.T, Ct.T, Et.T)
+
+    def _input_chain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states are the independent combinations of the inputs, and their derivatives up to the degree."""
+        degree, (_, outputs, inputs) = self.degree, self.coefficients.shape
+        if not degree:
+            return np.zeros((0, inputs)), np.zeros((outputs, 0)), np.zeros((0, 0))
+        stacked = self.coefficients[1:degree + 1].reshape(-1, inputs)
+        columns, mix = _independent_columns(stacked)
+        B = np.vstack([-mix, np.zeros((degree * len(columns), inputs))])
+        C = np.hstack([np.zeros((outputs, len(columns))), *self.coefficients[1:degree + 1, :, columns]])
+        return B, C, np.eye(len(B), k=-len(columns))
+
+
+def _independent_columns(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some columns and `mix` with `X = X[:, columns] @ mix`, to the round-off of each row and column."""
+    X = X / nonzero(row_norms(X))[:, None]
+    sizes = nonzero(row_norms(X.T))
+    R, pivots = spla.qr(X / sizes, mode='r', pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > _DEPENDENT * EPS))
+    mix = np.empty((rank, X.shape[1]))
+    mix[:, pivots] = np.hstack([np.eye(rank), np.linalg.solve(R[:rank, :rank], R[:rank, rank:])])
+    return pivots[:rank], mix * sizes / sizes[pivots[:rank], None]
+
+
+def _horner(coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+    values = np.zeros((len(points), *coefficients.shape[1:]))
+    for coefficient in coefficients[::-1]:
+        values = values * points[:, None, None] + coefficient
+    return values
+
+
+def _sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    total = np.zeros((max(len(first), len(second)), *first.shape[1:]))
+    total[:len(first)] += first
+    total[:len(second)] += second
+    return total

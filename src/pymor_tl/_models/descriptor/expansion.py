@@ -1,0 +1,204 @@
+"""The Laurent series of `(s E - A)⁻¹` at infinity, from one sparse factorization.
+
+The rows and columns of the pencil are multiplied by powers of `s`, until
+
+    left(s) (s E - A) right(s) = J + T₁ / s + T₂ / s² + ...
+
+has a regular `J`. The series of the inverse then takes one solve with `J` for each term. The powers are the offsets of
+Pryce's signature method, and come from the pattern alone. For index 1, `J` is block triangular with the algebraic
+block. For Stokes flow and constrained mechanics, it is the saddle-point matrix of the mass and the constraints.
+
+Where the pattern misleads, as with a floating capacitor, `J` is singular. The rows that cancel are then combined, as in
+the block conversion of Tan, Nedialkov and Pryce. On a dense pencil, this is Luenberger's shuffle algorithm.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
+
+from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._models.descriptor.laurent import Laurent
+from pymor_tl._models.descriptor.null_vectors import Elimination, UnknownStructureError, elimination
+from pymor_tl._models.descriptor.regularity import Factorization
+from pymor_tl._models.matrices import Matrix
+
+# An entry of a combined row is taken for zero up to the first multiple of its noise, and a coefficient of the
+# polynomial part up to the second.
+_NOISY_ENTRY, _NOISY_COEFFICIENT = 8, 16
+# Each step raises the index by one at most. No model from an application comes near this.
+_MAX_STEPS = 500
+
+
+class SingularPencilError(ValueError):
+    """`s E - A` is singular for every `s`."""
+
+    def __init__(self) -> None:
+        super().__init__('The pencil s E - A is singular for every s, so the model has no transfer function. An '
+                         'equation is redundant or an unknown is not determined, such as the pressure of an enclosed '
+                         'flow or the potential of a circuit without ground. Fix that unknown, or drop the equation.')
+
+
+class _Noisy(NamedTuple):
+    """A matrix with the squared errors that rounding may have left in its entries."""
+
+    value: Laurent
+    variance: Laurent
+
+    @classmethod
+    def of(cls, value: Laurent) -> _Noisy:
+        return cls(value, value.map(lambda X: EPS * X).squared)
+
+    @property
+    def T(self) -> _Noisy:
+        return _Noisy(self.value.T, self.variance.T)
+
+    def rows_times(self, powers: np.ndarray) -> _Noisy:
+        """Multiply each row by a power of `s`."""
+        return _Noisy(*(Laurent.diagonal(powers) @ X for X in self))
+
+    def columns_times(self, powers: np.ndarray) -> _Noisy:
+        return _Noisy(*(X @ Laurent.diagonal(powers) for X in self))
+
+    def combined(self, step: Elimination) -> _Noisy:
+        """Combine the rows, and drop the entries that cancel."""
+        weights = Laurent({0: step.matrix})
+        variance = weights.squared @ self.variance + Laurent({0: step.variance}) @ self.value.squared
+        return _Noisy(Laurent({power: X * (abs(X) > _NOISY_ENTRY * variance.terms.get(power, 0 * X).sqrt())
+                               for power, X in (weights @ self.value).terms.items()}), variance)
+
+
+class Expansion(NamedTuple):
+    """`(s E - A)⁻¹ = right pencil⁻¹ left`, where `pencil` has no positive power and its constant is `J`."""
+
+    left: _Noisy
+    pencil: _Noisy
+    right: _Noisy
+    inverse: Factorization
+    dimension: int
+    """The number of finite eigenvalues."""
+
+    @classmethod
+    def of(cls, A: Matrix, E: Matrix, rate: float) -> Expansion:
+        """Expand a pencil. `rate` is a typical size of `s`."""
+        A, E = sps.csr_array(A), sps.csr_array(E)
+        order, differential = A.shape[0], (abs(E).sum(axis=0) > 0).astype(int)
+        left = _Noisy.of(Laurent.diagonal(np.zeros(order, dtype=int)))
+        pencil, right = _Noisy.of(Laurent({1: E, 0: -A})).columns_times(-differential), left.columns_times(-differential)
+        dimension, exact = int(differential.sum()), True
+        _check_pattern(pencil.value)
+        for _ in range(_MAX_STEPS):
+            J = pencil.value.terms.get(0, 0 * A)
+            partners = _matching(J)
+            if (partners < 0).any():
+                # These rows hold too few unknowns. They are differentiated, and so are the unknowns.
+                rows, columns = _overdetermined_part(J, partners)
+                left, right = left.rows_times(rows), right.columns_times(-columns)
+                pencil = pencil.rows_times(rows).columns_times(-columns)
+                dimension -= int(rows.sum() - columns.sum())
+                if dimension < 0:
+                    raise SingularPencilError
+                continue
+            inverse, variance = Factorization.of(J), pencil.variance.terms.get(0, 0 * A)
+            if inverse and inverse.is_clearly_regular(variance.sqrt()):
+                return cls(left, pencil, right, inverse, dimension)
+            if exact:
+                check_regular(A, E, rate)
+            step = elimination(J[:, partners], variance[:, partners], exact)
+            if step is None and inverse:
+                return cls(left, pencil, right, inverse, dimension)
+            if step is None:
+                raise UnknownStructureError('rounding leaves its index in doubt')
+            left, pencil, exact = left.combined(step), _emptied(pencil.combined(step), step, partners), False
+            _check_pattern(pencil.value)
+        raise UnknownStructureError('its index is too high')
+
+    @property
+    def T(self) -> Expansion:
+        return Expansion(self.right.T, self.pencil.T, self.left.T, self.inverse.T, self.dimension)
+
+    def _solution(self, F: np.ndarray, lowest: int) -> Laurent:
+        """Return the series of `pencil⁻¹ left F`, down to a power."""
+        sources, Z = self.left.value @ Laurent({0: F}), dict[int, np.ndarray]()
+        for power in range(sources.degree, lowest - 1, -1) if sources.terms else ():
+            source = sources.terms.get(power, 0 * F)
+            for k, T in self.pencil.value.terms.items():
+                if power - k in Z:
+                    source = source - T @ Z[power - k]
+            Z[power] = self.inverse(source)
+        return Laurent(Z)
+
+    def coefficient(self, F: np.ndarray, power: int) -> np.ndarray:
+        """Return one coefficient of `(s E - A)⁻¹ F`."""
+        right, total = self.right.value, np.zeros(F.shape)
+        Z = self._solution(F, power - right.degree).terms
+        return sum((R @ Z[power - k] for k, R in right.terms.items() if power - k in Z), total)
+
+    def polynomial(self, B: np.ndarray, C: np.ndarray) -> Polynomial:
+        """Return the polynomial part of `C (s E - A)⁻¹ B`. Coefficients that are within their noise are zero."""
+        # With Z = pencil⁻¹ left B and Y = C right pencil⁻¹, an error δ in the pencil changes it by Y δ Z.
+        noise_degree = max(self.pencil.variance.degree, 0)
+        Z = self._solution(B, -self.right.variance.degree - noise_degree)
+        Y = self.T._solution(C.T, -self.left.variance.degree - noise_degree).T
+        inputs, outputs = Laurent({0: B}), Laurent({0: C})
+        residual = self.left.value @ inputs + (self.pencil.value @ Z).map(np.negative)
+        residual = Laurent({power: X for power, X in residual.terms.items() if power >= -self.right.value.degree})
+        in_equations = self.pencil.variance @ Z.squared + self.left.variance @ inputs.squared + residual.squared
+        variance = Y.squared.times(in_equations, 0) + outputs.squared.times(self.right.variance @ Z.squared, 0)
+        polynomial = outputs.times(self.right.value @ Z, 0)
+
+        powers, shape = range(max(polynomial.degree, variance.degree) + 1), (len(C), B.shape[1])
+        coefficients, noise = polynomial.stacked(powers, shape), np.sqrt(variance.stacked(powers, shape))
+        uncertainty = _NOISY_COEFFICIENT * noise
+        return Polynomial(np.where(np.abs(coefficients) > uncertainty, coefficients, 0), uncertainty)
+
+
+def check_regular(A: Matrix, E: Matrix, rate: float) -> None:
+    """Raise if `s E - A` is singular both at the scale of the window and at its own. The odd digits avoid poles."""
+    for shift in 1.2137 * rate, 0.7913 * abs(A).sum() / (abs(E).sum() or 1):
+        matrix, noise = sps.csr_array(shift * E - A), sps.csr_array(EPS * (shift * abs(E) + abs(A)))
+        partners = _matching(matrix)
+        if (partners < 0).any():
+            continue
+        inverse = Factorization.of(matrix)
+        if inverse and inverse.is_clearly_regular(noise):
+            return
+        try:
+            if elimination(matrix[:, partners], (noise * noise)[:, partners], exact=True) is None:
+                return
+        except UnknownStructureError:  # its null space is too large to compute
+            continue
+    raise SingularPencilError
+
+
+def _check_pattern(pencil: Laurent) -> None:
+    if not pencil.terms or (_matching(sum(map(abs, pencil.terms.values()))) < 0).any():
+        raise SingularPencilError
+
+
+def _matching(J: Matrix) -> np.ndarray:
+    """Return a different column with a nonzero for as many rows as possible, and -1 for the others."""
+    return maximum_bipartite_matching(sps.csr_matrix(J != 0), perm_type='column')
+
+
+def _overdetermined_part(J: Matrix, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark with 1 the rows that alternating paths reach from those without a column, and their columns."""
+    matched = np.flatnonzero(partners >= 0)
+    to_rows = sps.csr_array((np.ones(len(matched)), (partners[matched], matched)), J.shape)
+    graph = sps.csr_matrix((J != 0) @ to_rows)
+    rows = np.isfinite(dijkstra(graph, indices=np.flatnonzero(partners < 0), unweighted=True, min_only=True))
+    return rows.astype(int), (to_rows @ rows).astype(int)
+
+
+def _emptied(pencil: _Noisy, step: Elimination, partners: np.ndarray) -> _Noisy:
+    """Take out what rounding has left of `J` in the blocks where rows have cancelled."""
+    if 0 not in pencil.value.terms:
+        return pencil
+    J = sps.coo_array(pencil.value.terms[0])
+    kept = ~step.replaced[J.row] | (step.blocks[J.row] != step.blocks[np.argsort(partners)][J.col])
+    J = sps.csr_array((J.data[kept], (J.row[kept], J.col[kept])), J.shape)
+    return pencil._replace(value=Laurent({**pencil.value.terms, 0: J}))

@@ -1,0 +1,179 @@
+"""The strictly proper part of a descriptor system, as a pencil on its consistent states.
+
+`A` and `E` stay sparse and whole. `B` and `C` lose what the polynomial part accounts for, and each new vector of a basis
+is projected onto the consistent states again, since rounding errors would otherwise grow out of that space.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._dense.extended import Extended
+from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import solve
+from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.regularity import equilibration, scaled
+from pymor_tl._models.descriptor.units import descriptor_units
+from pymor_tl._models.matrices import Matrices, Matrix
+from pymor_tl._models.matrix_pencil import MatrixPencil
+from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, Pencil, Split
+from pymor_tl._models.scaling import Units
+from pymor_tl._models.solvers import ModelSolves, Solve
+from pymor_tl._models.sparse_lu import faster_solver
+
+# An entry of `B` that cancels to within so many roundings belongs to the polynomial part alone.
+_CANCELLED = 16
+
+
+@dataclass(frozen=True, eq=False)
+class EquilibratedPencil(MatrixPencil):
+    """Each shifted matrix is scaled for its own factorization, as no one scaling suits algebraic equations at all `s`."""
+
+    @staticmethod
+    def at_rate(matrices: Matrices, rate: float, initial_state: VectorArray, model_solves: ModelSolves) -> Pencil:
+        """Return the pencil in the units that suit this size of `s`."""
+        rows, columns = equilibration(rate * abs(sps.csr_array(matrices.E)) + abs(sps.csr_array(matrices.A)))
+        units = Units(np.arange(len(rows)), rows, columns)
+        return EquilibratedPencil(**MatrixPencil.in_units(matrices, units, initial_state, model_solves).members())
+
+    def dual(self) -> Pencil:
+        return EquilibratedPencil(**MatrixPencil.dual(self).members())
+
+    def shifted(self, shift: complex) -> Solve:
+        if self.model_solves and self.model_solves.solver:
+            return super().shifted(shift)
+        matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
+        rows, columns = equilibration(matrix)
+        operator = NumpyMatrixOperator(scaled(matrix, rows, columns))
+        solver = faster_solver(operator)
+
+        def inverse(V: VectorArray) -> VectorArray:
+            F = V.space.from_numpy(rows[:, None] * self.tests.dual(V.to_numpy()))
+            X = columns[:, None] * operator.apply_inverse(F, solver=solver).to_numpy()
+            return V.space.from_numpy(self.states.dual.transpose(X))
+        return Solve(shift, inverse, direct=True)
+
+
+@dataclass(frozen=True, eq=False)
+class DescriptorPencil(EquilibratedPencil):
+    """`original` holds `B` and `C` of the strictly proper part, and `whole` the user's own."""
+
+    expansion: Expansion
+    whole: Matrices
+    polynomial_part: Polynomial
+
+    @classmethod
+    def of_expansion(cls, expansion: Expansion, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
+                     model_solves: ModelSolves | None) -> DescriptorPencil:
+        A, E = sps.csr_array(matrices.A), sps.csr_array(matrices.E)
+        whole = matrices._replace(A=A, E=E)
+        proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
+        pencil = MatrixPencil.in_units(proper, descriptor_units(proper, slowest_rate), initial_state, model_solves)
+        return cls(**pencil.members(), expansion=expansion, whole=whole,
+                   polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
+
+    def dual(self) -> Pencil:
+        return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self.expansion.T,
+                                whole=self.whole.transposed,
+                                polynomial_part=self.polynomial_part.T)._with_differential_equations()
+
+    def _with_differential_equations(self) -> DescriptorPencil:
+        """Leave the algebraic equations out of `A`. Consistent states meet them, so they would only add rounding."""
+        A, _, _, E = self.original
+        rows = self.tests.factors * _has_entries(E)[self.tests.order]
+        A = scaled(sps.csr_array(A)[self.tests.order][:, self.states.order], rows, self.states.factors)
+        return replace(self, A=NumpyMatrixOperator(A))
+
+    @property
+    def dimension(self) -> int:
+        return self.expansion.dimension
+
+    @property
+    def modal_blocks(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def split(self) -> Split:
+        space, (_, B, C, _) = self.B.space, self.whole
+        whole = replace(self, original=self.whole, B=space.from_numpy(self.tests.transpose(B)),
+                        C=space.from_numpy(self.states.transpose(C.T)))
+        return Split(whole, self.polynomial_part)
+
+    @property
+    def inconsistency(self) -> float:
+        given = self.states(self.initial_state.to_numpy())
+        return norm(given - self._projected(given)) / (norm(given) or 1)
+
+    def mass(self) -> Solve:
+        def inverse(V: VectorArray) -> VectorArray:
+            X = self.expansion.coefficient(self.tests.dual(V.to_numpy()), -1)
+            return V.space.from_numpy(self.states.dual.transpose(X))
+        return Solve(np.inf, inverse)
+
+    def regular_mass(self) -> Solve:
+        return self.mass()
+
+    def consistent(self, V: VectorArray) -> VectorArray:
+        return V.space.from_numpy(self.states.dual.transpose(self._projected(self.states(V.to_numpy()))))
+
+    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
+        return self.consistent(V)
+
+    def _projected(self, X: np.ndarray) -> np.ndarray:
+        return self.expansion.coefficient(self.original.E @ X, -1)
+
+    def original_tests(self, W: VectorArray) -> np.ndarray:
+        # A consistent test vector sees neither the polynomial part of an input, nor the error in a consistent state.
+        return self.expansion.T.coefficient(self.original.E.T @ self.tests(W.to_numpy()), -1)
+
+    def fits_densely(self, max_order: int) -> bool:
+        return self.order <= max_order or not self.dimension
+
+    def dense(self) -> DenseForm:
+        if not self.dimension:
+            return self._zero_response()
+        V, W = _consistent_basis(self), _consistent_basis(self.dual())
+
+        def project(X: np.ndarray) -> ExtendedMatrices:
+            return self.project_exactly(V.lincomb(X), W.lincomb(X))
+        A, B, C, E = (X.high for X in project(np.eye(self.dimension)))
+        return DenseForm(Matrices(A, B, C, E), V.lincomb, W.lincomb, project)
+
+    def _zero_response(self) -> DenseForm:
+        """A purely polynomial model still needs one state to stand on."""
+        matrices = Matrices(-np.eye(1), np.zeros((1, len(self.B))), np.zeros((len(self.C), 1)), np.eye(1))
+        combine = self.B.space.zeros(1).lincomb
+        return DenseForm(matrices, combine, combine, partial(_exact, matrices))
+
+
+def _exact(matrices: Matrices, basis: np.ndarray) -> ExtendedMatrices:
+    return ExtendedMatrices(*(Extended.of(np.asarray(X)) for X in matrices))
+
+
+def _has_entries(E: Matrix) -> np.ndarray:
+    return abs(E) @ np.ones(E.shape[1]) > 0
+
+
+def _proper_inputs(expansion: Expansion, matrices: Matrices) -> np.ndarray:
+    """Return `E Φ B`, in a form that is exact where the input does not act on the algebraic equations."""
+    A, B, _, E = matrices
+    X = expansion.coefficient(B, 0)
+    proper, rounding = B + A @ X, _CANCELLED * EPS * (np.abs(B) + abs(A) @ np.abs(X))
+    return np.where((np.abs(proper) > rounding) & _has_entries(E)[:, None] & (expansion.dimension > 0), proper, 0)
+
+
+def _consistent_basis(pencil: Pencil) -> VectorArray:
+    """Return a basis in echelon form. Its coefficients are states of the user's, so that graded scales stay apart."""
+    space, dimension = pencil.A.source, pencil.dimension
+    projector = pencil.consistent(space.from_numpy(np.eye(space.dim))).to_numpy()
+    V = projector[:, spla.qr(projector, mode='r', pivoting=True)[1][:dimension]]
+    states = np.sort(spla.qr(V.T, mode='r', pivoting=True)[1][:dimension])
+    return pencil.consistent(space.from_numpy(solve(V[states].T, V.T).T))

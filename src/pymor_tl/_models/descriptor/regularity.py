@@ -1,0 +1,103 @@
+"""Tells whether a matrix is regular beyond the noise in its entries, whatever the units of its rows and columns."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from scipy.sparse.linalg import cg, splu
+
+from pymor_tl._dense.extended import power_of_two
+from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._models.matrices import Matrix, dense
+
+# Sinkhorn's iteration stops when the sums of the rows agree to this share.
+_EQUILIBRATED, _MAX_SWEEPS = 0.1, 100
+# A matrix is clearly regular if its noise moves a solution by less than this share. That takes a few power steps.
+_CLEARLY_REGULAR, _POWER_STEPS = 1e-6, 4
+# A plain solve with a larger relative error than this gets a step of refinement.
+_ACCURATE_SOLVE = 1e-13
+# A mass matrix shows that it is regular within so many steps of CG, which cost far less than a factorization. A random
+# right-hand side has more than the residual below in the null space of any singular matrix.
+_CG_STEPS, _CG_RESIDUAL = 300, 1e-8
+_DENSE_ORDER = 400
+
+
+def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return powers of 2 for the rows and the columns, which bring the sums of all their magnitudes near 1."""
+    magnitudes = abs(matrix)
+    rows = 1 / np.sqrt(nonzero(magnitudes @ np.ones(matrix.shape[1])))
+    for _ in range(_MAX_SWEEPS):
+        columns = 1 / nonzero(magnitudes.T @ rows)
+        sums = nonzero(magnitudes @ columns * rows)
+        rows = rows / sums
+        if np.abs(sums - 1).max() < _EQUILIBRATED:
+            break
+    return power_of_two(rows), power_of_two(columns) / 2
+
+
+def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> sps.csc_array:
+    return sps.csc_array(sps.diags_array(rows) @ sps.csr_array(matrix) @ sps.diags_array(columns))
+
+
+class Factorization(NamedTuple):
+    """An LU factorization of an equilibrated matrix, for solves with it and with its transpose."""
+
+    matrix: Matrix
+    factors: Any
+    rows: np.ndarray
+    columns: np.ndarray
+    trans: str = 'N'
+    refined: bool = False
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Factorization | None:
+        """Return `None` if a pivot is exactly zero."""
+        rows, columns = equilibration(matrix)
+        try:
+            plain = cls(matrix, splu(scaled(matrix, rows, columns)), rows[:, None], columns[:, None])
+        except RuntimeError:
+            return None
+        F = np.random.default_rng(0).normal(size=(len(rows), 1)) / plain.rows
+        X = plain(F)
+        error = norm(plain(F - matrix @ X) / plain.columns) / norm(X / plain.columns)
+        return plain._replace(refined=not error < _ACCURATE_SOLVE)
+
+    @property
+    def T(self) -> Factorization:
+        return Factorization(self.matrix.T, self.factors, self.columns, self.rows, 'NT'[self.trans == 'N'], self.refined)
+
+    def __call__(self, F: np.ndarray) -> np.ndarray:
+        X = self._substitute(F)
+        return X + self._substitute(F - self.matrix @ X) if self.refined else X
+
+    def _substitute(self, F: np.ndarray) -> np.ndarray:
+        return self.columns * self.factors.solve(self.rows * F, self.trans)
+
+    def is_clearly_regular(self, noise: Matrix) -> bool:
+        """Estimate the spectral radius of `J⁻¹ δJ` for random errors `δJ` of these sizes. No scaling changes it."""
+        rng, noise = np.random.default_rng(0), sps.csr_array(noise)
+        x, radius = self._substitute(rng.normal(size=self.rows.shape) / self.rows), 1.
+        for _ in range(_POWER_STEPS):
+            errors = sps.csr_array((noise.data * rng.normal(size=noise.nnz), noise.indices, noise.indptr), noise.shape)
+            x = self._substitute(errors @ (x / norm(x / self.columns)))
+            radius *= norm(x / self.columns)**(1 / _POWER_STEPS)
+        return bool(radius < _CLEARLY_REGULAR)
+
+
+def is_plainly_regular(E: Matrix) -> bool:
+    """Tell cheaply that `E` is regular. `False` leaves the question open."""
+    if E.shape[0] <= _DENSE_ORDER or not sps.issparse(E):
+        rows, columns = equilibration(E := dense(E))
+        E = rows[:, None] * E * columns
+        factors, _, failed = spla.lapack.dgetrf(E)
+        return not failed and bool(spla.lapack.dgecon(factors, spla.norm(E, 1))[0] > EPS / _CLEARLY_REGULAR)
+    diagonal = E.diagonal()
+    if not diagonal.all() or E.count_nonzero() == len(diagonal):
+        return bool(diagonal.all())
+    E = scaled(E, np.sign(diagonal) / np.sqrt(np.abs(diagonal)), 1 / np.sqrt(np.abs(diagonal)))
+    b = np.random.default_rng(0).normal(size=len(diagonal))
+    x = cg(E, b, rtol=_CG_RESIDUAL / 2, maxiter=_CG_STEPS)[0]
+    return norm(b - E @ x) <= _CG_RESIDUAL * norm(b) and _CG_RESIDUAL * norm(x) <= norm(b)

@@ -1,0 +1,50 @@
+"""Units in which a Galerkin projection of a descriptor system is one of its differential states."""
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from pymor_tl._dense.factors import nonzero
+from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.scaling import Units, good_units, heaviest_matching
+
+# The unit of an algebraic state or equation. It is so large that no inner product sees them, though each vector
+# still carries them to full relative accuracy.
+_WEIGHTLESS = 2.**166
+
+
+def descriptor_units(matrices: Matrices, slowest_rate: float) -> Units:
+    """Pair each differential equation with a state, and scale that part as a model with a regular `E`."""
+    A, B, C, E = matrices
+    A, E, order = sps.csr_array(A), sps.csr_array(E), len(B)
+    equations, states = _differential_part(E)
+    new_order, rows, columns = np.full(order, -1), np.zeros(order), np.zeros(order)
+    if len(states):
+        A11, E11 = (X[equations][:, states] for X in (A, E))
+        units = good_units(A11, B[equations], C[:, states], E11, slowest_rate)
+        new_order[states], rows[equations[units.order]] = equations[units.order], units.rows
+        columns[states] = units.columns
+    new_order[new_order < 0] = np.setdiff1d(np.arange(order), equations)
+    # Other rows and columns of E depend on these, and get their size.
+    row_sums, column_sums = abs(E) @ columns, abs(E).T @ np.abs(rows)
+    rows, columns = (np.where(units != 0, units, np.where(sums > 0, 1 / nonzero(sums), _WEIGHTLESS))
+                     for units, sums in ((rows, row_sums), (columns, column_sums)))
+    return Units(new_order, rows[new_order], columns)
+
+
+def _differential_part(E: sps.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of a largest square part of `E` that has a full matching, a heavy one if any."""
+    magnitudes = abs(E)
+    rows, columns = (np.flatnonzero(magnitudes.sum(axis=axis)) for axis in (1, 0))
+    diagonal = np.flatnonzero(E.diagonal())
+    if len(diagonal) == min(len(rows), len(columns)):
+        return diagonal, diagonal
+    part = magnitudes[rows][:, columns]
+    part.eliminate_zeros()
+    try:
+        matched, partners = heaviest_matching(part)
+    except ValueError:
+        partners = maximum_bipartite_matching(sps.csr_matrix(part), perm_type='column')
+        matched, partners = np.flatnonzero(partners >= 0), partners[partners >= 0]
+    by_state = np.argsort(partners)
+    return rows[matched[by_state]], columns[partners[by_state]]

@@ -1,0 +1,123 @@
+"""Descriptor systems on a band whose structure is not known: external operators, or large and thoroughly mixed matrices.
+
+Shifted solves are all that such a model offers, and they are enough for the projection of `(σ E - A)⁻¹ E`. The terms of
+the Laurent series come from Cauchy's integral over a circle around the finite eigenvalues.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from pymor.core.exceptions import InversionError, LinAlgError
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.factors import EPS, nonzero
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._models.pencil import Pencil, Source, Split
+from pymor_tl._models.solvers import Solve
+
+# The trapezoidal rule has twice so many points, of which half are conjugates. Each of the others is a factorization.
+_POINTS = 12
+# The polynomial may have this degree. The next three coefficients should vanish, and so show the noise in the others.
+_MAX_DEGREE = 7
+# The radius starts at the first multiple of the pencil's scale, and grows by the second until the noise is below the
+# given share of the response. A larger circle than needed would cost digits. The odd digits avoid poles.
+_FIRST_RADIUS, _GROWTH, _MAX_CIRCLES, _QUIET = 4.1237, 8, 5, 1e-11
+_NOISE_MARGIN = 16
+
+
+@dataclass(frozen=True, eq=False)
+class UnsplitPencil(Pencil):
+    """`B` has lost what `polynomial_part` accounts for. Where that is `None`, the response still holds the polynomial."""
+
+    has_mass: ClassVar = False
+    whole: Pencil
+    polynomial_part: Polynomial | None
+    rate: float
+
+    @classmethod
+    def of(cls, whole: Pencil, rate: float) -> UnsplitPencil:
+        """Split the polynomial part off if a circle shows it. `rate` is the size of `s` on the band."""
+        B, polynomial = _split_on_circles(whole, rate) or (whole.B, None)
+        return cls(whole.A, whole.E, B, whole.C, whole.initial_state, whole, polynomial, rate)
+
+    @cached_property
+    def _dual(self) -> Pencil:
+        return UnsplitPencil.of(self.whole.dual(), self.rate)
+
+    def dual(self) -> Pencil:
+        return self._dual
+
+    @property
+    def split(self) -> Split | None:
+        return None if self.polynomial_part is None else Split(self.whole, self.polynomial_part)
+
+    def to_model(self, V: VectorArray) -> VectorArray:
+        return self.whole.to_model(V)
+
+    def tests_to_model(self, W: VectorArray) -> VectorArray:
+        return self.whole.tests_to_model(W)
+
+    def shifted(self, shift: complex) -> Solve:
+        return self.whole.shifted(shift)
+
+    def mass(self) -> Solve:
+        """A shifted solve stands in, and gives the first states of a basis."""
+        return self.shifted(self.rate / _FIRST_RADIUS)
+
+    def regular_mass(self) -> Solve:
+        return self.mass()
+
+    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
+        return mass(self.E.apply(V))
+
+    def generic_source(self) -> Source:
+        return self.whole.generic_source()
+
+    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
+        return self.whole.residual(shift, X, Source('I', self.right_hand_side(source)) if source.matrix == 'B' else source)
+
+    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
+        return self.whole.projected_rows(operator, tests, basis)
+
+
+def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynomial] | None:
+    """Return `B` of the strictly proper part, and the polynomial part."""
+    radius = _FIRST_RADIUS * max(rate, _scale(pencil))
+    angles = np.pi * (np.arange(_POINTS) + 0.5) / _POINTS
+    powers, source = np.arange(_MAX_DEGREE + 4), Source('B', np.eye(len(pencil.B)))
+    for _ in range(_MAX_CIRCLES):
+        constant, values = pencil.B.space.zeros(len(pencil.B)), []
+        for angle in angles:
+            try:
+                X = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)[0]
+            except (InversionError, TypeError, NotImplementedError, LinAlgError):  # also a backend of real numbers
+                return None
+            constant.axpy(1 / _POINTS, X.real)
+            values.append(inner(pencil.C, X))
+        terms = np.tensordot(np.exp(-1j * np.outer(powers, angles)), np.array(values), 1).real / _POINTS
+        sizes = np.abs(values).max(axis=0)
+        noise = np.abs(terms[_MAX_DEGREE + 1:]).max(axis=0) + EPS * sizes
+        if noise.max() <= _QUIET * sizes.max():
+            terms, scales = terms[:_MAX_DEGREE + 1], radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
+            terms[np.abs(terms) <= _NOISE_MARGIN * noise] = 0
+            return pencil.B + pencil.A.apply(constant), Polynomial(terms * scales, _NOISE_MARGIN * noise * scales)
+        radius *= _GROWTH
+    return None
+
+
+def _scale(pencil: Pencil) -> float:
+    """Estimate `‖A‖ / ‖E‖` from a few vectors, which grow rougher with each product."""
+    V = pencil.B.copy()
+    V.append(pencil.C)
+    for _ in range(3):
+        V.scal(1 / nonzero(V.norm()))
+        V.append(pencil.A.apply(V))
+    V.scal(1 / nonzero(V.norm()))
+    return float(pencil.A.apply(V).norm().max() / (pencil.E.apply(V).norm().max() or np.inf))
