@@ -44,6 +44,21 @@ class Response:
         return cls(poles, [[(c[i, k] * b[k, j]).mid() for i in range(c.nrows()) for j in range(b.ncols())]
                            for k in range(n)])
 
+    @classmethod
+    def of_pencil(cls, A, B, C, E, rate):
+        """Return the modes of a descriptor system. Poles beyond 1e7 times the rate count as infinite."""
+        A, B, C, E = map(matrix, (A, B, C, E))
+        # With K = (σ E - A)⁻¹ E, the transfer function is C (I + (s - σ) K)⁻¹ (σ E - A)⁻¹ B.
+        shift, n = 1.2345 * rate, A.nrows()
+        K, R = (solve(E * shift - A, X) for X in (E, B))
+        K += matrix(np.random.default_rng(0).normal(size=(n, n))) * (1e-70 / rate)
+        values, X = acb_mat(K.mid()).eig(right=True, algorithm='approx')
+        b, c = solve(X, acb_mat(R)), acb_mat(C) * X
+        finite = [k for k in range(n) if abs(complex(values[k])) * rate > 1e-7]
+        return cls([(shift - 1 / values[k]).mid() for k in finite],
+                   [[(c[i, k] * b[k, j] / values[k]).mid() for i in range(c.nrows()) for j in range(b.ncols())]
+                    for k in finite])
+
     def __sub__(self, other):
         return Response(self.poles + other.poles, self.residues + [[-x for x in row] for row in other.residues])
 

@@ -1,5 +1,6 @@
 """Models for the tests, and references that share no code with the package."""
 
+import re
 import warnings
 from contextlib import contextmanager
 
@@ -23,6 +24,15 @@ def unconverged_allowed():
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', '.*did not converge', tl.AccuracyWarning)
         yield
+
+
+def with_stated_accuracy(function, *arguments):
+    """Return a result, and the sum of the relative accuracies that its warnings state."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter('always', tl.AccuracyWarning)
+        result = function(*arguments)
+    return result, sum(float(figure) for warning in caught
+                       for figure in re.findall(r'relative accuracy of (\S+?),', str(warning.message)))
 
 
 def twin(time_reductor, window):

@@ -90,6 +90,27 @@ def ladder(order):
     return LTIModel.from_matrices(A, np.eye(order, 1), np.eye(1, order))
 
 
+def stokes(cells):
+    """Return Stokes flow in the unit square on a staggered grid, with about `3 * cells**2` unknowns.
+
+    A force in each direction acts on a box. The outputs are the mean velocities over another. One pressure is fixed.
+    """
+    h, (inner, outer) = 1 / cells, (sps.identity(size) for size in (cells - 1, cells))
+    along = sps.diags([1., -2., 1.], [-1, 0, 1], inner.shape) / h**2
+    across = sps.diags([1., -2., 1.], [-1, 0, 1], outer.shape).tolil() / h**2
+    across[0, 0] = across[-1, -1] = -3 / h**2
+    slope = sps.diags([-1., 1.], [0, 1], (cells - 1, cells)) / h
+    laplacian = sps.block_diag([sps.kronsum(across, along), sps.kronsum(along, across)])
+    gradient = sps.vstack([sps.kron(slope, outer), sps.kron(outer, slope)]).tocsc()[:, 1:]
+    A = sps.bmat([[laplacian, -gradient], [-gradient.T, None]], format='csc')
+    E = sps.diags(1. * (np.arange(A.shape[0]) < laplacian.shape[0]), format='csc')
+    faces, centres = h * np.arange(1, cells), h * (np.arange(cells) + 0.5)
+    B, C = (spla.block_diag(*(np.kron((box[0][0] <= x) & (x <= box[0][1]), (box[1][0] <= y) & (y <= box[1][1]))
+                              for x, y in ((faces, centres), (centres, faces)))) for box in (SOURCES[0], SENSORS[0]))
+    B, C = (np.pad(1. * X, ((0, 0), (0, gradient.shape[1]))) for X in (B, C))
+    return LTIModel.from_matrices(A, B.T, C / C.sum(axis=1, keepdims=True), None, E)
+
+
 def graded_rule(start, end, panels=40, octaves=30):
     """Return Gauss nodes and weights on equal panels, the first of them refined towards `start`."""
     ends = np.linspace(0, end - start, panels + 1)

@@ -4,7 +4,6 @@ Every figure must be right to 2% or to the round-off floor, or come with a warni
 """
 
 import os
-import re
 import warnings
 
 import numpy as np
@@ -14,21 +13,12 @@ from pymor.models.iosys import LTIModel
 import pymor_tl as tl
 from exact import Response, banded_response
 from families import FAMILIES, first_order, random_fine_beam
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, with_stated_accuracy
 
 FLOOR = 1e-12
 # A filter whose rounding hides from the shifts, slow poles that only an inverted projection holds, a filter drowned by
 # the rest of its model, and an elliptic filter that needs a modal form.
 HARD_SEEDS = [12, 132, 171, 852]
-
-
-def with_stated_accuracy(function, *arguments):
-    """Return a result, and the sum of the relative accuracies that its warnings state."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter('always', tl.AccuracyWarning)
-        result = function(*arguments)
-    return result, sum(float(figure) for warning in caught
-                       for figure in re.findall(r'relative accuracy of (\S+?),', str(warning.message)))
 
 
 def random_case(seed):

@@ -107,16 +107,11 @@ def test_models_of_the_wrong_kind():
     assert_all_raise(everything(varying), NotImplementedError, 'time-dependent')
 
 
-@pytest.mark.parametrize('rotated', [False, True])
-def test_singular_mass_matrix(build, rotated):
-    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0] if rotated else np.eye(12)
-    model = build(*random_matrices(1), E=Q @ np.diag([0., *11 * [1]]) @ Q.T)
-    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], NotImplementedError,
-                     'E is singular')
-
-
-def test_singular_mass_matrix_of_a_circuit(data):
-    assert_all_raise(everything(load(data, 'mna1')), NotImplementedError, 'E is singular')
+def test_singular_pencil(build):
+    A, B, C = random_matrices(1)
+    A[0] = 0
+    model = build(A, B, C, E=np.diag([0., *11 * [1]]))
+    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], ValueError, 'singular for every s')
 
 
 def test_overflow(build):

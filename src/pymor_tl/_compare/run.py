@@ -104,11 +104,20 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu, full: FullM
     if not callable(method):
         return method
     # pyMOR would return a model without meaning, or let its Lyapunov solver diverge for long.
+    if issubclass(method, BTReductor) and full.pencil.is_descriptor:
+        raise ValueError('The matrix E is singular, and BT needs a regular one.')
     if issubclass(method, BTReductor) and (pole := unstable_pole(full)) is not None:
         raise ValueError(f'The model is unstable (a pole is {pole:.3g}), and BT needs a stable one.')
     if issubclass(method, WindowedReductor):
         return method(fom, window, mu=mu)
     return method(fom if issubclass(method, _SECOND_ORDER) else first_order_model(fom, 'fom'), mu=mu)
+
+
+def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
+    """Tell whether the finite poles lie in the left half-plane. Those of a polynomial part are infinite."""
+    poles = rom.poles()
+    finite = FullModel.of(rom, parse_mu(None, rom), as_window(window)).pencil.dimension
+    return bool((poles[np.argsort(np.abs(poles))[:finite]].real < 0).all())
 
 
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
@@ -122,7 +131,7 @@ def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWind
             # A second-order model has two states for each unknown.
             rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, _SECOND_ORDER) else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
-            row = replace(row, stable=bool(first_order_model(rom, 'rom').poles().real.max() < 0))
+            row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
             row = replace(row, defect=optimality(fom, rom, window, mu).worst)
         except Exception as error:  # whatever goes wrong in one method is that row's result

@@ -80,8 +80,8 @@ class DenseStages:
             check_damping(samples, surrogate)
             difference = change(self._twins[stage - 1] if stage else self._first_twin, surrogate, samples)
             error = _MARGIN * (difference.states if of_states else difference.outputs)
-            condensation = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
-            self._errors[stage, samples, of_states] = max(error, condensation.states if of_states else condensation.outputs)
+            split = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
+            self._errors[stage, samples, of_states] = max(error, split.states if of_states else split.outputs)
         return self._errors[stage, samples, of_states]
 
     @cached_property
@@ -121,7 +121,8 @@ class DenseStages:
         return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1])
 
     def _standard_form(self, matrices: Matrices) -> Surrogate:
-        surrogate = replace(Surrogate.of(matrices, self.pencil, self._form.combine), combine_tests=self._form.combine_tests)
+        surrogate = Surrogate.of(matrices, self.pencil, self._form.combine)
+        surrogate = replace(surrogate, combine_tests=self._form.combine_tests)
         if matrices.E is None:
             return surrogate.modal_if_resonant()
         # The standard form of a well-scaled pencil need not be well scaled.

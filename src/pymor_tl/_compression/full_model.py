@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 

@@ -165,7 +165,7 @@ class ShiftInvert(KrylovProjection):
         self._K = np.zeros((0, 0))
 
     def _new_basis(self, solves: ShiftedSolves) -> Basis:
-        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold. A shifted solve in its place does not.
+        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold. A shifted solve does not.
         return KrylovBasis(solves, from_input=not self.pencil.has_mass, refined=True)
 
     @classmethod

@@ -66,6 +66,8 @@ class Realization(NamedTuple):
         realization = cls(A, B, C)
         if E is not None and (E - identity).high.any():
             realization = realization._divided_by(E)
+        if not np.isfinite(realization.A.high).all():
+            raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
         return realization._with_even_couplings()
 
     def _divided_by(self, E: Extended) -> Realization:

@@ -175,6 +175,8 @@ def _times(matrix: Matrix | None, X: np.ndarray) -> Extended:
 
 def _inner(W: np.ndarray, X: Extended) -> Extended:
     """Return `Wᵀ X`."""
+    used = X.high.any(axis=1)  # E of a descriptor system may have few rows
+    W, X = (W, X) if used.all() or not used.any() else (W[used], X[used])
     return reduce(add, (product(W[rows].T, X[rows]) for rows in _blocks(*W.shape)))
 
 

@@ -97,6 +97,11 @@ class Pencil(ABC):
         return self.order
 
     @property
+    def is_descriptor(self) -> bool:
+        """Whether `E` is singular."""
+        return self.dimension < self.order or not self.has_mass
+
+    @property
     def split(self) -> Split | None:
         """What has been taken out of a descriptor system, so that this pencil is strictly proper."""
         return None

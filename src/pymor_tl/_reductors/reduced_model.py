@@ -19,7 +19,7 @@ _CONSISTENT = 1e-8
 
 def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, matrices: Matrices, W: VectorArray) -> LTIModel:
     """Return the model of these matrices, which the test vectors `W` gave, with the polynomial part of `fom`."""
-    if not full.pencil.has_mass and full.pencil.split is None:
+    if full.pencil.is_descriptor and full.pencil.split is None:
         warn('The polynomial part of this descriptor system could not be split off. The reduced model approximates it '
              'on the band together with the rest, and does not keep it.')
     A, B, C, E = _with_differentiators(matrices, full.D)

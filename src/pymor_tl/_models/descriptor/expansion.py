@@ -88,7 +88,8 @@ class Expansion(NamedTuple):
         A, E = sps.csr_array(A), sps.csr_array(E)
         order, differential = A.shape[0], (abs(E).sum(axis=0) > 0).astype(int)
         left = _Noisy.of(Laurent.diagonal(np.zeros(order, dtype=int)))
-        pencil, right = _Noisy.of(Laurent({1: E, 0: -A})).columns_times(-differential), left.columns_times(-differential)
+        right = left.columns_times(-differential)
+        pencil = _Noisy.of(Laurent({1: E, 0: -A})).columns_times(-differential)
         dimension, exact = int(differential.sum()), True
         _check_pattern(pencil.value)
         for _ in range(_MAX_STEPS):

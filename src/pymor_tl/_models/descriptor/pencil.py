@@ -1,7 +1,7 @@
 """The strictly proper part of a descriptor system, as a pencil on its consistent states.
 
-`A` and `E` stay sparse and whole. `B` and `C` lose what the polynomial part accounts for, and each new vector of a basis
-is projected onto the consistent states again, since rounding errors would otherwise grow out of that space.
+`A` and `E` stay sparse and whole. `B` and `C` lose what the polynomial part accounts for. Each new vector of a basis is
+projected onto the consistent states again, since rounding errors would otherwise grow out of that space.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ _CANCELLED = 16
 
 @dataclass(frozen=True, eq=False)
 class EquilibratedPencil(MatrixPencil):
-    """Each shifted matrix is scaled for its own factorization, as no one scaling suits algebraic equations at all `s`."""
+    """Each shifted matrix is scaled for its own factorization. No one scaling suits algebraic equations at all `s`."""
 
     @staticmethod
     def at_rate(matrices: Matrices, rate: float, initial_state: VectorArray, model_solves: ModelSolves) -> Pencil:
@@ -76,11 +76,12 @@ class DescriptorPencil(EquilibratedPencil):
         A, E = sps.csr_array(matrices.A), sps.csr_array(matrices.E)
         whole = matrices._replace(A=A, E=E)
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
-        pencil = MatrixPencil.in_units(proper, descriptor_units(proper, slowest_rate), initial_state, model_solves)
+        units = descriptor_units(proper, expansion, slowest_rate)
+        pencil = MatrixPencil.in_units(proper, units, initial_state, model_solves)
         return cls(**pencil.members(), expansion=expansion, whole=whole,
                    polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
-    def dual(self) -> Pencil:
+    def dual(self) -> DescriptorPencil:
         return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self.expansion.T,
                                 whole=self.whole.transposed,
                                 polynomial_part=self.polynomial_part.T)._with_differential_equations()
@@ -170,10 +171,14 @@ def _proper_inputs(expansion: Expansion, matrices: Matrices) -> np.ndarray:
     return np.where((np.abs(proper) > rounding) & _has_entries(E)[:, None] & (expansion.dimension > 0), proper, 0)
 
 
-def _consistent_basis(pencil: Pencil) -> VectorArray:
+def _consistent_basis(pencil: DescriptorPencil) -> VectorArray:
     """Return a basis in echelon form. Its coefficients are states of the user's, so that graded scales stay apart."""
     space, dimension = pencil.A.source, pencil.dimension
-    projector = pencil.consistent(space.from_numpy(np.eye(space.dim))).to_numpy()
-    V = projector[:, spla.qr(projector, mode='r', pivoting=True)[1][:dimension]]
-    states = np.sort(spla.qr(V.T, mode='r', pivoting=True)[1][:dimension])
+    differential = np.flatnonzero(_has_entries(pencil.original.E.T)[pencil.states.order])
+    V = pencil.consistent(space.from_numpy(sps.eye_array(space.dim, format='csc')[:, differential].toarray()))
+    if len(V) == dimension:
+        return V
+    V = V.to_numpy()
+    V = V[:, spla.qr(V[differential], mode='r', pivoting=True)[1][:dimension]]
+    states = differential[np.sort(spla.qr(V[differential].T, mode='r', pivoting=True)[1][:dimension])]
     return pencil.consistent(space.from_numpy(solve(V[states].T, V.T).T))

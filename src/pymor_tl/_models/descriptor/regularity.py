@@ -67,7 +67,8 @@ class Factorization(NamedTuple):
 
     @property
     def T(self) -> Factorization:
-        return Factorization(self.matrix.T, self.factors, self.columns, self.rows, 'NT'[self.trans == 'N'], self.refined)
+        trans = 'T' if self.trans == 'N' else 'N'
+        return Factorization(self.matrix.T, self.factors, self.columns, self.rows, trans, self.refined)
 
     def __call__(self, F: np.ndarray) -> np.ndarray:
         X = self._substitute(F)
@@ -77,12 +78,16 @@ class Factorization(NamedTuple):
         return self.columns * self.factors.solve(self.rows * F, self.trans)
 
     def is_clearly_regular(self, noise: Matrix) -> bool:
-        """Estimate the spectral radius of `J⁻¹ δJ` for random errors `δJ` of these sizes. No scaling changes it."""
+        """Estimate the spectral radius of `J⁻¹ δJ`, which no scaling changes.
+
+        `δJ` is the error of the factorization, and random errors of the given sizes.
+        """
         rng, noise = np.random.default_rng(0), sps.csr_array(noise)
         x, radius = self._substitute(rng.normal(size=self.rows.shape) / self.rows), 1.
         for _ in range(_POWER_STEPS):
             errors = sps.csr_array((noise.data * rng.normal(size=noise.nnz), noise.indices, noise.indptr), noise.shape)
-            x = self._substitute(errors @ (x / norm(x / self.columns)))
+            x /= norm(x / self.columns) or 1
+            x -= self._substitute(self.matrix @ x + errors @ x)
             radius *= norm(x / self.columns)**(1 / _POWER_STEPS)
         return bool(radius < _CLEARLY_REGULAR)
 

@@ -4,16 +4,20 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pymor_tl._dense.factors import nonzero
+from pymor_tl._dense.factors import nonzero, row_norms
+from pymor_tl._models.descriptor.expansion import Expansion
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.scaling import Units, good_units, heaviest_matching
 
 # The unit of an algebraic state or equation. It is so large that no inner product sees them, though each vector
 # still carries them to full relative accuracy.
 _WEIGHTLESS = 2.**166
+# The norms of rows and columns are estimated from so many random vectors. That is rough, so a state is rescaled only if
+# they differ by the second factor, and only while balancing promises to lower the norm of the whole by the third.
+_SAMPLES, _UNBALANCED, _WORTHWHILE, _MAX_SWEEPS = 4, 8, 1.5, 12
 
 
-def descriptor_units(matrices: Matrices, slowest_rate: float) -> Units:
+def descriptor_units(matrices: Matrices, expansion: Expansion, slowest_rate: float) -> Units:
     """Pair each differential equation with a state, and scale that part as a model with a regular `E`."""
     A, B, C, E = matrices
     A, E, order = sps.csr_array(A), sps.csr_array(E), len(B)
@@ -24,12 +28,35 @@ def descriptor_units(matrices: Matrices, slowest_rate: float) -> Units:
         units = good_units(A11, B[equations], C[:, states], E11, slowest_rate)
         new_order[states], rows[equations[units.order]] = equations[units.order], units.rows
         columns[states] = units.columns
+        d = _balancing(A, expansion, states, units.columns, slowest_rate)
+        rows[new_order[states]] /= d
+        columns[states] *= d
     new_order[new_order < 0] = np.setdiff1d(np.arange(order), equations)
     # Other rows and columns of E depend on these, and get their size.
     row_sums, column_sums = abs(E) @ columns, abs(E).T @ np.abs(rows)
     rows, columns = (np.where(units != 0, units, np.where(sums > 0, 1 / nonzero(sums), _WEIGHTLESS))
                      for units, sums in ((rows, row_sums), (columns, column_sums)))
     return Units(new_order, rows[new_order], columns)
+
+
+def _balancing(A: sps.csr_array, expansion: Expansion, states: np.ndarray, units: np.ndarray,
+               slowest_rate: float) -> np.ndarray:
+    """Balance `Φ A`, which also holds the couplings through algebraic states. It is known by its products alone.
+
+    This is the Krylov balancing of Chen and Demmel.
+    """
+    rng, d, Z = np.random.default_rng(0), np.ones(len(states)), np.zeros((A.shape[0], _SAMPLES))
+    for _ in range(_MAX_SWEEPS):
+        scales, signs = (units * d)[:, None], rng.choice([-1., 1.], (len(states), _SAMPLES)) / np.sqrt(_SAMPLES)
+        Z[states] = signs * scales
+        rows = row_norms(expansion.coefficient(A @ Z, -1)[states] / scales) + slowest_rate
+        Z[states] = signs / scales
+        columns = row_norms((A.T @ expansion.T.coefficient(Z, -1))[states] * scales) + slowest_rate
+        if not rows @ rows + columns @ columns > 2 * _WORTHWHILE**2 * (rows @ columns):
+            break
+        ratios = nonzero(rows) / nonzero(columns)
+        d *= np.where(np.maximum(ratios, 1 / ratios) > _UNBALANCED, ratios**0.25, 1)
+    return d
 
 
 def _differential_part(E: sps.csr_array) -> tuple[np.ndarray, np.ndarray]:

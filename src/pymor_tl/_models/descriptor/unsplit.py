@@ -1,4 +1,4 @@
-"""Descriptor systems on a band whose structure is not known: external operators, or large and thoroughly mixed matrices.
+"""Descriptor systems on a band whose structure is not known: external operators, or large and well mixed matrices.
 
 Shifted solves are all that such a model offers, and they are enough for the projection of `(σ E - A)⁻¹ E`. The terms of
 the Laurent series come from Cauchy's integral over a circle around the finite eigenvalues.
@@ -34,7 +34,7 @@ _NOISE_MARGIN = 16
 
 @dataclass(frozen=True, eq=False)
 class UnsplitPencil(Pencil):
-    """`B` has lost what `polynomial_part` accounts for. Where that is `None`, the response still holds the polynomial."""
+    """`B` has lost what `polynomial_part` accounts for. Where that is `None`, the response still holds all."""
 
     has_mass: ClassVar = False
     whole: Pencil
@@ -81,7 +81,8 @@ class UnsplitPencil(Pencil):
         return self.whole.generic_source()
 
     def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
-        return self.whole.residual(shift, X, Source('I', self.right_hand_side(source)) if source.matrix == 'B' else source)
+        source = Source('I', self.right_hand_side(source)) if source.matrix == 'B' else source
+        return self.whole.residual(shift, X, source)
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         return self.whole.projected_rows(operator, tests, basis)
