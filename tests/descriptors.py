@@ -125,7 +125,8 @@ def lumped_beam(elements):
     """Return `M`, `D`, `K`, `B` and `C` of a beam whose rotations have no mass. A torque acts on one of them."""
     K = beam(np.full(elements, 1 / elements))[1]
     M = sps.diags(np.tile([0.785 / elements, 0], elements), format='csc')
-    return M, 30 * M, K, np.eye(2 * elements)[:, -1:], np.eye(2 * elements)[-2:]
+    deflections = sps.diags(np.tile([1., 0], elements))
+    return M, 1e-3 * deflections @ K @ deflections / elements**2, K, np.eye(2 * elements)[:, -1:], np.eye(2 * elements)[-2:]
 
 
 def massless_rotations(elements):

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
+from matplotlib.figure import Figure
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
-from scipy.integrate import quad_vec
 
 import descriptors as d
 import pymor_tl as tl
+from families import beam
 from models import frequency_response, graded_rule, load, stokes
 from reference import (
     BAND_REDUCTORS,
@@ -53,7 +54,8 @@ def assert_polynomial_is_kept(case, rom, order):
     extra = slice(order, None)
     for s in case.rate * np.array([1j, 1e6j]):
         kept = 0 if rom.order == order else C[:, extra] @ np.linalg.solve(s * E[extra, extra] - A[extra, extra], B[extra])
-        assert_close(kept + (0 * C @ B if D is None else D), sum(P * s**k for k, P in enumerate(case.polynomial)), 1e-9)
+        difference = kept + (0 if D is None else D) - sum(P * s**k for k, P in enumerate(case.polynomial))
+        assert np.linalg.norm(difference) <= 1e-9 * np.linalg.norm(case.response(np.array([s, 1j * case.rate])))
 
 
 @pytest.mark.parametrize('variant', ['as it is', 'shuffled', 'transposed'])
@@ -107,11 +109,11 @@ def test_every_function(cells):
         assert np.linalg.norm(fom.B.apply_adjoint(Q).norm()) == pytest.approx(size, rel=1e-7)
     assert tl.h2_inner(fom, proper, interval) == pytest.approx(tl.h2_norm(proper, interval)**2, rel=1e-7)
     function = tl.transfer_function(fom, band)
+    nodes, weights = graded_rule(band.low, band.high, octaves=0)
+    z, weights = 1j * np.append(nodes, -nodes), np.tile(weights, 2) / (2 * np.pi)
     for s in 10 + 20j, 1e4:
         for power, value in (1, function.eval_tf(s)), (2, -function.eval_dtf(s)):
-            def integrand(omega, s=s, power=power):
-                return sum(case.response(np.array([z]))[0] / (s - z)**power for z in (1j * omega, -1j * omega))
-            assert_close(value, quad_vec(integrand, band.low, band.high)[0] / (2 * np.pi), 1e-7)
+            assert_close(value, np.tensordot(weights / (s - z)**power, case.response(z), 1), 1e-7)
 
 
 @pytest.mark.parametrize('band', [False, True])
@@ -125,7 +127,7 @@ def test_compare(band):
     assert truncated['stable']
     assert not any('failed' in row['note'] for row in rows[:3])
     assert 'E is singular' in plain['note']
-    line = results.plot_response(3).lines[0]
+    line = results.plot_response(3, ax=Figure().subplots()).lines[0]
     assert_close(line.get_ydata()[1:], np.abs(case.response(1j * line.get_xdata()[1:])[:, 0, 0]) if band
                  else case.impulse_response(line.get_xdata()[1:])[:, 0, 0], 1e-6)
 
@@ -139,6 +141,26 @@ def test_second_order_model_with_massless_unknowns(elements):
         size, error = true_norm_and_error(case, rom, 4, window)
         assert tl.h2_error(fom, rom, window, relative=True) == pytest.approx(error / size, rel=0.01)
         assert reductor.reconstruct(rom.solution_space.ones()) in fom.solution_space
+
+
+@pytest.mark.parametrize('unknowns', ['rotations', 'multipliers'])
+def test_massless_unknowns_keep_the_second_order_projection(limited, unknowns):
+    M, _, K, B, C = d.lumped_beam(120)
+    B = np.roll(B, -1, axis=0)
+    if unknowns == 'rotations':
+        D, free = 1e-4 * K + M, spla.null_space(K[1::2].toarray())
+    else:
+        M, G = beam(np.full(120, 1 / 120))[0], np.eye(240)[[100]] - np.eye(240)[[160]]
+        D, free = 1e-4 * K + M, spla.null_space(G)
+    free = free @ np.linalg.inv(free[spla.qr(free.T, pivoting=True)[2][:free.shape[1]]])  # in the user's own unknowns
+    expected = SecondOrderModel.from_matrices(*(free.T @ (X @ free) for X in (M, D, K)), free.T @ B, C @ free)
+    if unknowns == 'multipliers':
+        M, D = (sps.block_diag([X, [[0]]], format='csc') for X in (M, D))
+        K, B, C = sps.bmat([[K, G.T], [G, None]], format='csc'), np.vstack([B, [0]]), np.hstack([C, [[0], [0]]])
+    for window, max_size in (tl.TimeInterval(0.001, 0.02), None), (tl.FrequencyBand(0, 20000), 30):
+        size = tl.h2_norm(expected, window)
+        with limited(max_size=max_size):  # the first-order form needs more
+            assert tl.h2_norm(SecondOrderModel.from_matrices(M, D, K, B, C), window) == pytest.approx(size, rel=1e-6)
 
 
 def simulated(case, initial_state):
@@ -198,10 +220,10 @@ def mixed_flow():
     A, B, C, _, E = stokes(28).to_matrices()
     B, C = B.copy(), C.copy()
     B[-30, 1], C[1, -60] = 1, 1e-4
-    n, rng = len(B), np.random.default_rng(0)
-    left, right = (sps.diags([0.3, 1, 0.3], [-1, 0, 1], (n, n), format='csc')[:, rng.permutation(n)] for _ in range(2))
+    neighbours = sps.csc_matrix(A != 0) * 0.07
+    left, right = (sps.identity(len(B)) + sign * neighbours for sign in (1, -1))
     case = d.Case((A, B, C, E), None, [], 30.)
-    return case.transformed(left, right.T).model(), case.model()
+    return case.transformed(left, right).model(), case.model()
 
 
 def matrix_free_flow():

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.krylov import Basis, KrylovBasis
-from pymor_tl._compression.orthogonal import independent_span, orthonormalize
+from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._dense.factors import nonzero
 from pymor_tl._models.pencil import Source
@@ -28,6 +28,11 @@ class _DisplacementBasis(Basis):
         if pencil.initial_state.norm().any():
             sources.append(pencil.E.apply(pencil.initial_state))
         self._f0, self._f1 = self.form.loads(sources)
+
+    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        # The multipliers of a solution also depend on its velocities. They must not pass for something new.
+        project = self.pencil.consistent_displacements
+        return within_range(project, super()._news(project(block), chunk), [*self.chunks, chunk])
 
     def holds(self, state: VectorArray, size: int) -> bool:
         return super().holds(self.form.displacements(state), size)

@@ -152,7 +152,8 @@ class SecondOrderGalerkin(KrylovProjection):
         trial, test = _interleaved(q / rate, velocities), _interleaved(p, rates_of_p)
         states, tests = (partial(_motions, form, self.basis.combination())
                          for form in (self.form, self.form.transposed()))
-        return replace(surrogate, trial=trial, test=test, combine=states, combine_tests=tests, watched_stride=2)
+        return replace(surrogate, trial=trial, test=test, combine=partial(_consistent, self.pencil, states),
+                       combine_tests=tests, watched_stride=2)
 
 
 class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
@@ -179,3 +180,7 @@ def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _motions(form: SecondOrderForm, combine: Combine, coefficients: np.ndarray) -> VectorArray:
     return form.states(combine(coefficients[::2]), combine(coefficients[1::2]))
+
+
+def _consistent(pencil: Pencil, combine: Combine, coefficients: np.ndarray) -> VectorArray:
+    return pencil.consistent(combine(coefficients))

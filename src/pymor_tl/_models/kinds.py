@@ -1,6 +1,7 @@
 """Chooses the kind of pencil for a model."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -11,9 +12,11 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_tl._dense.realization import Rates
 from pymor_tl._models.checks import SingularMassError, checked_initial_state
 from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.massless import MasslessPencil
 from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
 from pymor_tl._models.descriptor.pencil import DescriptorPencil, EquilibratedPencil
 from pymor_tl._models.descriptor.regularity import is_plainly_regular
+from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.descriptor.unsplit import UnsplitPencil
 from pymor_tl._models.horizon import states_within_horizon
 from pymor_tl._models.matrices import Matrices, model_matrices
@@ -31,7 +34,7 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates) -> Pencil
     if matrices is None:
         return _operator_pencil(OperatorPencil.of(model, mu), rates)
     initial_state, solves = checked_initial_state(model, mu), ModelSolves.of(model, mu)
-    if descriptor := _descriptor_pencil(matrices, rates, initial_state, solves):
+    if descriptor := _descriptor_pencil(matrices, rates, initial_state, solves, small):
         return descriptor
     if small:  # only a compression gains from structure
         return MatrixPencil.of(matrices, rates.slowest, initial_state, solves)
@@ -60,8 +63,8 @@ def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
     return pencil
 
 
-def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,
-                       solves: ModelSolves) -> Pencil | None:
+def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray, solves: ModelSolves,
+                       small: bool) -> Pencil | None:
     """Return `None` if `E` is regular."""
     if matrices.E is None or is_plainly_regular(matrices.E):
         return None
@@ -73,7 +76,10 @@ def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorAr
         return UnsplitPencil.of(EquilibratedPencil.at_rate(matrices, rates.static, initial_state, solves), rates.static)
     if expansion.dimension == len(matrices.B):
         return None
-    return DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, initial_state, solves)
+    if not small and (massless := MasslessPencil.recognize(expansion, matrices, rates, initial_state, solves)):
+        return massless
+    units = partial(descriptor_units, expansion=expansion, slowest_rate=rates.slowest)
+    return DescriptorPencil.of_expansion(expansion, matrices, units, initial_state, solves)
 
 
 def _large_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,

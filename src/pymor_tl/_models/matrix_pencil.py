@@ -100,6 +100,11 @@ class MatrixPencil(Pencil):
         """Return test vectors for the `original` matrices."""
         return self.tests(W.to_numpy())
 
+    @property
+    def has_own_solver(self) -> bool:
+        """Whether the user has given the model a solver for shifted systems."""
+        return bool(self.model_solves and self.model_solves.solver)
+
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
             return Solve(shift, partial(self._in_model_units, self.model_solves.shifted(shift)))

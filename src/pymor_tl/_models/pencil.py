@@ -115,6 +115,10 @@ class Pencil(ABC):
         """Project real states onto those that meet the algebraic equations. Without any, return `V` itself."""
         return V
 
+    def consistent_displacements(self, V: VectorArray) -> VectorArray:
+        """Do the same for the displacements of a second-order model."""
+        return V
+
     @abstractmethod
     def dual(self) -> Pencil:
         """Return the transposed pencil."""

@@ -69,6 +69,7 @@ class SecondOrderForm:
         return _TransposedForm(*(getattr(self, field.name) for field in fields(self)))
 
     def dynamic_stiffness(self, shift: complex) -> Operator:
+        """Return `s² M + s D + K` as it acts in this pencil."""
         return LincombOperator([self.K, self.D, self.M], [1., shift, shift**2]).assemble()
 
     def apply(self, operator: Operator, V: VectorArray) -> VectorArray:
@@ -114,6 +115,9 @@ class _TransposedForm(SecondOrderForm):
 
     def transposed(self) -> SecondOrderForm:
         return SecondOrderForm(*(getattr(self, field.name) for field in fields(self)))
+
+    def dynamic_stiffness(self, shift: complex) -> Operator:
+        return super().dynamic_stiffness(shift.conjugate()).H
 
     def apply(self, operator: Operator, V: VectorArray) -> VectorArray:
         return operator.apply_adjoint(V)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -30,16 +31,16 @@ from pymor_tl._models.sparse_lu import structural_solver
 _ASYMMETRY = 64
 
 
-@dataclass(frozen=True, eq=False)
-class SecondOrderMatrixPencil(MatrixPencil):
-    """Both halves of the states are in the same units, so that one basis serves them."""
+class Companion(NamedTuple):
+    """Matrices in first companion form, with `E` stored even if it is the identity."""
 
-    form: SecondOrderForm
+    matrices: Matrices
+    ratios: np.ndarray
+    """In the user's units, the lower states are these multiples of the velocities."""
 
     @classmethod
-    def recognize(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
-                  model_solves: ModelSolves | None) -> SecondOrderMatrixPencil | None:
-        """Return the pencil if the upper half of the equations says that each velocity is a multiple of a state."""
+    def recognize(cls, matrices: Matrices) -> Companion | None:
+        """Return the form if the upper half of the equations says that each velocity is a multiple of a state."""
         (A, B, C, E), half = matrices, len(matrices.B) // 2
         if len(B) % 2 or A.diagonal()[:half].any():
             return None
@@ -48,20 +49,55 @@ class SecondOrderMatrixPencil(MatrixPencil):
         if not (a.all() and e.all() and A[:half].count_nonzero() == E[:half].count_nonzero() == half
                 and not E[half:, :half].count_nonzero()):
             return None
-        # In the user's units, the lower states are these multiples of the velocities.
-        ratios = sps.diags_array(e / a)
-        M, D, K = E[half:, half:] @ ratios, -A[half:, half:] @ ratios, -A[half:, :half]
-        units = structural_units(M, K, B[half:], np.abs(C[:, :half]) + np.abs(C[:, half:] * (e / a)), slowest_rate)
-        both = Units(np.append(np.arange(half), half + units.order), np.append(1 / (e * units.columns), units.rows),
-                     np.append(units.columns, units.columns * e / a))
-        pencil = MatrixPencil.in_units(matrices._replace(E=E), both, initial_state, model_solves)
+        return cls(Matrices(A, B, C, E), e / a)
 
-        scaled = [sps.csc_array(units.operator(X)) for X in (M, D, K)]
-        images = partial(_images, E[half:, half:], -A[half:, half:], -A[half:, :half], both.columns, units.tests)
+    def operators(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Return `M`, `D` and `K`."""
+        (mass, damping, K), ratios = self._blocks(), sps.diags_array(self.ratios)
+        return mass @ ratios, damping @ ratios, K
+
+    def _blocks(self) -> tuple[Matrix, Matrix, Matrix]:
+        (A, _, _, E), half = self.matrices, len(self.ratios)
+        assert E is not None
+        return E[half:, half:], -A[half:, half:], -A[half:, :half]
+
+    def scaled(self, regular_mass: Matrix, slowest_rate: float) -> tuple[Units, SecondOrderForm]:
+        """Return units that are the same for both halves of the states, so that one basis serves them, and the form."""
+        (_, B, C, E), half, operators = self.matrices, len(self.ratios), self.operators()
+        assert E is not None
+        outputs = np.abs(C[:, :half]) + np.abs(C[:, half:] * self.ratios)
+        units = structural_units(regular_mass, operators[2], B[half:], outputs, slowest_rate)
+        both = Units(np.append(np.arange(half), half + units.order),
+                     np.append(1 / (E.diagonal()[:half] * units.columns), units.rows),
+                     np.append(units.columns, units.columns * self.ratios))
+        scaled = [sps.csc_array(units.operator(X)) for X in operators]
+        images = partial(_images, *self._blocks(), both.columns, units.tests)
         mass, damping, stiffness = map(NumpyMatrixOperator, scaled)
         symmetric = max(map(asymmetry, scaled)) <= _ASYMMETRY * EPS
-        form = SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
-                               is_rayleigh_damping(mass, damping, stiffness))
+        return both, SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
+                                     is_rayleigh_damping(mass, damping, stiffness))
+
+
+def structural_solve(form: SecondOrderForm, shift: complex) -> Solve:
+    """Return the solves with `shift E - A`, through the dynamic stiffness."""
+    operator = form.dynamic_stiffness(shift)
+    inverse = partial(operator.apply_inverse, solver=structural_solver(operator))
+    return Solve(shift, form.shifted_inverse(shift, inverse), direct=True)
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrderMatrixPencil(MatrixPencil):
+    """A companion form with a regular `M`."""
+
+    form: SecondOrderForm
+
+    @classmethod
+    def recognize(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
+                  model_solves: ModelSolves | None) -> SecondOrderMatrixPencil | None:
+        if (companion := Companion.recognize(matrices)) is None:
+            return None
+        units, form = companion.scaled(companion.operators()[0], slowest_rate)
+        pencil = MatrixPencil.in_units(matrices._replace(E=companion.matrices.E), units, initial_state, model_solves)
         return cls(**pencil.members(), form=form)
 
     @property
@@ -69,29 +105,13 @@ class SecondOrderMatrixPencil(MatrixPencil):
         return self.form
 
     def dual(self) -> Pencil:
-        return _TransposedPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
+        return SecondOrderMatrixPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
 
     def shifted(self, shift: complex) -> Solve:
-        if self.model_solves and self.model_solves.solver:
-            return super().shifted(shift)
-        operator = self._dynamic_stiffness(shift)
-        inverse = partial(operator.apply_inverse, solver=structural_solver(operator))
-        return Solve(shift, self.form.shifted_inverse(shift, inverse), direct=True)
-
-    def _dynamic_stiffness(self, shift: complex) -> Operator:
-        return self.form.dynamic_stiffness(shift)
+        return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
 
     def mass_solver(self) -> Solver | None:
         return structural_solver(self.E)
-
-
-class _TransposedPencil(SecondOrderMatrixPencil):
-
-    def dual(self) -> Pencil:
-        return SecondOrderMatrixPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
-
-    def _dynamic_stiffness(self, shift: complex) -> Operator:
-        return self.form.dynamic_stiffness(shift.conjugate()).H
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ projected onto the consistent states again, since rounding errors would otherwis
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,7 +22,6 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import solve
 from pymor_tl._models.descriptor.expansion import Expansion
 from pymor_tl._models.descriptor.regularity import equilibration, scaled
-from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, Pencil, Split
@@ -48,7 +48,7 @@ class EquilibratedPencil(MatrixPencil):
         return EquilibratedPencil(**MatrixPencil.dual(self).members())
 
     def shifted(self, shift: complex) -> Solve:
-        if self.model_solves and self.model_solves.solver:
+        if self.has_own_solver:
             return super().shifted(shift)
         matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
         rows, columns = equilibration(matrix)
@@ -70,16 +70,15 @@ class DescriptorPencil(EquilibratedPencil):
     whole: Matrices
     polynomial_part: Polynomial
 
-    @classmethod
-    def of_expansion(cls, expansion: Expansion, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
-                     model_solves: ModelSolves | None) -> DescriptorPencil:
-        A, E = sps.csr_array(matrices.A), sps.csr_array(matrices.E)
-        whole = matrices._replace(A=A, E=E)
+    @staticmethod
+    def of_expansion(expansion: Expansion, matrices: Matrices, units: Callable[[Matrices], Units],
+                     initial_state: VectorArray, model_solves: ModelSolves | None) -> DescriptorPencil:
+        """`units` chooses these from the matrices of the strictly proper part."""
+        whole = matrices._replace(A=sps.csr_array(matrices.A), E=sps.csr_array(matrices.E))
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
-        units = descriptor_units(proper, expansion, slowest_rate)
-        pencil = MatrixPencil.in_units(proper, units, initial_state, model_solves)
-        return cls(**pencil.members(), expansion=expansion, whole=whole,
-                   polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
+        pencil = MatrixPencil.in_units(proper, units(proper), initial_state, model_solves)
+        return DescriptorPencil(**pencil.members(), expansion=expansion, whole=whole,
+                                polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
     def dual(self) -> DescriptorPencil:
         return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self.expansion.T,

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.regularity import Factorization, scaled
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.scaling import Units, good_units, heaviest_matching
 
@@ -21,7 +22,7 @@ def descriptor_units(matrices: Matrices, expansion: Expansion, slowest_rate: flo
     """Pair each differential equation with a state, and scale that part as a model with a regular `E`."""
     A, B, C, E = matrices
     A, E, order = sps.csr_array(A), sps.csr_array(E), len(B)
-    equations, states = _differential_part(E)
+    equations, states = _differential_part(E, expansion.inverse)
     new_order, rows, columns = np.full(order, -1), np.zeros(order), np.zeros(order)
     if len(states):
         A11, E11 = (X[equations][:, states] for X in (A, E))
@@ -59,9 +60,10 @@ def _balancing(A: sps.csr_array, expansion: Expansion, states: np.ndarray, units
     return d
 
 
-def _differential_part(E: sps.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _differential_part(E: sps.csr_array, J: Factorization) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and the columns of a largest square part of `E` that has a full matching, a heavy one if any."""
-    magnitudes = abs(E)
+    # In the units of J, a state that an algebraic equation holds is light in E.
+    magnitudes = scaled(abs(E), J.rows.ravel(), J.columns.ravel()).tocsr()
     rows, columns = (np.flatnonzero(magnitudes.sum(axis=axis)) for axis in (1, 0))
     diagonal = np.flatnonzero(E.diagonal())
     if len(diagonal) == min(len(rows), len(columns)):

@@ -107,8 +107,10 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
         noise = np.abs(terms[_MAX_DEGREE + 1:]).max(axis=0) + EPS * sizes
         if noise.max() <= _QUIET * sizes.max():
             terms, scales = terms[:_MAX_DEGREE + 1], radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
-            terms[np.abs(terms) <= _NOISE_MARGIN * noise] = 0
-            return pencil.B + pencil.A.apply(constant), Polynomial(terms * scales, _NOISE_MARGIN * noise * scales)
+            # Rounding the entries of a mixed pencil gives it faint terms of higher degree.
+            uncertainty = np.maximum(_NOISE_MARGIN * noise, _QUIET * sizes * (powers[:len(terms), None, None] > 0))
+            terms[np.abs(terms) <= uncertainty] = 0
+            return pencil.B + pencil.A.apply(constant), Polynomial(terms * scales, uncertainty * scales)
         radius *= _GROWTH
     return None
 
