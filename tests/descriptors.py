@@ -31,7 +31,7 @@ class Case(NamedTuple):
     def shuffled(self, rng, decades=0):
         """Return the case with its equations and its unknowns in other orders and units."""
         n = len(self.matrices[1])
-        return self.transformed(*(sps.csr_matrix((10**rng.uniform(-decades, decades, n), (np.arange(n), rng.permutation(n))))
+        return self.transformed(*(sps.diags(10**rng.uniform(-decades, decades, n), format='csr')[rng.permutation(n)]
                                   for _ in range(2)))
 
     def transposed(self):
@@ -42,7 +42,8 @@ class Case(NamedTuple):
     def response(self, points):
         """Return the transfer function."""
         s = points[:, None, None]
-        return modal_sum(self.proper, lambda poles: 1 / (s - poles)) + sum(P * s**k for k, P in enumerate(self.polynomial))
+        proper = modal_sum(self.proper, lambda poles: 1 / (s - poles))
+        return proper + sum(P * s**k for k, P in enumerate(self.polynomial))
 
     def impulse_response(self, times):
         return modal_sum(self.proper, lambda poles: np.exp(times[:, None, None] * poles)).real
@@ -105,7 +106,8 @@ def flow(cells):
     R = np.linalg.solve(G.T @ MG, MG.T)
     v, c = -R.T @ B[k:], C[:, k:] @ R
     proper = lti(N.T @ F @ N, N.T @ (B[:k] + F @ v), (C[:, :k] - c @ F) @ N, None, N.T @ M @ N)
-    return Case((sps.csc_matrix(A), B, C, sps.csc_matrix(E)), proper, [C[:, :k] @ v - c @ (F @ v + B[:k]), c @ M @ v], 30.)
+    polynomial = [C[:, :k] @ v - c @ (F @ v + B[:k]), c @ M @ v]
+    return Case((sps.csc_matrix(A), B, C, sps.csc_matrix(E)), proper, polynomial, 30.)
 
 
 def constrained_chain(n):
@@ -126,7 +128,8 @@ def lumped_beam(elements):
     K = beam(np.full(elements, 1 / elements))[1]
     M = sps.diags(np.tile([0.785 / elements, 0], elements), format='csc')
     deflections = sps.diags(np.tile([1., 0], elements))
-    return M, 1e-3 * deflections @ K @ deflections / elements**2, K, np.eye(2 * elements)[:, -1:], np.eye(2 * elements)[-2:]
+    D = 1e-3 * deflections @ K @ deflections / elements**2
+    return M, D, K, np.eye(2 * elements)[:, -1:], np.eye(2 * elements)[-2:]
 
 
 def massless_rotations(elements):
@@ -147,8 +150,8 @@ def weierstrass(rng, n, chains):
     b, c = rng.normal(size=(len(N), inputs)), rng.normal(size=(outputs, len(N)))
     if rng.random() < 0.4:  # no derivative of the input shows
         b[N.any(axis=0)] = 0
-    return Case((spla.block_diag(A, np.eye(len(N))), np.vstack([B, b]), np.hstack([C, c]), spla.block_diag(np.eye(n), N)),
-                lti(A, B, C), [-c @ np.linalg.matrix_power(N, k) @ b for k in range(max(chains))])
+    matrices = spla.block_diag(A, np.eye(len(N))), np.vstack([B, b]), np.hstack([C, c]), spla.block_diag(np.eye(n), N)
+    return Case(matrices, lti(A, B, C), [-c @ np.linalg.matrix_power(N, k) @ b for k in range(max(chains))])
 
 
 def mixing(rng, n, condition):
@@ -175,4 +178,5 @@ def random_descriptor(rng):
                                   for _ in range(2)))
     case, rate = case.shuffled(rng, rng.choice([0, 4])), 10.**rng.choice([0, -3, 7])
     (A, B, C, E), (a, b, c, _, _) = case.matrices, case.proper.to_matrices()
-    return Case((A, B, C, E / rate), lti(a * rate, b * rate, c), [P / rate**k for k, P in enumerate(case.polynomial)], rate)
+    polynomial = [P / rate**k for k, P in enumerate(case.polynomial)]
+    return Case((A, B, C, E / rate), lti(a * rate, b * rate, c), polynomial, rate)

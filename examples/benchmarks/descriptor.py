@@ -24,6 +24,7 @@ CASES = [('bips98_606', tl.TimeInterval(3), 12), ('bips98_606', tl.FrequencyBand
          ('ww_vref', tl.TimeInterval(3), 12), ('nse_re100', tl.TimeInterval(2), 12),
          ('msd_index3', tl.TimeInterval(50), 4), ('mna1', tl.FrequencyBand(1e8, 1e11), 12)]
 CELLS, STOKES_WINDOW, STOKES_ORDER = 184, 0.1, 12
+OCTAVES, STEPS = 12, 128
 
 
 def eliminated(fom):
@@ -43,17 +44,26 @@ def eliminated(fom):
     return W.T @ A11 @ V, W.T @ B[d], C[:, d] @ V, W.T @ (E @ V)
 
 
-def impulse_response(A, B, C, E, times):
-    A, B = (A, B) if E is None else (np.linalg.solve(E, A), np.linalg.solve(E, B))
-    poles, X = np.linalg.eig(A)
-    return C @ X * np.exp(np.outer(times, poles))[:, None] @ np.linalg.solve(X, B)
+def impulse_response(A, B, C, E, end):
+    """Return samples and Simpson's weights, from exact time steps that double with each octave."""
+    A, X = (A, B) if E is None else (np.linalg.solve(E, A), np.linalg.solve(E, B))
+    step, simpson = end / STEPS / 2**OCTAVES, np.r_[1, np.tile([4, 2], STEPS // 2 - 1), 4, 1] / 3
+    exponential, samples, weights = spla.expm(step * A), [], []
+    for octave in range(OCTAVES + 1):
+        if octave > 1:
+            step, exponential = 2 * step, exponential @ exponential
+        samples.append(C @ X)
+        for _ in range(STEPS):
+            X = exponential @ X
+            samples.append(C @ X)
+        weights.append(step * simpson)
+    return np.array(samples), np.concatenate(weights)
 
 
 def true_errors(fom, roms, window):
     if isinstance(window, tl.TimeInterval):
-        nodes, weights = graded_rule(0, window.end, panels=100)
-        full = impulse_response(*eliminated(fom), nodes)
-        reduced = [impulse_response(A, B, C, E, nodes) for A, B, C, _, E in (rom.to_matrices() for rom in roms)]
+        full, weights = impulse_response(*eliminated(fom), window.end)
+        reduced = [impulse_response(A, B, C, E, window.end)[0] for A, B, C, _, E in (rom.to_matrices() for rom in roms)]
     else:
         nodes, weights = graded_rule(window.low, window.high, panels=60, octaves=8)
         full = frequency_response(fom, nodes)

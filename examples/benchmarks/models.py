@@ -42,6 +42,7 @@ def frequency_response(model, frequencies):
     else:
         A, B, C, _, E = model.to_matrices()
         M, E, K = 0 * A, sps.identity(model.order) if E is None else E, -A
+        B = B.toarray() if sps.issparse(B) else B
     with threadpool_limits(1):  # threads only slow SuperLU down
         return np.array([C @ splu(sps.csc_array(K + s * E + s**2 * M)).solve(B + 0j) for s in 1j * frequencies])
 

@@ -9,7 +9,7 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.functionals import ExpressionParameterFunctional
 
 import pymor_tl as tl
-from models import chain, convection_diffusion, load
+from models import chain, convection_diffusion
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, heat_matrices, lti, random_matrices
 
 FOM = lti(*random_matrices(1))
@@ -111,7 +111,8 @@ def test_singular_pencil(build):
     A, B, C = random_matrices(1)
     A[0] = 0
     model = build(A, B, C, E=np.diag([0., *11 * [1]]))
-    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], ValueError, 'singular for every s')
+    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], ValueError,
+                     'singular for every s')
 
 
 def test_overflow(build):

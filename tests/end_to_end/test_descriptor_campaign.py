@@ -9,7 +9,16 @@ import scipy.linalg as spla
 import pymor_tl as tl
 from descriptors import random_descriptor
 from exact import Response
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, embedded, fitted_rule, lti, rule_norm, with_stated_accuracy
+from reference import (
+    BAND_REDUCTORS,
+    TIME_REDUCTORS,
+    assert_close,
+    embedded,
+    fitted_rule,
+    lti,
+    rule_norm,
+    with_stated_accuracy,
+)
 
 # The pencil is rounded after it is mixed, which moves it from its reference by up to this share.
 FLOOR = 1e-9

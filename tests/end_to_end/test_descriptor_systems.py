@@ -6,7 +6,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from matplotlib.figure import Figure
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import SecondOrderModel
 from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
@@ -53,7 +53,7 @@ def assert_polynomial_is_kept(case, rom, order):
     A, B, C, D, E = rom.to_matrices('dense')
     extra = slice(order, None)
     for s in case.rate * np.array([1j, 1e6j]):
-        kept = 0 if rom.order == order else C[:, extra] @ np.linalg.solve(s * E[extra, extra] - A[extra, extra], B[extra])
+        kept = C[:, extra] @ np.linalg.solve((s * E - A)[extra, extra], B[extra]) if rom.order > order else 0
         difference = kept + (0 if D is None else D) - sum(P * s**k for k, P in enumerate(case.polynomial))
         assert np.linalg.norm(difference) <= 1e-9 * np.linalg.norm(case.response(np.array([s, 1j * case.rate])))
 

@@ -113,7 +113,8 @@ class KrylovBasis(Basis):
         self._from_input = from_input
 
     def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
-        return within_range(self.pencil.consistent, super()._news(block, chunk), [*self.chunks, chunk])
+        project = partial(self.pencil.consistent, refined=self.refined)
+        return within_range(project, super()._news(block, chunk), [*self.chunks, chunk])
 
     def deflate(self, vectors: VectorArray) -> None:
         """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""

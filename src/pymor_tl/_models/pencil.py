@@ -111,7 +111,7 @@ class Pencil(ABC):
         """The share of the initial state that breaks algebraic equations."""
         return 0.
 
-    def consistent(self, V: VectorArray) -> VectorArray:
+    def consistent(self, V: VectorArray, refined: bool = True) -> VectorArray:
         """Project real states onto those that meet the algebraic equations. Without any, return `V` itself."""
         return V
 

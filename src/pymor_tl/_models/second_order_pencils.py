@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.operators.block import BlockDiagonalOperator, SecondOrderModelOperator
 from pymor.operators.constructions import IdentityOperator
-from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray

@@ -32,6 +32,7 @@ from pymor_tl._models.matrices import Matrix
 _NOISY_ENTRY, _NOISY_COEFFICIENT = 8, 16
 # Each step raises the index by one at most. No model from an application comes near this.
 _MAX_STEPS = 500
+_ROUGH_SOLVE = 1e-10
 
 
 class SingularPencilError(ValueError):
@@ -121,6 +122,11 @@ class Expansion(NamedTuple):
     @property
     def T(self) -> Expansion:
         return Expansion(self.right.T, self.pencil.T, self.left.T, self.inverse.T, self.dimension)
+
+    @property
+    def rough(self) -> Expansion:
+        """The same with plain solves, if these are good enough for the vectors of a basis."""
+        return self._replace(inverse=self.inverse._replace(error=0.)) if self.inverse.error < _ROUGH_SOLVE else self
 
     def _solution(self, F: np.ndarray, lowest: int) -> Laurent:
         """Return the series of `pencil⁻¹ left F`, down to a power."""

@@ -69,18 +69,15 @@ def elimination(J: Matrix, variance: Matrix, exact: bool) -> Elimination | None:
     order, blocks = J.shape[0], connected_components(J, connection='strong')[1]
     J, variance = _within_blocks(J, blocks), _within_blocks(variance, blocks)
     units, columns = equilibration(J)
-    pivots, members, weights, errors = [], [], [], []
+    entries = []
     for spectra in _spectra(scaled(J, units, columns).tocsr(), scaled(variance, units**2, columns**2).tocsr(), blocks):
         if not exact and ((spectra.values > spectra.limits) & (spectra.values < _CLEAR_GAP * spectra.limits)).any():
             raise UnknownStructureError('rounding leaves its index in doubt')
-        for nullity in np.setdiff1d(spectra.nullities, 0):
-            for part, values in zip((pivots, members, weights, errors), _null_vectors(spectra, nullity), strict=True):
-                part.append(values.ravel())
-    if not pivots:
+        entries += [_null_vectors(spectra, nullity) for nullity in np.setdiff1d(spectra.nullities, 0)]
+    if not entries:
         return None
-    pivot, member = np.concatenate(pivots), np.concatenate(members)
-    W, uncertainty = (sps.csr_array((np.concatenate(X) * units[member] / units[pivot], (pivot, member)), (order, order))
-                      for X in (weights, errors))
+    pivot, member, *values = map(np.concatenate, zip(*entries, strict=True))
+    W, uncertainty = (sps.csr_array((X * units[member] / units[pivot], (pivot, member)), J.shape) for X in values)
 
     # The null vectors of a network are sums over nodes. As whole numbers they bring no error of their own.
     whole = W.rint()
@@ -132,9 +129,9 @@ def _sparse_spectra(J: sps.csr_array, variance: sps.csr_array, rows: np.ndarray,
     for count in _ITERATED_VECTORS:
         if inverse is None:
             break
-        plain, U = inverse._replace(refined=False), rng.normal(size=(len(rows), count))
+        U = rng.normal(size=(len(rows), count))
         for _ in range(2):
-            U = orthonormal(plain.T(orthonormal(plain(U))))
+            U = orthonormal(inverse.T.plain(orthonormal(inverse.plain(U))))
         rotation, values, _ = np.linalg.svd(U.T @ block, full_matrices=False)
         spectra = _Spectra.of(rows[None], (U @ rotation)[None], values[None], row_variance)
         if spectra.nullities[0] < count:
@@ -162,4 +159,5 @@ def _null_vectors(spectra: _Spectra, nullity: int) -> list[np.ndarray]:
         W = W - W[blocks, :, pivots[:, k]][:, :, None] * vector[:, None]
         W[:, k] = vector
     errors = np.linalg.norm(W, axis=2, keepdims=True) * errors[:, None]
-    return list(np.broadcast_arrays(np.take_along_axis(rows, pivots, 1)[:, :, None], rows[:, None], W, errors))
+    pivot_rows = np.take_along_axis(rows, pivots, 1)[:, :, None]
+    return [X.ravel() for X in np.broadcast_arrays(pivot_rows, rows[:, None], W, errors)]

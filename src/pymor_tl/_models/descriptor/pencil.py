@@ -97,7 +97,7 @@ class DescriptorPencil(EquilibratedPencil):
         return self.expansion.dimension
 
     @property
-    def modal_blocks(self) -> None:  # type: ignore[override]
+    def modal_blocks(self) -> None:
         return None
 
     @property
@@ -109,8 +109,8 @@ class DescriptorPencil(EquilibratedPencil):
 
     @property
     def inconsistency(self) -> float:
-        given = self.states(self.initial_state.to_numpy())
-        return norm(given - self._projected(given)) / (norm(given) or 1)
+        given, projected = self.initial_state, self.consistent(self.initial_state)
+        return norm(self.states((given - projected).to_numpy())) / (norm(self.states(given.to_numpy())) or 1)
 
     def mass(self) -> Solve:
         def inverse(V: VectorArray) -> VectorArray:
@@ -121,18 +121,17 @@ class DescriptorPencil(EquilibratedPencil):
     def regular_mass(self) -> Solve:
         return self.mass()
 
-    def consistent(self, V: VectorArray) -> VectorArray:
-        return V.space.from_numpy(self.states.dual.transpose(self._projected(self.states(V.to_numpy()))))
+    def consistent(self, V: VectorArray, refined: bool = True) -> VectorArray:
+        expansion = self.expansion if refined else self.expansion.rough
+        X = expansion.coefficient(self.original.E @ self.states(V.to_numpy()), -1)
+        return V.space.from_numpy(self.states.dual.transpose(X))
 
     def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
         return self.consistent(V)
 
-    def _projected(self, X: np.ndarray) -> np.ndarray:
-        return self.expansion.coefficient(self.original.E @ X, -1)
-
     def original_tests(self, W: VectorArray) -> np.ndarray:
         # A consistent test vector sees neither the polynomial part of an input, nor the error in a consistent state.
-        return self.expansion.T.coefficient(self.original.E.T @ self.tests(W.to_numpy()), -1)
+        return self.expansion.T.coefficient(self.original.transposed.E @ self.tests(W.to_numpy()), -1)
 
     def fits_densely(self, max_order: int) -> bool:
         return self.order <= max_order or not self.dimension
@@ -173,7 +172,7 @@ def _proper_inputs(expansion: Expansion, matrices: Matrices) -> np.ndarray:
 def _consistent_basis(pencil: DescriptorPencil) -> VectorArray:
     """Return a basis in echelon form. Its coefficients are states of the user's, so that graded scales stay apart."""
     space, dimension = pencil.A.source, pencil.dimension
-    differential = np.flatnonzero(_has_entries(pencil.original.E.T)[pencil.states.order])
+    differential = np.flatnonzero(_has_entries(pencil.original.transposed.E)[pencil.states.order])
     V = pencil.consistent(space.from_numpy(sps.eye_array(space.dim, format='csc')[:, differential].toarray()))
     if len(V) == dimension:
         return V

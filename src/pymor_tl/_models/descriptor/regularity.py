@@ -50,31 +50,33 @@ class Factorization(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     trans: str = 'N'
-    refined: bool = False
+    error: float = 0.
+    """The relative error of a plain solve."""
 
     @classmethod
     def of(cls, matrix: Matrix) -> Factorization | None:
         """Return `None` if a pivot is exactly zero."""
         rows, columns = equilibration(matrix)
         try:
-            plain = cls(matrix, splu(scaled(matrix, rows, columns)), rows[:, None], columns[:, None])
+            inverse = cls(matrix, splu(scaled(matrix, rows, columns)), rows[:, None], columns[:, None])
         except RuntimeError:
             return None
-        F = np.random.default_rng(0).normal(size=(len(rows), 1)) / plain.rows
-        X = plain(F)
-        error = norm(plain(F - matrix @ X) / plain.columns) / norm(X / plain.columns)
-        return plain._replace(refined=not error < _ACCURATE_SOLVE)
+        F = np.random.default_rng(0).normal(size=(len(rows), 1)) / inverse.rows
+        X = inverse(F)
+        error = norm(inverse(F - matrix @ X) / inverse.columns) / norm(X / inverse.columns)
+        return inverse._replace(error=error)
 
     @property
     def T(self) -> Factorization:
         trans = 'T' if self.trans == 'N' else 'N'
-        return Factorization(self.matrix.T, self.factors, self.columns, self.rows, trans, self.refined)
+        return Factorization(self.matrix.T, self.factors, self.columns, self.rows, trans, self.error)
 
     def __call__(self, F: np.ndarray) -> np.ndarray:
-        X = self._substitute(F)
-        return X + self._substitute(F - self.matrix @ X) if self.refined else X
+        X = self.plain(F)
+        return X if self.error < _ACCURATE_SOLVE else X + self.plain(F - self.matrix @ X)
 
-    def _substitute(self, F: np.ndarray) -> np.ndarray:
+    def plain(self, F: np.ndarray) -> np.ndarray:
+        """Solve without refinement."""
         return self.columns * self.factors.solve(self.rows * F, self.trans)
 
     def is_clearly_regular(self, noise: Matrix) -> bool:
@@ -83,11 +85,11 @@ class Factorization(NamedTuple):
         `δJ` is the error of the factorization, and random errors of the given sizes.
         """
         rng, noise = np.random.default_rng(0), sps.csr_array(noise)
-        x, radius = self._substitute(rng.normal(size=self.rows.shape) / self.rows), 1.
+        x, radius = self.plain(rng.normal(size=self.rows.shape) / self.rows), 1.
         for _ in range(_POWER_STEPS):
             errors = sps.csr_array((noise.data * rng.normal(size=noise.nnz), noise.indices, noise.indptr), noise.shape)
             x /= norm(x / self.columns) or 1
-            x -= self._substitute(self.matrix @ x + errors @ x)
+            x -= self.plain(self.matrix @ x + errors @ x)
             radius *= norm(x / self.columns)**(1 / _POWER_STEPS)
         return bool(radius < _CLEARLY_REGULAR)
 

@@ -94,21 +94,26 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
     angles = np.pi * (np.arange(_POINTS) + 0.5) / _POINTS
     powers, source = np.arange(_MAX_DEGREE + 4), Source('B', np.eye(len(pencil.B)))
     for _ in range(_MAX_CIRCLES):
-        constant, values = pencil.B.space.zeros(len(pencil.B)), []
+        constant, values, sensitivity = pencil.B.space.zeros(len(pencil.B)), [], _QUIET
         for angle in angles:
             try:
-                X = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)[0]
+                X, error = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)
             except (InversionError, TypeError, NotImplementedError, LinAlgError):  # also a backend of real numbers
                 return None
             constant.axpy(1 / _POINTS, X.real)
             values.append(inner(pencil.C, X))
+            sensitivity = max(sensitivity, _NOISE_MARGIN * error)
         terms = np.tensordot(np.exp(-1j * np.outer(powers, angles)), np.array(values), 1).real / _POINTS
         sizes = np.abs(values).max(axis=0)
         noise = np.abs(terms[_MAX_DEGREE + 1:]).max(axis=0) + EPS * sizes
         if noise.max() <= _QUIET * sizes.max():
             terms, scales = terms[:_MAX_DEGREE + 1], radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
-            # Rounding the entries of a mixed pencil gives it faint terms of higher degree.
-            uncertainty = np.maximum(_NOISE_MARGIN * noise, _QUIET * sizes * (powers[:len(terms), None, None] > 0))
+            # Rounding the entries of a mixed pencil gives it faint terms of higher degree, as large as the error of a
+            # plain solve. They go, but a true term keeps its small entries.
+            uncertainty = _NOISE_MARGIN * noise + 0 * terms
+            faint = np.abs(terms).max(axis=(1, 2)) <= sensitivity * sizes.max()
+            faint[0] = False
+            uncertainty[faint] += np.abs(terms[faint])
             terms[np.abs(terms) <= uncertainty] = 0
             return pencil.B + pencil.A.apply(constant), Polynomial(terms * scales, uncertainty * scales)
         radius *= _GROWTH
