@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 from pymor.core.defaults import set_defaults
 from pymor.core.logger import set_log_levels
+from threadpoolctl import threadpool_limits
 
 from pymor_tl.settings import limits
 from reference import embedded, lti
@@ -12,6 +13,10 @@ from reference import embedded, lti
 settings.register_profile('seeded', derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile('seeded')
 set_log_levels({'pymor': 'ERROR'})
+# Parallel workers would only get in each other's way, and so would the examples that they start.
+if 'PYTEST_XDIST_WORKER' in os.environ:
+    os.environ['OPENBLAS_NUM_THREADS'] = '1'
+    threadpool_limits(1)
 
 
 @pytest.fixture(scope='session')

@@ -114,12 +114,15 @@ def states(model, window, nodes):
     A, B, _, _ = standard(model)
     if isinstance(window, tl.FrequencyBand):
         return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B[None] + 0j)
+    if window.input == 'step':
+        joint = np.block([[A, B], [np.zeros((B.shape[1], sum(B.shape)))]])
+        return spla.expm(nodes[:, None, None] * joint)[:, :len(A), len(A):]
     return spla.expm(nodes[:, None, None] * A) @ B
 
 
 def response(model, window, nodes):
     _, _, C, D = standard(model)
-    return C @ states(model, window, nodes) + (D if isinstance(window, tl.FrequencyBand) else 0)
+    return C @ states(model, window, nodes) + (0 if getattr(window, 'input', None) == 'impulse' else D)
 
 
 def rule_norm(values, weights):

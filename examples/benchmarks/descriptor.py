@@ -84,7 +84,7 @@ def published_models(folder):
             roms.append((tl.FHIRKAReductor if in_time else tl.FLOptimalReductor)(fom, window).reduce(order))
         errors = ''.join(f'{tl.h2_error(fom, rom, window, relative=True):12.4e}{true:12.4e}'
                          for rom, true in zip(roms, true_errors(fom, roms, window), strict=True))
-        label = f'{name}, {"-".join(f"{end:g}" for end in vars(window).values())}, {order}'
+        label = f'{name}, {"-".join(f"{end:g}" for end in list(vars(window).values())[:2])}, {order}'
         print(f'{label:32}{tl.h2_norm(fom, window):15.7e}{seconds:9.2f}{errors}', flush=True)
 
 

@@ -91,6 +91,13 @@ def ladder(order):
     return LTIModel.from_matrices(A, np.eye(order, 1), np.eye(1, order))
 
 
+def rod(order=300):
+    """Return a rod that is heated at one end, and measured there and in the middle."""
+    A = order**2 * sps.diags([1., -2., 1.], [-1, 0, 1], (order, order), format='lil')
+    A[0, 0] = -order**2
+    return LTIModel.from_matrices(A.tocsc(), order * np.eye(order, 1), np.eye(order)[[0, order // 2]])
+
+
 def stokes(cells):
     """Return Stokes flow in the unit square on a staggered grid, with about `3 * cells**2` unknowns.
 

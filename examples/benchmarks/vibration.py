@@ -127,7 +127,7 @@ def main(folder, patience):
                 peer = f'{reference.error(*truncated):.3e}'
             except ProcessTimeoutError:
                 peer = f'> {patience:g} s'
-        label = f'{name}, {"-".join(f"{end:g}" for end in vars(window).values())}, {order}'
+        label = f'{name}, {"-".join(f"{end:g}" for end in list(vars(window).values())[:2])}, {order}'
         print(f'{label:28}{seconds:8.2f}{yardstick:10.2f}{seconds / yardstick:7.2f}{memory:6.2f}{reported:11.3e}'
               f'{reference.error(*rom):11.3e}{reference.error(*reference.modal_truncation(order)):11.3e}{peer:>11}',
               flush=True)

@@ -24,7 +24,8 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
     model
         The `LTIModel` or `SecondOrderModel`. It may be unstable. The states of the latter are those of `to_lti()`.
     window
-        As for :func:`h2_norm`.
+        As for :func:`h2_norm`. For steps, the controllability Gramian is that of the step's states, and the
+        observability Gramian is the usual one.
     typ
         `'c_lr'` or `'o_lr'` for a factor `Z` of the controllability or observability Gramian `Z Zᵀ`, as a
         `VectorArray`; `'c_dense'` or `'o_dense'` for the Gramian as a NumPy array.
@@ -32,7 +33,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         Parameter values.
     """
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    domain = as_window(window)
+    domain = as_window(window) if typ.startswith('c') else as_window(window).observability
     [full] = full_models(domain, mu, model=model)
     order = first_order_model(model, 'model').order
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:

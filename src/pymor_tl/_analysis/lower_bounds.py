@@ -9,8 +9,8 @@ from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.lower_bounds import lower_bounds
 from pymor_tl._models.checks import Model, first_order_model
+from pymor_tl._windows.band import Band
 from pymor_tl._windows.public import WindowLike, as_window
-from pymor_tl._windows.time import Time
 
 # A surrogate up to this order is cheap to improve to the accuracy below, which shows the bounds of higher orders.
 _CHEAP_ORDER = 200
@@ -26,10 +26,11 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     """
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)
-    if not isinstance(domain, Time):
+    if isinstance(domain, Band):
         raise NotImplementedError('h2_lower_bounds needs a TimeInterval as its window: no bound is known on a band.')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
-    return np.pad(bounds, (0, first_order_model(model, 'model').order + 1 - len(bounds)))
+    count = first_order_model(model, 'model').order + 1
+    return np.pad(bounds, (0, count))[:count]

@@ -10,6 +10,7 @@ from pymor_tl._compression.accuracy import ERROR_SHARE
 from pymor_tl._compression.distance import distance
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models.checks import Model
+from pymor_tl._windows.band import Band
 from pymor_tl._windows.public import WindowLike, as_window
 
 
@@ -17,8 +18,9 @@ from pymor_tl._windows.public import WindowLike, as_window
 def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
     """Return the H2 norm of a model on a window.
 
-    On a time interval this is the L2 norm of the impulse response, without `D`. On a band it is the root of
-    `1/2π` times the integral of `‖G(iω)‖²` over the band and its mirror image, with `D`. The model may be unstable.
+    On a time interval this is the L2 norm of the impulse response, without `D`, or with `input='step'` that of the
+    step response, with `D`. On a band it is the root of `1/2π` times the integral of `‖G(iω)‖²` over the band and its
+    mirror image, with `D`. The model may be unstable. Its initial state does not count.
 
     Parameters
     ----------
@@ -64,7 +66,7 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
     """
     domain = as_window(window)
     full, reduced = full_models(domain, mu, fom=fom, rom=rom)
-    if not domain.includes_feedthrough and not full.D.agrees_with(reduced.D):
+    if not isinstance(domain, Band) and not full.D.agrees_with(reduced.D, int(domain.includes_feedthrough)):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
     error, surrogate = distance(full, reduced)
     if not relative:

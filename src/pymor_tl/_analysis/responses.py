@@ -19,6 +19,7 @@ from pymor_tl._methods.moments import Moments
 from pymor_tl._models.checks import Model
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._windows.step import Step
 from pymor_tl._windows.time import Time
 
 
@@ -27,13 +28,20 @@ class _Instants:
     """Times at which a surrogate must hold."""
 
     times: tuple[float, ...]
-    interval: Time
+    window: Time | Step
 
     def states(self, system: System) -> np.ndarray:
-        return self.interval.check_finite(system.exp.advance(system.B, np.array(self.times), self.interval.high))
+        interval, driven = _impulse_form(self.window, system)
+        states = driven.exp.advance(driven.B, np.array(self.times), interval.high)
+        return interval.check_finite(states[..., :system.order])
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         return [self.states(system).reshape(-1, system.order).T for system in systems]
+
+
+def _impulse_form(window: Any, system: System) -> tuple[Any, System]:
+    """Return the interval and the system that give a step response as their impulse response."""
+    return (window.interval, window.impulse_form(system)) if isinstance(window, Step) else (window, system)
 
 
 @entry_point
@@ -56,15 +64,21 @@ def impulse_response(model: Model, times: Any, mu: Any = None) -> np.ndarray:
     times = np.atleast_1d(finite_array(times, 'times', real=True))
     if times.ndim != 1 or (times < 0).any():
         raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
-    interval = Time(0, float(times.max(initial=0)) or 1.)
-    [full] = full_models(interval, mu, model=model)
+    return time_response(model, times, mu, Time)
+
+
+def time_response(model: Model, times: np.ndarray, mu: Any, kind: type[Time | Step]) -> np.ndarray:
+    """Return the response to an impulse or to a step, indexed by time, output and input."""
+    window = kind(0, float(times.max(initial=0)) or 1.)
+    [full] = full_models(window, mu, model=model)
     if not len(times):
         return np.zeros((0, model.dim_output, model.dim_input))
     sample = np.sort(times)[np.linspace(0, len(times) - 1, min(len(times), 256)).astype(int)]
-    system = full.accurate(Criterion((_Instants(tuple(sample), interval),))).system
+    system = full.accurate(Criterion((_Instants(tuple(sample), window),))).system
     batches = np.array_split(times, min(len(times), 1 + len(times) * system.B.size // 2**22))
-    responses = [_Instants(tuple(batch), interval).states(system) @ system.C.T for batch in batches]
-    return interval.check_finite(np.concatenate(responses).transpose(0, 2, 1))
+    responses = np.concatenate([_Instants(tuple(batch), window).states(system) @ system.C.T for batch in batches])
+    responses = Time(0, window.high).check_finite(responses.transpose(0, 2, 1))
+    return responses + full.D.constant if window.includes_feedthrough else responses
 
 
 @dataclass(frozen=True)
@@ -115,12 +129,14 @@ class _WindowedTransferFunction:
 def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> TransferFunction:
     """Return the windowed transfer function, with its derivative, as a pyMOR `TransferFunction`.
 
-    On a time interval it is `G_τ(s)`, the integral of `g(t) exp(-s t)` over the window, without `D`. On a band it is
+    On a time interval it is `G_τ(s)`, the integral of `g(t) exp(-s t)` over the window, without `D`; for steps,
+    the step response stands in place of `g`. On a band it is
     `T_ω(s)`, `1/2π` times the integral of `G(iω) / (s - iω)` over the band and its mirror image, which jumps where
     `s` crosses the band. Optimal reduced models interpolate it at the mirror images of their poles.
     """
     domain = as_window(window)
     [full] = full_models(domain, mu, model=model)
-    function = _WindowedTransferFunction(Moments(domain, full.accurate().system), full.D)
+    system = full.accurate_system() if isinstance(domain, Step) else full.accurate().system
+    function = _WindowedTransferFunction(Moments(*_impulse_form(domain, system)), full.D)
     return TransferFunction(model.dim_input, model.dim_output, function.value, function.derivative,
                             name=f'{model.name}_windowed')

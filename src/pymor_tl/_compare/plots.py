@@ -9,10 +9,10 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
-from pymor_tl._analysis.responses import frequency_response, impulse_response
+from pymor_tl._analysis.responses import frequency_response, time_response
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
-from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, public_window
+from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, 
 @entry_point
 def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
                   entry: tuple[int, int] = (0, 0)) -> Axes:
-    """Plot the impulse response, or on a band the gain, in and around the shaded window. Return the axes.
+    """Plot the impulse or step response, or on a band the gain, in and around the shaded window. Return the axes.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
     ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
     for color, label, values in reduced:
         ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
-    return _shaded(ax, window, points, 'impulse response' if in_time else 'gain')
+    return _shaded(ax, window, points, f'{window.input} response' if isinstance(window, TimeInterval) else 'gain')
 
 
 @entry_point
@@ -109,11 +109,12 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIMo
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:
     if not isinstance(window, TimeInterval):
         return frequency_response(model, points, mu)
+    kind: Any = type(as_window(window))
     try:
-        return impulse_response(model, points, mu)
+        return time_response(model, points, mu, kind)
     except OverflowError:  # then the curve ends with the window
         values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
-        values[points <= window.end] = impulse_response(model, points[points <= window.end], mu)
+        values[points <= window.end] = time_response(model, points[points <= window.end], mu, kind)
         return values
 
 

@@ -86,7 +86,7 @@ def _methods(reductors: Any, window: PublicWindow) -> dict[str, Any]:
     if reductors is None:
         ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if isinstance(window, TimeInterval)
                 else (FLOptimalReductor, FLIRKAReductor, FLBTReductor))
-        reductors = [*ours, IRKAReductor, BTReductor]
+        reductors = [*(cls for cls in ours if cls._works_on(as_window(window))), IRKAReductor, BTReductor]
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:

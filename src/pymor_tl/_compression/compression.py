@@ -10,7 +10,7 @@ from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.stages import KrylovStages
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UndampedPoleError
 
 # The projections in the order in which they are tried, each with the factor on its shifts. The careful ones come in
 # pairs, since only a second of its kind can show how good such a projection is.
@@ -31,8 +31,8 @@ _LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4
 class Compression:
     """The projections of one pencil on one window. Most models never need more than the first."""
 
-    def __init__(self, pencil: Pencil, window: Window) -> None:
-        self.pencil, self.strategy = pencil, ShiftStrategy.of(window)
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy) -> None:
+        self.pencil, self.strategy = pencil, strategy
         self._stages: dict[int, KrylovStages] = {}
 
     def surrogate(self, criterion: Criterion, tolerance: float, acceptable: float, max_size: int) -> Surrogate:

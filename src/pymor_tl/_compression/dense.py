@@ -19,7 +19,7 @@ from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.solves import Reference, ShiftedSolves
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
-from pymor_tl._compression.verification import mismatch
+from pymor_tl._compression.verification import mismatch, split_error
 from pymor_tl._dense.factors import EPS, perturbed
 from pymor_tl._dense.realization import Realization
 from pymor_tl._dense.system import System
@@ -80,8 +80,10 @@ class DenseStages:
             check_damping(samples, surrogate)
             difference = change(self._twins[stage - 1] if stage else self._first_twin, surrogate, samples)
             error = _MARGIN * (difference.states if of_states else difference.outputs)
-            split = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
-            self._errors[stage, samples, of_states] = max(error, split.states if of_states else split.outputs)
+            condensed = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
+            self._errors[stage, samples, of_states] = max(
+                error, condensed.states if of_states else condensed.outputs,
+                split_error(surrogate, self._references, difference.cancellation))
         return self._errors[stage, samples, of_states]
 
     @cached_property

@@ -24,10 +24,7 @@ class _DisplacementBasis(Basis):
         pencil = self.pencil
         assert pencil.second_order is not None
         self.form = pencil.second_order
-        sources = pencil.B.copy()
-        if pencil.initial_state.norm().any():
-            sources.append(pencil.E.apply(pencil.initial_state))
-        self._f0, self._f1 = self.form.loads(sources)
+        self._f0, self._f1 = self.form.loads(pencil.B)
 
     def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         # The multipliers of a solution also depend on its velocities. They must not pass for something new.

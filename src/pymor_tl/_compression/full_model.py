@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
+from pymor_tl._base.vectors import inner
 from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, ROUND_OFF, report_accuracy
 from pymor_tl._compression.compression import Compression
 from pymor_tl._compression.criteria import Criterion
@@ -41,22 +44,28 @@ _FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDicti
 class FullModel:
     """A checked model at one parameter value, on one window. `D` is its whole polynomial part."""
 
-    def __init__(self, pencil: Pencil, D: Polynomial, window: Window) -> None:
-        self.pencil, self.D, self.window = pencil, D, window
-        self._compression = Compression(pencil, window)
+    inputs = slice(None)
+    """Which inputs of the surrogates are the model's own."""
+
+    def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
+        self.pencil, self.D, self.window, self.steady = pencil, D, window, steady
+        self._compression = Compression(pencil, ShiftStrategy.of(window, steady))
         self._dual: FullModel | None = None
 
-    @classmethod
-    def of(cls, model: LTIModel, mu: Mu, window: Window) -> FullModel:
-        """Return the cached instance. A model keeps its last few, and the factorizations of the very last."""
-        dense_order = limits().dense_order
-        key = (window, model.order <= dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
+    @staticmethod
+    def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False) -> FullModel:
+        """Return the cached instance. With `steady`, its surrogates also have the steady state of the model."""
+        def build() -> FullModel:
+            pencil = pencil_of(model, mu, limits().dense_order, ShiftStrategy.of(window, steady).rates)
+            return FullModel(pencil, polynomial_part(model, mu, pencil), window, steady)
+        return FullModel._cached(model, mu, (window, steady), build)
+
+    @staticmethod
+    def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], FullModel]) -> FullModel:
+        """A model keeps its last few instances, and the factorizations of the very last."""
+        key = (*key, model.order <= limits().dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
         known = _FULL_MODELS.setdefault(model, {})
-        full = known.pop(key, None)
-        if full is None:
-            pencil = pencil_of(model, mu, dense_order, ShiftStrategy.of(window).rates)
-            D, split = Polynomial.exact(thin_matrix(model.D, mu, 'D')), pencil.split
-            full = cls(pencil, D + split.polynomial if split else D, window)
+        full = known.pop(key, None) or build()
         for other in known.values():
             other._drop_factorizations()
         known[key] = full
@@ -72,8 +81,21 @@ class FullModel:
     @property
     def dual(self) -> FullModel:
         """The transposed model, whose controllability is the observability of this one."""
-        self._dual = self._dual or FullModel(self.pencil.dual(), self.D.T, self.window)
+        self._dual = self._dual or FullModel(self.pencil.dual(), self.D.T, self.window, self.steady)
         return self._dual
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """The DC gain without `D`, from a refined solve. It has a column for each of the model's own inputs."""
+        return inner(self.pencil.C, self.pencil.steady_states())[:, self.inputs]
+
+    def initial_source(self, B: np.ndarray) -> np.ndarray | None:
+        """Return `E x₀` of a reduced system from its `B`, if that is one of its inputs."""
+        return None
+
+    @property
+    def _prefers_dual(self) -> bool:
+        return self.pencil.prefers_dual
 
     @cached_property
     def _dense(self) -> DenseStages:
@@ -87,7 +109,7 @@ class FullModel:
         pencil, limit, criterion = self.pencil, limits(), criterion or Criterion((self.window,))
         if pencil.fits_densely(limit.dense_order):
             return self._dense.surrogate(criterion, tolerance)
-        if pencil.prefers_dual and not criterion.states:
+        if self._prefers_dual and not criterion.states:
             return self.dual.surrogate(tolerance, criterion, acceptable).transposed(pencil)
         max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
         max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
@@ -137,6 +159,12 @@ class FullModel:
         if surrogate.limit or surrogate.error <= needed:
             return None
         return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
+
+
+def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:
+    """Return `D`, with what has been split off a descriptor system."""
+    D, split = Polynomial.exact(thin_matrix(model.D, mu, 'D')), pencil.split
+    return D + split.polynomial.columns(slice(model.dim_input)) if split else D
 
 
 def full_models(window: Window, mu: Any, **arguments: Any) -> list[FullModel]:

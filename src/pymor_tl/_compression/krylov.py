@@ -97,15 +97,13 @@ class Basis(ABC):
 
 
 class KrylovBasis(Basis):
-    """The block rational Arnoldi process on the pencil, from `E⁻¹ B` and the initial state."""
+    """The block rational Arnoldi process on the pencil, from `E⁻¹ B`."""
 
     def __init__(self, solves: ShiftedSolves, from_input: bool, refined: bool) -> None:
         super().__init__(solves, refined)
         pencil = self.pencil
         mass = pencil.regular_mass()
         start = self.solution(mass, Source('B', np.eye(len(pencil.B))))
-        if pencil.initial_state.norm().any():
-            start.append(pencil.admissible(pencil.initial_state, mass))
         # A zero response still needs one state to stand on.
         span = partial(within_range, pencil.consistent)
         self._block = (span(independent_span(start)) or span(orthonormalize(mass(pencil.C)))

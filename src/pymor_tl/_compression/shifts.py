@@ -14,6 +14,7 @@ from pymor_tl._dense.realization import Rates
 from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import Step, StepAndFreeResponse
 from pymor_tl._windows.time import Time
 
 
@@ -23,12 +24,13 @@ class ShiftStrategy(ABC):
     starts_from_input: bool
     """Whether the states on the window begin at `E⁻¹ B`, which then opens the Krylov space."""
 
-    def __init__(self, window: Window) -> None:
-        self.window = window
+    def __init__(self, window: Window, steady: bool) -> None:
+        self.window, self.steady = window, steady
 
     @staticmethod
-    def of(window: Window) -> 'ShiftStrategy':
-        return _STRATEGIES[type(window)](window)
+    def of(window: Window, steady: bool = False) -> 'ShiftStrategy':
+        """Return the strategy for a window. With `steady`, surrogates must also have the model's steady state."""
+        return _STRATEGIES[type(window)](window, steady)
 
     @property
     @abstractmethod
@@ -70,7 +72,8 @@ class _TimeShifts(ShiftStrategy):
 
     @property
     def rates(self) -> Rates:
-        return Rates(1 / self.window.high, self._SCALE / self.window.length, hankel_support(self.window).high)
+        horizon = np.inf if self.steady else hankel_support(self.window).high
+        return Rates(1 / self.window.high, self._SCALE / self.window.length, horizon, in_time=True)
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end, frequencies = self.window.high, np.abs(poles.imag)
@@ -136,4 +139,5 @@ class _BandShifts(ShiftStrategy):
         return shifts
 
 
-_STRATEGIES: dict[type[Window], type[ShiftStrategy]] = {Time: _TimeShifts, Band: _BandShifts}
+_STRATEGIES: dict[type[Window], type[ShiftStrategy]] = {
+    Time: _TimeShifts, Step: _TimeShifts, StepAndFreeResponse: _TimeShifts, Band: _BandShifts}

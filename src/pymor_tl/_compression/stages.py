@@ -12,7 +12,7 @@ from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet
 from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
-from pymor_tl._compression.verification import Verification
+from pymor_tl._compression.verification import Verification, split_error
 from pymor_tl._dense.factors import EPS
 from pymor_tl._methods.balancing import hankel_support
 from pymor_tl._methods.moments import LARGEST_EXPONENT
@@ -83,8 +83,10 @@ class KrylovStages:
 
     def _verified(self, stage: int, change: Change, criterion: Criterion,
                   limit: Limit | None) -> tuple[Surrogate, float]:
-        surrogate = replace(self._surrogate(stage), error=change.error(criterion.states), limit=limit)
-        return surrogate, self._verification(stage).rounding(criterion, change.cancellation)
+        verification = self._verification(stage)
+        split = split_error(verification.surrogate, verification.references, change.cancellation)
+        surrogate = replace(verification.surrogate, error=max(change.error(criterion.states), split), limit=limit)
+        return surrogate, verification.rounding(criterion, change.cancellation)
 
     def _verification(self, stage: int) -> Verification:
         references = self.basis.solves.references[:self._reference_counts[stage]]
@@ -131,6 +133,8 @@ class KrylovStages:
             if basis.deflated:
                 poles = poles[~self.strategy.resonant(poles)]
             shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
+            if self.strategy.steady and not size:
+                shifts.append(0.)
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
                 self.projection.extend(shifts, count)
             if len(basis) > size:

@@ -72,17 +72,28 @@ def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Wind
     solutions = [system.state_at(shift, inputs) for shift, inputs, *_ in references]
     real, imag = (surrogate.states(np.hstack([part(x) for x in solutions])) for part in (np.real, np.imag))
     states, outputs = 0., 0.
-    for j, (_, _, state, split_error) in enumerate(references):
+    for j, (_, _, state, _) in enumerate(references):
         differences = real[j] - state.real
         differences.append(imag[j] - state.imag)
         size = state.norm()[0]
         if not np.isfinite(differences.norm()).all():
             return UNKNOWN
         states = max(states, norm(differences.norm()) / size)
-        outputs = max(outputs, (norm(inner(C, differences)) + split_error) / (size * norm(C.norm()) or 1))
+        outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
     amplification = _amplification(system.poles, np.array([reference.shift for reference in references]), window)
     outputs = max(states, outputs * cancellation if outputs else 0)
     return Change(outputs * amplification, states * amplification, cancellation, states)
+
+
+def split_error(surrogate: Surrogate, references: Sequence[Reference], cancellation: float) -> float:
+    """Estimate the relative error in the outputs that comes from splitting a descriptor system.
+
+    All projections share it, so their agreement says nothing about it.
+    """
+    gain = norm(surrogate.pencil.C.norm())
+    errors = [reference.split_error / size for reference in references
+              if reference.split_error and (size := gain * reference.state.norm()[0])]
+    return max(errors) * cancellation if errors else 0.
 
 
 def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> float:

@@ -39,6 +39,12 @@ class Polynomial:
     def T(self) -> Polynomial:
         return Polynomial(self.coefficients.transpose(0, 2, 1), self.uncertainty.transpose(0, 2, 1))
 
+    def columns(self, inputs: slice) -> Polynomial:
+        return Polynomial(self.coefficients[..., inputs], self.uncertainty[..., inputs])
+
+    def with_zero_column(self) -> Polynomial:
+        return Polynomial(*(np.pad(X, ((0, 0), (0, 0), (0, 1))) for X in (self.coefficients, self.uncertainty)))
+
     def __bool__(self) -> bool:
         return bool(self.coefficients.any())
 
@@ -56,11 +62,11 @@ class Polynomial:
     def __sub__(self, other: Polynomial) -> Polynomial:
         return self + Polynomial(-other.coefficients, other.uncertainty)
 
-    def agrees_with(self, other: Polynomial) -> bool:
-        """Tell whether the two differ by rounding alone."""
+    def agrees_with(self, other: Polynomial, lowest_power: int = 0) -> bool:
+        """Tell whether the two differ by rounding alone, from a power on."""
         difference = self - other
         allowed = _sum(difference.uncertainty, _SAME * np.abs(other.coefficients))
-        return bool((_sum(np.abs(difference.coefficients), -allowed) <= 0).all())
+        return bool((_sum(np.abs(difference.coefficients), -allowed)[lowest_power:] <= 0).all())
 
     def differentiators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `B`, `C` and a nilpotent `E` such that `C (s E - I)⁻¹ B` is the polynomial without its constant."""

@@ -40,11 +40,8 @@ class Rates(NamedTuple):
     """Modes faster than this only follow the slower ones."""
     horizon: float = np.inf
     """No method reads the response after this time."""
-
-    @property
-    def in_time(self) -> bool:
-        """Whether the window is one of time, which sees the fastest modes and leaves a polynomial part out."""
-        return self.horizon < np.inf
+    in_time: bool = False
+    """Whether the window is one of time, which sees the fastest modes and leaves the powers of `s` out."""
 
 
 class Realization(NamedTuple):

@@ -22,8 +22,8 @@ _T = TypeVar('_T')
 class System:
     """`x' = A x + B u`, `y = C x + D u`, with the decompositions of `A` that have been asked for.
 
-    `D` is a polynomial in `s`, and is set only where a norm on a band is wanted.
-    The reductors approximate the rest, and keep `D` as it is.
+    `D` is a polynomial in `s`. The methods get a system without it. Where a reduced system has one, it is to be added
+    to that of the full model.
     """
 
     exp: Exponential
@@ -71,6 +71,13 @@ class System:
     def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: Polynomial | None = None) -> System:
         """Return a system with the same `A`, and so the same decompositions."""
         return replace(self, B=self.B if B is None else B, C=self.C if C is None else C, D=self.D if D is None else D)
+
+    def driven_by(self, inputs: slice) -> System:
+        """Return the system with some of its inputs."""
+        if inputs == slice(None):
+            return self
+        return self.memo(('inputs', inputs.start, inputs.stop),
+                         lambda: self.with_(B=self.B[:, inputs], D=None if self.D is None else self.D.columns(inputs)))
 
     def perturbed(self, seed: int = 0) -> System:
         """Return the system with about one rounding error in each entry, so that it is evaluated with others.

@@ -15,7 +15,9 @@ import scipy.linalg as spla
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Projection, Reduction
+from pymor_tl._methods.steady_state import residualized, with_gain_in_feedthrough
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import Step
 from pymor_tl._windows.time import Time
 
 # A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
@@ -42,7 +44,7 @@ class Balancing(NamedTuple):
 
     @staticmethod
     def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        Zc, Zo = window.gramian_factor(system), window.gramian_factor(system.dual)
+        Zc, Zo = window.gramian_factor(system), window.observability.gramian_factor(system.dual)
         size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
         Zc, Zo = Zc / size_c, Zo / size_o
         U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
@@ -59,25 +61,30 @@ class Balancing(NamedTuple):
         """Return the ratio of the first singular value that is dropped: a guess at the relative error."""
         return float(self.ratios[order]) if order < len(self.ratios) else 0.
 
-    def truncate(self, order: int) -> Projection:
-        """Return the balanced truncation to `order` states, or to `rank` states if that is less."""
+    def truncate(self, order: int, gain: np.ndarray | None = None) -> Projection:
+        """Keep `order` states, or `rank` if that is less. With a DC gain to match, the others are residualized."""
         if self.rank == 0:  # no state is both reached and seen, but a model needs one
             V = np.eye(self.system.order, 1)
-            return Projection(System.of(-np.ones((1, 1)), 0 * self.system.B[:1], 0 * self.system.C[:, :1]), V, V)
+            zero = System.of(-np.ones((1, 1)), 0 * self.system.B[:1], 0 * self.system.C[:, :1])
+            return Projection(zero if gain is None else with_gain_in_feedthrough(zero, gain), V, V)
         V, W = self.V[:, :order], self.W[:, :order]
         # The weakest states are biorthogonal only to ε σ₁ / σ.
         W = solve(W.T @ V, W.T).T
-        return Projection(self.system.project(V, W), V, W)
+        return Projection(self.system.project(V, W), V, W) if gain is None else residualized(self.system, V, W, gain)
 
 
-def truncation(system: System, window: Window, order: int) -> Reduction:
+def truncation(system: System, window: Window, order: int, gain: np.ndarray | None = None) -> Reduction:
     """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
-    balancing = Balancing.of(system, window)
+    results = [_truncation(system, window, order, gain, gramians) for gramians in _gramian_windows(window)]
+    return min(results, key=lambda result: result.error)
+
+
+def _truncation(system: System, window: Window, order: int, gain: np.ndarray | None, gramians: Window) -> Reduction:
+    balancing = Balancing.of(system, gramians)
 
     def truncate(order: int) -> Reduction:
-        projection = balancing.truncate(order)
-        error = system.memo(('truncation error', window, order), lambda: window.trial_distance(system, projection.rom))
-        return Reduction(projection, error)
+        projection, key = balancing.truncate(order, gain), ('truncation error', window, gramians, order, gain is None)
+        return Reduction(projection, system.memo(key, lambda: window.trial_distance(system, projection.rom)))
 
     order = min(order, balancing.rank)
     result = truncate(order)
@@ -86,6 +93,17 @@ def truncation(system: System, window: Window, order: int) -> Reduction:
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
     return result
+
+
+@singledispatch
+def _gramian_windows(window: Window) -> list[Window]:
+    return [window]
+
+
+@_gramian_windows.register
+def _(window: Step) -> list[Window]:
+    # The Gramians of a late interval miss the fast modes, whose steady state is still part of the response.
+    return list(dict.fromkeys([window, type(window)(0, window.high)]))
 
 
 @singledispatch
@@ -100,10 +118,20 @@ def _(window: Time) -> Window:
     return Time(2 * window.low, 2 * window.high)
 
 
+@hankel_support.register
+def _(window: Step) -> Window:
+    return type(window)(0, 2 * window.high)
+
+
 @singledispatch
 def hankel_within(window: Window, system: System) -> tuple[Window, System]:
     """Return a window and a system whose Hankel operator reads the response on the given window alone."""
     return window, system
+
+
+@hankel_within.register
+def _(window: Step, system: System) -> tuple[Window, System]:
+    return type(window)(0, window.high / 2), system
 
 
 @hankel_within.register(Time)

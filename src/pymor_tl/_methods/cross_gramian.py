@@ -31,6 +31,11 @@ class SylvesterTerms(ABC):
     def of(window: Window) -> 'SylvesterTerms':
         return _TERMS[type(window)](window)
 
+    @staticmethod
+    def exist_on(window: Window) -> bool:
+        """Tell whether the window has such an equation, which the iterations need."""
+        return type(window) in _TERMS
+
     @abstractmethod
     def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         """Return `S₁` and `S₂`."""

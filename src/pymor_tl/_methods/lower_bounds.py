@@ -4,6 +4,8 @@ The kernel `ĝ(s + t)` of a model of order `r` has rank `r` at most. So the sing
 Hankel operator of the response bound the error, once they are divided by the norm of the map from response to operator.
 """
 
+from functools import singledispatch
+
 import numpy as np
 import scipy.linalg as spla
 from scipy.sparse.linalg import eigsh
@@ -12,6 +14,8 @@ from scipy.special import betainc
 from pymor_tl._dense.factors import EPS, compress, row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import half_interval
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import Step
 from pymor_tl._windows.time import Time
 
 # The test functions of the sharper bound are constant on this many cells. More cells resolve faster responses.
@@ -33,8 +37,26 @@ _EIGENVALUE_MARGIN = 1.0001
 _DENSE_EIGENVALUES = 100
 
 
-def lower_bounds(system: System, window: Time, system_error: float) -> np.ndarray:
-    """Return the bounds for the orders up to that of `system`, for any response within its relative error."""
+def lower_bounds(system: System, window: Window, system_error: float) -> np.ndarray:
+    """Return the bounds for the orders from 0 on, for any response within the relative error of `system`."""
+    return _bounds(window, system, system_error)
+
+
+@singledispatch
+def _bounds(window: Window, system: System, system_error: float) -> np.ndarray:
+    return np.zeros(0)
+
+
+@_bounds.register
+def _(window: Step, system: System, system_error: float) -> np.ndarray:
+    # A step response is an impulse response with an integrator for each input, or each output, whatever D is.
+    steps = system.driven_by(window.parts[0][1])
+    system_error *= window.norm(system) / (window.parts[0][0].norm(steps) or 1)
+    return _bounds(window.interval, window.impulse_form(steps), system_error)[min(steps.B.shape[1], len(steps.C)):]
+
+
+@_bounds.register
+def _(window: Time, system: System, system_error: float) -> np.ndarray:
     size = window.norm(system)
     if size == 0:
         return np.zeros(system.order + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from pymor_tl._methods.moments import LARGEST_EXPONENT
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import Step
 from pymor_tl._windows.time import Time
 
 # On a band, a pole nearer than this share of its size is undamped, and one beyond the reciprocal is a constant.
@@ -32,7 +33,7 @@ def admissible(window: Window, poles: np.ndarray) -> np.ndarray:
 
 
 @admissible.register
-def _(window: Time, poles: np.ndarray) -> np.ndarray:
+def _(window: Time | Step, poles: np.ndarray) -> np.ndarray:
     return np.abs(poles.real * window.peak_times(poles)) <= LARGEST_EXPONENT
 
 
@@ -48,7 +49,7 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
 
 
 @candidate_poles.register
-def _(window: Time, poles: np.ndarray) -> np.ndarray:
+def _(window: Time | Step, poles: np.ndarray) -> np.ndarray:
     slowest = 1 / window.length
     fastest = 4 * max(np.abs(poles).max(), 8 * slowest)
     count = min(_MAX_RATES, 2 + int(_RATES_PER_E_FOLD * math.log(fastest / slowest)))

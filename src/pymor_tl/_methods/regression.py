@@ -16,13 +16,14 @@ def best_outputs(system: System, rom: System, window: Window) -> System:
 
 def best_inputs(system: System, rom: System, window: Window) -> System:
     """Return `rom` with the `B` that gives the least error."""
-    return rom.with_(B=best_outputs(system.dual, rom.dual, window).C.T)
+    return rom.with_(B=np.hstack([best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, part).C.T
+                                  for part, inputs in window.parts]))
 
 
 def with_best_bases(system: System, rom: System, window: Window) -> Projection:
     """Give a system that is no projection the bases that best recover the full states: `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`."""
-    V, W = (regress(*(part.states for part in window.coordinates(pair)))
-            for pair in ([system, rom], [system.dual, rom.dual]))
+    V, W = (regress(*(part.states for part in side.coordinates(pair)))
+            for side, pair in ((window, [system, rom]), (window.observability, [system.dual, rom.dual])))
     return Projection(rom, V, W)
 
 

@@ -34,6 +34,8 @@ class Samples(NamedTuple):
     """Indexed by coordinate, input and output, and divided by the norm."""
     modes: list[np.ndarray]
     """The scaled modes of the window and their derivatives, indexed by coordinate and pole."""
+    groups: tuple[tuple[slice, slice], ...] = ((slice(None), slice(None)),)
+    """Stretches of coordinates, each with the inputs that count there. The response is zero for the others."""
 
 
 class SampledResponse:
@@ -79,9 +81,11 @@ class SampledResponse:
 
     def sample(self, poles: np.ndarray, derivatives: int) -> Samples | None:
         """Return the response and the modes in one basis, or `None` for poles that cannot be sampled."""
+        return self.sample_any(poles, derivatives) if admissible(self.window, poles).all() else None
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> Samples | None:
+        """Do the same without asking whether a model may have these poles."""
         window = self.window
-        if not admissible(window, poles).all():
-            return None
         if self.panels is None:
             [(_, outputs)], modes = mode_coordinates(window, [self._by_input], poles, np.ones((len(poles), 1)),
                                                      derivatives)

@@ -17,7 +17,7 @@ from pymor_tl._models.matrices import Matrices
 _UNDERFLOW = 750
 
 
-def states_within_horizon(matrices: Matrices, initial_state: np.ndarray, time: float) -> np.ndarray | None:
+def states_within_horizon(matrices: Matrices, time: float) -> np.ndarray | None:
     """Return the states that matter up to this time, or `None` unless they are at most half of all."""
     A, B, C, E = matrices
     if not (sps.issparse(A) and (E is None or sps.issparse(E))):
@@ -27,7 +27,7 @@ def states_within_horizon(matrices: Matrices, initial_state: np.ndarray, time: f
         return None
     magnitudes = abs(A)
     couplings = math.e * time * (magnitudes @ np.ones(order) / diagonal).max() + _UNDERFLOW
-    ports = np.flatnonzero(B.any(axis=1) | C.any(axis=0) | initial_state.any(axis=1))
+    ports = np.flatnonzero(B.any(axis=1) | C.any(axis=0))
     if not (len(ports) and 2 * max(couplings, len(ports)) < order):
         return None
     near = np.isfinite(dijkstra(sps.csr_matrix(magnitudes), directed=False, indices=ports, unweighted=True,

@@ -7,10 +7,9 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.realization import Rates
-from pymor_tl._models.checks import SingularMassError, checked_initial_state
+from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.descriptor.expansion import Expansion
 from pymor_tl._models.descriptor.massless import MasslessPencil
 from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
@@ -27,28 +26,31 @@ from pymor_tl._models.second_order_pencils import SecondOrderMatrixPencil, Secon
 from pymor_tl._models.solvers import ModelSolves
 
 
-def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates) -> Pencil:
-    """Assemble and check the operators of a model, for a window with these time scales."""
-    small = model.order <= dense_order
+def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
+              more_inputs: VectorArray | None = None) -> Pencil:
+    """Assemble and check the operators of a model, for a window with these time scales. `more_inputs` follow `B`."""
+    small, space = model.order <= dense_order, model.solution_space
+    more_inputs = space.empty() if more_inputs is None else more_inputs
     matrices = model_matrices(model, mu, small)
     if matrices is None:
-        return _operator_pencil(OperatorPencil.of(model, mu), rates)
-    initial_state, solves = checked_initial_state(model, mu), ModelSolves.of(model, mu)
-    if descriptor := _descriptor_pencil(matrices, rates, initial_state, solves, small):
+        return _operator_pencil(OperatorPencil.of(model, mu, more_inputs), rates)
+    if len(more_inputs):
+        matrices = matrices._replace(B=np.hstack([matrices.B, more_inputs.to_numpy()]))
+    solves = ModelSolves.of(model, mu)
+    if descriptor := _descriptor_pencil(matrices, rates, solves, small):
         return descriptor
     if small:  # only a compression gains from structure
-        return MatrixPencil.of(matrices, rates.slowest, initial_state, solves)
-    near = None if solves.solver else states_within_horizon(matrices, initial_state.to_numpy(), rates.horizon)
+        return MatrixPencil.of(matrices, rates.slowest, solves)
+    near = None if solves.solver else states_within_horizon(matrices, rates.horizon)
     if near is None:
-        return _large_pencil(matrices, rates, initial_state, solves)
+        return _large_pencil(matrices, rates, solves)
 
     def padded(V: np.ndarray) -> VectorArray:
         states = np.zeros((space.dim, V.shape[1]), dtype=V.dtype)
         states[near] = V
         return space.from_numpy(states)
 
-    space, initial_state = model.solution_space, NumpyVectorSpace.from_numpy(initial_state.to_numpy()[near])
-    return replace(_large_pencil(matrices.restricted(near), rates, initial_state, None), model_vectors=padded)
+    return replace(_large_pencil(matrices.restricted(near), rates, None), model_vectors=padded)
 
 
 def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
@@ -63,8 +65,7 @@ def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
     return pencil
 
 
-def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray, solves: ModelSolves,
-                       small: bool) -> Pencil | None:
+def _descriptor_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, small: bool) -> Pencil | None:
     """Return `None` if `E` is regular."""
     if matrices.E is None or is_plainly_regular(matrices.E):
         return None
@@ -73,16 +74,15 @@ def _descriptor_pencil(matrices: Matrices, rates: Rates, initial_state: VectorAr
     except UnknownStructureError as error:
         if rates.in_time:
             raise SingularMassError(str(error)) from None
-        return UnsplitPencil.of(EquilibratedPencil.at_rate(matrices, rates.static, initial_state, solves), rates.static)
+        return UnsplitPencil.of(EquilibratedPencil.at_rate(matrices, rates.static, solves), rates.static)
     if expansion.dimension == len(matrices.B):
         return None
-    if not small and (massless := MasslessPencil.recognize(expansion, matrices, rates, initial_state, solves)):
+    if not small and (massless := MasslessPencil.recognize(expansion, matrices, rates, solves)):
         return massless
     units = partial(descriptor_units, expansion=expansion, slowest_rate=rates.slowest)
-    return DescriptorPencil.of_expansion(expansion, matrices, units, initial_state, solves)
+    return DescriptorPencil.of_expansion(expansion, matrices, units, solves)
 
 
-def _large_pencil(matrices: Matrices, rates: Rates, initial_state: VectorArray,
-                  solves: ModelSolves | None) -> MatrixPencil:
-    arguments = matrices, rates.slowest, initial_state, solves
+def _large_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves | None) -> MatrixPencil:
+    arguments = matrices, rates.slowest, solves
     return SecondOrderMatrixPencil.recognize(*arguments) or MatrixPencil.of(*arguments)

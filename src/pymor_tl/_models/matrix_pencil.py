@@ -24,6 +24,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.modal import uncoupled_groups
+from pymor_tl._models.descriptor.null_vectors import is_singular
 from pymor_tl._models.matrices import Matrices, Matrix, dense
 from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
 from pymor_tl._models.scaling import Rescaling, Units, good_units
@@ -48,31 +49,27 @@ class MatrixPencil(Pencil):
     model_solves: ModelSolves | None
 
     @staticmethod
-    def of(matrices: Matrices, slowest_rate: float, initial_state: VectorArray | None = None,
-           model_solves: ModelSolves | None = None) -> MatrixPencil:
+    def of(matrices: Matrices, slowest_rate: float, model_solves: ModelSolves | None = None) -> MatrixPencil:
         """Return the pencil in good units, for a window on which slower rates all look alike."""
-        return MatrixPencil.in_units(matrices, good_units(*matrices, slowest_rate), initial_state, model_solves)
+        return MatrixPencil.in_units(matrices, good_units(*matrices, slowest_rate), model_solves)
 
     @staticmethod
-    def in_units(matrices: Matrices, units: Units, initial_state: VectorArray | None,
-                 model_solves: ModelSolves | None) -> MatrixPencil:
+    def in_units(matrices: Matrices, units: Units, model_solves: ModelSolves | None) -> MatrixPencil:
         (A, B, C, E), space = matrices, NumpyVectorSpace(len(matrices.B))
-        initial_state = space.empty() if initial_state is None else initial_state
+        model_space = model_solves.A.source if model_solves else space
         return MatrixPencil(NumpyMatrixOperator(units.operator(A)),
                             IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
                             space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
-                            space.from_numpy(units.states.dual(initial_state.to_numpy().real)),
-                            matrices, units.states, units.tests, initial_state.space.from_numpy, model_solves)
+                            matrices, units.states, units.tests, model_space.from_numpy, model_solves)
 
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
-        return MatrixPencil(self.A.H, self.E.H, self.C, self.B, self.A.source.empty(), self.original.transposed,
-                            self.tests, self.states, self.model_vectors,
-                            self.model_solves and self.model_solves.transposed())
+        return MatrixPencil(self.A.H, self.E.H, self.C, self.B, self.original.transposed, self.tests, self.states,
+                            self.model_vectors, self.model_solves and self.model_solves.transposed())
 
     @property
     def prefers_dual(self) -> bool:
-        return len(self.B) > max(_MANY_INPUTS, 2 * len(self.C)) and not self.initial_state.norm().any()
+        return len(self.B) > max(_MANY_INPUTS, 2 * len(self.C))
 
     @cached_property
     def modal_blocks(self) -> ModalBlocks | None:
@@ -128,6 +125,9 @@ class MatrixPencil(Pencil):
 
     def generic_source(self) -> Source:
         return Source('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
+
+    def _has_pole_at_zero(self, solve_error: float) -> bool:
+        return is_singular(self.original.A, EPS * abs(self.original.A))
 
     def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
         A, B, _, E = self.original

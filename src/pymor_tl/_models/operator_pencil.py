@@ -14,7 +14,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._models.checks import check_vectors, checked_initial_state
+from pymor_tl._models.checks import check_vectors
 from pymor_tl._models.pencil import Pencil, Source
 from pymor_tl._models.solvers import ModelSolves, Solve
 
@@ -29,19 +29,20 @@ class OperatorPencil(Pencil):
     solves: ModelSolves
 
     @classmethod
-    def of(cls, model: LTIModel, mu: Mu) -> OperatorPencil:
+    def of(cls, model: LTIModel, mu: Mu, more_inputs: VectorArray) -> OperatorPencil:
         """Assemble the operators of a model, and check them on the inputs."""
         B = model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)), mu=mu)
+        B.append(more_inputs)
         C = model.C.apply_adjoint(model.C.range.from_numpy(np.eye(model.dim_output)), mu=mu)
         A, E = model.A.assemble(mu), model.E.assemble(mu)
         check_vectors(B, 'B')
         check_vectors(C, 'C')
         check_vectors(A.apply(B), 'A')
         check_vectors(E.apply(B), 'E')
-        return cls(A, E, B, C, checked_initial_state(model, mu), ModelSolves.of(model, mu))
+        return cls(A, E, B, C, ModelSolves.of(model, mu))
 
     def dual(self) -> Self:
-        dual = replace(self, B=self.C, C=self.B, initial_state=self.A.source.empty())
+        dual = replace(self, B=self.C, C=self.B)
         samples = self.B.copy()
         samples.append(self.C)
         if looks_symmetric([self.A, self.E], samples):  # some backends cannot solve with a transpose
@@ -58,11 +59,6 @@ class OperatorPencil(Pencil):
 
     def generic_source(self) -> Source:
         return Source('B', np.eye(len(self.B)))  # random vectors would not respect constrained unknowns
-
-    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
-        # Only the solver knows the constraints. A basis that breaks them, by however little, tests equations that are
-        # not meant to hold.
-        return mass(self.E.apply(V))
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         return [inner(tests, operator.apply(part)) for part in basis]  # the operator may have no adjoint

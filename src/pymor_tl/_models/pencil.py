@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -12,6 +13,7 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
+from scipy.linalg import LinAlgWarning
 
 from pymor_tl._dense.extended import Extended
 from pymor_tl._dense.factors import EPS, nonzero
@@ -24,6 +26,8 @@ from pymor_tl._models.solvers import Solve
 # A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
 # at most.
 _SINGULAR = 0.1
+# No solve with a singular matrix comes within this error.
+_CLEARLY_REGULAR = 1e-8
 _MAX_REFINEMENTS = 12
 
 
@@ -81,7 +85,6 @@ class Pencil(ABC):
     E: Operator
     B: VectorArray
     C: VectorArray
-    initial_state: VectorArray
 
     def members(self) -> dict[str, Any]:
         """Return the fields, from which a subclass can be built."""
@@ -106,9 +109,8 @@ class Pencil(ABC):
         """What has been taken out of a descriptor system, so that this pencil is strictly proper."""
         return None
 
-    @property
-    def inconsistency(self) -> float:
-        """The share of the initial state that breaks algebraic equations."""
+    def inconsistency(self, state: VectorArray) -> float:
+        """Return the share of a state of the model that breaks algebraic equations."""
         return 0.
 
     def consistent(self, V: VectorArray, refined: bool = True) -> VectorArray:
@@ -160,10 +162,6 @@ class Pencil(ABC):
     def generic_source(self) -> Source:
         """Return a right-hand side on which a singular operator would show."""
 
-    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
-        """Return states with their constrained unknowns at 0."""
-        return V
-
     def right_hand_side(self, source: Source) -> VectorArray:
         if source.matrix == 'B':
             return self.B.lincomb(source.argument)
@@ -204,6 +202,22 @@ class Pencil(ABC):
         if not error < _SINGULAR:
             raise SingularMassError
         return mass
+
+    def steady_states(self) -> VectorArray:
+        """Return `-A⁻¹ B`. Raise if the model has a pole at 0."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter('ignore', LinAlgWarning)
+                solve = self.shifted(0.)
+                error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
+            if error < _CLEARLY_REGULAR or not self._has_pole_at_zero(error):
+                return self.refined_solution(solve, Source('B', np.eye(len(self.B))))[0]
+        except InversionError:
+            pass
+        raise ValueError('The model has a pole at 0, so it has no finite DC gain to match. Use match_dc=False.')
+
+    def _has_pole_at_zero(self, solve_error: float) -> bool:
+        return not solve_error < _SINGULAR / 10
 
     # Projections
 

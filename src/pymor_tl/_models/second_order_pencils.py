@@ -91,12 +91,12 @@ class SecondOrderMatrixPencil(MatrixPencil):
     form: SecondOrderForm
 
     @classmethod
-    def recognize(cls, matrices: Matrices, slowest_rate: float, initial_state: VectorArray,
+    def recognize(cls, matrices: Matrices, slowest_rate: float,
                   model_solves: ModelSolves | None) -> SecondOrderMatrixPencil | None:
         if (companion := Companion.recognize(matrices)) is None:
             return None
         units, form = companion.scaled(companion.operators()[0], slowest_rate)
-        pencil = MatrixPencil.in_units(matrices._replace(E=companion.matrices.E), units, initial_state, model_solves)
+        pencil = MatrixPencil.in_units(matrices._replace(E=companion.matrices.E), units, model_solves)
         return cls(**pencil.members(), form=form)
 
     @property

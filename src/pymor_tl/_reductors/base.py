@@ -1,29 +1,33 @@
 """What all reductors share: their arguments, and the way from a small result back to an `LTIModel`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.arguments import real_number
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.accuracy import report_error
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.distance import is_well_conditioned, small_model
 from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.initial_state import ModelWithInitialState
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import Model, first_order_model, parse_mu
+from pymor_tl._models.checks import Model, checked_initial_state, first_order_model, parse_mu
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._reductors.reduced_model import reduced_model
+from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
@@ -42,23 +46,66 @@ class WindowedReductor:
     fom: LTIModel
     mu: Any
     logger: Any
+    _match_dc = False
+    _advice_on_stability = ''
 
-    def __init__(self, fom: Model, window: WindowLike, mu: Any = None) -> None:
+    def __init__(self, fom: Model, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
         self._given, fom = fom, first_order_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
         if not isinstance(self.window, self._window_type):
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{type(self.window).__name__}, use one of the {twins}.')
+        if not self._works_on(as_window(self.window)):
+            raise NotImplementedError(f'{type(self).__name__} does not work on {as_window(self.window)}. Use '
+                                      'FHIRKAReductor, TLBTReductor or TLPORKReductor.')
+        self.initial_weight = real_number(initial_weight, 'initial_weight')
+        if not 0 <= self.initial_weight < np.inf:
+            raise ValueError(f'initial_weight must be finite and not negative, not {initial_weight}.')
         super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
+
+    @classmethod
+    def _works_on(cls, window: Window) -> bool:
+        return True
+
+    @cached_property
+    def _source(self) -> VectorArray | None:
+        """`E x₀`, unless the initial state is zero or is to be ignored."""
+        state = checked_initial_state(self.fom, self.mu)
+        if not (self.initial_weight and state.norm().any()):
+            return None
+        source = self.fom.E.apply(state.real * 1., mu=self.mu).real
+        return source if source.norm()[0] > 0 else None
 
     @property
     def _domain(self) -> Window:
-        return as_window(self.window)
+        """The window on which the methods work."""
+        window = as_window(self.window)
+        return window if self._source is None else window.with_free_response or window
 
     @property
     def _full(self) -> FullModel:
-        return FullModel.of(self.fom, self.mu, self._domain)
+        """The model that the methods approximate: with the free response, and the steady state, where these count."""
+        window = self._domain
+        if self._source is None or not window.with_free_response:
+            return FullModel.of(self.fom, self.mu, window, self._match_dc)
+        return ModelWithInitialState.of_source(self.fom, self.mu, window, self._match_dc, self._source,
+                                               self.initial_weight)
+
+    @property
+    def _gain(self) -> np.ndarray | None:
+        return self._full.gain if self._match_dc else None
+
+    @contextmanager
+    def _matching(self, match_dc: Any) -> Iterator[None]:
+        """Hold the argument `match_dc` for one reduction."""
+        if not isinstance(match_dc, bool | np.bool_):
+            raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
+        self._match_dc = bool(match_dc)
+        try:
+            yield
+        finally:
+            self._match_dc = False
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model that belong to states `u` of the last reduced model.
@@ -73,11 +120,15 @@ class WindowedReductor:
         return states if self._given is self.fom else states.blocks[0]
 
     def _norm(self, surrogate: Surrogate) -> float:
-        """Return the norm of the full model, as :func:`h2_norm` has it."""
+        """Return the norm of the full model, as :func:`h2_norm` has it, with the weighted free response."""
         return self._domain.norm(self._full.with_feedthrough(surrogate.system))
 
+    def _input_norm(self, surrogate: Surrogate) -> float:
+        """Return the same without the free response."""
+        return as_window(self.window).norm(self._full.with_feedthrough(surrogate.system).driven_by(self._full.inputs))
+
     def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate]:
-        return self._apply(partial(truncation, window=self._domain, order=order), report=report)
+        return self._apply(partial(truncation, window=self._domain, order=order, gain=self._gain), report=report)
 
     def _apply(self, method: Callable[[System], _R], tolerance: float | None = None,
                criterion: Criterion | None = None, report: bool = True) -> tuple[_R, Surrogate]:
@@ -108,7 +159,7 @@ class WindowedReductor:
             accurate = small_model(Matrices(rom.A, rom.B, rom.C, None), window).surrogate(0)
         except (OverflowError, UndampedPoleError):
             return replace(result, error=np.inf)
-        error = window.trial_distance(surrogate.system, accurate.system)
+        error = window.trial_distance(surrogate.system, accurate.system.with_(D=rom.D))
         return replace(result, error=max(error, accurate.error * window.norm(accurate.system)))
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
@@ -124,16 +175,39 @@ class WindowedReductor:
             warn(f'The reduced model of order {system.order} is far worse than none: its relative error on '
                  f'{self._domain} is {relative:.1e}. Try another order, or the optimal reductor.')
         V, W = surrogate.lift(result.projection.V), surrogate.lift_test(result.projection.W)
-        matrices = system.A, system.B, system.C, None
+        matrices = Matrices(system.A, system.B, system.C, None)
         slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * size)
-        if orthonormal and (changed := self._orthonormal_form(system, V, W, slack)):
-            matrices, V, W = changed
-        rom = reduced_model(self.fom, self.mu, self._full, Matrices(*matrices), W)
+        # Other coordinates would round a matched gain anew.
+        if orthonormal and not self._match_dc and stepper_takes_mass(self.fom):
+            matrices, V, W = self._orthonormal_form(system, V, W, slack) or (matrices, V, W)
+        rom = reduced_model(self.fom, self.mu, self._full, system, matrices, W)
+        self._report(surrogate, result, rom)
         for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
             basis.append(basis.space.zeros(rom.order - system.order))
         self.V, self.W = V, W
-        self.logger.info(f'Order {system.order}: relative error {relative:.2e} on {self._domain}')
         return rom
+
+    def _report(self, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
+        """Log the errors, and warn of what could surprise in a simulation."""
+        full, system, window = self._full, result.rom, as_window(self.window)
+        if inputs_alone := full.initial_source(system.B) is None:
+            errors = f'{result.error / (self._norm(surrogate) or 1):.2e}'
+        else:
+            free, last = self._domain.parts[-1][0], slice(-1, None)
+            forced_error, free_error = (
+                part.trial_distance(surrogate.system.driven_by(inputs), system.driven_by(inputs))
+                for part, inputs in ((window, full.inputs), (free, last)))
+            errors = (f'{forced_error / (self._input_norm(surrogate) or 1):.2e} for the inputs and '
+                      f'{free_error / (free.norm(surrogate.system.driven_by(last)) or 1):.2e} for the initial state')
+        self.logger.info(f'Order {system.order}: relative error {errors} on {window}')
+        if self._source is not None and inputs_alone:
+            warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
+                 'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
+        if self._match_dc:
+            check_gain(system.driven_by(full.inputs), full.gain, full.D.constant[:, full.inputs])
+        if system.poles.real.max() >= 0:
+            self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
+        check_simulation(rom, system.order, window.high if window.with_free_response else None)
 
     def _orthonormal_form(self, system: System, V: VectorArray, W: VectorArray, slack: float) -> tuple | None:
         """Return the matrices for orthonormal bases and these, unless the change would move the model by `slack`."""
@@ -148,6 +222,6 @@ class WindowedReductor:
                 relative_slack = slack / (self._domain.norm(system) or 1)
                 if (self._domain.trial_distance(system, standard) <= slack
                         and is_well_conditioned(standard, self._domain, relative_slack / _ERROR_SLACK)):
-                    return (A, B, C, E), Qv, Qw
+                    return Matrices(A, B, C, E), Qv, Qw
         self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
         return None

@@ -35,7 +35,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
 
         The usual bound, twice the sum of the dropped singular values, does not hold on a window. On `[0, τ]` this
         error bounds the largest output error per unit of input energy. It need not fall with the order. The array
-        ends where further states are round-off.
+        ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         truncations = list(track(self._truncations(max(1, self.fom.order - 1)), label='Error bounds'))
         result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
@@ -43,7 +43,8 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         return np.array([result.error for result, _ in truncations])
 
     @entry_point
-    def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr') -> LTIModel:
+    def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,
+               match_dc: bool = False) -> LTIModel:
         """Return the balanced truncation. It may be unstable.
 
         Parameters
@@ -55,15 +56,19 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         projection
             `'bfsr'` for orthonormal `V` and `W`, unless these would cost accuracy. `'sr'` or `'biorth'` for a
             balanced model with `Wᵀ E V = I`.
+        match_dc
+            Whether to residualize the other states, so that the DC gain is that of the full model. This changes `D`,
+            and always gives `Wᵀ E V = I`.
         """
         if r is None and tol is None:
             raise ValueError('Give the reduced order r, the tolerance tol, or both.')
         order = self.fom.order if r is None else reduced_order(r, self.fom.order)
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
-        if tol is not None:
-            order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
-        result, surrogate = self._truncated(order)
-        return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
+        with self._matching(match_dc):
+            if tol is not None:
+                order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
+            result, surrogate = self._truncated(order)
+            return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
 
     def _order_for(self, tol: float, largest: int, capped: bool) -> int:
         errors = []
@@ -82,7 +87,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         size = self._domain.norm(surrogate.system)
         if result.error + surrogate.error * size <= tol:
             return True
-        method = partial(truncation, window=self._domain, order=order)
+        method = partial(truncation, window=self._domain, order=order, gain=self._gain)
         result, surrogate = self._apply(method, max((tol - result.error) / size, ROUND_OFF), report=False)
         return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
 
@@ -98,6 +103,9 @@ class TLBTReductor(_BTReductor):
         A :class:`TimeInterval`, a pair of times, or the end of an interval from 0.
     mu
         Parameter values.
+    initial_weight
+        How much the response to `fom.initial_data` counts. With 1 its norm is made equal to that of the response to
+        the inputs, and with 0 it is ignored.
     """
 
     _window_type = TimeInterval

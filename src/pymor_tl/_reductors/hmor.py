@@ -7,12 +7,12 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._methods.hmor import MAX_SWEEPS, hmor
 from pymor_tl._methods.irka import Options
-from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._reductors.iterative import FixedPointReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
-class _HMORReductor(IterativeReductor):
+class _HMORReductor(FixedPointReductor):
 
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,

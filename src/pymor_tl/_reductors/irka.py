@@ -5,12 +5,12 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._methods.irka import Options, irka
-from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._reductors.iterative import FixedPointReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
-class _IRKAReductor(IterativeReductor):
+class _IRKAReductor(FixedPointReductor):
 
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,

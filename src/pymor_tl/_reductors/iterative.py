@@ -12,14 +12,18 @@ from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
+from pymor_tl._methods.cross_gramian import SylvesterTerms
 from pymor_tl._methods.irka import Iteration, Options
 from pymor_tl._methods.regression import explained_gramian_factor
 from pymor_tl._methods.results import Reduction
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._reductors.start import StartLike, read_start
+from pymor_tl._reductors.start import StartArguments, StartLike, read_start, with_free_response
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import as_window
 
 _I = TypeVar('_I', bound=Iteration)
 
@@ -31,22 +35,57 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
     """Whether the last reduction converged."""
     _rom: System | None = None
 
+    def _start(self, rom0_params: StartLike) -> StartArguments:
+        """Read a start, and give it an initial state where that counts."""
+        arguments, full = read_start(rom0_params, self.fom, self.mu, as_window(self.window)), self._full
+        if arguments.start is None or full.inputs == slice(None):
+            return arguments
+        start = with_free_response(arguments.start, full.first_surrogate().system, self._domain.parts[-1][0])
+        return arguments._replace(start=start)
+
     def _record(self, modes: list[Modes], changes: list[float], errors: list[float], converged: bool) -> None:
         self.sigma_list = [-entry.unfolded(entry.poles) for entry in modes]
-        self.b_list = [entry.unfolded(entry.b) for entry in modes]
+        self.b_list = [entry.unfolded(entry.b[:, :self.fom.dim_input]) for entry in modes]
         self.c_list = [entry.unfolded(entry.c) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
 
     def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
         rom = super()._finish(surrogate, result, order, orthonormal)
-        self._rom = result.rom
+        self._rom = result.rom.driven_by(self._full.inputs)
         return rom
+
+    @entry_point
+    def approximate_gramian(self, typ: str) -> VectorArray:
+        """Return the low-rank Gramian factor that the last reduced model yields (Zulfiqar, Sreeram and Du, Section 6).
+
+        Parameters
+        ----------
+        typ
+            `'c_lr'` for a factor of `V P̂ Vᵀ` with `V = P̄ P̂⁻¹`, or `'o_lr'` for its dual. It has as many vectors as
+            the reduced model has states, and never exceeds the true Gramian.
+        """
+        check_choice(typ, 'typ', ('c_lr', 'o_lr'))
+        if self._rom is None:
+            raise ValueError('There is no reduced model yet. Call reduce first.')
+        window = as_window(self.window) if typ == 'c_lr' else as_window(self.window).observability
+        full = FullModel.of(self.fom, self.mu, window)
+        full, rom = (full, self._rom) if typ == 'c_lr' else (full.dual, self._rom.dual)
+        surrogate = full.accurate(Criterion((window,), states=True))
+        return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
+
+
+class FixedPointReductor(IterativeReductor):
+    """A reductor that iterates on the Sylvester equations of its window."""
+
+    @classmethod
+    def _works_on(cls, window: Window) -> bool:
+        return SylvesterTerms.exist_on(window)
 
     def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: Options, compute_errors: bool,
                  orthonormal: bool) -> tuple[LTIModel, _I]:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
         window = self._domain
-        order, start, points = read_start(rom0_params, self.fom, self.mu, window)
+        order, start, points = self._start(rom0_params)
         method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation tells cheaply how good a surrogate this order needs.
         result, surrogate = self._apply(method, self._truncated(order, report=False)[1].error)
@@ -72,20 +111,3 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
             failure = f'in {len(history.iterates)} iterations: an iterate overflows'
         warn(f'{type(self).__name__} did not converge {failure}. Returning the best iterate or start, whose relative '
              f'error is {result.error / size:.2e}.')
-
-    @entry_point
-    def approximate_gramian(self, typ: str) -> VectorArray:
-        """Return the low-rank Gramian factor that the last reduced model yields (Zulfiqar, Sreeram and Du, Section 6).
-
-        Parameters
-        ----------
-        typ
-            `'c_lr'` for a factor of `V P̂ Vᵀ` with `V = P̄ P̂⁻¹`, or `'o_lr'` for its dual. It has as many vectors as
-            the reduced model has states, and never exceeds the true Gramian.
-        """
-        check_choice(typ, 'typ', ('c_lr', 'o_lr'))
-        if self._rom is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
-        full, rom = (self._full, self._rom) if typ == 'c_lr' else (self._full.dual, self._rom.dual)
-        surrogate = full.accurate(Criterion((self._domain,), states=True))
-        return surrogate.lift(explained_gramian_factor(surrogate.system, rom, self._domain))

@@ -16,6 +16,7 @@ from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
 from pymor_tl._methods.lower_bounds import lower_bounds
+from pymor_tl._methods.optimum.matched_gain import GainByFeedthrough, GainByResidues
 from pymor_tl._methods.optimum.minimization import (
     DEFECT,
     QUICK,
@@ -26,14 +27,13 @@ from pymor_tl._methods.optimum.minimization import (
     Minimum,
     Path,
     expected_error,
-    worst_defect,
 )
 from pymor_tl._methods.results import Start
+from pymor_tl._methods.steady_state import gain_rank
 from pymor_tl._models.checks import Model
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.start import StartLike, read_start
+from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
-from pymor_tl._windows.time import Time
 
 _MAXIT, _QUICK_MAXIT = 500, 20
 # The error has stalled if so many more states leave this share of it.
@@ -49,9 +49,11 @@ class _Outcome(NamedTuple):
 
 class _OptimalReductor(IterativeReductor):
 
+    _advice_on_stability = ', or pass stable=True'
+
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = DEFECT, maxit: int = _MAXIT, *, compute_errors: bool = False,
-               stable: bool = False) -> LTIModel:
+               stable: bool = False, match_dc: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
 
         Without `stable`, the optimum is often unstable, and then good on the window only.
@@ -69,30 +71,46 @@ class _OptimalReductor(IterativeReductor):
             Whether to fill `errors` with the relative error after each of these steps.
         stable
             Whether to keep all poles in the open left half-plane. Unstable starts are mirrored.
+        match_dc
+            Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
+            then chosen too. The defects that `tol` bounds are those of the constrained problem.
         """
         tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
-        order, start, _ = read_start(rom0_params, self.fom, self.mu, self._domain)
-        given = [start] if start else []
-        if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
-            given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
-        outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
-        return self._conclude(outcome, order, tol, compute_errors)
+        with self._matching(match_dc):
+            least = self._least_order()
+            order, start, _ = self._start(rom0_params)
+            if order < least:
+                raise ValueError(f'The DC gain has rank {least}, so no model of order {order} with the same D can '
+                                 f'match it. Choose an order of at least {least}.')
+            given = [start] if start else []
+            if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
+                given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
+            outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
+            return self._conclude(outcome, order, tol, compute_errors)
+
+    def _least_order(self) -> int:
+        gain = self._gain
+        return 1 if gain is None or self._domain.includes_feedthrough else max(1, gain_rank(gain))
 
     @entry_point
-    def reduce_to_tolerance(self, rtol: float, *, stable: bool = False) -> LTIModel:
+    def reduce_to_tolerance(self, rtol: float, *, stable: bool = False, match_dc: bool = False) -> LTIModel:
         """Return a model of the smallest order found whose relative windowed error is at most `rtol`.
 
-        On a time interval the search goes up from :func:`h2_lower_bounds`. `stable` is as in :meth:`reduce`. A
-        tolerance that cannot be reached is a `ValueError`.
+        On a time interval the search goes up from :func:`h2_lower_bounds`. `stable` and `match_dc` are as in
+        :meth:`reduce`. The weighted error of a free response must fit into the tolerance too. A tolerance that cannot
+        be reached is a `ValueError`.
         """
-        rtol, window = positive_number(rtol, 'rtol'), self._domain
+        rtol = positive_number(rtol, 'rtol')
         if rtol < EXACT:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        surrogate = self._full.surrogate(min(ACCURACY, rtol / 100))
+        with self._matching(match_dc):
+            return self._smallest(rtol, stable)
+
+    def _smallest(self, rtol: float, stable: bool) -> LTIModel:
+        least, surrogate = self._least_order(), self._full.surrogate(min(ACCURACY, rtol / 100))
         # The surrogate's own error must fit in too.
-        goal = (rtol - min(surrogate.error, rtol / 2)) * self._norm(surrogate)
-        bounds = lower_bounds(surrogate.system, window, surrogate.error) if isinstance(window, Time) else np.zeros(0)
-        lowest = max(1, int(np.count_nonzero(bounds > goal)))
+        goal = (rtol - min(surrogate.error, rtol / 2)) * (self._input_norm(surrogate) or self._norm(surrogate))
+        lowest = max(least, int(np.count_nonzero(lower_bounds(surrogate.system, self._domain, surrogate.error) > goal)))
 
         # Quick descents find an order that is enough.
         tried: list[_Outcome] = []
@@ -129,20 +147,19 @@ class _OptimalReductor(IterativeReductor):
         window, surrogate = self._domain, self._full.surrogate(min(ACCURACY, max(tol / 10, ROUND_OFF)))
         while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
             surrogate = better
-        method = Minimization(window, order, given, effort, stable, maxit)
+        kind = GainByFeedthrough if window.includes_feedthrough else GainByResidues
+        method = (kind if self._match_dc else Minimization)(window, order, given, effort, stable, maxit, self._gain)
         return _Outcome(*self._apply(method, min(surrogate.error, ACCURACY), Criterion((window,))))
 
     def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome
         system, size = result.rom, self._norm(surrogate) or 1
         # No defect is known to be smaller than the error of the surrogate that it was measured on.
-        defect = max(worst_defect(surrogate.system, system, self._domain), surrogate.error - ROUND_OFF)
+        defect = max(result.defect(), surrogate.error - ROUND_OFF)
         rom = self._finish(surrogate, result, order)
         path, errors, constrained = result.path or Path([Modes.of(system)], [result.error] * 2)
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
         self._record(path, changes, [error / size for error in errors[1:]] if compute_errors else [], defect <= tol)
-        if system.poles.real.max() >= 0:
-            self.logger.warning(f'The reduced model is unstable: use it on {self._domain} only, or pass stable=True.')
         if not self.converged:
             cause = ', since stable=True holds a pole at the imaginary axis' if constrained else ''
             warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'

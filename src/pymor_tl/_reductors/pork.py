@@ -11,7 +11,7 @@ from pymor_tl._compression.criteria import Criterion
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.pork import pork
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.start import StartLike, read_start
+from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
@@ -30,7 +30,7 @@ class _PORKReductor(IterativeReductor):
         """
         check_choice(version, 'version', ('V', 'W'))
         window = self._domain
-        order, start, _ = read_start(rom0_params, self.fom, self.mu, window)
+        order, start, _ = self._start(rom0_params)
         method = partial(pork, window=window, order=order, start=start, version=version)
         # Only the default start is a projection, which reads the response beyond the window.
         result, surrogate = self._apply(method, ACCURACY, Criterion((window,)) if start else None)

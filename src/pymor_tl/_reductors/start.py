@@ -16,6 +16,7 @@ from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._dense.system import System
+from pymor_tl._methods.regression import best_inputs
 from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
@@ -60,6 +61,22 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         return StartArguments(reduced_order(value, fom.order))
     modes = _fold(-sigma, b, c)
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
+
+
+def with_free_response(start: Start, system: System, interval: Window) -> Start:
+    """Give a start one more input: the initial state with which it best follows the last input of `system`."""
+    rom, modes = start
+    try:
+        state = best_inputs(system.driven_by(slice(-1, None)), rom.driven_by(slice(1)), interval).B
+    except OverflowError:
+        state = rom.B[:, :1]
+    rom = rom.with_(B=np.hstack([rom.B, state]))
+    # Each mode keeps its place and its directions. Diagonalizing again tells the share of the initial state in it.
+    fitted = Modes.of(rom)
+    nearest = fitted.b[np.abs(modes.poles[:, None] - fitted.poles).argmin(axis=1)]
+    units = np.sum(nearest[:, :-1].conj() * modes.b, axis=1) / nonzero(row_norms(nearest[:, :-1]))**2
+    column = np.nan_to_num(nearest[:, -1] * units)
+    return Start(rom, modes._replace(b=np.column_stack([modes.b, np.where(modes.paired, column, column.real)])))
 
 
 def _system_of(pencil: Pencil, window: Window) -> System:

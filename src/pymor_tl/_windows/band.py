@@ -54,22 +54,26 @@ class Band(Window):
         assert panels is not None
         return panels
 
-    def _weighted(self, samples: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        samples *= roots.reshape(-1, 1, 1) / np.sqrt(np.pi)
+    def _roots(self, rule: Rule) -> np.ndarray:
+        """Return the square roots of the weights of the inner product."""
+        return rule.roots.ravel() / np.sqrt(np.pi)
+
+    def _weighted(self, samples: np.ndarray, rule: Rule) -> np.ndarray:
+        samples *= self._roots(rule)[:, None, None]
         if not np.isfinite(samples).all():
             raise OverflowError(f'The response overflows on {self}. Rescale the model or choose another band.')
         return samples
 
     def _states(self, system: System, panels: np.ndarray, count: int = NODES) -> np.ndarray:
         """Return weighted samples of `(iω - A)⁻¹ B`, indexed by node, input and state."""
-        nodes, roots = gauss_rule(panels, count)
-        return self._weighted(system.resolvent.sweep(1j * nodes.ravel(), system.B), roots)
+        rule = gauss_rule(panels, count)
+        return self._weighted(system.resolvent.sweep(1j * rule.nodes.ravel(), system.B), rule)
 
     def _responses(self, system: System, panels: np.ndarray) -> np.ndarray:
         """Return weighted samples of the response without `D`, indexed by node, input and output."""
         batches = np.array_split(panels, min(len(panels), 1 + len(panels) * NODES * system.B.size // _BATCH_ENTRIES))
-        return np.concatenate([self._weighted(system.responses(1j * nodes.ravel()), roots)
-                               for nodes, roots in map(gauss_rule, batches)])
+        return np.concatenate([self._weighted(system.responses(1j * rule.nodes.ravel()), rule)
+                               for rule in map(gauss_rule, batches)])
 
     def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
         """Yield panels in batches, each with the states that had to be sampled to make sure of it.
@@ -100,7 +104,8 @@ class Band(Window):
     def _with_feedthrough(self, system: System, panels: np.ndarray, Y: np.ndarray) -> np.ndarray:
         if not system.D:
             return Y
-        return Y + _roots(panels)[:, None, None] * system.D.T(1j * gauss_rule(panels).nodes.ravel())
+        rule = gauss_rule(panels)
+        return Y + self._weighted(system.D.T(1j * rule.nodes.ravel()), rule)
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         sizes = [size for system in systems for size in (system.order, len(system.C))]
@@ -130,7 +135,8 @@ class Band(Window):
 
     def integrated_states(self, system: System) -> np.ndarray:
         """Return `F[A] B`, the integral of the states over the band: no matrix logarithm, and no branch to choose."""
-        parts = [np.tensordot(_roots(panels), X.real, 1) for panels, [X] in self._resolved_states([system])]
+        parts = [np.tensordot(self._roots(gauss_rule(panels)), X.real, 1)
+                 for panels, [X] in self._resolved_states([system])]
         return np.sum(parts, axis=0).T
 
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
@@ -155,15 +161,18 @@ class Band(Window):
         nodes, poles = rule.nodes.ravel(), poles[:, None]
         inverse = 1 / ((poles + 1j * nodes) * (poles - 1j * nodes))
         even, odd = -poles * inverse, -nodes * inverse
-        parts = [(even * rule.roots.ravel() / np.sqrt(np.pi), odd * rule.roots.ravel() / np.sqrt(np.pi))]
+        parts = [(even * self._roots(rule), odd * self._roots(rule))]
         for j in range(1, derivatives + 1):
             a, b = parts[-1]
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
 
 
-def _roots(panels: np.ndarray) -> np.ndarray:
-    return gauss_rule(panels).roots.ravel() / np.sqrt(np.pi)
+class DerivativeBand(Band):
+    """The same for `s G(s)`."""
+
+    def _roots(self, rule: Rule) -> np.ndarray:
+        return super()._roots(rule) * rule.nodes.ravel()
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

@@ -50,6 +50,21 @@ class Window(ABC):
     includes_feedthrough: bool
     """Whether `D` counts in the norm."""
 
+    @property
+    def observability(self) -> Window:
+        """The window of the observability Gramian."""
+        return self
+
+    @property
+    def parts(self) -> list[tuple[Window, slice]]:
+        """The windows on which groups of inputs are measured. Their squared norms add up."""
+        return [(self, slice(None))]
+
+    @property
+    def with_free_response(self) -> Window | None:
+        """The window whose last input stands for an initial state, or `None` if this kind cannot see one."""
+        return None
+
     @abstractmethod
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         """Return the coordinates of systems with equally many inputs, to round-off."""
@@ -112,6 +127,10 @@ class Window(ABC):
     @abstractmethod
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
         """Return the factors that :meth:`modes_at` leaves out so as not to overflow."""
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        """Return `t` if :meth:`modes_at` also differentiates a scale `exp(pole t)`, and otherwise 0."""
+        return np.zeros(len(poles))
 
     @abstractmethod
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:

@@ -5,21 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from pymor_tl._base.arguments import real_number, unwrap
+from pymor_tl._base.arguments import check_choice, real_number, unwrap
 from pymor_tl._windows.band import Band
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import Step
 from pymor_tl._windows.time import Time
 
+_INPUTS: dict[str, type[Time | Step]] = {'impulse': Time, 'step': Step}
 
-@dataclass(frozen=True, init=False)
+
+@dataclass(frozen=True, init=False, repr=False)
 class TimeInterval:
-    """The times from `start` to `end` after an impulse. `TimeInterval(x)` is `TimeInterval(0, x)`."""
+    """The times from `start` to `end` after an impulse. `TimeInterval(x)` is `TimeInterval(0, x)`.
+
+    With `input='step'` they are those after a unit step, and `D` counts too. Choose that for inputs that stay on.
+    """
 
     start: float
     end: float
+    input: str = 'impulse'
 
-    def __init__(self, start: float, end: float | None = None) -> None:
-        vars(self).update(zip(('start', 'end'), _checked_ends(start, end, 'time interval'), strict=True))
+    def __init__(self, start: float, end: float | None = None, *, input: str = 'impulse') -> None:
+        check_choice(input, 'input', tuple(_INPUTS))
+        vars(self).update(zip(('start', 'end'), _checked_ends(start, end, 'time interval'), strict=True), input=input)
+
+    def __repr__(self) -> str:
+        kind = '' if self.input == 'impulse' else f', input={self.input!r}'
+        return f'TimeInterval(start={self.start!r}, end={self.end!r}{kind})'
 
 
 @dataclass(frozen=True, init=False)
@@ -53,7 +65,9 @@ def public_window(window: Any, default: type[PublicWindow] = TimeInterval) -> Pu
 def as_window(window: Any) -> Window:
     """Return the mathematics of a window that a user gave."""
     window = public_window(window)
-    return Time(window.start, window.end) if isinstance(window, TimeInterval) else Band(window.low, window.high)
+    if isinstance(window, TimeInterval):
+        return _INPUTS[window.input](window.start, window.end)
+    return Band(window.low, window.high)
 
 
 def _checked_ends(low: Any, high: Any, kind: str) -> tuple[float, float]:

@@ -40,6 +40,10 @@ class Time(Window):
     def __str__(self) -> str:
         return f'the time window [{self.low:g}, {self.high:g}]'
 
+    @property
+    def with_free_response(self) -> Window:
+        return self  # it is the impulse response of the input E x₀
+
     def check_finite(self, X: np.ndarray) -> np.ndarray:
         """Return `X` unless it has overflowed."""
         if not np.abs(X).max(initial=0) < 1e300:
@@ -99,6 +103,9 @@ class Time(Window):
 
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
         return np.exp(poles * self.peak_times(poles))
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return self.peak_times(poles)
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(poles.real), 1 / self.length)

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._dense.factors import nonzero
 from pymor_tl._methods.optimum.variable_projection import Iterate, khatri_rao
 
 # The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
 # first number of operations, and up to the second where the relative error is small enough to need the digits.
 _CHEAP_SVD, _AFFORDABLE_SVD = 2e6, 5e8
 _SMALL_ERROR = 1e-6
+# A derivative of which the least-squares fit leaves less than this share is not followed further.
+_ABSORBED = 1e-3
 
 
 class Quadratic(NamedTuple):
@@ -57,7 +60,7 @@ class Parametrization:
         """Return the local models. Poles `at_edge` keep their real part where the descent would raise it."""
         iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
         X, Y = self._derivatives(iterate.slopes * self._resolution, iterate.values)
-        U = khatri_rao(X, Y)
+        U = iterate.products(X, Y)
         # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
         inside, pull = iterate.span.T @ U, iterate.misfit.T @ U
         descent = np.sum(pull * c, axis=0).real
@@ -76,7 +79,8 @@ class Parametrization:
         svd_operations = len(U) * len(c) * U.shape[1]**2
         if svd_operations > (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
             # Re(u) · Re(v) is half the real part of u · v + ū · v.
-            plain, conjugated = (((f(X).T @ X) * (f(Y).T @ Y) - f(inside).T @ inside) * (f(c).T @ c)
+            plain, conjugated = ((sum((f(X[rows]).T @ X[rows]) * (f(Y[inputs]).T @ Y[inputs])
+                                      for rows, inputs in iterate.groups) - f(inside).T @ inside) * (f(c).T @ c)
                                  for f in (np.asarray, np.conj))
             return Quadratic(axes, descent[free], (plain + conjugated).real / 2, curvature)
         jacobian = khatri_rao(U - iterate.span @ inside, c).real
@@ -84,6 +88,15 @@ class Parametrization:
                     check_finite=False)[1][:U.shape[1]]
         left, values, right = np.linalg.svd(R[:, :-1], full_matrices=False)
         return Quadratic(axes @ right.T, values * (left.T @ R[:, -1]), np.diag(values**2), right @ curvature @ right.T)
+
+    def defect(self) -> float:
+        """Return the largest part of the residual that one parameter could remove, relative to the norm."""
+        iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
+        U = iterate.products(*self._derivatives(iterate.slopes, iterate.values))
+        outside = U - iterate.span @ (iterate.span.T @ U)
+        lengths = np.linalg.norm(outside, axis=0) + _ABSORBED * np.linalg.norm(U, axis=0)
+        slopes = np.abs(np.sum(iterate.misfit.T @ U * c, axis=0).real)
+        return float(np.max(slopes / nonzero(lengths * np.linalg.norm(c, axis=0))))
 
     def _second_derivatives(self, c: np.ndarray) -> np.ndarray:
         """Return the products of the residual with the second derivatives, which all involve a pole."""

@@ -1,7 +1,9 @@
 """FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +11,14 @@ import numpy as np
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import EXACT, Balancing, hankel_within, truncation
+from pymor_tl._methods.cross_gramian import SylvesterTerms
 from pymor_tl._methods.irka import Options, best_iterate, irka
 from pymor_tl._methods.optimality import defects
+from pymor_tl._methods.optimum.derivatives import Parametrization
 from pymor_tl._methods.optimum.descent import Descent
 from pymor_tl._methods.optimum.directions import orient
 from pymor_tl._methods.optimum.search import Search
+from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Reduction, Start
 from pymor_tl._windows.interface import Window
@@ -52,9 +57,13 @@ class Minimum(Reduction):
 
     path: Path | None
     """The descent that ends here, unless a start was as good."""
+    defect: Callable[[], float]
+    """Returns the largest defect in the optimality conditions."""
 
 
-class _Candidate(NamedTuple):
+class Candidate(NamedTuple):
+    """A possible result, with its absolute error."""
+
     rom: System
     error: float
     path: Path | None = None
@@ -70,19 +79,35 @@ class Minimization:
     effort: Effort
     stable: bool
     maxit: int
+    gain: np.ndarray | None = None
+    """The DC gain, for the subclasses that match it."""
     _last: Path | None = None
 
     def __call__(self, system: System) -> Minimum:
         window, size = self.window, self.window.norm(system)
         # The result must not fall behind the given starts or the projection methods.
         known = self.given + self._projections(system)
-        candidates = [_Candidate(rom, window.trial_distance(system, rom)) for rom, _ in known
-                      if not self.stable or rom.poles.real.max() < 0]
+        candidates = [candidate for rom, _ in known if not self.stable or rom.poles.real.max() < 0
+                      for candidate in self._candidates(system, rom)]
         least = min((candidate.error for candidate in candidates), default=np.inf)
         if size > 0 and least > EXACT * size:
             candidates = self._descend(system, self._starts(system, known), ceiling=least) + candidates
         rom, error, self._last = _preferred(candidates, size)
-        return Minimum(with_best_bases(system, rom, window), error, self._last)
+        return Minimum(with_best_bases(system, rom, window), error, self._last, partial(self._defect, system, rom))
+
+    def _candidates(self, system: System, rom: System, path: Path | None = None) -> list[Candidate]:
+        """Return a reduced system with its error, or nothing if it cannot meet the constraints."""
+        return [Candidate(rom, self.window.trial_distance(system, rom), path)]
+
+    def _defect(self, system: System, rom: System) -> float:
+        def measure() -> float:
+            if self.gain is None and len(self.window.parts) == 1:
+                return defects(system, rom, self.window).worst
+            # The conditions are no longer those of the papers, so the gradient itself is measured.
+            full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.gain)
+            iterate = Iterate.at(full, *oriented(Modes.of(rom))[:2]) if full.norm else None
+            return Parametrization(iterate, False).defect() if iterate else np.inf if full.norm else 0.
+        return rom.memo(('defect', system, self.window), measure)
 
     def _projections(self, system: System) -> list[Start]:
         """Return the results of balanced truncation and IRKA, as far as the effort goes."""
@@ -92,7 +117,7 @@ class Minimization:
             exact = rom.order < self.order or self.window.norm(system) == 0
             if self.effort.extra_orders or exact:
                 roms.append(rom)
-            if self.effort.jumps and not exact:
+            if self.effort.jumps and not exact and SylvesterTerms.exist_on(self.window):
                 iteration = irka(system, self.window, self.order, None, Options())
                 if best := best_iterate(system, self.window, iteration.history.iterates):
                     roms.append(best.rom)
@@ -103,11 +128,14 @@ class Minimization:
             return [self._last.modes[-1]]
         balancing = _balancing_within(system, self.window)
         orders = sorted({min(self.order + extra, balancing.rank) for extra in self.effort.extra_orders})
-        return [start.modes for start in known] + [Modes.of(balancing.truncate(order).rom) for order in orders]
+        return [start.modes for start in known] + [self._balanced_modes(system, order) for order in orders]
 
-    def _descend(self, system: System, starts: list[Modes], ceiling: float) -> list[_Candidate]:
+    def _balanced_modes(self, system: System, order: int) -> Modes:
+        return Modes.of(_balancing_within(system, self.window).truncate(order).rom)
+
+    def _descend(self, system: System, starts: list[Modes], ceiling: float) -> list[Candidate]:
         """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
-        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order))
+        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.gain)
         descent = Descent(full, self.stable)
         search = Search(descent, self.order)
         best = None
@@ -119,16 +147,11 @@ class Minimization:
             if best and path.errors[-1] > ceiling:
                 break
             rom = path.modes[-1].to_system()
-            if not self.effort.jumps or path.constrained or worst_defect(system, rom, self.window) <= DEFECT:
+            if not self.effort.jumps or path.constrained or self._defect(system, rom) <= DEFECT:
                 best = rom, path
                 break
             best = best or (rom, path)
-        return [_Candidate(best[0], self.window.trial_distance(system, best[0]), best[1])] if best else []
-
-
-def worst_defect(system: System, rom: System, window: Window) -> float:
-    """Return the largest optimality defect, which is kept with the reduced system."""
-    return rom.memo(('defect', system, window), lambda: defects(system, rom, window).worst)
+        return self._candidates(system, *best) if best else []
 
 
 def expected_error(system: System, window: Window, order: int) -> float:
@@ -143,7 +166,7 @@ def _balancing_within(system: System, window: Window) -> Balancing:
     return Balancing.of(shifted, window)
 
 
-def _preferred(candidates: list[_Candidate], size: float) -> _Candidate:
+def _preferred(candidates: list[Candidate], size: float) -> Candidate:
     """Return the candidate with the least error, or a smaller one that is exact. Ties go to the earlier."""
     least = min((candidate.error for candidate in candidates), default=np.inf)
     if not np.isfinite(least):

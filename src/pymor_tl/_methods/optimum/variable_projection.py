@@ -6,6 +6,8 @@ least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.linalg as spla
 
@@ -40,15 +42,19 @@ class Iterate:
         for j in (0, 1):
             stacked[:, j * self.order:(j + 1) * self.order] = modes.real_span(samples.modes[j])
         stacked[:, size:] = response.reshape(len(response), -1)
-        R = spla.qr(stacked, mode='raw', overwrite_a=True, check_finite=False)[1]
-        self.values, self.slopes = (self._complex(R[:size, j * self.order:(j + 1) * self.order]) for j in (0, 1))
-        response = R[:size, size:].reshape(-1, response.shape[2])
-        basis = modes.real_span(khatri_rao(self.values, self.b.T))
+        factors = [spla.qr(stacked[rows], mode='raw', overwrite_a=True, check_finite=False)[1]
+                   for rows, _ in samples.groups]
+        ends = np.cumsum([0, *(len(R[:size]) for R in factors)])
+        self.groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(samples.groups))
+        R = np.vstack([R[:size] for R in factors])
+        self.values, self.slopes = (self._complex(R[:, j * self.order:(j + 1) * self.order]) for j in (0, 1))
+        response = R[:, size:].reshape(-1, response.shape[2])
+        basis = modes.real_span(self.products(self.values, self.b.T))
         self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)
         projected = self.span.T @ response
         self.misfit = response - self.span @ projected
         self.c = self._complex(_solve_upper(self._R, projected).T).conj().T
-        self.error = float(np.hypot(norm(self.misfit), norm(R[size:, size:])))
+        self.error = math.hypot(norm(self.misfit), *(norm(R[size:, size:]) for R in factors))
         # Large residues that cancel are lost again when the model is evaluated.
         self.noise = float(EPS * np.linalg.norm(self.values, axis=0) @ np.linalg.norm(self.c, axis=1))
         self.cost = _cost(self.order, stacked.shape, len(basis))
@@ -82,6 +88,10 @@ class Iterate:
         result[:, self.paired] += 1j * columns[:, len(self.poles):]
         return result
 
+    def products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Return the coordinates of the modes `X` with the directions `Y`."""
+        return _where_counted(X[:, None] * Y, self.groups).reshape(len(X) * len(Y), -1)
+
     def importance(self) -> np.ndarray:
         """Return for each mode about how much the error would grow without it."""
         return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
@@ -93,7 +103,18 @@ class Iterate:
     def residual(self, samples: Samples) -> np.ndarray:
         """Return the residual on samples whose first modes are those of this iterate."""
         residues = khatri_rao(self.b.T, self.c.T).T
-        return samples.response - (samples.modes[0][:, :len(residues)] @ residues).real.reshape(samples.response.shape)
+        fitted = (samples.modes[0][:, :len(residues)] @ residues).real.reshape(samples.response.shape)
+        return samples.response - _where_counted(fitted, samples.groups)
+
+
+def _where_counted(X: np.ndarray, groups: tuple[tuple[slice, slice], ...]) -> np.ndarray:
+    """Return an array that is indexed by coordinate and input, with zeros outside the groups."""
+    if len(groups) == 1:
+        return X
+    counted = np.zeros_like(X)
+    for group in groups:
+        counted[group] = X[group]
+    return counted
 
 
 def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:

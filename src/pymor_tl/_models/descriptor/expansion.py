@@ -18,12 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import dijkstra, maximum_bipartite_matching
+from scipy.sparse.csgraph import dijkstra
 
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._models.descriptor.laurent import Laurent
-from pymor_tl._models.descriptor.null_vectors import Elimination, UnknownStructureError, elimination
+from pymor_tl._models.descriptor.null_vectors import (
+    Elimination,
+    UnknownStructureError,
+    elimination,
+    is_singular,
+    matching,
+)
 from pymor_tl._models.descriptor.regularity import Factorization
 from pymor_tl._models.matrices import Matrix
 
@@ -95,7 +101,7 @@ class Expansion(NamedTuple):
         _check_pattern(pencil.value)
         for _ in range(_MAX_STEPS):
             J = pencil.value.terms.get(0, 0 * A)
-            partners = _matching(J)
+            partners = matching(J)
             if (partners < 0).any():
                 # These rows hold too few unknowns. They are differentiated, and so are the unknowns.
                 rows, columns = _overdetermined_part(J, partners)
@@ -109,7 +115,7 @@ class Expansion(NamedTuple):
             if inverse and inverse.is_clearly_regular(variance.sqrt()):
                 return cls(left, pencil, right, inverse, dimension)
             if exact:
-                check_regular(A, E, rate)
+                _check_regular(A, E, rate)
             step = elimination(J[:, partners], variance[:, partners], exact)
             if step is None and inverse:
                 return cls(left, pencil, right, inverse, dimension)
@@ -164,32 +170,16 @@ class Expansion(NamedTuple):
         return Polynomial(np.where(np.abs(coefficients) > uncertainty, coefficients, 0), uncertainty)
 
 
-def check_regular(A: Matrix, E: Matrix, rate: float) -> None:
+def _check_regular(A: Matrix, E: Matrix, rate: float) -> None:
     """Raise if `s E - A` is singular both at the scale of the window and at its own. The odd digits avoid poles."""
-    for shift in 1.2137 * rate, 0.7913 * abs(A).sum() / (abs(E).sum() or 1):
-        matrix, noise = sps.csr_array(shift * E - A), sps.csr_array(EPS * (shift * abs(E) + abs(A)))
-        partners = _matching(matrix)
-        if (partners < 0).any():
-            continue
-        inverse = Factorization.of(matrix)
-        if inverse and inverse.is_clearly_regular(noise):
-            return
-        try:
-            if elimination(matrix[:, partners], (noise * noise)[:, partners], exact=True) is None:
-                return
-        except UnknownStructureError:  # its null space is too large to compute
-            continue
-    raise SingularPencilError
-
-
-def _check_pattern(pencil: Laurent) -> None:
-    if not pencil.terms or (_matching(sum(map(abs, pencil.terms.values()))) < 0).any():
+    shifts = 1.2137 * rate, 0.7913 * abs(A).sum() / (abs(E).sum() or 1)
+    if all(is_singular(shift * E - A, EPS * (shift * abs(E) + abs(A))) for shift in shifts):
         raise SingularPencilError
 
 
-def _matching(J: Matrix) -> np.ndarray:
-    """Return a different column with a nonzero for as many rows as possible, and -1 for the others."""
-    return maximum_bipartite_matching(sps.csr_matrix(J != 0), perm_type='column')
+def _check_pattern(pencil: Laurent) -> None:
+    if not pencil.terms or (matching(sum(map(abs, pencil.terms.values()))) < 0).any():
+        raise SingularPencilError
 
 
 def _overdetermined_part(J: Matrix, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

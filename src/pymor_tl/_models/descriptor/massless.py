@@ -31,10 +31,10 @@ class MasslessPencil(DescriptorPencil):
     massless: np.ndarray
 
     @classmethod
-    def recognize(cls, expansion: Expansion, matrices: Matrices, rates: Rates, initial_state: VectorArray,
+    def recognize(cls, expansion: Expansion, matrices: Matrices, rates: Rates,
                   model_solves: ModelSolves) -> MasslessPencil | None:
-        """Return the pencil if it is a companion form of this kind, and starts at rest."""
-        if (companion := Companion.recognize(matrices)) is None or initial_state.norm().any():
+        """Return the pencil if it is a companion form of this kind."""
+        if (companion := Companion.recognize(matrices)) is None:
             return None
         M, D, K = companion.operators()
         massless = M.diagonal() == 0
@@ -47,7 +47,7 @@ class MasslessPencil(DescriptorPencil):
             undamped = Expansion.of(-form.K.matrix, form.M.matrix, rates.static**2)
         except (SingularPencilError, UnknownStructureError):
             return None
-        pencil = DescriptorPencil.of_expansion(expansion, matrices, lambda _: units, initial_state, model_solves)
+        pencil = DescriptorPencil.of_expansion(expansion, matrices, lambda _: units, model_solves)
         pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless)
         return pencil if pencil.second_order else None
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from pymor_tl._dense.factors import EPS, orthonormal
 from pymor_tl._models.descriptor.regularity import Factorization, equilibration, scaled
@@ -59,6 +59,26 @@ class _Spectra(NamedTuple):
     @property
     def nullities(self) -> np.ndarray:
         return np.count_nonzero(self.values <= self.limits, axis=1)
+
+
+def matching(J: Matrix) -> np.ndarray:
+    """Return a different column with a nonzero for as many rows as possible, and -1 for the others."""
+    return maximum_bipartite_matching(sps.csr_matrix(J != 0), perm_type='column')
+
+
+def is_singular(matrix: Matrix, noise: Matrix) -> bool:
+    """Tell whether a matrix is singular to within the noise in its entries."""
+    matrix, noise = sps.csr_array(matrix), sps.csr_array(noise)
+    partners = matching(matrix)
+    if (partners < 0).any():
+        return True
+    inverse = Factorization.of(matrix)
+    if inverse and inverse.is_clearly_regular(noise):
+        return False
+    try:
+        return elimination(matrix[:, partners], (noise * noise)[:, partners], exact=True) is not None
+    except UnknownStructureError:  # its null space is too large to compute
+        return True
 
 
 def elimination(J: Matrix, variance: Matrix, exact: bool) -> Elimination | None:

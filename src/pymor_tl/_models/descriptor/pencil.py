@@ -38,11 +38,11 @@ class EquilibratedPencil(MatrixPencil):
     """Each shifted matrix is scaled for its own factorization. No one scaling suits algebraic equations at all `s`."""
 
     @staticmethod
-    def at_rate(matrices: Matrices, rate: float, initial_state: VectorArray, model_solves: ModelSolves) -> Pencil:
+    def at_rate(matrices: Matrices, rate: float, model_solves: ModelSolves) -> Pencil:
         """Return the pencil in the units that suit this size of `s`."""
         rows, columns = equilibration(rate * abs(sps.csr_array(matrices.E)) + abs(sps.csr_array(matrices.A)))
         units = Units(np.arange(len(rows)), rows, columns)
-        return EquilibratedPencil(**MatrixPencil.in_units(matrices, units, initial_state, model_solves).members())
+        return EquilibratedPencil(**MatrixPencil.in_units(matrices, units, model_solves).members())
 
     def dual(self) -> Pencil:
         return EquilibratedPencil(**MatrixPencil.dual(self).members())
@@ -72,11 +72,11 @@ class DescriptorPencil(EquilibratedPencil):
 
     @staticmethod
     def of_expansion(expansion: Expansion, matrices: Matrices, units: Callable[[Matrices], Units],
-                     initial_state: VectorArray, model_solves: ModelSolves | None) -> DescriptorPencil:
+                     model_solves: ModelSolves | None) -> DescriptorPencil:
         """`units` chooses these from the matrices of the strictly proper part."""
         whole = matrices._replace(A=sps.csr_array(matrices.A), E=sps.csr_array(matrices.E))
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
-        pencil = MatrixPencil.in_units(proper, units(proper), initial_state, model_solves)
+        pencil = MatrixPencil.in_units(proper, units(proper), model_solves)
         return DescriptorPencil(**pencil.members(), expansion=expansion, whole=whole,
                                 polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
@@ -107,10 +107,9 @@ class DescriptorPencil(EquilibratedPencil):
                         C=space.from_numpy(self.states.transpose(C.T)))
         return Split(whole, self.polynomial_part)
 
-    @property
-    def inconsistency(self) -> float:
-        given, projected = self.initial_state, self.consistent(self.initial_state)
-        return norm(self.states((given - projected).to_numpy())) / (norm(self.states(given.to_numpy())) or 1)
+    def inconsistency(self, state: VectorArray) -> float:
+        given = state.to_numpy().real
+        return norm(given - self.expansion.coefficient(self.original.E @ given, -1)) / (norm(given) or 1)
 
     def mass(self) -> Solve:
         def inverse(V: VectorArray) -> VectorArray:
@@ -125,9 +124,6 @@ class DescriptorPencil(EquilibratedPencil):
         expansion = self.expansion if refined else self.expansion.rough
         X = expansion.coefficient(self.original.E @ self.states(V.to_numpy()), -1)
         return V.space.from_numpy(self.states.dual.transpose(X))
-
-    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
-        return self.consistent(V)
 
     def original_tests(self, W: VectorArray) -> np.ndarray:
         # A consistent test vector sees neither the polynomial part of an input, nor the error in a consistent state.

@@ -45,7 +45,7 @@ class UnsplitPencil(Pencil):
     def of(cls, whole: Pencil, rate: float) -> UnsplitPencil:
         """Split the polynomial part off if a circle shows it. `rate` is the size of `s` on the band."""
         B, polynomial = _split_on_circles(whole, rate) or (whole.B, None)
-        return cls(whole.A, whole.E, B, whole.C, whole.initial_state, whole, polynomial, rate)
+        return cls(whole.A, whole.E, B, whole.C, whole, polynomial, rate)
 
     @cached_property
     def _dual(self) -> Pencil:
@@ -73,9 +73,6 @@ class UnsplitPencil(Pencil):
 
     def regular_mass(self) -> Solve:
         return self.mass()
-
-    def admissible(self, V: VectorArray, mass: Solve) -> VectorArray:
-        return mass(self.E.apply(V))
 
     def generic_source(self) -> Source:
         return self.whole.generic_source()
