@@ -118,6 +118,7 @@ def test_operators_that_are_no_matrices(kind, window):
 
 @pytest.mark.parametrize('kind', ['rayleigh', 'velocities'])
 @pytest.mark.parametrize('change', ['initial state', 'solver', 'many inputs', 'displacement input', 'units'])
+@pytest.mark.filterwarnings('ignore:The model has a nonzero initial state')
 def test_first_order_forms(limited, kind, change):
     A, B, C, _, E = SecondOrderModel.from_matrices(*structure(kind, inputs=20 if change == 'many inputs' else 2)
                                                    ).to_lti().to_matrices()

@@ -224,6 +224,7 @@ def test_numpy_scalars_lists_and_arrays_as_arguments():
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
 @pytest.mark.oldest
+@pytest.mark.filterwarnings('ignore:The model has a nonzero initial state')
 def test_feedthrough_and_time_stepping_carry_over(build, cls):
     A, B, C = random_matrices(3, n=6, p=3)
     D, stepper = np.arange(6.).reshape(3, 2), ImplicitEulerTimeStepper(50)

@@ -105,9 +105,8 @@ def test_simulation_from_a_nonzero_state_settles_at_the_steady_state(cls, kind):
                                  initial_data=np.ones(12))
     rom = cls(fom, tl.TimeInterval(12, input=kind)).reduce(4, match_dc=True)
     assert_close(gain(rom), gain(fom), 1e-10)
-    outputs, expected = (model.output(input=[1, 2]) for model in (rom, fom))
-    assert_close(outputs, expected, 0.02)
-    assert_close(outputs[:, -1], expected[:, -1], 1e-6)
+    assert_close(rom.output(input=[1, 2]), fom.output(input=[1, 2]), 0.02)
+    assert_close(rom.with_(T=40).output(input=[1, 2])[:, -1], gain(fom) @ [1, 2], 1e-9)
 
 
 def test_zero_gain():
