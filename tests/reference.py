@@ -114,7 +114,7 @@ def states(model, window, nodes):
     A, B, _, _ = standard(model)
     if isinstance(window, tl.FrequencyBand):
         return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B[None] + 0j)
-    if window.input == 'step':
+    if getattr(window, 'input', None) == 'step':
         joint = np.block([[A, B], [np.zeros((B.shape[1], sum(B.shape)))]])
         return spla.expm(nodes[:, None, None] * joint)[:, :len(A), len(A):]
     return spla.expm(nodes[:, None, None] * A) @ B
@@ -122,7 +122,8 @@ def states(model, window, nodes):
 
 def response(model, window, nodes):
     _, _, C, D = standard(model)
-    return C @ states(model, window, nodes) + (0 if getattr(window, 'input', None) == 'impulse' else D)
+    counts = isinstance(window, tl.FrequencyBand) or getattr(window, 'input', None) == 'step'
+    return C @ states(model, window, nodes) + counts * D
 
 
 def rule_norm(values, weights):

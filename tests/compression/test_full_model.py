@@ -20,7 +20,6 @@ from models import (
     load,
 )
 from pymor_tl._compression.full_model import _FULL_MODELS, full_models
-from pymor_tl._windows.public import as_window
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,
@@ -132,7 +131,7 @@ def test_inputs_whose_krylov_spaces_overlap():
     fom = LTIModel.from_matrices(A, np.hstack([B, A @ A @ B]) @ [[1, 0.3], [0.7, 1]], C)
     band = tl.FrequencyBand(0.3, 0.6)
     nodes, weights = rule(band, panels=6, octaves=0)
-    [full] = full_models(as_window(band), None, fom=fom)
+    [full] = full_models(band, None, fom=fom)
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)
     assert len(full._compression._stages) == 1
 

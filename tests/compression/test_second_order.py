@@ -20,7 +20,6 @@ from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
 from pymor_tl._compression.full_model import full_models
-from pymor_tl._windows.public import as_window
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, twin, unconverged_allowed
 
 WINDOWS = [tl.TimeInterval(12), tl.FrequencyBand(0.3, 0.6)]
@@ -46,7 +45,7 @@ def structure(kind, n=150, inputs=2):
 
 def surrogate_size(fom, window, tolerance):
     with np.errstate(all='ignore'):
-        [full] = full_models(as_window(window), None, fom=fom)
+        [full] = full_models(window, None, fom=fom)
         surrogate = full.surrogate(tolerance)
     return surrogate.system.order, surrogate.watched_stride == 2
 

@@ -102,7 +102,6 @@ def test_models_of_the_wrong_kind():
     assert_all_raise(everything(instationary.to_lti()), ValueError, 'Pass mu')
     assert_all_raise([lambda: tl.h2_norm(instationary.to_lti(), 1, mu=[1, 2])], ValueError, 'mu=')
     assert_all_raise([lambda: tl.h2_norm(instationary.to_lti(), 1, mu='1 + t')], NotImplementedError, 'time-dependent')
-    assert_all_raise(everything(FOM.with_(sampling_time=1)), NotImplementedError, 'discrete-time')
     varying = FOM.with_(A=FOM.A * ExpressionParameterFunctional('1 + t[0]', {'t': 1}))
     assert_all_raise(everything(varying), NotImplementedError, 'time-dependent')
 

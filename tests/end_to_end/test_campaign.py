@@ -2,13 +2,17 @@
 
 import os
 import warnings
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._windows.public import pieces_of
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, fitted_rule, lti, response, rule_norm
+from sampled import discrete, embedded_discrete, true_error
 
 # Nilpotent and nearly triangular matrices, cancelling residues, and an E whose diagonal is round-off.
 HARD_SEEDS = [131, 474, 779, 871, 956, 1024, 1087, 1590]
@@ -70,3 +74,51 @@ def test_random_model(seed):
             assert error == pytest.approx(rule_norm(exact - response(rom, window, nodes), weights), rel=0.01, abs=noise)
             assert bounds[rom.order] <= error
         assert errors[5] <= 1.01 * errors[0] + noise
+
+
+def random_discrete_block(rng):
+    radius, angle = rng.choice([0.3, 0.9, 0.999, 1, 1.01]), rng.uniform(0.05, 3)
+    turn = radius * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    blocks = [[[rng.uniform(-1, 1)]], [[rng.uniform(0, 1)]], [[0.]], np.eye(4, k=1), [[1.]], [[-1.]],
+              [[1, 0.1], [0, 1]], turn, turn, [[1 - 10**rng.uniform(-7, -2)]], [[-0.5, 3], [0, -0.5]], [[1.02]]]
+    return blocks[rng.integers(len(blocks))]
+
+
+def random_windows(rng, in_steps):
+    """Return one or two intervals, of either input, and one or two bands."""
+    kind, pieces = rng.choice(['impulse', 'impulse', 'step']).item(), 2 if not in_steps else rng.integers(1, 3)
+    times = np.cumsum(rng.integers(2, 40, 4) * [rng.integers(2), 1, 1, rng.choice([1, 5])]) / (1 if in_steps else 60)
+    frequencies = np.sort(rng.uniform(0.01, 3.1, 4)) * (1 if in_steps else 5)
+    return (reduce(or_, (tl.TimeInterval(*ends, input=kind) for ends in times.reshape(2, 2)[:pieces])),
+            reduce(or_, (tl.FrequencyBand(*ends) for ends in frequencies.reshape(2, 2)[:pieces])))
+
+
+@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '8'))))
+def test_random_discrete_model_or_union(seed):
+    clean, fom, order, rng = random_case(seed)
+    if in_steps := seed % 3 > 0:
+        A = spla.block_diag(*(random_discrete_block(rng) for _ in range(rng.integers(2, 6))))
+        p = rng.integers(1, 3)
+        B, C, D = (rng.normal(size=shape) for shape in ((len(A), 2), (p, len(A)), (p, 2)))
+        Q = spla.qr(rng.normal(size=A.shape))[0] if rng.random() < 0.5 else np.eye(len(A))
+        clean, order = discrete(A, B, C, D), min(order, len(A))
+        fom = (embedded_discrete if rng.random() < 0.25 else discrete)(Q.T @ A @ Q, Q.T @ B, C @ Q, D)
+    for window, reductors in zip(random_windows(rng, in_steps), (TIME_REDUCTORS, BAND_REDUCTORS), strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter('ignore', tl.AccuracyWarning)
+            try:
+                size, roms = tl.h2_norm(fom, window), [reductors[0](fom, window).reduce(order)]
+            except ValueError:  # only a pole on a band may be refused
+                frequencies = [np.angle(z) for z in clean.poles() if in_steps and abs(abs(z) - 1) < 1e-12]
+                assert any(band.low < omega < band.high for omega in frequencies for band in pieces_of(window))
+                continue
+            if 'step' not in repr(window):
+                roms.append(reductors[1 + seed % 3](fom, window).reduce(order, maxit=10))
+            roms.append(reductors[5](fom, window).reduce(roms[0] if seed % 8 else order, maxit=50))
+            errors = [tl.h2_error(fom, rom, window) for rom in roms]
+            bounds = tl.h2_lower_bounds(fom, window) if reductors is TIME_REDUCTORS else np.zeros(order + 1)
+        assert size == pytest.approx(true_error(clean, None, window), rel=1e-7, abs=0)
+        for rom, error in zip(roms, errors, strict=True):
+            assert error == pytest.approx(true_error(clean, rom, window), rel=0.01, abs=1e-10 * size)
+            assert bounds[rom.order] <= error
+        assert errors[-1] <= 1.01 * errors[0] + 1e-10 * size

@@ -8,10 +8,10 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._methods.balancing import Balancing
-from pymor_tl._models.checks import Model, first_order_model
-from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._models.checks import Model, first_order_model, parse_mu
+from pymor_tl._windows.public import WindowLike, as_window, public_window
 from pymor_tl.settings import limits
 
 
@@ -33,9 +33,10 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         Parameter values.
     """
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    domain = as_window(window) if typ.startswith('c') else as_window(window).observability
-    [full] = full_models(domain, mu, model=model)
-    order = first_order_model(model, 'model').order
+    window, model = public_window(window), first_order_model(model, 'model')
+    domain, order = as_window(window, model.sampling_time), model.order
+    domain = domain if typ.startswith('c') else domain.observability
+    full = FullModel.of(model, parse_mu(mu, model), domain)
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
@@ -51,8 +52,8 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
 @entry_point
 def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
-    domain = as_window(window)
-    [full] = full_models(domain, mu, model=model)
+    [full] = full_models(window, mu, model=model)
+    domain = full.window
     balancing = Balancing.of(full.accurate(projection_criterion(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)
 

@@ -9,8 +9,7 @@ from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.lower_bounds import lower_bounds
 from pymor_tl._models.checks import Model, first_order_model
-from pymor_tl._windows.band import Band
-from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._windows.public import WindowLike
 
 # A surrogate up to this order is cheap to improve to the accuracy below, which shows the bounds of higher orders.
 _CHEAP_ORDER = 200
@@ -24,9 +23,9 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     The entries are absolute errors on a time interval, and hold for stable and unstable models alike. Round-off and
     the error of the compression are subtracted, so the smallest are 0.
     """
-    domain = as_window(window)
-    [full] = full_models(domain, mu, model=model)
-    if isinstance(domain, Band):
+    [full] = full_models(window, mu, model=model)
+    domain = full.window
+    if not domain.in_time:
         raise NotImplementedError('h2_lower_bounds needs a TimeInterval as its window: no bound is known on a band.')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:

@@ -10,8 +10,7 @@ from pymor_tl._compression.accuracy import ERROR_SHARE
 from pymor_tl._compression.distance import distance
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models.checks import Model
-from pymor_tl._windows.band import Band
-from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._windows.public import WindowLike
 
 
 @entry_point
@@ -22,6 +21,8 @@ def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
     step response, with `D`. On a band it is the root of `1/2π` times the integral of `‖G(iω)‖²` over the band and its
     mirror image, with `D`. The model may be unstable. Its initial state does not count.
 
+    In discrete time, an interval sums the samples from its start to its end, of which sample 0 is `D`.
+
     Parameters
     ----------
     model
@@ -31,16 +32,16 @@ def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
     mu
         Parameter values.
     """
-    domain = as_window(window)
-    [full] = full_models(domain, mu, model=model)
+    [full] = full_models(window, mu, model=model)
+    domain = full.window
     return domain.norm(full.accurate_system())
 
 
 @entry_point
 def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
     """Return the inner product of two models that belongs to :func:`h2_norm`."""
-    domain = as_window(window)
-    pair = full_models(domain, mu, a=a, b=b)
+    pair = full_models(window, mu, a=a, b=b)
+    domain = pair[0].window
     product = float(np.vdot(*domain.outputs([full.accurate_system() for full in pair])))
     if not np.isfinite(product):
         raise OverflowError(f'The inner product overflows on {domain}. Shorten the window.')
@@ -64,9 +65,9 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
     mu
         Parameter values, for whichever model has parameters.
     """
-    domain = as_window(window)
-    full, reduced = full_models(domain, mu, fom=fom, rom=rom)
-    if not isinstance(domain, Band) and not full.D.agrees_with(reduced.D, int(domain.includes_feedthrough)):
+    full, reduced = full_models(window, mu, fom=fom, rom=rom)
+    domain = full.window
+    if domain.in_time and not full.D.agrees_with(reduced.D, int(domain.includes_feedthrough)):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
     error, surrogate = distance(full, reduced)
     if not relative:

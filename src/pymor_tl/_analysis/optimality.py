@@ -1,12 +1,13 @@
 """How far a reduced model is from the first-order optimality conditions."""
 
+from dataclasses import replace
 from typing import Any
 
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.optimality import OptimalityReport, defects
 from pymor_tl._models.checks import Model
-from pymor_tl._windows.public import WindowLike, as_window
+from pymor_tl._windows.public import WindowLike
 
 # Below this, no surrogate is improved for the sake of a defect.
 _SMALLEST_DEFECT = 1e-9
@@ -25,8 +26,8 @@ def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> Op
     A report with the arrays `poles`, `right`, `left` and `hermite`, the numbers `gramian_a`, `gramian_b`,
     `gramian_c` and `worst`, and the flag `repeated_poles`. It prints as a table.
     """
-    domain = as_window(window)
-    full, reduced = full_models(domain, mu, fom=fom, rom=rom)
+    full, reduced = full_models(window, mu, fom=fom, rom=rom)
+    domain = full.window
     first, second = full.accurate(), reduced.accurate()
     while True:
         report = defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,
@@ -35,5 +36,5 @@ def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> Op
         defect = max(report.worst, _SMALLEST_DEFECT)
         better = full.refined(first, defect), reduced.refined(second, defect)
         if not any(better):
-            return report
+            return replace(report, poles=report.poles + domain.clock.step)
         first, second = better[0] or first, better[1] or second

@@ -11,8 +11,16 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import frequency_response, time_response
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
-from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
+from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
+from pymor_tl._windows.public import (
+    PublicWindow,
+    TimeInterval,
+    WindowLike,
+    as_window,
+    ends_of,
+    pieces_of,
+    public_window,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,14 +65,15 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
     points, full, reduced = _responses(fom, roms, window, mu)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
-    in_time, ax = isinstance(window, TimeInterval), _axes(ax)
+    first, ax = pieces_of(window)[0], _axes(ax)
+    in_time = isinstance(first, TimeInterval)
     shown = np.real if in_time else np.abs
     ax.set_yscale('linear' if in_time else 'log')
     ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, label='full model')
     ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
     for color, label, values in reduced:
         ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
-    return _shaded(ax, window, points, f'{window.input} response' if isinstance(window, TimeInterval) else 'gain')
+    return _shaded(ax, fom, window, points, f'{first.input} response' if isinstance(first, TimeInterval) else 'gain')
 
 
 @entry_point
@@ -77,11 +86,7 @@ def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None
         ax.semilogy(points, np.linalg.norm(full - values, axis=(1, 2)), color=color, linewidth=1.2, label=label)
     if ax.get_ylim()[0] < top < ax.get_ylim()[1]:
         ax.set_ylim(max(ax.dataLim.minposy / 2, 1e-18 * top), top)
-    return _shaded(ax, window, points, 'error')
-
-
-def _ends(window: PublicWindow) -> tuple[float, float]:
-    return (window.start, window.end) if isinstance(window, TimeInterval) else (window.low, window.high)
+    return _shaded(ax, fom, window, points, 'error')
 
 
 def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
@@ -90,9 +95,12 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
     fom = first_order_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
-    low, high = _ends(window)
-    margin = (high - low) / 2
-    points = np.linspace(max(0, low - margin), high + margin, _POINTS)
+    domain = as_window(window, fom.sampling_time)
+    margin = (domain.high - domain.low) / 2
+    top = min(domain.high + margin, np.pi) if fom.sampling_time and not domain.in_time else domain.high + margin
+    points = np.linspace(max(0, domain.low - margin), top, _POINTS)
+    if fom.sampling_time and domain.in_time:
+        points = np.unique(points.round())
     return points, _sampled(fom, window, points, mu), [(color, label, _sampled(rom, window, points, mu))
                                                        for color, label, rom in labelled]
 
@@ -102,19 +110,19 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIMo
     for j, (label, rom) in enumerate(roms.items() if isinstance(roms, Mapping) else ((None, rom) for rom in roms)):
         if rom is not None or label is None:  # a method that failed keeps its colour free
             rom = first_order_model(rom, 'Each of roms')
-            check_same_ports(fom, rom, 'fom and roms')
+            check_comparable(fom, rom, 'fom and roms')
             yield f'C{j}', f'order {rom.order}' if label is None else str(label), rom
 
 
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:
-    if not isinstance(window, TimeInterval):
+    last = pieces_of(window)[-1]
+    if not isinstance(last, TimeInterval):
         return frequency_response(model, points, mu)
-    kind: Any = type(as_window(window))
     try:
-        return time_response(model, points, mu, kind)
+        return time_response(model, points, mu, last.input)
     except OverflowError:  # then the curve ends with the window
         values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
-        values[points <= window.end] = time_response(model, points[points <= window.end], mu, kind)
+        values[points <= last.end] = time_response(model, points[points <= last.end], mu, last.input)
         return values
 
 
@@ -125,10 +133,12 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.gca()
 
 
-def _shaded(ax: Axes, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
-    ax.axvspan(*_ends(window), color='0.92', zorder=0, label='window')
+def _shaded(ax: Axes, fom: Model, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
+    for j, piece in enumerate(pieces_of(window)):
+        ax.axvspan(*ends_of(piece), color='0.92', zorder=0, label=None if j else 'window')
     ax.set_xlim(points[0], points[-1])
-    return _labelled(ax, 'time' if isinstance(window, TimeInterval) else 'frequency (rad/s)', quantity)
+    time, frequency = ('step', 'frequency (rad/sample)') if fom.sampling_time else ('time', 'frequency (rad/s)')
+    return _labelled(ax, time if isinstance(piece, TimeInterval) else frequency, quantity)
 
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:

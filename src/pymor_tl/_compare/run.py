@@ -24,13 +24,14 @@ from pymor_tl._analysis.stability import unstable_pole
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.results import Comparison, Row
-from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._models.checks import Model, first_order_model, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
-from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 _SECOND_ORDER = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor)
 
@@ -63,18 +64,19 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     window, mu = public_window(window), parse_mu(mu, fom)
     orders = unwrap(orders)
     orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
-    methods = _methods(reductors, window)
+    domain = as_window(window, fom.sampling_time)
+    methods = _methods(reductors, domain)
     if not (orders and methods):
         raise ValueError('orders and reductors must each have at least one entry.')
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    bounds = h2_lower_bounds(fom, window, mu) / size if isinstance(window, TimeInterval) else None
+    bounds = h2_lower_bounds(fom, window, mu) / size if domain.in_time else None
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, given.with_(), window, mu, FullModel.of(fom, mu, as_window(window)))
+        make = partial(_reductor, method, given.with_(), window, mu, FullModel.of(fom, mu, domain))
         for order in orders:
             row = Row(name, order, lower_bound=np.nan if bounds is None else float(bounds[order]))
             rows.append(_filled(row, make, fom, window, mu))
@@ -82,11 +84,12 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     return Comparison(fom, window, mu, rows)
 
 
-def _methods(reductors: Any, window: PublicWindow) -> dict[str, Any]:
+def _methods(reductors: Any, window: Window) -> dict[str, Any]:
     if reductors is None:
-        ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if isinstance(window, TimeInterval)
+        ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if window.in_time
                 else (FLOptimalReductor, FLIRKAReductor, FLBTReductor))
-        reductors = [*(cls for cls in ours if cls._works_on(as_window(window))), IRKAReductor, BTReductor]
+        pymors = [BTReductor] if window.clock.step else [IRKAReductor, BTReductor]
+        reductors = [*(cls for cls in ours if cls._works_on(window)), *pymors]
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:
@@ -114,10 +117,10 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu, full: FullM
 
 
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
-    """Tell whether the finite poles lie in the left half-plane. Those of a polynomial part are infinite."""
-    poles = rom.poles()
-    finite = FullModel.of(rom, parse_mu(None, rom), as_window(window)).pencil.dimension
-    return bool((poles[np.argsort(np.abs(poles))[:finite]].real < 0).all())
+    """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
+    poles, [reduced] = rom.poles(), full_models(window, None, rom=rom)
+    finite, clock = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]], reduced.window.clock
+    return bool((clock.growth(finite - clock.step) < 0).all())
 
 
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:

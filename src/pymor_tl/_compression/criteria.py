@@ -8,7 +8,7 @@ import numpy as np
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
-from pymor_tl._methods.balancing import hankel_support
+from pymor_tl._methods.hankel import hankel_support
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
 # States are compared on so many random combinations of their samples, which have about the norm of all: in the basis,

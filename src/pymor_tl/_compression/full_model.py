@@ -20,11 +20,12 @@ from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import check_same_ports, first_order_model, parse_mu
+from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.public import as_window, public_window
 from pymor_tl.settings import limits
 
 # A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
@@ -167,14 +168,15 @@ def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:
     return D + split.polynomial.columns(slice(model.dim_input)) if split else D
 
 
-def full_models(window: Window, mu: Any, **arguments: Any) -> list[FullModel]:
-    """Check the model arguments of a public function, given by their names, and return them at `mu`."""
+def full_models(window: Any, mu: Any, **arguments: Any) -> list[FullModel]:
+    """Check the window and the models of a public function, given by their names, and return them at `mu`."""
+    window = public_window(window)
     models = {name: first_order_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
     for other in others:
-        check_same_ports(first, other, ' and '.join(models))
+        check_comparable(first, other, ' and '.join(models))
     mu = parse_mu(mu, *models.values())
-    return [FullModel.of(model, mu, window) for model in models.values()]
+    return [FullModel.of(model, mu, as_window(window, first.sampling_time)) for model in models.values()]
 
 
 def _rank(surrogate: Surrogate) -> tuple[bool, float]:

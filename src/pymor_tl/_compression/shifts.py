@@ -11,10 +11,13 @@ from typing import ClassVar
 import numpy as np
 
 from pymor_tl._dense.realization import Rates
-from pymor_tl._methods.balancing import hankel_support
-from pymor_tl._windows.band import Band
+from pymor_tl._methods.hankel import hankel_support
+from pymor_tl._windows.band import Band, DiscreteBand
+from pymor_tl._windows.clocks import DISCRETE
+from pymor_tl._windows.discrete_time import DiscreteTime
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.step import Step, StepAndFreeResponse
+from pymor_tl._windows.step import DiscreteStep, Step
+from pymor_tl._windows.sums import StepsAndFreeResponse, Union
 from pymor_tl._windows.time import Time
 
 
@@ -139,5 +142,76 @@ class _BandShifts(ShiftStrategy):
         return shifts
 
 
+class _DiscreteTimeShifts(_TimeShifts):
+    """The same ladder at 1, another one at -1, and a shift far out for what changes from step to step."""
+
+    # A solve with this shift does about what a product with the matrix does, which follows a delay exactly.
+    _FAR = 37.1237
+    # Poles this far from 1 change from step to step.
+    _FAST = 0.25
+
+    def wave_phase(self, poles: np.ndarray) -> float:
+        # Poles near -1 only alternate. Their own ladder serves them.
+        return super().wave_phase(DISCRETE.exponents(np.where(poles.real < -1, -2 - poles, poles)))
+
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        if error_frequency > self._FAST:
+            return [self._FAR]
+        shifts = super().shifts(DISCRETE.exponents(poles[np.abs(poles) <= 1]), error_frequency)
+        shifts = [shift for shift in shifts if abs(shift) < 1]
+        if not shifts or (np.abs(poles) > self._FAST).any():
+            shifts.append(self._FAR)
+        alternating = -2 - poles[np.abs(poles + 2) < self._FAST]
+        if len(alternating):
+            shifts += [-2 - shift for shift in super().shifts(DISCRETE.exponents(alternating)) if abs(shift) < 1]
+        return shifts
+
+
+class _DiscreteBandShifts(ShiftStrategy):
+    """The shifts of continuous time, wrapped around the unit circle: from 1 and, where poles crowd there, from -1."""
+
+    starts_from_input = False
+
+    @property
+    def rates(self) -> Rates:
+        return Rates(self.window.low, self.window.high)
+
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        return _BandShifts(Band(self.window.low, self.window.high), self.steady).resonant(DISCRETE.exponents(poles))
+
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        low, high = self.window.low, self.window.high
+        near_one, near_minus_one = (
+            np.expm1(_BandShifts(Band(*ends), self.steady).shifts(DISCRETE.exponents(points)))
+            for ends, points in (((low, high), poles), ((math.pi - high, math.pi - low), -2 - poles)))
+        further = near_minus_one[np.abs(near_minus_one) < abs(near_minus_one[0]) / _BandShifts._RATIO**0.5]
+        return [*near_one, *(-2 - further)]
+
+
+class _SumShifts(ShiftStrategy):
+    """In time, the shifts for all up to the end serve each term. Each band of a union has its own."""
+
+    def __init__(self, window: Window, steady: bool) -> None:
+        super().__init__(window, steady)
+        pieces = window.parts[0][0].pieces
+        self._hull = ShiftStrategy.of(type(pieces[0])(window.low, window.high), steady)
+        self._strategies = [self._hull] if window.in_time else [ShiftStrategy.of(piece, steady) for piece in pieces]
+        self.starts_from_input = self._hull.starts_from_input
+
+    @property
+    def rates(self) -> Rates:
+        return self._hull.rates
+
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        return [shift for strategy in self._strategies for shift in strategy.shifts(poles, error_frequency)]
+
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        return np.any([strategy.resonant(poles) for strategy in self._strategies], axis=0)
+
+    def wave_phase(self, poles: np.ndarray) -> float:
+        return self._hull.wave_phase(poles)
+
+
 _STRATEGIES: dict[type[Window], type[ShiftStrategy]] = {
-    Time: _TimeShifts, Step: _TimeShifts, StepAndFreeResponse: _TimeShifts, Band: _BandShifts}
+    Time: _TimeShifts, Step: _TimeShifts, Band: _BandShifts, Union: _SumShifts, StepsAndFreeResponse: _SumShifts,
+    DiscreteTime: _DiscreteTimeShifts, DiscreteStep: _DiscreteTimeShifts, DiscreteBand: _DiscreteBandShifts}

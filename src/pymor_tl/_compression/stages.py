@@ -14,7 +14,7 @@ from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._compression.verification import Verification, split_error
 from pymor_tl._dense.factors import EPS
-from pymor_tl._methods.balancing import hankel_support
+from pymor_tl._methods.hankel import hankel_support
 from pymor_tl._methods.moments import LARGEST_EXPONENT
 from pymor_tl._windows.interface import UndampedPoleError
 
@@ -184,8 +184,9 @@ class KrylovStages:
     def _persists(self, coarse: Surrogate, fine: Surrogate, overflow: bool) -> bool:
         """Tell whether both surrogates have the pole that is to blame, the most unstable or the nearest one."""
         poles, earlier = fine.system.poles, coarse.system.poles
-        if overflow and max(poles.real.max(), earlier.real.max()) * self.window.high < LARGEST_EXPONENT / 2:
+        growth, earlier_growth = (self.window.clock.growth(X) for X in (poles, earlier))
+        if overflow and max(growth.max(), earlier_growth.max()) * self.window.high < LARGEST_EXPONENT / 2:
             return True  # no pole is to blame, so more vectors will not help
-        pole = poles[np.argmax(poles.real) if overflow else np.argmin(self.window.resolution(poles))]
+        pole = poles[np.argmax(growth) if overflow else np.argmin(self.window.resolution(poles))]
         moved = np.abs(earlier - pole).min()
-        return bool(moved <= (_SAME_GROWTH * pole.real if overflow else _SAME_FREQUENCY * self.window.high))
+        return bool(moved <= (_SAME_GROWTH * growth.max() if overflow else _SAME_FREQUENCY * self.window.high))

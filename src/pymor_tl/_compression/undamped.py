@@ -8,6 +8,7 @@ import scipy.linalg as spla
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import EPS
 from pymor_tl._windows.band import Band
+from pymor_tl._windows.sums import Union
 
 # A pole lies on the band if it is within so many roundings of the model's entries, and also within this share of the
 # band's end. Rounding splits a double integrator by about the latter.
@@ -27,16 +28,23 @@ def _(band: Band, surrogate: Surrogate) -> None:
         raise band.undamped_pole_error(frequency)
 
 
+@check_damping.register
+def _(union: Union, surrogate: Surrogate) -> None:
+    for piece in union.pieces:
+        check_damping(piece, surrogate)
+
+
 def _undamped_frequency(band: Band, surrogate: Surrogate) -> float | None:
     system, near = surrogate.system, _NEAR * band.high
     if band.resolution(system.poles).min() > near:
         return None
     poles, left, right = spla.eig(system.A, left=True)
-    distances = band.resolution(poles)
-    for k in sorted(np.flatnonzero((distances <= near) & (poles.imag >= 0)), key=lambda k: poles[k].imag):
+    distances, frequencies = band.resolution(poles), np.abs(band.clock.exponents(poles).imag)
+    for k in sorted(np.flatnonzero((distances <= near) & (poles.imag >= 0)), key=lambda k: frequencies[k]):
         x, y = (np.column_stack([X[:, k].real, X[:, k].imag]) for X in (right, left))
-        rounding = surrogate.pencil.rounding_of_pole(poles[k], surrogate.states(x), surrogate.tests(y))
-        rounding = EPS * system.exp.radius if rounding is None else rounding
+        size = abs(poles[k]) + band.clock.step
+        rounding = surrogate.pencil.rounding_of_pole(size, surrogate.states(x), surrogate.tests(y))
+        rounding = EPS * (system.exp.radius + band.clock.step) if rounding is None else rounding
         if distances[k] * abs(np.vdot(left[:, k], right[:, k])) <= _ROUNDINGS * rounding:
-            return 0. if band.low == 0 and poles[k].imag < 10 * near else float(poles[k].imag)
+            return 0. if band.low == 0 and frequencies[k] < 10 * near else float(frequencies[k])
     return None

@@ -43,7 +43,7 @@ class Exponential:
             for step in reversed(self.halvings(time)):
                 if step not in self._known:
                     short = step * self.radius <= _SHORT
-                    self._known[step] = _pade(self.A * step) if short else _square(*self._known[step / 2])
+                    self._known[step] = _pade(self.A * step) if short else square(*self._known[step / 2])
         return self._known[time][0]
 
     def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
@@ -96,16 +96,17 @@ def _pade(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return increment + identity, np.diag(increment).copy()
 
 
-def _square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Square a matrix whose diagonal is also known as its distance from 1, and return the same of the square."""
     diagonal = np.diag(M)
     coupling = M.copy()
     np.fill_diagonal(coupling, 0)
-    square = coupling @ coupling
-    feedback = np.diag(square).copy()
+    result = coupling @ coupling
+    feedback = np.diag(result).copy()
     coupling *= diagonal[:, None] + diagonal
-    square += coupling
+    result += coupling
     offset = offset * (2 + offset) + feedback
     near_one = np.abs(offset) < 0.5
     diagonal = np.where(near_one, 1 + offset, diagonal**2 + feedback)
-    np.fill_diagonal(square, diagonal)
-    return square, np.where(near_one, offset, diagonal - 1)
+    np.fill_diagonal(result, diagonal)
+    return result, np.where(near_one, offset, diagonal - 1)

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import EPS, compress, perturbed, row_norms
+from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
 
@@ -57,7 +58,7 @@ class ModalSystem(System):
     @classmethod
     def of_blocks(cls, blocks: Blocks, B: np.ndarray, C: np.ndarray) -> ModalSystem:
         A = blocks.matrix(blocks.a, blocks.w).toarray()
-        return cls(_ModalExponential(A, blocks), _ModalResolvent(A, blocks), B, C)
+        return cls(_ModalExponential(A, blocks), Powers(A), _ModalResolvent(A, blocks), B, C)
 
     @property
     def blocks(self) -> Blocks:

@@ -13,6 +13,7 @@ import scipy.linalg as spla
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import perturbed
 from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
 
 _T = TypeVar('_T')
@@ -22,11 +23,15 @@ _T = TypeVar('_T')
 class System:
     """`x' = A x + B u`, `y = C x + D u`, with the decompositions of `A` that have been asked for.
 
+    In discrete time `x'` is the difference `x[k + 1] - x[k]`, so `A` is the user's matrix less the identity, and `s` is
+    `z - 1`. Poles near 1 then keep their digits, and a steady state is at `s = 0` in both cases.
+
     `D` is a polynomial in `s`. The methods get a system without it. Where a reduced system has one, it is to be added
     to that of the full model.
     """
 
     exp: Exponential
+    powers: Powers
     resolvent: Resolvent
     B: np.ndarray
     C: np.ndarray
@@ -38,7 +43,7 @@ class System:
         """Build a system from its matrices. Without `C` it has no outputs."""
         if not all(np.isfinite(X).all() for X in (A, B, C) if X is not None):
             raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
-        return cls(Exponential(A), resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
+        return cls(Exponential(A), Powers(A), resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
 
     @property
     def A(self) -> np.ndarray:
@@ -56,7 +61,8 @@ class System:
     def dual(self) -> System:
         """The transposed system."""
         D = None if self.D is None else self.D.T
-        return type(self)(self.exp.transposed(), self.resolvent.transposed(), self.C.T, self.B.T, D)
+        return type(self)(self.exp.transposed(), self.powers.transposed(), self.resolvent.transposed(), self.C.T,
+                          self.B.T, D)
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:

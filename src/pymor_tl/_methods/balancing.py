@@ -6,7 +6,6 @@ balancing bases are `V = Zc Y Σ^(-1/2)` and `W = Zo U Σ^(-1/2)`.
 
 from __future__ import annotations
 
-from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,10 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
+from pymor_tl._methods.hankel import gramian_windows
 from pymor_tl._methods.results import Projection, Reduction
 from pymor_tl._methods.steady_state import residualized, with_gain_in_feedthrough
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.step import Step
-from pymor_tl._windows.time import Time
 
 # A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
 _DOUBTFUL_STATE = 1e-12
@@ -75,7 +73,7 @@ class Balancing(NamedTuple):
 
 def truncation(system: System, window: Window, order: int, gain: np.ndarray | None = None) -> Reduction:
     """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
-    results = [_truncation(system, window, order, gain, gramians) for gramians in _gramian_windows(window)]
+    results = [_truncation(system, window, order, gain, gramians) for gramians in gramian_windows(window)]
     return min(results, key=lambda result: result.error)
 
 
@@ -93,49 +91,3 @@ def _truncation(system: System, window: Window, order: int, gain: np.ndarray | N
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
     return result
-
-
-@singledispatch
-def _gramian_windows(window: Window) -> list[Window]:
-    return [window]
-
-
-@_gramian_windows.register
-def _(window: Step) -> list[Window]:
-    # The Gramians of a late interval miss the fast modes, whose steady state is still part of the response.
-    return list(dict.fromkeys([window, type(window)(0, window.high)]))
-
-
-@singledispatch
-def hankel_support(window: Window) -> Window:
-    """Return where the Hankel operator of a window reads the response, and with it every two-sided projection."""
-    return window
-
-
-@hankel_support.register
-def _(window: Time) -> Window:
-    # The kernel is g(s + t), with both s and t in the window.
-    return Time(2 * window.low, 2 * window.high)
-
-
-@hankel_support.register
-def _(window: Step) -> Window:
-    return type(window)(0, 2 * window.high)
-
-
-@singledispatch
-def hankel_within(window: Window, system: System) -> tuple[Window, System]:
-    """Return a window and a system whose Hankel operator reads the response on the given window alone."""
-    return window, system
-
-
-@hankel_within.register
-def _(window: Step, system: System) -> tuple[Window, System]:
-    return type(window)(0, window.high / 2), system
-
-
-@hankel_within.register(Time)
-def half_interval(window: Time, system: System) -> tuple[Time, System]:
-    """Return the first half of the interval, moved to time 0, and the system that starts where the interval does."""
-    shifted = system.memo(('shifted', window.low), lambda: system.with_(B=window.first_state(system)))
-    return Time(0, window.length / 2), shifted

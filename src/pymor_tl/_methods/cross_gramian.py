@@ -5,18 +5,22 @@ The cross Gramian `X` of a system and a reduced one, of shape (full order, reduc
     A X + X Âᵀ + S₁ Ŵ₁ᵀ + S₂ Ŵ₂ᵀ = 0.
 
 The sources `S` belong to the full system and the weights `Ŵ` to the reduced one. Each has one column per input.
+In discrete time the left side also has the term `A X Âᵀ`, which makes it a Stein equation.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.band import Band
+from pymor_tl._windows.band import Band, DiscreteBand
+from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.quadrature import gauss_rule
+from pymor_tl._windows.sums import Union
 from pymor_tl._windows.time import Time
 
 # Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
@@ -34,23 +38,26 @@ class SylvesterTerms(ABC):
     @staticmethod
     def exist_on(window: Window) -> bool:
         """Tell whether the window has such an equation, which the iterations need."""
-        return type(window) in _TERMS
+        return len(window.parts) == 1 and type(window.pieces[0]) in _TERMS
 
     @abstractmethod
-    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+    def sources(self, system: System) -> Sequence[np.ndarray]:
         """Return `S₁` and `S₂`."""
 
-    @abstractmethod
-    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return `Â`, `Ŵ₁` and `Ŵ₂` in a basis where they do not overflow. The range of `X` is the same in any."""
+    def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Return `Â`, `Ŵ₁` and `Ŵ₂` in a basis where they do not overflow. The range of `X` is the same in any.
+
+        With `None`, `X` comes from the joint factor instead.
+        """
+        return None
 
     @abstractmethod
     def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return `Ŵ₁` and `Ŵ₂` of single modes as two rows, or their derivatives, divided by the `mode_scales`."""
 
-    @abstractmethod
     def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
-        """Return the share of `D` in the windowed transfer function at `-pole`, or its derivative by the pole."""
+        """Return the share of `D` in the windowed transfer function at the mirror image, or its derivative."""
+        return np.zeros_like(D.constant)
 
 
 class _TimeTerms(SylvesterTerms):
@@ -60,8 +67,7 @@ class _TimeTerms(SylvesterTerms):
         self.window = window
 
     def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
-        start = self.window.first_state(system)
-        return start, self.window.check_finite(system.exp(self.window.length) @ start)
+        return self.window.first_state(system), self.window.state_beyond(system)
 
     def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # Growing modes are split off, and run backwards from the end of the window.
@@ -82,8 +88,20 @@ class _TimeTerms(SylvesterTerms):
         weights = np.exp(poles * (ends - self.window.peak_times(poles))) * [[1], [-1]]
         return weights * ends if derivative else weights
 
-    def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
-        return np.zeros_like(D.constant)
+
+class _DiscreteTimeTerms(SylvesterTerms):
+    """The sources are the first state and the one after the last."""
+
+    def __init__(self, window: PowerInterval) -> None:
+        self.window = window
+
+    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        return self.window.first_state(system), self.window.state_beyond(system)
+
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        window = self.window
+        ends = np.array([[window.first], [window.last + 1.]])
+        return window.clock.modes(ends, poles, window.peak_times(poles), int(derivative))[-1] * [[1], [-1]]
 
 
 class _BandTerms(SylvesterTerms):
@@ -131,4 +149,41 @@ class _BandTerms(SylvesterTerms):
         return total / (2j * np.pi)
 
 
-_TERMS: dict[type[Window], type] = {Time: _TimeTerms, Band: _BandTerms}
+class _DiscreteBandTerms(SylvesterTerms):
+    """With `M = I + A`, `z / ((z - M) (1 - μ z))` is `(M / (z - M) + 1 / (1 - μ z)) / (1 - μ M)`, term by term."""
+
+    def __init__(self, window: DiscreteBand) -> None:
+        self.window = window
+
+    def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        filtered = self.window.integrated_states(system)
+        return system.B, filtered + system.A @ filtered
+
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        values, slopes = self.window.mode_integrals(poles)
+        if derivative:
+            return np.array([values + (1 + poles) * slopes, np.zeros(len(poles))])
+        return np.array([self.window.length / np.pi + (1 + poles) * values, np.ones(len(poles))])
+
+
+class _UnionTerms(SylvesterTerms):
+    """The terms of all pieces, one after the other."""
+
+    def __init__(self, window: Union) -> None:
+        self.window, self._pieces = window, {piece: SylvesterTerms.of(piece) for piece in window.pieces}
+
+    def sources(self, system: System) -> Sequence[np.ndarray]:
+        return [source for terms in self._pieces.values() for source in terms.sources(system)]
+
+    def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
+        common = self.window.log_scales(poles)
+        return np.vstack([terms.weights(poles, derivative) * np.exp(piece.log_scales(poles) - common)
+                          for piece, terms in self._pieces.items()])
+
+    def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
+        return np.sum([terms.polynomial_term(D, pole, derivative) for terms in self._pieces.values()], axis=0)
+
+
+_TERMS: dict[type[Window], type] = {
+    Time: _TimeTerms, Band: _BandTerms, DiscreteTime: _DiscreteTimeTerms, PowerInterval: _DiscreteTimeTerms,
+    DiscreteBand: _DiscreteBandTerms, Union: _UnionTerms}

@@ -23,7 +23,7 @@ from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.moments import Moments
 from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Projection, Reduction, Start
-from pymor_tl._methods.samples import SampledResponse
+from pymor_tl._methods.stacked import sampled_response
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
 # The bases are computed to this share of the error and of the tolerance. A smaller share takes the slow joint factor
@@ -93,7 +93,7 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
 
     accuracy = _BASIS_ACCURACY * min(truncated.error / size, options.tol * 100, 1e-2)
     right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
-    history, roms = History([_mirrored(start.modes, options)]), [start.system]
+    history, roms = History([_mirrored(start.modes, window, options)]), [start.system]
     # An iterate that the window cannot measure ends the loop, unconverged.
     with add_task(label='Iterating', total=options.maxit) as task, suppress(OverflowError, UndampedPoleError):
         while len(history.iterates) < options.maxit and not history.converged:
@@ -103,7 +103,7 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
             # Step 2: the projection (54).
             projection = _project(system, V, W)
             # Step 3: the new interpolation points and directions.
-            modes = _mirrored(Modes.of(projection.rom), options)
+            modes = _mirrored(Modes.of(projection.rom), window, options)
 
             if options.conv_crit == 'sigma':
                 change = min(_pole_change(old, modes, window) for old in history.modes[-options.num_prev:])
@@ -149,7 +149,7 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
     if not iterates:
         return None
     expected_error = ceiling / window.norm(system) if np.isfinite(ceiling) else 0
-    response = SampledResponse(window, system, expected_error)
+    response = sampled_response(window, system, expected_error)
     estimates = np.nan_to_num([response.rough_distance(iterate.rom) for iterate in iterates], nan=np.inf)
     best, least = None, ceiling
     for j in np.argsort(estimates, kind='stable'):
@@ -180,10 +180,10 @@ def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
     return Projection(rom, V, W)
 
 
-def _mirrored(modes: Modes, options: Options) -> Modes:
+def _mirrored(modes: Modes, window: Window, options: Options) -> Modes:
     if not options.force_sigma_in_rhp:
         return modes
-    return modes._replace(poles=-np.abs(modes.poles.real) + 1j * modes.poles.imag)
+    return modes._replace(poles=window.clock.stabilized(modes.poles))
 
 
 def _pole_change(old: Modes, new: Modes, window: Window) -> float:

@@ -5,17 +5,20 @@ Hankel operator of the response bound the error, once they are divided by the no
 """
 
 from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 from scipy.sparse.linalg import eigsh
-from scipy.special import betainc
+from scipy.special import betainc, poch
 
 from pymor_tl._dense.factors import EPS, compress, row_norms
 from pymor_tl._dense.system import System
-from pymor_tl._methods.balancing import half_interval
+from pymor_tl._methods.hankel import half_interval
+from pymor_tl._windows.discrete_time import PowerInterval
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.step import Step
+from pymor_tl._windows.sums import Sum
 from pymor_tl._windows.time import Time
 
 # The test functions of the sharper bound are constant on this many cells. More cells resolve faster responses.
@@ -50,13 +53,23 @@ def _bounds(window: Window, system: System, system_error: float) -> np.ndarray:
 @_bounds.register
 def _(window: Step, system: System, system_error: float) -> np.ndarray:
     # A step response is an impulse response with an integrator for each input, or each output, whatever D is.
-    steps = system.driven_by(window.parts[0][1])
-    system_error *= window.norm(system) / (window.parts[0][0].norm(steps) or 1)
-    return _bounds(window.interval, window.impulse_form(steps), system_error)[min(steps.B.shape[1], len(steps.C)):]
+    bounds = _bounds(window.interval, window.impulse_form(system), system_error)
+    return bounds[min(system.B.shape[1], len(system.C)):]
 
 
 @_bounds.register
-def _(window: Time, system: System, system_error: float) -> np.ndarray:
+def _(window: Sum, system: System, system_error: float) -> np.ndarray:
+    # No model does better on a term than the best one for that term alone.
+    total, error = np.zeros(system.order + 1), system_error * window.norm(system)
+    for term, inputs in window.terms:
+        driven = system.driven_by(inputs)
+        bounds = _bounds(term, driven, error / (term.norm(driven) or 1))[:len(total)]
+        total[:len(bounds)] = np.hypot(total[:len(bounds)], bounds)
+    return total
+
+
+@_bounds.register
+def _(window: Time | PowerInterval, system: System, system_error: float) -> np.ndarray:
     size = window.norm(system)
     if size == 0:
         return np.zeros(system.order + 1)
@@ -64,13 +77,13 @@ def _(window: Time, system: System, system_error: float) -> np.ndarray:
     return size * np.maximum(bounds - _ERROR_MARGIN * system_error, 0)
 
 
-def _relative_bounds(system: System, window: Time) -> np.ndarray:
+def _relative_bounds(system: System, window: Time | PowerInterval) -> np.ndarray:
     half, shifted = half_interval(window, system)
     shifted = shifted.with_(C=shifted.C / window.norm(system))
-    Zc, Zo = _weighted_factor(shifted, half), _weighted_factor(shifted.dual, half)
+    Zc, Zo = _weighted_factor(half, shifted), _weighted_factor(half, shifted.dual)
     values = spla.svdvals(Zo.T @ Zc)
     # Each squaring of the exponential doubles the relative error that the lasting modes have.
-    lasting = system.poles[system.poles.real * window.length > -1]
+    lasting = system.poles[window.clock.growth(system.poles) * window.length > -1]
     round_off = EPS * (_ROUNDING_MARGIN + window.high * np.abs(lasting).max(initial=0))
     noise = round_off * (row_norms(Zo) @ row_norms(Zc))
 
@@ -84,7 +97,8 @@ def _relative_bounds(system: System, window: Time) -> np.ndarray:
     return np.maximum.accumulate(bounds[::-1])[::-1] * (1 - _BOUND_MARGIN) - noise
 
 
-def _weighted_factor(system: System, half: Time) -> np.ndarray:
+@singledispatch
+def _weighted_factor(half: Any, system: System) -> np.ndarray:
     """Return a factor of the Gramian with a weight that is constant on eighths of octaves and under `1/√(π s)`."""
     history = half.doublings([system], finer=_FINE_OCTAVES)
     parts = []
@@ -98,22 +112,55 @@ def _weighted_factor(system: System, half: Time) -> np.ndarray:
     return parts[0]
 
 
-def _cell_means(system: System, half: Time) -> np.ndarray:
-    """Return the means of the states over equal cells, one row a cell and input."""
+@_weighted_factor.register
+def _(half: PowerInterval, system: System) -> np.ndarray:
+    # The weights are at most the coefficients of 1/√(1 - x), whose convolution is 1.
+    parts, start, history = [], 0, half.doublings([system])
+    while start < half.length:
+        digit = min(max(start // 8, 1), half.length - start).bit_length() - 1
+        last = start + 2**digit - 1
+        weight = poch(last + 1, -0.5) / np.sqrt(np.pi)
+        [Z] = system.powers.advance(history[digit][0], np.array([start]))
+        parts.append(half.check_finite(Z.T) * np.sqrt(weight))
+        parts, start = [compress(np.hstack(parts))] if len(parts) > 8 else parts, last + 1
+    return compress(np.hstack(parts))
+
+
+class _Cells(NamedTuple):
+    """Equal cells from time 0 on, and the means of the states over them, indexed by cell, input and state."""
+
+    means: np.ndarray
+    length: float
+    coarseness: float = 0.
+    """The inverse square of the number of steps in a cell."""
+
+
+@singledispatch
+def _cells(half: Any, system: System) -> _Cells:
     step = half.length / _CELLS
     X = system.exp.mean(system.B, step)
     while step < half.length:
         X = np.hstack([X, system.exp(step) @ X])
         step *= 2
-    return half.check_finite(X.T)
+    return _Cells(half.check_finite(X.T).reshape(_CELLS, -1, system.order), half.length)
 
 
-def _sharper_bounds(system: System, half: Time, count: int, noise: float) -> np.ndarray:
+@_cells.register
+def _(half: PowerInterval, system: System) -> _Cells:
+    digits, X = ((half.length - 1) // _CELLS).bit_length(), system.B
+    for digit in range(digits):
+        X = (X + system.powers.doubled(digit) @ X) / 2
+    starts = np.arange(half.length >> digits) << digits
+    return _Cells(half.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
+
+
+def _sharper_bounds(system: System, half: Window, count: int, noise: float) -> np.ndarray:
     """Test the response with the convolutions of `count` singular functions, whose Gram matrix is computed."""
     if count < 2 or _CELLS * max(system.B.size, system.C.size) > _MAX_ENTRIES:
         return np.zeros(0)
-    values, functions = _singular_functions(system, half, count)
-    gram = _convolution_gram(functions, half)
+    sides = [_cells(half, side) for side in (system.dual, system)]
+    values, functions = _singular_functions(sides, count)
+    gram, count = _convolution_gram(functions, sides[0]), min(count, len(values))
     bounds = np.zeros(count)
     for order in range(1, np.count_nonzero(values[:count] > noise)):
         for size in {min(order + extra, count) for extra in _EXTRA_FUNCTIONS}:
@@ -125,24 +172,26 @@ def _sharper_bounds(system: System, half: Time, count: int, noise: float) -> np.
     return bounds
 
 
-def _singular_functions(system: System, half: Time, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def _singular_functions(sides: list[_Cells], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the singular values, and the left and right step functions indexed by cell, port and number."""
     # Any weight is valid. This one, singular at both ends, makes the convolutions resemble an optimal error.
-    masses = np.diff(betainc(0.5, 0.75, np.linspace(0, 1, _CELLS + 1)))
-    roots = np.sqrt(masses * np.sqrt(half.length))[:, None, None]
-    means = [_cell_means(side, half).reshape(_CELLS, -1, system.order) * roots for side in (system.dual, system)]
-    (Qo, Ro), (Qc, Rc) = (spla.qr(X.reshape(-1, system.order), mode='economic') for X in means)
+    cells, _, order = sides[0].means.shape
+    masses = np.diff(betainc(0.5, 0.75, np.linspace(0, 1, cells + 1)))
+    roots = np.sqrt(masses * np.sqrt(sides[0].length))[:, None, None]
+    (Qo, Ro), (Qc, Rc) = (spla.qr((side.means * roots).reshape(-1, order), mode='economic') for side in sides)
     U, values, Vt = spla.svd(Ro @ Rc.T, lapack_driver='gesvd')
-    return values, [X.reshape(_CELLS, -1, count) * roots for X in (Qo @ U[:, :count], Qc @ Vt[:count].T)]
+    count = min(count, len(values))
+    return values, [X.reshape(cells, -1, count) * roots for X in (Qo @ U[:, :count], Qc @ Vt[:count].T)]
 
 
-def _convolution_gram(functions: list[np.ndarray], half: Time) -> np.ndarray:
+def _convolution_gram(functions: list[np.ndarray], cells: _Cells) -> np.ndarray:
     """Return the inner products of the convolutions `a_i * b_j` and `a_k * b_l`, indexed by `i, j, k, l`."""
     # Step functions convolve to piecewise linear ones, whose inner products the FFT gives exactly.
-    spectra = [np.fft.rfft(X, 2 * _CELLS, axis=0) for X in functions]
-    weights = (2 + np.cos(np.linspace(0, np.pi, _CELLS + 1))) / (3 * half.length)
+    size, coarseness = len(cells.means), cells.coarseness
+    spectra = [np.fft.rfft(X, 2 * size, axis=0) for X in functions]
+    weights = (2 + coarseness + (1 - coarseness) * np.cos(np.linspace(0, np.pi, size + 1))) / (3 * cells.length)
     weights[[0, -1]] /= 2
-    left, right = ((X.conj().transpose(0, 2, 1) @ X).reshape(_CELLS + 1, -1) for X in spectra)
+    left, right = ((X.conj().transpose(0, 2, 1) @ X).reshape(size + 1, -1) for X in spectra)
     left = left.T * weights
     count = functions[0].shape[2]
     return (left.real @ right.real - left.imag @ right.imag).reshape(4 * [count]).transpose(0, 2, 1, 3)

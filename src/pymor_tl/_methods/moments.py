@@ -1,6 +1,8 @@
 """Inner products of a system's states with single modes: the vectors that tangential interpolation is built from."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
 
 import numpy as np
 
@@ -48,17 +50,25 @@ class Moments:
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         """Tell which mirror images are so near the spectrum that the two terms of a shifted solve cancel."""
-        return ~(self.system.resolvent.gain(-poles) * self.window.resolution(poles) < self._cancellation)
+        points, factors = self._shifts(poles)
+        gain = self.system.resolvent.gain(points) / np.abs(factors)
+        return ~(gain * self.window.resolution(poles) < self._cancellation)
+
+    def _shifts(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `s` and `f` such that the equation of each mode has the matrix `f (s I - A)`."""
+        clock = self.window.clock
+        return clock.mirror_images(poles), np.exp(clock.step * clock.exponents(poles))
 
     def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return one column a pole, or its derivative by the pole, divided by the window's `mode_scales`."""
-        window, resolvent = self.window, self.system.resolvent
-        first, second = (S @ directions.T for S in self.sources)
-        weights = self.terms.weights(poles)
-        X = resolvent(-poles, first * weights[0] + second * weights[1])
+        window, system, (points, factors) = self.window, self.system, self._shifts(poles)
+        sources = [S @ directions.T for S in self.sources]
+
+        def right_hand_side(derivative: bool) -> np.ndarray:
+            return reduce(add, map(mul, sources, self.terms.weights(poles, derivative)))
+        X = system.resolvent(points, right_hand_side(False)) / factors
         if derivative:
-            weights = self.terms.weights(poles, derivative=True)
-            X = resolvent(-poles, first * weights[0] + second * weights[1] + X)
+            X = system.resolvent(points, right_hand_side(True) + X + window.clock.step * system.A @ X) / factors
         # Where the scale is out of range, one term is negligible and nothing cancels.
         scales = window.mode_scales(poles)
         redo = self.resonant(poles) & (np.abs(np.log(np.abs(scales))) < LARGEST_EXPONENT)

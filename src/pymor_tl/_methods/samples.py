@@ -9,8 +9,8 @@ from pymor_tl._dense.factors import nonzero, norm
 from pymor_tl._dense.system import System
 from pymor_tl._methods.moments import mode_coordinates
 from pymor_tl._methods.poles import admissible
-from pymor_tl._windows.interface import Window
-from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, unresolved
+from pymor_tl._windows.interface import SimpleWindow, Window
+from pymor_tl._windows.quadrature import NODES, Rule, bisect, unresolved
 
 # The rule resolves the response to this share of the expected error, within the given range.
 _TOLERANCE_SHARE = 1e-3
@@ -45,8 +45,9 @@ class SampledResponse:
     `expected_error` is the relative size of the errors that are to be told apart.
     """
 
-    def __init__(self, window: Window, system: System, expected_error: float) -> None:
-        self.window, self.system = window, system
+    def __init__(self, window: SimpleWindow, system: System, expected_error: float) -> None:
+        self.window: Window = window
+        self.piece, self.system = window, system
         self.tolerance = float(np.clip(_TOLERANCE_SHARE * expected_error, *_TOLERANCE_RANGE))
         self.norm = window.norm(system)
         self._sampled: dict[bytes, np.ndarray] = {}
@@ -54,13 +55,15 @@ class SampledResponse:
         inputs, outputs = system.B.shape[1], len(system.C)
         affordable = min(_MAX_SAMPLES / (inputs * outputs), _CHEAP_NODES + (system.order * inputs)**2, _MAX_NODES)
         panels = window.first_panels(system)
-        self.panels = bisect(panels, lambda panels: unresolved(self._response(panels), self.tolerance),
-                             len(panels) + affordable / NODES)
+        self.panels = bisect(panels, self._unresolved, len(panels) + affordable / NODES)
+
+    def _unresolved(self, panels: np.ndarray) -> np.ndarray:
+        return unresolved(self._response(panels), self.tolerance) & (np.diff(panels)[:, 0] > self.piece.narrowest_panel)
 
     def _response(self, panels: np.ndarray) -> np.ndarray:
         new = np.array([panel for panel in panels if panel.tobytes() not in self._sampled])
         if len(new):
-            samples = self.window.response_on(self.system, new) / nonzero(np.array(self.norm))
+            samples = self.piece.response_on(self.system, new) / nonzero(np.array(self.norm))
             self._sampled.update(zip((panel.tobytes() for panel in new), samples, strict=True))
         return np.array([self._sampled[panel.tobytes()] for panel in panels])
 
@@ -70,7 +73,7 @@ class SampledResponse:
             if len(self._rules) >= _KEPT_RULES:
                 del self._rules[next(iter(self._rules))]
             response = self._response(panels)
-            self._rules[key] = gauss_rule(panels), response.reshape(-1, *response.shape[-2:])
+            self._rules[key] = self.piece.rule(panels), response.reshape(-1, *response.shape[-2:])
         return self._rules[key]
 
     @cached_property
@@ -85,7 +88,7 @@ class SampledResponse:
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> Samples | None:
         """Do the same without asking whether a model may have these poles."""
-        window = self.window
+        window = self.piece
         if self.panels is None:
             [(_, outputs)], modes = mode_coordinates(window, [self._by_input], poles, np.ones((len(poles), 1)),
                                                      derivatives)
@@ -100,11 +103,14 @@ class SampledResponse:
 
     def affordable(self, poles: np.ndarray) -> np.ndarray:
         """Return those of many poles that can be sampled together at a modest cost."""
-        poles = poles[admissible(self.window, poles)]
+        return self.cheap(poles[admissible(self.window, poles)])
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        """Do the same without asking whether a model may have these poles."""
         if self.panels is None:
             return poles[:_CANDIDATES]
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
-        poles = poles[~self.window.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
+        poles = poles[~self.piece.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
         return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
 
     def rough_distance(self, rom: System) -> float:
@@ -112,7 +118,7 @@ class SampledResponse:
         if self.panels is None:
             return self.window.trial_distance(self.system, rom)
         try:
-            samples = self.window.response_on(rom, self.panels)
+            samples = self.piece.response_on(rom, self.panels)
         except OverflowError:
             return np.inf
         return norm(self._rule(self.panels)[1].ravel() * self.norm - samples.ravel())

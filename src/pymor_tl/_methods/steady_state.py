@@ -13,9 +13,10 @@ from pymor_tl._dense.factors import nonzero, norm, regress, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Projection
-from pymor_tl._windows.band import Band, DerivativeBand
+from pymor_tl._windows.band import Band, DerivativeBand, DifferenceBand
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.step import Step
+from pymor_tl._windows.sums import StepsAndFreeResponse, Union
 
 # A gain is matched to this share, and its singular values below that share count as zero.
 _MATCHED = 1e-10
@@ -99,4 +100,14 @@ def _(window: Step) -> Window:
 
 @transient_window.register
 def _(window: Band) -> Window:
-    return DerivativeBand(window.low, window.high)
+    return (DifferenceBand if window.clock.step else DerivativeBand)(window.low, window.high)
+
+
+@transient_window.register
+def _(window: Union) -> Window:
+    return window.map(transient_window)
+
+
+@transient_window.register
+def _(window: StepsAndFreeResponse) -> Window:
+    return window.free

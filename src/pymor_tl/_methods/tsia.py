@@ -36,10 +36,12 @@ def tsia(system: System, window: Window, order: int, start: Start | None, option
 def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
     """Return a basis of the range of the cross Gramian."""
     system, window = moments.system, moments.window
-    if moments.resonant(modes.poles).any():  # the equation is nearly singular, though the Gramian exists
-        graded = np.abs(np.log(np.abs(window.mode_scales(modes.poles)))).max() > _GRADED_EXPONENT
+    # The equation can be nearly singular, though the Gramian exists.
+    terms = None if moments.resonant(modes.poles).any() else moments.terms.matrix_weights(rom)
+    if terms is None:
+        graded = np.abs(window.log_scales(modes.poles).real).max() > _GRADED_EXPONENT
         return interpolation_basis(moments, rom, modes) if graded else explained_gramian_factor(system, rom, window)
-    A, *weights = moments.terms.matrix_weights(rom)
+    A, *weights = terms
     equation = SylvesterEquation.from_matrices(system.A.view(), A.view(), B=np.hstack(moments.sources),
                                                Br=np.hstack(weights))
     return equation.solve(solver=SylvesterSchurSolver(_ResolventSolver(system.resolvent))).to_numpy()

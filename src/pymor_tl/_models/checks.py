@@ -1,5 +1,6 @@
 """Checks of a model and of its parameter values."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,14 +15,11 @@ Model = LTIModel | SecondOrderModel
 
 
 def first_order_model(model: Any, name: str) -> LTIModel:
-    """Return a model as an `LTIModel`. Raise unless it is in continuous time, and has states, inputs and outputs."""
+    """Return a model as an `LTIModel`. Raise unless it has states, inputs and outputs."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     if not isinstance(model, LTIModel):
         advice = 'Convert it with to_lti().' if hasattr(model, 'to_lti') else 'See LTIModel.from_matrices.'
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
-    if model.sampling_time > 0:
-        raise NotImplementedError(f'{name} is a discrete-time model (sampling_time={model.sampling_time:g}), which is '
-                                  'not supported. Give a continuous-time model.')
     if 0 in (model.order, model.dim_input, model.dim_output):
         raise ValueError(f'{name} must have at least one state, one input and one output.')
     if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
@@ -30,8 +28,11 @@ def first_order_model(model: Any, name: str) -> LTIModel:
     return model
 
 
-def check_same_ports(first: LTIModel, second: LTIModel, names: str) -> None:
-    """Raise unless two models have the same numbers of inputs and outputs."""
+def check_comparable(first: LTIModel, second: LTIModel, names: str) -> None:
+    """Raise unless two models have the same numbers of inputs and outputs, and the same sampling time."""
+    if not math.isclose(first.sampling_time, second.sampling_time, rel_tol=1e-12):
+        raise ValueError(f'{names} must have the same sampling time, but have {first.sampling_time:g} and '
+                         f'{second.sampling_time:g}. A continuous-time model has 0.')
     ports = [(model.dim_input, model.dim_output) for model in (first, second)]
     if ports[0] != ports[1]:
         raise ValueError(f'{names} must have the same numbers of inputs and outputs, but have '

@@ -29,14 +29,25 @@ from pymor_tl._models.solvers import ModelSolves
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
               more_inputs: VectorArray | None = None) -> Pencil:
     """Assemble and check the operators of a model, for a window with these time scales. `more_inputs` follow `B`."""
-    small, space = model.order <= dense_order, model.solution_space
-    more_inputs = space.empty() if more_inputs is None else more_inputs
+    small = model.order <= dense_order
+    more_inputs = model.solution_space.empty() if more_inputs is None else more_inputs
     matrices = model_matrices(model, mu, small)
     if matrices is None:
         return _operator_pencil(OperatorPencil.of(model, mu, more_inputs), rates)
     if len(more_inputs):
         matrices = matrices._replace(B=np.hstack([matrices.B, more_inputs.to_numpy()]))
-    solves = ModelSolves.of(model, mu)
+    if not model.sampling_time:
+        return _matrix_pencil(matrices, rates, ModelSolves.of(model, mu), small)
+    matrices, remainder = matrices.differenced()
+    pencil = _matrix_pencil(matrices, rates, ModelSolves.of(model, mu), small)
+    if rates.in_time and pencil.split and pencil.split.polynomial.degree:
+        raise ValueError('The model is not causal: its output depends on later inputs. It has no response on an '
+                         'interval of steps. Use a FrequencyBand.')
+    exact = isinstance(pencil, MatrixPencil) and pencil.order == model.order
+    return replace(pencil, remainder=remainder) if exact else pencil  # type: ignore[call-arg]
+
+
+def _matrix_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, small: bool) -> Pencil:
     if descriptor := _descriptor_pencil(matrices, rates, solves, small):
         return descriptor
     if small:  # only a compression gains from structure
@@ -46,9 +57,9 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
         return _large_pencil(matrices, rates, solves)
 
     def padded(V: np.ndarray) -> VectorArray:
-        states = np.zeros((space.dim, V.shape[1]), dtype=V.dtype)
+        states = np.zeros((len(matrices.B), V.shape[1]), dtype=V.dtype)
         states[near] = V
-        return space.from_numpy(states)
+        return solves.A.source.from_numpy(states)
 
     return replace(_large_pencil(matrices.restricted(near), rates, None), model_vectors=padded)
 

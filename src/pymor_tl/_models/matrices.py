@@ -33,6 +33,14 @@ class Matrices(NamedTuple):
     def transposed(self) -> 'Matrices':
         return Matrices(self.A.T, self.C.T, self.B.T, None if self.E is None else self.E.T)
 
+    def differenced(self) -> tuple['Matrices', Matrix]:
+        """Return the model with `A - E` in place of `A`, and what rounding has left out of that."""
+        E = sps.eye_array(len(self.B), format='csc') if self.E is None else self.E
+        A, E = (self.A, sps.csc_array(E)) if sps.issparse(self.A) else (self.A, dense(E))
+        difference = A - E
+        share = difference - A  # Knuth's sum, as in `_dense.extended`, but also for sparse matrices
+        return self._replace(A=difference), (A - (difference - share)) - (E + share)
+
     def restricted(self, states: np.ndarray) -> 'Matrices':
         """Return the model with all other states held at 0."""
         A, E = (X if X is None else sps.csc_array(sps.csr_array(X)[states][:, states]) for X in (self.A, self.E))

@@ -7,7 +7,7 @@ must be exact is computed from the original matrices, in extended precision.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add
 
@@ -26,7 +26,7 @@ from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.descriptor.null_vectors import is_singular
 from pymor_tl._models.matrices import Matrices, Matrix, dense
-from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
+from pymor_tl._models.pencil import CLEARLY_REGULAR, DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
 from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import faster_solver
@@ -47,6 +47,8 @@ class MatrixPencil(Pencil):
     tests: Rescaling
     model_vectors: Callable[[np.ndarray], VectorArray]
     model_solves: ModelSolves | None
+    remainder: Matrix | None = field(default=None, kw_only=True)
+    """In discrete time, what the `original` matrix `A - E` lacks by rounding."""
 
     @staticmethod
     def of(matrices: Matrices, slowest_rate: float, model_solves: ModelSolves | None = None) -> MatrixPencil:
@@ -65,7 +67,8 @@ class MatrixPencil(Pencil):
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
         return MatrixPencil(self.A.H, self.E.H, self.C, self.B, self.original.transposed, self.tests, self.states,
-                            self.model_vectors, self.model_solves and self.model_solves.transposed())
+                            self.model_vectors, self.model_solves and self.model_solves.transposed(),
+                            remainder=None if self.remainder is None else self.remainder.T)
 
     @property
     def prefers_dual(self) -> bool:
@@ -127,7 +130,11 @@ class MatrixPencil(Pencil):
         return Source('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
-        return is_singular(self.original.A, EPS * abs(self.original.A))
+        A, _, _, E = self.original
+        if self.remainder is None:
+            return not solve_error < CLEARLY_REGULAR and is_singular(A, EPS * abs(A))
+        # The user's entries are rounded before E is subtracted from them.
+        return is_singular(A, EPS * (abs(sps.csr_array(A)) + abs(sps.eye_array(self.order) if E is None else E)))
 
     def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
         A, B, _, E = self.original
@@ -138,11 +145,15 @@ class MatrixPencil(Pencil):
         if np.iscomplexobj(Z):
             Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
         residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
-        residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - product(A, Z))
+        residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - self._times_A(Z))
         if shift.imag:
             residual = residual - Extended.block([[-mass[:, count:], mass[:, :count]]]).times(shift.imag)
         R = self.tests.transpose(residual.high)
         return X.space.from_numpy(R if R.shape[1] == count else R[:, :count] + 1j * R[:, count:])
+
+    def _times_A(self, X: np.ndarray) -> Extended:
+        images = product(self.original.A, X)
+        return images if self.remainder is None else images + self.remainder @ X
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         images = operator.apply_adjoint(tests)
@@ -153,11 +164,11 @@ class MatrixPencil(Pencil):
         return lambda basis: self.project_exactly(basis, basis)
 
     def project_exactly(self, basis: VectorArray, tests: VectorArray) -> ExtendedMatrices:
-        A, B, C, E = self.original
+        _, B, C, E = self.original
         V, W = self.states(basis.to_numpy()), self.original_tests(tests)
         columns = _blocks(V.shape[1], len(V))
-        projected_A, projected_E = (_inner(W, Extended.block([[_times(M, V[:, part]) for part in columns]]))
-                                    for M in (A, E))
+        projected_A, projected_E = (_inner(W, Extended.block([[times(V[:, part]) for part in columns]]))
+                                    for times in (self._times_A, partial(_times, E)))
         return ExtendedMatrices(projected_A, _inner(W, Extended.of(B)), _inner(V, Extended.of(C.T)).T, projected_E)
 
     def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import AdjointOperator, IdentityOperator
+from pymor.operators.constructions import AdjointOperator, IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -39,6 +39,7 @@ class OperatorPencil(Pencil):
         check_vectors(C, 'C')
         check_vectors(A.apply(B), 'A')
         check_vectors(E.apply(B), 'E')
+        A = LincombOperator([A, E], [1., -1.]) if model.sampling_time else A
         return cls(A, E, B, C, ModelSolves.of(model, mu))
 
     def dual(self) -> Self:

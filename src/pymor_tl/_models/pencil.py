@@ -26,8 +26,8 @@ from pymor_tl._models.solvers import Solve
 # A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
 # at most.
 _SINGULAR = 0.1
-# No solve with a singular matrix comes within this error.
-_CLEARLY_REGULAR = 1e-8
+CLEARLY_REGULAR = 1e-8
+"""No solve with a singular matrix comes within this error."""
 _MAX_REFINEMENTS = 12
 
 
@@ -75,6 +75,8 @@ class Split(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Pencil(ABC):
     """`E x' = A x + B u`, `y = C x`, at one parameter value. `B` and `C` hold one vector per input and output.
+
+    In discrete time, `x'` is the difference of two successive states, and `A` is the model's `A - E`.
 
     It holds no reference to the model, and so can be cached beside it.
     """
@@ -210,11 +212,12 @@ class Pencil(ABC):
                 warnings.simplefilter('ignore', LinAlgWarning)
                 solve = self.shifted(0.)
                 error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
-            if error < _CLEARLY_REGULAR or not self._has_pole_at_zero(error):
+            if not self._has_pole_at_zero(error):
                 return self.refined_solution(solve, Source('B', np.eye(len(self.B))))[0]
         except InversionError:
             pass
-        raise ValueError('The model has a pole at 0, so it has no finite DC gain to match. Use match_dc=False.')
+        raise ValueError('The model has a pole at 0 (at 1 in discrete time), so it has no finite DC gain to match. Use '
+                         'match_dc=False.')
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
         return not solve_error < _SINGULAR / 10

@@ -92,10 +92,13 @@ class ModelSolves(ABC):
     E: Operator
     mu: Mu
     solver: Solver | None
+    origin: int
+    """What a shift lacks of the model's own: 1 in discrete time."""
 
     @staticmethod
     def of(model: LTIModel, mu: Mu) -> ModelSolves:
-        return _PlainSolves(model.transfer_function.K, model.A, model.E, mu, model.shifted_system_solver)
+        origin = int(model.sampling_time > 0)
+        return _PlainSolves(model.transfer_function.K, model.A, model.E, mu, model.shifted_system_solver, origin)
 
     @abstractmethod
     def _inverse(self, operator: Operator, **arguments: Any) -> Inverse: ...
@@ -104,11 +107,11 @@ class ModelSolves(ABC):
         return shift
 
     def transposed(self) -> ModelSolves:
-        return _TransposedSolves(self.K, self.A, self.E, self.mu, self.solver)
+        return _TransposedSolves(self.K, self.A, self.E, self.mu, self.solver, self.origin)
 
     def shifted(self, shift: complex) -> Inverse:
         """Return the inverse of `shift E - A`."""
-        shift = self._own_shift(shift)
+        shift = self._own_shift(shift) + self.origin
         if self.solver is None:  # the first term decides how pyMOR assembles, and an identity does not know
             return self._inverse(LincombOperator([self.A, self.E], [-1., shift]).assemble(self.mu))
         mu, K = self.mu.with_(s=shift), _AssembledOnce(self.K.operators, self.K.coefficients, self.solver)

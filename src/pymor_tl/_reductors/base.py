@@ -26,10 +26,10 @@ from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import Model, checked_initial_state, first_order_model, parse_mu
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._reductors.reduced_model import reduced_model
+from pymor_tl._reductors.reduced_model import as_stored, reduced_model
 from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._windows.interface import UndampedPoleError, Window
-from pymor_tl._windows.public import PublicWindow, TimeInterval, WindowLike, as_window, public_window
+from pymor_tl._windows.public import Piece, TimeInterval, WindowLike, as_window, pieces_of, public_window
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -42,7 +42,7 @@ _MAX_CONDITION = 1e10
 class WindowedReductor:
     """Stands before one of pyMOR's generic reductors among the bases of a class."""
 
-    _window_type: ClassVar[type[PublicWindow]]
+    _window_type: ClassVar[type[Piece]]
     fom: LTIModel
     mu: Any
     logger: Any
@@ -52,12 +52,12 @@ class WindowedReductor:
     def __init__(self, fom: Model, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
         self._given, fom = fom, first_order_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
-        if not isinstance(self.window, self._window_type):
+        if not isinstance(first := pieces_of(self.window)[0], self._window_type):
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
-                            f'{type(self.window).__name__}, use one of the {twins}.')
-        if not self._works_on(as_window(self.window)):
-            raise NotImplementedError(f'{type(self).__name__} does not work on {as_window(self.window)}. Use '
+                            f'{type(first).__name__}, use one of the {twins}.')
+        if not self._works_on(domain := as_window(self.window, fom.sampling_time)):
+            raise NotImplementedError(f'{type(self).__name__} does not work on {domain}. Use '
                                       'FHIRKAReductor, TLBTReductor or TLPORKReductor.')
         self.initial_weight = real_number(initial_weight, 'initial_weight')
         if not 0 <= self.initial_weight < np.inf:
@@ -78,16 +78,20 @@ class WindowedReductor:
         return source if source.norm()[0] > 0 else None
 
     @property
+    def _input_window(self) -> Window:
+        return as_window(self.window, self.fom.sampling_time)
+
+    @property
     def _domain(self) -> Window:
         """The window on which the methods work."""
-        window = as_window(self.window)
+        window = self._input_window
         return window if self._source is None else window.with_free_response or window
 
     @property
     def _full(self) -> FullModel:
         """The model that the methods approximate: with the free response, and the steady state, where these count."""
         window = self._domain
-        if self._source is None or not window.with_free_response:
+        if self._source is None or not window.in_time:
             return FullModel.of(self.fom, self.mu, window, self._match_dc)
         return ModelWithInitialState.of_source(self.fom, self.mu, window, self._match_dc, self._source,
                                                self.initial_weight)
@@ -125,7 +129,7 @@ class WindowedReductor:
 
     def _input_norm(self, surrogate: Surrogate) -> float:
         """Return the same without the free response."""
-        return as_window(self.window).norm(self._full.with_feedthrough(surrogate.system).driven_by(self._full.inputs))
+        return self._input_window.norm(self._full.with_feedthrough(surrogate.system).driven_by(self._full.inputs))
 
     def _truncated(self, order: int, report: bool = True) -> tuple[Reduction, Surrogate]:
         return self._apply(partial(truncation, window=self._domain, order=order, gain=self._gain), report=report)
@@ -151,7 +155,9 @@ class WindowedReductor:
 
     def _measured(self, result: _R, surrogate: Surrogate) -> _R:
         """Return a result with an error that the coordinates of its reduced system have not spoilt."""
-        rom, window, share = result.rom, self._domain, self._share(result, surrogate)
+        window = self._domain
+        result = as_stored(result, surrogate.system, window)
+        rom, share = result.rom, self._share(result, surrogate)
         if not np.isfinite(share) or is_well_conditioned(rom, window, share):
             return result
         try:
@@ -189,7 +195,7 @@ class WindowedReductor:
 
     def _report(self, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""
-        full, system, window = self._full, result.rom, as_window(self.window)
+        full, system, window = self._full, result.rom, self._input_window
         if inputs_alone := full.initial_source(system.B) is None:
             errors = f'{result.error / (self._norm(surrogate) or 1):.2e}'
         else:
@@ -205,9 +211,9 @@ class WindowedReductor:
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
         if self._match_dc:
             check_gain(system.driven_by(full.inputs), full.gain, full.D.constant[:, full.inputs])
-        if system.poles.real.max() >= 0:
+        if window.clock.growth(system.poles).max() >= 0:
             self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
-        check_simulation(rom, system.order, window.high if window.with_free_response else None)
+        check_simulation(rom, system.order, window)
 
     def _orthonormal_form(self, system: System, V: VectorArray, W: VectorArray, slack: float) -> tuple | None:
         """Return the matrices for orthonormal bases and these, unless the change would move the model by `slack`."""
@@ -215,7 +221,8 @@ class WindowedReductor:
         if len(Qv) == len(Qw) == system.order:
             right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
             A, B, C, E = left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right
-            standard_A, standard_B = solve(E, A), solve(E, B)
+            stored = self._domain.clock.step * E  # the user gets A + E in discrete time, which is rounded
+            standard_A, standard_B = solve(E, (A + stored) - stored), solve(E, B)
             if np.isfinite(norm(standard_A) + norm(standard_B)) and np.linalg.cond(E) < _MAX_CONDITION:
                 standard = System.of(standard_A, standard_B, C)
                 # The user's own evaluation will have other rounding errors than this one.

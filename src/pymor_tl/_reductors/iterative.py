@@ -23,7 +23,6 @@ from pymor_tl._methods.results import Reduction
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.start import StartArguments, StartLike, read_start, with_free_response
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import as_window
 
 _I = TypeVar('_I', bound=Iteration)
 
@@ -37,14 +36,15 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
 
     def _start(self, rom0_params: StartLike) -> StartArguments:
         """Read a start, and give it an initial state where that counts."""
-        arguments, full = read_start(rom0_params, self.fom, self.mu, as_window(self.window)), self._full
+        arguments, full = read_start(rom0_params, self.fom, self.mu, self._input_window), self._full
         if arguments.start is None or full.inputs == slice(None):
             return arguments
         start = with_free_response(arguments.start, full.first_surrogate().system, self._domain.parts[-1][0])
         return arguments._replace(start=start)
 
     def _record(self, modes: list[Modes], changes: list[float], errors: list[float], converged: bool) -> None:
-        self.sigma_list = [-entry.unfolded(entry.poles) for entry in modes]
+        clock = self._domain.clock
+        self.sigma_list = [clock.mirror_images(entry.unfolded(entry.poles)) + clock.step for entry in modes]
         self.b_list = [entry.unfolded(entry.b[:, :self.fom.dim_input]) for entry in modes]
         self.c_list = [entry.unfolded(entry.c) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
@@ -67,7 +67,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         check_choice(typ, 'typ', ('c_lr', 'o_lr'))
         if self._rom is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
-        window = as_window(self.window) if typ == 'c_lr' else as_window(self.window).observability
+        window = self._input_window if typ == 'c_lr' else self._input_window.observability
         full = FullModel.of(self.fom, self.mu, window)
         full, rom = (full, self._rom) if typ == 'c_lr' else (full.dual, self._rom.dual)
         surrogate = full.accurate(Criterion((window,), states=True))

@@ -16,7 +16,7 @@ from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
 from pymor_tl._methods.lower_bounds import lower_bounds
-from pymor_tl._methods.optimum.matched_gain import GainByFeedthrough, GainByResidues
+from pymor_tl._methods.optimum.matched_gain import matching_minimization
 from pymor_tl._methods.optimum.minimization import (
     DEFECT,
     QUICK,
@@ -70,7 +70,8 @@ class _OptimalReductor(IterativeReductor):
         compute_errors
             Whether to fill `errors` with the relative error after each of these steps.
         stable
-            Whether to keep all poles in the open left half-plane. Unstable starts are mirrored.
+            Whether to keep all poles in the open left half-plane, or in discrete time inside the unit circle.
+            Unstable starts are mirrored.
         match_dc
             Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
             then chosen too. The defects that `tol` bounds are those of the constrained problem.
@@ -84,7 +85,8 @@ class _OptimalReductor(IterativeReductor):
                                  f'match it. Choose an order of at least {least}.')
             given = [start] if start else []
             if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
-                given.append(Start.of_modes(start.modes._replace(poles=-start.modes.poles.conj())))
+                poles = self._domain.clock.mirror_images(start.modes.poles).conj()
+                given.append(Start.of_modes(start.modes._replace(poles=poles)))
             outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
             return self._conclude(outcome, order, tol, compute_errors)
 
@@ -147,8 +149,8 @@ class _OptimalReductor(IterativeReductor):
         window, surrogate = self._domain, self._full.surrogate(min(ACCURACY, max(tol / 10, ROUND_OFF)))
         while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
             surrogate = better
-        kind = GainByFeedthrough if window.includes_feedthrough else GainByResidues
-        method = (kind if self._match_dc else Minimization)(window, order, given, effort, stable, maxit, self._gain)
+        kind = matching_minimization(window) if self._match_dc else Minimization
+        method = kind(window, order, given, effort, stable, maxit, self._gain)
         return _Outcome(*self._apply(method, min(surrogate.error, ACCURACY), Criterion((window,))))
 
     def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
@@ -161,7 +163,7 @@ class _OptimalReductor(IterativeReductor):
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
         self._record(path, changes, [error / size for error in errors[1:]] if compute_errors else [], defect <= tol)
         if not self.converged:
-            cause = ', since stable=True holds a pole at the imaginary axis' if constrained else ''
+            cause = ', since stable=True holds a pole at the edge of stability' if constrained else ''
             warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'
                  f'{cause}. Returning the best model found, whose relative error is {result.error / size:.2e}.')
         return rom

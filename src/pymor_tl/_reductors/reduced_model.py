@@ -1,5 +1,8 @@
 """Builds the reduced `LTIModel`, with all that it inherits from the full one."""
 
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
@@ -11,11 +14,30 @@ from pymor_tl._base.messages import warn
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
+from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import checked_initial_state
 from pymor_tl._models.matrices import Matrices
+from pymor_tl._windows.interface import Window
 
 # An initial state that a projection moves by less than this share was consistent.
 _CONSISTENT = 1e-8
+# Rounding that may change an error by less than this share is not measured.
+_NEGLIGIBLE = 1e-6
+
+_R = TypeVar('_R', bound=Reduction)
+
+
+def as_stored(result: _R, system: System, window: Window) -> _R:
+    """Return a result with the error that is left once 1 has been added to its poles, in discrete time."""
+    if not window.clock.step:
+        return result
+    rom, step = result.rom, np.eye(result.rom.order)
+    A = (rom.A + step) - step
+    drift = np.abs(A - rom.A).max() * window.high / window.length / window.resolution(rom.poles).min()
+    if not drift * window.norm(system) > _NEGLIGIBLE * result.error:
+        return result
+    stored = System.of(A, rom.B, rom.C).with_(D=rom.D)
+    return replace(result, error=max(result.error, window.trial_distance(system, stored)))
 
 
 def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, system: System, matrices: Matrices,
@@ -26,14 +48,17 @@ def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, system: System, matric
              'on the band together with the rest, and does not keep it.')
     polynomial = (full.D + system.D if system.D else full.D).columns(full.inputs)
     A, B, C, E = _with_differentiators(matrices._replace(B=matrices.B[:, full.inputs]), polynomial)
+    if fom.sampling_time:
+        A = A + (np.eye(len(A)) if E is None else E)
     initial_data, time_stepper = None, fom.time_stepper
     if fom.T is not None:
         initial_data = np.pad(_initial_data(fom, mu, full, matrices, W), ((0, len(A) - len(W)), (0, 0)))
         if getattr(time_stepper, 'solver', None):  # it was chosen for the full model
             time_stepper = time_stepper.with_(solver=None)
     D = None if isinstance(fom.D, ZeroOperator) and not polynomial.constant.any() else polynomial.constant.copy()
-    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, T=fom.T, initial_data=initial_data,
-                                  time_stepper=time_stepper, num_values=fom.num_values, name=f'{fom.name}_reduced')
+    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time, T=fom.T,
+                                  initial_data=initial_data, time_stepper=time_stepper, num_values=fom.num_values,
+                                  name=f'{fom.name}_reduced')
 
 
 def _with_differentiators(matrices: Matrices, polynomial: Polynomial) -> Matrices:

@@ -15,6 +15,7 @@ from pymor_tl._base.messages import warn
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System, solve
+from pymor_tl._windows.interface import Window
 
 # What one step of each of pyMOR's steppers makes of exp(z). Any other is taken for the first.
 _STABILITY_FUNCTIONS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
@@ -34,7 +35,8 @@ _GAIN_ACCURACY, _CANCELLED_GAIN = 1e-9, 1e-4
 def stepper_takes_mass(fom: LTIModel) -> bool:
     """Tell whether the reduced model may have an `E`. An explicit stepper cannot run one."""
     stepper = fom.time_stepper
-    if stepper is None or isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper):
+    implicit = isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper)
+    if stepper is None or implicit or fom.sampling_time:
         return True
     return not isinstance(stepper, ExplicitEulerTimeStepper) and not isinstance(fom.E, IdentityOperator)
 
@@ -48,11 +50,8 @@ def check_gain(rom: System, gain: np.ndarray, D: np.ndarray) -> None:
         warn(f'Round-off limits the match of the DC gain to a relative {error / size:.1e}.')
 
 
-def check_simulation(rom: LTIModel, order: int, end: float | None) -> None:
-    """Warn if `rom.output` would be spoilt by growing modes. The first `order` states are the dynamic ones.
-
-    `end` is that of a time window.
-    """
+def check_simulation(rom: LTIModel, order: int, window: Window) -> None:
+    """Warn if `rom.output` would be spoilt by growing modes. The first `order` states are the dynamic ones."""
     if rom.T is None:
         return
     A, B, C, _, E = rom.to_matrices('dense')
@@ -60,14 +59,15 @@ def check_simulation(rom: LTIModel, order: int, end: float | None) -> None:
     E = np.eye(order) if E is None else E[dynamic, dynamic]
     sources = np.hstack([solve(E, B[dynamic]), rom.initial_data.as_range_array().to_numpy()[dynamic]])
     modes = Modes.of(System.of(solve(E, A[dynamic, dynamic]), sources, C[:, dynamic]))
-    rate = modes.poles.real.max()
+    clock, end = window.clock, window.high if window.in_time else None
+    rate = clock.exponents(modes.poles - clock.step).real.max()
     if end is None and rate * rom.T > 1:
         warn(f'The reduced model is unstable, and a mode grows by exp({rate * rom.T:.3g}) up to T = {rom.T:g}. A band '
              'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
     elif end is not None and end < rom.T * (1 - _GROWTH) and rate * rom.T > _GROWTH:
         warn(f'The reduced model is unstable, and its T = {rom.T:g} runs beyond the end {end:g} of the window. Its '
              'output may be far off there. Let the window reach T, or use FHIRKAReductor with stable=True.')
-    elif steps := _too_few_steps(rom, modes):
+    elif not clock.step and (steps := _too_few_steps(rom, modes)):
         warn(f'The time step {rom.T / steps:g} is too coarse for the growing modes of the reduced model, so rom.output '
              'will be far off. Use rom.with_(time_stepper=...) with more steps, or a stable model (stable=True).')
 

@@ -18,7 +18,7 @@ from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_inputs
 from pymor_tl._methods.results import Start
-from pymor_tl._models.checks import Model, check_same_ports, first_order_model, parse_mu
+from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UndampedPoleError, Window
@@ -43,7 +43,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
     value = unwrap(rom0_params)
     if isinstance(value, Model):
         value = first_order_model(value, 'rom0_params')
-        check_same_ports(fom, value, 'fom and rom0_params')
+        check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
         pencil = pencil_of(value, parse_mu(mu, value), value.order, ShiftStrategy.of(window).rates)
         order = reduced_order(max(pencil.dimension, 1), fom.order)
@@ -59,7 +59,9 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         b, c = (_seeded_directions(sigma, size) for size in (fom.dim_input, fom.dim_output))
     else:
         return StartArguments(reduced_order(value, fom.order))
-    modes = _fold(-sigma, b, c)
+    if window.clock.step and not sigma.all():
+        raise ValueError('In discrete time the points in rom0_params are reciprocals of poles, so none may be 0.')
+    modes = _fold(window.clock.mirror_images(sigma - window.clock.step), b, c)
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 

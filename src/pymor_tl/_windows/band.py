@@ -14,7 +14,8 @@ import numpy as np
 from pymor_tl._dense.factors import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
+from pymor_tl._windows.clocks import DISCRETE
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, halve, unresolved
 
 # Samples are taken in batches of this many entries, which bounds the memory.
@@ -30,23 +31,28 @@ _LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
 _COARSE_NODES = 32
 
 
-class Band(Window):
+class Band(SimpleWindow):
     """The frequencies `[low, high]` and their mirror image. The inner product is `1/2π` times their integral."""
 
-    includes_feedthrough = True
+    includes_feedthrough, in_time = True, False
+    unit = 'rad/s'
 
     def __str__(self) -> str:
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
     def undamped_pole_error(self, frequency: float) -> UndampedPoleError:
-        return UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} rad/s, so its norm '
-                                 f'on {self} is infinite. Choose a band without it, or add damping.')
+        return UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} {self.unit}, so its '
+                                 f'norm on {self} is infinite. Choose a band without it, or add damping.')
+
+    def points(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the values of `s` at these frequencies, as one row."""
+        return self.clock.from_exponents(1j * frequencies.ravel())
 
     def _panels(self, systems: Sequence[System]) -> np.ndarray:
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
-            raise self.undamped_pole_error(np.abs(poles[undamped].imag).min())
+            raise self.undamped_pole_error(np.abs(self.clock.exponents(poles[undamped]).imag).min())
         # The poles of a modal system predict its tail exactly, so it needs no margin.
         tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
         poles = poles[poles.imag >= 0]
@@ -67,12 +73,12 @@ class Band(Window):
     def _states(self, system: System, panels: np.ndarray, count: int = NODES) -> np.ndarray:
         """Return weighted samples of `(iω - A)⁻¹ B`, indexed by node, input and state."""
         rule = gauss_rule(panels, count)
-        return self._weighted(system.resolvent.sweep(1j * rule.nodes.ravel(), system.B), rule)
+        return self._weighted(system.resolvent.sweep(self.points(rule.nodes), system.B), rule)
 
     def _responses(self, system: System, panels: np.ndarray) -> np.ndarray:
         """Return weighted samples of the response without `D`, indexed by node, input and output."""
         batches = np.array_split(panels, min(len(panels), 1 + len(panels) * NODES * system.B.size // _BATCH_ENTRIES))
-        return np.concatenate([self._weighted(system.responses(1j * rule.nodes.ravel()), rule)
+        return np.concatenate([self._weighted(system.responses(self.points(rule.nodes)), rule)
                                for rule in map(gauss_rule, batches)])
 
     def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
@@ -105,7 +111,7 @@ class Band(Window):
         if not system.D:
             return Y
         rule = gauss_rule(panels)
-        return Y + self._weighted(system.D.T(1j * rule.nodes.ravel()), rule)
+        return Y + self._weighted(system.D.T(self.points(rule.nodes)), rule)
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         sizes = [size for system in systems for size in (system.order, len(system.C))]
@@ -139,8 +145,13 @@ class Band(Window):
                  for panels, [X] in self._resolved_states([system])]
         return np.sum(parts, axis=0).T
 
-    def mode_scales(self, poles: np.ndarray) -> np.ndarray:
-        return np.ones(len(poles))
+    def mode_integrals(self, poles: np.ndarray) -> list[np.ndarray]:
+        """Return the integrals of the modes over the band and its mirror image, and their derivatives by the pole."""
+        whole = np.array([[self.low, self.high]])
+        panels = bisect(whole, lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
+        assert panels is not None
+        rule = gauss_rule(panels)
+        return [self._roots(rule) @ modes[::2] for modes in self.modes_at(rule, poles, 1)]
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return _distances(np.array([[self.low, self.high]]), poles)[0]
@@ -150,7 +161,8 @@ class Band(Window):
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # Legendre coefficients fall as the powers of the largest ellipse around the panel that holds no pole.
-        return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * _distances(panels, poles)
+        distances = _distances(panels, self.clock.exponents(poles))
+        return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * distances
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         Y = self._responses(system, panels)
@@ -158,9 +170,9 @@ class Band(Window):
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # The "real and imaginary part" of a complex mode are the even and the odd part in ω.
-        nodes, poles = rule.nodes.ravel(), poles[:, None]
-        inverse = 1 / ((poles + 1j * nodes) * (poles - 1j * nodes))
-        even, odd = -poles * inverse, -nodes * inverse
+        s, poles = self.points(rule.nodes), poles[:, None]
+        inverse = 1 / ((poles - s.conj()) * (poles - s))
+        even, odd = (s.real - poles) * inverse, -s.imag * inverse
         parts = [(even * self._roots(rule), odd * self._roots(rule))]
         for j in range(1, derivatives + 1):
             a, b = parts[-1]
@@ -168,11 +180,26 @@ class Band(Window):
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
 
 
+class DiscreteBand(Band):
+    """The same on the unit circle, with the frequencies in rad/sample."""
+
+    clock, unit = DISCRETE, 'rad/sample'
+
+    def resolution(self, poles: np.ndarray) -> np.ndarray:
+        exponents = self.clock.exponents(poles)
+        angles = np.abs(exponents.imag) - np.clip(np.abs(exponents.imag), self.low, self.high)
+        return np.hypot(self.clock.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
+
+
 class DerivativeBand(Band):
     """The same for `s G(s)`."""
 
     def _roots(self, rule: Rule) -> np.ndarray:
-        return super()._roots(rule) * rule.nodes.ravel()
+        return super()._roots(rule) * np.abs(self.points(rule.nodes))
+
+
+class DifferenceBand(DerivativeBand, DiscreteBand):
+    """The same for `(z - 1) G(z)`."""
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ import numpy as np
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
-from pymor_tl._windows.quadrature import Rule
+from pymor_tl._windows.clocks import CONTINUOUS, Clock
+from pymor_tl._windows.quadrature import Rule, gauss_rule
 
 
 class Coordinates(NamedTuple):
@@ -30,7 +31,11 @@ class UndampedPoleError(ValueError):
 
 
 class Window(ABC):
-    """An inner product and its quadrature. Users hold a `TimeInterval` or a `FrequencyBand` in its place."""
+    """An inner product of responses. Users hold a `TimeInterval`, a `FrequencyBand` or a union in its place."""
+
+    clock: Clock = CONTINUOUS
+    in_time: bool
+    """Whether it is made of times, as against frequencies."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
@@ -45,7 +50,16 @@ class Window(ABC):
     def length(self) -> float:
         return self.high - self.low
 
-    # Inner products
+    @property
+    def pieces(self) -> tuple[SimpleWindow, ...]:
+        """The intervals or bands that it is made of."""
+        raise NotImplementedError(f'{self} is no union of intervals or of bands.')
+
+    def check_finite(self, X: np.ndarray) -> np.ndarray:
+        """Return `X` unless it has overflowed."""
+        if not np.abs(X).max(initial=0) < 1e300:
+            raise OverflowError(f'The response overflows on {self}. Shorten the window.')
+        return X
 
     includes_feedthrough: bool
     """Whether `D` counts in the norm."""
@@ -106,7 +120,34 @@ class Window(ABC):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         """Return, for each pole, how far it must move for its mode to look different on the window."""
 
-    # Quadrature
+    def peak_times(self, poles: np.ndarray) -> np.ndarray:
+        """Return the times at which the modes are largest. They are scaled to 1 there, so as not to overflow."""
+        return np.zeros(len(poles))
+
+    def log_scales(self, poles: np.ndarray) -> np.ndarray:
+        return self.clock.exponents(poles) * self.peak_times(poles)
+
+    def mode_scales(self, poles: np.ndarray) -> np.ndarray:
+        """Return the factors that scaled modes leave out."""
+        return np.exp(self.log_scales(poles))
+
+    @abstractmethod
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        """Return weighted samples of the states on a coarse rule: enough to tell how far two systems differ."""
+
+
+class SimpleWindow(Window):
+    """One interval or band, with a quadrature."""
+
+    narrowest_panel = 0
+    """The rule is exact on a panel up to this width."""
+
+    @property
+    def pieces(self) -> tuple[SimpleWindow, ...]:
+        return (self,)
+
+    def rule(self, panels: np.ndarray) -> Rule:
+        return gauss_rule(panels)
 
     @abstractmethod
     def first_panels(self, system: System) -> np.ndarray:
@@ -122,16 +163,8 @@ class Window(ABC):
 
     @abstractmethod
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        """Return weighted samples of the modes and of their derivatives by the pole, one column a pole."""
-
-    @abstractmethod
-    def mode_scales(self, poles: np.ndarray) -> np.ndarray:
-        """Return the factors that :meth:`modes_at` leaves out so as not to overflow."""
+        """Return weighted samples of the scaled modes and of their derivatives by the pole, one column a pole."""
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         """Return `t` if :meth:`modes_at` also differentiates a scale `exp(pole t)`, and otherwise 0."""
         return np.zeros(len(poles))
-
-    @abstractmethod
-    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        """Return weighted samples of the states on a coarse rule: enough to tell how far two systems differ."""

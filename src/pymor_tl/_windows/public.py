@@ -1,24 +1,56 @@
 """The windows as users give them."""
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymor_tl._base.arguments import check_choice, real_number, unwrap
-from pymor_tl._windows.band import Band
-from pymor_tl._windows.interface import Window
-from pymor_tl._windows.step import Step
+from pymor_tl._windows.band import Band, DiscreteBand
+from pymor_tl._windows.discrete_time import DiscreteTime
+from pymor_tl._windows.interface import SimpleWindow, Window
+from pymor_tl._windows.step import DiscreteStep, Step
+from pymor_tl._windows.sums import Union
 from pymor_tl._windows.time import Time
 
-_INPUTS: dict[str, type[Time | Step]] = {'impulse': Time, 'step': Step}
+# The windows for each input, in continuous and in discrete time.
+_INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (Time, DiscreteTime), 'step': (Step, DiscreteStep)}
+# An end within this share of a whole step, or of π, is one.
+_ROUNDING = 1e-12
+# Beyond this, doubles are no longer whole numbers of steps, also on the doubled window.
+_MOST_STEPS = 2**51
+
+
+class _Joinable:
+    """Gives a window the operator `|`."""
+
+    def __or__(self, other: Any) -> PublicWindow:
+        """Return the union of two intervals or of two bands. Pieces that overlap or touch are merged."""
+        if not isinstance(other, _Joinable):
+            return NotImplemented
+        pieces = sorted((*pieces_of(self), *pieces_of(other)), key=ends_of)
+        if len({(type(piece), getattr(piece, 'input', None)) for piece in pieces}) > 1:
+            raise TypeError(f'A union needs intervals for the same input, or else bands, not {self} and {other}.')
+        merged = pieces[:1]
+        for piece in pieces[1:]:
+            (low, high), (start, end) = ends_of(merged[-1]), ends_of(piece)
+            if start <= high:
+                options = {'input': piece.input} if isinstance(piece, TimeInterval) else {}
+                merged[-1] = type(piece)(low, max(high, end), **options)
+            else:
+                merged.append(piece)
+        return merged[0] if len(merged) == 1 else WindowUnion(tuple(merged))
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class TimeInterval:
+class TimeInterval(_Joinable):
     """The times from `start` to `end` after an impulse. `TimeInterval(x)` is `TimeInterval(0, x)`.
 
     With `input='step'` they are those after a unit step, and `D` counts too. Choose that for inputs that stay on.
+    For a discrete-time model the ends count steps, and both are included. `a | b` is the union of two intervals.
     """
 
     start: float
@@ -35,8 +67,11 @@ class TimeInterval:
 
 
 @dataclass(frozen=True, init=False)
-class FrequencyBand:
-    """The frequencies from `low` to `high` in rad/s, with their mirror image. `FrequencyBand(x)` starts at 0."""
+class FrequencyBand(_Joinable):
+    """The frequencies from `low` to `high` in rad/s, with their mirror image. `FrequencyBand(x)` starts at 0.
+
+    For a discrete-time model they are in rad/sample, up to π. `a | b` is the union of two bands.
+    """
 
     low: float
     high: float
@@ -45,29 +80,76 @@ class FrequencyBand:
         vars(self).update(zip(('low', 'high'), _checked_ends(low, high, 'frequency band'), strict=True))
 
 
-PublicWindow = TimeInterval | FrequencyBand
+@dataclass(frozen=True, repr=False)
+class WindowUnion(_Joinable):
+    """Several intervals or several bands, as `|` gives them. Its squared norm is the sum of theirs."""
+
+    pieces: tuple[Piece, ...]
+
+    def __repr__(self) -> str:
+        return ' | '.join(map(repr, self.pieces))
+
+
+Piece = TimeInterval | FrequencyBand
+PublicWindow = Piece | WindowUnion
 WindowLike = PublicWindow | float | tuple[float, float] | list[float] | np.ndarray
 
 
-def public_window(window: Any, default: type[PublicWindow] = TimeInterval) -> PublicWindow:
+def pieces_of(window: Any) -> tuple[Piece, ...]:
+    return window.pieces if isinstance(window, WindowUnion) else (window,)
+
+
+def ends_of(piece: Piece) -> tuple[float, float]:
+    return (piece.start, piece.end) if isinstance(piece, TimeInterval) else (piece.low, piece.high)
+
+
+def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWindow:
     """Return a window object. A bare number or pair becomes a `default`."""
     if isinstance(window, PublicWindow):
         return window
     window = unwrap(window)
     if not isinstance(window, tuple | list | np.ndarray):
         return default(window)
+    if len(window) and all(isinstance(piece, PublicWindow) or np.shape(piece) == (2,) for piece in window):
+        pieces = (piece if isinstance(piece, PublicWindow) else f'{default.__name__}({piece[0]}, {piece[1]})'
+                  for piece in window)
+        raise ValueError(f'The window is a list of windows. Join them with |, as in {" | ".join(map(str, pieces))}.')
     if len(window) != 2 or window[1] is None:
         raise ValueError(f'The window must be a number, a pair of numbers, a TimeInterval or a FrequencyBand, '
                          f'not {window!r}.')
     return default(*window)
 
 
-def as_window(window: Any) -> Window:
-    """Return the mathematics of a window that a user gave."""
-    window = public_window(window)
-    if isinstance(window, TimeInterval):
-        return _INPUTS[window.input](window.start, window.end)
-    return Band(window.low, window.high)
+def as_window(window: Any, sampling_time: float = 0) -> Window:
+    """Return the mathematics of a window that a user gave, for models with this sampling time."""
+    pieces = [(_discrete(piece, sampling_time) if sampling_time else _continuous(piece))
+              for piece in pieces_of(public_window(window))]
+    return pieces[0] if len(pieces) == 1 else Union(pieces)
+
+
+def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarray:
+    """Return times in discrete time as whole numbers."""
+    steps = np.round(times)
+    if (np.abs(times - steps) > _ROUNDING * np.maximum(steps, 1)).any() or (steps > _MOST_STEPS).any():
+        raise ValueError(f'{name} must be whole steps, since the model is in discrete time. To convert from seconds, '
+                         f'divide by the sampling time and round: round(t / {sampling_time:g}).')
+    return steps
+
+
+def _continuous(piece: Piece) -> SimpleWindow:
+    return (_INPUTS[piece.input][0] if isinstance(piece, TimeInterval) else Band)(*ends_of(piece))
+
+
+def _discrete(piece: Piece, sampling_time: float) -> SimpleWindow:
+    low, high = ends_of(piece)
+    if isinstance(piece, TimeInterval):
+        name = f'The ends of the window ({low:g}, {high:g})'
+        low, high = whole_steps(np.array([low, high]), sampling_time, name)
+        return _INPUTS[piece.input][1](*_checked_ends(low, high, 'time interval'))
+    if high > math.pi * (1 + _ROUNDING):
+        raise ValueError(f'The band ({low:g}, {high:g}) goes beyond π, but for a discrete-time model it is in '
+                         f'rad/sample. To convert from rad/s, multiply by the sampling time: ω * {sampling_time:g}.')
+    return DiscreteBand(*_checked_ends(low, min(high, math.pi), 'frequency band'))
 
 
 def _checked_ends(low: Any, high: Any, kind: str) -> tuple[float, float]:

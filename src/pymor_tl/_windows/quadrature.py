@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as spla
 from numpy.polynomial import legendre
 
 NODES = 32
@@ -13,14 +14,23 @@ NODES = 32
 _NARROWEST = 1e-14
 # A relative tail below this that no longer falls is the round-off of the samples.
 _NOISE_TAIL = 1e-9
+# From this width on, the Gauss nodes stay well apart when they are rounded to whole numbers.
+_LONG_PANEL = 2048
 
 
 class Rule(NamedTuple):
-    """A Gauss rule, one row a panel."""
+    """A quadrature rule, one row a panel."""
 
     nodes: np.ndarray
     roots: np.ndarray
-    """The square roots of the weights."""
+    """The square roots of the weights, or for each panel a matrix that takes its values to coordinates."""
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """Return the coordinates of functions that are given by their values, one row a node."""
+        if self.roots.ndim == 2:
+            return values * self.roots.reshape(-1, 1)
+        parts = np.ascontiguousarray(values).view(float).reshape(*self.nodes.shape, -1)
+        return (self.roots @ parts).reshape(len(values), -1).view(values.dtype)
 
 
 @cache
@@ -34,6 +44,35 @@ def gauss_rule(panels: np.ndarray, count: int = NODES) -> Rule:
     nodes, weights = _reference_rule(count)
     widths = np.diff(panels)
     return Rule(panels[:, :1] + widths * nodes, np.sqrt(widths * weights))
+
+
+def summation_rule(panels: np.ndarray) -> Rule:
+    """Return a rule for sums over whole numbers, from the left end of each panel up to before its right end.
+
+    Its nodes are whole numbers too, so it is no Gauss rule. It sums the polynomial that interpolates at them.
+    """
+    nodes, maps = zip(*(_summation_rule(int(width)) for width in np.diff(panels)[:, 0]), strict=True)
+    return Rule(panels[:, :1] + np.array(nodes), np.array(maps))
+
+
+@cache
+def _summation_rule(width: int) -> tuple[np.ndarray, np.ndarray]:
+    if width <= NODES:
+        return np.minimum(np.arange(NODES), width - 1), np.diag(1. * (np.arange(NODES) < width))
+    # The orthonormal polynomials of Gram, on all numbers of a short panel and near the Gauss nodes of a long one.
+    short = width < _LONG_PANEL
+    nodes = np.arange(width) if short else np.round(_reference_rule(NODES)[0] * (width - 1))
+    x, values = nodes - (width - 1) / 2, np.full((len(nodes), NODES), width**-0.5)
+    degrees = np.arange(NODES)
+    beta = degrees / 2 * np.sqrt((float(width)**2 - degrees**2) / np.abs(4 * degrees**2 - 1))
+    for k in range(1, NODES):
+        new = x * values[:, k - 1] - beta[k - 1] * values[:, k - 2]
+        if short:  # where the recurrence alone is unstable
+            new -= values[:, :k] @ (new @ values[:, :k])
+        values[:, k] = new / beta[k]
+    chosen = np.sort(spla.qr(values.T, mode='r', pivoting=True)[1][:NODES])
+    # The coordinates are those of a Gauss rule for the Legendre series with the same coefficients.
+    return nodes[chosen], _to_legendre().T @ np.linalg.inv(values[chosen])
 
 
 def halve(panels: np.ndarray) -> np.ndarray:

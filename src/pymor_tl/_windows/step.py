@@ -6,33 +6,39 @@ the doubling of :class:`Time`. The modes are `(exp(λ t) - 1) / λ`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from pymor_tl._dense.extended import power_of_two
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.clocks import DISCRETE, NEGLIGIBLE_DECAY
+from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import Rule
-from pymor_tl._windows.time import Time
+from pymor_tl._windows.sums import StepsAndFreeResponse
+from pymor_tl._windows.time import Interval, Time
 
 # Below this value of |λ t| the closed forms of the modes cancel, and so many terms of their series are exact.
 _SERIES_RANGE, _SERIES_TERMS = 0.5, 15
-# exp(-x) is lost beside 1 beyond this.
-_NEGLIGIBLE_DECAY = 50
 
 
-class Step(Window):
+class Step(SimpleWindow):
     """The interval `[low, high]` of the step response."""
 
-    includes_feedthrough = True
+    includes_feedthrough = in_time = True
 
     def __str__(self) -> str:
         return f'{self.interval} of the step response'
 
     @property
-    def interval(self) -> Time:
+    def interval(self) -> Interval:
         return Time(self.low, self.high)
+
+    @property
+    def length(self) -> float:
+        return self.interval.length
 
     @property
     def observability(self) -> Window:
@@ -40,7 +46,7 @@ class Step(Window):
 
     @property
     def with_free_response(self) -> Window:
-        return StepAndFreeResponse(self.low, self.high)
+        return StepsAndFreeResponse(self, self.interval)
 
     def impulse_form(self, system: System) -> System:
         """Return the system whose impulse response is the step response. Its last states hold the inputs."""
@@ -64,58 +70,55 @@ class Step(Window):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return self.interval.resolution(poles)
 
+    def rule(self, panels: np.ndarray) -> Rule:
+        return self.interval.rule(panels)
+
     def first_panels(self, system: System) -> np.ndarray:
         return self.interval.first_panels(system)
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # A mode that has settled by a late start is a constant.
-        return self.interval.too_wide(panels, poles, tolerance) & (poles.real * self.low > -_NEGLIGIBLE_DECAY)
+        lasting = self.clock.exponents(poles).real * self.low > -NEGLIGIBLE_DECAY
+        return self.interval.too_wide(panels, poles, tolerance) & lasting
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         return self.interval.response_on(self.impulse_form(system), panels)
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
-        """Return the time at which the exponential in each mode is largest."""
-        return np.where(poles.real > 0, self.high, 0)
-
-    def mode_scales(self, poles: np.ndarray) -> np.ndarray:
-        return np.exp(poles * self.peak_times(poles))
+        return np.where(self.clock.growth(poles) > 0, self.high, 0)
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        # Derivative k is the integral of s^k exp(λ s) up to t. Integration by parts links each to the next.
-        times, peaks = self.low + rule.nodes.reshape(-1, 1), self.peak_times(poles)
-        exponents, first = (times - peaks) * poles, np.exp(-peaks * poles)
-        last = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -_NEGLIGIBLE_DECAY)
-        inverse = 1 / np.where(poles == 0, 1, poles)
-        modes = [(last - first) * inverse]
+        # λ times the mode is the exponential less 1. Differentiating that links each derivative to the one before.
+        times, step = self.low + rule.nodes.reshape(-1, 1), self.clock.step
+        exponentials = self.clock.modes(times, poles, self.peak_times(poles), derivatives)
+        first, inverse = np.exp(-self.log_scales(poles)), 1 / np.where(poles == 0, 1, poles)
+        modes = [(exponentials[0] - first) * inverse]
         for k in range(1, derivatives + 1):
-            modes.append((times**k * last - k * modes[-1]) * inverse)
+            modes.append((exponentials[k] - k * modes[-1]) * inverse)
 
-        rows, columns = np.nonzero(times * np.abs(poles) < _SERIES_RANGE)
-        t, pole = times[rows, 0], poles[columns]
+        # Where that cancels, a series gives the highest derivative, and the link is followed downwards.
+        near = np.nonzero(times * np.abs(poles) < _SERIES_RANGE)
+        t, pole = times[near[0], 0], poles[near[1]]
         series = 0 * pole
         for j in reversed(range(_SERIES_TERMS)):
-            series = 1 / (derivatives + j + 1) + series * (t * pole) / (j + 1)
-        modes[-1][rows, columns] = series = series * t**(derivatives + 1) * first[columns]
+            power = derivatives + j + 1
+            series = 1 / power + series * ((t - power * step) * pole) / (j + 1)
+        modes[-1][near] = series = series * math.prod(t - k * step for k in range(derivatives + 1)) * first[near[1]]
         for k in range(derivatives, 0, -1):
-            modes[k - 1][rows, columns] = series = (t**k * last[rows, columns] - pole * series) / k
-        return [mode * rule.roots.reshape(-1, 1) for mode in modes]
+            modes[k - 1][near] = series = (exponentials[k][near] - pole * series) / k
+        return [rule.weighted(mode) for mode in modes]
 
 
-class StepAndFreeResponse(Step):
-    """The step responses of all inputs but the last, and the impulse response of that. Its quadrature is in `parts`."""
+class DiscreteStep(Step):
+    """The samples of the step response from `low` to `high`, both included. Sample 0 is `D`."""
+
+    clock = DISCRETE
+    narrowest_panel = PowerInterval.narrowest_panel
 
     @property
-    def parts(self) -> list[tuple[Window, slice]]:
-        return [(Step(self.low, self.high), slice(-1)), (self.interval, slice(-1, None))]
+    def interval(self) -> Interval:
+        return PowerInterval(self.low, self.high)
 
-    def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        parts = [window.coordinates([system.driven_by(inputs) for system in systems]) for window, inputs in self.parts]
-        return [Coordinates(*map(np.hstack, zip(*pair, strict=True))) for pair in zip(*parts, strict=True)]
-
-    def gramian_factor(self, system: System) -> np.ndarray:
-        return np.hstack([window.gramian_factor(system.driven_by(inputs)) for window, inputs in self.parts])
-
-    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        parts = [part.sample_states([system.driven_by(inputs) for system in systems]) for part, inputs in self.parts]
-        return [np.hstack(pair) for pair in zip(*parts, strict=True)]
+    @property
+    def observability(self) -> Window:
+        return DiscreteTime(self.low, self.high)

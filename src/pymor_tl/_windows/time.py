@@ -7,13 +7,15 @@ A factor `Z` of the Gramian, of shape (states, rank), starts as a Gauss rule on 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from pymor_tl._dense.factors import compress, split_rows
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.clocks import NEGLIGIBLE_DECAY
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import NODES, Rule, gauss_rule
 
 # The first step of the doubling is at most this share of the window, and has a Gauss rule of so many nodes. That is
@@ -25,14 +27,47 @@ _LEAST_DOUBLINGS = 4
 # The first panel spans this many time constants of the fastest mode, and each later one is so many times wider.
 _FIRST_PANEL_DECAY = 16
 _PANEL_GROWTH = 4.0
-# exp(-x) underflows beyond the first of these, and is lost beside 1 beyond the second.
+# exp(-x) underflows beyond this.
 _UNDERFLOW_DECAY = 700
-_NEGLIGIBLE_DECAY = 50
 # A Gauss rule integrates the square of a mode to the square of its relative Legendre tail, so this tail is enough.
 _SUFFICIENT_TAIL = 1e-6
 
 
-class Time(Window):
+class Interval(SimpleWindow):
+    """What the intervals of the impulse response share, in continuous and in discrete time."""
+
+    in_time = True
+
+    @property
+    @abstractmethod
+    def first(self) -> float:
+        """The time of the first state. Panels count from there."""
+
+    @abstractmethod
+    def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
+        """Return the states at times up to the end, indexed by time, input and state."""
+
+    def first_state(self, system: System) -> np.ndarray:
+        """Return the state at the start of the window, after an impulse."""
+        return self.states_at(system, np.array([self.first]))[0].T
+
+    @abstractmethod
+    def state_beyond(self, system: System) -> np.ndarray:
+        """Return the state at `first + length`."""
+
+    def resolution(self, poles: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(self.clock.growth(poles)), 1 / self.length)
+
+    def _legendre_tails(self, panels: np.ndarray, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logarithms of the size of each mode on each panel, and of its relative Legendre tail."""
+        # On a width h, the Legendre coefficient q of a mode is about its size times (|λ| h / 4)^q / q!.
+        exponents = self.clock.exponents(poles)
+        log_size = np.maximum(exponents.real * panels[:, :1], exponents.real * panels[:, 1:])
+        log_size -= np.maximum(exponents.real * self.length, 0)
+        return log_size, np.minimum(NODES * np.log(np.abs(exponents) * np.diff(panels) / 4) - math.lgamma(NODES + 1), 0)
+
+
+class Time(Interval):
     """The interval `[low, high]` of the impulse response."""
 
     includes_feedthrough = False
@@ -44,14 +79,17 @@ class Time(Window):
     def with_free_response(self) -> Window:
         return self  # it is the impulse response of the input E x₀
 
-    def check_finite(self, X: np.ndarray) -> np.ndarray:
-        """Return `X` unless it has overflowed."""
-        if not np.abs(X).max(initial=0) < 1e300:
-            raise OverflowError(f'The response overflows on {self}. Shorten the window.')
-        return X
+    @property
+    def first(self) -> float:
+        return self.low
+
+    def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
+        return self.check_finite(system.exp.advance(system.B, times, self.high))
+
+    def state_beyond(self, system: System) -> np.ndarray:
+        return self.check_finite(system.exp(self.length) @ self.first_state(system))
 
     def first_state(self, system: System) -> np.ndarray:
-        """Return the state at the start of the window, after an impulse."""
         return self.check_finite(system.exp(self.low) @ system.B) if self.low else system.B
 
     def doublings(self, systems: Sequence[System], finer: int = 0) -> list[tuple[float, list[np.ndarray]]]:
@@ -98,17 +136,10 @@ class Time(Window):
         return samples
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
-        """Return the end of the window at which each mode is largest."""
         return np.where(poles.real > 0, self.high, self.low)
-
-    def mode_scales(self, poles: np.ndarray) -> np.ndarray:
-        return np.exp(poles * self.peak_times(poles))
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         return self.peak_times(poles)
-
-    def resolution(self, poles: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(poles.real), 1 / self.length)
 
     def first_panels(self, system: System) -> np.ndarray:
         # By a late start, the fast modes are gone.
@@ -118,11 +149,7 @@ class Time(Window):
         return np.column_stack([ends[:-1], ends[1:]])
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
-        # Panels count from the start of the window. On a width h, the Legendre coefficient q of a mode is about
-        # its size times (|λ| h / 4)^q / q!.
-        log_size = np.maximum(poles.real * panels[:, :1], poles.real * panels[:, 1:])
-        log_size -= np.maximum(poles.real * self.length, 0)
-        log_tail = np.minimum(NODES * np.log(np.abs(poles) * np.diff(panels) / 4) - math.lgamma(NODES + 1), 0)
+        log_size, log_tail = self._legendre_tails(panels, poles)
         return (log_size + log_tail > math.log(tolerance)) & (log_tail > math.log(_SUFFICIENT_TAIL))
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
@@ -140,8 +167,7 @@ class Time(Window):
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         times = (rule.nodes.ravel() - np.where(poles.real > 0, self.length, 0)[:, None]).T
         exponents = times * poles
-        # Modes that have died would only fill the products with slow subnormal numbers.
-        modes = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -_NEGLIGIBLE_DECAY)
+        modes = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -NEGLIGIBLE_DECAY)
         values = [modes * rule.roots.reshape(-1, 1)]
         for _ in range(derivatives):
             values.append(values[-1] * times)

@@ -48,6 +48,10 @@ class Parametrization:
         self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
         self._units = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
         self._mode, self._is_pole = self._index // inputs, self._index % inputs == 0
+        # The first parameter of a pole is its growth, and the second its frequency.
+        self._is_growth = self._is_pole & (self._units == 1)
+        outward = iterate.full.window.clock.outward(iterate.poles)
+        self._units = self._units * np.where(self._is_pole, outward[self._mode], 1)
         self._movable = ~(self._is_pole & hold_poles)
 
     def _derivatives(self, of_pole: np.ndarray, of_turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,15 +61,14 @@ class Parametrization:
         return modes, np.hstack(list(directions))[:, self._index] * self._units
 
     def quadratic(self, at_edge: np.ndarray) -> Quadratic:
-        """Return the local models. Poles `at_edge` keep their real part where the descent would raise it."""
+        """Return the local models. Poles `at_edge` keep their growth where the descent would raise it."""
         iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
         X, Y = self._derivatives(iterate.slopes * self._resolution, iterate.values)
         U = iterate.products(X, Y)
         # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
         inside, pull = iterate.span.T @ U, iterate.misfit.T @ U
         descent = np.sum(pull * c, axis=0).real
-        is_real_part = self._is_pole & (self._units == 1)
-        blocked = at_edge[self._mode] & is_real_part & (descent >= 0)
+        blocked = at_edge[self._mode] & self._is_growth & (descent >= 0)
         free = self._movable & ~blocked
         axes = np.eye(len(free))[:, free]
 

@@ -31,18 +31,23 @@ class Descent:
         self.work = 0.
 
     def _edge(self, poles: np.ndarray) -> np.ndarray:
-        """Return the largest real parts that count as stable."""
-        resolution = self.full.window.resolution(1j * poles.imag)
-        return -np.maximum(_STABILITY_MARGIN * resolution, _LEAST_DAMPING * np.abs(poles.imag))
+        """Return the largest growth that counts as stable."""
+        window = self.full.window
+        on_edge = window.clock.with_growth(poles, 0)
+        least = _LEAST_DAMPING * (np.abs(poles.imag) + window.clock.step)
+        return -np.maximum(_STABILITY_MARGIN * window.resolution(on_edge), least)
 
     def at_edge(self, poles: np.ndarray) -> np.ndarray:
         """Tell which poles the stability constraint holds back."""
-        return self.stable & (poles.real >= 1.01 * self._edge(poles))
+        if not self.stable:
+            return np.zeros(len(poles), dtype=bool)
+        return self.full.window.clock.growth(poles) >= 1.01 * self._edge(poles)
 
     def iterate_at(self, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
         """Return the nearest allowed iterate."""
         if self.stable:
-            poles = np.minimum(poles.real, self._edge(poles)) + 1j * poles.imag
+            clock = self.full.window.clock
+            poles = clock.with_growth(poles, np.minimum(clock.growth(poles), self._edge(poles)))
         iterate = Iterate.at(self.full, poles, b)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate

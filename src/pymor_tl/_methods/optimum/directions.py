@@ -7,8 +7,8 @@ import numpy as np
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.descent import Descent
-from pymor_tl._methods.optimum.stacked import StackedResponse
 from pymor_tl._methods.samples import SampledResponse
+from pymor_tl._methods.stacked import sampled_response
 from pymor_tl._windows.interface import Window
 
 _MAX_STEPS = 300
@@ -20,11 +20,7 @@ def orient(system: System, window: Window, expected_error: float,
     inputs_alike = len(window.parts) == 1 and (gain is None or gain.shape[1] == system.B.shape[1])
     if transposed := inputs_alike and system.B.shape[1] > len(system.C):
         system, gain = system.dual, None if gain is None else gain.T
-    if gain is None and inputs_alike:
-        response = SampledResponse(window, system, expected_error)
-    else:
-        response = StackedResponse(window, system, expected_error, gain)
-    return response, lambda modes: modes.dual if transposed else modes
+    return sampled_response(window, system, expected_error, gain), lambda modes: modes.dual if transposed else modes
 
 
 def best_directions(system: System, window: Window, modes: Modes, expected_error: float) -> Modes | None:

@@ -13,23 +13,28 @@ from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.optimum.minimization import Candidate, Minimization, Minimum, Path
 from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Start
-from pymor_tl._methods.steady_state import from_transient, transient, transient_window, with_gain_in_residues
+from pymor_tl._methods.steady_state import (
+    from_transient,
+    transient,
+    transient_window,
+    with_gain_in_feedthrough,
+    with_gain_in_residues,
+)
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time import Interval
 
 # A start has poles that are this much slower than anything the window sees.
 _UNSEEN = 1e-2
 
 
 class GainByFeedthrough(Minimization):
-    """On a window that sees `D`, that is chosen too. It takes up the constraint, and a plain optimum is left."""
+    """On a band and for steps, `D` is chosen too. It takes up the constraint, and a plain optimum is left."""
 
     gain: np.ndarray
     _plain: Minimization | None = None
 
     def __call__(self, system: System) -> Minimum:
-        starts = list(self.given)
-        with suppress(OverflowError):
-            if self.effort.extra_orders:
-                starts.append(Start.of_system(truncation(system, self.window, self.order, self.gain).rom))
+        starts = self.given + _residualized(self, system)
         transients = [transient(replace(start.system, D=None), self.gain) for start in starts]
         self._plain = self._plain or Minimization(transient_window(self.window), self.order, [], self.effort,
                                                   self.stable, self.maxit)
@@ -46,7 +51,7 @@ class GainByFeedthrough(Minimization):
 
 
 class GainByResidues(Minimization):
-    """On a window that does not see `D`, that must stay. The descent has a penalty, and a last fit is exact."""
+    """On an interval of the impulse response, `D` stays. The descent has a penalty, and a last fit is exact."""
 
     gain: np.ndarray
 
@@ -70,3 +75,29 @@ class GainByResidues(Minimization):
             rest = self._balanced_modes(system, self.order - count)
             slow = Modes(*(np.concatenate(pair) for pair in zip(slow, rest, strict=True)))
         return [starts[0], slow, *starts[1:]]
+
+
+class GainByFirstSample(GainByResidues):
+    """In discrete time, an interval from 0 sees `D` as its first sample. So `D` is chosen too, at that price."""
+
+    def _candidates(self, system: System, rom: System, path: Path | None = None) -> list[Candidate]:
+        return Minimization._candidates(self, system, with_gain_in_feedthrough(rom, self.gain), path)
+
+    def _projections(self, system: System) -> list[Start]:
+        return super()._projections(system) + _residualized(self, system)
+
+
+def _residualized(request: Minimization, system: System) -> list[Start]:
+    """Return the balanced truncation with the gain as a start, without its `D`, if the effort goes that far."""
+    with suppress(OverflowError):
+        if request.effort.extra_orders:
+            rom = truncation(system, request.window, request.order, request.gain).rom
+            return [Start.of_system(replace(rom, D=None))]
+    return []
+
+
+def matching_minimization(window: Window) -> type[Minimization]:
+    """Return the way to match a gain on this window."""
+    if not isinstance(window.parts[0][0].pieces[0], Interval):
+        return GainByFeedthrough
+    return GainByFirstSample if window.includes_feedthrough else GainByResidues

@@ -10,8 +10,9 @@ import numpy as np
 
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.balancing import EXACT, Balancing, hankel_within, truncation
+from pymor_tl._methods.balancing import EXACT, Balancing, truncation
 from pymor_tl._methods.cross_gramian import SylvesterTerms
+from pymor_tl._methods.hankel import hankel_within
 from pymor_tl._methods.irka import Options, best_iterate, irka
 from pymor_tl._methods.optimality import defects
 from pymor_tl._methods.optimum.derivatives import Parametrization
@@ -87,7 +88,7 @@ class Minimization:
         window, size = self.window, self.window.norm(system)
         # The result must not fall behind the given starts or the projection methods.
         known = self.given + self._projections(system)
-        candidates = [candidate for rom, _ in known if not self.stable or rom.poles.real.max() < 0
+        candidates = [candidate for rom, _ in known if not self.stable or window.clock.growth(rom.poles).max() < 0
                       for candidate in self._candidates(system, rom)]
         least = min((candidate.error for candidate in candidates), default=np.inf)
         if size > 0 and least > EXACT * size:

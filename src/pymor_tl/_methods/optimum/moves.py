@@ -40,7 +40,8 @@ def additions(descent: Descent, iterate: Iterate, pair: bool, count: int) -> lis
     full, known = descent.full, len(iterate.poles)
     own = full.system.poles
     candidates = np.append(own[own.imag >= 0], candidate_poles(full.window, iterate.poles))
-    candidates = candidates[((candidates.imag > 0) == pair) & ((candidates.real <= 0) | (not descent.stable))]
+    allowed = (full.window.clock.growth(candidates) <= 0) | (not descent.stable)
+    candidates = candidates[((candidates.imag > 0) == pair) & allowed]
     candidates = full.affordable(candidates)
     samples = full.sample(np.append(iterate.poles, candidates), 1) if len(candidates) else None
     if samples is None:
@@ -132,7 +133,7 @@ def first_iterate(descent: Descent, modes: Modes) -> Iterate | None:
     window = descent.full.window
     poles = modes.poles
     if descent.stable:
-        poles = -np.abs(poles.real) + 1j * poles.imag
+        poles = window.clock.stabilized(poles)
     b = np.where(modes.b.any(axis=1, keepdims=True), modes.b, 1)
     spread = np.arange(1, len(poles) + 1) / len(poles)
     iterates = []
