@@ -68,6 +68,8 @@ class Balancing(NamedTuple):
         V, W = self.V[:, :order], self.W[:, :order]
         # The weakest states are biorthogonal only to ε σ₁ / σ.
         W = solve(W.T @ V, W.T).T
+        if V.shape[1] > 1 and not np.isfinite(W).all():  # the last is nothing but round-off
+            return self.truncate(V.shape[1] - 1, gain)
         return Projection(self.system.project(V, W), V, W) if gain is None else residualized(self.system, V, W, gain)
 
 
