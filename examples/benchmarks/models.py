@@ -67,14 +67,54 @@ def convection_diffusion(points):
 
 def convection_diffusion_response(points, times):
     """Return the exact impulse response of that model: the product of two 1D responses."""
+    return _product_response(_grid_factors(points), times)
+
+
+def _product_response(factors, times):
     response = 1
-    for A, B, C in _grid_factors(points):
+    for A, B, C in factors:
         below, above = A.diagonal(-1), A.diagonal(1)
         d = np.cumprod(np.append(1, np.sqrt(below / above)))
         rates, Q = spla.eigh_tridiagonal(A.diagonal(), np.sqrt(below * above))
         response = response * np.einsum('ik,tk,kj->tij', C * d @ Q, np.exp(np.outer(times, rates)), Q.T / d @ B,
                                         optimize=True)
     return response
+
+
+def _cube_factors(points):
+    h = 1 / (points + 1)
+    grid = h * np.arange(1, points + 1)
+    for axis in range(3):
+        B, C = (np.array([(box[axis][0] <= grid) & (grid <= box[axis][1]) for box in boxes], dtype=float)
+                for boxes in ([(*box, (0.3, 0.6)) for box in SOURCES], [(*box, (0.4, 0.7)) for box in SENSORS]))
+        yield sps.diags([1., -2., 1.], [-1, 0, 1], (points, points)) / h**2, B.T, C / C.sum(axis=1, keepdims=True)
+
+
+def cube(points):
+    """Return the heat equation on the unit cube, of order `points**3`, with box sources and box averages."""
+    (A, B1, C1), (_, B2, C2), (_, B3, C3) = _cube_factors(points)
+    B, Ct = (spla.khatri_rao(X, spla.khatri_rao(Y, Z)) for X, Y, Z in ((B1, B2, B3), (C1.T, C2.T, C3.T)))
+    return LTIModel.from_matrices(sps.kronsum(sps.kronsum(A, A), A, format='csc'), B, Ct.T)
+
+
+def cube_response(points, times):
+    """Return the exact impulse response of that model: the product of three 1D responses."""
+    return _product_response(_cube_factors(points), times)
+
+
+def tetrahedra(points):
+    """Return Δx - 10 ∂x/∂ξ₁ on the unit cube in linear elements of scikit-fem, with `points**3` unknowns."""
+    from skfem import Basis, BilinearForm, ElementTetP1, MeshTet
+    from skfem.helpers import dot, grad
+
+    basis = Basis(MeshTet.init_tensor(*3 * [np.linspace(0, 1, points + 2)]), ElementTetP1(), intorder=2)
+    free = basis.complement_dofs(basis.get_dofs())
+    E, A = (BilinearForm(form).assemble(basis)[free][:, free].tocsc() for form in (
+        lambda u, v, _: u * v, lambda u, v, _: -dot(grad(u), grad(v)) - 10 * grad(u)[0] * v))
+    x = basis.doflocs[:, free].T
+    B, C = (E @ np.array([((np.array([*box, side]).T[0] <= x) & (x <= np.array([*box, side]).T[1])).all(axis=1)
+                          for box in boxes]).T for boxes, side in ((SOURCES, (0.3, 0.6)), (SENSORS, (0.4, 0.7))))
+    return LTIModel.from_matrices(A, B, (C / C.sum(axis=0)).T, None, E)
 
 
 def chain(masses, damping=0.01, sensor=50):

@@ -39,6 +39,10 @@ class _OneBlasThread:
             if self._calls == 0:
                 self._limit.restore_original_limits()
 
+    def held(self) -> Any:
+        """Take them away again within that work, where it has threads of its own."""
+        return _blas().limit(limits=1)
+
     @contextmanager
     def lifted(self) -> Iterator[None]:
         """Give the user's threads back, for work on large operators."""

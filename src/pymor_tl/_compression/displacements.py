@@ -1,13 +1,12 @@
 """Bases of displacements for a second-order model, whose force is `f₀ + s f₁`."""
 
 from collections.abc import Sequence
-from itertools import cycle
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.krylov import Basis, KrylovBasis
+from pymor_tl._compression.krylov import Basis, KrylovBasis, in_turn
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._dense.factors import nonzero
@@ -68,8 +67,8 @@ class RayleighBasis(_DisplacementBasis):
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         self.solves.keep(shifts)
         form, chunk = self.form, self._new_chunk(count + 2 * len(shifts) * len(self._forces))
-        for step, shift in enumerate(cycle(shifts)):
-            if not len(self._forces) or (step >= len(shifts) and len(chunk) >= count):
+        for shift in in_turn(shifts, chunk, count):
+            if not len(self._forces):
                 break
             states = self.solution(self.solves[shift], Source('I', form.as_right_hand_side(self._forces)))
             self._forces = form.apply(form.M, self._add_solutions(form.displacements(states), chunk))

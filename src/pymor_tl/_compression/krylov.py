@@ -1,11 +1,12 @@
 """A growing block rational Krylov basis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import cycle
 
 import numpy as np
+from pymor.tools.progress import add_task
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
@@ -31,6 +32,8 @@ class Basis(ABC):
         self._recent: list[VectorArray] = []
         self.deflated = 0
         """How many of the vectors were given, and are no part of a Krylov sequence."""
+        self.share = 1.
+        """About how much of the states the next vectors will make up. Iterative solves can be that much looser."""
         self.invariant = False
         """Whether the basis holds the whole response, and so cannot grow."""
 
@@ -45,7 +48,7 @@ class Basis(ABC):
         """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
-        return solve(self.pencil.right_hand_side(source))
+        return (solve.for_share(self.share) if solve.for_share else solve)(self.pencil.right_hand_side(source))
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Add what is new in a real block, and return that."""
@@ -125,9 +128,7 @@ class KrylovBasis(Basis):
         chunk = self._block.space.empty(reserve=count + (2 * len(shifts) + 1) * len(self._block))
         if self._from_input and not size:
             self._append(self._block, chunk)
-        for step, shift in enumerate(cycle(shifts)):
-            if step >= len(shifts) and len(chunk) >= count:
-                break
+        for shift in in_turn(shifts, chunk, count):
             self._block = self._add_solutions(self._next_block(shift, self._block, bool(self._recent)), chunk)
             if not len(self._block) or size + len(chunk) >= self.pencil.dimension:
                 self.invariant = True
@@ -141,6 +142,16 @@ class KrylovBasis(Basis):
         # For a large shift, the solution from E is mostly `block` again, and the news would drown in round-off.
         large = inside and norm(pencil.A.apply(block).norm()) < abs(shift) * norm(pencil.E.apply(block).norm())
         return self.solution(self.solves[shift], Source('A' if large else 'E', block))
+
+
+def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:
+    """Yield the shifts in turn, each at least once, until the chunk has so many vectors. Show the progress."""
+    with add_task(label='Solving', total=count) as task:
+        for step, shift in enumerate(cycle(shifts)):
+            if step >= len(shifts) and len(chunk) >= count:
+                return
+            yield shift
+            task.update(min(len(chunk), count))
 
 
 def _combine(chunks: list[VectorArray], coefficients: np.ndarray) -> VectorArray:

@@ -37,6 +37,10 @@ class ShiftedSolves:
         self._solves: dict[complex, Solve] = {}
         self._real_shifts_only = False
 
+    @property
+    def are_iterative(self) -> bool:
+        return any(solve.for_share for solve in self._solves.values())
+
     def keep(self, shifts: Sequence[complex]) -> None:
         """Free the factorizations of all other shifts."""
         self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}

@@ -133,6 +133,8 @@ class KrylovStages:
             if basis.deflated:
                 poles = poles[~self.strategy.resonant(poles)]
             shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
+            if len(self._sizes) > 1 and basis.solves.are_iterative:
+                basis.share = self._last_change()
             if self.strategy.steady and not size:
                 shifts.append(0.)
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
@@ -142,6 +144,14 @@ class KrylovStages:
                 self._reference_counts.append(len(basis.solves.references))
                 _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
         return stage < len(self._sizes)
+
+    def _last_change(self) -> float:
+        """Return how much the last stage has changed the states, as far out as any request may look."""
+        key = len(self._sizes) - 1, hankel_support(self.window)
+        with suppress(OverflowError, UndampedPoleError):
+            self._changes[key] = self._changes.get(key) or self._change(*key)
+            return self._changes[key].states
+        return 1.
 
     def _error_frequency(self) -> float:
         """Return the frequency of the last change, as far out as any request may look, or 0 if that is unknown."""

@@ -18,6 +18,7 @@ from pymor_tl._models.descriptor.regularity import is_plainly_regular
 from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.descriptor.unsplit import UnsplitPencil
 from pymor_tl._models.horizon import states_within_horizon
+from pymor_tl._models.iterative import IterativePencil
 from pymor_tl._models.matrices import Matrices, model_matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.operator_pencil import OperatorPencil
@@ -96,4 +97,5 @@ def _descriptor_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, sm
 
 def _large_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves | None) -> MatrixPencil:
     arguments = matrices, rates.slowest, solves
-    return SecondOrderMatrixPencil.recognize(*arguments) or MatrixPencil.of(*arguments)
+    second_order = SecondOrderMatrixPencil.recognize(*arguments)
+    return second_order or IterativePencil.if_cheaper(MatrixPencil.of(*arguments), rates)

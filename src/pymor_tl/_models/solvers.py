@@ -32,7 +32,9 @@ class Solve:
     shift: complex
     inverse: Inverse
     direct: bool = False
-    """Whether it is known to be backward stable, as against a solver of the user's."""
+    """Whether it is our own, whose error refinement removes, as against a solver of the user's."""
+    for_share: Callable[[float], Solve] | None = None
+    """Returns cheaper solves for vectors that make up only this share of a result, where there are such."""
 
     def __call__(self, V: VectorArray) -> VectorArray:
         # Iterative solvers stop at an absolute residual.

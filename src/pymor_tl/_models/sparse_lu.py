@@ -36,7 +36,7 @@ class _SymmetricPatternLU(Solver):
 
 def faster_solver(operator: Operator) -> Solver | None:
     """Return a solver for this operator alone, or `None` where pyMOR's default is as good or has been changed."""
-    if not _has_default_solver(operator):
+    if not has_default_solver(operator):
         return None
     magnitudes = abs(operator.matrix)
     heavy_diagonal = np.all(magnitudes.diagonal() >= _HEAVY_DIAGONAL * np.ravel(magnitudes.sum(axis=0)))
@@ -45,9 +45,10 @@ def faster_solver(operator: Operator) -> Solver | None:
 
 def structural_solver(operator: Operator) -> Solver | None:
     """The same for the matrices of a structure. Their diagonal is light, but near enough to definite to pivot on."""
-    return _SymmetricPatternLU() if _has_default_solver(operator) and operator.matrix.diagonal().all() else None
+    return _SymmetricPatternLU() if has_default_solver(operator) and operator.matrix.diagonal().all() else None
 
 
-def _has_default_solver(operator: Operator) -> bool:
+def has_default_solver(operator: Operator) -> bool:
+    """Tell whether the operator is a sparse matrix that pyMOR would hand to SuperLU as it comes."""
     solver = operator.solver
     return type(solver) is ScipySpSolveSolver and solver.permc_spec == 'COLAMD' and not config.HAVE_UMFPACK

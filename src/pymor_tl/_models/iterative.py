@@ -1,0 +1,110 @@
+"""Models on solid meshes, whose factorizations would cost far more than iterative solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.core.logger import getLogger
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._dense.realization import Rates
+from pymor_tl._models.fill import Fill
+from pymor_tl._models.krylov_solver import KrylovSolver, ScaledMatrix, StalledError
+from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.matrix_pencil import MatrixPencil
+from pymor_tl._models.pencil import Pencil
+from pymor_tl._models.solvers import Solve
+from pymor_tl._models.sparse_lu import has_default_solver
+
+# The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
+# more is needed. A solve for a small correction has at least the second.
+_TOLERANCE, _LOOSEST = 1e-9, 1e-3
+# Below this order, or this many nanoseconds for a factorization, the choice does not matter.
+_LEAST_ORDER, _LEAST_TIME = 10_000, 3e8
+# A compression takes about so many factorizations, or else so many solves for each input. Each takes the first number
+# of steps, and the second for each root of the condition number. A step takes so many nanoseconds for each entry.
+_FACTORIZATIONS, _SOLVES, _STEPS, _STEP_TIME = 2, 30, (15, 6), 1
+
+_logger = getLogger('pymor_tl.compression')
+
+
+@dataclass(frozen=True, eq=False)
+class IterativePencil(MatrixPencil):
+    """Its solves are iterative until one stalls. From then on they are direct, if the factors fit."""
+
+    fill: Fill
+    stalls: list[str]
+
+    @classmethod
+    def if_cheaper(cls, pencil: MatrixPencil, rates: Rates) -> MatrixPencil:
+        """Return the pencil with the solves that are expected to cost less."""
+        if pencil.order < _LEAST_ORDER or pencil.has_own_solver or not has_default_solver(pencil.A):
+            return pencil
+        A, E = pencil.A.matrix, _mass_matrix(pencil)
+        fill = Fill.of(A.T if E.nnz <= pencil.order else abs(A) + abs(E))
+        if fill.nanoseconds < _LEAST_TIME:
+            return pencil
+        steps = _STEPS[0] + _STEPS[1] * math.sqrt(_condition(A, rates.static))
+        iterations = _SOLVES * min(len(pencil.B), 2 * len(pencil.C)) * steps * _STEP_TIME * max(A.nnz, E.nnz)
+        if fill.fits and _FACTORIZATIONS * fill.nanoseconds < iterations:
+            return pencil
+        return cls(**pencil.members(), fill=fill, stalls=[])
+
+    def dual(self) -> Pencil:
+        return IterativePencil(**MatrixPencil.dual(self).members(), fill=self.fill, stalls=self.stalls)
+
+    def shifted(self, shift: complex) -> Solve:
+        matrix = shift * _mass_matrix(self) - self.A.matrix
+        return _IterativeOrDirect(self, shift, matrix, partial(MatrixPencil.shifted, self, shift)).for_share(1)
+
+    def mass(self) -> Solve:
+        direct = super().mass()
+        if not direct.direct:  # E has a solver of the user's
+            return direct
+        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).for_share(1)
+
+
+class _IterativeOrDirect:
+    """The solves with one matrix."""
+
+    def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix, factorize: Callable[[], Solve]) -> None:
+        self._fill, self._stalls, self._shift, self._factorize = pencil.fill, pencil.stalls, shift, factorize
+        self._scaled = ScaledMatrix(matrix)
+        self._operator = NumpyMatrixOperator(self._scaled.double)
+        self._direct: Solve | None = None
+
+    def for_share(self, share: float) -> Solve:
+        """Return the solves for vectors that make up no more than this share of a result."""
+        solver = KrylovSolver(self._scaled, _TOLERANCE / max(min(share, 1), _TOLERANCE / _LOOSEST))
+        return Solve(self._shift, partial(self._inverse, solver), direct=True, for_share=self.for_share)
+
+    def _inverse(self, solver: KrylovSolver, V: VectorArray) -> VectorArray:
+        if not self._stalls:
+            try:
+                return self._operator.apply_inverse(V, solver=solver)
+            except StalledError as error:
+                if not self._fill.fits:
+                    raise ValueError(f'The iterative solves do not converge on this model ({error}), and a '
+                                     f'factorization would take about {self._fill.bytes / 2**30:.1f} GiB. Give the '
+                                     'model a shifted_system_solver with a preconditioner that suits it.') from error
+                _logger.info(f'Going on with a direct solver, since {error}')
+                self._stalls.append(str(error))
+        self._direct = self._direct or self._factorize()
+        return self._direct(V)
+
+
+def _mass_matrix(pencil: MatrixPencil) -> Matrix:
+    identity = isinstance(pencil.E, IdentityOperator)
+    return sps.eye_array(pencil.order, format=pencil.A.matrix.format) if identity else sps.csc_array(pencil.E.matrix)
+
+
+def _condition(A: Matrix, shift: float) -> float:
+    """Estimate the condition number of `shift E - A`, for an `E` with a unit diagonal."""
+    return 1 + 2 * float(np.abs(A.diagonal()).mean()) / max(shift, 1e-300)
