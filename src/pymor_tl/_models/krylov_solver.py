@@ -26,6 +26,8 @@ _SINGLE_RUN, _FAILED_RUN = 2e-5, 0.05
 # The true residual may exceed the tolerance by this factor.
 _SLACK = 3
 _SYMMETRIC = 1e-10
+# The largest stencil of a structured grid.
+_MOST_DIAGONALS = 27
 
 
 class StalledError(InversionError):
@@ -44,7 +46,7 @@ class ScaledMatrix:
         scaled.data *= np.repeat(self.rows, np.diff(scaled.indptr)) * self.columns[scaled.indices]
         self.is_complex = np.iscomplexobj(diagonal)
         entries = scaled.data.astype(np.complex64 if self.is_complex else np.float32)
-        self.single = sps.csr_array((entries, scaled.indices, scaled.indptr), scaled.shape)
+        self.single = _fastest_format(sps.csr_array((entries, scaled.indices, scaled.indptr), scaled.shape))
         x = np.random.default_rng(0).normal(size=len(sizes))
         symmetric = not self.is_complex and norm(scaled @ x - x @ scaled) <= _SYMMETRIC * norm(x)
         self.method = cg if symmetric else bicgstab
@@ -70,6 +72,14 @@ class ScaledMatrix:
                 else:
                     raise StalledError(f'{self.method.__name__} stalled at a relative residual of {size / norm(b):.0e}')
         return self.columns * x
+
+
+def _fastest_format(matrix: sps.csr_array) -> Matrix:
+    """Return the matrix of a structured grid by its diagonals, whose products need no indices."""
+    order = matrix.shape[0]
+    offsets = matrix.indices - np.repeat(np.arange(order, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    diagonals = np.count_nonzero(np.bincount(offsets + order))
+    return matrix.todia() if diagonals <= _MOST_DIAGONALS and diagonals * order < 1.5 * matrix.nnz else matrix
 
 
 class KrylovSolver(Solver):
