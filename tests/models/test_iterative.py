@@ -7,12 +7,14 @@ import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 import pymor_tl as tl
-from models import convection_diffusion, cube, cube_response, graded_rule
+from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
+from pymor_tl._base.vectors import inner
 from pymor_tl._compression.full_model import full_models
-from pymor_tl._models import iterative, krylov_solver
-from pymor_tl._models.iterative import IterativePencil
+from pymor_tl._models import iterative
+from pymor_tl._models.iterative import IterativePencil, MixedPencil
 from pymor_tl._models.krylov_solver import KrylovSolver, ScaledMatrix
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
@@ -35,7 +37,7 @@ def test_solver(shift, tolerance):
     A = convection_diffusion(30).A.matrix
     operator = NumpyMatrixOperator(shift * sps.identity(900) - A)
     V = operator.range.from_numpy(np.random.default_rng(0).normal(size=(900, 3)) * [1, 0, 1j])
-    U = operator.apply_inverse(V, solver=KrylovSolver(ScaledMatrix(operator.matrix), tolerance))
+    U = operator.apply_inverse(V, solver=KrylovSolver(ScaledMatrix(operator.matrix, 500), tolerance))
     assert np.all((operator.apply(U) - V).norm() <= 3 * tolerance * V.norm())
 
 
@@ -53,6 +55,22 @@ def test_choice():
         A = graph + graph.T
         A -= sps.diags(A @ np.ones(n) + 1)
         assert not is_iterative(LTIModel.from_matrices(A, np.eye(n, 1), np.eye(1, n)), 1)
+
+
+def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
+    monkeypatch.setattr(iterative, '_LEAST_TIME', 0)
+    fom, (nodes, weights) = convection_diffusion(120), graded_rule(0, 0.02)
+    exact = rule_norm(convection_diffusion_response(120, nodes), weights)
+    assert tl.h2_norm(fom, 0.02) == pytest.approx(exact, rel=1e-8)
+    pencil = full_models(0.02, None, fom=fom)[0].pencil
+    assert isinstance(pencil, MixedPencil)
+    assert [bool(pencil.shifted(shift).for_share) for shift in (600., 2e4, 2e4j)] == [False, True, False]
+
+
+def test_inner_products_of_long_vectors():
+    X = np.random.default_rng(0).normal(size=(250_001, 5)) * [1, 1j, 1, 1, 1j]
+    U = NumpyVectorSpace.from_numpy(X)
+    assert_close(inner(U[:3], U[3:]), X[:, :3].conj().T @ X[:, 3:], 1e-12)
 
 
 def test_cube():
@@ -100,7 +118,7 @@ def test_mass_matrix_convection_and_bands(window):
 
 @pytest.mark.usefixtures('always_iterative')
 def test_a_stalled_solver_gives_way_or_says_so(monkeypatch, limited):
-    monkeypatch.setattr(krylov_solver, '_STEPS_PER_DIGIT', 0.5)
+    monkeypatch.setattr(IterativePencil, 'steps_per_digit', 0.5)
     nodes, weights = graded_rule(0, 0.2)
     assert tl.h2_norm(cube(14), 0.2) == pytest.approx(rule_norm(cube_response(14, nodes), weights), rel=1e-8)
     with limited(max_bytes=1e6), pytest.raises(ValueError, match=r'stalled.*GiB.*shifted_system_solver'):

@@ -1,4 +1,4 @@
-"""Models on solid meshes, whose factorizations would cost far more than iterative solves."""
+"""Models on large meshes, where some or all factorizations would cost more than iterative solves."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sps
@@ -31,6 +32,11 @@ _LEAST_ORDER, _LEAST_TIME = 10_000, 3e8
 # A compression takes about so many factorizations, or else so many solves for each input. Each takes the first number
 # of steps, and the second for each root of the condition number. A step takes so many nanoseconds for each entry.
 _FACTORIZATIONS, _SOLVES, _STEPS, _STEP_TIME = 2, 30, (15, 6), 1
+# On a large plane mesh with so few inputs, a direct solve and its share of the factorization cost so many steps.
+_FEW_INPUTS, _STEPS_OF_DIRECT = 4, 60
+# A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the first
+# number. The second holds where a factorization is affordable.
+_PATIENT, _IMPATIENT = 500, 80
 
 _logger = getLogger('pymor_tl.compression')
 
@@ -41,6 +47,7 @@ class IterativePencil(MatrixPencil):
 
     fill: Fill
     stalls: list[str]
+    steps_per_digit: ClassVar = _PATIENT
 
     @classmethod
     def if_cheaper(cls, pencil: MatrixPencil, rates: Rates) -> MatrixPencil:
@@ -51,14 +58,13 @@ class IterativePencil(MatrixPencil):
         fill = Fill.of(A.T if E.nnz <= pencil.order else abs(A) + abs(E))
         if fill.nanoseconds < _LEAST_TIME:
             return pencil
-        steps = _STEPS[0] + _STEPS[1] * math.sqrt(_condition(A, rates.static))
-        iterations = _SOLVES * min(len(pencil.B), 2 * len(pencil.C)) * steps * _STEP_TIME * max(A.nnz, E.nnz)
-        if fill.fits and _FACTORIZATIONS * fill.nanoseconds < iterations:
-            return pencil
-        return cls(**pencil.members(), fill=fill, stalls=[])
+        solves = _SOLVES * min(len(pencil.B), 2 * len(pencil.C))
+        iterations = solves * _steps(A, rates.static) * _STEP_TIME * max(A.nnz, E.nnz)
+        kind = MixedPencil if fill.fits and _FACTORIZATIONS * fill.nanoseconds < iterations else cls
+        return kind(**pencil.members(), fill=fill, stalls=[])
 
     def dual(self) -> Pencil:
-        return IterativePencil(**MatrixPencil.dual(self).members(), fill=self.fill, stalls=self.stalls)
+        return type(self)(**MatrixPencil.dual(self).members(), fill=self.fill, stalls=self.stalls)
 
     def shifted(self, shift: complex) -> Solve:
         matrix = shift * _mass_matrix(self) - self.A.matrix
@@ -71,12 +77,28 @@ class IterativePencil(MatrixPencil):
         return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).for_share(1)
 
 
+@dataclass(frozen=True, eq=False)
+class MixedPencil(IterativePencil):
+    """It is factorized at small shifts. Large real ones make the diagonal so heavy that iterations are cheaper."""
+
+    steps_per_digit: ClassVar = _IMPATIENT
+
+    def shifted(self, shift: complex) -> Solve:
+        few_inputs = min(len(self.B), 2 * len(self.C)) <= _FEW_INPUTS
+        if few_inputs and not shift.imag and _steps(self.A.matrix, shift.real) < _STEPS_OF_DIRECT:
+            return super().shifted(shift)
+        return MatrixPencil.shifted(self, shift)
+
+    def mass(self) -> Solve:
+        return MatrixPencil.mass(self)
+
+
 class _IterativeOrDirect:
     """The solves with one matrix."""
 
     def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix, factorize: Callable[[], Solve]) -> None:
         self._fill, self._stalls, self._shift, self._factorize = pencil.fill, pencil.stalls, shift, factorize
-        self._scaled = ScaledMatrix(matrix)
+        self._scaled = ScaledMatrix(matrix, pencil.steps_per_digit)
         self._operator = NumpyMatrixOperator(self._scaled.double)
         self._direct: Solve | None = None
 
@@ -105,6 +127,7 @@ def _mass_matrix(pencil: MatrixPencil) -> Matrix:
     return sps.eye_array(pencil.order, format=pencil.A.matrix.format) if identity else sps.csc_array(pencil.E.matrix)
 
 
-def _condition(A: Matrix, shift: float) -> float:
-    """Estimate the condition number of `shift E - A`, for an `E` with a unit diagonal."""
-    return 1 + 2 * float(np.abs(A.diagonal()).mean()) / max(shift, 1e-300)
+def _steps(A: Matrix, shift: float) -> float:
+    """Estimate the steps of a solve with `shift E - A`, for an `E` with a unit diagonal."""
+    condition = 1 + 2 * float(np.abs(A.diagonal()).mean()) / max(shift, 1e-300)
+    return _STEPS[0] + _STEPS[1] * math.sqrt(condition)

@@ -18,8 +18,6 @@ from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.factors import nonzero, norm
 from pymor_tl._models.matrices import Matrix
 
-# A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer.
-_STEPS_PER_DIGIT = 500
 # A run in single precision moves half the memory. It is asked for this residual at best, and the next run goes on from
 # there. A run in either precision that leaves more than the second share of the residual has failed.
 _SINGLE_RUN, _FAILED_RUN = 2e-5, 0.05
@@ -37,7 +35,8 @@ class StalledError(InversionError):
 class ScaledMatrix:
     """A matrix with a unit diagonal, which is its preconditioner, in both precisions."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, steps_per_digit: int) -> None:
+        self.steps_per_digit = steps_per_digit
         diagonal = matrix.diagonal()
         sizes = nonzero(np.abs(diagonal))
         self.columns = 1 / np.sqrt(sizes)
@@ -62,7 +61,7 @@ class ScaledMatrix:
                 runs = math.ceil(math.log(goal / size, _SINGLE_RUN)) if matrix is self.single else 1
                 share = min((goal / size)**(1 / runs), _FAILED_RUN / 10)
                 step = self.method(matrix, (residual / size).astype(matrix.dtype), rtol=share,
-                                   maxiter=int(-_STEPS_PER_DIGIT * math.log10(share)))[0]
+                                   maxiter=int(-self.steps_per_digit * math.log10(share)))[0]
                 trial = x + size * step.astype(b.dtype)
                 rest = b - self.double @ trial
                 if norm(rest) <= _FAILED_RUN * size:
