@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as spla
 
 EPS = float(np.finfo(float).eps)
-_BLOCK = 48
+_BLOCK, _NARROW_BLOCK = 48, 8
 
 
 def norm(X: np.ndarray) -> float:
@@ -24,17 +24,37 @@ def nonzero(scales: np.ndarray) -> np.ndarray:
     return np.where(scales > 1e-300, scales, 1.0)
 
 
+def triangular_factor(X: np.ndarray) -> np.ndarray:
+    """Return `R` of `X = Q R`, and overwrite `X`. On tall matrices this is far faster than SciPy's `qr`."""
+    size = min(X.shape)
+    block = _BLOCK if size > 2 * _BLOCK else min(size, _NARROW_BLOCK)
+    return np.triu(spla.lapack.dgeqrt(block, X, overwrite_a=True)[0][:size])
+
+
+class Compressed:
+    """The result of :func:`compress` as `factor`, with the rotation of the columns that leads to it."""
+
+    def __init__(self, Z: np.ndarray) -> None:
+        scales = nonzero(row_norms(Z))[:, None]
+        self._reflectors, R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True,
+                                              check_finite=False)
+        rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
+        self.factor = np.empty((len(Z), rank))
+        self.factor[pivots] = R[:rank].T
+        self.factor *= scales
+
+    def rotated(self, X: np.ndarray) -> np.ndarray:
+        """Return further rows of `Z` in the new coordinates. The first columns are those of `factor`."""
+        V, tau = self._reflectors
+        return spla.lapack.dormqr('L', 'T', V[:, :len(tau)], tau, X.T, _BLOCK * (len(X) + 2 * _BLOCK))[0].T
+
+
 def compress(Z: np.ndarray) -> np.ndarray:
     """Return a narrow `Y` with `Y Yᵀ = Z Zᵀ`, each row accurate to its own round-off."""
-    scales = nonzero(row_norms(Z))[:, None]
-    tall = (Z / scales).T
-    if len(Z) >= _BLOCK and len(tall) > 2 * len(Z):  # pivoting is several times slower, so it gets a square matrix
-        tall = np.triu(spla.lapack.dgeqrt(_BLOCK, tall, overwrite_a=True)[0][:len(Z)])
-    R, pivots = spla.qr(tall, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)[1:]
-    rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
-    Y = np.empty((len(Z), rank))
-    Y[pivots] = R[:rank].T
-    return Y * scales
+    if len(Z) >= _BLOCK and Z.shape[1] > 2 * len(Z):  # pivoting is several times slower, so it gets a square matrix
+        scales = nonzero(row_norms(Z))[:, None]
+        Z = triangular_factor((Z / scales).T).T * scales
+    return Compressed(Z).factor
 
 
 def split_rows(Z: np.ndarray, sizes: list[int]) -> list[np.ndarray]:

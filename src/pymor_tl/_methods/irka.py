@@ -7,6 +7,7 @@ The two-sided iteration differs only in how step 1 computes the same two subspac
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -149,8 +150,12 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
     if not iterates:
         return None
     expected_error = ceiling / window.norm(system) if np.isfinite(ceiling) else 0
-    response = sampled_response(window, system, expected_error)
-    estimates = np.nan_to_num([response.rough_distance(iterate.rom) for iterate in iterates], nan=np.inf)
+    response = cache(lambda: sampled_response(window, system, expected_error))
+
+    def estimate(rom: System) -> float:
+        return rom.memo(('rough distance', window, system), lambda: response().rough_distance(rom))
+
+    estimates = np.nan_to_num([estimate(iterate.rom) for iterate in iterates], nan=np.inf)
     best, least = None, ceiling
     for j in np.argsort(estimates, kind='stable'):
         if estimates[j] >= least * (1 - 1e-6):

@@ -146,12 +146,12 @@ class _OptimalReductor(IterativeReductor):
     def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
                   tol: float = DEFECT) -> _Outcome:
         # The optimality defects are only as good as the surrogate, so it is never a loose one.
-        window, surrogate = self._domain, self._full.surrogate(min(ACCURACY, max(tol / 10, ROUND_OFF)))
+        window, surrogate = self._domain, self._full.surrogate(max(min(tol, DEFECT) / 10, ROUND_OFF))
         while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
             surrogate = better
         kind = matching_minimization(window) if self._match_dc else Minimization
         method = kind(window, order, given, effort, stable, maxit, self._gain)
-        return _Outcome(*self._apply(method, min(surrogate.error, ACCURACY), Criterion((window,))))
+        return _Outcome(*self._apply(method, min(surrogate.error, DEFECT / 10), Criterion((window,))))
 
     def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome

@@ -112,7 +112,7 @@ class Window(ABC):
     def trial_distance(self, system: System, trial: System) -> float:
         """Return the distance to a trial model, and infinity where the window cannot measure that model."""
         try:
-            return self.distance(system, trial)
+            return trial.memo(('distance', self, system), lambda: self.distance(system, trial))
         except (OverflowError, UndampedPoleError):
             return np.inf
 

@@ -1,8 +1,8 @@
 """Composite Gauss rules. A set of panels is an array with one row `(left, right)` a panel."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg as spla
@@ -16,14 +16,26 @@ _NARROWEST = 1e-14
 _NOISE_TAIL = 1e-9
 # From this width on, the Gauss nodes stay well apart when they are rounded to whole numbers.
 _LONG_PANEL = 2048
+# Widths that agree to so many digits differ by their rounding alone.
+_SAME_WIDTH = 13
 
 
-class Rule(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rule:
     """A quadrature rule, one row a panel."""
 
     nodes: np.ndarray
     roots: np.ndarray
     """The square roots of the weights, or for each panel a matrix that takes its values to coordinates."""
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.nodes, self.roots))
+
+    @cached_property
+    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
+        """One panel of each width, and for every panel which of those it is like."""
+        widths = np.round(np.log2(self.roots[:, 0]), _SAME_WIDTH)
+        return np.unique(widths, return_index=True, return_inverse=True)[1:]
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
         """Return the coordinates of functions that are given by their values, one row a node."""

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_tl._dense.factors import compress, split_rows
+from pymor_tl._dense.factors import Compressed, compress, split_rows
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import NEGLIGIBLE_DECAY
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
@@ -22,6 +22,9 @@ from pymor_tl._windows.quadrature import NODES, Rule, gauss_rule
 # exact to round-off where ‖A‖ h < 1.
 _FIRST_STEP_SHARE = 1 / 8
 _FIRST_STEP_NODES = 12
+# A system of an order in this range keeps its doubling for comparisons. Below, that gains nothing, and above, it takes
+# too much memory.
+_BORDERED_ORDERS = (100, 500)
 # The coarse rule has at least 2 to the power of this many equal steps.
 _LEAST_DOUBLINGS = 4
 # The first panel spans this many time constants of the fastest mode, and each later one is so many times wider.
@@ -97,23 +100,58 @@ class Time(Interval):
 
         The first `h` is `finer` halvings shorter than accuracy demands.
         """
-        fastest = max(systems, key=lambda system: system.exp.radius)
-        step = fastest.exp.halvings(self.length * _FIRST_STEP_SHARE)[-1] / 2**finer
-        [nodes], [roots] = gauss_rule(np.array([[0, step]]), _FIRST_STEP_NODES)
-        factors = []
-        for system in systems:
-            states = system.exp.advance(self.first_state(system), nodes, step)
-            factors.append((states * roots[:, None, None]).reshape(-1, system.order).T)
+        step = self._first_step(systems) / 2**finer
+        factors = [self._first_factor(system, step) for system in systems]
         history = [(step, factors)]
         while step < self.length:
-            Z = np.vstack([np.hstack([Z, system.exp(step) @ Z]) for system, Z in zip(systems, factors, strict=True)])
-            factors = split_rows(compress(self.check_finite(Z)), [system.order for system in systems])
+            factors = split_rows(compress(self._doubled(systems, factors, step)), [system.order for system in systems])
             step *= 2
             history.append((step, factors))
         return history
 
+    def _first_step(self, systems: Sequence[System]) -> float:
+        return min(system.exp.halvings(self.length * _FIRST_STEP_SHARE)[-1] for system in systems)
+
+    def _first_factor(self, system: System, step: float) -> np.ndarray:
+        [nodes], [roots] = gauss_rule(np.array([[0, step]]), _FIRST_STEP_NODES)
+        states = system.exp.advance(self.first_state(system), nodes, step)
+        return (states * roots[:, None, None]).reshape(-1, system.order).T
+
+    def _doubled(self, systems: Sequence[System], factors: Sequence[np.ndarray], step: float) -> np.ndarray:
+        return self.check_finite(np.vstack([np.hstack([Z, system.exp(step) @ Z])
+                                            for system, Z in zip(systems, factors, strict=True)]))
+
+    def _compressions(self, system: System) -> list[Compressed]:
+        """Return the steps of the doubling of one system."""
+        step, steps = self._first_step([system]), []
+        Z = self._first_factor(system, step)
+        while step < self.length:
+            steps.append(Compressed(self._doubled([system], [Z], step)))
+            Z, step = steps[-1].factor, 2 * step
+        return steps
+
+    def _bordered(self, large: System, small: Sequence[System]) -> list[np.ndarray]:
+        """Return joint factors from the doubling of a large system, which is kept. Only the others are worked on."""
+        step, orders = self._first_step([large]), [system.order for system in small]
+        # These are the coordinates of the small systems in the basis of the large one, and in what they add to it.
+        inside = np.vstack([self._first_factor(system, step) for system in small])
+        outside = np.zeros((len(inside), 0))
+        for compressed in large.memo(('doubling', self), lambda: self._compressions(large)):
+            inside, outside = (self._doubled(small, split_rows(X, orders), step) for X in (inside, outside))
+            inside, rest = np.split(compressed.rotated(inside), [compressed.factor.shape[1]], axis=1)
+            outside, step = np.hstack([rest, outside]), 2 * step
+            outside = compress(outside) if outside.size else outside
+        return [np.pad(compressed.factor, ((0, 0), (0, outside.shape[1]))),
+                *split_rows(np.hstack([inside, outside]), orders)]
+
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        factors = self.doublings(systems)[-1][1]
+        first, others = systems[0], systems[1:]
+        if (others and _BORDERED_ORDERS[0] <= first.order <= _BORDERED_ORDERS[1]
+                and max(system.order for system in others) < first.order / 2
+                and self._first_step(systems) == self._first_step([first])):
+            factors = self._bordered(first, others)
+        else:
+            factors = self.doublings(systems)[-1][1]
         return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
@@ -154,21 +192,30 @@ class Time(Interval):
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         # The response at a + s is (C exp(A a)) (exp(A s) B): panels of one width share the second factor.
-        octaves, kind = np.unique(np.round(np.log2(np.diff(panels)[:, 0] / self.length) * 8), return_inverse=True)
+        octaves = np.round(np.log2(np.diff(panels)[:, 0] / self.length) * 8)
+        _, first, kind = np.unique(octaves, return_index=True, return_inverse=True)
         samples = np.empty((len(panels), NODES, 1, system.B.shape[1], len(system.C)))
         observers = system.dual.exp.advance(system.C.T, panels[:, 0], self.length)
-        start = self.first_state(system)
-        for j in range(len(octaves)):
-            [offsets], [roots] = gauss_rule(np.array([[0, np.diff(panels[kind == j][0])[0]]]))
-            states = system.exp.advance(start, offsets, self.length) * roots[:, None, None]
-            samples[kind == j, :, 0] = np.tensordot(observers[kind == j], states, (2, 2)).transpose(0, 2, 3, 1)
+        widths = np.diff(panels)[first]
+        offsets, roots = gauss_rule(np.hstack([0 * widths, widths]))
+        states = system.exp.advance(self.first_state(system), offsets.ravel(), self.length)
+        states = states.reshape(*offsets.shape, *states.shape[1:]) * roots[:, :, None, None]
+        for j in range(len(widths)):
+            samples[kind == j, :, 0] = np.tensordot(observers[kind == j], states[j], (2, 2)).transpose(0, 2, 3, 1)
         return self.check_finite(samples)
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        times = (rule.nodes.ravel() - np.where(poles.real > 0, self.length, 0)[:, None]).T
-        exponents = times * poles
-        modes = np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -NEGLIGIBLE_DECAY)
-        values = [modes * rule.roots.reshape(-1, 1)]
+        peaks = np.where(poles.real > 0, self.length, 0)
+        times = rule.nodes.reshape(-1, 1) - peaks
+        # A complex exponential is dear. Panels of one width share all of theirs but one, at the node that is largest.
+        anchors = np.where(poles.real > 0, rule.nodes[:, -1:], rule.nodes[:, :1])
+        first, kind = rule.kinds
+        shapes = _decaying((rule.nodes[first, :, None] - anchors[first, None]) * poles) * rule.roots[first, :, None]
+        values = [(shapes[kind] * _decaying((anchors - peaks) * poles)[:, None]).reshape(times.shape)]
         for _ in range(derivatives):
             values.append(values[-1] * times)
         return values
+
+
+def _decaying(exponents: np.ndarray) -> np.ndarray:
+    return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -NEGLIGIBLE_DECAY)

@@ -2,5 +2,6 @@
 
 Their algorithm alternates between the best residues for given poles and a descent step on the poles. Here
 `variable_projection` eliminates the residues on one side, `derivatives` and `descent` move the poles and the other
-side, `moves` and `search` go from one local minimum to the next, and `minimization` runs the whole.
+side, `moves` and `search` go from one local minimum to the next for as long as the `record` says that it pays, and
+`minimization` runs the whole.
 """

@@ -7,9 +7,8 @@ and an output direction `c`. The arrays `X`, `Y` and `c` hold these factors, wit
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as spla
 
-from pymor_tl._dense.factors import nonzero
+from pymor_tl._dense.factors import nonzero, triangular_factor
 from pymor_tl._methods.optimum.variable_projection import Iterate, khatri_rao
 
 # The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
@@ -45,6 +44,7 @@ class Parametrization:
         count, inputs = iterate.b.shape
         self._resolution = iterate.full.window.resolution(iterate.poles)
         self._turns = np.linalg.qr(iterate.b[:, :, None], mode='complete')[0][:, :, 1:]
+        self._directions = np.concatenate([iterate.b[:, :, None], self._turns], axis=2)
         self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
         self._units = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
         self._mode, self._is_pole = self._index // inputs, self._index % inputs == 0
@@ -56,41 +56,52 @@ class Parametrization:
 
     def _derivatives(self, of_pole: np.ndarray, of_turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return both factors of the derivatives of `mode ⊗ direction`, one column a parameter."""
-        directions = np.concatenate([self.iterate.b[:, :, None], self._turns], axis=2)
         modes = np.where(self._is_pole, of_pole[:, self._mode], of_turns[:, self._mode])
-        return modes, np.hstack(list(directions))[:, self._index] * self._units
+        return modes, np.hstack(list(self._directions))[:, self._index] * self._units
+
+    def _tested(self, of_pole: np.ndarray, of_turns: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Return the products of these derivatives with real functions, one row a function."""
+        by_pole, by_turns = np.split(self.iterate.tested(np.hstack([of_pole, of_turns]), functions), 2)
+        directions = self._directions.transpose(0, 2, 1)
+        products = np.concatenate([directions[:, :1] @ by_pole, directions[:, 1:] @ by_turns], axis=1)
+        return products.reshape(-1, functions.shape[1])[self._index].T * self._units
 
     def quadratic(self, at_edge: np.ndarray) -> Quadratic:
         """Return the local models. Poles `at_edge` keep their growth where the descent would raise it."""
         iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
-        X, Y = self._derivatives(iterate.slopes * self._resolution, iterate.values)
-        U = iterate.products(X, Y)
+        slopes = iterate.slopes * self._resolution
         # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
-        inside, pull = iterate.span.T @ U, iterate.misfit.T @ U
+        products = self._tested(slopes, iterate.values, np.hstack([iterate.span, iterate.misfit]))
+        inside, pull = products[:iterate.order], products[iterate.order:]
         descent = np.sum(pull * c, axis=0).real
         blocked = at_edge[self._mode] & self._is_growth & (descent >= 0)
         free = self._movable & ~blocked
         axes = np.eye(len(free))[:, free]
 
         # The terms of the Hessian that vanish with the residual.
-        dual_basis = iterate.dual_basis()[:, self._mode]
-        mixed = _gram(inside, c, dual_basis, pull)
-        curvature = mixed + mixed.T - _gram(dual_basis, pull, dual_basis, pull) - self._second_derivatives(c)
-        curvature = curvature[free][:, free]
-        X, Y, U, inside, c = (M[:, free] for M in (X, Y, U, inside, c))
+        absorbed = _real_products(inside[:, free], c[:, free])
+        refit = _real_products(iterate.dual_basis()[:, self._mode[free]], pull[:, free])
+        mixed = (absorbed - refit / 2).T @ refit
+        curvature = mixed + mixed.T - self._second_derivatives(slopes, c)[np.ix_(free, free)]
 
-        svd_operations = len(U) * len(c) * U.shape[1]**2
+        X, Y = (M[:, free] for M in self._derivatives(slopes, iterate.values))
+        svd_operations = iterate.misfit.size * X.shape[1]**2
         if svd_operations > (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
-            # Re(u) · Re(v) is half the real part of u · v + ū · v.
-            plain, conjugated = ((sum((f(X[rows]).T @ X[rows]) * (f(Y[inputs]).T @ Y[inputs])
-                                      for rows, inputs in iterate.groups) - f(inside).T @ inside) * (f(c).T @ c)
-                                 for f in (np.asarray, np.conj))
-            return Quadratic(axes, descent[free], (plain + conjugated).real / 2, curvature)
-        jacobian = khatri_rao(U - iterate.span @ inside, c).real
-        R = spla.qr(np.column_stack([jacobian, iterate.misfit.ravel()]), mode='raw', overwrite_a=True,
-                    check_finite=False)[1][:U.shape[1]]
+            return Quadratic(axes, descent[free], self._gram(slopes, Y, free) - absorbed.T @ absorbed, curvature)
+        jacobian = _real_products(iterate.products(X, Y) - iterate.span @ inside[:, free], c[:, free])
+        R = triangular_factor(np.column_stack([jacobian, iterate.misfit.ravel()]))[:X.shape[1]]
         left, values, right = np.linalg.svd(R[:, :-1], full_matrices=False)
         return Quadratic(axes @ right.T, values * (left.T @ R[:, -1]), np.diag(values**2), right @ curvature @ right.T)
+
+    def _gram(self, slopes: np.ndarray, Y: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Return the inner products of the derivatives. Of their factors, only `Y` differs for every parameter."""
+        iterate = self.iterate
+        X, c = np.hstack([iterate.values, slopes]), np.hstack([iterate.c.T] * 2)
+        columns = (self._mode + len(iterate.poles) * self._is_pole)[free]
+        # Re(u) · Re(v) is half the real part of u · v + ū · v.
+        return sum((((f(X[rows]).T @ X[rows]) * (f(c).T @ c / 2))[columns][:, columns]
+                    * (f(Y[inputs]).T @ Y[inputs])).real
+                   for rows, inputs in iterate.groups for f in (np.asarray, np.conj))
 
     def defect(self) -> float:
         """Return the largest part of the residual that one parameter could remove, relative to the norm."""
@@ -101,13 +112,11 @@ class Parametrization:
         slopes = np.abs(np.sum(iterate.misfit.T @ U * c, axis=0).real)
         return float(np.max(slopes / nonzero(lengths * np.linalg.norm(c, axis=0))))
 
-    def _second_derivatives(self, c: np.ndarray) -> np.ndarray:
+    def _second_derivatives(self, slopes: np.ndarray, c: np.ndarray) -> np.ndarray:
         """Return the products of the residual with the second derivatives, which all involve a pole."""
         iterate, mode, is_pole = self.iterate, self._mode, self._is_pole
-        bends = np.tensordot(iterate.samples.modes[2], iterate.residual(iterate.samples), (0, 0))
-        bends = np.einsum('kij,ki,kj->k', bends, iterate.b, iterate.c) * self._resolution**2
-        slopes = iterate.slopes * self._resolution
-        products = np.sum(iterate.misfit.T @ khatri_rao(*self._derivatives(slopes, slopes)) * c, axis=0)
+        bends = iterate.bends() * self._resolution**2
+        products = np.sum(self._tested(slopes, slopes, iterate.misfit) * c, axis=0)
         products[is_pole] = bends[mode[is_pole]] * self._units[is_pole] / 2
         half = (mode[:, None] == mode) * np.outer(is_pole * self._units, products).real
         return half + half.T
@@ -124,6 +133,6 @@ class Parametrization:
         return np.where(lower, poles.conj(), poles), np.where(lower[:, None], b.conj(), b)
 
 
-def _gram(X: np.ndarray, Y: np.ndarray, U: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """Return the inner products of the matrices `Re(X[:, a] Y[:, a]ᵀ)` and `Re(U[:, b] V[:, b]ᵀ)`."""
-    return ((X.T @ U) * (Y.T @ V) + (X.conj().T @ U) * (Y.conj().T @ V)).real / 2
+def _real_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return the matrices `Re(X[:, a] Y[:, a]ᵀ)` as columns."""
+    return np.ascontiguousarray(khatri_rao(X, Y).real)

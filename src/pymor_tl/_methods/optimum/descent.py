@@ -1,5 +1,7 @@
 """Descent to a local minimum."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as spla
 
@@ -10,7 +12,7 @@ from pymor_tl._methods.samples import SampledResponse
 # A stable pole keeps these shares of the window's resolution and of its frequency away from the axis.
 _STABILITY_MARGIN, _LEAST_DAMPING = 1e-6, 1e-11
 # The work of any trial beyond its arithmetic, in the nominal nanoseconds of `Iterate.cost`.
-_TRIAL_OVERHEAD = 9e5
+_TRIAL_OVERHEAD = 1e6
 # The damping is relative to the squared error. A failed step raises it faster each time, until the descent gives up.
 _FIRST_DAMPING = 1e-2
 _MAX_ATTEMPTS = 14
@@ -18,6 +20,8 @@ _MAX_ATTEMPTS = 14
 _CORRECTED_ATTEMPTS, _CORRECTOR_DAMPING = 2, 10
 # Progress is judged over this many steps, since a single one can be short.
 _PATIENCE = 4
+# After so many steps, a descent is expected to gain no more than so many times what the last few have gained.
+_GRACE, _HOPE = 10, 8
 
 
 class Descent:
@@ -62,8 +66,12 @@ class Descent:
         model = parameters.quadratic(self.at_edge(trial.poles))
         return self._move(parameters, model, _step(model, damping, newton=False))
 
-    def run(self, iterate: Iterate, maxit: int, tol: float) -> list[Iterate]:
-        """Descend until the error falls by less than the share `tol` in a few steps. Return all iterates."""
+    def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
+            shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate) -> list[Iterate]:
+        """Descend until the error falls by less than the share `tol` in a few steps. Return all iterates.
+
+        A descent that is too slow to get under `to_beat` is given up. `shortcut` may improve on every few iterates.
+        """
         damping, newton, path = _FIRST_DAMPING, False, [iterate]
         for _ in range(maxit):
             parameters = Parametrization(iterate, self.hold_poles)
@@ -90,9 +98,9 @@ class Descent:
                 newton = bool(abs(predictions[1] - gain) < abs(predictions[0] - gain))
                 gain_ratio = min(gain / max(predictions[newton], 1e-300), 1)
                 damping *= max(0.25, 1 - (2 * gain_ratio - 1)**3)  # Nielsen's rule
-            iterate = trial
+            iterate = trial if len(path) % _PATIENCE else shortcut(trial)
             path.append(iterate)
-            if len(path) > _PATIENCE and _gain(path[-1 - _PATIENCE], iterate) < max(tol * iterate.objective**2, noise):
+            if _has_converged(path, tol, noise) or _is_hopeless(path, to_beat):
                 break
         return path
 
@@ -104,6 +112,19 @@ def objective(iterate: Iterate) -> float:
 
 def _gain(old: Iterate, new: Iterate) -> float:
     return (old.objective**2 - new.objective**2) / 2
+
+
+def _has_converged(path: list[Iterate], tol: float, noise: float) -> bool:
+    least = tol * path[-1].objective**2
+    if len(path) > 2 and 0 < _PATIENCE * _gain(*path[-2:]) < min(least, _gain(*path[-3:-1]) / _PATIENCE):
+        return True  # the gains fall so fast that the next ones add nothing
+    return len(path) > _PATIENCE and _gain(path[-1 - _PATIENCE], path[-1]) < max(least, noise)
+
+
+def _is_hopeless(path: list[Iterate], to_beat: float) -> bool:
+    if len(path) <= _GRACE or path[-1].objective <= to_beat:
+        return False
+    return path[-1].objective * (path[-1].objective / path[-1 - _PATIENCE].objective)**_HOPE > to_beat
 
 
 def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:

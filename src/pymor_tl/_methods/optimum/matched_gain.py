@@ -1,7 +1,9 @@
 """The optimum among the systems with a given DC gain."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import scipy.linalg as spla
@@ -61,11 +63,15 @@ class GainByResidues(Minimization):
                 return super()._candidates(system, matched, path)
         return []
 
-    def _starts(self, system: System, known: list[Start]) -> list[Modes]:
+    def _starts(self, system: System, known: list[Start]) -> Iterator[Modes]:
         """Add starts whose weakest modes give way to slow ones. These can carry any gain without being seen."""
         starts = super()._starts(system, known)
-        if self._last or not starts:
-            return starts
+        yield from islice(starts, 1)
+        if not self._last and (self.given or self.effort.extra_orders):
+            yield self._with_slow_modes(system)
+        yield from starts
+
+    def _with_slow_modes(self, system: System) -> Modes:
         U, _, Vt = spla.svd(self.gain, full_matrices=False)
         count, length = min(len(Vt), self.order), self.window.length
         rate = _UNSEEN / max(length, np.sqrt(length) * norm(self.gain) / self.window.norm(system))
@@ -74,7 +80,7 @@ class GainByResidues(Minimization):
         if count < self.order:
             rest = self._balanced_modes(system, self.order - count)
             slow = Modes(*(np.concatenate(pair) for pair in zip(slow, rest, strict=True)))
-        return [starts[0], slow, *starts[1:]]
+        return slow
 
 
 class GainByFirstSample(GainByResidues):

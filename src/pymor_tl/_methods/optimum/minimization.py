@@ -1,6 +1,6 @@
 """FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -40,7 +40,7 @@ class Effort(NamedTuple):
     """Whether it also starts from IRKA, and jumps between minima."""
 
 
-REFINE, QUICK, SEARCH = Effort((), False), Effort((0,), False), Effort((0, 1, 2, 4), True)
+REFINE, QUICK, SEARCH = Effort((), False), Effort((0,), False), Effort((0, 1, 2), True)
 
 
 class Path(NamedTuple):
@@ -120,21 +120,26 @@ class Minimization:
                 roms.append(rom)
             if self.effort.jumps and not exact and SylvesterTerms.exist_on(self.window):
                 iteration = irka(system, self.window, self.order, None, Options())
-                if best := best_iterate(system, self.window, iteration.history.iterates):
-                    roms.append(best.rom)
+                roms.append((best_iterate(system, self.window, iteration.history.iterates[:-1], iteration.error)
+                             or iteration).rom)
         return [Start.of_system(rom) for rom in roms]
 
-    def _starts(self, system: System, known: list[Start]) -> list[Modes]:
+    def _starts(self, system: System, known: list[Start]) -> Iterator[Modes]:
+        """Yield the starts, the most promising first."""
         if self._last:
-            return [self._last.modes[-1]]
-        balancing = _balancing_within(system, self.window)
-        orders = sorted({min(self.order + extra, balancing.rank) for extra in self.effort.extra_orders})
-        return [start.modes for start in known] + [self._balanced_modes(system, order) for order in orders]
+            yield self._last.modes[-1]
+            return
+        rank = _balancing_within(system, self.window).rank
+        orders = sorted({min(self.order + extra, rank) for extra in self.effort.extra_orders})
+        yield from (start.modes for start in self.given)
+        yield from (self._balanced_modes(system, order) for order in orders[:1])
+        yield from (start.modes for start in known[len(self.given):][-1:])
+        yield from (self._balanced_modes(system, order) for order in orders[1:])
 
     def _balanced_modes(self, system: System, order: int) -> Modes:
         return Modes.of(_balancing_within(system, self.window).truncate(order).rom)
 
-    def _descend(self, system: System, starts: list[Modes], ceiling: float) -> list[Candidate]:
+    def _descend(self, system: System, starts: Iterable[Modes], ceiling: float) -> list[Candidate]:
         """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
         full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.gain)
         descent = Descent(full, self.stable)

@@ -17,7 +17,7 @@ _DEPENDENT = 1e-13
 # Only so many of the least important modes are tried for removal.
 _REMOVALS = 6
 # Gaps between poles, in units of the window's resolution. A pair may split below the first, two real poles may pair
-# below the second, and below the third they have met. After the change they lie the fourth apart.
+# below the second, and below the third they have met. The change widens a gap up to the fourth.
 _SPLIT_GAP, _PAIR_GAP, _MET_GAP, _NEW_GAP = 0.3, 0.15, 1e-3, 0.05
 # Real poles pair only if the cosine between their directions exceeds this, and directions part by at most that angle.
 _ALIGNED, _MAX_TURN = 0.8, 0.3
@@ -88,17 +88,20 @@ class _Change(NamedTuple):
     directions: list
 
 
-def regroupings(descent: Descent, iterate: Iterate) -> list[Iterate]:
+def regroupings(descent: Descent, iterate: Iterate, widest: float = np.inf) -> list[Iterate]:
     """Return the iterate with two near real poles as a pair, or with a nearly real pair as two real poles.
 
     Poles that have all but met block any further descent. So if there are such, all of them change over at once.
+    Gaps beyond `widest` times the resolution are left alone.
     """
     poles, b = iterate.poles, iterate.b
     resolution = descent.full.window.resolution(poles)
+    # The change moves the response by about the square of the gap.
+    new_gaps = min(_NEW_GAP, np.sqrt(iterate.objective)) * resolution
     changes = []
     for k in np.flatnonzero(iterate.paired & (poles.imag < _SPLIT_GAP * resolution)):
         turned = turned_real(b[k])
-        gap, turn = _widened(poles[k].imag, turned.imag, resolution[k])
+        gap, turn = _widened(poles[k].imag, turned.imag, new_gaps[k])
         changes.append(_Change(poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
                                [turned.real - turn, turned.real + turn]))
     real = np.flatnonzero(~iterate.paired)
@@ -106,7 +109,7 @@ def regroupings(descent: Descent, iterate: Iterate) -> list[Iterate]:
         gap, alignment = (poles[j] - poles[k]).real / 2, (b[j] @ b[k]).real
         if gap < _PAIR_GAP * resolution[j] and abs(alignment) > _ALIGNED:
             other = b[k] * np.sign(alignment)
-            wider, turn = _widened(gap, (b[j] - other) / 2, resolution[j])
+            wider, turn = _widened(gap, (b[j] - other) / 2, new_gaps[j])
             changes.append(_Change(gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
                                    [(b[j] + other) / 2 + 1j * turn]))
     old: list = []
@@ -119,12 +122,13 @@ def regroupings(descent: Descent, iterate: Iterate) -> list[Iterate]:
             directions += change.directions
     if old and (unblocked := _replaced(descent, iterate, old, new_poles, directions)):
         return [unblocked]
-    return ranked([_replaced(descent, iterate, change.old, change.poles, change.directions) for change in changes])
+    return ranked([_replaced(descent, iterate, change.old, change.poles, change.directions)
+                   for change in changes if change.relative_gap < widest])
 
 
-def _widened(gap: float, turn: np.ndarray, resolution: float) -> tuple[float, np.ndarray]:
+def _widened(gap: float, turn: np.ndarray, new_gap: float) -> tuple[float, np.ndarray]:
     """Move two poles and their directions apart in proportion, which keeps the Jordan chain that they stand for."""
-    factor = max(1, min(_NEW_GAP * resolution / gap, _MAX_TURN / max(float(np.linalg.norm(turn)), 1e-300)))
+    factor = max(1, min(new_gap / gap, _MAX_TURN / max(float(np.linalg.norm(turn)), 1e-300)))
     return gap * factor, turn * factor
 
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._dense.factors import EPS, nonzero, norm, triangular_factor
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.samples import SampledResponse, Samples
 
@@ -42,8 +42,7 @@ class Iterate:
         for j in (0, 1):
             stacked[:, j * self.order:(j + 1) * self.order] = modes.real_span(samples.modes[j])
         stacked[:, size:] = response.reshape(len(response), -1)
-        factors = [spla.qr(stacked[rows], mode='raw', overwrite_a=True, check_finite=False)[1]
-                   for rows, _ in samples.groups]
+        factors = [triangular_factor(stacked[rows]) for rows, _ in samples.groups]
         ends = np.cumsum([0, *(len(R[:size]) for R in factors)])
         self.groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(samples.groups))
         R = np.vstack([R[:size] for R in factors])
@@ -57,7 +56,7 @@ class Iterate:
         self.error = math.hypot(norm(self.misfit), *(norm(R[size:, size:]) for R in factors))
         # Large residues that cancel are lost again when the model is evaluated.
         self.noise = float(EPS * np.linalg.norm(self.values, axis=0) @ np.linalg.norm(self.c, axis=1))
-        self.cost = _cost(self.order, stacked.shape, len(basis))
+        self.cost = _cost(self.order, stacked.shape, self.order * self.b.shape[1])
 
     @classmethod
     def at(cls, full: SampledResponse, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
@@ -92,6 +91,17 @@ class Iterate:
         """Return the coordinates of the modes `X` with the directions `Y`."""
         return _where_counted(X[:, None] * Y, self.groups).reshape(len(X) * len(Y), -1)
 
+    def tested(self, X: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Return the products of the modes `X`, at each input, with real functions: by mode, input and function."""
+        functions = _where_counted(functions.reshape(len(X), self.b.shape[1], -1), self.groups)
+        return _real_product(X, functions.reshape(len(X), -1)).reshape(X.shape[1], *functions.shape[1:])
+
+    def bends(self) -> np.ndarray:
+        """Return the products of the residual with the second derivatives of the fitted modes by their poles."""
+        residual = self.residual(self.samples)
+        products = _real_product(self.samples.modes[2], residual.reshape(len(residual), -1))
+        return np.sum(products * khatri_rao(self.b.T, self.c.T).T, axis=1)
+
     def importance(self) -> np.ndarray:
         """Return for each mode about how much the error would grow without it."""
         return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
@@ -117,16 +127,21 @@ def _where_counted(X: np.ndarray, groups: tuple[tuple[slice, slice], ...]) -> np
     return counted
 
 
+def _real_product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return `Xᵀ Y` for a complex `X` and a real `Y`, in real arithmetic."""
+    return (Y.T @ np.ascontiguousarray(X).view(float)).view(complex).T
+
+
 def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """Return the column-wise Kronecker product. SciPy's checks cost more than it, at these sizes."""
     return (X[:, None] * Y).reshape(len(X) * len(Y), -1)
 
 
-def _cost(order: int, samples_shape: tuple[int, ...], coordinates: int) -> float:
+def _cost(order: int, samples_shape: tuple[int, ...], parameters: int) -> float:
     """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
     nodes, columns = samples_shape
-    sampling_and_qr = nodes * (40 * order + columns**2 / 8)
-    derivatives = 40 * coordinates**2 + min(250 * coordinates**2, 4e6)
+    sampling_and_qr = nodes * (20 * order + columns**2 / 6)
+    derivatives = parameters**2 * (130 + parameters / 10)
     return sampling_and_qr + derivatives
 
 

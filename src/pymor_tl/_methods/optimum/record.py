@@ -1,0 +1,90 @@
+"""The minima that a search has found, and whether it pays to look for more."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pymor_tl._methods.balancing import EXACT
+from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.moves import ranked
+from pymor_tl._methods.optimum.variable_projection import Iterate
+
+# Minima whose errors differ by less than the first share are no better than each other. Within the second, they are
+# the same.
+_SAME_MINIMUM, _SAME_POINT = 1e-2, 1e-4
+# So many minima are kept. Of these, so many are results, if their errors are within the factor of the best.
+_KEPT_MINIMA, _RESULTS, _NEARLY_AS_GOOD = 40, 4, 1.25
+# The error must fall by this share, at once or bit by bit, to count as a gain.
+_WORTHWHILE_GAIN = 0.05
+# The search ends when the descents since its last gain have earned enough evidence. One that returns to the best
+# minimum counts as 1, and one that ends elsewhere, and so shows a rugged landscape, as the second number.
+_EVIDENCE, _ELSEWHERE = 4, 0.4
+# Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
+# nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
+_LEAST_FAILURES, _ORDER_PER_FAILURE, _FRUITLESS_WORK = 1, 12, 3e8
+_MOST_WORK = 6e10
+# The first minimum is the first gain. Each further one shows that searching pays, and multiplies the patience.
+_MOST_PATIENCE = 3
+
+
+class Record:
+    """Minima, best first."""
+
+    def __init__(self, descent: Descent, order: int) -> None:
+        self.minima: list[Iterate] = []
+        self.work = 0.
+        """The work of the descent when it reached the last minimum."""
+        self._descent, self._order = descent, order
+        self._visited: list[float] = []
+        self._gains = 0
+        self._error_at_gain, self._work_at_gain, self._failures, self._evidence = np.inf, 0., 0, 0.
+
+    @property
+    def least(self) -> float:
+        return self.minima[0].objective if self.minima else np.inf
+
+    @property
+    def is_exact(self) -> bool:
+        return self.least < EXACT
+
+    def knows(self, iterate: Iterate) -> bool:
+        return any(abs(minimum.objective - iterate.objective) < _SAME_POINT * iterate.objective
+                   for minimum in self.minima)
+
+    def add(self, minimum: Iterate) -> None:
+        self.minima, self.work = ranked([*self.minima, minimum])[:_KEPT_MINIMA], self._descent.work
+        if self.least < (1 - _WORTHWHILE_GAIN) * self._error_at_gain:
+            self._error_at_gain, self._work_at_gain, self._failures, self._evidence = self.least, self.work, 0, 0.
+            self._gains += 1
+        else:
+            self._failures += 1
+            self._evidence += 1 if minimum.objective < (1 + _SAME_MINIMUM) * self.least else _ELSEWHERE
+
+    @property
+    def pays(self) -> bool:
+        """Whether a further descent is worth its cost."""
+        patience = min(self._gains, _MOST_PATIENCE)
+        if self.is_exact or self._evidence >= patience * _EVIDENCE or self.work > _MOST_WORK:
+            return False
+        return (self._failures < _LEAST_FAILURES + patience + self._order // _ORDER_PER_FAILURE
+                or self.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)
+
+    def _is_visited(self, minimum: Iterate) -> bool:
+        return bool(np.isclose(self._visited, minimum.objective, _SAME_MINIMUM, 0).any())
+
+    @property
+    def has_unvisited_best(self) -> bool:
+        return not self._is_visited(self.minima[0])
+
+    def next_origin(self) -> Iterate | None:
+        """Return the best minimum that has not been jumped from yet, which now counts as visited."""
+        origin = next((minimum for minimum in self.minima if not self._is_visited(minimum)), None)
+        if origin:
+            self._visited.append(origin.objective)
+        return origin
+
+    def results(self) -> list[Iterate]:
+        """Return the best minimum, and a few others that are nearly as good."""
+        runners_up = [minimum for before, minimum in pairwise(self.minima)
+                      if (1 + _SAME_MINIMUM) * before.objective < minimum.objective < _NEARLY_AS_GOOD * self.least]
+        return [*self.minima[:1], *runners_up][:_RESULTS]
