@@ -19,7 +19,7 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
     parameters = Parametrization(Iterate.at(full, poles, b), hold_poles=False)
     model = parameters.quadratic(at_edge=np.zeros(4, dtype=bool))
     for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
-        moves = (parameters.moved(model.axes @ step * j) for j in (-1, 0, 1))
+        moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
         assert (behind - ahead) / 2 == pytest.approx(model.descent @ step, rel=1e-4, abs=0)
         assert behind - 2 * here + ahead == pytest.approx(step @ (model.gauss_newton + model.curvature) @ step,

@@ -4,7 +4,10 @@ The derivative of the response by a parameter is `Re(x ⊗ y ⊗ c)` with a mode
 and an output direction `c`. The arrays `X`, `Y` and `c` hold these factors, with one column per parameter.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -17,18 +20,31 @@ _CHEAP_SVD, _AFFORDABLE_SVD = 2e6, 5e8
 _SMALL_ERROR = 1e-6
 # A derivative of which the least-squares fit leaves less than this share is not followed further.
 _ABSORBED = 1e-3
+_ROWS = 32
 
 
-class Quadratic(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Quadratic:
     """Second-order models of half the squared error."""
 
-    axes: np.ndarray
-    """Takes the variables of the models to the parameters."""
     descent: np.ndarray
     """Minus the gradient."""
     gauss_newton: np.ndarray
-    curvature: np.ndarray
-    """What the Hessian has beyond the Gauss-Newton matrix."""
+    _curvature: Callable[[], np.ndarray]
+    free: np.ndarray
+    axes: np.ndarray | None = None
+    """The variables of the models are the `free` parameters, or these combinations of them."""
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """What the Hessian has beyond the Gauss-Newton matrix."""
+        return self._curvature() if self.axes is None else self.axes.T @ self._curvature() @ self.axes
+
+    def parameters(self, step: np.ndarray) -> np.ndarray:
+        """Return the change of all parameters for a step in the variables."""
+        change = np.zeros(len(self.free))
+        change[self.free] = step if self.axes is None else self.axes @ step
+        return change
 
 
 class Parametrization:
@@ -76,32 +92,39 @@ class Parametrization:
         descent = np.sum(pull * c, axis=0).real
         blocked = at_edge[self._mode] & self._is_growth & (descent >= 0)
         free = self._movable & ~blocked
-        axes = np.eye(len(free))[:, free]
-
-        # The terms of the Hessian that vanish with the residual.
         absorbed = _real_products(inside[:, free], c[:, free])
-        refit = _real_products(iterate.dual_basis()[:, self._mode[free]], pull[:, free])
-        mixed = (absorbed - refit / 2).T @ refit
-        curvature = mixed + mixed.T - self._second_derivatives(slopes, c)[np.ix_(free, free)]
+
+        def curvature() -> np.ndarray:
+            refit = _real_products(iterate.dual_basis()[:, self._mode[free]], pull[:, free])
+            half = (absorbed - refit / 2).T @ refit
+            rows, columns, values = self._second_derivatives(slopes, c, free)
+            half[rows, columns] -= values
+            return half + half.T
 
         X, Y = (M[:, free] for M in self._derivatives(slopes, iterate.values))
         svd_operations = iterate.misfit.size * X.shape[1]**2
         if svd_operations > (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
-            return Quadratic(axes, descent[free], self._gram(slopes, Y, free) - absorbed.T @ absorbed, curvature)
+            return Quadratic(descent[free], self._gram(slopes, Y, free) - absorbed.T @ absorbed, curvature, free)
         jacobian = _real_products(iterate.products(X, Y) - iterate.span @ inside[:, free], c[:, free])
         R = triangular_factor(np.column_stack([jacobian, iterate.misfit.ravel()]))[:X.shape[1]]
         left, values, right = np.linalg.svd(R[:, :-1], full_matrices=False)
-        return Quadratic(axes @ right.T, values * (left.T @ R[:, -1]), np.diag(values**2), right @ curvature @ right.T)
+        return Quadratic(values * (left.T @ R[:, -1]), np.diag(values**2), curvature, free, right.T)
 
     def _gram(self, slopes: np.ndarray, Y: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the inner products of the derivatives. Of their factors, only `Y` differs for every parameter."""
         iterate = self.iterate
         X, c = np.hstack([iterate.values, slopes]), np.hstack([iterate.c.T] * 2)
         columns = (self._mode + len(iterate.poles) * self._is_pole)[free]
-        # Re(u) · Re(v) is half the real part of u · v + ū · v.
-        return sum((((f(X[rows]).T @ X[rows]) * (f(c).T @ c / 2))[columns][:, columns]
-                    * (f(Y[inputs]).T @ Y[inputs])).real
-                   for rows, inputs in iterate.groups for f in (np.asarray, np.conj))
+        # Re(u) · Re(v) is half the real part of u · v + ū · v. A few rows at a time stay in the cache.
+        gram = np.zeros((len(columns), len(columns)))
+        for (rows, inputs), f in product(iterate.groups, (np.asarray, np.conj)):
+            by_mode = ((f(X[rows]).T @ X[rows]) * (f(c).T @ c / 2)).take(columns, axis=1)
+            for start in range(0, len(columns), _ROWS):
+                some = slice(start, start + _ROWS)
+                terms = f(Y[inputs, some]).T @ Y[inputs]
+                terms *= by_mode[columns[some]]
+                gram[some] += terms.real
+        return gram
 
     def defect(self) -> float:
         """Return the largest part of the residual that one parameter could remove, relative to the norm."""
@@ -112,14 +135,17 @@ class Parametrization:
         slopes = np.abs(np.sum(iterate.misfit.T @ U * c, axis=0).real)
         return float(np.max(slopes / nonzero(lengths * np.linalg.norm(c, axis=0))))
 
-    def _second_derivatives(self, slopes: np.ndarray, c: np.ndarray) -> np.ndarray:
-        """Return the products of the residual with the second derivatives, which all involve a pole."""
+    def _second_derivatives(self, slopes: np.ndarray, c: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the products of the residual with the second derivatives, as rows, columns and values.
+
+        Each involves a pole, and another parameter of its mode. The transposed entries are left out.
+        """
         iterate, mode, is_pole = self.iterate, self._mode, self._is_pole
         bends = iterate.bends() * self._resolution**2
         products = np.sum(self._tested(slopes, slopes, iterate.misfit) * c, axis=0)
         products[is_pole] = bends[mode[is_pole]] * self._units[is_pole] / 2
-        half = (mode[:, None] == mode) * np.outer(is_pole * self._units, products).real
-        return half + half.T
+        rows, columns = np.nonzero(is_pole[free, None] & (mode[free, None] == mode[free]))
+        return rows, columns, (self._units[free][rows] * products[free][columns]).real
 
     def moved(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the poles and directions after a step."""
@@ -135,4 +161,5 @@ class Parametrization:
 
 def _real_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """Return the matrices `Re(X[:, a] Y[:, a]ᵀ)` as columns."""
-    return np.ascontiguousarray(khatri_rao(X, Y).real)
+    factors = np.stack([X.real.T, -X.imag.T], axis=2), np.stack([Y.real.T, Y.imag.T], axis=1)
+    return np.matmul(*factors).reshape(X.shape[1], len(X) * len(Y)).T

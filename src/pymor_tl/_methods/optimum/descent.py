@@ -57,7 +57,7 @@ class Descent:
         return iterate
 
     def _move(self, parameters: Parametrization, model: Quadratic, step: np.ndarray) -> Iterate | None:
-        trial = self.iterate_at(*parameters.moved(model.axes @ step))
+        trial = self.iterate_at(*parameters.moved(model.parameters(step)))
         return trial if trial is not None and trial.order == parameters.iterate.order else None
 
     def _corrected(self, trial: Iterate, damping: float) -> Iterate | None:
@@ -129,10 +129,12 @@ def _is_hopeless(path: list[Iterate], to_beat: float) -> bool:
 
 def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:
     """Return the damped step: Newton's if that is wanted and some more damping makes it lead down."""
-    roots = np.sqrt(np.abs(np.diag(model.gauss_newton)) + damping + 1e-300)
-    attempts = [(model.gauss_newton + model.curvature, damping * 4**j) for j in range(4 * newton)]
-    for hessian, shift in [*attempts, (model.gauss_newton, damping)] if len(roots) else ():
-        factor, failed = spla.lapack.dpotrf(hessian / roots / roots[:, None] + np.diag(shift / roots**2))
+    hessian = model.gauss_newton + model.curvature if newton else model.gauss_newton
+    attempts = [(hessian, damping * 4**j) for j in range(4 * newton)] + [(model.gauss_newton, damping)]
+    for matrix, shift in attempts if len(model.descent) else ():
+        damped = matrix.copy()
+        damped.flat[::len(damped) + 1] += shift
+        factor, failed = spla.lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
-            return spla.lapack.dpotrs(factor, model.descent / roots)[0] / roots
-    return model.descent / roots**2 / max(1, len(roots))
+            return spla.lapack.dpotrs(factor, model.descent, lower=True)[0]
+    return model.descent / (np.abs(np.diag(model.gauss_newton)) + damping + 1e-300) / max(1, len(model.descent))

@@ -22,7 +22,7 @@ _EVIDENCE, _ELSEWHERE = 4, 0.4
 # Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
 _LEAST_FAILURES, _ORDER_PER_FAILURE, _FRUITLESS_WORK = 1, 12, 3e8
-_MOST_WORK = 6e10
+_MOST_WORK = 3e10
 # The first minimum is the first gain. Each further one shows that searching pays, and multiplies the patience.
 _MOST_PATIENCE = 3
 
@@ -47,6 +47,10 @@ class Record:
     def is_exact(self) -> bool:
         return self.least < EXACT
 
+    @property
+    def is_spent(self) -> bool:
+        return self._descent.work > _MOST_WORK
+
     def knows(self, iterate: Iterate) -> bool:
         return any(abs(minimum.objective - iterate.objective) < _SAME_POINT * iterate.objective
                    for minimum in self.minima)
@@ -64,7 +68,7 @@ class Record:
     def pays(self) -> bool:
         """Whether a further descent is worth its cost."""
         patience = min(self._gains, _MOST_PATIENCE)
-        if self.is_exact or self._evidence >= patience * _EVIDENCE or self.work > _MOST_WORK:
+        if self.is_exact or self._evidence >= patience * _EVIDENCE or self.is_spent:
             return False
         return (self._failures < _LEAST_FAILURES + patience + self._order // _ORDER_PER_FAILURE
                 or self.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)

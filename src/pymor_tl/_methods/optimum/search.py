@@ -91,7 +91,7 @@ class Search:
         descent, least = self.descent, self.record.least
         iterate = descent.run(iterate, maxit, _SETTLED_GAIN, least, self._crossed)[-1]
         for _ in range(3):
-            if self.record.knows(iterate) or iterate.objective > _SMALL_RISE * least:
+            if self.record.knows(iterate) or iterate.objective > _SMALL_RISE * least or self.record.is_spent:
                 break
             trials = ranked([descent.run(start, maxit // 2, _SETTLED_GAIN, iterate.objective, self._crossed)[-1]
                              for start in regroupings(descent, iterate)[:2]
@@ -110,7 +110,7 @@ class Search:
             path += leg
             # A slow descent may be creeping towards a place where real poles meet.
             last, finished = path[-1], len(leg) < steps
-            starts = regroupings(descent, last, _CROSSING_GAP if finished else 1)[:2]
+            starts = regroupings(descent, last, _CROSSING_GAP if finished else 1)[:1 if self.record.is_spent else 2]
             to_beat = (1 - _POLISHED_GAIN) * last.objective
             other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat)[-1] for start in starts), key=objective,
                         default=None)

@@ -141,7 +141,7 @@ def _cost(order: int, samples_shape: tuple[int, ...], parameters: int) -> float:
     """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
     nodes, columns = samples_shape
     sampling_and_qr = nodes * (20 * order + columns**2 / 6)
-    derivatives = parameters**2 * (130 + parameters / 10)
+    derivatives = parameters**2 * (100 + parameters / 25)
     return sampling_and_qr + derivatives
 
 
