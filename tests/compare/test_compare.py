@@ -61,7 +61,7 @@ def test_band_parameters_and_named_reductors():
     results = tl.compare(fom, band, [2], {'class': tl.FLBTReductor, 'ready': tl.FLBTReductor(fom, band, mu=2),
                                           'wrong': tl.TLBTReductor}, mu=2)
     assert results[0].error == pytest.approx(results[1].error)
-    assert np.isnan(results[0].lower_bound)
+    assert 0 < results[0].lower_bound < results[0].error
     assert 'TimeInterval' in results[2].note
     with pytest.raises(TypeError, match='reductors'):
         tl.compare(fom, band, [2], ['BT'], mu=2)

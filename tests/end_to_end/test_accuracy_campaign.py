@@ -46,7 +46,7 @@ def test_ill_conditioned_model(limited, seed):
                 warnings.simplefilter('ignore', tl.AccuracyWarning)
                 roms = [reductors[0](fom, window).reduce(min(order, fom.order))]
                 roms.append(reductors[method](fom, window).reduce(roms[0], **({} if method == 4 else {'maxit': 10})))
-                bounds = tl.h2_lower_bounds(fom, window) if window is windows[0] else np.zeros(order + 1)
+                bounds = tl.h2_lower_bounds(fom, window)
         for rom in roms:
             with limited(dense_order=dense_order):
                 error, accuracy = with_stated_accuracy(tl.h2_error, fom, rom, window)

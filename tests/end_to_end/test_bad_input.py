@@ -43,8 +43,6 @@ def test_bad_windows(window, error, match):
 def test_wrong_kind_of_window():
     assert_all_raise([lambda cls=cls: cls(FOM, tl.FrequencyBand(1)) for cls in TIME_REDUCTORS], TypeError, 'FL')
     assert_all_raise([lambda cls=cls: cls(FOM, tl.TimeInterval(1)) for cls in BAND_REDUCTORS], TypeError, 'TL')
-    with pytest.raises(NotImplementedError, match='TimeInterval'):
-        tl.h2_lower_bounds(FOM, tl.FrequencyBand(1))
 
 
 @pytest.mark.parametrize(('order', 'error'), [(0, ValueError), (-1, ValueError), (13, ValueError), (2.5, TypeError),

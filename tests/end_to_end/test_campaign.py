@@ -64,7 +64,7 @@ def test_random_model(seed):
                 roms.append(reductors[5](fom, window).reduce(roms[0], maxit=20, stable=True))
                 assert roms[-1].poles().real.max() < 0
             size, errors = tl.h2_norm(fom, window), [tl.h2_error(fom, rom, window) for rom in roms]
-            bounds = tl.h2_lower_bounds(fom, window) if window is interval else np.zeros(order + 1)
+            bounds = tl.h2_lower_bounds(fom, window)
         nodes, weights = fitted_rule(window, np.concatenate([model.poles() for model in (clean, *roms)]))
         exact = response(clean, window, nodes)
         noise = 1e-10 * size
@@ -116,7 +116,7 @@ def test_random_discrete_model_or_union(seed):
                 roms.append(reductors[1 + seed % 3](fom, window).reduce(order, maxit=10))
             roms.append(reductors[5](fom, window).reduce(roms[0] if seed % 8 else order, maxit=50))
             errors = [tl.h2_error(fom, rom, window) for rom in roms]
-            bounds = tl.h2_lower_bounds(fom, window) if reductors is TIME_REDUCTORS else np.zeros(order + 1)
+            bounds = tl.h2_lower_bounds(fom, window)
         assert size == pytest.approx(true_error(clean, None, window), rel=1e-7, abs=0)
         for rom, error in zip(roms, errors, strict=True):
             assert error == pytest.approx(true_error(clean, rom, window), rel=0.01, abs=1e-10 * size)

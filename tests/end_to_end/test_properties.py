@@ -83,12 +83,11 @@ def test_error_bounds_the_output_error(matrices, end, seed):
         assert np.linalg.norm(y - yr, axis=1).max() <= tl.h2_error(fom, rom, end) * np.sqrt(energy) * (1 + 1e-6)
 
 
-@settings(max_examples=8)
-@given(systems, starts, lengths, st.integers(1, 2))
-def test_lower_bound_is_under_every_reductor(matrices, start, length, order):
-    fom, window = lti(*matrices), (start, start + length)
+@given(systems, windows, st.integers(1, 3))
+def test_lower_bound_is_under_every_reductor(matrices, window, order):
+    fom = lti(*matrices)
     with unconverged_allowed():
-        errors = [tl.h2_error(fom, cls(fom, window).reduce(order), window) for cls in TIME_REDUCTORS]
+        errors = [tl.h2_error(fom, twin(cls, window)(fom, window).reduce(order), window) for cls in TIME_REDUCTORS]
     assert 0 < tl.h2_lower_bounds(fom, window)[order] <= errors[-1] <= min(errors) * (1 + 1e-9)
 
 

@@ -39,6 +39,7 @@ def test_band_row(data, index):
     assert bt <= max(1.01 * row['reference_bt'], round_off)
     assert irka <= max(1.05 * row['published_iterative'], round_off)
     assert optimum < max(min(row['published_iterative'], row['reference_bt']), round_off)
+    assert (optimum - round_off) / 4 < tl.h2_lower_bounds(fom, band)[row['order']] <= optimum
 
 
 def test_hmor_on_iss(data):

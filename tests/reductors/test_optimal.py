@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import pymor_tl as tl
 from baselines import pod_model
+from pymor_tl._methods.optimum.order_search import OrderSearch
 from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, twin, unconverged_allowed
 
 
@@ -122,3 +123,23 @@ def test_many_inputs_and_outputs():
     fom, window = lti(*random_matrices(7, n=30, m=12, p=9)), tl.TimeInterval(0.5)
     rom = tl.FHIRKAReductor(fom, window).reduce(6)
     assert quadrature_error(fom, rom, window) < quadrature_error(fom, tl.TLBTReductor(fom, window).reduce(6), window)
+
+
+@pytest.mark.parametrize('ports', [20, 40])
+def test_many_ports_converge(ports):
+    fom = lti(*random_matrices(2, n=60, m=ports, p=ports))
+    reductor = tl.FHIRKAReductor(fom, 1)
+    assert tl.optimality(fom, reductor.reduce(6), 1).worst <= 1e-6
+    assert reductor.converged
+
+
+def test_reduce_to_tolerance_tries_few_orders(monkeypatch):
+    A = spla.block_diag(*([[-0.05, k], [-k, -0.05]] for k in np.arange(1., 21)))
+    fom, band = lti(A, np.ones((40, 1)), [np.repeat(0.6**np.arange(20), 2)]), tl.FrequencyBand(21)
+    orders, attempt = [], OrderSearch._try
+    monkeypatch.setattr(OrderSearch, '_try', lambda self, r, *rest: orders.append(r) or attempt(self, r, *rest))
+    reductor = tl.FLOptimalReductor(fom, band)
+    rom = reductor.reduce_to_tolerance(3e-3)
+    errors = [tl.h2_error(fom, model, band, relative=True) for model in (rom, reductor.reduce(rom.order - 1))]
+    assert errors[0] <= 3e-3 < errors[1]
+    assert len(set(orders)) <= 5 < rom.order / 4

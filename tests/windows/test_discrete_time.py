@@ -79,8 +79,7 @@ def test_every_reductor(build, window):
     report = tl.optimality(fom, rom, window)
     assert report.worst < 1e-6
     assert_close(np.sort_complex(report.poles.round(9)), np.sort_complex(rom.poles().round(9)), 1e-8)
-    if isinstance(window, T):
-        assert optimal / 4 < tl.h2_lower_bounds(fom, window)[3] < optimal
+    assert optimal / 4 < tl.h2_lower_bounds(fom, window)[3] < optimal
 
 
 @pytest.mark.parametrize('window', [T(600), F(np.pi)], ids=str)

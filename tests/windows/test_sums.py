@@ -72,8 +72,7 @@ def test_reductors(name):
     assert errors[5] == min(errors.values())
     assert errors.get(1, 0) == pytest.approx(errors.get(2, 0), rel=1e-3)
     assert tl.optimality(fom, rom, window).worst < 1e-6
-    if 'bands' not in name:
-        assert 0 < tl.h2_lower_bounds(fom, window)[3] < errors[5]
+    assert 0 < tl.h2_lower_bounds(fom, window)[3] < errors[5]
 
 
 @pytest.mark.parametrize('name', ['intervals', 'steps'])

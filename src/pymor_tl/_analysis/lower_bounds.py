@@ -7,7 +7,7 @@ import numpy as np
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.full_model import full_models
-from pymor_tl._methods.lower_bounds import lower_bounds
+from pymor_tl._methods.bounds.lower_bounds import lower_bounds
 from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.public import WindowLike
 
@@ -20,16 +20,17 @@ _BEST_ACCURACY = 1e-13
 def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return an array whose entry `r` no model of order `r` can beat, for `r` from 0 to the order of `model`.
 
-    The entries are absolute errors on a time interval, and hold for stable and unstable models alike. Round-off and
-    the error of the compression are subtracted, so the smallest are 0.
+    The entries are absolute errors. They hold for stable and unstable models alike, and whatever their `D`. Round-off
+    and the error of the compression are subtracted, so the smallest are 0.
     """
     [full] = full_models(window, mu, model=model)
     domain = full.window
-    if not domain.in_time:
-        raise NotImplementedError('h2_lower_bounds needs a TimeInterval as its window: no bound is known on a band.')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
+    if not domain.in_time:
+        # A model may spend its states on a polynomial part, or have it for free as ours do.
+        bounds = bounds[full.D.degree * min(full.D.constant.shape):]
     count = first_order_model(model, 'model').order + 1
     return np.pad(bounds, (0, count))[:count]

@@ -71,14 +71,14 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    bounds = h2_lower_bounds(fom, window, mu) / size if domain.in_time else None
+    bounds = h2_lower_bounds(fom, window, mu) / size
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
         make = partial(_reductor, method, given.with_(), window, mu, FullModel.of(fom, mu, domain))
         for order in orders:
-            row = Row(name, order, lower_bound=np.nan if bounds is None else float(bounds[order]))
+            row = Row(name, order, lower_bound=float(bounds[order]))
             rows.append(_filled(row, make, fom, window, mu))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)

@@ -15,11 +15,9 @@ from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
-from pymor_tl._methods.lower_bounds import lower_bounds
 from pymor_tl._methods.optimum.matched_gain import matching_minimization
 from pymor_tl._methods.optimum.minimization import (
     DEFECT,
-    QUICK,
     REFINE,
     SEARCH,
     Effort,
@@ -28,6 +26,7 @@ from pymor_tl._methods.optimum.minimization import (
     Path,
     expected_error,
 )
+from pymor_tl._methods.optimum.order_search import OrderSearch
 from pymor_tl._methods.results import Start
 from pymor_tl._methods.steady_state import gain_rank
 from pymor_tl._models.checks import Model
@@ -35,11 +34,7 @@ from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
-_MAXIT, _QUICK_MAXIT = 500, 20
-# The error has stalled if so many more states leave this share of it.
-_STALL_ORDERS, _STALL_SHARE = 4, 0.9
-# States are to spare where the singular values promise this share of the tolerance.
-_TO_SPARE = 1e-3
+_MAXIT = 500
 
 
 class _Outcome(NamedTuple):
@@ -98,9 +93,9 @@ class _OptimalReductor(IterativeReductor):
     def reduce_to_tolerance(self, rtol: float, *, stable: bool = False, match_dc: bool = False) -> LTIModel:
         """Return a model of the smallest order found whose relative windowed error is at most `rtol`.
 
-        On a time interval the search goes up from :func:`h2_lower_bounds`. `stable` and `match_dc` are as in
-        :meth:`reduce`. The weighted error of a free response must fit into the tolerance too. A tolerance that cannot
-        be reached is a `ValueError`.
+        One state less misses the tolerance, by :func:`h2_lower_bounds` or by a full search. `stable` and `match_dc`
+        are as in :meth:`reduce`. The weighted error of a free response must fit into the tolerance too. A tolerance
+        that cannot be reached is a `ValueError`.
         """
         rtol = positive_number(rtol, 'rtol')
         if rtol < EXACT:
@@ -109,39 +104,22 @@ class _OptimalReductor(IterativeReductor):
             return self._smallest(rtol, stable)
 
     def _smallest(self, rtol: float, stable: bool) -> LTIModel:
-        least, surrogate = self._least_order(), self._full.surrogate(min(ACCURACY, rtol / 100))
+        surrogate = self._full.surrogate(min(ACCURACY, rtol / 100))
         # The surrogate's own error must fit in too.
         goal = (rtol - min(surrogate.error, rtol / 2)) * (self._input_norm(surrogate) or self._norm(surrogate))
-        lowest = max(least, int(np.count_nonzero(lower_bounds(surrogate.system, self._domain, surrogate.error) > goal)))
 
-        # Quick descents find an order that is enough.
-        tried: list[_Outcome] = []
-        for order in range(lowest, max(lowest, surrogate.system.order) + 1):
-            tried.append(best := self._minimize(order, _as_starts(tried[-2:]), QUICK, stable, _QUICK_MAXIT))
-            if best.result.error <= goal or self._is_hopeless(tried, order, rtol):
-                break
-        # Full searches then go down from it.
-        for smaller in range(order, lowest - 1, -1):
-            searched = self._minimize(smaller, [], SEARCH, stable, _MAXIT)
-            if searched.result.error <= goal:
-                best = searched
-            elif smaller == order:
-                refined = self._minimize(order, _as_starts([best]), REFINE, stable, _MAXIT)
-                best = min(searched, refined, key=lambda outcome: outcome.result.error)
-            else:
-                break
-        if not best.result.error <= goal:
+        def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
+            result, surrogates[result] = self._minimize(order, _as_starts(starts), effort, stable, _MAXIT)
+            return result
+
+        surrogates: dict[Minimum, Surrogate] = {}
+        search = OrderSearch(surrogate.system, surrogate.error, self._domain, goal, self._least_order(), minimize)
+        best = search.run()
+        if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
-                             f'{best.result.error / self._norm(best.surrogate):.1e} at order {order}. Choose a larger '
+                             f'{best.error / self._norm(surrogate):.1e} at order {best.rom.order}. Choose a larger '
                              f'rtol{", or stable=False" if stable else ""}.')
-        return self._conclude(best, 1, DEFECT, compute_errors=False)
-
-    def _is_hopeless(self, tried: list[_Outcome], order: int, rtol: float) -> bool:
-        """Tell whether the error stalls with states to spare, so that round-off or stability holds it up."""
-        errors = [outcome.result.error for outcome in tried]
-        if len(errors) <= _STALL_ORDERS or errors[-1] <= _STALL_SHARE * errors[-1 - _STALL_ORDERS]:
-            return False
-        return expected_error(tried[-1].surrogate.system, self._domain, order) < max(_TO_SPARE * rtol, EXACT / 10)
+        return self._conclude(_Outcome(best, surrogates[best]), 1, DEFECT, compute_errors=False)
 
     def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
                   tol: float = DEFECT) -> _Outcome:
@@ -169,10 +147,10 @@ class _OptimalReductor(IterativeReductor):
         return rom
 
 
-def _as_starts(outcomes: list[_Outcome]) -> list[Start]:
+def _as_starts(results: list[Minimum]) -> list[Start]:
     """Return results as starts. A descent has its modes at hand."""
     return [Start(result.rom, result.path.modes[-1]) if result.path else Start.of_system(result.rom)
-            for result, _ in outcomes]
+            for result in results]
 
 
 class FHIRKAReductor(_OptimalReductor):

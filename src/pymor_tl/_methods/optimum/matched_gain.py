@@ -13,7 +13,6 @@ from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.optimum.minimization import Candidate, Minimization, Minimum, Path
-from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Start
 from pymor_tl._methods.steady_state import (
     from_transient,
@@ -44,7 +43,7 @@ class GainByFeedthrough(Minimization):
         minimum = self._plain(transient(system, self.gain))
         rom, path = from_transient(minimum.rom, self.gain), minimum.path
         path = path and path._replace(modes=[self._from_transient(modes) for modes in path.modes])
-        return Minimum(with_best_bases(system, rom, self.window), self.window.trial_distance(system, rom), path,
+        return Minimum(self._with_bases(system, rom), self.window.trial_distance(system, rom), path,
                        minimum.defect)
 
     def _from_transient(self, modes: Modes) -> Modes:

@@ -21,7 +21,7 @@ from pymor_tl._methods.optimum.directions import orient
 from pymor_tl._methods.optimum.search import Search
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._methods.regression import with_best_bases
-from pymor_tl._methods.results import Reduction, Start
+from pymor_tl._methods.results import Projection, Reduction, Start
 from pymor_tl._windows.interface import Window
 
 DEFECT = 1e-6
@@ -38,9 +38,11 @@ class Effort(NamedTuple):
     """It starts from the balanced truncations with so many more states than are wanted."""
     jumps: bool
     """Whether it also starts from IRKA, and jumps between minima."""
+    rough: bool = False
+    """Whether only the error is wanted, so that the last descent and the bases are left out."""
 
 
-REFINE, QUICK, SEARCH = Effort((), False), Effort((0,), False), Effort((0, 1, 2), True)
+REFINE, QUICK, SEARCH = Effort((), False), Effort((0,), False, rough=True), Effort((0, 1, 2), True)
 
 
 class Path(NamedTuple):
@@ -88,13 +90,21 @@ class Minimization:
         window, size = self.window, self.window.norm(system)
         # The result must not fall behind the given starts or the projection methods.
         known = self.given + self._projections(system)
-        candidates = [candidate for rom, _ in known if not self.stable or window.clock.growth(rom.poles).max() < 0
+        candidates = [candidate for rom, _ in known if self._is_allowed(rom)
                       for candidate in self._candidates(system, rom)]
         least = min((candidate.error for candidate in candidates), default=np.inf)
         if size > 0 and least > EXACT * size:
             candidates = self._descend(system, self._starts(system, known), ceiling=least) + candidates
         rom, error, self._last = _preferred(candidates, size)
-        return Minimum(with_best_bases(system, rom, window), error, self._last, partial(self._defect, system, rom))
+        return Minimum(self._with_bases(system, rom), error, self._last, partial(self._defect, system, rom))
+
+    def _with_bases(self, system: System, rom: System) -> Projection:
+        if self.effort.rough:
+            return Projection(rom, *np.zeros((2, system.order, rom.order)))
+        return with_best_bases(system, rom, self.window)
+
+    def _is_allowed(self, rom: System) -> bool:
+        return rom.order <= self.order and (not self.stable or self.window.clock.growth(rom.poles).max() < 0)
 
     def _candidates(self, system: System, rom: System, path: Path | None = None) -> list[Candidate]:
         """Return a reduced system with its error, or nothing if it cannot meet the constraints."""
@@ -129,7 +139,7 @@ class Minimization:
         if self._last:
             yield self._last.modes[-1]
             return
-        rank = _balancing_within(system, self.window).rank
+        rank = balancing_within(system, self.window).rank
         orders = sorted({min(self.order + extra, rank) for extra in self.effort.extra_orders})
         yield from (start.modes for start in self.given)
         yield from (self._balanced_modes(system, order) for order in orders[:1])
@@ -137,7 +147,7 @@ class Minimization:
         yield from (self._balanced_modes(system, order) for order in orders[1:])
 
     def _balanced_modes(self, system: System, order: int) -> Modes:
-        return Modes.of(_balancing_within(system, self.window).truncate(order).rom)
+        return Modes.of(balancing_within(system, self.window).truncate(order).rom)
 
     def _descend(self, system: System, starts: Iterable[Modes], ceiling: float) -> list[Candidate]:
         """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
@@ -146,14 +156,14 @@ class Minimization:
         search = Search(descent, self.order)
         best = None
         for minimum in search.run(map(oriented, starts), jump=self.effort.jumps and not self._last):
-            iterates = search.polish(minimum, self.maxit)
+            iterates = [minimum] if self.effort.rough else search.polish(minimum, self.maxit)
             path = Path([oriented(iterate.modes) for iterate in iterates],
                         [iterate.error * full.norm for iterate in iterates],
                         bool(np.any(descent.at_edge(iterates[-1].poles))))
             if best and path.errors[-1] > ceiling:
                 break
             rom = path.modes[-1].to_system()
-            if not self.effort.jumps or path.constrained or self._defect(system, rom) <= DEFECT:
+            if self.effort.rough or not self.effort.jumps or path.constrained or self._defect(system, rom) <= DEFECT:
                 best = rom, path
                 break
             best = best or (rom, path)
@@ -162,11 +172,11 @@ class Minimization:
 
 def expected_error(system: System, window: Window, order: int) -> float:
     """Guess the relative error of the optimum."""
-    balancing = _balancing_within(system, window)
+    balancing = balancing_within(system, window)
     return balancing.share_beyond(order) if balancing.rank else 1.
 
 
-def _balancing_within(system: System, window: Window) -> Balancing:
+def balancing_within(system: System, window: Window) -> Balancing:
     """Return the balancing that reads the response on the window alone, and so gives the better starts."""
     window, shifted = hankel_within(window, system)
     return Balancing.of(shifted, window)

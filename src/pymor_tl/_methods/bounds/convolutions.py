@@ -1,0 +1,74 @@
+"""The Hankel kernel `g(s + t)`, tested with step functions. The response is then tested with their convolutions."""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from pymor_tl._dense.system import System
+from pymor_tl._methods.bounds.tested_kernel import TestedKernel, singular_vectors
+from pymor_tl._windows.discrete_time import PowerInterval
+from pymor_tl._windows.interface import Window
+
+# The functions are constant on equal cells: so many for each time constant of the fastest mode, within the range.
+# Several ports share the upper limit.
+_CELLS_PER_RATE, _FEWEST_CELLS, _MOST_CELLS = 2, 256, 4096
+# The cell means have at most so many entries.
+_MAX_ENTRIES = 2**24
+# Any weight is valid. These beta densities, singular at both ends, make the convolutions resemble an optimal error.
+_WEIGHTS = ((0.5, 0.75), (0.4, 0.55))
+
+
+def tested_hankel_kernels(system: System, half: Window, noise: float, rank: int,
+                          order: int | None) -> list[TestedKernel]:
+    """Return the kernel for each weight, with the functions that a response of that numerical rank needs."""
+    ports = max(system.B.shape[1], len(system.C))
+    wanted = min(_CELLS_PER_RATE * np.abs(half.clock.exponents(system.poles)).max() * half.length, _MOST_CELLS / ports)
+    count = min(max(wanted, _FEWEST_CELLS), _MAX_ENTRIES / (ports * system.order))
+    if rank < 2 or count < 2:
+        return []
+    sides = [_cells(half, side, 2**round(np.log2(count))) for side in (system.dual, system)]
+    return [_tested(sides, weight, noise, rank, order) for weight in _WEIGHTS]
+
+
+class _Cells(NamedTuple):
+    """Equal cells from time 0 on, and the means of the states over them, indexed by cell, input and state."""
+
+    means: np.ndarray
+    length: float
+    coarseness: float = 0.
+    """The inverse square of the number of steps in a cell."""
+
+
+@singledispatch
+def _cells(half: Any, system: System, count: int) -> _Cells:
+    step = half.length / count
+    X = system.exp.mean(system.B, step)
+    while step < half.length:
+        X = np.hstack([X, system.exp(step) @ X])
+        step *= 2
+    return _Cells(half.check_finite(X.T).reshape(count, -1, system.order), half.length)
+
+
+@_cells.register
+def _(half: PowerInterval, system: System, count: int) -> _Cells:
+    digits, X = ((half.length - 1) // count).bit_length(), system.B
+    for digit in range(digits):
+        X = (X + system.powers.doubled(digit) @ X) / 2
+    starts = np.arange(half.length >> digits) << digits
+    return _Cells(half.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
+
+
+def _tested(sides: list[_Cells], weight: tuple[float, float], noise: float, rank: int,
+            order: int | None) -> TestedKernel:
+    (count, _, states), length, coarseness = sides[0].means.shape, sides[0].length, sides[0].coarseness
+    masses = np.diff(betainc(*weight, np.linspace(0, 1, count + 1)))
+    roots = np.sqrt(masses * np.sqrt(length))[:, None, None]
+    observed, reached = ((side.means * roots).reshape(-1, states) for side in sides)
+    values, vectors = singular_vectors(observed, reached, rank, order)
+    # Step functions convolve to piecewise linear ones, whose inner products the FFT gives exactly.
+    left, right = (np.fft.rfft(X.reshape(count, -1, len(values)) * roots, 2 * count, axis=0) for X in vectors)
+    weights = (2 + coarseness + (1 - coarseness) * np.cos(np.linspace(0, np.pi, count + 1))) / (3 * length)
+    weights[[0, -1]] /= 2
+    return TestedKernel(values, [(left * np.sqrt(weights)[:, None, None], right)], noise)
