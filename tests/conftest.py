@@ -7,6 +7,7 @@ from pymor.core.defaults import set_defaults
 from pymor.core.logger import set_log_levels
 from threadpoolctl import threadpool_limits
 
+from models import MissingFileError
 from pymor_tl.settings import limits
 from reference import embedded, lti
 
@@ -21,10 +22,17 @@ if 'PYTEST_XDIST_WORKER' in os.environ:
 
 @pytest.fixture(scope='session')
 def data():
-    """The folder with the benchmark models and the tables of targets."""
-    if not os.environ.get('PYMOR_TL_DATA'):
-        pytest.skip('PYMOR_TL_DATA does not name the folder with the benchmark models')
-    return os.environ['PYMOR_TL_DATA']
+    """The folder with the benchmark models, if there is one."""
+    return os.environ.get('PYMOR_TL_DATA')
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test whose model is not in the data folder."""
+    try:
+        return (yield)
+    except MissingFileError as error:
+        pytest.skip(f'{error} PYMOR_TL_DATA names the folder.')
 
 
 @pytest.fixture(params=['dense', 'compressed'])

@@ -1,11 +1,10 @@
 """Descriptor systems: published models, and a large Stokes flow beside one factorization of its shifted pencil.
 
-    python examples/benchmarks/descriptor.py DATA_FOLDER
+    python examples/benchmarks/descriptor.py [DATA_FOLDER]
 
 Times run from a new model to the balanced truncation. The true errors use no part of the package.
 """
 
-import argparse
 import warnings
 from time import perf_counter
 
@@ -17,7 +16,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import frequency_response, graded_rule, load, stokes
+from models import argument_parser, frequency_response, graded_rule, is_available, load, stokes
 from processes import in_new_process, peak_memory
 
 CASES = [('bips98_606', tl.TimeInterval(3), 12), ('bips98_606', tl.FrequencyBand(1, 15), 12),
@@ -74,7 +73,7 @@ def true_errors(fom, roms, window):
 
 def published_models(folder):
     print(f'{"model, window, r":32}{"norm":>15}{"seconds":>9}{"BT":>12}{"true":>12}{"optimal":>12}{"true":>12}')
-    for name, window, order in CASES:
+    for name, window, order in (case for case in CASES if is_available(folder, case[0])):
         in_time = isinstance(window, tl.TimeInterval)
         fom, start = load(folder, name), perf_counter()
         roms = [(tl.TLBTReductor if in_time else tl.FLBTReductor)(fom, window).reduce(order)]
@@ -107,8 +106,7 @@ def large_flow():
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument('folder', help='the folder with the models')
+    parser = argument_parser(__doc__)
     set_log_levels({'pymor': 'ERROR'})
     published_models(parser.parse_args().folder)
     large_flow()

@@ -1,9 +1,8 @@
 """Discrete-time models: the cost of long windows, and the errors on a distillation column.
 
-    python examples/benchmarks/discrete.py DATA_FOLDER
+    python examples/benchmarks/discrete.py [DATA_FOLDER]
 """
 
-import argparse
 from time import perf_counter
 
 import numpy as np
@@ -12,7 +11,7 @@ from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
-from models import convection_diffusion, data_file
+from models import argument_parser, convection_diffusion, data_file, is_available
 
 END, ORDER = 0.02, 12
 
@@ -51,8 +50,8 @@ def distillation(folder, steps=40, order=10):
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument('folder', help='the folder with distillation.mat')
+    folder = argument_parser(__doc__).parse_args().folder
     set_log_levels({'pymor': 'ERROR'})
     long_windows()
-    distillation(parser.parse_args().folder)
+    if is_available(folder, 'distillation'):
+        distillation(folder)

@@ -1,5 +1,8 @@
 """The models of the benchmarks and the tests, with exact responses where there are any."""
 
+import argparse
+import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +19,35 @@ SOURCES = [((0.2, 0.4), (0.2, 0.4)), ((0.2, 0.4), (0.6, 0.8))]
 SENSORS = [((0.5, 0.7), (0.2, 0.5)), ((0.6, 0.8), (0.5, 0.8))]
 
 
+class MissingFileError(FileNotFoundError):
+    """A model is not in the data folder, or there is no such folder."""
+
+
 def data_file(folder, name):
-    """Return the file of that name in `folder`, its subfolder `data` or its parent."""
-    folder = Path(folder)
-    for path in (folder / name, folder / 'data' / name, folder.parent / name):
+    """Return the file of that name in `folder` or its subfolder `data`."""
+    for path in (Path(folder) / name, Path(folder) / 'data' / name) if folder else ():
         if path.exists():
             return path
-    raise FileNotFoundError(f'{name} is neither in {folder} nor in its subfolder data.')
+    where = f'is not in {folder}' if folder else 'needs a data folder'
+    raise MissingFileError(f'{name} {where}. docs/benchmarks.md says where it is published.')
+
+
+@cache
+def is_available(folder, name):
+    """Tell whether a model can be loaded. If not, say once that its rows are skipped."""
+    try:
+        return name == 'penzl' or bool(data_file(folder, f'{name}.mat'))
+    except MissingFileError as error:
+        print(f'Skipping the rows of {name}: {error}', flush=True)
+        return False
+
+
+def argument_parser(description):
+    """Return the parser of a benchmark script, which takes an optional data folder."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument('folder', nargs='?', default=os.environ.get('PYMOR_TL_DATA'),
+                        help='the folder with the models, by default $PYMOR_TL_DATA; missing ones are skipped')
+    return parser
 
 
 def load(folder, name):

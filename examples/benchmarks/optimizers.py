@@ -1,9 +1,8 @@
 """Refine one start with FHIRKA and with SciPy's Levenberg-Marquardt, both by variable projection.
 
-    python examples/benchmarks/optimizers.py DATA_FOLDER
+    python examples/benchmarks/optimizers.py [DATA_FOLDER]
 """
 
-import argparse
 import warnings
 from time import perf_counter
 
@@ -15,7 +14,9 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import graded_rule, load
+from models import argument_parser, graded_rule, is_available, load
+
+CASES = [('penzl', 0.1, 10), ('beam', 1, 15), ('iss', 2.5, 20), ('rail1357', 100, 20)]
 
 
 def scipy_fit(fom, tau, start):
@@ -62,14 +63,12 @@ def our_fit(fom, tau, start):
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument('folder', help='the folder with beam.mat, iss.mat and rail1357.mat')
-    folder = parser.parse_args().folder
+    folder = argument_parser(__doc__).parse_args().folder
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore', tl.AccuracyWarning)
     threadpool_limits(1)
     print(f'{"model, τ, r":20}{"optimizer":10}{"seconds":>9}{"error":>11}{"defect":>9}')
-    for name, tau, order in [('beam', 1, 15), ('iss', 2.5, 20), ('rail1357', 100, 20)]:
+    for name, tau, order in (case for case in CASES if is_available(folder, case[0])):
         fom = load(folder, name)
         start = tl.TLBTReductor(fom, tau).reduce(order, projection='sr')
         tl.h2_norm(fom, tau)

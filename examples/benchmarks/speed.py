@@ -1,9 +1,8 @@
 """Time our reductors beside pyMOR's, from a new model to the reduced one, with default options.
 
-    python examples/benchmarks/speed.py DATA_FOLDER
+    python examples/benchmarks/speed.py [DATA_FOLDER]
 """
 
-import argparse
 import warnings
 from time import perf_counter
 
@@ -12,7 +11,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 
 import pymor_tl as tl
-from models import convection_diffusion, load
+from models import argument_parser, convection_diffusion, is_available, load
 
 
 def timed(make_model, make_reductor, orders, repeats):
@@ -43,10 +42,9 @@ def report(name, make_model, window, order):
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument('folder', help='the folder with rail5177.mat')
-    folder = parser.parse_args().folder
+    folder = argument_parser(__doc__).parse_args().folder
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('once', tl.AccuracyWarning)
-    report('rail5177', lambda: load(folder, 'rail5177'), 100, 20)
+    if is_available(folder, 'rail5177'):
+        report('rail5177', lambda: load(folder, 'rail5177'), 100, 20)
     report('convection-diffusion', lambda: convection_diffusion(200), 0.02, 12)

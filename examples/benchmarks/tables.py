@@ -1,15 +1,14 @@
 """The error tables of the papers, recomputed with every method.
 
-    python examples/benchmarks/tables.py DATA_FOLDER [time] [band] [defects]
+    python examples/benchmarks/tables.py [DATA_FOLDER] [time] [band] [defects]
 
-The folder holds the models (beam.mat, heat.mat, iss.mat), and it or its parent the published figures
-(time-targets.csv, band-targets.csv).
+The published errors are in published_time.csv and published_band.csv. The rows of Penzl's model need no data folder.
 """
 
-import argparse
 import csv
 import warnings
 from functools import cache
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -19,20 +18,30 @@ from pymor.reductors.h2 import IRKAReductor
 
 import pymor_tl as tl
 from baselines import pod_model
-from models import data_file, load
+from models import argument_parser, is_available, load
 
 TIME = {'TLBT': tl.TLBTReductor, 'LT-IRKA': tl.TLIRKAReductor, 'TL-TSIA': tl.TLTSIAReductor,
         'TLHMOR': tl.TLHMORReductor, 'TLPORK': tl.TLPORKReductor, 'FHIRKA': tl.FHIRKAReductor}
 BAND = {'FLBT': tl.FLBTReductor, 'FLITIA': tl.FLIRKAReductor, 'FLTSIA': tl.FLTSIAReductor,
         'FLHMOR': tl.FLHMORReductor, 'FLPORK': tl.FLPORKReductor, 'optimal': tl.FLOptimalReductor}
+ROUND_OFF = 1e-13
 model = cache(load)
 
 
-def targets(folder, kind):
-    """Return the rows of a table of targets, with numbers for numbers and NaN for blanks."""
-    with data_file(folder, f'{kind}-targets.csv').open() as file:
-        return [{key: value if key in ('source', 'model', 'scale') else int(value) if key == 'order'
+def read_rows(path):
+    """Return the rows of a CSV file, with numbers for numbers and NaN for blanks."""
+    with path.open() as file:
+        return [{key: value if key in ('paper', 'model', 'scale') else int(value) if key in ('table', 'order')
                  else float(value or 'nan') for key, value in row.items()} for row in csv.DictReader(file)]
+
+
+def published(kind):
+    """Return the papers' cases for 'time' or 'band'."""
+    return read_rows(Path(__file__).with_name(f'published_{kind}.csv'))
+
+
+def available_rows(folder, kind):
+    return [row for row in published(kind) if is_available(folder, row['model'])]
 
 
 @cache
@@ -57,38 +66,47 @@ def errors(folder, row, window, methods):
     return [tl.h2_error(fom, rom, window, relative=row.get('scale') == 'relative') for rom in roms], seconds
 
 
+def print_mean(ratios, name):
+    if ratios:
+        print(f'On the {len(ratios)} rows above round-off, the optimum is {np.exp(np.log(ratios).mean()):.2f} times '
+              f'the {name} in the geometric mean.')
+
+
 def time_table(folder):
-    published = ['published_bt', 'reference_bt', 'published_iterative', 'published_best', 'reference_optimum']
-    line('model, τ, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. it.', 'publ. best', 'ref. opt.', 'BT', 'IRKA',
-                         'POD', *TIME, 'bound', 'seconds'])
-    ratios = []
-    for row in targets(folder, 'time'):
+    rows, over_best, over_bound = available_rows(folder, 'time'), [], []
+    line('model, τ, r', ['publ. BT', 'publ. it.', 'publ. best', 'BT', 'IRKA', 'POD', *TIME, 'bound', 'seconds'])
+    for row in rows:
         fom, tau = model(folder, row['model']), row['tau']
         size, (values, seconds) = tl.h2_norm(fom, tau), errors(folder, row, tau, TIME)
-        bound = tl.h2_lower_bounds(fom, tau)[row['order']] / (size if row['scale'] == 'relative' else 1)
+        unit = size if row['scale'] == 'relative' else 1
+        bound = tl.h2_lower_bounds(fom, tau)[row['order']] / unit
         line(f'{row["model"]}, {tau:g}, {row["order"]}',
-             [abs(size / row['norm'] - 1), *(row[key] for key in published), *values, bound, f'{seconds:.1f}'])
-        if not np.isnan(row['reference_lower_bound']):
-            ratios.append(values[-1] / np.array([row['published_best'], row['reference_optimum'], bound]))
-    print(f'Geometric means on the {len(ratios)} rows above round-off: FHIRKA is ' + ', '.join(
-        f'{mean:.2f}× the {name}' for mean, name in zip(np.exp(np.log(ratios).mean(axis=0)),
-                                                        ('published best', 'reference', 'lower bound'), strict=True)))
+             [row['bt'], row['iterative'], row['best'], *values, bound, f'{seconds:.1f}'])
+        if values[-1] * unit > ROUND_OFF * size:
+            over_best.append(values[-1] / row['best'])
+            over_bound.append(values[-1] / bound)
+    print_mean(over_best, 'published best')
+    print_mean(over_bound, 'lower bound')
 
 
 def band_table(folder):
-    line('model, band, r', ['norm off by', 'publ. BT', 'ref. BT', 'publ. it.', 'BT', 'IRKA', 'POD', *BAND, 'seconds'])
-    for row in targets(folder, 'band'):
-        band = tl.FrequencyBand(row['low'], row['high'])
+    rows, over_bound = available_rows(folder, 'band'), []
+    line('model, band, r', ['publ. BT', 'publ. it.', 'BT', 'IRKA', 'POD', *BAND, 'bound', 'seconds'])
+    for row in rows:
+        fom, band = model(folder, row['model']), tl.FrequencyBand(row['low'], row['high'])
         values, seconds = errors(folder, row, band, BAND)
+        bound = tl.h2_lower_bounds(fom, band)[row['order']]
         line(f'{row["model"]}, {band.low:g}-{band.high:g}, {row["order"]}',
-             [abs(tl.h2_norm(model(folder, row['model']), band) / row['norm'] - 1), row['published_bt'],
-              row['reference_bt'], row['published_iterative'], *values, f'{seconds:.1f}'])
+             [row['bt'], row['iterative'], *values, bound, f'{seconds:.1f}'])
+        if values[-1] > ROUND_OFF * tl.h2_norm(fom, band):
+            over_bound.append(values[-1] / bound)
+    print_mean(over_bound, 'lower bound')
 
 
 def defect_table(folder):
     """Tables 2, 4 and 6 of Das, Krishnaswamy and Majhi: the norms of the vectors of defects."""
     line('model, τ, r', ['method', 'right', 'left', 'hermite'])
-    for row in (row for row in targets(folder, 'time') if row['source'].startswith('Das')):
+    for row in (row for row in available_rows(folder, 'time') if row['paper'].startswith('Das')):
         fom, tau, order = model(folder, row['model']), row['tau'], row['order']
         roms = {'IRKA': peer_model(folder, row['model'], IRKAReductor, order),
                 **{name: TIME[name](fom, tau).reduce(order) for name in ('LT-IRKA', 'FHIRKA')}}
@@ -100,10 +118,11 @@ def defect_table(folder):
 
 if __name__ == '__main__':
     tables = {'time': time_table, 'band': band_table, 'defects': defect_table}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument('folder')
+    parser = argument_parser(__doc__)
     parser.add_argument('tables', nargs='*', help='some of time, band and defects; by default all')
     arguments = parser.parse_args()
+    if arguments.folder in tables:  # no folder was given
+        arguments.folder, arguments.tables = parser.get_default('folder'), [arguments.folder, *arguments.tables]
     if unknown := set(arguments.tables) - tables.keys():
         parser.error(f'there is no table {unknown.pop()}')
     set_log_levels({'pymor': 'ERROR'})

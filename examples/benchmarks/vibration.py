@@ -1,11 +1,10 @@
 """Lightly damped models, from a new model to the reduced one and its relative error, beside a modal analysis.
 
-    python examples/benchmarks/vibration.py DATA_FOLDER
+    python examples/benchmarks/vibration.py [DATA_FOLDER]
 
 Each measurement has a process of its own, so that its peak memory is its own.
 """
 
-import argparse
 from multiprocessing import TimeoutError as ProcessTimeoutError
 from time import perf_counter
 
@@ -16,7 +15,7 @@ from pymor.reductors.sobt import SOBTpReductor
 from scipy.sparse.linalg import eigsh
 
 import pymor_tl as tl
-from models import frequency_response, graded_rule, ladder, load
+from models import argument_parser, frequency_response, graded_rule, is_available, ladder, load
 from processes import in_new_process, peak_memory
 
 CASES = [('plate2k', tl.FrequencyBand(0, 6000), 60), ('plate33k', tl.FrequencyBand(600, 3000), 30),
@@ -116,7 +115,7 @@ def ladder_norm(order):
 def main(folder, patience):
     print(f'{"model, window, r":28}{"seconds":>8}{"yardstick":>10}{"ratio":>7}{"GiB":>6}{"reported":>11}{"true":>11}'
           f'{"modal":>11}{"SOBT":>11}')
-    for name, window, order in CASES:
+    for name, window, order in (case for case in CASES if is_available(folder, case[0])):
         fom = load(folder, name)
         seconds, memory, reported, rom = in_new_process(reduce, folder, name, window, order)
         yardstick, modes = modal_analysis(fom, complete=isinstance(window, tl.TimeInterval))
@@ -137,8 +136,7 @@ def main(folder, patience):
 
 
 if __name__ == '__main__':
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument('folder', help='the folder with plate2k.mat, plate33k.mat and iss12a.mat')
+    parser = argument_parser(__doc__)
     parser.add_argument('--patience', type=float, default=60, help="seconds after which pyMOR's SOBT is given up")
     arguments = parser.parse_args()
     main(arguments.folder, arguments.patience)

@@ -1,12 +1,17 @@
 import json
 import logging
+import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sps
 from matplotlib.figure import Figure
 from pymor.core.logger import log_levels
 from pymor.models.examples import heat_equation_1d_example
-from pymor.reductors.bt import BTReductor
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor, LQGBTReductor
+from pymor.reductors.h2 import IRKAReductor
+from pymor.reductors.sobt import SOBTpReductor
 from pymor.tools import progress
 
 import pymor_tl as tl
@@ -98,7 +103,7 @@ def test_long_work_shows_progress(monkeypatch):
 
     monkeypatch.setattr(progress, 'progress_display', Display())
     tl.compare(chain(1000, sensor=2), 3, 2, [tl.TLIRKAReductor, tl.FHIRKAReductor])
-    assert set(labels) == {'Comparing', 'Compressing', 'Iterating', 'Searching'}
+    assert set(labels) == {'Comparing', 'Compressing', 'Iterating', 'Searching', 'Solving'}
 
 
 def test_logs_obey_the_levels_of_pymor():
@@ -107,3 +112,19 @@ def test_logs_obey_the_levels_of_pymor():
                           ({'pymor': 'INFO', 'pymor_tl': 'WARN'}, False)]:
         with log_levels(levels):
             assert logger.isEnabledFor(logging.INFO) == shown
+
+
+@pytest.mark.parametrize(('make', 'peer', 'reason'), [
+    (lambda: lti(*random_matrices(1)), SOBTpReductor, 'SecondOrderModel'),
+    (lambda: lti(np.diag([0.5, 0.2]), [[1], [1]], [[1, 1]]).with_(sampling_time=1), IRKAReductor, 'discrete time'),
+    (lambda: lti(np.diag([0.5, 0.2]), [[1], [1]], [[1, 1]]).with_(sampling_time=1), LQGBTReductor, 'discrete time'),
+    (lambda: LTIModel.from_matrices(sps.diags(np.linspace(0.1, 0.9, 3000)), np.ones((3000, 1)), np.ones((1, 3000)),
+                                    sampling_time=1), BTReductor, 'dense matrices'),
+    (lambda: lti(np.diag([-1., -2, 1, 1]), np.ones((4, 1)), np.ones((1, 4)), None,
+                 np.diag([1., 1, 0, 0]) + np.diag([0, 0, 1], 1)), IRKAReductor, 'grows without bound'),
+])
+def test_peers_that_cannot_take_the_model_are_skipped(make, peer, reason):
+    ours, theirs = tl.compare(make(), 5, 1, [tl.TLBTReductor, peer])
+    assert ours.error < 1
+    assert theirs.rom is None
+    assert re.fullmatch(f'skipped: .*{reason}.*', theirs.note)

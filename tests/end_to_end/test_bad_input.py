@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import scipy.sparse as sps
 from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel
 from pymor.parameters.functionals import ExpressionParameterFunctional
+from scipy import signal
 
 import pymor_tl as tl
 from models import chain, convection_diffusion
@@ -149,3 +151,18 @@ def test_checks_hold_without_assertions():
             'tl.TLIRKAReductor(penzl_example(), 1).reduce(0)')
     result = subprocess.run([sys.executable, '-O', '-c', code], capture_output=True, text=True, check=False)
     assert 'ValueError: The reduced order must be at least 1' in result.stderr
+
+
+@pytest.mark.parametrize('dt', [0, 0.1, True])
+@pytest.mark.parametrize('form', ['control.tf', 'control.ss', 'signal.TransferFunction', 'signal.StateSpace'])
+def test_the_error_for_a_foreign_system_gives_the_line_that_converts_it(form, dt):
+    data = ([2], [1, 0.5]) if form.endswith(('tf', 'Function')) else ([[-0.5]], [[1]], [[2]], [[0]])
+    names = {'control': pytest.importorskip('control'), 'signal': signal, 'LTIModel': LTIModel}
+    names['sys'] = eval(form, names)(*data, **({'dt': dt} if dt else {}))
+    with pytest.raises(TypeError, match='from_matrices') as caught:
+        tl.FHIRKAReductor(names['sys'], 1)
+    line = str(caught.value).split('with: ')[1]
+    model = eval(line, names)
+    assert model.sampling_time == dt
+    assert tl.h2_norm(model, 1) == pytest.approx(2 if dt else 2 * np.sqrt(1 - np.exp(-1)))
+    assert line in (Path(__file__).parents[2] / 'docs' / 'from-matlab.md').read_text(encoding='utf-8')

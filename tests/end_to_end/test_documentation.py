@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import pymor_tl as tl
+from pictures import code
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
@@ -27,10 +28,6 @@ def run(arguments, folder):
     return result.stdout
 
 
-def code(page):
-    return '\n'.join(re.findall(r'```python\n(.*?)```', page.read_text(encoding='utf-8'), re.DOTALL))
-
-
 @pytest.mark.parametrize('script', sorted((ROOT / 'examples').glob('*.py')), ids=lambda path: path.stem)
 def test_example(script, tmp_path):
     for extra in re.findall(r'^(?:import|from) (ngsolve|skfem) ', script.read_text(encoding='utf-8'), re.MULTILINE):
@@ -42,8 +39,10 @@ def test_example(script, tmp_path):
 @pytest.mark.parametrize('page', [page for page in PAGES if code(page)], ids=lambda path: path.stem)
 def test_code_runs_and_prints_the_figures_in_its_comments(page, tmp_path):
     printed = run(['-c', code(page)], tmp_path).split()
-    for figure, value in zip(re.findall(r'# (\d\.\de-\d\d)', code(page)), printed, strict=False):
-        assert f'{float(value):.1e}' == figure
+    for figure, value in zip(re.findall(r'print.*# (\d\.\de-\d\d|\d+$)', code(page), re.M), printed, strict=False):
+        assert float(f'{float(value):.1e}') == float(figure)
+    shown = re.findall(rf'\(({page.stem}-\w+\.png)\)', page.read_text(encoding='utf-8'))
+    assert sorted(shown) == sorted(path.name for path in tmp_path.glob('*.png'))
 
 
 @pytest.mark.parametrize('page', PAGES, ids=lambda path: path.stem)
@@ -57,7 +56,7 @@ def test_links_and_named_examples_exist(page):
 def test_every_public_name_is_documented():
     api = (ROOT / 'docs' / 'api.md').read_text(encoding='utf-8')
     for name in tl.__all__:
-        assert f'`{name}' in api
+        assert f':: {name}\n' in api
         assert getattr(tl, name).__doc__
         for method, function in inspect.getmembers(getattr(tl, name), inspect.isfunction):
             assert function.__doc__ or method.startswith('_') or not function.__module__.startswith('pymor_tl')

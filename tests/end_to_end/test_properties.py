@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pymor.core import pickle
 from pymor.core.defaults import defaults_changes

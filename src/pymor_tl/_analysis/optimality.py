@@ -23,8 +23,8 @@ def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> Op
 
     Returns
     -------
-    A report with the arrays `poles`, `right`, `left` and `hermite`, the numbers `gramian_a`, `gramian_b`,
-    `gramian_c` and `worst`, and the flag `repeated_poles`. It prints as a table.
+    OptimalityReport
+        The defects, which print as a table.
     """
     full, reduced = full_models(window, mu, fom=fom, rom=rom)
     domain = full.window

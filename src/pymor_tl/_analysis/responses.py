@@ -64,7 +64,8 @@ def impulse_response(model: Model, times: Any, mu: Any = None) -> np.ndarray:
 
     Returns
     -------
-    An array of shape `(len(times), outputs, inputs)`.
+    numpy.ndarray
+        The response, of shape `(len(times), outputs, inputs)`.
     """
     times = np.atleast_1d(finite_array(times, 'times', real=True))
     if times.ndim != 1 or (times < 0).any():

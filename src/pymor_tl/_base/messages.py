@@ -9,7 +9,11 @@ logging.getLogger('pymor_tl').parent = logging.getLogger('pymor')
 
 
 class AccuracyWarning(UserWarning):
-    """A result is not what was asked for: it is unconverged, less accurate, or of a lower order."""
+    """A result is not what was asked for: it is unconverged, less accurate, or of a lower order.
+
+    It is also issued for a model that is far worse than none, or unfit for its simulation. Filter it with Python's
+    `warnings`.
+    """
 
 
 def warn(message: str) -> None:

@@ -23,21 +23,26 @@ _FORMATS = {'method': '', 'order': 'd', 'error': '.3e', 'lower_bound': '.3e', 'd
 
 @dataclass(frozen=True)
 class Row:
-    """One method at one order. Where the method failed, `rom` is `None`, the figures are NaN and `note` says why."""
+    """One method at one order. If it failed or was skipped, the figures are NaN and `note` says why."""
 
     method: str
+    """The name of the method."""
     order: int
+    """The order that was asked for."""
     error: float = np.nan
     """The windowed H2 error, relative to the norm of the full model."""
     lower_bound: float = np.nan
-    """The relative error that no model of this order can beat. NaN on a band."""
+    """The relative error that no model of this order can beat."""
     defect: float = np.nan
     """The largest defect of :func:`optimality`."""
     stable: bool | None = None
+    """Whether the reduced model is stable."""
     seconds: float = np.nan
+    """The time that `reduce` took."""
     note: str = ''
-    """The failure, or the warnings."""
+    """The warnings, or why there is no result."""
     rom: LTIModel | None = field(default=None, repr=False)
+    """The reduced model, if there is one."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,17 +12,15 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
-from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor
-from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_norm
 from pymor_tl._analysis.optimality import optimality
-from pymor_tl._analysis.stability import unstable_pole
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import AccuracyWarning
+from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._models.checks import Model, first_order_model, parse_mu
@@ -32,8 +30,6 @@ from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
-
-_SECOND_ORDER = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor)
 
 
 def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
@@ -48,17 +44,19 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     orders
         An order, or several.
     reductors
-        Reductor classes, ours or pyMOR's, or reductors that are already set up for `fom`; or a dict of these by
-        name. By default the optimal reductor, IRKA and balanced truncation for this kind of window, and pyMOR's
-        `IRKAReductor` and `BTReductor`.
+        Reductor classes, ours or pyMOR's, or reductors that are already set up for `fom`. A dict gives them names.
+        The default is our optimal reductor, IRKA and balanced truncation for this kind of window, with pyMOR's
+        `IRKAReductor` and `BTReductor`. For a `SecondOrderModel`, pyMOR's second-order reductors work too. They get
+        half as many unknowns as the order has states.
     mu
         Parameter values.
 
     Returns
     -------
-    The rows, each with `method`, `order`, the relative `error` and `lower_bound`, the optimality `defect`,
-    `stable`, `seconds`, `note` and `rom`. A method that fails gives a row that says why. Each method's first row
-    bears the time for what it then keeps, such as a compression or Gramians.
+    Comparison
+        One row per method and order. The row of a method that fails says why, and so does that of a pyMOR reductor
+        that is skipped because it cannot take the model. The first row of each method includes the time for what the
+        method then keeps, such as a compression or Gramians.
     """
     given, fom = fom, first_order_model(fom, 'fom')
     window, mu = public_window(window), parse_mu(mu, fom)
@@ -76,10 +74,13 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, given.with_(), window, mu, FullModel.of(fom, mu, domain))
+        make = partial(_reductor, method, given.with_(), window, mu)
+        cls = method if isinstance(method, type) else type(method)
+        is_peer = cls.__module__.startswith('pymor.')
+        reason = obstacle(cls, given, FullModel.of(fom, mu, domain)) if is_peer else None
         for order in orders:
             row = Row(name, order, lower_bound=float(bounds[order]))
-            rows.append(_filled(row, make, fom, window, mu))
+            rows.append(replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)
 
@@ -88,8 +89,7 @@ def _methods(reductors: Any, window: Window) -> dict[str, Any]:
     if reductors is None:
         ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if window.in_time
                 else (FLOptimalReductor, FLIRKAReductor, FLBTReductor))
-        pymors = [BTReductor] if window.clock.step else [IRKAReductor, BTReductor]
-        reductors = [*(cls for cls in ours if cls._works_on(window)), *pymors]
+        reductors = [*(cls for cls in ours if cls._works_on(window)), IRKAReductor, BTReductor]
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:
@@ -103,17 +103,12 @@ def _methods(reductors: Any, window: Window) -> dict[str, Any]:
     return methods
 
 
-def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu, full: FullModel) -> Any:
+def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
     if not callable(method):
         return method
-    # pyMOR would return a model without meaning, or let its Lyapunov solver diverge for long.
-    if issubclass(method, BTReductor) and full.pencil.is_descriptor:
-        raise ValueError('The matrix E is singular, and BT needs a regular one.')
-    if issubclass(method, BTReductor) and (pole := unstable_pole(full)) is not None:
-        raise ValueError(f'The model is unstable (a pole is {pole:.3g}), and BT needs a stable one.')
     if issubclass(method, WindowedReductor):
         return method(fom, window, mu=mu)
-    return method(fom if issubclass(method, _SECOND_ORDER) else first_order_model(fom, 'fom'), mu=mu)
+    return method(fom if issubclass(method, SECOND_ORDER) else first_order_model(fom, 'fom'), mu=mu)
 
 
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
@@ -132,7 +127,7 @@ def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWind
             reductor = make()
             start = perf_counter()
             # A second-order model has two states for each unknown.
-            rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, _SECOND_ORDER) else row.order)
+            rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, SECOND_ORDER) else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
             row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))

@@ -49,7 +49,7 @@ class Modes(NamedTuple):
         return Modes(self.poles[index], self.b[index], self.c[index])
 
     def unfolded(self, values: np.ndarray) -> np.ndarray:
-        """Return one value a pole from one a mode: after each upper pole's value comes its conjugate."""
+        """Return one value per pole from one per mode: after each upper pole's value comes its conjugate."""
         index = np.repeat(np.arange(len(self.poles)), 1 + self.paired)
         result = values[index]
         lower = np.flatnonzero(np.diff(index) == 0) + 1
@@ -57,7 +57,7 @@ class Modes(NamedTuple):
         return result
 
     def real_span(self, columns: np.ndarray) -> np.ndarray:
-        """Return real columns that span the same as one column a mode and the conjugates."""
+        """Return real columns that span the same as one column per mode and the conjugates."""
         return np.hstack([columns.real, columns.imag[:, self.paired]])
 
     def to_system(self) -> System:

@@ -37,7 +37,7 @@ class Balancing(NamedTuple):
 
     @classmethod
     def of(cls, system: System, window: Window) -> Balancing:
-        """Return the balancing, which is computed once a system and window."""
+        """Return the balancing, which is computed once per system and window."""
         return cls(system, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
 
     @staticmethod

@@ -21,7 +21,7 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
                      derivatives: int = 0) -> tuple[list[Coordinates], list[np.ndarray]]:
     """Return the coordinates of systems, and in their basis those of the modes `directions[k] exp(poles[k] t)`.
 
-    The second list holds the modes, one complex row each, and their derivatives by the pole.
+    The second list holds the modes, one complex row per mode, and their derivatives by the pole.
     """
     count = derivatives + 1
     # A Jordan chain's states are the derivatives of its mode, the j-th one times resolution^j / j!.
@@ -60,7 +60,7 @@ class Moments:
         return clock.mirror_images(poles), np.exp(clock.step * clock.exponents(poles))
 
     def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
-        """Return one column a pole, or its derivative by the pole, divided by the window's `mode_scales`."""
+        """Return one column per pole, or its derivative by the pole, divided by the window's `mode_scales`."""
         window, system, (points, factors) = self.window, self.system, self._shifts(poles)
         sources = [S @ directions.T for S in self.sources]
 

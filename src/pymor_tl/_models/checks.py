@@ -12,13 +12,15 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
+# The expressions for A, B, C and D of a system from another package.
+_FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr(sys.to_ss(), M) for M in 'ABCD')"}
 
 
 def first_order_model(model: Any, name: str) -> LTIModel:
     """Return a model as an `LTIModel`. Raise unless it has states, inputs and outputs."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     if not isinstance(model, LTIModel):
-        advice = 'Convert it with to_lti().' if hasattr(model, 'to_lti') else 'See LTIModel.from_matrices.'
+        advice = _conversion(model)
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
     if 0 in (model.order, model.dim_input, model.dim_output):
         raise ValueError(f'{name} must have at least one state, one input and one output.')
@@ -26,6 +28,18 @@ def first_order_model(model: Any, name: str) -> LTIModel:
         raise ValueError(f'{name} has too many inputs or outputs to hold B and C as arrays. Use fewer, or raise '
                          "'pymor_tl.settings.limits.max_bytes' with pymor.core.defaults.set_defaults.")
     return model
+
+
+def _conversion(model: Any) -> str:
+    """Return advice on how to turn an object into an `LTIModel`."""
+    if hasattr(model, 'to_lti'):
+        return 'Convert it with to_lti().'
+    modules = [cls.__module__ for cls in type(model).__mro__]
+    for package, matrices in _FOREIGN_MATRICES.items():
+        if any(module.startswith(package + '.') for module in modules):
+            return (f'Convert a {package} system sys with: '
+                    f'LTIModel.from_matrices(*{matrices}, sampling_time=float(sys.dt or 0))')
+    return 'See LTIModel.from_matrices.'
 
 
 def check_comparable(first: LTIModel, second: LTIModel, names: str) -> None:

@@ -1,1 +1,1 @@
-"""The reductors, one method a file."""
+"""The reductors, one method per file."""

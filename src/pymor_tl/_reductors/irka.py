@@ -23,9 +23,10 @@ class _IRKAReductor(FixedPointReductor):
         Parameters
         ----------
         rom0_params
-            The start: an order, for the balanced truncation of that order; an array of interpolation points, which
-            are the mirror images of the poles; a dict of points `'sigma'` and directions `'b'` and `'c'`, one row
-            a point; or a reduced `LTIModel`.
+            The start, in one of four forms. An order stands for the balanced truncation of that order. An array holds
+            interpolation points, which are the mirror images of the poles. A dict holds points `'sigma'` and
+            directions `'b'` and `'c'`, with one row per point. A reduced `LTIModel` is taken as it is. As in pyMOR, a
+            conjugate pair takes the directions of its point above the real axis.
         tol
             The tolerance of the convergence criterion.
         maxit

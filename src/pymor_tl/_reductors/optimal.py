@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import positive_integer, positive_number
@@ -56,8 +55,9 @@ class _OptimalReductor(IterativeReductor):
         Parameters
         ----------
         rom0_params
-            An order, to search from several starts for the best minimum; or a start to refine, in any form that
-            :meth:`TLIRKAReductor.reduce` takes.
+            An order, to search from several starts for the best minimum. Any other form that
+            :meth:`TLIRKAReductor.reduce` takes is a start to refine. A bare array is tried both as interpolation
+            points and as poles.
         tol
             The result has `converged` if no defect of :func:`optimality` exceeds this. Otherwise there is a warning.
         maxit

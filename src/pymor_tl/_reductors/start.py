@@ -110,7 +110,7 @@ def _points(value: Any, fom: LTIModel) -> np.ndarray:
 def _directions(value: Any, key: str, shape: tuple[int, int]) -> np.ndarray:
     directions = finite_array(value, f'The directions {key} in rom0_params')
     if directions.shape != shape:
-        raise ValueError(f'The directions {key} in rom0_params must have the shape {shape}, one row a point, not '
+        raise ValueError(f'The directions {key} in rom0_params must have the shape {shape}, one row per point, not '
                          f'{directions.shape}.')
     if not directions.any(axis=1).all():
         raise ValueError(f'The directions {key} in rom0_params have a row of zeros. Give each point a direction.')

@@ -76,7 +76,7 @@ class PowerInterval(Interval):
         count = max(_COARSE_NODES, *(system.order // system.B.shape[1] for system in systems))
         if self.length <= _FEW_SAMPLES * count:
             offsets = np.arange(self.length)
-        else:  # the first states, two an octave, and equal steps with an odd stride, so that a pole at -1 shows
+        else:  # the first states, two per octave, and equal steps with an odd stride, so that a pole at -1 shows
             octaves = np.geomspace(1, self.length - 1, 2 * self.length.bit_length()).astype(int)
             steps = np.arange(self.length - 1, 0, -(self.length // count | 1))
             offsets = np.unique(np.concatenate([np.arange(_COARSE_NODES), octaves, steps]))

@@ -163,7 +163,7 @@ class SimpleWindow(Window):
 
     @abstractmethod
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        """Return weighted samples of the scaled modes and of their derivatives by the pole, one column a pole."""
+        """Return weighted samples of the scaled modes and of their derivatives by the pole, one column per pole."""
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         """Return `t` if :meth:`modes_at` also differentiates a scale `exp(pole t)`, and otherwise 0."""

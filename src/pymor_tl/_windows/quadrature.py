@@ -1,4 +1,4 @@
-"""Composite Gauss rules. A set of panels is an array with one row `(left, right)` a panel."""
+"""Composite Gauss rules. A set of panels is an array with one row `(left, right)` per panel."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _SAME_WIDTH = 13
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A quadrature rule, one row a panel."""
+    """A quadrature rule, one row per panel."""
 
     nodes: np.ndarray
     roots: np.ndarray
@@ -38,7 +38,7 @@ class Rule:
         return np.unique(widths, return_index=True, return_inverse=True)[1:]
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
-        """Return the coordinates of functions that are given by their values, one row a node."""
+        """Return the coordinates of functions that are given by their values, one row per node."""
         if self.roots.ndim == 2:
             return values * self.roots.reshape(-1, 1)
         parts = np.ascontiguousarray(values).view(float).reshape(*self.nodes.shape, -1)
@@ -52,7 +52,7 @@ def _reference_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gauss_rule(panels: np.ndarray, count: int = NODES) -> Rule:
-    """Return the rule with `count` nodes a panel."""
+    """Return the rule with `count` nodes per panel."""
     nodes, weights = _reference_rule(count)
     widths = np.diff(panels)
     return Rule(panels[:, :1] + widths * nodes, np.sqrt(widths * weights))

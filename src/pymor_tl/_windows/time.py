@@ -155,7 +155,7 @@ class Time(Interval):
         return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        # Equal steps, about as many as the systems can hold oscillations, and two samples an octave before them.
+        # Equal steps, about as many as the systems can hold oscillations, and two samples per octave before them.
         fastest = max(systems, key=lambda system: system.exp.radius)
         oscillations = max(system.order / system.B.shape[1] for system in systems)
         doublings = max(_LEAST_DOUBLINGS, int(math.log2(oscillations)))

@@ -70,7 +70,7 @@ class TestedKernel:
 
         def product(x: np.ndarray) -> np.ndarray:
             X = (x.reshape(scales.shape) * scales).astype(np.float32)
-            F = sum(_by_node((X.T @ _real_rows(L)).view(L.dtype).reshape(L.shape), R) for L, R, _ in terms)
+            F = np.sum([_by_node((X.T @ _real_rows(L)).view(L.dtype).reshape(L.shape), R) for L, R, _ in terms], axis=0)
             self.work += sum(L.size * (len(L) / 10 + 3 * R.shape[1]) for L, R, _ in terms)
             images = (_real_rows(L) @ _real_rows(_by_node(R.transpose(1, 0, 2), F.transpose(1, 0, 2))).T
                       for L, _, R in terms)
@@ -83,7 +83,7 @@ class TestedKernel:
         product, count, _ = self._gram(order, size)
         x = np.eye(count).ravel() / np.sqrt(count)
         for _ in range(_POWER_STEPS):
-            x = product(x / nonzero(np.linalg.norm(x)))
+            x = product(x / (np.linalg.norm(x) or 1))
         return float(self._tails(order, size)[order] / np.sqrt(np.linalg.norm(x)))
 
     def bounds(self, order: int, size: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from pymor_tl._dense.factors import nonzero, triangular_factor
-from pymor_tl._methods.optimum.variable_projection import Iterate, khatri_rao
+from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
 # first number of operations, and up to the second where the relative error is small enough to need the digits.
@@ -71,12 +71,12 @@ class Parametrization:
         self._movable = ~(self._is_pole & hold_poles)
 
     def _derivatives(self, of_pole: np.ndarray, of_turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return both factors of the derivatives of `mode ⊗ direction`, one column a parameter."""
+        """Return both factors of the derivatives of `mode ⊗ direction`, one column per parameter."""
         modes = np.where(self._is_pole, of_pole[:, self._mode], of_turns[:, self._mode])
         return modes, np.hstack(list(self._directions))[:, self._index] * self._units
 
     def _tested(self, of_pole: np.ndarray, of_turns: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """Return the products of these derivatives with real functions, one row a function."""
+        """Return the products of these derivatives with real functions, one row per function."""
         by_pole, by_turns = np.split(self.iterate.tested(np.hstack([of_pole, of_turns]), functions), 2)
         directions = self._directions.transpose(0, 2, 1)
         products = np.concatenate([directions[:, :1] @ by_pole, directions[:, 1:] @ by_turns], axis=1)

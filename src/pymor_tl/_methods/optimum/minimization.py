@@ -87,7 +87,7 @@ class Minimization:
     _last: Path | None = None
 
     def __call__(self, system: System) -> Minimum:
-        window, size = self.window, self.window.norm(system)
+        size = self.window.norm(system)
         # The result must not fall behind the given starts or the projection methods.
         known = self.given + self._projections(system)
         candidates = [candidate for rom, _ in known if self._is_allowed(rom)

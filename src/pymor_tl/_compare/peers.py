@@ -1,0 +1,44 @@
+"""What pyMOR's own reductors cannot take. They would fail without a reason, run for hours, or return nonsense."""
+
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.reductors.bt import BTReductor, GenericBTReductor
+from pymor.reductors.h2 import GenericIRKAReductor
+from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor
+from pymor.reductors.sor_irka import SORIRKAReductor
+from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
+
+from pymor_tl._analysis.stability import unstable_pole
+from pymor_tl._compression.full_model import FullModel
+from pymor_tl._models.checks import Model
+from pymor_tl._models.iterative import IterativePencil
+
+_SECOND_ORDER_BT = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor)
+SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
+# In discrete time pyMOR solves dense Lyapunov equations, which take minutes from this order on.
+_LARGEST_DENSE = 2000
+
+
+def obstacle(cls: type, fom: Model, full: FullModel) -> str | None:
+    """Return why one of pyMOR's reductors cannot take a model, if it cannot."""
+    if issubclass(cls, SECOND_ORDER) and not isinstance(fom, SecondOrderModel):
+        return 'It needs a SecondOrderModel.'
+    continuous_only = issubclass(cls, GenericIRKAReductor | GenericBTReductor) and not issubclass(cls, BTReductor)
+    if fom.sampling_time and continuous_only:
+        return 'The model is in discrete time, and it needs continuous time.'
+    pencil = full.pencil
+    if isinstance(pencil, IterativePencil) and not pencil.fill.fits:
+        return f'Each of its factorizations would take about {pencil.fill.bytes / 2**30:.0f} GiB.'
+    if issubclass(cls, GenericIRKAReductor) and full.D.degree:
+        return 'The transfer function grows without bound, and it needs a proper one.'
+    if issubclass(cls, (GenericBTReductor, *_SECOND_ORDER_BT)) and pencil.is_descriptor:
+        return 'The matrix E is singular, and it needs a regular one.'
+    if issubclass(cls, (BTReductor, *_SECOND_ORDER_BT)):
+        if (pole := unstable_pole(full)) is not None:
+            return f'The model is unstable (a pole is {pole:.3g}), and it needs a stable one.'
+        if fom.sampling_time and fom.order > _LARGEST_DENSE and _has_default_lyapunov_solver(fom):
+            return f'In discrete time it needs dense matrices, and the model has {fom.order} states.'
+    return None
+
+
+def _has_default_lyapunov_solver(fom: Model) -> bool:
+    return not isinstance(fom, LTIModel) or type(fom.matrix_equation_solvers.lyapunov_lr) is DefaultLyapunovSolverLR
