@@ -20,3 +20,4 @@ autodoc_member_order = 'bysource'
 autodoc_typehints = 'none'
 add_module_names = False
 napoleon_use_ivar = True
+napoleon_custom_sections = ['Defaults']  # pyMOR's decorator adds it

@@ -39,6 +39,7 @@ _NOISY_ENTRY, _NOISY_COEFFICIENT = 8, 16
 # Each step raises the index by one at most. No model from an application comes near this.
 _MAX_STEPS = 500
 _ROUGH_SOLVE = 1e-10
+_IN_DOUBT = 'rounding leaves its index in doubt'
 
 
 class SingularPencilError(ValueError):
@@ -98,7 +99,8 @@ class Expansion(NamedTuple):
         right = left.columns_times(-differential)
         pencil = _Noisy.of(Laurent({1: E, 0: -A})).columns_times(-differential)
         dimension, exact = int(differential.sum()), True
-        _check_pattern(pencil.value)
+        if not _has_full_pattern(pencil.value):
+            raise SingularPencilError
         for _ in range(_MAX_STEPS):
             J = pencil.value.terms.get(0, 0 * A)
             partners = matching(J)
@@ -109,7 +111,7 @@ class Expansion(NamedTuple):
                 pencil = pencil.rows_times(rows).columns_times(-columns)
                 dimension -= int(rows.sum() - columns.sum())
                 if dimension < 0:
-                    raise SingularPencilError
+                    raise SingularPencilError if exact else UnknownStructureError(_IN_DOUBT)
                 continue
             inverse, variance = Factorization.of(J), pencil.variance.terms.get(0, 0 * A)
             if inverse and inverse.is_clearly_regular(variance.sqrt()):
@@ -120,9 +122,11 @@ class Expansion(NamedTuple):
             if step is None and inverse:
                 return cls(left, pencil, right, inverse, dimension)
             if step is None:
-                raise UnknownStructureError('rounding leaves its index in doubt')
+                raise UnknownStructureError(_IN_DOUBT)
             left, pencil, exact = left.combined(step), _emptied(pencil.combined(step), step, partners), False
-            _check_pattern(pencil.value)
+            # The pencil itself was found regular above, so it is the elimination that has lost an equation.
+            if not _has_full_pattern(pencil.value):
+                raise UnknownStructureError(_IN_DOUBT)
         raise UnknownStructureError('its index is too high')
 
     @property
@@ -177,9 +181,8 @@ def _check_regular(A: Matrix, E: Matrix, rate: float) -> None:
         raise SingularPencilError
 
 
-def _check_pattern(pencil: Laurent) -> None:
-    if not pencil.terms or (matching(sum(map(abs, pencil.terms.values()))) < 0).any():
-        raise SingularPencilError
+def _has_full_pattern(pencil: Laurent) -> bool:
+    return bool(pencil.terms) and bool((matching(sum(map(abs, pencil.terms.values()))) >= 0).all())
 
 
 def _overdetermined_part(J: Matrix, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
