@@ -65,6 +65,7 @@ def test_grid_model_of_order_40000():
     assert peak < 8 * 40000**2 / 20
 
 
+@pytest.mark.slow
 def test_chain_of_order_40000():
     # In this time the wave passes 100 masses, so a chain of 300 has the same response.
     short = chain(300)
@@ -75,6 +76,7 @@ def test_chain_of_order_40000():
                   [tl.TLBTReductor, tl.TLIRKAReductor])
 
 
+@pytest.mark.slow
 def test_damped_chain_of_order_40000_on_a_band():
     window = tl.FrequencyBand(0.5, 1)
     nodes, weights = rule(window, panels=4, octaves=0)
@@ -82,6 +84,7 @@ def test_damped_chain_of_order_40000_on_a_band():
     check_against(fom, window, frequency_response(fom, nodes), nodes, weights, 8, [tl.FLBTReductor, tl.FLIRKAReductor])
 
 
+@pytest.mark.slow
 def test_rail(data):
     fom = load(data, 'rail5177')
     A, B, C, _, E = fom.to_matrices()

@@ -118,6 +118,7 @@ def test_operators_that_are_no_matrices(kind, window):
 @pytest.mark.parametrize('kind', ['rayleigh', 'velocities'])
 @pytest.mark.parametrize('change', ['initial state', 'solver', 'many inputs', 'displacement input', 'units'])
 @pytest.mark.filterwarnings('ignore:The model has a nonzero initial state')
+@pytest.mark.slow
 def test_first_order_forms(limited, kind, change):
     A, B, C, _, E = SecondOrderModel.from_matrices(*structure(kind, inputs=20 if change == 'many inputs' else 2)
                                                    ).to_lti().to_matrices()
@@ -153,6 +154,7 @@ def test_undamped_structure():
 
 
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.05), tl.FrequencyBand(1200)], ids=str)
+@pytest.mark.slow
 def test_cantilever_on_a_mesh_beyond_plain_solves(window):
     matrices = cantilever(1500)
     fom, exact = LTIModel.from_matrices(*first_order(*matrices)), banded_response(*matrices, size=24)
@@ -171,6 +173,7 @@ def test_free_beam():
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights / np.pi), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_plate(data):
     fom, band = load(data, 'plate2k'), tl.FrequencyBand(2000, 2800)
     rom = tl.FLBTReductor(fom, band).reduce(8)
@@ -181,6 +184,7 @@ def test_plate(data):
     assert surrogate_size(fom, tl.FrequencyBand(6000), 1e-8)[0] < 2 * 2.5 * 87  # the band holds 87 modes
 
 
+@pytest.mark.slow
 def test_triple_chain(data):
     fom = load(data, 'triple_chain')
     assert tl.h2_norm(fom, 150) == pytest.approx(2.972025e6, rel=1e-6)
@@ -207,6 +211,7 @@ def test_modal_model_keeps_its_resonant_modes_and_few_more_states(second_order):
     assert surrogate_size(fom, band, 1e-4)[0] < 2 * np.count_nonzero((frequencies > 2) & (frequencies < 3)) + 150
 
 
+@pytest.mark.slow
 def test_a_longer_ladder_takes_no_more_vectors():
     # The wave passes 200 sections in the window, so the response does not depend on the rest. With a
     # solver of the user's, the compression still works on all of it.

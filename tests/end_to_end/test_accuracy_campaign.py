@@ -34,6 +34,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '12'))), *HARD_SEEDS}))
+@pytest.mark.slow
 def test_ill_conditioned_model(limited, seed):
     fom, exact, windows, dense_order = random_case(seed)
     order, method, stated = 2 + seed % 7, seed // 6 % 5 + 1, []

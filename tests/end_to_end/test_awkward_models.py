@@ -44,6 +44,7 @@ def quick(cls, fom, window, order):
 
 
 @pytest.mark.parametrize('name', SPECTRA)
+@pytest.mark.slow
 def test_awkward_spectra(build, name):
     A = spla.block_diag(SPECTRA[name], -np.diag([3., 10, 30]))
     n, window = len(A), tl.TimeInterval(2)
@@ -99,6 +100,7 @@ def diagonal_norm(rates, start, end):
 @pytest.mark.parametrize('n', [30, 3000])
 @pytest.mark.parametrize(('stiffness', 'window'), [(1e3, (0, 1e-9)), (1e3, (0, 1e9)), (1e10, (0, 1)), (1e10, (0, 1e9)),
                                                    (1e10, (0, 1e-9)), (1e3, (100, 101))])
+@pytest.mark.slow
 def test_extreme_windows_and_stiffness(n, stiffness, window):
     rates = np.geomspace(1, stiffness, n)
     fom = LTIModel.from_matrices(sps.diags(-rates), np.ones((n, 1)), np.ones((1, n)))
@@ -108,6 +110,7 @@ def test_extreme_windows_and_stiffness(n, stiffness, window):
 
 
 @pytest.mark.parametrize('unit', [1e-9, 1e9])
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(unit):
     A, B, C = random_matrices(1)
     for cls in TIME_REDUCTORS + BAND_REDUCTORS:
@@ -133,6 +136,7 @@ FAMILIES = {
 
 @pytest.mark.parametrize('scales', SCALES)
 @pytest.mark.parametrize('family', FAMILIES)
+@pytest.mark.slow
 def test_scaled_states(scales, family):
     clean, end = FAMILIES[family]()
     A, B, C, _, E = clean.to_matrices()

@@ -48,6 +48,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '10'))), *HARD_SEEDS}))
+@pytest.mark.slow
 def test_random_model(seed):
     clean, fom, order, rng = random_case(seed)
     end, top = 10**rng.uniform(-2, 0.5), 10**rng.uniform(-0.5, 1.5)
@@ -94,6 +95,7 @@ def random_windows(rng, in_steps):
 
 
 @pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '8'))))
+@pytest.mark.slow
 def test_random_discrete_model_or_union(seed):
     clean, fom, order, rng = random_case(seed)
     if in_steps := seed % 3 > 0:

@@ -61,6 +61,7 @@ def assert_polynomial_is_kept(case, rom, order):
 @pytest.mark.parametrize('variant', ['as it is', 'shuffled', 'transposed'])
 @pytest.mark.parametrize('large', [False, True])
 @pytest.mark.parametrize('family', FAMILIES, ids=lambda family: family.__name__)
+@pytest.mark.slow
 def test_structure_is_found(family, large, variant):
     case = family(FAMILIES[family][large])
     if variant != 'as it is':
@@ -235,6 +236,7 @@ def matrix_free_flow():
 
 
 @pytest.mark.parametrize('models', [mixed_flow, matrix_free_flow])
+@pytest.mark.slow
 def test_unknown_structure_works_on_a_band_only(models):
     (fom, plain), band = models(), tl.FrequencyBand(5, 60)
     with pytest.raises(NotImplementedError, match=r'E is singular.*FrequencyBand'):
@@ -288,6 +290,7 @@ def test_singular_pencil(family, size):
     ('bips98_606', tl.TimeInterval(3), 170.05693, 0.27771), ('bips98_606', tl.FrequencyBand(1, 15), 181.632, None),
     ('ww_vref', tl.TimeInterval(3), 3.0240334e-3, 4.4824e-3), ('nse_re100', tl.TimeInterval(2), 7.2356482, 2.0225e-2),
     ('msd_index3', tl.TimeInterval(50), 4.8315355e-2, None), ('mna1', tl.FrequencyBand(1e8, 1e11), 388315.73, None)])
+@pytest.mark.slow
 def test_published_models(data, name, window, size, error):
     fom = load(data, name)
     assert tl.h2_norm(fom, window) == pytest.approx(size, rel=1e-6)

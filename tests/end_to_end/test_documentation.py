@@ -29,6 +29,7 @@ def run(arguments, folder):
 
 
 @pytest.mark.parametrize('script', sorted((ROOT / 'examples').glob('*.py')), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_example(script, tmp_path):
     for extra in re.findall(r'^(?:import|from) (ngsolve|skfem) ', script.read_text(encoding='utf-8'), re.MULTILINE):
         pytest.importorskip(extra)
@@ -37,6 +38,7 @@ def test_example(script, tmp_path):
 
 
 @pytest.mark.parametrize('page', [page for page in PAGES if code(page)], ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_code_runs_and_prints_the_figures_in_its_comments(page, tmp_path):
     printed = run(['-c', code(page)], tmp_path).split()
     for figure, value in zip(re.findall(r'print.*# (\d\.\de-\d\d|\d+$)', code(page), re.M), printed, strict=False):

@@ -40,6 +40,7 @@ def test_band_pass_filter_in_controller_and_observer_form(build, order, norm):
 
 
 @pytest.mark.parametrize('elements', [100, 300])
+@pytest.mark.slow
 def test_cantilever(elements):
     matrices, band = cantilever(elements), tl.FrequencyBand(1200)
     fom = SecondOrderModel.from_matrices(*matrices).to_lti()
@@ -52,6 +53,7 @@ def test_beam_of_the_oberwolfach_collection(data):
     check_errors(fom, Response.of(fom), tl.FrequencyBand(10, 1e4), 4, 2.4e-13)
 
 
+@pytest.mark.slow
 def test_transmission_line(data):
     fom, band = load(data, 'tline'), tl.FrequencyBand(1e9, 1e11)
     rom = tl.FLBTReductor(fom, band).reduce(20, projection='sr')
@@ -83,6 +85,7 @@ def test_slow_poles_of_a_stiff_model_are_not_undamped(build, matrices, norm):
 
 @pytest.mark.parametrize('size', [60, 1600])
 @pytest.mark.parametrize('penalty', [1e16, 1e30])
+@pytest.mark.slow
 def test_dirichlet_condition_by_a_penalty(size, penalty):
     M, K = rod(np.full(size, 1 / size))
     B, held = M @ np.ones((size, 1)), K + sps.diags(penalty * np.eye(size)[-1])

@@ -59,6 +59,7 @@ def test_hmor_on_iss(data):
     assert max(report.gramian_b, report.gramian_c, *report.right, *report.left) < 1e-7
 
 
+@pytest.mark.slow
 def test_descent_passes_the_places_where_poles_meet(data):
     """With seven inputs and six outputs, many pairs of poles fall onto the real axis on the way."""
     fom = model(data, 'rail1357')

@@ -125,6 +125,7 @@ def test_ngsolve_plot_on_a_band(ngsolve_pair, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.slow
 def test_model_distributed_over_two_ranks():
     pytest.importorskip('mpi4py')
     mpiexec = shutil.which('mpiexec', path=os.pathsep.join([str(Path(sys.executable).parent), os.environ['PATH']]))

@@ -12,6 +12,7 @@ from reference import assert_close
 
 @pytest.mark.oldest
 @pytest.mark.parametrize('make', [lambda: ladder(20000), lambda: chain(10000, sensor=5)], ids=['ladder', 'chain'])
+@pytest.mark.slow
 def test_states_beyond_the_horizon_change_nothing(make):
     A, B, C, _, _ = make().to_matrices()
     # A second sensor and an initial state lie far from the input, and from each other.

@@ -99,6 +99,7 @@ def bricks(points):
 
 @pytest.mark.usefixtures('always_iterative')
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.05), tl.FrequencyBand(10, 300)], ids=str)
+@pytest.mark.slow
 def test_mass_matrix_convection_and_bands(window):
     fom, poles, residues = bricks(13)
     assert is_iterative(fom, window)

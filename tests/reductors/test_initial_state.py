@@ -69,6 +69,7 @@ def test_as_good_as_one_more_input_by_hand(build, cls):
 
 
 @pytest.mark.parametrize('units', [1e-12, 1e9])
+@pytest.mark.slow
 def test_weight_is_relative_to_the_norms(limited, units):
     fom = started(LTIModel.from_matrices(*heat_matrices(60)), units * np.sin(np.linspace(0, 9, 60)), end=0.1)
     window, errors = tl.TimeInterval(0.1), []
@@ -91,6 +92,7 @@ def test_zero_initial_state_changes_nothing():
 
 
 @pytest.mark.parametrize('window', [STEP, tl.TimeInterval(0.3, 1, input='step')], ids=str)
+@pytest.mark.slow
 def test_step_from_a_nonzero_state(build, window):
     A, B, C = random_matrices(2, m=2, p=1)
     small, fom = (started(make(A, B, C, np.ones((1, 2)) / 10), np.cos(np.arange(12))) for make in (lti, build))

@@ -64,6 +64,7 @@ def test_points_are_refined_whichever_sign_they_have(sign):
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
+@pytest.mark.slow
 def test_stable_option(window, caplog):
     fom = lti(*random_matrices(4, shift=3.))
     reductor = twin(tl.FHIRKAReductor, window)(fom, window)

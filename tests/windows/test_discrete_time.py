@@ -235,7 +235,8 @@ def test_simulation_from_a_nonzero_state(build, cls, kind):
 def test_compare_and_plots(window):
     fom = discrete(*random_discrete(11, m=1, p=1))
     results = tl.compare(fom, window, 2)
-    for row in results:
+    assert [row.method for row in results if row.note.startswith('skipped')] == ['IRKA']
+    for row in (row for row in results if row.method != 'IRKA'):
         assert row.error == pytest.approx(true_error(fom, row.rom, window) / true_error(fom, None, window), rel=0.01)
         assert row.stable == (np.abs(row.rom.poles()).max() < 1)
     x, y = results.plot_response(ax=Figure().subplots()).lines[0].get_data()

@@ -42,6 +42,7 @@ def test_many_floating_capacitors_stay_sparse():
 
 @pytest.mark.parametrize('cells', [5, 13])
 @pytest.mark.parametrize('fault', ['inputs', 'polynomial'])
+@pytest.mark.slow
 def test_a_wrong_split_does_not_pass_in_silence(monkeypatch, cells, fault):
     if fault == 'inputs':
         right = pencil._proper_inputs
