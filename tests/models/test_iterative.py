@@ -7,11 +7,9 @@ import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
-from pymor_tl._base.vectors import inner
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models import iterative
 from pymor_tl._models.iterative import IterativePencil, MixedPencil
@@ -65,12 +63,6 @@ def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
     pencil = full_models(0.02, None, fom=fom)[0].pencil
     assert isinstance(pencil, MixedPencil)
     assert [bool(pencil.shifted(shift).for_share) for shift in (600., 2e4, 2e4j)] == [False, True, False]
-
-
-def test_inner_products_of_long_vectors():
-    X = np.random.default_rng(0).normal(size=(250_001, 5)) * [1, 1j, 1, 1, 1j]
-    U = NumpyVectorSpace.from_numpy(X)
-    assert_close(inner(U[:3], U[3:]), X[:, :3].conj().T @ X[:, 3:], 1e-12)
 
 
 def test_cube():

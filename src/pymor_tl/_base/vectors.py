@@ -1,4 +1,4 @@
-"""Inner products of `VectorArray`s that hold on every backend."""
+"""Inner products and norms of `VectorArray`s, for every backend."""
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -6,7 +6,8 @@ from pymor.vectorarrays.mpi import MPIVectorArrayAutoComm
 from pymor.vectorarrays.numpy import NumpyVectorArray
 
 # BLAS repacks a long and narrow product, which takes as long as the product. Stretches that fit the cache avoid that.
-_LONG, _NARROW, _ROWS = 200_000, 4, 4096
+# It begins at the first number of multiplications.
+_REPACKED, _NARROW, _ROWS = 10**6, 4, 4096
 
 
 def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
@@ -14,7 +15,14 @@ def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
     # In pyMOR 2026.1 these arrays gather the products in the wrong memory order, unless there is just one column.
     if isinstance(U, MPIVectorArrayAutoComm):
         return np.hstack([np.zeros((len(U), 0)), *(U.inner(v) for v in V)])
-    if isinstance(U, NumpyVectorArray) and U.dim >= _LONG and 1 < len(V) <= _NARROW:
+    if isinstance(U, NumpyVectorArray) and 1 < len(V) <= _NARROW and U.dim * len(U) * len(V) > _REPACKED:
         X, Y = U.to_numpy(), V.to_numpy()
         return np.sum([X[j:j + _ROWS].conj().T @ Y[j:j + _ROWS] for j in range(0, U.dim, _ROWS)], axis=0)
     return U.inner(V)
+
+
+def lengths(V: VectorArray) -> np.ndarray:
+    """Return `V.norm()`, for real NumPy vectors without a temporary array of their size."""
+    if isinstance(V, NumpyVectorArray) and np.isrealobj(X := V.to_numpy()):
+        return np.sqrt(np.einsum('ij,ij->j', X, X, dtype=float))
+    return V.norm()

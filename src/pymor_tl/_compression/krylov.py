@@ -9,7 +9,7 @@ import numpy as np
 from pymor.tools.progress import add_task
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
@@ -44,11 +44,12 @@ class Basis(ABC):
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors as one chunk, using all the shifts in turn."""
 
-    def solution(self, solve: Solve, source: Source) -> VectorArray:
+    def solution(self, solve: Solve, source: Source, right_hand_side: VectorArray | None = None) -> VectorArray:
         """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
-        return (solve.for_share(self.share) if solve.for_share else solve)(self.pencil.right_hand_side(source))
+        solve = solve.for_share(self.share) if solve.for_share else solve
+        return solve(self.pencil.right_hand_side(source) if right_hand_side is None else right_hand_side)
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Add what is new in a real block, and return that."""
@@ -68,7 +69,7 @@ class Basis(ABC):
 
     def _add_solutions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Add what is new in the real and imaginary parts of a block. Return the vectors for the next solve."""
-        if not block.imag.norm().any():
+        if not lengths(block.imag).any():
             return self._add(block.real, chunk)
         block = block * (1 / nonzero(block.norm()))
         parts = block.real
@@ -138,10 +139,11 @@ class KrylovBasis(Basis):
 
     def _next_block(self, shift: complex, block: VectorArray, inside: bool) -> VectorArray:
         """Return `(shift E - A)⁻¹ E block` or, if `block` is `inside` the basis, anything that extends it alike."""
-        pencil = self.pencil
+        solve, E_block = self.solves[shift], self.pencil.E.apply(block)
         # For a large shift, the solution from E is mostly `block` again, and the news would drown in round-off.
-        large = inside and norm(pencil.A.apply(block).norm()) < abs(shift) * norm(pencil.E.apply(block).norm())
-        return self.solution(self.solves[shift], Source('A' if large else 'E', block))
+        if inside and norm(lengths(A_block := self.pencil.A.apply(block))) < abs(shift) * norm(lengths(E_block)):
+            return self.solution(solve, Source('A', block), A_block)
+        return self.solution(solve, Source('E', block), E_block)
 
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._dense.factors import EPS, nonzero
 
 # A sweep that keeps this share of each squared length has lost no orthogonality to cancellation.
@@ -23,7 +23,7 @@ def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
     `recent` is the part of the basis that likely holds most of `block`. Taking that out first often spares a second
     sweep over the whole.
     """
-    block = block * (1 / nonzero(block.norm()))
+    block = block * (1 / nonzero(lengths(block)))
     if recent is not None:
         block = _sweep(block, recent)[0]
     for _ in range(_MAX_SWEEPS):
@@ -53,7 +53,7 @@ def independent_span(block: VectorArray) -> VectorArray:
     basis = orthonormalize(block)
     if not len(basis):
         return basis
-    U, values, _ = spla.svd(inner(basis, block) / nonzero(block.norm()), full_matrices=False)
+    U, values, _ = spla.svd(inner(basis, block) / nonzero(lengths(block)), full_matrices=False)
     return basis.lincomb(U[:, values > 8 * EPS * values[0]])
 
 

@@ -85,6 +85,7 @@ class Galerkin(KrylovProjection):
         self._A = np.zeros((0, 0))
         self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
         self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
+        self._symmetric = [operator for operator in (pencil.A, pencil.E) if pencil.is_symmetric(operator)]
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         self._A = self._bordered(self._A, self.pencil.A, chunk, earlier)
@@ -97,7 +98,10 @@ class Galerkin(KrylovProjection):
                   earlier: list[VectorArray]) -> np.ndarray:
         images = operator.apply(chunk)
         columns = np.vstack([inner(part, images) for part in (*earlier, chunk)])
-        rows = np.hstack([np.zeros((len(chunk), 0)), *self.pencil.projected_rows(operator, chunk, earlier)])
+        if operator in self._symmetric:
+            rows = columns[:len(known)].T
+        else:
+            rows = np.hstack([np.zeros((len(chunk), 0)), *self.pencil.projected_rows(operator, chunk, earlier)])
         return np.hstack([np.vstack([known, rows]), columns])
 
     def _matrices(self, size: int) -> Matrices:

@@ -36,6 +36,8 @@ from pymor_tl._models.sparse_lu import faster_solver
 _MANY_INPUTS = 16
 # An exact projection works on blocks of so many entries, since each block is held in several slices.
 _BLOCK_ENTRIES = 2**22
+# Rescaling a matrix and multiplying with it take about so many roundings.
+_ROUNDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,13 @@ class MatrixPencil(Pencil):
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         images = operator.apply_adjoint(tests)
         return [images.inner(part) for part in basis]
+
+    def is_symmetric(self, operator: Operator) -> bool:
+        if not isinstance(operator, NumpyMatrixOperator):
+            return False
+        # One random vector shows any asymmetry, and takes less memory than a difference of matrices.
+        X, x = operator.matrix, np.random.default_rng(0).uniform(1, 2, self.order)
+        return bool(np.all(np.abs(X @ x - x @ X) <= _ROUNDINGS * EPS * (abs(X) @ x)))
 
     @property
     def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices]:

@@ -228,6 +228,10 @@ class Pencil(ABC):
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         """Return `testsᵀ operator part` for each part of a basis that is much larger than `tests`."""
 
+    def is_symmetric(self, operator: Operator) -> bool:
+        """Tell whether `A` or `E` is known to differ from its transpose by no more than rounding."""
+        return False
+
     @property
     def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices] | None:
         """The Galerkin projection of the user's own matrices in extended precision, where they are at hand."""

@@ -17,6 +17,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.vectors import lengths
 from pymor_tl._dense.factors import nonzero
 
 Inverse = Callable[[VectorArray], VectorArray]
@@ -38,13 +39,13 @@ class Solve:
 
     def __call__(self, V: VectorArray) -> VectorArray:
         # Iterative solvers stop at an absolute residual.
-        sizes = nonzero(V.norm())
+        sizes = nonzero(lengths(V))
         try:
             U = self.inverse(V * (1 / sizes))
         except NotImplementedError as error:
             raise NotImplementedError("The model's solver cannot do a solve that is needed; observability Gramians "
                                       'take transposed ones. Give the model a shifted_system_solver.') from error
-        if not np.isfinite(U.norm()).all():
+        if not np.isfinite(lengths(U)).all():
             raise InversionError('The solution is not finite.')
         return U * sizes
 
