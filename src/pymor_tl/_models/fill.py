@@ -15,7 +15,7 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
-from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.matrices import Matrix, as_graph
 from pymor_tl.settings import limits
 
 # Fitted to SuperLU on cubes: its nanoseconds over the cube of the width, and its bytes over the square.
@@ -36,7 +36,7 @@ class Fill(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Matrix) -> Fill:
-        graph = sps.csr_matrix(pattern)
+        graph = as_graph(pattern)
         degrees = np.diff(graph.indptr)
         if (plain := degrees <= _HUB * degrees.mean()).sum() < len(degrees):
             graph = graph[plain][:, plain]

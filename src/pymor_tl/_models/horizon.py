@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import dijkstra
 
-from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.matrices import Matrices, as_graph
 
 # So many couplings beyond `e ‖E⁻¹ A‖ t`, the terms of the series underflow.
 _UNDERFLOW = 750
@@ -30,7 +30,7 @@ def states_within_horizon(matrices: Matrices, time: float) -> np.ndarray | None:
     ports = np.flatnonzero(B.any(axis=1) | C.any(axis=0))
     if not (len(ports) and 2 * max(couplings, len(ports)) < order):
         return None
-    near = np.isfinite(dijkstra(sps.csr_matrix(magnitudes), directed=False, indices=ports, unweighted=True,
+    near = np.isfinite(dijkstra(as_graph(magnitudes), directed=False, indices=ports, unweighted=True,
                                 limit=couplings, min_only=True))
     if order % 2 == 0 and not A.diagonal()[:order // 2].any():  # keep each velocity with its displacement
         near = np.tile(near.reshape(2, -1).any(axis=0), 2)

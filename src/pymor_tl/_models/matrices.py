@@ -128,3 +128,10 @@ def _assemble(operator: Operator, mu: Mu) -> Matrix:
     if isinstance(assembled, NumpyMatrixOperator):
         return _assemble(assembled, mu)
     raise _NoMatrixError
+
+
+def as_graph(matrix: Matrix) -> sps.csr_matrix:
+    """Return a matrix with the 32-bit indices that the graph algorithms of older SciPy versions need."""
+    X = sps.csr_matrix(matrix)
+    return sps.csr_matrix((X.data, X.indices.astype(np.int32, copy=False), X.indptr.astype(np.int32, copy=False)),
+                          X.shape)

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, min_
 
 from pymor_tl._dense.factors import nonzero, norm, row_norms
 from pymor_tl._models.checks import SingularMassError
-from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.matrices import Matrix, as_graph
 
 # Scalings whose stiffness is within this factor of the least are equally good.
 _NEARLY_AS_STIFF = 3
@@ -99,7 +99,7 @@ def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowes
     cancellation[0] /= _USER_BONUS
     eligible = stiffness <= _NEARLY_AS_STIFF * np.nanmin(stiffness)
     best = candidates[np.argmin(np.where(eligible, cancellation, np.inf))]
-    levelled = _levelled(best, connected_components(magnitudes, connection='weak')[1], b, c)
+    levelled = _levelled(best, connected_components(as_graph(magnitudes), connection='weak')[1], b, c)
     if _USER_BONUS * norm(b / levelled) * norm(c * levelled) < norm(b / best) * norm(c * best):
         best = levelled
     return Units(units.order, units.rows / best, units.columns * best)
@@ -153,7 +153,7 @@ def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
 
 def heaviest_matching(magnitudes: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and the columns of the full matching with the largest product. Raise if there is none."""
-    weights = sps.csr_matrix(magnitudes, copy=True)
+    weights = as_graph(magnitudes).copy()
     # The matching wants positive weights, and is slow to end unless they are whole numbers.
     weights.data = np.round(1e3 * (710 - np.log(weights.data)))
     rows, columns = min_weight_full_bipartite_matching(weights)
@@ -179,7 +179,7 @@ def _unit_diagonal(E: Matrix) -> Units:
 def _symmetrize(magnitudes: Matrix, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     """Make two-way couplings equally strong along a spanning forest, and `B` and `C` equally large on each tree."""
     n = len(b)
-    links = magnitudes.minimum(magnitudes.T).tocsr()
+    links = as_graph(magnitudes.minimum(magnitudes.T))
     count, tree = connected_components(links, connection='strong')
     roots = np.empty(count, dtype=links.indices.dtype)
     roots[tree] = np.arange(n)

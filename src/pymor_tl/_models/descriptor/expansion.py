@@ -31,7 +31,7 @@ from pymor_tl._models.descriptor.null_vectors import (
     matching,
 )
 from pymor_tl._models.descriptor.regularity import Factorization
-from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.matrices import Matrix, as_graph
 
 # An entry of a combined row is taken for zero up to the first multiple of its noise, and a coefficient of the
 # polynomial part up to the second.
@@ -189,7 +189,7 @@ def _overdetermined_part(J: Matrix, partners: np.ndarray) -> tuple[np.ndarray, n
     """Mark with 1 the rows that alternating paths reach from those without a column, and their columns."""
     matched = np.flatnonzero(partners >= 0)
     to_rows = sps.csr_array((np.ones(len(matched)), (partners[matched], matched)), J.shape)
-    graph = sps.csr_matrix((J != 0) @ to_rows)
+    graph = as_graph((J != 0) @ to_rows)
     rows = np.isfinite(dijkstra(graph, indices=np.flatnonzero(partners < 0), unweighted=True, min_only=True))
     return rows.astype(int), (to_rows @ rows).astype(int)
 

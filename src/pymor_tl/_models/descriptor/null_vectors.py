@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 
 from pymor_tl._dense.factors import EPS, orthonormal
 from pymor_tl._models.descriptor.regularity import Factorization, equilibration, scaled
-from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.matrices import Matrix, as_graph
 
 # A singular value counts as zero up to this many times its noise.
 _NOISE_MARGIN = 32
@@ -63,7 +63,7 @@ class _Spectra(NamedTuple):
 
 def matching(J: Matrix) -> np.ndarray:
     """Return a different column with a nonzero for as many rows as possible, and -1 for the others."""
-    return maximum_bipartite_matching(sps.csr_matrix(J != 0), perm_type='column')
+    return maximum_bipartite_matching(as_graph(J != 0), perm_type='column')
 
 
 def is_singular(matrix: Matrix, noise: Matrix) -> bool:
@@ -86,7 +86,7 @@ def elimination(J: Matrix, variance: Matrix, exact: bool) -> Elimination | None:
 
     `variance` holds the squared noise of the entries. `exact` tells whether they are still the user's own.
     """
-    order, blocks = J.shape[0], connected_components(J, connection='strong')[1]
+    order, blocks = J.shape[0], connected_components(as_graph(J), connection='strong')[1]
     J, variance = _within_blocks(J, blocks), _within_blocks(variance, blocks)
     units, columns = equilibration(J)
     entries = []
