@@ -13,6 +13,8 @@ from pymor.reductors.h2 import IRKAReductor
 import pymor_tl as tl
 from models import argument_parser, convection_diffusion, is_available, load
 
+REPEATS = 9  # our runs are so short that one disturbance would show
+
 
 def timed(make_model, make_reductor, orders, repeats):
     """Return the median time for reducing a new model to all the orders, and the last reduced model."""
@@ -33,11 +35,11 @@ def report(name, make_model, window, order):
     peers = {peer: timed(make_model, peer, [order], 1) for peer in (BTReductor, IRKAReductor)}
     for ours, peer in [(tl.TLBTReductor, BTReductor), (tl.TLIRKAReductor, IRKAReductor),
                        (tl.FHIRKAReductor, IRKAReductor)]:
-        seconds[ours], rom = timed(make_model, lambda fom, ours=ours: ours(fom, window), [order], 3)
+        seconds[ours], rom = timed(make_model, lambda fom, ours=ours: ours(fom, window), [order], REPEATS)
         errors = [tl.h2_error(fom, model, window, relative=True) for model in (rom, peers[peer][1])]
         print(f'{ours.__name__:16}{seconds[ours]:8.2f}{errors[0]:10.2e}   {peer.__name__:14}{peers[peer][0]:8.2f}'
               f'{errors[1]:10.2e}{peers[peer][0] / seconds[ours]:9.1f}×', flush=True)
-    sweep = timed(make_model, lambda fom: tl.TLBTReductor(fom, window), range(order - 9, order + 1), 3)[0]
+    sweep = timed(make_model, lambda fom: tl.TLBTReductor(fom, window), range(order - 9, order + 1), REPEATS)[0]
     print(f'TLBT for the ten orders up to {order}: {sweep:.2f} s, {sweep / seconds[tl.TLBTReductor]:.1f}× one order')
 
 
