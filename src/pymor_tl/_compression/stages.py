@@ -33,6 +33,7 @@ _UNCONVERGED_MARGIN = 10
 _CLEAR_FAILURE = 1e-6
 # A pole belongs to the model if it moves between stages by less than these shares of its growth rate, or of the band.
 _SAME_GROWTH, _SAME_FREQUENCY = 1e-4, 1e-6
+# The surrogates that are kept may take so many times the memory of the largest. Stages that grow geometrically all fit.
 _KEPT_SURROGATES = 4
 # From this order on, BLAS threads pay.
 _THREADED_ORDER = 50_000
@@ -165,7 +166,7 @@ class KrylovStages:
     def _surrogate(self, stage: int) -> Surrogate:
         surrogate = self._surrogates.pop(stage, None) or self.projection.surrogate(self._sizes[stage])
         self._surrogates[stage] = surrogate
-        if len(self._surrogates) > _KEPT_SURROGATES:
+        while sum(self._sizes[kept]**2 for kept in self._surrogates) > _KEPT_SURROGATES * self._sizes[-1]**2:
             del self._surrogates[next(iter(self._surrogates))]
         return surrogate
 
