@@ -55,8 +55,9 @@ def test_bounds_on_bands(build, window, m):
     assert not bounds[12:].any()
     for order in (2, 4):
         optimum = tl.h2_error(fom, tl.FLOptimalReductor(fom, window).reduce(order), window)
-        # The bound must also hold for models with another D, which is worth half a state.
-        assert bounds[order] <= optimum < 10 * bounds[order]
+        # The bound must also hold for models with another D, which is worth half a state. That counts most where
+        # the errors fall fastest.
+        assert bounds[order] <= optimum < (10 if (m, order) == (1, 4) else 6) * bounds[order]
 
 
 @pytest.mark.parametrize('sampling_time', [0, 1])
