@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import argument_parser, frequency_response, graded_rule, is_available, load, stokes
+from models import argument_parser, available, frequency_response, graded_rule, load, stokes
 from processes import in_new_process, peak_memory
 
 CASES = [('bips98_606', tl.TimeInterval(3), 12), ('bips98_606', tl.FrequencyBand(1, 15), 12),
@@ -73,7 +73,7 @@ def true_errors(fom, roms, window):
 
 def published_models(folder):
     print(f'{"model, window, r":32}{"norm":>15}{"seconds":>9}{"BT":>12}{"true":>12}{"optimal":>12}{"true":>12}')
-    for name, window, order in (case for case in CASES if is_available(folder, case[0])):
+    for name, window, order in available(folder, CASES):
         in_time = isinstance(window, tl.TimeInterval)
         fom, start = load(folder, name), perf_counter()
         roms = [(tl.TLBTReductor if in_time else tl.FLBTReductor)(fom, window).reduce(order)]

@@ -42,6 +42,11 @@ def is_available(folder, name):
         return False
 
 
+def available(folder, cases):
+    """Return the cases whose model, named by their first entry, can be loaded."""
+    return [case for case in cases if is_available(folder, case[0])]
+
+
 def argument_parser(description):
     """Return the parser of a benchmark script, which takes an optional data folder."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import argument_parser, graded_rule, is_available, load
+from models import argument_parser, available, graded_rule, load
 
 CASES = [('penzl', 0.1, 10), ('beam', 1, 15), ('iss', 2.5, 20), ('rail1357', 100, 20)]
 
@@ -68,7 +68,7 @@ if __name__ == '__main__':
     warnings.simplefilter('ignore', tl.AccuracyWarning)
     threadpool_limits(1)
     print(f'{"model, τ, r":20}{"optimizer":10}{"seconds":>9}{"error":>11}{"defect":>9}')
-    for name, tau, order in (case for case in CASES if is_available(folder, case[0])):
+    for name, tau, order in available(folder, CASES):
         fom = load(folder, name)
         start = tl.TLBTReductor(fom, tau).reduce(order, projection='sr')
         tl.h2_norm(fom, tau)

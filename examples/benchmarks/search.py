@@ -13,7 +13,7 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import IRKAReductor
 
 import pymor_tl as tl
-from models import argument_parser, convection_diffusion, is_available, load
+from models import argument_parser, available, convection_diffusion, is_available, load
 from tables import published
 
 HIGH_ORDERS = [('beam', 50, 50), ('iss12a', 10, 100)]
@@ -34,7 +34,7 @@ def beside_irka():
 
 
 def high_orders(folder):
-    for name, tau, order in (case for case in HIGH_ORDERS if is_available(folder, case[0])):
+    for name, tau, order in available(folder, HIGH_ORDERS):
         fom = load(folder, name)
         rom, search = timed(tl.FHIRKAReductor(fom, tau).reduce, order)
         bounds, seconds = timed(tl.h2_lower_bounds, fom.with_(), tau)

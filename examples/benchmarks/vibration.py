@@ -15,7 +15,7 @@ from pymor.reductors.sobt import SOBTpReductor
 from scipy.sparse.linalg import eigsh
 
 import pymor_tl as tl
-from models import argument_parser, frequency_response, graded_rule, is_available, ladder, load
+from models import argument_parser, available, frequency_response, graded_rule, ladder, load
 from processes import in_new_process, peak_memory
 
 CASES = [('plate2k', tl.FrequencyBand(0, 6000), 60), ('plate33k', tl.FrequencyBand(600, 3000), 30),
@@ -115,7 +115,7 @@ def ladder_norm(order):
 def main(folder, patience):
     print(f'{"model, window, r":28}{"seconds":>8}{"yardstick":>10}{"ratio":>7}{"GiB":>6}{"reported":>11}{"true":>11}'
           f'{"modal":>11}{"SOBT":>11}')
-    for name, window, order in (case for case in CASES if is_available(folder, case[0])):
+    for name, window, order in available(folder, CASES):
         fom = load(folder, name)
         seconds, memory, reported, rom = in_new_process(reduce, folder, name, window, order)
         yardstick, modes = modal_analysis(fom, complete=isinstance(window, tl.TimeInterval))

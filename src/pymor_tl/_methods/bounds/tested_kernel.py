@@ -1,7 +1,7 @@
 """The sharper bound: a kernel is tested with its singular functions, and the norm of that map is computed."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.linalg as spla
@@ -70,7 +70,8 @@ class TestedKernel:
 
         def product(x: np.ndarray) -> np.ndarray:
             X = (x.reshape(scales.shape) * scales).astype(np.float32)
-            F = np.sum([_by_node((X.T @ _real_rows(L)).view(L.dtype).reshape(L.shape), R) for L, R, _ in terms], axis=0)
+            parts = (_by_node((X.T @ _real_rows(L)).view(L.dtype).reshape(L.shape), R) for L, R, _ in terms)
+            F = reduce(np.add, parts)
             self.work += sum(L.size * (len(L) / 10 + 3 * R.shape[1]) for L, R, _ in terms)
             images = (_real_rows(L) @ _real_rows(_by_node(R.transpose(1, 0, 2), F.transpose(1, 0, 2))).T
                       for L, _, R in terms)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.null_vectors import matching
 from pymor_tl._models.descriptor.regularity import Factorization, scaled
-from pymor_tl._models.matrices import Matrices, as_graph
+from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.scaling import Units, good_units, heaviest_matching
 
 # The unit of an algebraic state or equation. It is so large that no inner product sees them, though each vector
@@ -73,7 +73,7 @@ def _differential_part(E: sps.csr_array, J: Factorization) -> tuple[np.ndarray, 
     try:
         matched, partners = heaviest_matching(part)
     except ValueError:
-        partners = maximum_bipartite_matching(as_graph(part), perm_type='column')
+        partners = matching(part)
         matched, partners = np.flatnonzero(partners >= 0), partners[partners >= 0]
     by_state = np.argsort(partners)
     return rows[matched[by_state]], columns[partners[by_state]]
