@@ -24,7 +24,7 @@ def is_iterative(fom, window):
 
 @pytest.fixture
 def always_iterative(monkeypatch):
-    for name, value in ('_LEAST_ORDER', 0), ('_LEAST_TIME', 0), ('_FACTORIZATIONS', 1e9):
+    for name, value in ('LARGE_ORDER', 0), ('_LEAST_TIME', 0), ('_FACTORIZATIONS', 1e9):
         monkeypatch.setattr(iterative, name, value)
 
 

@@ -16,19 +16,19 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.realization import Rates
-from pymor_tl._models.fill import Fill
+from pymor_tl._models.fill import LARGE_ORDER, Fill
 from pymor_tl._models.krylov_solver import KrylovSolver, ScaledMatrix, StalledError
 from pymor_tl._models.matrices import Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.solvers import Solve
-from pymor_tl._models.sparse_lu import has_default_solver
+from pymor_tl._models.sparse_lu import is_sparse_direct
 
 # The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
 # more is needed. A solve for a small correction has at least the second.
 _TOLERANCE, _LOOSEST = 1e-9, 1e-3
-# Below this order, or this many nanoseconds for a factorization, the choice does not matter.
-_LEAST_ORDER, _LEAST_TIME = 10_000, 3e8
+# Below this many nanoseconds for a factorization, the choice does not matter.
+_LEAST_TIME = 3e8
 # A compression takes about so many factorizations, or else so many solves for each input. Each takes the first number
 # of steps, and the second for each root of the condition number. A step takes so many nanoseconds for each entry.
 _FACTORIZATIONS, _SOLVES, _STEPS, _STEP_TIME = 2, 30, (15, 6), 1
@@ -52,10 +52,10 @@ class IterativePencil(MatrixPencil):
     @classmethod
     def if_cheaper(cls, pencil: MatrixPencil, rates: Rates) -> MatrixPencil:
         """Return the pencil with the solves that are expected to cost less."""
-        if pencil.order < _LEAST_ORDER or pencil.has_own_solver or not has_default_solver(pencil.A):
+        if pencil.order < LARGE_ORDER or pencil.has_own_solver or not is_sparse_direct(pencil.A.solver):
             return pencil
         A, E = pencil.A.matrix, _mass_matrix(pencil)
-        fill = Fill.of(A.T if E.nnz <= pencil.order else abs(A) + abs(E))
+        fill = Fill.of(A if E.nnz <= pencil.order else abs(A) + abs(E))
         if fill.nanoseconds < _LEAST_TIME:
             return pencil
         solves = _SOLVES * min(len(pencil.B), 2 * len(pencil.C))

@@ -33,10 +33,15 @@ class Matrices(NamedTuple):
     def transposed(self) -> 'Matrices':
         return Matrices(self.A.T, self.C.T, self.B.T, None if self.E is None else self.E.T)
 
+    @property
+    def mass(self) -> Matrix:
+        """`E`, also if it is the identity."""
+        return sps.eye_array(len(self.B), format='csc') if self.E is None else self.E
+
     def differenced(self) -> tuple['Matrices', Matrix]:
         """Return the model with `A - E` in place of `A`, and what rounding has left out of that."""
-        E = sps.eye_array(len(self.B), format='csc') if self.E is None else self.E
-        A, E = (self.A, sps.csc_array(E)) if sps.issparse(self.A) else (self.A, dense(E))
+        A = self.A
+        E = sps.csc_array(self.mass) if sps.issparse(A) else dense(self.mass)
         difference = A - E
         share = difference - A  # Knuth's sum, as in `_dense.extended`, but also for sparse matrices
         return self._replace(A=difference), (A - (difference - share)) - (E + share)

@@ -17,7 +17,6 @@ from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
@@ -25,11 +24,12 @@ from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.descriptor.null_vectors import is_singular
+from pymor_tl._models.fill import LARGE_ORDER, Fill
 from pymor_tl._models.matrices import Matrices, Matrix, dense
 from pymor_tl._models.pencil import CLEARLY_REGULAR, DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
 from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
-from pymor_tl._models.sparse_lu import faster_solver
+from pymor_tl._models.sparse_lu import direct_inverse, is_sparse_direct
 
 # A basis grows with the inputs. With more than this many, and more than twice the outputs, it is grown from the
 # outputs, at the price that it holds only what they see.
@@ -63,7 +63,7 @@ class MatrixPencil(Pencil):
         model_space = model_solves.A.source if model_solves else space
         return MatrixPencil(NumpyMatrixOperator(units.operator(A)),
                             IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
-                            space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states(C.T)),
+                            space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states.transpose(C.T)),
                             matrices, units.states, units.tests, model_space.from_numpy, model_solves)
 
     def dual(self) -> Pencil:
@@ -109,18 +109,19 @@ class MatrixPencil(Pencil):
 
     def shifted(self, shift: complex) -> Solve:
         if self.model_solves and self.model_solves.solver:
+            if is_sparse_direct(self.model_solves.solver) and self.order >= LARGE_ORDER:
+                Fill.of(self._shifted_operator(shift).matrix).check()
             return Solve(shift, partial(self._in_model_units, self.model_solves.shifted(shift)))
-        operator = LincombOperator([self.A, self.E], [-1., shift]).assemble()
-        return Solve(shift, partial(operator.apply_inverse, solver=faster_solver(operator)), direct=True)
+        return Solve(shift, direct_inverse(self._shifted_operator(shift)), direct=True)
+
+    def _shifted_operator(self, shift: complex) -> Operator:
+        return LincombOperator([self.A, self.E], [-1., shift]).assemble()
 
     def mass(self) -> Solve:
         solver = self.model_solves and self.model_solves.E.solver
         if self.model_solves and solver and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver):
             return Solve(np.inf, partial(self._in_model_units, self.model_solves.mass()))
-        return Solve(np.inf, partial(self.E.apply_inverse, solver=self.mass_solver()), direct=True)
-
-    def mass_solver(self) -> Solver | None:
-        return faster_solver(self.E)
+        return Solve(np.inf, direct_inverse(self.E, nearly_definite=self.second_order is not None), direct=True)
 
     def _in_model_units(self, inverse: Inverse, V: VectorArray) -> VectorArray:
         """Apply a solver of the user's, which may count on the user's own blocks and units."""

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import breadth_first_order, connected_components, min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from pymor_tl._dense.factors import nonzero, norm, row_norms
 from pymor_tl._models.checks import SingularMassError
+from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrix, as_graph
 
 # Scalings whose stiffness is within this factor of the least are equally good.
@@ -59,6 +60,8 @@ class Units(NamedTuple):
     order: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+    state_order: np.ndarray | None = None
+    """The old places of the new states, if they move."""
 
     @classmethod
     def unchanged(cls, size: int) -> Units:
@@ -67,7 +70,7 @@ class Units(NamedTuple):
     @property
     def states(self) -> Rescaling:
         """Takes new states to old ones."""
-        return Rescaling(np.arange(len(self.order)), self.columns)
+        return Rescaling(np.arange(len(self.order)) if self.state_order is None else self.state_order, self.columns)
 
     @property
     def tests(self) -> Rescaling:
@@ -76,8 +79,11 @@ class Units(NamedTuple):
 
     def operator(self, matrix: Matrix) -> Matrix:
         """Return `A` or `E` in these units."""
-        in_order = (np.diff(self.order) == 1).all()
-        return _scaled(matrix if in_order else matrix[self.order], self.rows, self.columns)
+        if (np.diff(self.order) != 1).any():
+            matrix = matrix[self.order]
+        if (np.diff(self.states.order) != 1).any():
+            matrix = matrix[:, self.states.order]
+        return _scaled(matrix, self.rows, self.columns)
 
 
 def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Units:
@@ -151,26 +157,16 @@ def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     return rows[:, None] * matrix * columns
 
 
-def heaviest_matching(magnitudes: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and the columns of the full matching with the largest product. Raise if there is none."""
-    weights = as_graph(magnitudes).copy()
-    # The matching wants positive weights, and is slow to end unless they are whole numbers.
-    weights.data = np.round(1e3 * (710 - np.log(weights.data)))
-    rows, columns = min_weight_full_bipartite_matching(weights)
-    return rows, columns
-
-
 def _unit_diagonal(E: Matrix) -> Units:
     """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
     order, magnitudes = np.arange(E.shape[0]), abs(E)
     roots = np.sqrt(magnitudes.diagonal())
     if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
         # The order with the largest product on the diagonal is the same in all units.
-        magnitudes.eliminate_zeros()
-        try:
-            order = np.argsort(heaviest_matching(magnitudes)[1])
-        except ValueError as error:
-            raise SingularMassError from error
+        partners = heaviest_matching(magnitudes)
+        if (partners < 0).any():
+            raise SingularMassError
+        order = np.argsort(partners)
     diagonal = E[order].diagonal()
     columns = 1 / np.sqrt(np.abs(diagonal))
     return Units(order, np.sign(diagonal) * columns, columns)

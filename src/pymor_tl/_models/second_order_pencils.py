@@ -11,12 +11,13 @@ import scipy.sparse as sps
 from pymor.operators.block import BlockDiagonalOperator, SecondOrderModelOperator
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import product
 from pymor_tl._dense.factors import EPS
+from pymor_tl._models.descriptor.regularity import equilibration, scaled
+from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.operator_pencil import OperatorPencil, looks_symmetric
@@ -24,31 +25,44 @@ from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import Rescaling, Units, asymmetry, structural_units
 from pymor_tl._models.second_order import Images, SecondOrderForm, is_rayleigh_damping
 from pymor_tl._models.solvers import ModelSolves, Solve
-from pymor_tl._models.sparse_lu import structural_solver
+from pymor_tl._models.sparse_lu import direct_inverse
 
 # Matrices count as symmetric to within so many roundings of their diagonal.
 _ASYMMETRY = 64
 
 
 class Companion(NamedTuple):
-    """Matrices in first companion form, with `E` stored even if it is the identity."""
+    """The `equations` and `states` of a model in the order of the first companion form, and its `matrices` then."""
 
+    equations: np.ndarray
+    states: np.ndarray
     matrices: Matrices
     ratios: np.ndarray
     """In the user's units, the lower states are these multiples of the velocities."""
 
     @classmethod
     def recognize(cls, matrices: Matrices) -> Companion | None:
-        """Return the form if the upper half of the equations says that each velocity is a multiple of a state."""
-        (A, B, C, E), half = matrices, len(matrices.B) // 2
-        if len(B) % 2 or A.diagonal()[:half].any():
+        """Return the form if half of the equations say that the velocity of a state is a multiple of another."""
+        half, odd = divmod(len(matrices.B), 2)
+        if odd or np.count_nonzero(_row_counts(matrices.A) == 1) < half:
             return None
-        A, E = sps.csr_array(A), sps.eye_array(2 * half, format='csr') if E is None else sps.csr_array(E)
-        a, e = A.diagonal(half), E.diagonal()[:half]
-        if not (a.all() and e.all() and A[:half].count_nonzero() == E[:half].count_nonzero() == half
-                and not E[half:, :half].count_nonzero()):
+        A, E = (sps.csr_array(X, copy=True) for X in (matrices.A, matrices.mass))
+        A.eliminate_zeros()
+        E.eliminate_zeros()
+        upper = np.flatnonzero((_row_counts(A) == 1) & (_row_counts(E) == 1))[:half]
+        upper = upper[np.argsort(E[upper].indices)]
+        states = np.append(E[upper].indices, A[upper].indices)
+        if len(np.unique(states)) < 2 * half or E[:, states[:half]].nnz > half:
             return None
-        return cls(Matrices(A, B, C, E), e / a)
+        # Each equation of motion goes to the place of the unknown that it is about, where a solver looks for it.
+        lower = np.setdiff1d(np.arange(2 * half), upper)
+        couplings = abs(A[lower][:, states[:half]]) + abs(E[lower][:, states[half:]])
+        if not couplings.diagonal().all():
+            lower = lower[np.argsort(heaviest_matching(scaled(couplings, *equilibration(couplings))))]
+        equations = np.append(upper, lower)
+        A, E = (X[equations][:, states] for X in (A, E))
+        ordered = Matrices(A, matrices.B[equations], matrices.C[:, states], E)
+        return cls(equations, states, ordered, E.diagonal()[:half] / A.diagonal(half))
 
     def operators(self) -> tuple[Matrix, Matrix, Matrix]:
         """Return `M`, `D` and `K`."""
@@ -66,22 +80,25 @@ class Companion(NamedTuple):
         assert E is not None
         outputs = np.abs(C[:, :half]) + np.abs(C[:, half:] * self.ratios)
         units = structural_units(regular_mass, operators[2], B[half:], outputs, slowest_rate)
-        both = Units(np.append(np.arange(half), half + units.order),
+        both = Units(self.equations[np.append(np.arange(half), half + units.order)],
                      np.append(1 / (E.diagonal()[:half] * units.columns), units.rows),
-                     np.append(units.columns, units.columns * self.ratios))
-        scaled = [sps.csc_array(units.operator(X)) for X in operators]
+                     np.append(units.columns, units.columns * self.ratios), self.states)
+        operators = [sps.csc_array(units.operator(X)) for X in operators]  # type: ignore[assignment]
         images = partial(_images, *self._blocks(), both.columns, units.tests)
-        mass, damping, stiffness = map(NumpyMatrixOperator, scaled)
-        symmetric = max(map(asymmetry, scaled)) <= _ASYMMETRY * EPS
+        mass, damping, stiffness = map(NumpyMatrixOperator, operators)
+        symmetric = max(map(asymmetry, operators)) <= _ASYMMETRY * EPS
         return both, SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
                                      is_rayleigh_damping(mass, damping, stiffness))
 
 
 def structural_solve(form: SecondOrderForm, shift: complex) -> Solve:
     """Return the solves with `shift E - A`, through the dynamic stiffness."""
-    operator = form.dynamic_stiffness(shift)
-    inverse = partial(operator.apply_inverse, solver=structural_solver(operator))
+    inverse = direct_inverse(form.dynamic_stiffness(shift), nearly_definite=True)
     return Solve(shift, form.shifted_inverse(shift, inverse), direct=True)
+
+
+def _row_counts(X: Matrix) -> np.ndarray:
+    return np.ravel((X != 0).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +113,7 @@ class SecondOrderMatrixPencil(MatrixPencil):
         if (companion := Companion.recognize(matrices)) is None:
             return None
         units, form = companion.scaled(companion.operators()[0], slowest_rate)
-        pencil = MatrixPencil.in_units(matrices._replace(E=companion.matrices.E), units, model_solves)
+        pencil = MatrixPencil.in_units(matrices._replace(E=matrices.mass), units, model_solves)
         return cls(**pencil.members(), form=form)
 
     @property
@@ -108,9 +125,6 @@ class SecondOrderMatrixPencil(MatrixPencil):
 
     def shifted(self, shift: complex) -> Solve:
         return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
-
-    def mass_solver(self) -> Solver | None:
-        return structural_solver(self.E)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,10 @@
-"""SuperLU set up for the matrices of discretized PDEs."""
+"""Direct solves. A large factorization begins only if it fits into memory, and does not hold up Ctrl-C."""
 
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,47 +13,94 @@ from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.core.config import config
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
-from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import splu
+
+from pymor_tl._models.fill import LARGE_ORDER, Fill
+from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.solvers import Inverse
 
 # The symmetric ordering needs pivots on the diagonal. It is chosen where the diagonal holds the first share of each
 # column, and keeps a pivot down to the second share of the largest entry.
 _HEAVY_DIAGONAL, _PIVOT_THRESHOLD = 0.1, 0.01
 
 
-class _SymmetricPatternLU(Solver):
-    """Factorizes one operator, once. The symmetric ordering about halves the fill and the time of COLAMD."""
+class Factors:
+    """What `factorize` returns for a matrix, as `value`."""
 
-    _factors: Any = None
+    def __init__(self, matrix: Matrix, factorize: Callable[[], Any]) -> None:
+        if matrix.shape[0] < LARGE_ORDER:
+            self._held = [factorize()]
+            return
+        Fill.of(matrix).check()
+        # Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it.
+        self._held = []
+        made, released = Future[None](), threading.Event()
+        weakref.finalize(self, released.set)
+        threading.Thread(target=_hold, args=([factorize], self._held, made, released), daemon=True).start()
+        while not made.done():
+            wait([made], timeout=1)  # on Windows, a wait without end cannot be interrupted
+        made.result()
 
-    def _solve(self, operator: NumpyMatrixOperator, V: VectorArray, mu: Any,
-               initial_guess: Any) -> tuple[VectorArray, dict]:
-        if self._factors is None:
-            try:
-                self._factors = splu(sps.csc_array(operator.matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8,
-                                     relax=1, diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
-            except RuntimeError as error:
-                raise InversionError(error) from error
-        return operator.source.from_numpy(self._factors.solve(V.to_numpy())), {}
-
-
-def faster_solver(operator: Operator) -> Solver | None:
-    """Return a solver for this operator alone, or `None` where pyMOR's default is as good or has been changed."""
-    if not has_default_solver(operator):
-        return None
-    magnitudes = abs(operator.matrix)
-    heavy_diagonal = np.all(magnitudes.diagonal() >= _HEAVY_DIAGONAL * np.ravel(magnitudes.sum(axis=0)))
-    return _SymmetricPatternLU() if heavy_diagonal else None
+    @property
+    def value(self) -> Any:
+        return self._held[0]
 
 
-def structural_solver(operator: Operator) -> Solver | None:
-    """The same for the matrices of a structure. Their diagonal is light, but near enough to definite to pivot on."""
-    return _SymmetricPatternLU() if has_default_solver(operator) and operator.matrix.diagonal().all() else None
+def _hold(work: list[Callable[[], Any]], held: list, made: Future, released: threading.Event) -> None:
+    try:
+        held.append(work.pop()())
+    except Exception as error:
+        made.set_exception(error)
+        return
+    made.set_result(None)
+    released.wait()
+    held.clear()
 
 
-def has_default_solver(operator: Operator) -> bool:
-    """Tell whether the operator is a sparse matrix that pyMOR would hand to SuperLU as it comes."""
+def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:
+    """Return the solves with a matrix, which is factorized at the first.
+
+    The matrices of a structure have a light diagonal, but are `nearly_definite`, so that one can pivot on it.
+    """
+    if not is_sparse_direct(operator.solver):
+        return operator.apply_inverse
+    factors = cache(partial(Factors, operator.matrix, partial(_factorize, operator, nearly_definite)))
+    return lambda V: factors().value(V)
+
+
+def is_sparse_direct(solver: Any) -> bool:
+    """Tell whether a solver is pyMOR's sparse LU, with whichever library and options."""
+    return type(solver) is ScipySpSolveSolver
+
+
+def _factorize(operator: Operator, nearly_definite: bool) -> Inverse:
     solver = operator.solver
-    return type(solver) is ScipySpSolveSolver and solver.permc_spec == 'COLAMD' and not config.HAVE_UMFPACK
+    is_unchanged = solver.permc_spec == 'COLAMD' and not (config.HAVE_UMFPACK and solver.use_umfpack)
+    if is_unchanged and _can_pivot_on_diagonal(operator.matrix, nearly_definite):
+        return _symmetric_lu(operator.matrix)
+    # pyMOR keeps the factors for as long as the matrix lives.
+    own = operator.with_(matrix=operator.matrix.copy())
+    own.apply_inverse(own.range.zeros())
+    return own.apply_inverse
+
+
+def _can_pivot_on_diagonal(matrix: Matrix, nearly_definite: bool) -> bool:
+    if nearly_definite:
+        return bool(matrix.diagonal().all())
+    magnitudes = abs(matrix)
+    return bool(np.all(magnitudes.diagonal() >= _HEAVY_DIAGONAL * np.ravel(magnitudes.sum(axis=0))))
+
+
+def _symmetric_lu(matrix: Matrix) -> Inverse:
+    """The symmetric ordering about halves the fill and the time of COLAMD."""
+    try:
+        factors = splu(sps.csc_array(matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8, relax=1,
+                       diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
+    except RuntimeError as error:
+        raise InversionError(error) from error
+
+    def inverse(V: VectorArray) -> VectorArray:
+        return V.space.from_numpy(factors.solve(V.to_numpy()))
+
+    return inverse

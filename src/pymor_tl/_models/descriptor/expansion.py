@@ -28,9 +28,9 @@ from pymor_tl._models.descriptor.null_vectors import (
     UnknownStructureError,
     elimination,
     is_singular,
-    matching,
 )
 from pymor_tl._models.descriptor.regularity import Factorization
+from pymor_tl._models.matching import matching
 from pymor_tl._models.matrices import Matrix, as_graph
 
 # An entry of a combined row is taken for zero up to the first multiple of its noise, and a coefficient of the

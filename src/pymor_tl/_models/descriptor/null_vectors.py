@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
 from pymor_tl._dense.factors import EPS, orthonormal
 from pymor_tl._models.descriptor.regularity import Factorization, equilibration, scaled
+from pymor_tl._models.matching import matching
 from pymor_tl._models.matrices import Matrix, as_graph
 
 # A singular value counts as zero up to this many times its noise.
@@ -59,11 +60,6 @@ class _Spectra(NamedTuple):
     @property
     def nullities(self) -> np.ndarray:
         return np.count_nonzero(self.values <= self.limits, axis=1)
-
-
-def matching(J: Matrix) -> np.ndarray:
-    """Return a different column with a nonzero for as many rows as possible, and -1 for the others."""
-    return maximum_bipartite_matching(as_graph(J != 0), perm_type='column')
 
 
 def is_singular(matrix: Matrix, noise: Matrix) -> bool:

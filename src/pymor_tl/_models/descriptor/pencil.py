@@ -27,7 +27,7 @@ from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, Pencil, Split
 from pymor_tl._models.scaling import Units
 from pymor_tl._models.solvers import ModelSolves, Solve
-from pymor_tl._models.sparse_lu import faster_solver
+from pymor_tl._models.sparse_lu import direct_inverse
 
 # An entry of `B` that cancels to within so many roundings belongs to the polynomial part alone.
 _CANCELLED = 16
@@ -52,12 +52,11 @@ class EquilibratedPencil(MatrixPencil):
             return super().shifted(shift)
         matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
         rows, columns = equilibration(matrix)
-        operator = NumpyMatrixOperator(scaled(matrix, rows, columns))
-        solver = faster_solver(operator)
+        equilibrated_inverse = direct_inverse(NumpyMatrixOperator(scaled(matrix, rows, columns)))
 
         def inverse(V: VectorArray) -> VectorArray:
             F = V.space.from_numpy(rows[:, None] * self.tests.dual(V.to_numpy()))
-            X = columns[:, None] * operator.apply_inverse(F, solver=solver).to_numpy()
+            X = columns[:, None] * equilibrated_inverse(F).to_numpy()
             return V.space.from_numpy(self.states.dual.transpose(X))
         return Solve(shift, inverse, direct=True)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import cg, splu
 from pymor_tl._dense.extended import power_of_two
 from pymor_tl._dense.factors import EPS, nonzero, norm
 from pymor_tl._models.matrices import Matrix, dense
+from pymor_tl._models.sparse_lu import Factors
 
 # Sinkhorn's iteration stops when the sums of the rows agree to this share.
 _EQUILIBRATED, _MAX_SWEEPS = 0.1, 100
@@ -46,7 +47,7 @@ class Factorization(NamedTuple):
     """An LU factorization of an equilibrated matrix, for solves with it and with its transpose."""
 
     matrix: Matrix
-    factors: Any
+    factors: Factors
     rows: np.ndarray
     columns: np.ndarray
     trans: str = 'N'
@@ -57,8 +58,9 @@ class Factorization(NamedTuple):
     def of(cls, matrix: Matrix) -> Factorization | None:
         """Return `None` if a pivot is exactly zero."""
         rows, columns = equilibration(matrix)
+        equilibrated = scaled(matrix, rows, columns)
         try:
-            inverse = cls(matrix, splu(scaled(matrix, rows, columns)), rows[:, None], columns[:, None])
+            inverse = cls(matrix, Factors(equilibrated, lambda: splu(equilibrated)), rows[:, None], columns[:, None])
         except RuntimeError:
             return None
         F = np.random.default_rng(0).normal(size=(len(rows), 1)) / inverse.rows
@@ -77,7 +79,7 @@ class Factorization(NamedTuple):
 
     def plain(self, F: np.ndarray) -> np.ndarray:
         """Solve without refinement."""
-        return self.columns * self.factors.solve(self.rows * F, self.trans)
+        return self.columns * self.factors.value.solve(self.rows * F, self.trans)
 
     def is_clearly_regular(self, noise: Matrix) -> bool:
         """Estimate the spectral radius of `J⁻¹ δJ`, which no scaling changes.

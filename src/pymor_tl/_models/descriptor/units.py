@@ -5,10 +5,10 @@ import scipy.sparse as sps
 
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._models.descriptor.expansion import Expansion
-from pymor_tl._models.descriptor.null_vectors import matching
 from pymor_tl._models.descriptor.regularity import Factorization, scaled
+from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._models.scaling import Units, good_units, heaviest_matching
+from pymor_tl._models.scaling import Units, good_units
 
 # The unit of an algebraic state or equation. It is so large that no inner product sees them, though each vector
 # still carries them to full relative accuracy.
@@ -61,19 +61,8 @@ def _balancing(A: sps.csr_array, expansion: Expansion, states: np.ndarray, units
 
 
 def _differential_part(E: sps.csr_array, J: Factorization) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and the columns of a largest square part of `E` that has a full matching, a heavy one if any."""
+    """Return the rows and the columns of a largest square part of `E` that has a full matching, and a heavy one."""
     # In the units of J, a state that an algebraic equation holds is light in E.
-    magnitudes = scaled(abs(E), J.rows.ravel(), J.columns.ravel()).tocsr()
-    rows, columns = (np.flatnonzero(magnitudes.sum(axis=axis)) for axis in (1, 0))
-    diagonal = np.flatnonzero(E.diagonal())
-    if len(diagonal) == min(len(rows), len(columns)):
-        return diagonal, diagonal
-    part = magnitudes[rows][:, columns]
-    part.eliminate_zeros()
-    try:
-        matched, partners = heaviest_matching(part)
-    except ValueError:
-        partners = matching(part)
-        matched, partners = np.flatnonzero(partners >= 0), partners[partners >= 0]
-    by_state = np.argsort(partners)
-    return rows[matched[by_state]], columns[partners[by_state]]
+    equations = heaviest_matching(scaled(abs(E), J.rows.ravel(), J.columns.ravel()).T)
+    states = np.flatnonzero(equations >= 0)
+    return equations[states], states
