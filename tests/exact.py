@@ -1,11 +1,16 @@
 """Norms and errors in 400-bit arithmetic, from the matrices taken as exact. Shares no code with the package."""
 
+import math
+from functools import cached_property, reduce
+from operator import sub
+
 import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 from flint import acb, acb_mat, arb, arb_mat, ctx
 
 import pymor_tl as tl
+from reference import fitted_rule
 
 ctx.prec = 400
 
@@ -76,6 +81,72 @@ class Response:
             pairs = [[-(F[j] + F[k]) / (p + q) for k, q in enumerate(poles)] for j, p in enumerate(poles)]
         R = acb_mat(self.residues)
         return float(abs((R.transpose() * acb_mat(pairs).mid() * R).trace().real.mid()).sqrt().mid())
+
+
+class Exact:
+    """A model with a regular `E`, with `D`, on every kind of window. `a - b` is their difference."""
+
+    def __init__(self, model):
+        A, B, C, D, E = model.to_matrices('dense')
+        self.A, self.B, self.C = map(matrix, (A, B, C))
+        if E is not None:
+            self.A, self.B = solve(matrix(E), self.A), solve(matrix(E), self.B)
+        self.D = matrix(np.zeros((len(C), B.shape[1])) if D is None else D)
+        self.is_discrete = bool(model.sampling_time)
+
+    @cached_property
+    def modes(self):
+        return Response.of_matrices(self.A, self.B, self.C, None)
+
+    @property
+    def gain(self):
+        origin = matrix(np.eye(self.A.nrows()) * self.is_discrete)
+        return np.array((self.C * solve(origin - self.A, self.B) + self.D).tolist(), dtype=float)
+
+    @property
+    def is_stable(self):
+        return all(abs(pole).mid() < 1 if self.is_discrete else pole.real.mid() < 0 for pole in self.modes.poles)
+
+    def _step_response(self):
+        residues = [[(x / pole).mid() for x in row] for pole, row in zip(*vars(self.modes).values(), strict=True)]
+        limit = [d - sum(column) for d, column in zip(self.D.entries(), zip(*residues, strict=True), strict=True)]
+        return Response([*self.modes.poles, acb(1e-70)], [*residues, limit])
+
+    def _samples(self, window):
+        held, X, rows = window.input == 'step', self.B, [self.D.entries()]
+        for _ in range(int(window.end)):
+            rows.append((self.C * X + self.D * int(held)).entries())
+            X = (self.A * X + self.B * int(held)).mid()
+        return acb_mat(rows[int(window.start):])
+
+    def _values(self, nodes, weights):
+        roots = list(map(arb, np.sqrt(weights)))
+        if not self.is_discrete:
+            rows = [[root, *(root / (acb(0, omega) - pole) for pole in self.modes.poles)]
+                    for omega, root in zip(nodes, roots, strict=True)]
+            return acb_mat(rows).mid() * acb_mat([self.D.entries(), *self.modes.residues])
+        # The modes of a long delay would cancel even in this arithmetic.
+        A, B, C, D, identity = map(acb_mat, (self.A, self.B, self.C, self.D, matrix(np.eye(self.A.nrows()))))
+        return acb_mat([((C * solve(identity * acb(0, omega).exp() - A, B) + D) * root).entries()
+                        for omega, root in zip(nodes, roots, strict=True)])
+
+    def distance(self, other, window):
+        """Return the norm of the difference, or of this model if the other is `None`."""
+        if hasattr(window, 'pieces'):
+            return math.hypot(*(self.distance(other, piece) for piece in window.pieces))
+        models = [self] if other is None else [self, other]
+        if isinstance(window, tl.FrequencyBand):
+            poles = [pole.log() if self.is_discrete else pole for model in models for pole in model.modes.poles]
+            poles = np.array([complex(pole.real.mid(), abs(pole.imag.mid())) for pole in poles])
+            delays = -0.3 + 1j * np.linspace(0, np.pi, 8 * self.is_discrete)
+            rule = fitted_rule(window, np.append(poles, delays))
+            values = reduce(sub, (model._values(*rule) for model in models))
+        elif self.is_discrete:
+            values = reduce(sub, (model._samples(window) for model in models))
+        else:
+            held = window.input == 'step'
+            return reduce(sub, (model._step_response() if held else model.modes for model in models)).norm(window)
+        return float(sum(abs(x.mid()).mid()**2 for x in values.entries()).sqrt().mid())
 
 
 def refined_responses(A, B, C, E, frequencies):

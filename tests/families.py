@@ -33,8 +33,8 @@ def beam(lengths, stiffness=175, density=0.785):
     K = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
     M = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
     units = [np.outer([1, h, 1, h], [1, h, 1, h]) for h in lengths]
-    return (assemble([density * h / 420 * M * unit for h, unit in zip(lengths, units, strict=True)], 2),
-            assemble([stiffness / h**3 * K * unit for h, unit in zip(lengths, units, strict=True)], 2))
+    h = np.asarray(lengths)[:, None, None]
+    return assemble(density * h / 420 * M * units, 2), assemble(stiffness / h**3 * K * units, 2)
 
 
 def rod(lengths):

@@ -47,7 +47,7 @@ def lti(A, B, C, D=None, E=None):
 
 def embedded(A, B, C, D=None, E=None, size=1600, rate=1.):
     """Return the model beside a large diffusion that the input drives and the output does not see."""
-    A, B, C = (np.array(X, ndmin=2) for X in (A, B, C))
+    A, B, C, D = (X if X is None else np.array(X, ndmin=2) for X in (A, B, C, D))
     hidden = rate * sps.diags([10., -21., 10.], [-1, 0, 1], (size, size))
     drive = np.eye(size, B.shape[1]) * np.abs(B).max() / 10
     E = None if E is None else sps.block_diag([E, sps.identity(size)], format='csc')

@@ -4,7 +4,8 @@ from pymor_tl._analysis.gramians import gramian, hsv
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm
 from pymor_tl._analysis.optimality import optimality
-from pymor_tl._analysis.responses import impulse_response, transfer_function
+from pymor_tl._analysis.responses import impulse_response
+from pymor_tl._analysis.transfer_function import transfer_function
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.plots import plot_error, plot_response
 from pymor_tl._compare.run import compare
@@ -14,6 +15,7 @@ from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._reductors.pork import FLPORKReductor, TLPORKReductor
 from pymor_tl._reductors.tsia import FLTSIAReductor, TLTSIAReductor
+from pymor_tl._stored import provide_retired_classes as _provide_retired_classes
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 __all__ = [
@@ -45,3 +47,8 @@ __all__ = [
     'plot_response',
     'transfer_function',
 ]
+
+# A pickle names each class by its module, so that should be the public one.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+_provide_retired_classes()

@@ -156,8 +156,8 @@ def test_accuracy_that_rounding_forbids_is_stated():
 
 def test_compression_at_its_size_limit_gives_a_model_and_bounds_its_error(limited):
     A, B, C, _, _ = chain(1000, sensor=5).to_matrices()
-    order = np.random.default_rng(0).permutation(2000)  # no longer a second-order form
-    fom, window = LTIModel.from_matrices(A[order][:, order], B[order], C[:, order]), tl.TimeInterval(20)
+    Q = sps.kron([[0.6, 0.8], [-0.8, 0.6]], sps.identity(1000), format='csc')  # no longer a second-order form
+    fom, window = LTIModel.from_matrices(Q.T @ A @ Q, Q.T @ B, C @ Q), tl.TimeInterval(20)
     with limited(max_size=80), pytest.warns(tl.AccuracyWarning, match='size limit') as caught:
         rom = tl.TLBTReductor(fom, window).reduce(20)
     bound = float(re.search(r'may be up to (\S+)\. ', str(caught[0].message))[1])

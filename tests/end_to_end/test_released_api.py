@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. `released_api.txt` holds the signatures of commit b07f7cd."""
+"""Programs written against a release keep working. `stored/` holds the signatures of each."""
 
 import ast
 import inspect
@@ -21,7 +21,8 @@ def signatures():
     """Yield a line for each public function, method and attribute, also of the objects that the package returns."""
     fom = lti(*random_matrices(1))
     results = tl.compare(fom, 1, [2], [tl.TLBTReductor])
-    objects = {'Comparison': results, 'Row': results[0], 'OptimalityReport': tl.optimality(fom, results[0].rom, 1)}
+    objects = {'Comparison': results, 'Row': results[0], 'OptimalityReport': tl.optimality(fom, results[0].rom, 1),
+               'WindowUnion': tl.TimeInterval(1) | tl.TimeInterval(2, 3)}
     yield f'limits{signature(limits)}'
     for name in tl.__all__:
         member = getattr(tl, name)
@@ -53,8 +54,9 @@ def current():
     return {line.split('(')[0]: line for line in signatures()}
 
 
-def test_released_names_are_still_there_and_take_the_same_calls(current):
-    released = Path(__file__).with_name('released_api.txt').read_text(encoding='utf-8').splitlines()
+@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9'])
+def test_released_names_are_still_there_and_take_the_same_calls(current, release):
+    released = (Path(__file__).parent / 'stored' / f'{release}.txt').read_text(encoding='utf-8').splitlines()
     assert [line for line in released if line.split('(')[0] not in current] == []
     for line in (line for line in released if '(' in line):
         old_positional, old_keywords = parameters(line)

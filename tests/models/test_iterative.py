@@ -5,6 +5,8 @@ import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.config import config
+from pymor.core.defaults import set_defaults
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
@@ -53,6 +55,18 @@ def test_choice():
         A = graph + graph.T
         A -= sps.diags(A @ np.ones(n) + 1)
         assert not is_iterative(LTIModel.from_matrices(A, np.eye(n, 1), np.eye(1, n)), 1)
+
+
+def test_choice_does_not_depend_on_the_direct_solver(monkeypatch):
+    monkeypatch.setattr(type(config), 'HAVE_UMFPACK', True, raising=False)
+    assert is_iterative(cube(32), 0.02)
+    monkeypatch.undo()
+    name = 'pymor.bindings.scipy.ScipySpSolveSolver.__init__.permc_spec'
+    set_defaults({name: 'MMD_ATA'})
+    try:
+        assert is_iterative(cube(32), 0.02)
+    finally:
+        set_defaults({name: 'COLAMD'})
 
 
 def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):

@@ -10,7 +10,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.full_model import FullModel, full_models
 from pymor_tl._methods.balancing import Balancing
-from pymor_tl._models.checks import Model, first_order_model, parse_mu
+from pymor_tl._models.checks import Model, model_with_states, parse_mu
 from pymor_tl._windows.public import WindowLike, as_window, public_window
 from pymor_tl.settings import limits
 
@@ -33,7 +33,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         Parameter values.
     """
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    window, model = public_window(window), first_order_model(model, 'model')
+    window, model = public_window(window), model_with_states(model, 'model')
     domain, order = as_window(window, model.sampling_time), model.order
     domain = domain if typ.startswith('c') else domain.observability
     full = FullModel.of(model, parse_mu(mu, model), domain)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ACCURACY
+from pymor_tl._compression.accuracy import ACCURACY, report_hidden_poles
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._methods.bounds.lower_bounds import lower_bounds
 from pymor_tl._models.checks import Model, first_order_model
@@ -28,6 +28,7 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
+    report_hidden_poles(surrogate, 10 * ACCURACY)
     bounds = lower_bounds(surrogate.system, domain, surrogate.error)
     if not domain.in_time:
         # A model may spend its states on a polynomial part, or have it for free as ours do.

@@ -6,7 +6,6 @@ import numpy as np
 
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ERROR_SHARE
 from pymor_tl._compression.distance import distance
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models.checks import Model
@@ -69,12 +68,10 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
     domain = full.window
     if domain.in_time and not full.D.agrees_with(reduced.D, int(domain.includes_feedthrough)):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
-    error, surrogate = distance(full, reduced)
+    error = distance(full, reduced)
     if not relative:
         return error
-    if surrogate.error > ERROR_SHARE:  # enough for a huge error, but not for the norm
-        surrogate = full.accurate(tolerance=ERROR_SHARE / 10)
-    return relative_error(error, domain.norm(full.with_feedthrough(surrogate.system)))
+    return relative_error(error, full.norm_for(error))
 
 
 def relative_error(error: float, size: float) -> float:

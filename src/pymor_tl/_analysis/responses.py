@@ -1,4 +1,4 @@
-"""The impulse response and the windowed transfer function."""
+"""The responses at given times and frequencies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 
 from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.full_model import full_models
-from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._methods.moments import Moments
 from pymor_tl._models.checks import Model, first_order_model
-from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
+from pymor_tl._windows.discrete_time import DiscreteTime
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import FrequencyBand, TimeInterval, WindowLike, whole_steps
+from pymor_tl._windows.public import FrequencyBand, TimeInterval, whole_steps
 from pymor_tl._windows.step import Step
 
 
@@ -31,7 +28,7 @@ class _Instants:
     window: Window
 
     def states(self, system: System) -> np.ndarray:
-        interval, driven = _impulse_form(self.window, system)
+        interval, driven = impulse_form(self.window, system)
         times = np.array(self.times) - isinstance(interval, DiscreteTime)  # there, sample 0 has no state
         return (interval.states_at(driven, np.maximum(times, 0)) * (times >= 0)[:, None, None])[..., :system.order]
 
@@ -39,7 +36,7 @@ class _Instants:
         return [self.states(system).reshape(-1, system.order).T for system in systems]
 
 
-def _impulse_form(window: Any, system: System) -> tuple[Any, System]:
+def impulse_form(window: Any, system: System) -> tuple[Any, System]:
     """Return the window and the system that give a step response as their impulse response."""
     first = window.pieces[0]
     if not isinstance(first, Step):
@@ -109,78 +106,3 @@ def frequency_response(model: LTIModel, frequencies: np.ndarray, mu: Mu) -> np.n
     points = full.window.clock.from_exponents(1j * frequencies)
     system = full.accurate(Criterion((_Frequencies(tuple(points[1::4])),))).system
     return (_Frequencies(tuple(points)).states(system) @ system.C.T).transpose(0, 2, 1) + full.D(points)
-
-
-class _WindowedTransferFunction:
-    def __init__(self, moments: Moments, D: Polynomial) -> None:
-        self.moments, self.D = moments, D
-
-    @entry_point
-    def value(self, s: complex) -> np.ndarray:
-        return self._checked(self._value(finite_array(s, 's').item()), s)
-
-    @entry_point
-    def derivative(self, s: complex) -> np.ndarray:
-        return self._checked(self._derivative(finite_array(s, 's').item()), s)
-
-    def _value(self, s: complex) -> np.ndarray:
-        return self._moment(-s, derivative=False)
-
-    def _derivative(self, s: complex) -> np.ndarray:
-        return -self._moment(-s, derivative=True)
-
-    def _moment(self, pole: complex, derivative: bool) -> np.ndarray:
-        """Return the inner product of the response with the mode of a pole, or its derivative by the pole."""
-        moments, inputs = self.moments, self.D.constant.shape[1]
-        poles = np.full(inputs, pole)
-        return (moments.system.C @ moments(poles, np.eye(inputs), derivative) * moments.window.mode_scales(poles)
-                + moments.terms.polynomial_term(self.D, pole, derivative))
-
-    def _checked(self, value: np.ndarray, s: complex) -> np.ndarray:
-        if not np.isfinite(value).all():
-            raise OverflowError(f'The transfer function on {self.moments.window} overflows at s = {s}.')
-        return value
-
-
-class _DiscreteTransferFunction(_WindowedTransferFunction):
-    """The mode of the mirror image is `z^-k`. Where the states lag the samples by a step, it has one more `1/z`."""
-
-    @property
-    def _lag(self) -> int:
-        return int(type(self.moments.window.pieces[0]) is not PowerInterval)
-
-    def _pole(self, z: complex) -> complex:
-        if z == 0:
-            raise OverflowError(f'The transfer function on {self.moments.window} overflows at z = 0.')
-        return (1 - z) / z
-
-    def _value(self, z: complex) -> np.ndarray:
-        value = self._moment(self._pole(z), derivative=False) / z**self._lag
-        return value + self.moments.window.includes_feedthrough * self.D(np.array([z - 1]))[0]
-
-    def _derivative(self, z: complex) -> np.ndarray:
-        value, slope = (self._moment(self._pole(z), derivative) for derivative in (False, True))
-        powers = np.arange(1, len(self.D.coefficients))
-        polynomial = np.tensordot(powers * (z - 1)**(powers - 1), self.D.coefficients[1:], 1)
-        return polynomial - (slope / z + self._lag * value) / z**(1 + self._lag)
-
-
-@entry_point
-def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> TransferFunction:
-    """Return the windowed transfer function, with its derivative, as a pyMOR `TransferFunction`.
-
-    On a time interval it is `G_τ(s)`, the integral of `g(t) exp(-s t)` over the window, without `D`; for steps,
-    the step response stands in place of `g`. On a band it is
-    `T_ω(s)`, `1/2π` times the integral of `G(iω) / (s - iω)` over the band and its mirror image, which jumps where
-    `s` crosses the band. Optimal reduced models interpolate it at the mirror images of their poles.
-
-    In discrete time it is the sum of the samples times `z^-k`. On a band it is `D` plus `1/2π` times the integral of
-    `(G(ζ) - D) ζ / (z - ζ)` over the frequencies of `ζ = exp(iω)`.
-    """
-    [full] = full_models(window, mu, model=model)
-    domain = full.window
-    system = full.accurate_system() if isinstance(domain.pieces[0], Step) else full.accurate().system
-    kind = _DiscreteTransferFunction if domain.clock.step else _WindowedTransferFunction
-    function = kind(Moments(*_impulse_form(domain, system)), full.D)
-    return TransferFunction(model.dim_input, model.dim_output, function.value, function.derivative,
-                            sampling_time=model.sampling_time, name=f'{model.name}_windowed')

@@ -37,6 +37,14 @@ def positive_integer(value: Any, name: str) -> int:
     return int(value)
 
 
+def truth_value(value: Any, name: str) -> bool:
+    """Return `value` as a bool. A word such as `'no'` would count as true."""
+    value = unwrap(value)
+    if not (value is None or isinstance(value, Real | np.bool_)):
+        raise TypeError(f'{name} must be True or False, not {value!r}.')
+    return bool(value)
+
+
 def reduced_order(value: Any, full_order: int) -> int:
     """Return `value` as an order between 1 and `full_order`."""
     order = positive_integer(value, 'The reduced order')

@@ -3,9 +3,14 @@
 import inspect
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # Our loggers take their level from pyMOR's, unless the user sets one for 'pymor_tl'.
 logging.getLogger('pymor_tl').parent = logging.getLogger('pymor')
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar('collected warnings', default=None)
 
 
 class AccuracyWarning(UserWarning):
@@ -18,7 +23,21 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an :class:`AccuracyWarning` that points at the user's line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get('__name__', '').startswith(('pymor_tl.', 'pymor.')):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold our warnings back in a list. Python's `catch_warnings` would also take those of other threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)

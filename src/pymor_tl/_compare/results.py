@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from statistics import mode
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Row:
     error: float = np.nan
     """The windowed H2 error, relative to the norm of the full model."""
     lower_bound: float = np.nan
-    """The relative error that no model of this order can beat."""
+    """The relative error that no model with as many states as `rom` can beat, or else none of this order."""
     defect: float = np.nan
     """The largest defect of :func:`optimality`."""
     stable: bool | None = None
@@ -95,7 +96,10 @@ class Comparison:
         errors: dict[str, dict[int, float]] = {}
         for row in self:
             errors.setdefault(row.method, {})[row.order] = row.error
-        return plots.plot_orders(errors, {row.order: row.lower_bound for row in self}, ax)
+        # A row with another number of states has another bound. The one for the order is the most common.
+        bounds = {order: mode(row.lower_bound for row in self if row.order == order)
+                  for order in {row.order for row in self}}
+        return plots.plot_orders(errors, bounds, ax)
 
     def plot_response(self, order: int | None = None, ax: Axes | None = None, entry: tuple[int, int] = (0, 0)) -> Axes:
         """Plot the responses at one order, by default the last, as :func:`plot_response` does."""

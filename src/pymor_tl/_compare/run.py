@@ -1,6 +1,5 @@
 """Runs reductors side by side."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,11 +18,11 @@ from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_norm
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._base.arguments import reduced_order, unwrap
-from pymor_tl._base.messages import AccuracyWarning
+from pymor_tl._base.messages import collected_warnings
 from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._compression.full_model import FullModel, full_models
-from pymor_tl._models.checks import Model, first_order_model, parse_mu
+from pymor_tl._models.checks import Model, first_order_model, model_with_states, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
@@ -58,7 +57,7 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
         that is skipped because it cannot take the model. The first row of each method includes the time for what the
         method then keeps, such as a compression or Gramians.
     """
-    given, fom = fom, first_order_model(fom, 'fom')
+    given, fom = fom, model_with_states(fom, 'fom')
     window, mu = public_window(window), parse_mu(mu, fom)
     orders = unwrap(orders)
     orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
@@ -80,7 +79,8 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
         reason = obstacle(cls, given, FullModel.of(fom, mu, domain)) if is_peer else None
         for order in orders:
             row = Row(name, order, lower_bound=float(bounds[order]))
-            rows.append(replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu))
+            row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu)
+            rows.append(_beside_its_bound(row, bounds, domain))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)
 
@@ -113,26 +113,42 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
 
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
-    poles, [reduced] = rom.poles(), full_models(window, None, rom=rom)
-    finite, clock = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]], reduced.window.clock
+    [reduced] = full_models(window, None, rom=rom)
+    poles, clock = rom.poles(), reduced.window.clock
+    finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
     return bool((clock.growth(finite - clock.step) < 0).all())
+
+
+def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window) -> Row:
+    """A method may return more states than were asked for, or fewer."""
+    if row.rom is None or np.isnan(row.error):
+        return row
+    states = FullModel.of(first_order_model(row.rom, 'rom'), Mu(), window).pencil.dimension
+    if states == row.order:
+        return row
+    note = f'The model has {states} states, and the bound is for these. {row.note}'
+    return replace(row, lower_bound=float(bounds[min(states, len(bounds) - 1)]), note=note.strip())
+
+
+def _free_response_note(reductor: Any) -> list[str]:
+    if not (isinstance(reductor, WindowedReductor) and reductor._approximates_free_response()):
+        return []
+    return ['It also spends states on the initial state, which the error leaves out; initial_weight=0 would not.']
 
 
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
     """Return the row with all that could be measured."""
-    failures = []
-    with warnings.catch_warnings(record=True) as caught, new_rng(0):
-        warnings.simplefilter('always')
+    with collected_warnings() as notes, np.errstate(all='ignore'), new_rng(0):
         try:
             reductor = make()
             start = perf_counter()
             # A second-order model has two states for each unknown.
             rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, SECOND_ORDER) else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
+            notes += _free_response_note(reductor)
             row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
             row = replace(row, defect=optimality(fom, rom, window, mu).worst)
         except Exception as error:  # whatever goes wrong in one method is that row's result
-            failures.append(f'failed: {type(error).__name__}: {error}'.removesuffix(': '))
-    notes = [*failures, *(str(entry.message) for entry in caught if entry.category is AccuracyWarning)]
+            notes.insert(0, f'failed: {type(error).__name__}: {error}'.removesuffix(': '))
     return replace(row, note=' '.join(' '.join(dict.fromkeys(notes)).split()))

@@ -7,7 +7,7 @@ from pymor_tl._compression.deflation import DeflatedGalerkin
 from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
 from pymor_tl._compression.second_order import CarefulSecondOrderGalerkin, SecondOrderGalerkin
 from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.stages import KrylovStages
+from pymor_tl._compression.stages import CertainOverflowError, KrylovStages
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UndampedPoleError
@@ -51,7 +51,7 @@ class Compression:
                 surrogate, rounding = self._converge(attempt, criterion, tolerance, max_size)
             except (OverflowError, UndampedPoleError) as error:
                 # Rounding can feign either, but not in two projections alike, nor hide it from a good one.
-                if failure and not (best and best.error < 1):
+                if (failure or isinstance(error, CertainOverflowError)) and not (best and best.error < 1):
                     raise
                 failure = error
                 continue

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.criteria import Criterion, SampleSet, change
+from pymor_tl._compression.hidden import seen_part
 from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.solves import Reference, ShiftedSolves
 from pymor_tl._compression.surrogate import Limit, Surrogate
@@ -26,7 +27,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UndampedPoleError
 
 _STAGES = 3
 # Beyond this order, each refined stage takes tens of seconds. So the last, which only filters need, is left
@@ -41,8 +42,8 @@ _SETTLED = 64 * EPS
 class DenseStages:
     """A request gets the first stage that satisfies it, so no result depends on what was asked before."""
 
-    def __init__(self, pencil: Pencil, window: Window) -> None:
-        self.pencil, self._strategy = pencil, ShiftStrategy.of(window)
+    def __init__(self, pencil: Pencil, strategy: ShiftStrategy) -> None:
+        self.pencil, self._strategy = pencil, strategy
         self.rates, self._form = self._strategy.rates, pencil.dense()
         self._order = len(self._form.matrices.B)
         self._stages = [self._standard_form(self._form.matrices)]
@@ -63,24 +64,27 @@ class DenseStages:
                 if stage == stages - 1 and not (best and best.error < 1):
                     raise
                 continue
-            if best is None or error < best.error / 2:
-                best = replace(self._stages[stage], error=error)
-            elif stage and best.error < ROUND_OFF:
+            surrogate = replace(seen_part(self._stages[stage], self._strategy, criterion.states), error=error)
+            # Better coordinates can also show that a pole is hidden for certain.
+            if best is None or _doubt(surrogate) < _doubt(best) / 2:
+                best = surrogate
+            elif stage and _doubt(best) < ROUND_OFF:
                 break
-            if best.error <= tolerance:
-                return best
-            if best.error <= _SETTLED:
+            if _doubt(best) <= max(tolerance, _SETTLED):
                 break
         assert best is not None
-        return replace(best, limit=Limit.ROUND_OFF)
+        return best if best.error <= tolerance else replace(best, limit=Limit.ROUND_OFF)
 
     def _error(self, stage: int, samples: SampleSet, of_states: bool) -> float:
         if (stage, samples, of_states) not in self._errors:
-            surrogate = self.stage(stage)
-            check_damping(samples, surrogate)
-            difference = change(self._twins[stage - 1] if stage else self._first_twin, surrogate, samples)
+            whole = self.stage(stage)
+            surrogate = seen_part(whole, self._strategy, of_states)
+            check_damping(samples, surrogate, self._strategy)
+            twin = seen_part(self._twins[stage - 1] if stage else self._first_twin, self._strategy, of_states)
+            difference = change(twin, surrogate, samples)
             error = _MARGIN * (difference.states if of_states else difference.outputs)
-            condensed = mismatch(surrogate, self._references, self._strategy.window, difference.cancellation)
+            condensed = mismatch(whole, surrogate.system.poles, self._references, self._strategy.window,
+                                 difference.cancellation)
             self._errors[stage, samples, of_states] = max(
                 error, condensed.states if of_states else condensed.outputs,
                 split_error(surrogate, self._references, difference.cancellation))
@@ -91,7 +95,8 @@ class DenseStages:
         if self.pencil.split is None:
             return []
         solves = ShiftedSolves(self.pencil, self.rates.in_time)
-        return solves.references_at(self._strategy.shifts(self._stages[0].system.poles))
+        poles = seen_part(self._stages[0], self._strategy, of_states=False).system.poles
+        return solves.references_at(self._strategy.shifts(poles))
 
     def stage(self, stage: int) -> Surrogate:
         """Return a stage without its error estimate."""
@@ -100,7 +105,8 @@ class DenseStages:
             own, other = (realization.triangularized(self.rates) for realization in realizations)
             surrogate, twin = (Surrogate(*X.rounded(), self._form.combine, self._form.combine_tests, self.pencil)
                                for X in (own, other))
-            self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial))
+            self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial,
+                                       test=self._twin_basis @ twin.test))
             self._stages.append(surrogate)
             self._last = own, other
         return self._stages[stage]
@@ -120,7 +126,7 @@ class DenseStages:
         (A, B, C, E), reverse = self._form.matrices, np.arange(self._order)[::-1]
         A, E = (X if X is None else perturbed(X[np.ix_(reverse, reverse)]) for X in (A, E))
         twin = self._standard_form(Matrices(A, perturbed(B[reverse]), perturbed(C[:, reverse]), E))
-        return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1])
+        return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1], test=twin.test[::-1])
 
     def _standard_form(self, matrices: Matrices) -> Surrogate:
         surrogate = Surrogate.of(matrices, self.pencil, self._form.combine)
@@ -132,3 +138,7 @@ class DenseStages:
         units = good_units(A, B, C, None, self.rates.slowest)
         return replace(surrogate, system=System.of(units.operator(A), units.tests.transpose(B), C * units.columns),
                        trial=surrogate.trial * units.columns, test=surrogate.test * units.rows).modal_if_resonant()
+
+
+def _doubt(surrogate: Surrogate) -> float:
+    return surrogate.error + surrogate.hidden.share

@@ -1,6 +1,5 @@
 """The windowed distance of two models, on surrogates that are as accurate as it needs."""
 
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,31 +16,26 @@ from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._windows.interface import UndampedPoleError, Window
 
 
-class _Measurement(NamedTuple):
-    error: float
-    shares: list[float]
-    """The error over the norm of each model without its `D`, which is what the estimate of a surrogate refers to."""
-
-
-def distance(full: FullModel, reduced: FullModel) -> tuple[float, Surrogate]:
-    """Return the norm of the difference and the surrogate of `full`. Warn where a surrogate is too inaccurate."""
+def distance(full: FullModel, reduced: FullModel) -> float:
+    """Return the norm of the difference. Warn where a surrogate is too inaccurate."""
+    window = full.window
     first, second = full.first_surrogate(), reduced.first_surrogate()
-    # Equal feedthroughs cancel before they can cost digits.
-    D = full.D - reduced.D
-    error, shares = _measure(full.window, first, second, D)
+    D = full.D - reduced.D  # equal feedthroughs cancel before they can cost digits
+    error = _measure(window, first, second, D)
     while True:
         systems = first.system, second.system
-        if better := reduced.refined(second, shares[1]):
+        if better := reduced.refined(second, reduced.share(error, second)):
             second = better
-        elif better := full.refined(first, shares[0]):
+        elif better := full.refined(first, full.share(error, first)):
             first = better
         else:
             break
         if (first.system, second.system) != systems:
-            error, shares = _measure(full.window, first, second, D)
-    report_error(first, shares[0])
-    report_error(second, shares[1])
-    return error, first
+            error = _measure(window, first, second, D)
+    size = full.norm(first) or reduced.norm(second)
+    for surrogate in first, second:
+        report_error(surrogate, error, window.norm(surrogate.system), size)
+    return error
 
 
 def small_model(matrices: Matrices, window: Window) -> FullModel:
@@ -50,15 +44,16 @@ def small_model(matrices: Matrices, window: Window) -> FullModel:
     return _SmallModel(pencil, Polynomial.exact(np.zeros((len(pencil.C), len(pencil.B)))), window)
 
 
-def is_well_conditioned(rom: System, window: Window, relative_error: float) -> bool:
-    """Tell cheaply whether a reduced system can be evaluated as it is, well within a relative error."""
+def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
+    """Tell cheaply whether a system can be evaluated as it is, well within an error or the rounding of `size`."""
     twin = rom.perturbed()
     try:
         X, Y = window.sample_states([rom, twin])
     except (OverflowError, UndampedPoleError):
         return False
     outputs = rom.C @ X
-    return norm(outputs - twin.C @ Y) <= max(ERROR_SHARE / 10 * relative_error, 16 * EPS) * norm(outputs)
+    allowed = max(ERROR_SHARE / 10 * error, 16 * EPS * size)
+    return norm(outputs - twin.C @ Y) * window.norm(rom.without_feedthrough) <= allowed * norm(outputs)
 
 
 class _SmallModel(FullModel):
@@ -68,7 +63,5 @@ class _SmallModel(FullModel):
         return self._dense.surrogate(criterion or Criterion((self.window,)), tolerance)
 
 
-def _measure(window: Window, first: Surrogate, second: Surrogate, D: Polynomial) -> _Measurement:
-    a, b = window.outputs([first.system.with_(D=D), second.system])
-    error, sizes = norm(a - b), (window.norm(first.system) if D else norm(a), norm(b))
-    return _Measurement(error, [error / size if size else np.inf for size in sizes])
+def _measure(window: Window, first: Surrogate, second: Surrogate, D: Polynomial) -> float:
+    return window.distance(first.system.with_(D=D), second.system)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,14 +14,18 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, ROUND_OFF, report_accuracy
+from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, ROUND_OFF, report_accuracy, report_error
 from pymor_tl._compression.compression import Compression
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.steady import TowardsSteadyState, WithSteadyState
 from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.realization import Rates
 from pymor_tl._dense.system import System
+from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
 from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
@@ -39,7 +45,18 @@ _USEFUL = 0.1
 _ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
 _KEPT_WINDOWS = 4
 
-_FULL_MODELS: WeakKeyDictionary[LTIModel, dict[tuple, FullModel]] = WeakKeyDictionary()
+# A gain within so many roundings of its terms is zero.
+_ZERO_GAIN = 64
+
+
+class _Cache(dict[tuple, 'FullModel']):
+    """The last few instances of one model. Threads take turns with them, and so with the model's solvers."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+
+_FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
 
 
 class FullModel:
@@ -49,29 +66,38 @@ class FullModel:
     """Which inputs of the surrogates are the model's own."""
 
     def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
-        self.pencil, self.D, self.window, self.steady = pencil, D, window, steady
-        self._compression = Compression(pencil, ShiftStrategy.of(window, steady))
+        self.pencil, self.D, self.window = pencil, D, window
+        self.lock: Any = nullcontext()
+        self._strategy = ShiftStrategy.of(window)
+        if steady:
+            self._steady_states = pencil.steady_states()
+            self._strategy = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(self._strategy)
+        self._compression = Compression(pencil, self._strategy)
         self._dual: FullModel | None = None
 
     @staticmethod
     def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False) -> FullModel:
         """Return the cached instance. With `steady`, its surrogates also have the steady state of the model."""
+
         def build() -> FullModel:
-            pencil = pencil_of(model, mu, limits().dense_order, ShiftStrategy.of(window, steady).rates)
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady))
             return FullModel(pencil, polynomial_part(model, mu, pencil), window, steady)
+
         return FullModel._cached(model, mu, (window, steady), build)
 
     @staticmethod
     def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], FullModel]) -> FullModel:
         """A model keeps its last few instances, and the factorizations of the very last."""
         key = (*key, model.order <= limits().dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
-        known = _FULL_MODELS.setdefault(model, {})
-        full = known.pop(key, None) or build()
-        for other in known.values():
-            other._drop_factorizations()
-        known[key] = full
-        if len(known) > _KEPT_WINDOWS:
-            del known[next(iter(known))]
+        known = _FULL_MODELS.setdefault(model, _Cache())
+        with known.lock:
+            full = known.pop(key, None) or build()
+            full.lock = known.lock
+            for other in known.values():
+                other._drop_factorizations()
+            known[key] = full
+            if len(known) > _KEPT_WINDOWS:
+                del known[next(iter(known))]
         return full
 
     def _drop_factorizations(self) -> None:
@@ -82,13 +108,34 @@ class FullModel:
     @property
     def dual(self) -> FullModel:
         """The transposed model, whose controllability is the observability of this one."""
-        self._dual = self._dual or FullModel(self.pencil.dual(), self.D.T, self.window, self.steady)
-        return self._dual
+        with self.lock:
+            if self._dual is None:
+                self._dual = FullModel(self.pencil.dual(), self.D.T, self.window, self._is_steady)
+                self._dual.lock = self.lock
+            return self._dual
 
-    @cached_property
-    def gain(self) -> np.ndarray:
-        """The DC gain without `D`, from a refined solve. It has a column for each of the model's own inputs."""
-        return inner(self.pencil.C, self.pencil.steady_states())[:, self.inputs]
+    @property
+    def _is_steady(self) -> bool:
+        return isinstance(self._strategy, WithSteadyState)
+
+    @property
+    def gain(self) -> Gain:
+        """The DC gain of the model's own inputs: from a refined solve, or else from what its ports see."""
+        if isinstance(self._strategy, TowardsSteadyState):
+            surrogate = self.accurate(Criterion((self._strategy.samples,)), GAIN_ACCURACY / 10)
+            system = surrogate.system.driven_by(self.inputs)
+            outputs = system.C @ self._strategy.samples.sample_states([system])[0]
+            value = outputs[:, :system.B.shape[1]]
+            noise = max(surrogate.error, EPS) * norm(outputs)
+        else:
+            assert self._steady_states is not None
+            states = self._steady_states[self.inputs]
+            value = inner(self.pencil.C, states)
+            noise = EPS * norm(self.pencil.C.norm()) * norm(states.norm())
+        D = self.D.constant[:, self.inputs]
+        if (size := norm(value + D)) <= _ZERO_GAIN * (noise + EPS * norm(D)):
+            size = max(self.window.norm(self.first_surrogate().system) / self.window.gain_scale, norm(D))
+        return Gain(value, size)
 
     def initial_source(self, B: np.ndarray) -> np.ndarray | None:
         """Return `E x₀` of a reduced system from its `B`, if that is one of its inputs."""
@@ -100,14 +147,21 @@ class FullModel:
 
     @cached_property
     def _dense(self) -> DenseStages:
-        return DenseStages(self.pencil, self.window)
+        return DenseStages(self.pencil, self._strategy)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
 
         No second compression is made to improve on an `acceptable` error.
         """
-        pencil, limit, criterion = self.pencil, limits(), criterion or Criterion((self.window,))
+        criterion = criterion or Criterion((self.window,))
+        if isinstance(self._strategy, TowardsSteadyState) and self._strategy.samples not in criterion.sample_sets:
+            criterion = criterion._replace(sample_sets=(self._strategy.samples, *criterion.sample_sets))
+        with self.lock:
+            return self._surrogate(tolerance, criterion, acceptable)
+
+    def _surrogate(self, tolerance: float, criterion: Criterion, acceptable: float) -> Surrogate:
+        pencil, limit = self.pencil, limits()
         if pencil.fits_densely(limit.dense_order):
             return self._dense.surrogate(criterion, tolerance)
         if self._prefers_dual and not criterion.states:
@@ -144,9 +198,35 @@ class FullModel:
         report_accuracy(surrogate, tolerance)
         return surrogate
 
-    def accurate_system(self) -> System:
-        """Return an accurate surrogate's system, with `D`."""
-        return self.with_feedthrough(self.accurate().system)
+    def accurate_system(self, tolerance: float = ACCURACY) -> System:
+        """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
+        surrogate = self.surrogate(tolerance)
+        while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_SHARE):
+            surrogate = better
+        report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
+        return self.with_feedthrough(surrogate.system)
+
+    def norm(self, surrogate: Surrogate) -> float:
+        """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
+        return self.window.norm(self.with_feedthrough(surrogate.system))
+
+    def norm_for(self, error: float) -> float:
+        """Return the norm, as accurately as the surrogate for this error has it, and to 1% of itself at least."""
+        surrogate = self.first_surrogate()
+        while better := self.refined(surrogate, self.share(min(error, self.norm(surrogate)), surrogate)):
+            surrogate = better
+        if error > self.norm(surrogate):
+            self.report_error(surrogate, self.norm(surrogate))
+        return self.norm(surrogate)
+
+    def share(self, error: float, surrogate: Surrogate) -> float:
+        """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
+        size = self.window.norm(surrogate.system)
+        return error / size if size else np.inf
+
+    def report_error(self, surrogate: Surrogate, error: float) -> None:
+        """Warn if a surrogate is too inaccurate for an error that was measured on it."""
+        report_error(surrogate, error, self.window.norm(surrogate.system), self.norm(surrogate))
 
     def with_feedthrough(self, system: System) -> System:
         """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
@@ -160,6 +240,11 @@ class FullModel:
         if surrogate.limit or surrogate.error <= needed:
             return None
         return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
+
+
+def rates_of(window: Window, steady: bool) -> Rates:
+    strategy = ShiftStrategy.of(window)
+    return (WithSteadyState(strategy) if steady else strategy).rates
 
 
 def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:

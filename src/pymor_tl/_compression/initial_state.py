@@ -16,8 +16,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._compression.criteria import Criterion, SampleSet
-from pymor_tl._compression.full_model import FullModel, polynomial_part
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.full_model import FullModel, polynomial_part, rates_of
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
@@ -55,7 +54,7 @@ class ModelWithInitialState(FullModel):
         def build() -> FullModel:
             B = model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)), mu=mu)
             unit = float(np.nan_to_num(norm(B.norm()) / source.norm()[0]) or 1)
-            pencil = pencil_of(model, mu, limits().dense_order, ShiftStrategy.of(window, steady).rates, source * unit)
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), source * unit)
             full = ModelWithInitialState(pencil, polynomial_part(model, mu, pencil).with_zero_column(), window, steady)
             full.unit, full.weight = unit, weight
             return full
@@ -69,9 +68,10 @@ class ModelWithInitialState(FullModel):
         return B[:, -1:] / (self._factor * self.unit)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
-        return self._surrogate(self._factor, tolerance, criterion or Criterion((self.window,)), acceptable)
+        return self._weighted_surrogate(self._factor, tolerance, criterion or Criterion((self.window,)), acceptable)
 
-    def _surrogate(self, factor: float, tolerance: float, criterion: Criterion, acceptable: float = 0.) -> Surrogate:
+    def _weighted_surrogate(self, factor: float, tolerance: float, criterion: Criterion,
+                            acceptable: float = 0.) -> Surrogate:
         sample_sets = tuple(_WeightedSamples(samples, factor) for samples in criterion.sample_sets)
         surrogate = super().surrogate(tolerance, criterion._replace(sample_sets=sample_sets), acceptable)
         return replace(surrogate, system=_weighted(surrogate.system, factor))
@@ -80,7 +80,7 @@ class ModelWithInitialState(FullModel):
     def _factor(self) -> float:
         (forced, _), (free, _), factor = self.window.parts[0], self.window.parts[-1], 1.
         for _ in range(_MAX_ROUNDS):
-            system = self._surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
+            system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
             target = forced.norm(self.with_feedthrough(system).driven_by(self.inputs))
             alone = system.driven_by(slice(-1, None))
             size, most = free.norm(alone), norm(system.C) * norm(free.gramian_factor(alone))

@@ -27,13 +27,12 @@ class ShiftStrategy(ABC):
     starts_from_input: bool
     """Whether the states on the window begin at `E⁻¹ B`, which then opens the Krylov space."""
 
-    def __init__(self, window: Window, steady: bool) -> None:
-        self.window, self.steady = window, steady
+    def __init__(self, window: Window) -> None:
+        self.window = window
 
     @staticmethod
-    def of(window: Window, steady: bool = False) -> 'ShiftStrategy':
-        """Return the strategy for a window. With `steady`, surrogates must also have the model's steady state."""
-        return _STRATEGIES[type(window)](window, steady)
+    def of(window: Window) -> 'ShiftStrategy':
+        return _STRATEGIES[type(window)](window)
 
     @property
     @abstractmethod
@@ -55,6 +54,10 @@ class ShiftStrategy(ABC):
         """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
         return 0.
 
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        """Return the places where a pole that the ports do not see must be taken out."""
+        return self.window.critical_points(poles)
+
 
 class _TimeShifts(ShiftStrategy):
     """Real shifts, upwards from the reciprocal of the window."""
@@ -75,7 +78,7 @@ class _TimeShifts(ShiftStrategy):
 
     @property
     def rates(self) -> Rates:
-        horizon = np.inf if self.steady else hankel_support(self.window).high
+        horizon = hankel_support(self.window).high
         return Rates(1 / self.window.high, self._SCALE / self.window.length, horizon, in_time=True)
 
     def wave_phase(self, poles: np.ndarray) -> float:
@@ -177,12 +180,12 @@ class _DiscreteBandShifts(ShiftStrategy):
         return Rates(self.window.low, self.window.high)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
-        return _BandShifts(Band(self.window.low, self.window.high), self.steady).resonant(DISCRETE.exponents(poles))
+        return _BandShifts(Band(self.window.low, self.window.high)).resonant(DISCRETE.exponents(poles))
 
     def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         low, high = self.window.low, self.window.high
         near_one, near_minus_one = (
-            np.expm1(_BandShifts(Band(*ends), self.steady).shifts(DISCRETE.exponents(points)))
+            np.expm1(_BandShifts(Band(*ends)).shifts(DISCRETE.exponents(points)))
             for ends, points in (((low, high), poles), ((math.pi - high, math.pi - low), -2 - poles)))
         further = near_minus_one[np.abs(near_minus_one) < abs(near_minus_one[0]) / _BandShifts._RATIO**0.5]
         return [*near_one, *(-2 - further)]
@@ -191,11 +194,11 @@ class _DiscreteBandShifts(ShiftStrategy):
 class _SumShifts(ShiftStrategy):
     """In time, the shifts for all up to the end serve each term. Each band of a union has its own."""
 
-    def __init__(self, window: Window, steady: bool) -> None:
-        super().__init__(window, steady)
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
         pieces = window.parts[0][0].pieces
-        self._hull = ShiftStrategy.of(type(pieces[0])(window.low, window.high), steady)
-        self._strategies = [self._hull] if window.in_time else [ShiftStrategy.of(piece, steady) for piece in pieces]
+        self._hull = ShiftStrategy.of(type(pieces[0])(window.low, window.high))
+        self._strategies = [self._hull] if window.in_time else [ShiftStrategy.of(piece) for piece in pieces]
         self.starts_from_input = self._hull.starts_from_input
 
     @property

@@ -4,11 +4,13 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as spla
 from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
+from pymor_tl._compression.hidden import ROUNDINGS, Part, seen_part
 from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
@@ -31,14 +33,18 @@ _GROSS_MISMATCH = 1e-4
 _UNCONVERGED_MARGIN = 10
 # A stage that fails one set of samples by more than this is not tried on the others.
 _CLEAR_FAILURE = 1e-6
-# A pole belongs to the model if it moves between stages by less than these shares of its growth rate, or of the band.
-_SAME_GROWTH, _SAME_FREQUENCY = 1e-4, 1e-6
+# A growing pole belongs to the model if three stages have it to within this share of its growth rate.
+_SAME_GROWTH = 1e-2
 # The surrogates that are kept may take so many times the memory of the largest. Stages that grow geometrically all fit.
 _KEPT_SURROGATES = 4
 # From this order on, BLAS threads pay.
 _THREADED_ORDER = 50_000
 
 _logger = getLogger('pymor_tl.compression')
+
+
+class CertainOverflowError(OverflowError):
+    """The model has a pole that overflows, and rounding cannot have put it there."""
 
 
 class KrylovStages:
@@ -53,7 +59,7 @@ class KrylovStages:
         self._sizes: list[int] = []
         self._reference_counts: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
-        self._changes: dict[tuple[int, SampleSet], Change] = {}
+        self._changes: dict[tuple[SampleSet, int, bool], Change] = {}
 
     def surrogate(self, criterion: Criterion, tolerance: float, max_size: int) -> tuple[Surrogate, float]:
         """Return the first surrogate whose change meets the tolerance, or else the best that can be had.
@@ -75,7 +81,7 @@ class KrylovStages:
         if self.basis.invariant and len(self.basis) <= max_size:
             # Nothing is left out, so a perturbed twin shows all that a further stage could.
             stage = len(self._sizes) - 1
-            evaluation = max(map(self._verification(stage).evaluation_error, criterion.sample_sets),
+            evaluation = max(map(self._verification(stage, criterion).evaluation_error, criterion.sample_sets),
                              key=lambda change: change.error(criterion.states))
             return self._verified(stage, evaluation, criterion, Limit.ROUND_OFF)
         stage = int(np.argmin(errors))
@@ -84,14 +90,14 @@ class KrylovStages:
 
     def _verified(self, stage: int, change: Change, criterion: Criterion,
                   limit: Limit | None) -> tuple[Surrogate, float]:
-        verification = self._verification(stage)
+        verification = self._verification(stage, criterion)
         split = split_error(verification.surrogate, verification.references, change.cancellation)
         surrogate = replace(verification.surrogate, error=max(change.error(criterion.states), split), limit=limit)
         return surrogate, verification.rounding(criterion, change.cancellation)
 
-    def _verification(self, stage: int) -> Verification:
+    def _verification(self, stage: int, criterion: Criterion) -> Verification:
         references = self.basis.solves.references[:self._reference_counts[stage]]
-        return Verification(self.projection, self._sizes[stage], self._surrogate(stage), references)
+        return Verification(self.projection, self._sizes[stage], self._whole(stage), references, criterion.states)
 
     def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
         """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
@@ -107,7 +113,7 @@ class KrylovStages:
         if not stalled or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
             return False
         try:
-            verification = self._verification(stage)
+            verification = self._verification(stage, criterion)
             projection = verification.mismatch_of_held_states()
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > _GROSS_MISMATCH
@@ -136,8 +142,6 @@ class KrylovStages:
             shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
             if len(self._sizes) > 1 and basis.solves.are_iterative:
                 basis.share = self._last_change()
-            if self.strategy.steady and not size:
-                shifts.append(0.)
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
                 self.projection.extend(shifts, count)
             if len(basis) > size:
@@ -148,10 +152,8 @@ class KrylovStages:
 
     def _last_change(self) -> float:
         """Return how much the last stage has changed the states, as far out as any request may look."""
-        key = len(self._sizes) - 1, hankel_support(self.window)
         with suppress(OverflowError, UndampedPoleError):
-            self._changes[key] = self._changes.get(key) or self._change(*key)
-            return self._changes[key].states
+            return self._change(len(self._sizes) - 1, hankel_support(self.window), of_states=False).states
         return 1.
 
     def _error_frequency(self) -> float:
@@ -163,8 +165,12 @@ class KrylovStages:
                 return min(frequency, np.abs(self._surrogate(stage).system.poles).max())
         return 0.
 
-    def _surrogate(self, stage: int) -> Surrogate:
-        surrogate = self._surrogates.pop(stage, None) or self.projection.surrogate(self._sizes[stage])
+    def _surrogate(self, stage: int, of_states: bool = False) -> Surrogate:
+        return seen_part(self._whole(stage), self.strategy, of_states)
+
+    def _whole(self, stage: int) -> Surrogate:
+        surrogate = self._surrogates.pop(stage, None)
+        surrogate = surrogate or replace(self.projection.surrogate(self._sizes[stage]), is_projected=True)
         self._surrogates[stage] = surrogate
         while sum(self._sizes[kept]**2 for kept in self._surrogates) > _KEPT_SURROGATES * self._sizes[-1]**2:
             del self._surrogates[next(iter(self._surrogates))]
@@ -173,31 +179,71 @@ class KrylovStages:
     def _worst_change(self, stage: int, criterion: Criterion, tolerance: float) -> Change:
         changes = []
         for samples in criterion.sample_sets:
-            if (stage, samples) not in self._changes:
-                self._changes[stage, samples] = self._change(stage, samples)
-            changes.append(self._changes[stage, samples])
+            changes.append(self._change(stage, samples, criterion.states))
             if changes[-1].error(criterion.states) > max(tolerance, _CLEAR_FAILURE):
                 break
         return max(changes, key=lambda change: change.error(criterion.states))
 
-    def _change(self, stage: int, samples: SampleSet) -> Change:
-        pair = []
-        try:
-            pair = [self._surrogate(stage - 1), self._surrogate(stage)]
-            check_damping(samples, pair[1])
-            return change(pair[0], pair[1], samples)
-        except (OverflowError, UndampedPoleError) as error:
-            # A projection can have poles that the model has not. Those move from stage to stage.
-            if pair and self._persists(pair[0], pair[1], isinstance(error, OverflowError)):
-                raise
-            return UNKNOWN
+    def _change(self, stage: int, samples: SampleSet, of_states: bool) -> Change:
+        key = samples, stage, of_states
+        if key not in self._changes:
+            self._changes[key] = self._measured_change(stage, samples, of_states)
+        return self._changes[key]
 
-    def _persists(self, coarse: Surrogate, fine: Surrogate, overflow: bool) -> bool:
-        """Tell whether both surrogates have the pole that is to blame, the most unstable or the nearest one."""
-        poles, earlier = fine.system.poles, coarse.system.poles
-        growth, earlier_growth = (self.window.clock.growth(X) for X in (poles, earlier))
-        if overflow and max(growth.max(), earlier_growth.max()) * self.window.high < LARGEST_EXPONENT / 2:
-            return True  # no pole is to blame, so more vectors will not help
-        pole = poles[np.argmax(growth) if overflow else np.argmin(self.window.resolution(poles))]
-        moved = np.abs(earlier - pole).min()
-        return bool(moved <= (_SAME_GROWTH * growth.max() if overflow else _SAME_FREQUENCY * self.window.high))
+    def _measured_change(self, stage: int, samples: SampleSet, of_states: bool) -> Change:
+        """A projection can have poles that the model has not. Those move from stage to stage."""
+        try:
+            coarse, fine = self._surrogate(stage - 1, of_states), self._surrogate(stage, of_states)
+        except OverflowError:
+            return UNKNOWN
+        try:
+            check_damping(samples, fine, self.strategy)
+            measured = change(coarse, fine, samples)
+        except (OverflowError, UndampedPoleError) as error:
+            if not self._persists(stage, of_states, isinstance(error, OverflowError)):
+                return UNKNOWN
+            if isinstance(error, OverflowError) and self._grows_beyond_doubt(stage):
+                raise CertainOverflowError(*error.args) from None
+            raise
+        share, pole = fine.hidden
+        is_spurious = pole is not None and share > 1 and not self._has_lasted(stage, pole - self.window.clock.step)
+        return UNKNOWN if is_spurious else measured
+
+    def _has_lasted(self, stage: int, pole: complex) -> bool:
+        allowed = _SAME_GROWTH * self.window.clock.growth(np.array([pole + 0j]))[0]
+        return stage > 1 and all(np.abs(self._whole(stage - j).system.poles - pole).min() <= allowed for j in (1, 2))
+
+    def _overflowing_poles(self, surrogate: Surrogate) -> np.ndarray:
+        poles = surrogate.system.poles
+        return poles[(self.window.log_scales(poles).real >= LARGEST_EXPONENT / 2) & (poles.imag >= 0)]
+
+    def _grows_beyond_doubt(self, stage: int) -> bool:
+        surrogate = self._whole(stage)
+        poles, left, right = spla.eig(surrogate.system.A, left=True)
+        overflowing = self.window.log_scales(poles).real >= LARGEST_EXPONENT / 2
+        for pole, x, y in zip(poles[overflowing], right.T[overflowing], left.T[overflowing].conj(), strict=True):
+            growth = self.window.clock.growth(np.array([pole]))[0]
+            uncertainty = ROUNDINGS * surrogate.rounding(abs(pole), x, y) / abs(y @ x)
+            if self._has_lasted(stage, pole) and uncertainty < _SAME_GROWTH * growth:
+                return True
+        return False
+
+    def _persists(self, stage: int, of_states: bool, overflow: bool) -> bool:
+        """Tell whether this stage and the one before have a pole that is to blame, with the same residue."""
+        if overflow:
+            coarse, fine = self._whole(stage - 1), self._whole(stage)
+            earlier, poles = self._overflowing_poles(coarse), self._overflowing_poles(fine)
+            if not (len(earlier) or len(poles)):
+                return True  # no pole is to blame, so more vectors will not help
+            pairs = [(earlier[np.abs(earlier - pole).argmin()], pole) for pole in poles
+                     if len(earlier) and self._has_lasted(stage, pole)]
+        else:
+            coarse, fine = self._surrogate(stage - 1, of_states), self._surrogate(stage, of_states)
+            pairs = [(centre, centre) for centre in self.strategy.critical_points(fine.system.poles)]
+        # The residue of a hidden pole goes on falling when the pole itself has settled.
+        for old_centre, centre in pairs:
+            old = Part.at(coarse, old_centre, self.strategy, of_states)
+            new = Part.at(fine, centre, self.strategy, of_states)
+            if (new.is_hidden or new.size > old.size / 2) if old and new else overflow:
+                return True
+        return False

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.factors import is_symmetric, norm
+from pymor_tl._dense.factors import EPS, is_symmetric, norm
 from pymor_tl._dense.modal import Diagonalization
 from pymor_tl._dense.realization import Realization
 from pymor_tl._dense.system import System, solve
@@ -29,6 +30,13 @@ class Limit(Enum):
     ROUND_OFF = auto()
     SOLVER = auto()
     SIZE = auto()
+
+
+class Hidden(NamedTuple):
+    """Of the poles that a surrogate leaves out, the one that matters most if it is seen after all."""
+
+    share: float = 0.
+    pole: complex | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,9 @@ class Surrogate:
     """Set where no better surrogate can be had."""
     watched_stride: int = 1
     """Every coefficient of this many tells whether a wave is still on its way to a sensor."""
+    hidden: Hidden = field(default_factory=Hidden)
+    is_projected: bool = False
+    """Whether its small entries carry as much rounding as its large ones."""
 
     @classmethod
     def of(cls, matrices: Matrices, pencil: Pencil, combine: Combine, rotation: np.ndarray | None = None) -> Surrogate:
@@ -99,6 +110,12 @@ class Surrogate:
     def tests(self, W: np.ndarray) -> VectorArray:
         """Return test vectors of the surrogate as test vectors of the pencil."""
         return self.combine_tests(self.test @ W)
+
+    def rounding(self, rate: float, X: np.ndarray, Y: np.ndarray) -> float:
+        """Bound what rounding the model's entries does to `Yᵀ (s I - A) X`, for `|s| = rate`."""
+        X, Y = (np.column_stack([Z.real, Z.imag] if np.iscomplexobj(Z) else [Z]) for Z in (X, Y))
+        of_projection = self.is_projected * EPS * (self.system.exp.radius + rate) * norm(X) * norm(Y)
+        return of_projection + self.pencil.rounding(rate, self.states(X), self.tests(Y))
 
     def lift(self, V: np.ndarray) -> VectorArray:
         """Return states of the surrogate as states of the model."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change
+from pymor_tl._compression.hidden import seen_part
 from pymor_tl._compression.projections import KrylovProjection
 from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Surrogate
@@ -26,14 +27,24 @@ class Verification(NamedTuple):
 
     projection: KrylovProjection
     size: int
-    surrogate: Surrogate
+    whole: Surrogate
+    """The surrogate with its hidden poles, which are part of the states at the shifts."""
     references: list[Reference]
+    of_states: bool
+
+    @property
+    def surrogate(self) -> Surrogate:
+        return seen_part(self.whole, self.projection.strategy, self.of_states)
+
+    def _mismatch(self, references: Sequence[Reference], cancellation: float) -> Change:
+        window = self.projection.strategy.window
+        return mismatch(self.whole, self.surrogate.system.poles, references, window, cancellation)
 
     def rounding(self, criterion: Criterion, cancellation: float) -> float:
         """Estimate the relative error that rounding and the solver have left."""
-        surrogate, window, samples = self.surrogate, self.projection.strategy.window, criterion.sample_sets[-1]
+        surrogate, samples = self.surrogate, criterion.sample_sets[-1]
         changes = [surrogate.system.memo(('mismatch', cancellation),
-                                         lambda: mismatch(surrogate, self.references, window, cancellation))]
+                                         lambda: self._mismatch(self.references, cancellation))]
         # Far from a normal matrix, errors can hide from the shifts and still move the poles.
         if not self.projection.is_normal(self.size):
             changes.append(surrogate.system.memo(('sensitivity', samples), lambda: self._sensitivity(samples)))
@@ -42,7 +53,10 @@ class Verification(NamedTuple):
     def _sensitivity(self, samples: SampleSet) -> Change:
         try:
             twin = self.projection.twin(self.size)
-            return change(twin, self.surrogate, samples) if twin else UNKNOWN
+            if twin is None:
+                return UNKNOWN
+            twin = seen_part(replace(twin, is_projected=True), self.projection.strategy, self.of_states)
+            return change(twin, self.surrogate, samples)
         except (OverflowError, UndampedPoleError):
             return UNKNOWN
 
@@ -50,17 +64,18 @@ class Verification(NamedTuple):
         """Return the mismatch that more vectors cannot mend. Nearly dependent inputs can lead a basis past a state."""
         basis = self.projection.basis
         held = [reference for reference in self.references if basis.holds(reference.state, self.size)]
-        return mismatch(self.surrogate, held, self.projection.strategy.window, 1.)
+        return self._mismatch(held, 1.)
 
     def evaluation_error(self, samples: SampleSet) -> Change:
         """Return what a rounding error in each entry does to the surrogate."""
         surrogate = self.surrogate
-        check_damping(samples, surrogate)
+        check_damping(samples, surrogate, self.projection.strategy)
         return surrogate.system.memo(('evaluation error', samples), lambda: change(
             replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
 
 
-def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Window, cancellation: float) -> Change:
+def mismatch(surrogate: Surrogate, poles: np.ndarray, references: Sequence[Reference], window: Window,
+             cancellation: float) -> Change:
     """Estimate the relative rounding errors on the window, where the outputs have the given cancellation.
 
     `watched` is the plain mismatch of the states at the shifts.
@@ -80,7 +95,7 @@ def mismatch(surrogate: Surrogate, references: Sequence[Reference], window: Wind
             return UNKNOWN
         states = max(states, norm(differences.norm()) / size)
         outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
-    amplification = _amplification(system.poles, np.array([reference.shift for reference in references]), window)
+    amplification = _amplification(poles, np.array([reference.shift for reference in references]), window)
     outputs = max(states, outputs * cancellation if outputs else 0)
     return Change(outputs * amplification, states * amplification, cancellation, states)
 
@@ -98,7 +113,7 @@ def split_error(surrogate: Surrogate, references: Sequence[Reference], cancellat
 
 def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> float:
     """Return how many times more the window feels the error of a pole than the nearest shift does."""
-    poles = poles[poles.imag >= 0]
+    poles = poles[(poles.imag >= 0) & (window.resolution(poles) > 0)]
     distances = np.abs(poles[:, None] - shifts).min(axis=1)
     # On a late window, the error has had longer to grow.
-    return max(1., float((distances / window.resolution(poles)).max())) * window.high / window.length
+    return max(1., float((distances / window.resolution(poles)).max(initial=0))) * window.high / window.length

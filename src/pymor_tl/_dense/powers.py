@@ -12,7 +12,7 @@ class Powers:
 
     def __init__(self, A: np.ndarray, transposed_of: Powers | None = None) -> None:
         self._A, self._original = A, transposed_of
-        self._squares: list[tuple[np.ndarray, np.ndarray]] = []
+        self._squares: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def transposed(self) -> Powers:
         return self._original or Powers(self._A.T, self)
@@ -22,9 +22,9 @@ class Powers:
         if self._original:
             return self._original.doubled(times).T
         if not self._squares:
-            self._squares.append((self._A + np.eye(len(self._A)), np.diag(self._A).copy()))
-        while len(self._squares) <= times:
-            self._squares.append(square(*self._squares[-1]))
+            self._squares[0] = self._A + np.eye(len(self._A)), np.diag(self._A).copy()
+        for known in range(len(self._squares), times + 1):  # two threads would only do the same twice
+            self._squares[known] = square(*self._squares[known - 1])
         return self._squares[times][0]
 
     def advance(self, X: np.ndarray, steps: np.ndarray) -> np.ndarray:

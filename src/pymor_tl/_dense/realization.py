@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._dense.clusters import schur_eigenvalues
 from pymor_tl._dense.extended import Extended, power_of_two, product
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.resolvent import RefinedResolvent
@@ -126,7 +127,7 @@ class Realization(NamedTuple):
             if split is None:
                 return result._balanced(done)._balanced(0)
             # Where the window sees both scales at once, decoupling them could give residues that cancel.
-            is_static = _moduli(T)[:size].min() > rates.static
+            is_static = np.abs(schur_eigenvalues(T))[:size].min() > rates.static
             result, done = split._decoupled(done, T, size) if is_static else split, done + size
 
     def _rotated(self, start: int, Q: np.ndarray) -> Realization:
@@ -172,16 +173,10 @@ class Realization(NamedTuple):
         return Realization(A, B, C)
 
 
-def _moduli(T: np.ndarray) -> np.ndarray:
-    """Return the sizes of the eigenvalues of a real Schur form, in its order."""
-    frequencies = np.sqrt(np.abs(np.diag(T, 1))) * np.sqrt(np.abs(np.diag(T, -1)))
-    return np.hypot(np.diag(T), np.append(frequencies, 0) + np.append(0, frequencies))
-
-
 def _schur_with_fast_block(A: np.ndarray, slowest_rate: float) -> tuple[np.ndarray, np.ndarray, int]:
     """Return a real Schur form `T` and `Q` with the fastest time scale first, and the size of that."""
     T, Q = spla.schur(A, check_finite=False)
-    moduli = _moduli(T)
+    moduli = np.abs(schur_eigenvalues(T))
     falling = np.sort(np.maximum(moduli, max(slowest_rate, 1e-300)))[::-1]
     within = int(np.count_nonzero(_SCALE_RATIO * falling >= falling[0]))
     if within == len(A):

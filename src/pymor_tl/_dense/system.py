@@ -45,6 +45,11 @@ class System:
             raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
         return cls(Exponential(A), Powers(A), resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
 
+    @classmethod
+    def of_feedthrough(cls, D: np.ndarray) -> System:
+        """Build a static gain. It has one state, which is neither reached nor seen."""
+        return cls.of(-np.ones((1, 1)), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))).with_(D=Polynomial.exact(D))
+
     @property
     def A(self) -> np.ndarray:
         return self.exp.A
@@ -63,6 +68,10 @@ class System:
         D = None if self.D is None else self.D.T
         return type(self)(self.exp.transposed(), self.powers.transposed(), self.resolvent.transposed(), self.C.T,
                           self.B.T, D)
+
+    @property
+    def without_feedthrough(self) -> System:
+        return self if self.D is None else replace(self, D=None)
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:
@@ -104,6 +113,11 @@ class System:
     def project(self, V: np.ndarray, W: np.ndarray) -> System:
         """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""
         return System.of(W.T @ (self.A @ V), W.T @ self.B, self.C @ V)
+
+    def beside(self, other: System) -> System:
+        """Return the sum with a system that has no `D`."""
+        A = spla.block_diag(self.A, other.A)
+        return System.of(A, np.vstack([self.B, other.B]), np.hstack([self.C, other.C])).with_(D=self.D)
 
 
 def solve(A: np.ndarray, X: np.ndarray) -> np.ndarray:

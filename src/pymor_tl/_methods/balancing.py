@@ -15,7 +15,7 @@ from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.hankel import gramian_windows
 from pymor_tl._methods.results import Projection, Reduction
-from pymor_tl._methods.steady_state import residualized, with_gain_in_feedthrough
+from pymor_tl._methods.steady_state import Gain, residualized, slow_modes, with_gain_in_feedthrough
 from pymor_tl._windows.interface import Window
 
 # A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
@@ -28,6 +28,7 @@ class Balancing(NamedTuple):
     """Balancing bases for all states whose Hankel singular value stands above round-off."""
 
     system: System
+    window: Window
     largest: float
     """The largest Hankel singular value. It can overflow or underflow where the response does not."""
     ratios: np.ndarray
@@ -38,7 +39,7 @@ class Balancing(NamedTuple):
     @classmethod
     def of(cls, system: System, window: Window) -> Balancing:
         """Return the balancing, which is computed once per system and window."""
-        return cls(system, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
+        return cls(system, window, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
 
     @staticmethod
     def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -59,31 +60,37 @@ class Balancing(NamedTuple):
         """Return the ratio of the first singular value that is dropped: a guess at the relative error."""
         return float(self.ratios[order]) if order < len(self.ratios) else 0.
 
-    def truncate(self, order: int, gain: np.ndarray | None = None) -> Projection:
-        """Keep `order` states, or `rank` if that is less. With a DC gain to match, the others are residualized."""
-        if self.rank == 0:  # no state is both reached and seen, but a model needs one
-            V = np.eye(self.system.order, 1)
-            zero = System.of(-np.ones((1, 1)), 0 * self.system.B[:1], 0 * self.system.C[:, :1])
-            return Projection(zero if gain is None else with_gain_in_feedthrough(zero, gain), V, V)
+    def truncate(self, order: int) -> Projection:
+        """Keep `order` states, or `rank` if that is less."""
+        if self.rank == 0:
+            return _zero(self.system)
         V, W = self.V[:, :order], self.W[:, :order]
         # The weakest states are biorthogonal only to ε σ₁ / σ.
         W = solve(W.T @ V, W.T).T
         if V.shape[1] > 1 and not np.isfinite(W).all():  # the last is nothing but round-off
-            return self.truncate(V.shape[1] - 1, gain)
-        return Projection(self.system.project(V, W), V, W) if gain is None else residualized(self.system, V, W, gain)
+            return self.truncate(V.shape[1] - 1)
+        return Projection(self.system.project(V, W), V, W)
 
 
-def truncation(system: System, window: Window, order: int, gain: np.ndarray | None = None) -> Reduction:
-    """Return the balanced truncation, with fewer states than `order` if the others are round-off."""
-    results = [_truncation(system, window, order, gain, gramians) for gramians in gramian_windows(window)]
-    return min(results, key=lambda result: result.error)
+def truncation(system: System, window: Window, order: int, gain: Gain | None = None) -> Reduction:
+    """Return the balanced truncation, with fewer states than `order` if the others are round-off.
+
+    With a DC gain to match, the other states are residualized.
+    """
+    balancings = [Balancing.of(system, gramians) for gramians in gramian_windows(window)]
+    results = [_truncation(balancing, window, order, gain) for balancing in balancings
+               if balancing.rank and window.norm(system)]
+    return min(results or _unseen(system, window, order, gain), key=lambda result: result.error)
 
 
-def _truncation(system: System, window: Window, order: int, gain: np.ndarray | None, gramians: Window) -> Reduction:
-    balancing = Balancing.of(system, gramians)
+def _truncation(balancing: Balancing, window: Window, order: int, gain: Gain | None) -> Reduction:
+    system = balancing.system
 
     def truncate(order: int) -> Reduction:
-        projection, key = balancing.truncate(order, gain), ('truncation error', window, gramians, order, gain is None)
+        projection = balancing.truncate(order)
+        if gain is not None:
+            projection = residualized(system, projection.V, projection.W, gain, window.clock)
+        key = 'truncation error', window, balancing.window, order, gain is None
         return Reduction(projection, system.memo(key, lambda: window.trial_distance(system, projection.rom)))
 
     order = min(order, balancing.rank)
@@ -93,3 +100,19 @@ def _truncation(system: System, window: Window, order: int, gain: np.ndarray | N
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
     return result
+
+
+def _zero(system: System) -> Projection:
+    """Where no state is both reached and seen, a model still needs one."""
+    V = np.eye(system.order, 1)
+    return Projection(System.of(-np.ones((1, 1)), 0 * system.B[:1], 0 * system.C[:, :1]), V, V)
+
+
+def _unseen(system: System, window: Window, order: int, gain: Gain | None) -> list[Reduction]:
+    """Return the ways for a model to have the gain, and no response on the window."""
+    zero = _zero(system)
+    projections = [zero if gain is None else zero._replace(rom=with_gain_in_feedthrough(zero.rom, gain))]
+    if gain is not None and 0 < gain.rank <= order:
+        V = np.eye(system.order, gain.rank)
+        projections.append(Projection(slow_modes(gain.value, gain.rank, system.B.shape[1], window, 0), V, V))
+    return [Reduction(projection, window.trial_distance(system, projection.rom)) for projection in projections]

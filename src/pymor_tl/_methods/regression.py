@@ -1,10 +1,14 @@
 """Least-squares fits to the states of a reduced system, whose `A` is held."""
 
-import numpy as np
 
-from pymor_tl._dense.factors import orthonormal, regress
-from pymor_tl._dense.system import System
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import EPS, nonzero, orthonormal, regress, row_norms
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Projection
+from pymor_tl._methods.steady_state import Gain
 from pymor_tl._windows.interface import Window
 
 
@@ -18,6 +22,39 @@ def best_inputs(system: System, rom: System, window: Window) -> System:
     """Return `rom` with the `B` that gives the least error."""
     return rom.with_(B=np.hstack([best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, part).C.T
                                   for part, inputs in window.parts]))
+
+
+def best_fit(system: System, rom: System, window: Window, with_feedthrough: slice, gain: Gain | None) -> System:
+    """Return `rom` with the best `C`, the best `D` for some inputs, and the gain, as far as its states allow that."""
+    # For the fit, D is the part of C for further states, which are the inputs themselves.
+    D = np.eye(rom.B.shape[1])[with_feedthrough]
+    rom = rom.without_feedthrough
+    full, reduced, inputs = window.coordinates([system, rom, System.of_feedthrough(D)])
+    Z = np.vstack([reduced.states, inputs.outputs])
+    if gain is None:
+        C = regress(full.outputs, Z)
+    else:
+        steady = np.vstack([-solve(rom.A, rom.B), D])[:, gain.inputs]
+        C = _regress_with_constraint(full.outputs, Z, window.check_finite(steady), gain.value)
+    return rom.with_(C=C[:, :rom.order], D=Polynomial.exact(C[:, rom.order:] @ D) if len(D) else None)
+
+
+def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Minimize `‖Y - C Z‖` subject to `C X = target`, by direct elimination."""
+    # The constraint is left to the rows that do most for it, beside their size on the window.
+    Q, R, order = spla.qr((X / nonzero(row_norms(Z))[:, None]).T, mode='economic', pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > 16 * EPS * row_norms(R.T)[:len(R)]))
+    bound, free = order[:rank], order[rank:]
+    X, target = X @ Q[:, :rank], target @ Q[:, :rank]
+    if not rank:
+        return regress(Y, Z)
+    C = np.zeros((len(Y), len(Z)))
+    if len(free):
+        carried = solve(X[bound], Z[bound])
+        C[:, free] = regress(Y - target @ carried, Z[free] - X[free] @ carried)
+    for _ in range(2):  # the second step takes out the rounding of the first
+        C[:, bound] += solve(X[bound].T, (target - C @ X).T).T
+    return C
 
 
 def with_best_bases(system: System, rom: System, window: Window) -> Projection:

@@ -1,5 +1,6 @@
 """The response that is to be approximated, sampled once."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,8 +35,14 @@ class Samples(NamedTuple):
     """Indexed by coordinate, input and output, and divided by the norm."""
     modes: list[np.ndarray]
     """The scaled modes of the window and their derivatives, indexed by coordinate and pole."""
+    feedthrough: Callable[[], np.ndarray]
+    """Returns the response of `D = 1` as one column, as far as the basis holds it."""
     groups: tuple[tuple[slice, slice], ...] = ((slice(None), slice(None)),)
     """Stretches of coordinates, each with the inputs that count there. The response is zero for the others."""
+    sizes: np.ndarray | None = None
+    """The norms of the modes before a part of them was left to `D`."""
+    risks: np.ndarray | None = None
+    """For each mode, the share of what is allowed that rounding a unit residue takes from a matched gain."""
 
 
 class SampledResponse:
@@ -90,16 +97,17 @@ class SampledResponse:
         """Do the same without asking whether a model may have these poles."""
         window = self.piece
         if self.panels is None:
-            [(_, outputs)], modes = mode_coordinates(window, [self._by_input], poles, np.ones((len(poles), 1)),
-                                                     derivatives)
-            return Samples(outputs.T.reshape(-1, self.system.B.shape[1], len(self.system.C)) / self.norm,
-                           [mode.T / window.mode_scales(poles) for mode in modes])
+            systems = [self._by_input, System.of_feedthrough(np.ones((1, 1)))]
+            [(_, outputs), (_, unit)], modes = mode_coordinates(window, systems, poles, np.ones((len(poles), 1)),
+                                                                derivatives)
+            return Samples(outputs.T.reshape(-1, self.system.B.shape[1], len(self.system.C)) / (self.norm or 1),
+                           [mode.T / window.mode_scales(poles) for mode in modes], lambda: unit.T)
         panels = bisect(self.panels, lambda panels: window.too_wide(panels, poles, self.tolerance),
                         _REFINEMENT * len(self.panels) + _SPARE_PANELS)
         if panels is None:
             return None
         rule, response = self._rule(panels)
-        return Samples(response, window.modes_at(rule, poles, derivatives))
+        return Samples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
 
     def affordable(self, poles: np.ndarray) -> np.ndarray:
         """Return those of many poles that can be sampled together at a modest cost."""

@@ -1,113 +1,105 @@
 """Reduced systems with a given DC gain.
 
-`gain` is the value at 0 of the full transfer function without `D`. It has a column for each true input, so it lacks the
-last one where that stands for an initial state.
+A gain has a column for each true input, so it lacks the last one where that stands for an initial state.
 """
 
-from functools import singledispatch
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import nonzero, norm, regress, row_norms
+from pymor_tl._dense.extended import Extended, product
+from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Projection
-from pymor_tl._windows.band import Band, DerivativeBand, DifferenceBand
+from pymor_tl._windows.clocks import Clock
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.step import Step
-from pymor_tl._windows.sums import StepsAndFreeResponse, Union
 
-# A gain is matched to this share, and its singular values below that share count as zero.
-_MATCHED = 1e-10
+GAIN_ACCURACY = 1e-9
+"""A matched gain is promised to this share."""
 
-
-def gain_rank(gain: np.ndarray) -> int:
-    """Return the least order of a system with this gain and no `D`."""
-    values = spla.svdvals(gain)
-    return int(np.count_nonzero(values > _MATCHED * values[0]))
+# Singular values of a gain below this share count as zero.
+_NEGLIGIBLE = GAIN_ACCURACY / 10
+# A slow pole keeps this distance from 0, in units of the window's rate, and from 1 in discrete time.
+_SLOWEST, _SLOWEST_STEP = 1e-36, 256 * EPS
 
 
-def residualized(system: System, V: np.ndarray, W: np.ndarray, gain: np.ndarray) -> Projection:
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """The value at 0 of the full transfer function without `D`."""
+
+    value: np.ndarray
+    size: float
+    """A mismatch is relative to this: the norm of the gain with `D`, unless that is zero."""
+
+    @property
+    def T(self) -> Gain:
+        return replace(self, value=self.value.T)
+
+    @property
+    def inputs(self) -> slice:
+        return slice(self.value.shape[1])
+
+    @property
+    def rank(self) -> int:
+        """The least order of a system with this gain and no `D`."""
+        values = spla.svdvals(self.value)
+        return int(np.count_nonzero(values > _NEGLIGIBLE * values[0]))
+
+    def rest(self, rom: System) -> np.ndarray:
+        """Return what the gain of a system lacks."""
+        rom = rom.driven_by(self.inputs)
+        return self.value + rom.C @ solve(rom.A, rom.B) - (rom.D.constant if rom.D else 0)
+
+    def is_met(self, rom: System) -> bool:
+        """Tell whether a system has the gain to within the rounding of its own terms."""
+        terms = np.abs(rom.C) @ np.abs(solve(rom.A, rom.B[:, self.inputs])) + np.abs(self.value)
+        return norm(self.rest(rom)) <= 64 * EPS * norm(terms)
+
+    def mismatch(self, rom: System) -> float:
+        """Return the relative error in the gain of a system: the exact one, and what evaluating it may add."""
+        rom = rom.driven_by(self.inputs)
+        X = solve(rom.A, rom.B)
+        if not np.isfinite(X).all():
+            return np.inf
+        correction = solve(rom.A, (Extended.of(rom.B) - product(rom.A, X)).high)
+        rounding = np.abs(rom.C @ correction) + EPS * np.abs(rom.C) @ np.abs(X)
+        error = norm(np.abs(self.rest(rom)) + rounding)
+        return error / self.size if self.size else np.inf if error else 0.
+
+
+def residualized(system: System, V: np.ndarray, W: np.ndarray, gain: Gain, clock: Clock) -> Projection:
     """Return the singular perturbation approximation for balancing bases (Liu and Anderson).
 
     It is the truncation of the reciprocal system `G(1/s)`, which needs no basis for the states that are dropped.
     """
-    right, left = solve(system.A, V), solve(system.A.T, W)
+    right = solve(system.A, V)
+    left = solve(system.A.T, W)
     A = solve(W.T @ right, np.eye(V.shape[1]))
     V = right @ A
-    return Projection(with_gain_in_feedthrough(System.of(A, A @ (left.T @ system.B), system.C @ V), gain), V, W)
+    rom = System.of(clock.stored(A), A @ (left.T @ system.B), system.C @ V)
+    return Projection(with_gain_in_feedthrough(rom, gain), V, W)
 
 
-def with_gain_in_feedthrough(rom: System, gain: np.ndarray) -> System:
+def with_gain_in_feedthrough(rom: System, gain: Gain) -> System:
     """Return the system with the `D` that gives it the gain."""
-    D, inputs = np.zeros((len(rom.C), rom.B.shape[1])), gain.shape[1]
-    D[:, :inputs] = gain + rom.C @ solve(rom.A, rom.B[:, :inputs])
+    D = np.zeros((len(rom.C), rom.B.shape[1]))
+    D[:, gain.inputs] = gain.rest(rom.without_feedthrough)
     return rom.with_(D=Polynomial.exact(D))
 
 
-def with_gain_in_residues(system: System, rom: System, window: Window, gain: np.ndarray) -> System | None:
-    """Return the system with the best `C`, or `B` if that is wider, that gives it the gain. There may be none."""
-    outputs, inputs = gain.shape
-    if inputs <= outputs:
-        return _constrained_outputs(system, rom, window, gain)
-    dual = _constrained_outputs(system.driven_by(slice(inputs)).dual, rom.driven_by(slice(inputs)).dual, window, gain.T)
-    return dual and rom.with_(B=np.hstack([dual.C.T, rom.B[:, inputs:]]), C=dual.B.T)
-
-
-def _constrained_outputs(system: System, rom: System, window: Window, gain: np.ndarray) -> System | None:
-    inputs = gain.shape[1]
-    if rom.order < inputs:  # the states can follow only those inputs that have a gain
-        directions = spla.svd(gain)[2][:rom.order]
-        rom = rom.with_(B=np.hstack([rom.B[:, :inputs] @ directions.T @ directions, rom.B[:, inputs:]]))
-    (_, Y), (Z, _) = window.coordinates([system, rom])
-    units = nonzero(row_norms(Z))[:, None]
-    Z, X = Z / units, -solve(rom.A, rom.B[:, :inputs]) / units
-    if not np.isfinite(X).all():
-        return None
-    # The best C with C X = gain, by the null space method. The last step takes out the rounding of the others.
-    inverse, free = spla.pinv(X), spla.null_space(X.T)
-    C = gain @ inverse
-    if free.size:
-        C = C + regress(Y - C @ Z, free.T @ Z) @ free.T
-    C = C + (gain - C @ X) @ inverse
-    return rom.with_(C=C / units.T) if norm(gain - C @ X) <= _MATCHED * norm(np.abs(C) @ np.abs(X)) else None
-
-
-def transient(system: System, gain: np.ndarray) -> System:
-    """Return the system `(G(s) - G(0)) / s`, whose impulse response is what a step response lacks of its limit."""
-    inputs = gain.shape[1]
-    return system.memo(('transient', inputs), lambda: system.with_(
-        B=np.hstack([solve(system.A, system.B[:, :inputs]), system.B[:, inputs:]])))
-
-
-def from_transient(rom: System, gain: np.ndarray) -> System:
-    """Return the system with this transient and this gain."""
-    inputs = gain.shape[1]
-    return with_gain_in_feedthrough(rom.with_(B=np.hstack([rom.A @ rom.B[:, :inputs], rom.B[:, inputs:]])), gain)
-
-
-@singledispatch
-def transient_window(window: Window) -> Window:
-    """Return the window on which transients differ as much as two systems of one gain do on the given one."""
-    raise NotImplementedError(f'match_dc does not work on {window}.')
-
-
-@transient_window.register
-def _(window: Step) -> Window:
-    return window.interval
-
-
-@transient_window.register
-def _(window: Band) -> Window:
-    return (DifferenceBand if window.clock.step else DerivativeBand)(window.low, window.high)
-
-
-@transient_window.register
-def _(window: Union) -> Window:
-    return window.map(transient_window)
-
-
-@transient_window.register
-def _(window: StepsAndFreeResponse) -> Window:
-    return window.free
+def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowed: float) -> System:
+    """Return a stable system with this gain, so slow that its norm on the window is about the `allowed` one."""
+    U, values, Vt = spla.svd(gain, full_matrices=False)
+    B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))
+    rate = float(window.resolution(np.zeros(1))[0]) or window.high
+    slowest = max(_SLOWEST * rate, _SLOWEST_STEP * window.clock.step)
+    while True:
+        rate = max(rate / 16, slowest)
+        A = window.clock.stored(np.diag(-rate * np.linspace(1, 2, order)))
+        system = System.of(A, B, U[:, :order] * values[:order] @ -A)
+        if rate == slowest or window.norm(system) <= allowed:
+            return system

@@ -17,16 +17,24 @@ _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr
 
 
 def first_order_model(model: Any, name: str) -> LTIModel:
-    """Return a model as an `LTIModel`. Raise unless it has states, inputs and outputs."""
+    """Return a model as an `LTIModel`. Raise unless it has inputs and outputs."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     if not isinstance(model, LTIModel):
         advice = _conversion(model)
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
-    if 0 in (model.order, model.dim_input, model.dim_output):
-        raise ValueError(f'{name} must have at least one state, one input and one output.')
+    if 0 in (model.dim_input, model.dim_output):
+        raise ValueError(f'{name} must have at least one input and one output.')
     if 8. * model.order * max(model.dim_input, model.dim_output) > limits().max_bytes:
         raise ValueError(f'{name} has too many inputs or outputs to hold B and C as arrays. Use fewer, or raise '
                          "'pymor_tl.settings.limits.max_bytes' with pymor.core.defaults.set_defaults.")
+    return model
+
+
+def model_with_states(model: Any, name: str) -> LTIModel:
+    """Do the same where a static gain is of no use."""
+    model = first_order_model(model, name)
+    if not model.order:
+        raise ValueError(f'{name} must have at least one state.')
     return model
 
 

@@ -19,7 +19,7 @@ from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.descriptor.unsplit import UnsplitPencil
 from pymor_tl._models.horizon import states_within_horizon
 from pymor_tl._models.iterative import IterativePencil
-from pymor_tl._models.matrices import Matrices, model_matrices
+from pymor_tl._models.matrices import Matrices, model_matrices, precision
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.operator_pencil import OperatorPencil
 from pymor_tl._models.pencil import Pencil
@@ -30,6 +30,9 @@ from pymor_tl._models.solvers import ModelSolves
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
               more_inputs: VectorArray | None = None) -> Pencil:
     """Assemble and check the operators of a model, for a window with these time scales. `more_inputs` follow `B`."""
+    if not model.order:  # a static gain still needs one state to stand on
+        B, C = np.zeros((1, model.dim_input)), np.zeros((model.dim_output, 1))
+        return MatrixPencil.of(Matrices(-np.ones((1, 1)), B, C, None), rates.slowest)
     small = model.order <= dense_order
     more_inputs = model.solution_space.empty() if more_inputs is None else more_inputs
     matrices = model_matrices(model, mu, small)
@@ -79,10 +82,11 @@ def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
 
 def _descriptor_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, small: bool) -> Pencil | None:
     """Return `None` if `E` is regular."""
-    if matrices.E is None or is_plainly_regular(matrices.E):
+    rounding = precision(solves.E)
+    if matrices.E is None or is_plainly_regular(matrices.E, rounding):
         return None
     try:
-        expansion = Expansion.of(matrices.A, matrices.E, rates.static)
+        expansion = Expansion.of(matrices.A, matrices.E, rates.static, rounding)
     except UnknownStructureError as error:
         if rates.in_time:
             raise SingularMassError(str(error)) from None

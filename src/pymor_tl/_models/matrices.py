@@ -5,6 +5,7 @@ from operator import add, matmul
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockOperatorBase
@@ -16,6 +17,8 @@ from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._models.checks import check_entries
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -46,6 +49,19 @@ class Matrices(NamedTuple):
         share = difference - A  # Knuth's sum, as in `_dense.extended`, but also for sparse matrices
         return self._replace(A=difference), (A - (difference - share)) - (E + share)
 
+    def for_pymor(self, polynomial: Polynomial, sampling_time: float) -> 'Matrices':
+        """Return arrays as a model holds them: with states for the powers of `s`, and `A + E` in discrete time."""
+        A, B, C, E = self
+        if polynomial.degree:
+            inputs, outputs, nilpotent = polynomial.differentiators()
+            A = spla.block_diag(A, np.eye(len(nilpotent)))
+            B = np.vstack([B, inputs])
+            C = np.hstack([C, outputs])
+            E = spla.block_diag(dense(self.mass), nilpotent)
+        if sampling_time:
+            A = A + (np.eye(len(A)) if E is None else E)
+        return Matrices(A, B, C, E)
+
     def restricted(self, states: np.ndarray) -> 'Matrices':
         """Return the model with all other states held at 0."""
         A, E = (X if X is None else sps.csc_array(sps.csr_array(X)[states][:, states]) for X in (self.A, self.E))
@@ -66,6 +82,14 @@ def model_matrices(model: LTIModel, mu: Mu, small: bool) -> Matrices | None:
         return None
     return Matrices(A, thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'),
                     None if isinstance(model.E, IdentityOperator) else E)
+
+
+def precision(operator: Operator) -> float:
+    """Return the rounding unit of the coarsest matrix that an operator is made of."""
+    if isinstance(operator, NumpyMatrixOperator) and operator.matrix.dtype.kind in 'fc':
+        return max(float(np.finfo(operator.matrix.dtype).eps), EPS)
+    parts = operator.blocks.ravel() if isinstance(operator, BlockOperatorBase) else getattr(operator, 'operators', ())
+    return max(map(precision, parts), default=EPS)
 
 
 def _holds_numpy_data(space: VectorSpace) -> bool:

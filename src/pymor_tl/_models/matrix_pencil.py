@@ -21,7 +21,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import Extended, product
-from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.factors import EPS, row_norms
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.descriptor.null_vectors import is_singular
 from pymor_tl._models.fill import LARGE_ORDER, Fill
@@ -181,10 +181,10 @@ class MatrixPencil(Pencil):
                                     for times in (self._times_A, partial(_times, E)))
         return ExtendedMatrices(projected_A, _inner(W, Extended.of(B)), _inner(V, Extended.of(C.T)).T, projected_E)
 
-    def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float:
-        A, _, _, E = self.original
-        x, y = (np.hypot(*X.T) for X in (self.states(right.to_numpy()), self.original_tests(left)))
-        return float(EPS * y @ (abs(A) @ x + abs(pole) * (x if E is None else abs(E) @ x)))
+    def rounding(self, rate: float, right: VectorArray, left: VectorArray) -> float:
+        x = row_norms(self.states(right.to_numpy()))
+        y = row_norms(self.original_tests(left))
+        return float(EPS * y @ (abs(self.original.A) @ x + rate * (abs(self.original.mass) @ x)))
 
     def fits_densely(self, max_order: int) -> bool:
         return self.order <= max_order

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -13,10 +13,9 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
-from scipy.linalg import LinAlgWarning
 
 from pymor_tl._dense.extended import Extended
-from pymor_tl._dense.factors import EPS, nonzero
+from pymor_tl._dense.factors import EPS, nonzero, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matrices import Matrices
@@ -29,6 +28,7 @@ _SINGULAR = 0.1
 CLEARLY_REGULAR = 1e-8
 """No solve with a singular matrix comes within this error."""
 _MAX_REFINEMENTS = 12
+_POWER_STEPS = 4
 
 
 class Source(NamedTuple):
@@ -205,19 +205,14 @@ class Pencil(ABC):
             raise SingularMassError
         return mass
 
-    def steady_states(self) -> VectorArray:
-        """Return `-A⁻¹ B`. Raise if the model has a pole at 0."""
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter('ignore', LinAlgWarning)
-                solve = self.shifted(0.)
-                error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
+    def steady_states(self) -> VectorArray | None:
+        """Return `-A⁻¹ B`, or `None` if `A` is singular to within its rounding."""
+        with suppress(InversionError):
+            solve = self.shifted(0.)
+            error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
             if not self._has_pole_at_zero(error):
                 return self.refined_solution(solve, Source('B', np.eye(len(self.B))))[0]
-        except InversionError:
-            pass
-        raise ValueError('The model has a pole at 0 (at 1 in discrete time), so it has no finite DC gain to match. Use '
-                         'match_dc=False.')
+        return None
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
         return not solve_error < _SINGULAR / 10
@@ -237,9 +232,16 @@ class Pencil(ABC):
         """The Galerkin projection of the user's own matrices in extended precision, where they are at hand."""
         return None
 
-    def rounding_of_pole(self, pole: complex, right: VectorArray, left: VectorArray) -> float | None:
-        """Return how far rounding the entries moves a pole with these eigenvectors, if the entries are known."""
-        return None
+    def rounding(self, rate: float, right: VectorArray, left: VectorArray) -> float:
+        """Bound what rounding the entries does to `leftᵀ (s E - A) right`, for `|s| = rate`."""
+        # Without the entries, a rough vector shows how large they are.
+        sizes = []
+        for operator in self.A, self.E:
+            rough = self.B.copy()
+            for _ in range(_POWER_STEPS):
+                rough = operator.apply(rough * (1 / (norm(rough.norm()) or 1)))
+            sizes.append(norm(rough.norm()))
+        return EPS * (sizes[0] + rate * sizes[1]) * norm(right.norm()) * norm(left.norm())
 
     def fits_densely(self, max_order: int) -> bool:
         """Tell whether the pencil is made of matrices up to this order, so that :meth:`dense` may be called."""

@@ -54,12 +54,9 @@ class Companion(NamedTuple):
         states = np.append(E[upper].indices, A[upper].indices)
         if len(np.unique(states)) < 2 * half or E[:, states[:half]].nnz > half:
             return None
-        # Each equation of motion goes to the place of the unknown that it is about, where a solver looks for it.
         lower = np.setdiff1d(np.arange(2 * half), upper)
-        couplings = abs(A[lower][:, states[:half]]) + abs(E[lower][:, states[half:]])
-        if not couplings.diagonal().all():
-            lower = lower[np.argsort(heaviest_matching(scaled(couplings, *equilibration(couplings))))]
-        equations = np.append(upper, lower)
+        M, K = E[lower][:, states[half:]], A[lower][:, states[:half]]
+        equations = np.append(upper, lower[_equations_of_unknowns(abs(M), abs(K))])
         A, E = (X[equations][:, states] for X in (A, E))
         ordered = Matrices(A, matrices.B[equations], matrices.C[:, states], E)
         return cls(equations, states, ordered, E.diagonal()[:half] / A.diagonal(half))
@@ -99,6 +96,22 @@ def structural_solve(form: SecondOrderForm, shift: complex) -> Solve:
 
 def _row_counts(X: Matrix) -> np.ndarray:
     return np.ravel((X != 0).sum(axis=1))
+
+
+def _equations_of_unknowns(M: Matrix, K: Matrix) -> np.ndarray:
+    """Return the order of the rows that keeps a model symmetric: by its masses, its springs, and its constraints."""
+    pattern = (M + K) != 0
+    if (pattern != pattern.T).nnz == 0 and np.count_nonzero(M.diagonal()) == np.count_nonzero(_row_counts(M)):
+        return np.arange(M.shape[0])
+    rows = np.full(M.shape[0], -1)
+    for couplings in (lambda: M, lambda: K, lambda: K[:, rows >= 0] @ K[rows[rows >= 0]]):
+        free_rows, unknowns = np.setdiff1d(np.arange(len(rows)), rows), np.flatnonzero(rows < 0)
+        if len(unknowns):
+            part = sps.csr_array(couplings())[free_rows][:, unknowns]
+            partners = heaviest_matching(scaled(part, *equilibration(part)))
+            rows[unknowns[partners[partners >= 0]]] = free_rows[partners >= 0]
+    rows[rows < 0] = np.setdiff1d(np.arange(len(rows)), rows)
+    return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg as spla
 import scipy.sparse as sps
-from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.core.config import config
 from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
@@ -63,6 +64,8 @@ def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse
 
     The matrices of a structure have a light diagonal, but are `nearly_definite`, so that one can pivot on it.
     """
+    if type(operator.solver) is ScipyLUSolveSolver:
+        return _dense_lu(operator.matrix)
     if not is_sparse_direct(operator.solver):
         return operator.apply_inverse
     factors = cache(partial(Factors, operator.matrix, partial(_factorize, operator, nearly_definite)))
@@ -104,3 +107,9 @@ def _symmetric_lu(matrix: Matrix) -> Inverse:
         return V.space.from_numpy(factors.solve(V.to_numpy()))
 
     return inverse
+
+
+def _dense_lu(matrix: np.ndarray) -> Inverse:
+    """pyMOR's would warn of a singular matrix, where a solution that is not finite tells that."""
+    factors = cache(lambda: spla.get_lapack_funcs('getrf', (matrix,))(matrix)[:2])
+    return lambda V: V.space.from_numpy(spla.lu_solve(factors(), V.to_numpy(), check_finite=False))

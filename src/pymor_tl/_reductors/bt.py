@@ -1,7 +1,6 @@
 """Balanced truncation on a window."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -11,23 +10,16 @@ from pymor.tools.progress import track
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ROUND_OFF, report_error
+from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.surrogate import Surrogate
-from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.results import Reduction
+from pymor_tl._models.checks import first_order_model
 from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.problem import Problem
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
-
-    def _truncations(self, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
-        """Yield the truncation of each order from 1 on, until round-off is reached."""
-        for order in range(1, largest + 1):
-            result, surrogate = self._truncated(order, report=False)
-            yield result, surrogate
-            if result.rom.order < order:
-                return
 
     @entry_point
     def error_bounds(self) -> np.ndarray:
@@ -37,9 +29,10 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         error bounds the largest output error per unit of input energy. It need not fall with the order. The array
         ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
-        truncations = list(track(self._truncations(max(1, self.fom.order - 1)), label='Error bounds'))
+        problem = self._problem()
+        truncations = list(track(_truncations(problem, max(1, problem.fom.order - 1)), label='Error bounds'))
         result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
-        report_error(surrogate, self._share(result, surrogate))
+        problem.full.report_error(surrogate, result.error)
         return np.array([result.error for result, _ in truncations])
 
     @entry_point
@@ -62,34 +55,47 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         """
         if r is None and tol is None:
             raise ValueError('Give the reduced order r, the tolerance tol, or both.')
-        order = self.fom.order if r is None else reduced_order(r, self.fom.order)
+        largest = first_order_model(self.fom, 'fom').order
+        order = largest if r is None else reduced_order(r, largest)
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
-        with self._matching(match_dc):
-            if tol is not None:
-                order = self._order_for(positive_number(tol, 'tol'), order, capped=r is not None)
-            result, surrogate = self._truncated(order)
-            return self._finish(surrogate, result, order, orthonormal=projection == 'bfsr')
+        tol = None if tol is None else positive_number(tol, 'tol')
 
-    def _order_for(self, tol: float, largest: int, capped: bool) -> int:
-        errors = []
-        for result, surrogate in self._truncations(largest):
-            errors.append(result.error)
-            if result.error <= tol and self._meets(tol, len(errors), result, surrogate):
-                return len(errors)
-        if not capped:
-            raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
-                             f'{np.argmin(errors) + 1}. Choose a larger tol.')
-        warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
-        return largest
+        problem = self._problem(match_dc)
+        if tol is not None:
+            order = _order_for(problem, tol, order, capped=r is not None)
+        result, surrogate = problem.truncation(order)
+        return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
 
-    def _meets(self, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
-        """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
-        size = self._domain.norm(surrogate.system)
-        if result.error + surrogate.error * size <= tol:
-            return True
-        method = partial(truncation, window=self._domain, order=order, gain=self._gain)
-        result, surrogate = self._apply(method, max((tol - result.error) / size, ROUND_OFF), report=False)
-        return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
+
+def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
+    """Yield the truncation of each order from 1 on, until round-off is reached."""
+    for order in range(1, largest + 1):
+        result, surrogate = problem.truncation(order)
+        yield result, surrogate
+        if result.rom.order < order:
+            return
+
+
+def _order_for(problem: Problem, tol: float, largest: int, capped: bool) -> int:
+    errors = []
+    for result, surrogate in _truncations(problem, largest):
+        errors.append(result.error)
+        if result.error <= tol and _meets(problem, tol, len(errors), result, surrogate):
+            return len(errors)
+    if not capped:
+        raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
+                         f'{np.argmin(errors) + 1}. Choose a larger tol.')
+    warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
+    return largest
+
+
+def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
+    """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
+    size = problem.window.norm(surrogate.system)
+    if result.error + surrogate.error * size <= tol:
+        return True
+    result, surrogate = problem.truncation(order, max((tol - result.error) / size, ROUND_OFF))
+    return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
 
 
 class TLBTReductor(_BTReductor):

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
@@ -20,9 +21,12 @@ from pymor_tl._methods.cross_gramian import SylvesterTerms
 from pymor_tl._methods.irka import Iteration, Options
 from pymor_tl._methods.regression import explained_gramian_factor
 from pymor_tl._methods.results import Reduction
+from pymor_tl._models.checks import first_order_model
 from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.start import StartArguments, StartLike, read_start, with_free_response
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import as_window
 
 _I = TypeVar('_I', bound=Iteration)
 
@@ -32,26 +36,34 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
 
     converged: bool | None = None
     """Whether the last reduction converged."""
-    _rom: System | None = None
+    _reduced: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    """`A`, `B` and `C` of the last reduced system."""
 
-    def _start(self, rom0_params: StartLike) -> StartArguments:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (rom := state.pop('_rom', None)) is not None:  # as earlier releases stored it
+            state['_reduced'] = vars(rom)['exp'].A, rom.B, rom.C
+        self.__dict__.update(state)
+
+    def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
         """Read a start, and give it an initial state where that counts."""
-        arguments, full = read_start(rom0_params, self.fom, self.mu, self._input_window), self._full
-        if arguments.start is None or full.inputs == slice(None):
+        arguments = read_start(rom0_params, problem.fom, problem.mu, problem.input_window)
+        if arguments.start is None or problem.full.inputs == slice(None):
             return arguments
-        start = with_free_response(arguments.start, full.first_surrogate().system, self._domain.parts[-1][0])
-        return arguments._replace(start=start)
+        system = problem.full.first_surrogate().system
+        return arguments._replace(start=with_free_response(arguments.start, system, problem.window.parts[-1][0]))
 
-    def _record(self, modes: list[Modes], changes: list[float], errors: list[float], converged: bool) -> None:
-        clock = self._domain.clock
+    def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
+                converged: bool) -> None:
+        clock = problem.window.clock
         self.sigma_list = [clock.mirror_images(entry.unfolded(entry.poles)) + clock.step for entry in modes]
-        self.b_list = [entry.unfolded(entry.b[:, :self.fom.dim_input]) for entry in modes]
+        self.b_list = [entry.unfolded(entry.b[:, :problem.fom.dim_input]) for entry in modes]
         self.c_list = [entry.unfolded(entry.c) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
 
-    def _finish(self, surrogate: Surrogate, result: Reduction, order: int, orthonormal: bool = False) -> LTIModel:
-        rom = super()._finish(surrogate, result, order, orthonormal)
-        self._rom = result.rom.driven_by(self._full.inputs)
+    def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
+                orthonormal: bool = False) -> LTIModel:
+        rom = super()._finish(problem, surrogate, result, order, orthonormal)
+        self._reduced = result.rom.A, result.rom.B[:, problem.full.inputs], result.rom.C
         return rom
 
     @entry_point
@@ -65,11 +77,16 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
             the reduced model has states, and never exceeds the true Gramian.
         """
         check_choice(typ, 'typ', ('c_lr', 'o_lr'))
-        if self._rom is None:
+        if self._reduced is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
-        window = self._input_window if typ == 'c_lr' else self._input_window.observability
-        full = FullModel.of(self.fom, self.mu, window)
-        full, rom = (full, self._rom) if typ == 'c_lr' else (full.dual, self._rom.dual)
+        fom = first_order_model(self.fom, 'fom')
+        window = as_window(self.window, fom.sampling_time)
+        rom = System.of(*self._reduced)
+        if typ == 'c_lr':
+            full = FullModel.of(fom, self.mu, window)
+        else:
+            window, rom = window.observability, rom.dual
+            full = FullModel.of(fom, self.mu, window).dual
         surrogate = full.accurate(Criterion((window,), states=True))
         return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
 
@@ -84,16 +101,17 @@ class FixedPointReductor(IterativeReductor):
     def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: Options, compute_errors: bool,
                  orthonormal: bool) -> tuple[LTIModel, _I]:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
-        window = self._domain
-        order, start, points = self._start(rom0_params)
+        problem = self._problem()
+        window = problem.window
+        order, start, points = self._start(problem, rom0_params)
         method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation tells cheaply how good a surrogate this order needs.
-        result, surrogate = self._apply(method, self._truncated(order, report=False)[1].error)
-        history, size = result.history, self._norm(surrogate) or 1
+        result, surrogate = problem.apply(method, problem.truncation(order)[1].error)
+        history, size = result.history, problem.full.norm(surrogate) or 1
         errors = [window.trial_distance(surrogate.system, iterate.rom) / size
                   for iterate in (history.iterates if compute_errors else ())]
-        rom = self._finish(surrogate, result, order, orthonormal)
-        self._record(history.modes, history.changes, errors, history.converged and not result.superseded)
+        rom = self._finish(problem, surrogate, result, order, orthonormal)
+        self._record(problem, history.modes, history.changes, errors, history.converged and not result.superseded)
         if points:
             self.sigma_list[0], self.b_list[0], self.c_list[0] = points
         if result.superseded or not history.converged:

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_tl._base.arguments import positive_integer, positive_number
+from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY, ROUND_OFF
@@ -14,7 +15,7 @@ from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
-from pymor_tl._methods.optimum.matched_gain import matching_minimization
+from pymor_tl._methods.optimum.matched_gain import GainMinimization
 from pymor_tl._methods.optimum.minimization import (
     DEFECT,
     REFINE,
@@ -26,10 +27,11 @@ from pymor_tl._methods.optimum.minimization import (
     expected_error,
 )
 from pymor_tl._methods.optimum.order_search import OrderSearch
+from pymor_tl._methods.optimum.parametrization import MatchedGain, Parametrization
 from pymor_tl._methods.results import Start
-from pymor_tl._methods.steady_state import gain_rank
 from pymor_tl._models.checks import Model
 from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
@@ -71,23 +73,21 @@ class _OptimalReductor(IterativeReductor):
             Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
             then chosen too. The defects that `tol` bounds are those of the constrained problem.
         """
-        tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
-        with self._matching(match_dc):
-            least = self._least_order()
-            order, start, _ = self._start(rom0_params)
-            if order < least:
-                raise ValueError(f'The DC gain has rank {least}, so no model of order {order} with the same D can '
-                                 f'match it. Choose an order of at least {least}.')
-            given = [start] if start else []
-            if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
-                poles = self._domain.clock.mirror_images(start.modes.poles).conj()
-                given.append(Start.of_modes(start.modes._replace(poles=poles)))
-            outcome = self._minimize(order, given, REFINE if given else SEARCH, stable, maxit, tol)
-            return self._conclude(outcome, order, tol, compute_errors)
+        tol = positive_number(tol, 'tol')
+        maxit = positive_integer(maxit, 'maxit')
+        stable = truth_value(stable, 'stable')
+        problem = self._problem(match_dc)
+        order, start, _ = self._start(problem, rom0_params)
+        if order < (least := _least_order(problem)):
+            raise ValueError(f'The DC gain has rank {least}, so no model of order {order} with the same D can '
+                             f'match it. Choose an order of at least {least}.')
 
-    def _least_order(self) -> int:
-        gain = self._gain
-        return 1 if gain is None or self._domain.includes_feedthrough else max(1, gain_rank(gain))
+        given = [start] if start else []
+        if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
+            poles = problem.window.clock.mirror_images(start.modes.poles).conj()
+            given.append(Start.of_modes(start.modes._replace(poles=poles)))
+        outcome = _minimize(problem, order, given, REFINE if given else SEARCH, stable, maxit, tol)
+        return self._conclude(problem, outcome, order, tol, compute_errors)
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float, *, stable: bool = False, match_dc: bool = False) -> LTIModel:
@@ -100,51 +100,66 @@ class _OptimalReductor(IterativeReductor):
         rtol = positive_number(rtol, 'rtol')
         if rtol < EXACT:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        with self._matching(match_dc):
-            return self._smallest(rtol, stable)
+        stable = truth_value(stable, 'stable')
+        problem = self._problem(match_dc)
+        return self._conclude(problem, _smallest(problem, rtol, stable), 1, DEFECT, compute_errors=False)
 
-    def _smallest(self, rtol: float, stable: bool) -> LTIModel:
-        surrogate = self._full.surrogate(min(ACCURACY, rtol / 100))
-        # The surrogate's own error must fit in too.
-        goal = (rtol - min(surrogate.error, rtol / 2)) * (self._input_norm(surrogate) or self._norm(surrogate))
-
-        def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
-            result, surrogates[result] = self._minimize(order, _as_starts(starts), effort, stable, _MAXIT)
-            return result
-
-        surrogates: dict[Minimum, Surrogate] = {}
-        search = OrderSearch(surrogate.system, surrogate.error, self._domain, goal, self._least_order(), minimize)
-        best = search.run()
-        if not best.error <= goal:
-            raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
-                             f'{best.error / self._norm(surrogate):.1e} at order {best.rom.order}. Choose a larger '
-                             f'rtol{", or stable=False" if stable else ""}.')
-        return self._conclude(_Outcome(best, surrogates[best]), 1, DEFECT, compute_errors=False)
-
-    def _minimize(self, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
-                  tol: float = DEFECT) -> _Outcome:
-        # The optimality defects are only as good as the surrogate, so it is never a loose one.
-        window, surrogate = self._domain, self._full.surrogate(max(min(tol, DEFECT) / 10, ROUND_OFF))
-        while better := self._full.refined(surrogate, expected_error(surrogate.system, window, order)):
-            surrogate = better
-        kind = matching_minimization(window) if self._match_dc else Minimization
-        method = kind(window, order, given, effort, stable, maxit, self._gain)
-        return _Outcome(*self._apply(method, min(surrogate.error, DEFECT / 10), Criterion((window,))))
-
-    def _conclude(self, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
+    def _conclude(self, problem: Problem, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome
-        system, size = result.rom, self._norm(surrogate) or 1
+        size = problem.full.norm(surrogate) or 1
         # No defect is known to be smaller than the error of the surrogate that it was measured on.
         defect = max(result.defect(), surrogate.error - ROUND_OFF)
-        rom = self._finish(surrogate, result, order)
-        path, errors, constrained = result.path or Path([Modes.of(system)], [result.error] * 2)
+        rom = self._finish(problem, surrogate, result, order)
+
+        path, errors, constrained = result.path or Path([Modes.of(result.rom)], [result.error] * 2)
+        errors = [*errors[:-1], result.error]
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
-        self._record(path, changes, [error / size for error in errors[1:]] if compute_errors else [], defect <= tol)
+        relative_errors = [error / size for error in errors[1:]] if compute_errors else []
+        self._record(problem, path, changes, relative_errors, defect <= tol)
         if not self.converged:
             cause = ', since stable=True holds a pole at the edge of stability' if constrained else ''
             warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'
                  f'{cause}. Returning the best model found, whose relative error is {result.error / size:.2e}.')
         return rom
+
+
+def _least_order(problem: Problem) -> int:
+    if problem.gain is None or problem.window.includes_feedthrough:
+        return 1
+    return max(1, problem.gain.rank)
+
+
+def _smallest(problem: Problem, rtol: float, stable: bool) -> _Outcome:
+    surrogate = problem.full.surrogate(min(ACCURACY, rtol / 100))
+    size = problem.input_norm(surrogate) or problem.full.norm(surrogate)
+    # The surrogate's own error must fit in too.
+    goal = (rtol - min(surrogate.error, rtol / 2)) * size
+    surrogates: dict[Minimum, Surrogate] = {}
+
+    def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
+        result, surrogates[result] = _minimize(problem, order, _as_starts(starts), effort, stable, _MAXIT)
+        return result
+
+    best = OrderSearch(surrogate.system, surrogate.error, problem.window, goal, _least_order(problem), minimize).run()
+    if not best.error <= goal:
+        raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
+                         f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
+                         f'rtol{", or stable=False" if stable else ""}.')
+    return _Outcome(best, surrogates[best])
+
+
+def _minimize(problem: Problem, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
+              tol: float = DEFECT) -> _Outcome:
+    full, window = problem.full, problem.window
+    # The optimality defects are only as good as the surrogate, so it is never a loose one.
+    surrogate = full.surrogate(max(min(tol, DEFECT) / 10, ROUND_OFF))
+    while better := full.refined(surrogate, expected_error(surrogate.system, window, order)):
+        surrogate = better
+    if problem.gain is None:
+        method = Minimization(window, order, given, effort, stable, maxit, Parametrization())
+    else:
+        method = GainMinimization(window, order, given, effort, stable, maxit, MatchedGain.on(window, problem.gain))
+    return _Outcome(*problem.apply(method, min(surrogate.error, DEFECT / 10), Criterion((window,))))
 
 
 def _as_starts(results: list[Minimum]) -> list[Start]:

@@ -29,13 +29,14 @@ class _PORKReductor(IterativeReductor):
             `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
         """
         check_choice(version, 'version', ('V', 'W'))
-        window = self._domain
-        order, start, _ = self._start(rom0_params)
+        problem = self._problem()
+        window = problem.window
+        order, start, _ = self._start(problem, rom0_params)
         method = partial(pork, window=window, order=order, start=start, version=version)
         # Only the default start is a projection, which reads the response beyond the window.
-        result, surrogate = self._apply(method, ACCURACY, Criterion((window,)) if start else None)
-        rom = self._finish(surrogate, result, order)
-        self._record([Modes.of(result.rom)], [], [], converged=True)
+        result, surrogate = problem.apply(method, ACCURACY, Criterion((window,)) if start else None)
+        rom = self._finish(problem, surrogate, result, order)
+        self._record(problem, [Modes.of(result.rom)], [], [], converged=True)
         return rom
 
 

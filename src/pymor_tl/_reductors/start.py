@@ -18,7 +18,7 @@ from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_inputs
 from pymor_tl._methods.results import Start
-from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
+from pymor_tl._models.checks import Model, check_comparable, model_with_states, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UndampedPoleError, Window
@@ -42,7 +42,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
     """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
     value = unwrap(rom0_params)
     if isinstance(value, Model):
-        value = first_order_model(value, 'rom0_params')
+        value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
         pencil = pencil_of(value, parse_mu(mu, value), value.order, ShiftStrategy.of(window).rates)
@@ -83,7 +83,7 @@ def with_free_response(start: Start, system: System, interval: Window) -> Start:
 
 def _system_of(pencil: Pencil, window: Window) -> System:
     """Return a start in standard form, in coordinates that hold its poles."""
-    stages = DenseStages(pencil, window)
+    stages = DenseStages(pencil, ShiftStrategy.of(window))
     try:
         return stages.surrogate(Criterion((window,)), ACCURACY).system
     except (OverflowError, UndampedPoleError):  # it may still lead to a model that the window can measure

@@ -27,6 +27,8 @@ _OBSERVED_TAIL = 1e-7
 _MAX_HALVINGS = 10
 # No rule of doubles resolves a pole that is nearer to the band than these shares of its size and of the band's end.
 _LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
+# Rounding splits a double pole by about this share of the band's end.
+_NEAR = 1e-7
 # The coarse rule has about this many nodes in all, but two or more on each panel.
 _COARSE_NODES = 32
 
@@ -156,6 +158,14 @@ class Band(SimpleWindow):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return _distances(np.array([[self.low, self.high]]), poles)[0]
 
+    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which poles are so near that rounding may have moved them off the band."""
+        return self.resolution(poles) <= _NEAR * self.high
+
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        # Rounding scatters the rigid-body modes of a fine mesh far more widely.
+        return np.append(np.zeros(int(self.low == 0)), poles[self.poles_on_it(poles)])
+
     def first_panels(self, system: System) -> np.ndarray:
         return self._panels([system])
 
@@ -179,6 +189,9 @@ class Band(SimpleWindow):
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
 
+    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+        return np.outer(self._roots(rule), [1, 0]).reshape(-1, 1)
+
 
 class DiscreteBand(Band):
     """The same on the unit circle, with the frequencies in rad/sample."""
@@ -189,17 +202,6 @@ class DiscreteBand(Band):
         exponents = self.clock.exponents(poles)
         angles = np.abs(exponents.imag) - np.clip(np.abs(exponents.imag), self.low, self.high)
         return np.hypot(self.clock.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
-
-
-class DerivativeBand(Band):
-    """The same for `s G(s)`."""
-
-    def _roots(self, rule: Rule) -> np.ndarray:
-        return super()._roots(rule) * np.abs(self.points(rule.nodes))
-
-
-class DifferenceBand(DerivativeBand, DiscreteBand):
-    """The same for `(z - 1) G(z)`."""
 
 
 def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:

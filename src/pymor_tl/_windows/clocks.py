@@ -47,6 +47,11 @@ class Clock(ABC):
         """Return the poles with the unstable ones reflected."""
         return np.where(self.growth(poles) > 0, self.mirror_images(poles).conj(), poles)
 
+    def stored(self, A: np.ndarray) -> np.ndarray:
+        """Return a matrix with the rounding that it gets in a pyMOR model."""
+        identity = self.step * np.eye(len(A))
+        return (A + identity) - identity
+
     def modes(self, times: np.ndarray, poles: np.ndarray, peaks: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return the modes and their derivatives by the pole at a column of times, over the modes at their `peaks`."""
         exponents, factors, modes = self.exponents(poles), np.ones_like(times), list[np.ndarray]()

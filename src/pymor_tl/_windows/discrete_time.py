@@ -138,6 +138,10 @@ class DiscreteTime(PowerInterval):
         # The response to the input E x₀ is the free response one step late.
         return DiscreteTime(self.low, self.high + 1)
 
+    @property
+    def gain_scale(self) -> float:
+        return 1. if self.includes_feedthrough else super().gain_scale
+
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         coordinates = super().coordinates(systems)
         if not (self.includes_feedthrough and any(system.D for system in systems)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import CONTINUOUS, Clock
 from pymor_tl._windows.quadrature import Rule, gauss_rule
+
+# A mode that grows by `exp` of this on a window costs balanced truncation twice as many digits.
+_DROWNING_GROWTH = 4
 
 
 class Coordinates(NamedTuple):
@@ -104,6 +108,11 @@ class Window(ABC):
         """Return the windowed H2 norm."""
         return system.memo(('norm', self), lambda: norm(self.outputs([system])[0]))
 
+    @property
+    def gain_scale(self) -> float:
+        """About the norm of a response with the DC gain 1."""
+        return math.sqrt(self.length) if self.includes_feedthrough else 1 / math.sqrt(self.length)
+
     def distance(self, first: System, second: System) -> float:
         """Return the norm of the difference, which is formed before it is squared."""
         a, b = self.outputs([first, second])
@@ -119,6 +128,12 @@ class Window(ABC):
     @abstractmethod
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         """Return, for each pole, how far it must move for its mode to look different on the window."""
+
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        """Return the places where a pole would drown the rest of the states, the worst first."""
+        growth = self.log_scales(poles).real
+        worst_first = np.argsort(-growth)
+        return poles[worst_first][growth[worst_first] > _DROWNING_GROWTH]
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
         """Return the times at which the modes are largest. They are scaled to 1 there, so as not to overflow."""
@@ -164,6 +179,10 @@ class SimpleWindow(Window):
     @abstractmethod
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return weighted samples of the scaled modes and of their derivatives by the pole, one column per pole."""
+
+    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+        """Return weighted samples of the response of `D = 1`, as one column."""
+        raise NotImplementedError(f'D cannot be fitted on {self}.')
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         """Return `t` if :meth:`modes_at` also differentiates a scale `exp(pole t)`, and otherwise 0."""

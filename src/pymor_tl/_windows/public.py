@@ -24,6 +24,10 @@ _ROUNDING = 1e-12
 _MOST_STEPS = 2**51
 
 
+class _WindowListError(ValueError, TypeError):
+    """Released programs catch this as either."""
+
+
 class _Joinable:
     """Gives a window the operator `|`."""
 
@@ -59,7 +63,8 @@ class TimeInterval(_Joinable):
 
     def __init__(self, start: float, end: float | None = None, *, input: str = 'impulse') -> None:
         check_choice(input, 'input', tuple(_INPUTS))
-        vars(self).update(zip(('start', 'end'), _checked_ends(start, end, 'time interval'), strict=True), input=input)
+        start, end = _checked_ends(start, end, 'time interval', may_be_a_step=True)
+        vars(self).update(start=start, end=end, input=input)
 
     def __repr__(self) -> str:
         kind = '' if self.input == 'impulse' else f', input={self.input!r}'
@@ -113,7 +118,8 @@ def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWin
     if len(window) and all(isinstance(piece, PublicWindow) or np.shape(piece) == (2,) for piece in window):
         pieces = (piece if isinstance(piece, PublicWindow) else f'{default.__name__}({piece[0]}, {piece[1]})'
                   for piece in window)
-        raise ValueError(f'The window is a list of windows. Join them with |, as in {" | ".join(map(str, pieces))}.')
+        joined = ' | '.join(map(str, pieces))
+        raise _WindowListError(f'The window is a list of windows. Join them with |, as in {joined}.')
     if len(window) != 2 or window[1] is None:
         raise ValueError(f'The window must be a number, a pair of numbers, a TimeInterval or a FrequencyBand, '
                          f'not {window!r}.')
@@ -137,7 +143,9 @@ def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarra
 
 
 def _continuous(piece: Piece) -> SimpleWindow:
-    return (_INPUTS[piece.input][0] if isinstance(piece, TimeInterval) else Band)(*ends_of(piece))
+    if isinstance(piece, TimeInterval):
+        return _INPUTS[piece.input][0](*_checked_ends(piece.start, piece.end, 'time interval'))
+    return Band(piece.low, piece.high)
 
 
 def _discrete(piece: Piece, sampling_time: float) -> SimpleWindow:
@@ -145,15 +153,15 @@ def _discrete(piece: Piece, sampling_time: float) -> SimpleWindow:
     if isinstance(piece, TimeInterval):
         name = f'The ends of the window ({low:g}, {high:g})'
         low, high = whole_steps(np.array([low, high]), sampling_time, name)
-        return _INPUTS[piece.input][1](*_checked_ends(low, high, 'time interval'))
+        return _INPUTS[piece.input][1](*_checked_ends(low, high, 'time interval', may_be_a_step=True))
     if high > math.pi * (1 + _ROUNDING):
         raise ValueError(f'The band ({low:g}, {high:g}) goes beyond π, but for a discrete-time model it is in '
                          f'rad/sample. To convert from rad/s, multiply by the sampling time: ω * {sampling_time:g}.')
     return DiscreteBand(*_checked_ends(low, min(high, math.pi), 'frequency band'))
 
 
-def _checked_ends(low: Any, high: Any, kind: str) -> tuple[float, float]:
-    """Return the ends of a window as floats with `0 <= low < high < inf`."""
+def _checked_ends(low: Any, high: Any, kind: str, may_be_a_step: bool = False) -> tuple[float, float]:
+    """Return the ends of a window as floats with `0 <= low < high < inf`, or twice the same whole step."""
     if high is None:
         low, high = 0, low
     low, high = (real_number(end, 'An end of the window') for end in (low, high))
@@ -165,7 +173,8 @@ def _checked_ends(low: Any, high: Any, kind: str) -> tuple[float, float]:
     if np.isinf(high):
         raise ValueError(f"{window} has an infinite end. Give a finite {kind}, or use pyMOR's own BTReductor, "
                          'IRKAReductor or LTIModel.h2_norm.')
-    if low >= high:
+    is_a_step = may_be_a_step and low == high >= 1 and low.is_integer()
+    if low >= high and not is_a_step:
         raise ValueError(f'{window} is {"empty" if low == high else "reversed"}. Give a {kind} with '
                          'lower end < upper end.')
     return low, high

@@ -84,6 +84,9 @@ class Step(SimpleWindow):
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         return self.interval.response_on(self.impulse_form(system), panels)
 
+    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+        return rule.weighted(np.ones((rule.nodes.size, 1)))
+
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
         return np.where(self.clock.growth(poles) > 0, self.high, 0)
 

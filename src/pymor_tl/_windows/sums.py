@@ -44,6 +44,9 @@ class Sum(Window):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.min([window.resolution(poles) for window, _ in self.terms], axis=0)
 
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        return np.concatenate([window.critical_points(poles) for window, _ in self.terms[::-1]])
+
 
 class Union(Sum):
     """Intervals or bands of one kind, in rising order and apart."""

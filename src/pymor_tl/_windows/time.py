@@ -61,6 +61,9 @@ class Interval(SimpleWindow):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(self.clock.growth(poles)), 1 / self.length)
 
+    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+        return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0
+
     def _legendre_tails(self, panels: np.ndarray, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithms of the size of each mode on each panel, and of its relative Legendre tail."""
         # On a width h, the Legendre coefficient q of a mode is about its size times (|λ| h / 4)^q / q!.

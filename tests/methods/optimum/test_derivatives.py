@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymor_tl._dense.system import System
-from pymor_tl._methods.optimum.derivatives import Parametrization
+from pymor_tl._methods.optimum.derivatives import Chart
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._methods.samples import SampledResponse
 from pymor_tl._windows.public import as_window
@@ -16,7 +16,7 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
     full = SampledResponse(as_window(window), System.of(*random_matrices(1, m=ports, p=ports)), 0)
     poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
-    parameters = Parametrization(Iterate.at(full, poles, b), hold_poles=False)
+    parameters = Chart(Iterate.at(full, poles, b), hold_poles=False)
     model = parameters.quadratic(at_edge=np.zeros(4, dtype=bool))
     for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))

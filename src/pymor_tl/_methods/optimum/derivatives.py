@@ -47,7 +47,7 @@ class Quadratic:
         return change
 
 
-class Parametrization:
+class Chart:
     """Real parameters around an iterate: for each mode its pole, in units of the window's resolution, and the turns of
     its direction; for a pair, their imaginary parts too.
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._methods.optimum.derivatives import Parametrization, Quadratic
+from pymor_tl._methods.optimum.derivatives import Chart, Quadratic
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._methods.samples import SampledResponse
 
@@ -56,13 +56,13 @@ class Descent:
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate
 
-    def _move(self, parameters: Parametrization, model: Quadratic, step: np.ndarray) -> Iterate | None:
+    def _move(self, parameters: Chart, model: Quadratic, step: np.ndarray) -> Iterate | None:
         trial = self.iterate_at(*parameters.moved(model.parameters(step)))
         return trial if trial is not None and trial.order == parameters.iterate.order else None
 
     def _corrected(self, trial: Iterate, damping: float) -> Iterate | None:
         """Return to the floor of a curved valley after a long step along it."""
-        parameters = Parametrization(trial, self.hold_poles)
+        parameters = Chart(trial, self.hold_poles)
         model = parameters.quadratic(self.at_edge(trial.poles))
         return self._move(parameters, model, _step(model, damping, newton=False))
 
@@ -74,7 +74,7 @@ class Descent:
         """
         damping, newton, path = _FIRST_DAMPING, False, [iterate]
         for _ in range(maxit):
-            parameters = Parametrization(iterate, self.hold_poles)
+            parameters = Chart(iterate, self.hold_poles)
             model = parameters.quadratic(self.at_edge(iterate.poles))
             # A smaller gain is round-off, and only the model can tell that the step is good.
             noise = 4 * iterate.error * iterate.noise

@@ -2,32 +2,30 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.parametrization import Parametrization
 from pymor_tl._methods.samples import SampledResponse
-from pymor_tl._methods.stacked import sampled_response
 from pymor_tl._windows.interface import Window
 
 _MAX_STEPS = 300
 
 
 def orient(system: System, window: Window, expected_error: float,
-           gain: np.ndarray | None = None) -> tuple[SampledResponse, Callable[[Modes], Modes]]:
+           unknowns: Parametrization) -> tuple[SampledResponse, Callable[[Modes], Modes]]:
     """Return the response to fit, and the way there and back: least squares eliminates the side with more ports."""
-    inputs_alike = len(window.parts) == 1 and (gain is None or gain.shape[1] == system.B.shape[1])
-    if transposed := inputs_alike and system.B.shape[1] > len(system.C):
-        system, gain = system.dual, None if gain is None else gain.T
-    return sampled_response(window, system, expected_error, gain), lambda modes: modes.dual if transposed else modes
+    inputs_alike = len(window.parts) == 1
+    if inputs_alike and system.B.shape[1] > len(system.C) and (transposed := unknowns.transposed(system)):
+        return transposed.response(system.dual, window, expected_error), lambda modes: modes.dual
+    return unknowns.response(system, window, expected_error), lambda modes: modes
 
 
 def best_directions(system: System, window: Window, modes: Modes, expected_error: float) -> Modes | None:
     """Return a local minimum with the poles held, or `None` where there is nothing to turn or the modes cancel."""
     if min(modes.b.shape[1], modes.c.shape[1]) == 1:
         return None
-    full, oriented = orient(system, window, expected_error)
+    full, oriented = orient(system, window, expected_error, Parametrization())
     descent = Descent(full, stable=False, hold_poles=True)
     iterate = descent.iterate_at(modes.poles, oriented(modes).b)
     iterate = iterate and descent.run(iterate, _MAX_STEPS, 0)[-1]

@@ -15,9 +15,10 @@ from pymor_tl._methods.cross_gramian import SylvesterTerms
 from pymor_tl._methods.hankel import hankel_within
 from pymor_tl._methods.irka import Options, best_iterate, irka
 from pymor_tl._methods.optimality import defects
-from pymor_tl._methods.optimum.derivatives import Parametrization
+from pymor_tl._methods.optimum.derivatives import Chart
 from pymor_tl._methods.optimum.descent import Descent
 from pymor_tl._methods.optimum.directions import orient
+from pymor_tl._methods.optimum.parametrization import Parametrization
 from pymor_tl._methods.optimum.search import Search
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._methods.regression import with_best_bases
@@ -70,6 +71,9 @@ class Candidate(NamedTuple):
     rom: System
     error: float
     path: Path | None = None
+    mismatch: float = 0.
+    """By how many times what is allowed it misses a constraint."""
+    defect: Callable[[], float] | None = None
 
 
 @dataclass
@@ -82,21 +86,26 @@ class Minimization:
     effort: Effort
     stable: bool
     maxit: int
-    gain: np.ndarray | None = None
-    """The DC gain, for the subclasses that match it."""
+    unknowns: Parametrization
     _last: Path | None = None
 
     def __call__(self, system: System) -> Minimum:
+        best = _preferred(self.candidates(system), self.window.norm(system))
+        defect = best.defect or partial(self._defect, system, best.rom)
+        return Minimum(self._with_bases(system, best.rom), best.error, best.path, defect)
+
+    def candidates(self, system: System) -> list[Candidate]:
+        """Return the result of the search, and the starts and projections, which it must not fall behind."""
         size = self.window.norm(system)
-        # The result must not fall behind the given starts or the projection methods.
         known = self.given + self._projections(system)
         candidates = [candidate for rom, _ in known if self._is_allowed(rom)
-                      for candidate in self._candidates(system, rom)]
-        least = min((candidate.error for candidate in candidates), default=np.inf)
+                      for candidate in self._completed(system, rom)]
+        least = min((candidate.error for candidate in candidates if candidate.mismatch <= 1), default=np.inf)
         if size > 0 and least > EXACT * size:
-            candidates = self._descend(system, self._starts(system, known), ceiling=least) + candidates
-        rom, error, self._last = _preferred(candidates, size)
-        return Minimum(self._with_bases(system, rom), error, self._last, partial(self._defect, system, rom))
+            descended = self._descend(system, self._starts(system, known), ceiling=least)
+            self._last = next((found.path for found in descended if found.error <= least * (1 + _TIE)), None)
+            candidates = descended + candidates
+        return candidates
 
     def _with_bases(self, system: System, rom: System) -> Projection:
         if self.effort.rough:
@@ -106,18 +115,23 @@ class Minimization:
     def _is_allowed(self, rom: System) -> bool:
         return rom.order <= self.order and (not self.stable or self.window.clock.growth(rom.poles).max() < 0)
 
-    def _candidates(self, system: System, rom: System, path: Path | None = None) -> list[Candidate]:
-        """Return a reduced system with its error, or nothing if it cannot meet the constraints."""
-        return [Candidate(rom, self.window.trial_distance(system, rom), path)]
+    def _completed(self, system: System, rom: System, path: Path | None = None) -> list[Candidate]:
+        return [Candidate(rom, self.window.trial_distance(system, rom), path, self.unknowns.mismatch(rom))
+                for rom in self.unknowns.completed(system, rom, self.window)]
 
     def _defect(self, system: System, rom: System) -> float:
         def measure() -> float:
-            if self.gain is None and len(self.window.parts) == 1:
+            if self.unknowns == Parametrization() and len(self.window.parts) == 1:
                 return defects(system, rom, self.window).worst
             # The conditions are no longer those of the papers, so the gradient itself is measured.
-            full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.gain)
-            iterate = Iterate.at(full, *oriented(Modes.of(rom))[:2]) if full.norm else None
-            return Parametrization(iterate, False).defect() if iterate else np.inf if full.norm else 0.
+            expected = expected_error(system, self.window, self.order)
+            full, oriented = orient(system, self.window, expected, self.unknowns)
+            if not full.norm:
+                return 0.
+            if iterate := Iterate.at(full, *oriented(Modes.of(rom))[:2]):
+                return Chart(iterate, False).defect()
+            return self.window.trial_distance(system, rom) / full.norm  # no parameter can remove more than all
+
         return rom.memo(('defect', system, self.window), measure)
 
     def _projections(self, system: System) -> list[Start]:
@@ -151,7 +165,7 @@ class Minimization:
 
     def _descend(self, system: System, starts: Iterable[Modes], ceiling: float) -> list[Candidate]:
         """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
-        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.gain)
+        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.unknowns)
         descent = Descent(full, self.stable)
         search = Search(descent, self.order)
         best = None
@@ -167,7 +181,7 @@ class Minimization:
                 best = rom, path
                 break
             best = best or (rom, path)
-        return self._candidates(system, *best) if best else []
+        return self._completed(system, *best) if best else []
 
 
 def expected_error(system: System, window: Window, order: int) -> float:
@@ -184,9 +198,12 @@ def balancing_within(system: System, window: Window) -> Balancing:
 
 def _preferred(candidates: list[Candidate], size: float) -> Candidate:
     """Return the candidate with the least error, or a smaller one that is exact. Ties go to the earlier."""
-    least = min((candidate.error for candidate in candidates), default=np.inf)
-    if not np.isfinite(least):
+    candidates = [candidate for candidate in candidates if np.isfinite(candidate.error)]
+    if not candidates:
         raise ValueError('No model with a finite error could be made from rom0_params. Give an order, or other poles.')
+    allowed = max(1, min(candidate.mismatch for candidate in candidates))
+    candidates = [candidate for candidate in candidates if candidate.mismatch <= allowed]
+    least = min(candidate.error for candidate in candidates)
     best = next(candidate for candidate in candidates if candidate.error <= least * (1 + _TIE))
     exact = (candidate for candidate in candidates if candidate.error <= _EXACT_ENOUGH * size)
     return next((candidate for candidate in exact if candidate.rom.order < best.rom.order), best)

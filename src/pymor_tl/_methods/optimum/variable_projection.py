@@ -55,7 +55,10 @@ class Iterate:
         self.c = self._complex(_solve_upper(self._R, projected).T).conj().T
         self.error = math.hypot(norm(self.misfit), *(norm(R[size:, size:]) for R in factors))
         # Large residues that cancel are lost again when the model is evaluated.
-        self.noise = float(EPS * np.linalg.norm(self.values, axis=0) @ np.linalg.norm(self.c, axis=1))
+        residues = np.linalg.norm(self.c, axis=1)
+        sizes = np.linalg.norm(self.values, axis=0) if samples.sizes is None else samples.sizes
+        self.noise = float(EPS * sizes @ residues)
+        self.risk = 0. if samples.risks is None else float(samples.risks @ residues)
         self.cost = _cost(self.order, stacked.shape, self.order * self.b.shape[1])
 
     @classmethod
@@ -63,7 +66,7 @@ class Iterate:
         """Return the iterate, or `None` where the poles cannot be sampled or their modes are dependent."""
         samples = full.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
         iterate = None if samples is None else cls(full, Modes(poles, b, b), samples)
-        usable = iterate is not None and iterate.error + iterate.noise < 2 and iterate.noise < _MAX_NOISE
+        usable = iterate is not None and iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
         return iterate if usable else None
 
     @property

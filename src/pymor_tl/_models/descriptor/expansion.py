@@ -91,13 +91,14 @@ class Expansion(NamedTuple):
     """The number of finite eigenvalues."""
 
     @classmethod
-    def of(cls, A: Matrix, E: Matrix, rate: float) -> Expansion:
-        """Expand a pencil. `rate` is a typical size of `s`."""
+    def of(cls, A: Matrix, E: Matrix, rate: float, precision: float = EPS) -> Expansion:
+        """Expand a pencil. `rate` is a typical size of `s`, and `precision` that in which `E` was given."""
         A, E = sps.csr_array(A), sps.csr_array(E)
         order, differential = A.shape[0], (abs(E).sum(axis=0) > 0).astype(int)
         left = _Noisy.of(Laurent.diagonal(np.zeros(order, dtype=int)))
         right = left.columns_times(-differential)
-        pencil = _Noisy.of(Laurent({1: E, 0: -A})).columns_times(-differential)
+        pencil = _Noisy(Laurent({1: E, 0: -A}), Laurent({1: precision * E, 0: EPS * A}).squared)
+        pencil = pencil.columns_times(-differential)
         dimension, exact = int(differential.sum()), True
         if not _has_full_pattern(pencil.value):
             raise SingularPencilError
@@ -118,7 +119,7 @@ class Expansion(NamedTuple):
                 return cls(left, pencil, right, inverse, dimension)
             if exact:
                 _check_regular(A, E, rate)
-            step = elimination(J[:, partners], variance[:, partners], exact)
+            step = elimination(J[:, partners], variance[:, partners])
             if step is None and inverse:
                 return cls(left, pencil, right, inverse, dimension)
             if step is None:

@@ -19,8 +19,6 @@ from pymor_tl._models.matrices import Matrix, as_graph
 
 # A singular value counts as zero up to this many times its noise.
 _NOISE_MARGIN = 32
-# After an inexact elimination, one that is kept must exceed that limit by this factor. Otherwise it may be noise too.
-_CLEAR_GAP = 4
 # Blocks up to the first size get an SVD at once. Larger ones get it, up to the second size, if inverse iteration with
 # these numbers of vectors finds no end to their null space.
 _SMALL_BLOCK, _LARGEST_DENSE_BLOCK = 400, 2000
@@ -72,23 +70,21 @@ def is_singular(matrix: Matrix, noise: Matrix) -> bool:
     if inverse and inverse.is_clearly_regular(noise):
         return False
     try:
-        return elimination(matrix[:, partners], (noise * noise)[:, partners], exact=True) is not None
+        return elimination(matrix[:, partners], (noise * noise)[:, partners]) is not None
     except UnknownStructureError:  # its null space is too large to compute
         return True
 
 
-def elimination(J: Matrix, variance: Matrix, exact: bool) -> Elimination | None:
+def elimination(J: Matrix, variance: Matrix) -> Elimination | None:
     """Return the row operation that empties rows of the singular blocks of `J`, or `None` if there are no such.
 
-    `variance` holds the squared noise of the entries. `exact` tells whether they are still the user's own.
+    `variance` holds the squared noise of the entries.
     """
     order, blocks = J.shape[0], connected_components(as_graph(J), connection='strong')[1]
     J, variance = _within_blocks(J, blocks), _within_blocks(variance, blocks)
     units, columns = equilibration(J)
     entries = []
     for spectra in _spectra(scaled(J, units, columns).tocsr(), scaled(variance, units**2, columns**2).tocsr(), blocks):
-        if not exact and ((spectra.values > spectra.limits) & (spectra.values < _CLEAR_GAP * spectra.limits)).any():
-            raise UnknownStructureError('rounding leaves its index in doubt')
         entries += [_null_vectors(spectra, nullity) for nullity in np.setdiff1d(spectra.nullities, 0)]
     if not entries:
         return None

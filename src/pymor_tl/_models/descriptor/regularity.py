@@ -24,6 +24,8 @@ _ACCURATE_SOLVE = 1e-13
 # right-hand side has more than the residual below in the null space of any singular matrix.
 _CG_STEPS, _CG_RESIDUAL = 300, 1e-8
 _DENSE_ORDER = 400
+# A singular value below so many roundings of the entries may be zero.
+_ROUNDINGS = 64
 
 
 def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -96,17 +98,19 @@ class Factorization(NamedTuple):
         return bool(radius < _CLEARLY_REGULAR)
 
 
-def is_plainly_regular(E: Matrix) -> bool:
-    """Tell cheaply that `E` is regular. `False` leaves the question open."""
+def is_plainly_regular(E: Matrix, precision: float) -> bool:
+    """Tell cheaply that `E` is regular beyond its `precision`. `False` leaves the question open."""
+    least = max(EPS / _CLEARLY_REGULAR, _ROUNDINGS * precision)
     if E.shape[0] <= _DENSE_ORDER or not sps.issparse(E):
         rows, columns = equilibration(E := dense(E))
         E = rows[:, None] * E * columns
         factors, _, failed = spla.lapack.dgetrf(E)
-        return not failed and bool(spla.lapack.dgecon(factors, spla.norm(E, 1))[0] > EPS / _CLEARLY_REGULAR)
+        return not failed and bool(spla.lapack.dgecon(factors, spla.norm(E, 1))[0] > least)
     diagonal = E.diagonal()
     if not diagonal.all() or E.count_nonzero() == len(diagonal):
         return bool(diagonal.all())
     E = scaled(E, np.sign(diagonal) / np.sqrt(np.abs(diagonal)), 1 / np.sqrt(np.abs(diagonal)))
     b = np.random.default_rng(0).normal(size=len(diagonal))
     x = cg(E, b, rtol=_CG_RESIDUAL / 2, maxiter=_CG_STEPS)[0]
-    return norm(b - E @ x) <= _CG_RESIDUAL * norm(b) and _CG_RESIDUAL * norm(x) <= norm(b)
+    # A singular value s gives x about the norm 1 / s.
+    return norm(b - E @ x) <= _CG_RESIDUAL * norm(b) and least * norm(x) <= 1

@@ -1,0 +1,87 @@
+"""Clusters of poles, and the spectral projection that takes one out of a system."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.system import System, solve
+
+# The poles outside a cluster are this many times as far from its centre as those inside.
+_GAP = 16
+
+
+class Cluster(NamedTuple):
+    """The right and left invariant subspaces `X` and `Y` with `Yᵀ X = I`, and the part of the system on them."""
+
+    X: np.ndarray
+    Y: np.ndarray
+    system: System
+    radius: float
+    clearance: float
+    """The distance from its centre to the nearest other pole."""
+
+    def complement(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return bases `V` and `W` for the rest. All other coordinates stay, so that graded scales stay apart."""
+        order, size = self.X.shape
+        pivots = spla.qr((self.X * np.linalg.norm(self.Y, axis=1)[:, None]).T, mode='r', pivoting=True)[1]
+        dropped, kept = pivots[:size], np.sort(pivots[size:])
+        W = np.eye(order)[:, kept]
+        V = W - self.X @ self.Y[kept].T
+        W[dropped] = -solve(self.X[dropped].T, self.X[kept].T)
+        return V, W
+
+
+def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]:
+    """Yield ever larger clusters around a point and its conjugate, as far as a gap sets them apart.
+
+    All poles together are a cluster if they lie well within `reach`.
+    """
+    centre = complex(centre.real, abs(centre.imag))
+    if not _gaps(system.poles, centre, reach):
+        return
+    T, Q = system.memo('real Schur form', lambda: spla.schur(system.A, check_finite=False))
+    poles = schur_eigenvalues(T)
+    for radius, clearance in _gaps(poles, centre, reach):
+        inside = _distances(poles, centre) <= radius
+        sorted_T, sorted_Q, _, _, size, _, _, failed = spla.lapack.dtrsen(inside, T, Q, job='N')
+        X, Y = _invariant_subspaces(system.A, sorted_T, sorted_Q, size)
+        if not failed and np.isfinite(X + Y).all():
+            yield Cluster(X, Y, system.project(X, Y), radius, clearance)
+
+
+def schur_eigenvalues(T: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues of a real Schur form in its order, a pair as twice its upper one."""
+    frequencies = np.sqrt(np.abs(np.diag(T, 1))) * np.sqrt(np.abs(np.diag(T, -1)))
+    return np.diag(T) + 1j * (np.append(frequencies, 0) + np.append(0, frequencies))
+
+
+def _distances(poles: np.ndarray, centre: complex) -> np.ndarray:
+    return np.abs(poles.real + 1j * np.abs(poles.imag) - centre)
+
+
+def _gaps(poles: np.ndarray, centre: complex, reach: float) -> list[tuple[float, float]]:
+    distances = np.append(np.sort(_distances(poles, centre)), reach)
+    return [(distances[k], distances[k + 1]) for k in np.flatnonzero(distances[1:] > _GAP * distances[:-1])]
+
+
+def _invariant_subspaces(A: np.ndarray, T: np.ndarray, Q: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the leading block of a Schur form. A Newton step makes their small entries accurate too."""
+    if size == len(A):
+        return np.eye(size), np.eye(size)
+    Q1, Q2 = Q[:, :size], Q[:, size:]
+    T11, T22 = T[:size, :size], T[size:, size:]
+
+    def correction(residual: np.ndarray, trans: str) -> np.ndarray:
+        Z, scale, _ = spla.lapack.dtrsyl(T22, T11, -residual, trana=trans, tranb=trans, isgn=-1)
+        return Z / scale
+
+    X = Q1 + Q2 @ correction(Q2.T @ (A @ Q1 - Q1 @ T11), 'N')
+    S = correction(T[:size, size:].T, 'T')
+    Y = Q1 + Q2 @ S
+    residual = A.T @ Y - Y @ T11.T
+    Y = Y + Q2 @ correction(Q2.T @ residual - S @ (Q1.T @ residual), 'T')
+    return X, solve(Y.T @ X, Y.T).T

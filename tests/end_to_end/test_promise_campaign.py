@@ -1,0 +1,251 @@
+"""Kinds of model, kinds of window, options and reductors, against 400-bit arithmetic.
+
+Each promise of the docs is checked on the model that is returned. PYMOR_TL_CAMPAIGN=1000 runs that many cases. A new
+feature joins by a function in `MODELS`, or by a line in `random_window` or in `random_options`.
+"""
+
+import os
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from scipy import signal
+
+import pymor_tl as tl
+from exact import Exact
+from families import beam, companion, rod
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti
+from sampled import discrete, embedded_discrete
+
+HARD_SEEDS = []
+
+
+class Case(NamedTuple):
+    """The model as a user holds it, a minimal one, and a time over which it does something."""
+
+    fom: LTIModel
+    clean: LTIModel
+    time: float
+    floor: float = 1e-12
+    """The share of the norm by which rounding has parted the two."""
+
+
+def ports(rng, n):
+    m, p = rng.choice([1, 1, 2, 3], 2)
+    return rng.normal(size=(n, m)), rng.normal(size=(p, n)), rng.normal(size=(p, m)) * (rng.random() < 0.4)
+
+
+def held(rng, matrices, time, in_steps=False):
+    """Return a model as it is, or inside a large one."""
+    small = (discrete if in_steps else lti)(*matrices)
+    if rng.random() < 0.75:
+        return Case(small, small, time)
+    return Case(embedded_discrete(*matrices) if in_steps else embedded(*matrices, rate=1 / time), small, time)
+
+
+def oscillator_matrices(rng):
+    pairs = rng.integers(1, 5)
+    blocks = [[[-a, w], [-w, -a]] for a, w in zip(rng.uniform(0.1, 2, pairs), rng.uniform(0.5, 15, pairs), strict=True)]
+    A = spla.block_diag(*blocks, np.diag(-np.geomspace(0.2, 60, rng.integers(4, 9))))
+    return A, *ports(rng, len(A))
+
+
+def oscillators(rng):
+    A, B, C, D = oscillator_matrices(rng)
+    rate = 10.**rng.choice([0, 0, -4, 6])
+    return held(rng, (A * rate, B * rate, C, D), 4 / rate)
+
+
+def unstable(rng):
+    A, B, C, D = oscillator_matrices(rng)
+    A[-1, -1] = rng.uniform(0.1, 1)
+    return held(rng, (A, B, C, D), 3)
+
+
+def sampled(rng):
+    A, B, C, D = oscillator_matrices(rng)
+    A[-1, -1] *= rng.choice([1, 1, -0.005])
+    return held(rng, (spla.expm(0.05 * A), B / 20, C, D), 60, in_steps=True)
+
+
+def dead_time(rng):
+    delay = rng.integers(3, 12)
+    A = np.eye(delay + 2, k=-1) + np.diag(np.append(np.zeros(delay), rng.uniform(-0.5, 0.95, 2)))
+    taps = np.eye(1, len(A), len(A) - 1) if rng.random() < 0.6 else rng.uniform(0, 1, (1, len(A)))
+    return held(rng, (A, np.eye(len(A), 1), taps, None), 2 * delay, in_steps=True)
+
+
+def far_sensor(rng):
+    M, K = rod(np.full(n := rng.integers(8, 16), 1 / n))
+    return held(rng, (-K.toarray(), n * np.eye(n, 1), np.eye(n)[[rng.integers(n // 2, n)]], None, M.toarray()), 0.5)
+
+
+def analog_filter(rng):
+    kind, corner = rng.choice(['lowpass', 'highpass']), 10**rng.uniform(-1, 5)
+    numerator, denominator = signal.cheby1(rng.integers(5, 9), 1, corner, kind, analog=True)
+    D = [[numerator[0] * (kind == 'highpass')]]
+    return held(rng, (*companion(numerator, denominator), D), 15 / corner)
+
+
+def structure(rng):
+    M, K = beam(np.full(elements := rng.integers(3, 6), 1 / elements))
+    force, sensors = np.eye(2 * elements)[:, -2:-1], np.eye(2 * elements)[[-2, 0]]
+    by_velocity = rng.random() < 0.3
+    outputs = sensors * (not by_velocity), sensors * by_velocity
+    fom = SecondOrderModel.from_matrices(M, 1e-4 * K + 5 * M, K, force, *outputs)
+    return Case(fom, fom.to_lti(), 0.1)
+
+
+def hidden_poles(rng):
+    """An integrator, a rigid body, an undamped or a growing mode that the inputs or the outputs do not see."""
+    A, B, C, D = matrices = oscillator_matrices(rng)
+    block = np.array([[[0.]], [[0., 1], [0, 0]], [[0., 1.3], [-1.3, 0]], [[rng.uniform(1, 4)]]][rng.integers(4)])
+    n, k = len(A), len(block)
+    A = np.block([[A, np.zeros((n, k))], [rng.normal(size=(k, n)), block]])
+    B, C = np.vstack([B, np.ones((k, B.shape[1]))]), np.pad(C, ((0, 0), (0, k)))
+    if rng.random() < 0.5:
+        A, B, C, D, matrices = A.T, C.T, B.T, D.T, (matrices[0].T, matrices[2].T, matrices[1].T, D.T)
+    Q = spla.qr(rng.normal(size=A.shape))[0] if rng.random() < 0.5 else np.eye(n + k)[rng.permutation(n + k)]
+    return Case(held(rng, (Q.T @ A @ Q, Q.T @ B, C @ Q, D), 4).fom, lti(*matrices), 4, 1e-10)
+
+
+def permuted_equations(rng):
+    """The outputs are unknowns of their own, and all is in another order and in other units."""
+    A, B, C, D = matrices = oscillator_matrices(rng)
+    (p, n), size = C.shape, sum(C.shape)
+    left, right = (sps.diags(2.**rng.integers(-10, 10, size)).toarray()[rng.permutation(size)] for _ in range(2))
+    A, E = np.block([[A, np.zeros((n, p))], [C, -np.eye(p)]]), np.diag(np.arange(size) < n)
+    mixed = left @ A @ right, left @ np.vstack([B, D]), np.eye(size)[n:] @ right, None, left @ E @ right
+    return Case(held(rng, mixed, 4).fom, lti(*matrices), 4)
+
+
+MODELS = [oscillators, unstable, sampled, dead_time, far_sensor, analog_filter, structure, hidden_poles,
+          permuted_equations]
+
+
+def random_window(rng, case):
+    in_steps, kind = bool(case.fom.sampling_time), rng.choice(['impulse', 'step', 'step', 'band']).item()
+    # From 0, late, very short, short and late, and in two pieces.
+    shares = [[0, 1], [0, 2], [2, 2.5], [0, 0.03], [0.5, 0.53], [0, 0.3, 0.8, 1]][rng.integers(6)]
+    if kind == 'band':
+        ends = np.array(shares) * rng.uniform(0.5, 1) * (1.2 if in_steps else 30 / case.time)
+        pieces = [tl.FrequencyBand(*pair) for pair in ends.reshape(-1, 2)]
+    else:
+        ends = np.array(shares) * rng.uniform(0.5, 1.5) * case.time
+        pieces = [tl.TimeInterval(*pair, input=kind) for pair in (np.ceil(ends) if in_steps else ends).reshape(-1, 2)]
+    return pieces[0] if len(pieces) == 1 else pieces[0] | pieces[1], kind
+
+
+def random_options(rng):
+    return {'match_dc': bool(rng.random() < 0.6), 'stable': bool(rng.random() < 0.4)}
+
+
+class Outcome(NamedTuple):
+    value: object
+    warnings: str
+
+    @classmethod
+    def of(cls, function, *arguments, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter('always', tl.AccuracyWarning)
+            value = function(*arguments, **options)
+        return cls(value, '\n'.join(str(warning.message) for warning in caught))
+
+    @property
+    def accuracy(self):
+        """The sum of the relative accuracies that the warnings state."""
+        return sum(map(float, re.findall(r'relative accuracy of (\S+?),', self.warnings)))
+
+
+class Trial:
+    """One model on one window."""
+
+    def __init__(self, case, window):
+        self.case, self.window, self.exact = case, window, Exact(case.clean)
+        self.size = self.exact.distance(None, window)
+        self.norm = Outcome.of(tl.h2_norm, case.fom, window)
+        self.bounds = Outcome.of(tl.h2_lower_bounds, case.fom, window).value
+        self.scale = max(self.size, self.norm.value)
+        assert abs(self.norm.value - self.size) <= (1e-7 + self.norm.accuracy) * self.scale
+
+    def slack(self, *outcomes):
+        return (self.case.floor + sum(outcome.accuracy for outcome in outcomes)) * self.scale
+
+    def checked_error(self, result, options):
+        """Check what is promised of any reduced model, and return its true error."""
+        rom = Exact(result.value)
+        error = self.exact.distance(rom, self.window)
+        reported = Outcome.of(tl.h2_error, self.case.fom, result.value, self.window)
+        if 'leaves it open' not in reported.warnings or self.case.floor > 1e-12:
+            assert reported.value == pytest.approx(error, rel=0.02, abs=self.slack(reported) + 1e-30)
+        assert self.bounds[result.value.order] <= error + (self.case.floor > 1e-12) * self.slack()
+        if options.get('stable'):
+            assert rom.is_stable
+        if options.get('match_dc') and 'DC gain' not in result.warnings:
+            gain = self.exact.gain
+            allowed = 1e-9 * spla.norm(gain) if spla.norm(gain) > 1e-13 * self.level else 1e-9 * self.level
+            assert spla.norm(rom.gain - gain) <= allowed
+        return error
+
+    @property
+    def level(self):
+        """A typical gain of the model, for where the one at 0 vanishes."""
+        clean = self.case.clean
+        return max(spla.norm(clean.transfer_function.eval_tf(clean.sampling_time * 2 + rate / self.case.time))
+                   for rate in (0, 10, 100))
+
+
+def check_output(fom, result, error):
+    """A step response is as near to the full one as the error says, but for the 5% of the stepper."""
+    if 'rom.output' in result.warnings:
+        return
+    inputs = np.eye(fom.dim_input)[0].tolist()
+    full, reduced = (model.output(input=inputs)[:, 1:] for model in (fom, result.value))
+    length = fom.T if fom.sampling_time else fom.T / 2  # the sum over the steps stands for the integral
+    allowed = 2 * error / np.sqrt(length) + 0.1 * np.abs(full).max() * (not fom.sampling_time)
+    assert np.median(np.linalg.norm(full - reduced, axis=0)) <= allowed + 1e-9 * np.abs(full).max()
+
+
+@pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '27'))), *HARD_SEEDS}))
+@pytest.mark.slow
+def test_promises(seed):
+    rng = np.random.default_rng(seed)
+    kind_of_model = MODELS[seed % len(MODELS)]
+    case = kind_of_model(rng)
+    window, kind = random_window(rng, case)
+    options = random_options(rng)
+    order = min(int(rng.integers(3, 7)), case.clean.order - 1)
+    print(kind_of_model.__name__, case.fom.order, window, options, order)
+    trial, fom = Trial(case, window), case.fom
+    simulated = kind == 'step' and getattr(window, 'start', 1) == 0 and fom is case.clean
+    if simulated:
+        stepper = [ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper][seed % 2](rng.choice([40, 200]))
+        fom = fom.with_(T=int(window.end)) if fom.sampling_time else fom.with_(T=window.end, time_stepper=stepper)
+    truncation, *others, optimal = BAND_REDUCTORS if kind == 'band' else TIME_REDUCTORS
+
+    match_dc = {'match_dc': options['match_dc']}
+    truncated = Outcome.of(truncation(fom, window).reduce, order, **match_dc)
+    truncation_error = trial.checked_error(truncated, match_dc)
+
+    reductor = optimal(fom, window)
+    optimum = Outcome.of(reductor.reduce, order, compute_errors=True, **options)
+    error = trial.checked_error(optimum, options)
+    print(truncated.warnings, optimum.warnings, truncation_error / (trial.size or 1), error / (trial.size or 1))
+    assert 'DC gain' not in optimum.warnings
+    assert reductor.converged or 'did not converge' in optimum.warnings
+    if reductor.errors and trial.size:
+        assert reductor.errors[-1] * trial.norm.value == pytest.approx(error, rel=0.02, abs=trial.slack(optimum))
+    if 'DC gain' not in truncated.warnings and (not options['stable'] or Exact(truncated.value).is_stable):
+        assert error <= 1.02 * truncation_error + trial.slack(optimum, truncated)
+
+    other = others[-1] if kind == 'step' else others[rng.integers(len(others))]
+    trial.checked_error(Outcome.of(other(fom, window).reduce, order), {})
+    if simulated:
+        check_output(fom, truncated, truncation_error)
+        check_output(fom, optimum, error)

@@ -1,0 +1,52 @@
+"""What a release has pickled loads in every later one."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pymor.core.pickle import dumps, loads
+
+import pymor_tl as tl
+from reference import assert_close, embedded, random_matrices
+from store import POINT, figures, objects
+
+pytestmark = pytest.mark.filterwarnings('ignore:.*did not converge')
+
+
+def assert_same_figures(stored, expected):
+    for figure, value in zip(figures(stored), expected, strict=True):
+        assert_close(figure, value, 1e-9)
+
+
+@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9'])
+def test_objects_of_a_release_load_and_work(release):
+    cases = loads(gzip.decompress((Path(__file__).parent / 'stored' / f'{release}.pickle.gz').read_bytes()))
+    assert len(cases) >= 2
+    for stored, expected in cases.values():
+        assert_same_figures(stored, expected)
+        assert stored['comparison'].window == stored['window']
+        assert len(str(stored['comparison']).splitlines()) == 3
+        assert 'Gramian forms' in str(stored['report'])
+        assert b'pymor_tl._dense' not in dumps(stored)
+        optimal, truncation = stored['reductors']
+        rom = stored['comparison'][0].rom
+        assert tl.h2_error(rom, optimal.reduce(2), stored['window']) < 1e-5 * expected[-1]
+        assert len(truncation.error_bounds()) >= 2
+
+
+def test_reductors_and_transfer_functions_are_pickled_without_private_classes():
+    for stored in objects().values():
+        # A union is not exported, so the tests above hold it to its place.
+        data = dumps([stored['function'], stored['reductors']]).replace(b'pymor_tl._windows.public', b'')
+        assert b'pymor_tl._' not in data
+        assert_same_figures(loads(dumps(stored)), figures(stored))
+    assert b'pymor_tl._' not in dumps([tl.TimeInterval(1), tl.FrequencyBand(1)])
+
+
+def test_transfer_function_of_a_large_model_is_stored_small():
+    function = tl.transfer_function(embedded(*random_matrices(1), np.ones((2, 2))), tl.FrequencyBand(3))
+    data = pickle.dumps(function)
+    assert len(data) < 50_000
+    assert_close(pickle.loads(data).eval_dtf(POINT), function.eval_dtf(POINT), 1e-12)
