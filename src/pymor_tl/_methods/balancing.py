@@ -6,6 +6,7 @@ balancing bases are `V = Zc Y Σ^(-1/2)` and `W = Zo U Σ^(-1/2)`.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -89,8 +90,8 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: Gain | N
     def truncate(order: int) -> Reduction:
         projection = balancing.truncate(order)
         if gain is not None:
-            projection = residualized(system, projection.V, projection.W, gain, window.clock)
-        key = 'truncation error', window, balancing.window, order, gain is None
+            return _with_gain(system, window, projection, gain)
+        key = 'truncation error', window, balancing.window, order
         return Reduction(projection, system.memo(key, lambda: window.trial_distance(system, projection.rom)))
 
     order = min(order, balancing.rank)
@@ -100,6 +101,19 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: Gain | N
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
     return result
+
+
+def _with_gain(system: System, window: Window, truncated: Projection, gain: Gain) -> Reduction:
+    """Residualize. That breaks down where the dropped states have a pole near 0, and then `D` takes the gain."""
+    with suppress(OverflowError):
+        projection = residualized(system, truncated.V, truncated.W, gain, window.clock)
+        error = window.trial_distance(system, projection.rom)
+        if np.isfinite(error + gain.mismatch(projection.rom)):
+            return Reduction(projection, error)
+    rom = with_gain_in_feedthrough(window.clock.stored_system(truncated.rom), gain)
+    if not np.isfinite(gain.mismatch(rom)):
+        return min(_unseen(system, window, rom.order, gain), key=lambda result: result.error)
+    return Reduction(truncated._replace(rom=rom), window.trial_distance(system, rom))
 
 
 def _zero(system: System) -> Projection:

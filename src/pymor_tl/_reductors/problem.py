@@ -99,11 +99,10 @@ class Problem:
     def _as_stored(self, result: _R, system: System) -> _R:
         """Return a result with the error that is left once 1 has been added to its poles, in discrete time."""
         window, rom = self.window, result.rom
-        A = window.clock.stored(rom.A)
-        drift = np.abs(A - rom.A).max() * window.high / window.length / window.resolution(rom.poles).min()
+        stored = window.clock.stored_system(rom)
+        drift = np.abs(stored.A - rom.A).max() * window.high / window.length / window.resolution(rom.poles).min()
         if not drift * window.norm(system) > _NEGLIGIBLE * result.error:
             return result
-        stored = System.of(A, rom.B, rom.C).with_(D=rom.D)
         return replace(result, error=max(result.error, window.trial_distance(system, stored)))
 
 

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from pymor_tl._dense.system import System
+
 # exp(-x) is lost beside 1 beyond this, and would only fill the products with slow subnormal numbers.
 NEGLIGIBLE_DECAY = 50
 # A discrete pole at 0 is taken to lie here, so that it has a logarithm and a mirror image.
@@ -51,6 +53,9 @@ class Clock(ABC):
         """Return a matrix with the rounding that it gets in a pyMOR model."""
         identity = self.step * np.eye(len(A))
         return (A + identity) - identity
+
+    def stored_system(self, system: System) -> System:
+        return System.of(self.stored(system.A), system.B, system.C).with_(D=system.D) if self.step else system
 
     def modes(self, times: np.ndarray, poles: np.ndarray, peaks: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return the modes and their derivatives by the pole at a column of times, over the modes at their `peaks`."""

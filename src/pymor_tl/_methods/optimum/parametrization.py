@@ -87,7 +87,7 @@ class MatchedGain(Parametrization):
         return MatchedGain(self.gain.T, len(system.C) if self.free_inputs else 0)
 
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
-        rom = System.of(window.clock.stored(rom.A), rom.B, rom.C).with_(D=rom.D)
+        rom = window.clock.stored_system(rom)
         roms = [rom] if self.gain.is_met(rom) and (self.free_inputs or not rom.D) else []
         # Without D, each input takes a state to meet the constraint by C, and each output by B.
         outputs, inputs = self.gain.value.shape
