@@ -4,7 +4,7 @@ import scipy.linalg as spla
 
 import pymor_tl as tl
 from pymor_tl._dense.system import System
-from pymor_tl._methods.bounds import loewner
+from pymor_tl._windows.bounds import loewner
 from pymor_tl._windows.public import as_window
 from reference import assert_close, lti, random_matrices, response
 
@@ -66,8 +66,9 @@ def test_loewner_moments_are_inner_products_with_the_response(window, sampling_t
     """The identity on which the proof rests, with the transfer function by plain solves."""
     A, B, C = random_matrices(3, n=6, m=2, p=3, shift=-1)
     domain, system = as_window(window, sampling_time), System.of(A / 20, B, C)
-    [kernel] = loewner.tested_loewner_kernels(system, domain, 0, None)
-    cells = np.vstack([loewner._integrals(system, band, len(domain.pieces))[0] for band in domain.pieces])
+    bands = getattr(domain, 'pieces', [domain])
+    [kernel] = loewner.tested_loewner_kernels(system, domain, bands, 0, None)
+    cells = np.vstack([loewner._integrals(system, band, len(bands))[0] for band in bands])
     nodes, weights = loewner._crowded_rule(cells)
     points = domain.clock.from_exponents(1j * nodes)
     G = np.array([C @ spla.solve(s * np.eye(6) - system.A, B) * (1 + sampling_time * s) for s in points])

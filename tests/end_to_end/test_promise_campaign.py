@@ -23,7 +23,8 @@ from families import beam, companion, rod
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti
 from sampled import discrete, embedded_discrete
 
-HARD_SEEDS = []
+# Residues that cancel, residualizing that breaks down, and residualizing that wins by its D.
+HARD_SEEDS = [408, 555, 573, 630, 669]
 
 
 class Case(NamedTuple):

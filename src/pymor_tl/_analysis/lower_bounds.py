@@ -7,7 +7,6 @@ import numpy as np
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY, report_hidden_poles
 from pymor_tl._compression.full_model import full_models
-from pymor_tl._methods.bounds.lower_bounds import lower_bounds
 from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.public import WindowLike
 
@@ -29,8 +28,8 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     report_hidden_poles(surrogate, 10 * ACCURACY)
-    bounds = lower_bounds(surrogate.system, domain, surrogate.error)
-    if not domain.in_time:
+    bounds = domain.lower_bounds(surrogate.system, surrogate.error)
+    if domain.seen_powers > 1:
         # A model may spend its states on a polynomial part, or have it for free as ours do.
         bounds = bounds[full.D.degree * min(full.D.constant.shape):]
     count = first_order_model(model, 'model').order + 1

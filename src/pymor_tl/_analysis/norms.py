@@ -66,7 +66,7 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
     """
     full, reduced = full_models(window, mu, fom=fom, rom=rom)
     domain = full.window
-    if domain.in_time and not full.D.agrees_with(reduced.D, int(domain.includes_feedthrough)):
+    if not full.D.agrees_with(reduced.D, domain.seen_powers):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
     error = distance(full, reduced)
     if not relative:

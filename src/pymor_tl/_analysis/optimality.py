@@ -36,5 +36,5 @@ def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> Op
         defect = max(report.worst, _SMALLEST_DEFECT)
         better = full.refined(first, defect), reduced.refined(second, defect)
         if not any(better):
-            return replace(report, poles=report.poles + domain.clock.step)
+            return replace(report, poles=domain.clock.to_user(report.poles))
         first, second = better[0] or first, better[1] or second

@@ -28,5 +28,5 @@ def _confirmed_pole(surrogate: Surrogate, clock: Clock) -> complex | None:
         residual = (pencil.A.apply(parts) - scaled).norm().max()
         is_exact = surrogate.system.order == pencil.dimension
         if is_exact or residual * abs(pole) < 0.01 * growth[k] * scaled.norm().max():
-            return pole + clock.step
+            return clock.to_user(pole)
     return None

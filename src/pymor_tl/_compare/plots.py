@@ -9,16 +9,13 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
-from pymor_tl._analysis.responses import frequency_response, time_response
+from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
 from pymor_tl._windows.public import (
     PublicWindow,
-    TimeInterval,
     WindowLike,
     as_window,
-    ends_of,
-    pieces_of,
     public_window,
 )
 
@@ -65,15 +62,14 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
     points, full, reduced = _responses(fom, roms, window, mu)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
-    first, ax = pieces_of(window)[0], _axes(ax)
-    in_time = isinstance(first, TimeInterval)
-    shown = np.real if in_time else np.abs
-    ax.set_yscale('linear' if in_time else 'log')
+    ax = _axes(ax)
+    shown = window._axes.shown
+    ax.set_yscale(window._axes.scale)
     ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, label='full model')
     ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
     for color, label, values in reduced:
         ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
-    return _shaded(ax, fom, window, points, f'{first.input} response' if isinstance(first, TimeInterval) else 'gain')
+    return _shaded(ax, fom, window, points, window._axes.quantity)
 
 
 @entry_point
@@ -95,12 +91,7 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
     fom = first_order_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
-    domain = as_window(window, fom.sampling_time)
-    margin = (domain.high - domain.low) / 2
-    top = min(domain.high + margin, np.pi) if fom.sampling_time and not domain.in_time else domain.high + margin
-    points = np.linspace(max(0, domain.low - margin), top, _POINTS)
-    if fom.sampling_time and domain.in_time:
-        points = np.unique(points.round())
+    points = as_window(window, fom.sampling_time).surroundings(_POINTS)
     return points, _sampled(fom, window, points, mu), [(color, label, _sampled(rom, window, points, mu))
                                                        for color, label, rom in labelled]
 
@@ -115,15 +106,12 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIMo
 
 
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:
-    last = pieces_of(window)[-1]
-    if not isinstance(last, TimeInterval):
-        return frequency_response(model, points, mu)
     try:
-        return time_response(model, points, mu, last.input)
+        return response(model, window._axes.covering(points), points, mu)
     except OverflowError:  # then the curve ends with the window
         values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
-        values[points <= last.end] = time_response(model, points[points <= last.end], mu, last.input)
-        return values
+        inside = points[points <= window._axes.spans[-1][1]]
+        return np.concatenate([response(model, window._axes.covering(inside), inside, mu), values[len(inside):]])
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -134,11 +122,10 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _shaded(ax: Axes, fom: Model, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
-    for j, piece in enumerate(pieces_of(window)):
-        ax.axvspan(*ends_of(piece), color='0.92', zorder=0, label=None if j else 'window')
+    for j, span in enumerate(window._axes.spans):
+        ax.axvspan(*span, color='0.92', zorder=0, label=None if j else 'window')
     ax.set_xlim(points[0], points[-1])
-    time, frequency = ('step', 'frequency (rad/sample)') if fom.sampling_time else ('time', 'frequency (rad/s)')
-    return _labelled(ax, time if isinstance(piece, TimeInterval) else frequency, quantity)
+    return _labelled(ax, window._axes.names[bool(fom.sampling_time)], quantity)
 
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:

@@ -30,6 +30,9 @@ from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
+_DEFAULTS: list[type[WindowedReductor]] = [FHIRKAReductor, TLIRKAReductor, TLBTReductor, FLOptimalReductor,
+                                           FLIRKAReductor, FLBTReductor]
+
 
 def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
     """Reduce a model with several methods and to several orders, and measure every result on the window.
@@ -62,7 +65,7 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     orders = unwrap(orders)
     orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
     domain = as_window(window, fom.sampling_time)
-    methods = _methods(reductors, domain)
+    methods = _methods(reductors, window, domain)
     if not (orders and methods):
         raise ValueError('orders and reductors must each have at least one entry.')
     size = h2_norm(fom, window, mu)
@@ -85,11 +88,10 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     return Comparison(fom, window, mu, rows)
 
 
-def _methods(reductors: Any, window: Window) -> dict[str, Any]:
+def _methods(reductors: Any, window: PublicWindow, domain: Window) -> dict[str, Any]:
     if reductors is None:
-        ours = ((FHIRKAReductor, TLIRKAReductor, TLBTReductor) if window.in_time
-                else (FLOptimalReductor, FLIRKAReductor, FLBTReductor))
-        reductors = [*(cls for cls in ours if cls._works_on(window)), IRKAReductor, BTReductor]
+        ours = [cls for cls in _DEFAULTS if cls._window_type is window._kind and cls._works_on(domain)]
+        reductors = [*ours, IRKAReductor, BTReductor]
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:
@@ -116,7 +118,7 @@ def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
     [reduced] = full_models(window, None, rom=rom)
     poles, clock = rom.poles(), reduced.window.clock
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
-    return bool((clock.growth(finite - clock.step) < 0).all())
+    return bool((clock.growth(clock.from_user(finite)) < 0).all())
 
 
 def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window) -> Row:

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pymor_tl._compression.criteria import Criterion, difference
 from pymor_tl._compression.deflation import DeflatedGalerkin
 from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.second_order import CarefulSecondOrderGalerkin, SecondOrderGalerkin
-from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.stages import CertainOverflowError, KrylovStages
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UndampedPoleError
+from pymor_tl._windows.interface import UNMEASURABLE
 
 # The projections in the order in which they are tried, each with the factor on its shifts. The careful ones come in
 # pairs, since only a second of its kind can show how good such a projection is.
@@ -31,8 +31,8 @@ _LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4
 class Compression:
     """The projections of one pencil on one window. Most models never need more than the first."""
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy) -> None:
-        self.pencil, self.strategy = pencil, strategy
+    def __init__(self, pencil: Pencil, scope: Scope) -> None:
+        self.pencil, self.scope = pencil, scope
         self._stages: dict[int, KrylovStages] = {}
 
     def surrogate(self, criterion: Criterion, tolerance: float, acceptable: float, max_size: int) -> Surrogate:
@@ -45,11 +45,11 @@ class Compression:
         failure: Exception | None = None
         best: Surrogate | None = None
         for attempt, (kind, _) in enumerate(_ATTEMPTS):
-            if not kind.applies_to(self.pencil, self.strategy):
+            if not kind.applies_to(self.pencil, self.scope):
                 continue
             try:
                 surrogate, rounding = self._converge(attempt, criterion, tolerance, max_size)
-            except (OverflowError, UndampedPoleError) as error:
+            except UNMEASURABLE as error:
                 # Rounding can feign either, but not in two projections alike, nor hide it from a good one.
                 if (failure or isinstance(error, CertainOverflowError)) and not (best and best.error < 1):
                     raise
@@ -81,7 +81,7 @@ class Compression:
         # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
         stages, (kind, detuning) = self._stages.pop(attempt, None), _ATTEMPTS[attempt]
         self.drop_factorizations()
-        stages = stages or KrylovStages(kind(self.pencil, self.strategy, detuning))
+        stages = stages or KrylovStages(kind(self.pencil, self.scope, detuning))
         result = stages.surrogate(criterion, tolerance, max_size)
         self._stages[attempt] = stages
         return result

@@ -8,8 +8,7 @@ import numpy as np
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.system import System
-from pymor_tl._methods.hankel import hankel_support
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 # States are compared on so many random combinations of their samples, which have about the norm of all: in the basis,
 # and as full vectors.
@@ -23,7 +22,11 @@ class SampleSet(Protocol):
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]: ...
 
-    def __hash__(self) -> int: ...
+    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
+        return np.zeros(len(poles), dtype=bool)
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 class Criterion(NamedTuple):
@@ -35,7 +38,7 @@ class Criterion(NamedTuple):
 
 def projection_criterion(window: Window) -> Criterion:
     """Return what balanced truncation and the iterations need of a surrogate."""
-    return Criterion(tuple(dict.fromkeys([hankel_support(window), window])))
+    return Criterion(tuple(dict.fromkeys([window.hankel_support, window])))
 
 
 class Change(NamedTuple):
@@ -97,7 +100,7 @@ def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> flo
     for samples in criterion.sample_sets:
         try:
             X, Y = samples.sample_states([first.system, second.system])
-        except (OverflowError, UndampedPoleError):
+        except UNMEASURABLE:
             return np.inf
         if criterion.states:
             X, Y = _mixed(X, Y, _LIFTED_SAMPLES)

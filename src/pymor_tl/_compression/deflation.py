@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_tl._compression.krylov import Basis, KrylovBasis
 from pymor_tl._compression.projections import Galerkin
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._models.pencil import Pencil
 from pymor_tl.settings import limits
@@ -23,20 +23,20 @@ class DeflatedGalerkin(Galerkin):
     """The Galerkin projection onto the resonant blocks and a Krylov space of the others."""
 
     @classmethod
-    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
-        count = len(_resonant_states(pencil, strategy))
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
+        count = len(_resonant_states(pencil, scope))
         fits = 8 * count * pencil.order <= _MEMORY_SHARE * limits().max_bytes
         return fits and _LEAST_STATES <= count <= min(_MOST_STATES, (limits().max_size or np.inf) / 2, pencil.order / 2)
 
     def _new_basis(self, solves: ShiftedSolves) -> Basis:
-        states = _resonant_states(self.pencil, self.strategy)
+        states = _resonant_states(self.pencil, self.scope)
         units = np.zeros((self.pencil.order, len(states)), order='F')
         units[states, np.arange(len(states))] = 1
-        basis = KrylovBasis(solves, self.strategy.starts_from_input, refined=False)
+        basis = KrylovBasis(solves, self.scope.strategy.starts_from_input, refined=False)
         basis.deflate(self.pencil.A.source.from_numpy(units))
         return basis
 
 
-def _resonant_states(pencil: Pencil, strategy: ShiftStrategy) -> np.ndarray:
+def _resonant_states(pencil: Pencil, scope: Scope) -> np.ndarray:
     blocks = pencil.modal_blocks
-    return np.zeros(0, dtype=int) if blocks is None else blocks.states[strategy.resonant(blocks.poles)].ravel()
+    return np.zeros(0, dtype=int) if blocks is None else blocks.states[scope.strategy.resonant(blocks.poles)].ravel()

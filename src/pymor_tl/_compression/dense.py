@@ -16,7 +16,7 @@ import numpy as np
 from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.criteria import Criterion, SampleSet, change
 from pymor_tl._compression.hidden import seen_part
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import Reference, ShiftedSolves
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
@@ -27,7 +27,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.scaling import good_units
-from pymor_tl._windows.interface import UndampedPoleError
+from pymor_tl._windows.interface import UNMEASURABLE
 
 _STAGES = 3
 # Beyond this order, each refined stage takes tens of seconds. So the last, which only filters need, is left
@@ -42,9 +42,9 @@ _SETTLED = 64 * EPS
 class DenseStages:
     """A request gets the first stage that satisfies it, so no result depends on what was asked before."""
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy) -> None:
-        self.pencil, self._strategy = pencil, strategy
-        self.rates, self._form = self._strategy.rates, pencil.dense()
+    def __init__(self, pencil: Pencil, scope: Scope) -> None:
+        self.pencil, self._scope = pencil, scope
+        self.rates, self._form = self._scope.rates, pencil.dense()
         self._order = len(self._form.matrices.B)
         self._stages = [self._standard_form(self._form.matrices)]
         self._twins: list[Surrogate] = []
@@ -59,12 +59,12 @@ class DenseStages:
         for stage in range(stages):
             try:
                 error = max(self._error(stage, samples, criterion.states) for samples in criterion.sample_sets)
-            except (OverflowError, UndampedPoleError):
+            except UNMEASURABLE:
                 # Bad coordinates can feign either, and good ones cannot hide it.
                 if stage == stages - 1 and not (best and best.error < 1):
                     raise
                 continue
-            surrogate = replace(seen_part(self._stages[stage], self._strategy, criterion.states), error=error)
+            surrogate = replace(seen_part(self._stages[stage], self._scope, criterion.states), error=error)
             # Better coordinates can also show that a pole is hidden for certain.
             if best is None or _doubt(surrogate) < _doubt(best) / 2:
                 best = surrogate
@@ -78,12 +78,12 @@ class DenseStages:
     def _error(self, stage: int, samples: SampleSet, of_states: bool) -> float:
         if (stage, samples, of_states) not in self._errors:
             whole = self.stage(stage)
-            surrogate = seen_part(whole, self._strategy, of_states)
-            check_damping(samples, surrogate, self._strategy)
-            twin = seen_part(self._twins[stage - 1] if stage else self._first_twin, self._strategy, of_states)
+            surrogate = seen_part(whole, self._scope, of_states)
+            check_damping(samples, surrogate, self._scope)
+            twin = seen_part(self._twins[stage - 1] if stage else self._first_twin, self._scope, of_states)
             difference = change(twin, surrogate, samples)
             error = _MARGIN * (difference.states if of_states else difference.outputs)
-            condensed = mismatch(whole, surrogate.system.poles, self._references, self._strategy.window,
+            condensed = mismatch(whole, surrogate.system.poles, self._references, self._scope.window,
                                  difference.cancellation)
             self._errors[stage, samples, of_states] = max(
                 error, condensed.states if of_states else condensed.outputs,
@@ -94,9 +94,9 @@ class DenseStages:
     def _references(self) -> list[Reference]:
         if self.pencil.split is None:
             return []
-        solves = ShiftedSolves(self.pencil, self.rates.in_time)
-        poles = seen_part(self._stages[0], self._strategy, of_states=False).system.poles
-        return solves.references_at(self._strategy.shifts(poles))
+        solves = ShiftedSolves(self.pencil, self.rates.sees_polynomial)
+        poles = seen_part(self._stages[0], self._scope, of_states=False).system.poles
+        return solves.references_at(self._scope.shifts(poles))
 
     def stage(self, stage: int) -> Surrogate:
         """Return a stage without its error estimate."""

@@ -6,14 +6,13 @@ import numpy as np
 from pymor_tl._compression.accuracy import ERROR_SHARE, report_error
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.shifts import ShiftStrategy
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 
 def distance(full: FullModel, reduced: FullModel) -> float:
@@ -40,7 +39,7 @@ def distance(full: FullModel, reduced: FullModel) -> float:
 
 def small_model(matrices: Matrices, window: Window) -> FullModel:
     """Return a reduced model without `D`, so that it can be measured as carefully as a user's model."""
-    pencil = MatrixPencil.of(matrices, ShiftStrategy.of(window).rates.slowest)
+    pencil = MatrixPencil.of(matrices, window.shifts.rates.slowest)
     return _SmallModel(pencil, Polynomial.exact(np.zeros((len(pencil.C), len(pencil.B)))), window)
 
 
@@ -49,7 +48,7 @@ def is_well_conditioned(rom: System, window: Window, error: float, size: float) 
     twin = rom.perturbed()
     try:
         X, Y = window.sample_states([rom, twin])
-    except (OverflowError, UndampedPoleError):
+    except UNMEASURABLE:
         return False
     outputs = rom.C @ X
     allowed = max(ERROR_SHARE / 10 * error, 16 * EPS * size)

@@ -18,10 +18,10 @@ from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, R
 from pymor_tl._compression.compression import Compression
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
-from pymor_tl._compression.shifts import ShiftStrategy
-from pymor_tl._compression.steady import TowardsSteadyState, WithSteadyState
+from pymor_tl._compression.scope import Scope, TowardsSteadyState, WithSteadyState
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.realization import Rates
 from pymor_tl._dense.system import System
@@ -30,7 +30,7 @@ from pymor_tl._models.checks import check_comparable, first_order_model, parse_m
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 from pymor_tl._windows.public import as_window, public_window
 from pymor_tl.settings import limits
 
@@ -62,17 +62,18 @@ _FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
 class FullModel:
     """A checked model at one parameter value, on one window. `D` is its whole polynomial part."""
 
-    inputs = slice(None)
+    has_initial_state = False
+    inputs = ALL_INPUTS
     """Which inputs of the surrogates are the model's own."""
 
     def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
         self.pencil, self.D, self.window = pencil, D, window
         self.lock: Any = nullcontext()
-        self._strategy = ShiftStrategy.of(window)
+        self._scope = Scope(window)
         if steady:
             self._steady_states = pencil.steady_states()
-            self._strategy = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(self._strategy)
-        self._compression = Compression(pencil, self._strategy)
+            self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window)
+        self._compression = Compression(pencil, self._scope)
         self._dual: FullModel | None = None
 
     @staticmethod
@@ -116,15 +117,15 @@ class FullModel:
 
     @property
     def _is_steady(self) -> bool:
-        return isinstance(self._strategy, WithSteadyState)
+        return isinstance(self._scope, WithSteadyState)
 
     @property
     def gain(self) -> Gain:
         """The DC gain of the model's own inputs: from a refined solve, or else from what its ports see."""
-        if isinstance(self._strategy, TowardsSteadyState):
-            surrogate = self.accurate(Criterion((self._strategy.samples,)), GAIN_ACCURACY / 10)
+        if isinstance(self._scope, TowardsSteadyState):
+            surrogate = self.accurate(Criterion((self._scope.samples,)), GAIN_ACCURACY / 10)
             system = surrogate.system.driven_by(self.inputs)
-            outputs = system.C @ self._strategy.samples.sample_states([system])[0]
+            outputs = system.C @ self._scope.samples.sample_states([system])[0]
             value = outputs[:, :system.B.shape[1]]
             noise = max(surrogate.error, EPS) * norm(outputs)
         else:
@@ -137,9 +138,9 @@ class FullModel:
             size = max(self.window.norm(self.first_surrogate().system) / self.window.gain_scale, norm(D))
         return Gain(value, size)
 
-    def initial_source(self, B: np.ndarray) -> np.ndarray | None:
-        """Return `E x₀` of a reduced system from its `B`, if that is one of its inputs."""
-        return None
+    def initial_source(self, B: np.ndarray) -> np.ndarray:
+        """Return `E x₀` of a reduced system from its `B`."""
+        raise NotImplementedError('The surrogates have no initial state.')
 
     @property
     def _prefers_dual(self) -> bool:
@@ -147,16 +148,14 @@ class FullModel:
 
     @cached_property
     def _dense(self) -> DenseStages:
-        return DenseStages(self.pencil, self._strategy)
+        return DenseStages(self.pencil, self._scope)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
         """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
 
         No second compression is made to improve on an `acceptable` error.
         """
-        criterion = criterion or Criterion((self.window,))
-        if isinstance(self._strategy, TowardsSteadyState) and self._strategy.samples not in criterion.sample_sets:
-            criterion = criterion._replace(sample_sets=(self._strategy.samples, *criterion.sample_sets))
+        criterion = self._scope.completed(criterion or Criterion((self.window,)))
         with self.lock:
             return self._surrogate(tolerance, criterion, acceptable)
 
@@ -176,7 +175,7 @@ class FullModel:
         if fits and surrogate.error > max(acceptable, ROUND_OFF):
             try:
                 return min(surrogate, self._dense.surrogate(criterion, tolerance, surrogate.error), key=_rank)
-            except (OverflowError, UndampedPoleError):
+            except UNMEASURABLE:
                 if not surrogate.error <= _USEFUL:
                     raise
         if surrogate.limit is Limit.SIZE and not surrogate.error <= _USEFUL:
@@ -243,8 +242,7 @@ class FullModel:
 
 
 def rates_of(window: Window, steady: bool) -> Rates:
-    strategy = ShiftStrategy.of(window)
-    return (WithSteadyState(strategy) if steady else strategy).rates
+    return (WithSteadyState if steady else Scope)(window).rates
 
 
 def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:

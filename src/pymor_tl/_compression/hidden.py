@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.surrogate import Hidden, Surrogate
 from pymor_tl._dense.clusters import Cluster, clusters
 from pymor_tl._dense.factors import EPS, triangular_factor
@@ -27,13 +27,13 @@ _SMALL = 1e-4
 _ASIDE = np.exp(0.7j)
 
 
-def seen_part(surrogate: Surrogate, strategy: ShiftStrategy, of_states: bool) -> Surrogate:
+def seen_part(surrogate: Surrogate, scope: Scope, of_states: bool) -> Surrogate:
     """Return the surrogate without its hidden poles. If the states count, only the inputs can hide one."""
 
     def without_hidden_poles() -> Surrogate | None:
         seen = surrogate
-        for centre in strategy.critical_points(surrogate.system.poles):
-            if centre.imag >= 0 and (part := Part.at(seen, centre, strategy, of_states)) and part.is_hidden:
+        for centre in scope.critical_points(surrogate.system.poles):
+            if centre.imag >= 0 and (part := Part.at(seen, centre, scope, of_states)) and part.is_hidden:
                 seen = part.removed()
         return None if seen is surrogate else seen  # a system that held itself would be freed late
 
@@ -47,14 +47,14 @@ class Part:
     surrogate: Surrogate
     cluster: Cluster
     centre: complex
-    strategy: ShiftStrategy
+    scope: Scope
     of_states: bool
 
     @classmethod
-    def at(cls, surrogate: Surrogate, centre: complex, strategy: ShiftStrategy, of_states: bool) -> Part | None:
+    def at(cls, surrogate: Surrogate, centre: complex, scope: Scope, of_states: bool) -> Part | None:
         """Return the smallest cluster that rounding cannot join to other poles, if it could move one to the centre."""
-        for cluster in clusters(surrogate.system, centre, _SMALL * strategy.rates.static):
-            part = cls(surrogate, cluster, centre, strategy, of_states)
+        for cluster in clusters(surrogate.system, centre, _SMALL * scope.rates.static):
+            part = cls(surrogate, cluster, centre, scope, of_states)
             if not part._may_have_pole_at(part._point):
                 is_near = cluster.radius <= np.sqrt(EPS) * abs(centre)
                 return part if is_near or part._may_have_pole_at(centre) else None
@@ -72,7 +72,7 @@ class Part:
     @property
     def share(self) -> float:
         """About how much of the norm on the window it makes up."""
-        growth = max(self.strategy.window.log_scales(np.array([self.centre + 0j]))[0].real, 0)
+        growth = max(self.scope.window.log_scales(np.array([self.centre + 0j]))[0].real, 0)
         return float(np.exp(np.log(self.size) - np.log(self._rest) + growth)) if self.size else 0.
 
     @cached_property
@@ -88,14 +88,14 @@ class Part:
         else:
             system = System.of_feedthrough(0 * surrogate.system.C @ surrogate.system.B).without_feedthrough
             V = W = np.zeros((len(V), 1))
-        hidden = max(surrogate.hidden, Hidden(self.share, self.centre + self.strategy.window.clock.step),
+        hidden = max(surrogate.hidden, Hidden(self.share, self.scope.window.clock.to_user(self.centre)),
                      key=lambda hidden: (hidden.share, hidden.pole is not None))
         return replace(surrogate, system=system, trial=surrogate.trial @ V, test=surrogate.test @ W,
                        hidden=hidden).modal_if_resonant()
 
     @cached_property
     def _point(self) -> complex:
-        distance = min(self.cluster.clearance / 2, max(abs(self.centre), self.strategy.rates.static))
+        distance = min(self.cluster.clearance / 2, max(abs(self.centre), self.scope.rates.static))
         return self.centre + max(distance, 2 * self.cluster.radius) * _ASIDE
 
     @cached_property
@@ -121,7 +121,7 @@ class Part:
         return abs(self._ports.C[0] @ (self._states[0] - self._own_states[0]))
 
     def _rounding(self, x: np.ndarray, y: np.ndarray) -> float:
-        return self.surrogate.rounding(abs(self._point) + self.strategy.window.clock.step, x, y)
+        return self.surrogate.rounding(self.scope.window.clock.stored_size(self._point), x, y)
 
     @cached_property
     def _uncertain_matrix(self) -> tuple[np.ndarray, float]:
@@ -129,7 +129,7 @@ class Part:
         X, Y, own = self.cluster[:3]
         R = triangular_factor(self.surrogate.trial @ X)
         inverse = solve(R, np.eye(len(R)))
-        rate = abs(self.centre) + self.strategy.window.clock.step
+        rate = self.scope.window.clock.stored_size(self.centre)
         return R @ own.A @ inverse, self.surrogate.rounding(rate, X @ inverse, Y @ R.T)
 
     def _may_have_pole_at(self, point: complex) -> bool:

@@ -19,6 +19,7 @@ from pymor_tl._compression.criteria import Criterion, SampleSet
 from pymor_tl._compression.full_model import FullModel, polynomial_part, rates_of
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
+from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.system import System
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._windows.interface import Window
@@ -32,7 +33,7 @@ _UNSEEN = 1e-11
 
 
 @dataclass(frozen=True)
-class _WeightedSamples:
+class _WeightedSamples(SampleSet):
     samples: SampleSet
     factor: float
 
@@ -43,7 +44,8 @@ class _WeightedSamples:
 class ModelWithInitialState(FullModel):
     """The last input of the pencil is `unit E x₀`. The surrogates have it weighted."""
 
-    inputs = slice(-1)
+    has_initial_state = True
+    inputs = FORCED_INPUTS
     unit: float
     weight: float
 
@@ -65,7 +67,7 @@ class ModelWithInitialState(FullModel):
         return False
 
     def initial_source(self, B: np.ndarray) -> np.ndarray:
-        return B[:, -1:] / (self._factor * self.unit)
+        return B[:, INITIAL_STATE] / (self._factor * self.unit)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
         return self._weighted_surrogate(self._factor, tolerance, criterion or Criterion((self.window,)), acceptable)
@@ -78,11 +80,12 @@ class ModelWithInitialState(FullModel):
 
     @cached_property
     def _factor(self) -> float:
-        (forced, _), (free, _), factor = self.window.parts[0], self.window.parts[-1], 1.
+        forced, free = self.window.forced_response, self.window.free_response
+        factor = 1.
         for _ in range(_MAX_ROUNDS):
             system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
             target = forced.norm(self.with_feedthrough(system).driven_by(self.inputs))
-            alone = system.driven_by(slice(-1, None))
+            alone = system.driven_by(INITIAL_STATE)
             size, most = free.norm(alone), norm(system.C) * norm(free.gramian_factor(alone))
             size = size if size > _UNSEEN * most else most
             change = target / size if target and size else 1.
@@ -94,4 +97,4 @@ class ModelWithInitialState(FullModel):
 
 def _weighted(system: System, factor: float) -> System:
     return system.memo(('weighted', factor), lambda: system.with_(
-        B=np.hstack([system.B[:, :-1], factor * system.B[:, -1:]])))
+        B=np.hstack([system.B[:, FORCED_INPUTS], factor * system.B[:, INITIAL_STATE]])))

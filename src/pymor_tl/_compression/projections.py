@@ -15,7 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.krylov import Basis, KrylovBasis
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended
@@ -34,17 +34,17 @@ class KrylovProjection(ABC):
 
     _refined = False
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
         """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
-        self.pencil, self.strategy, self._detuning = pencil, strategy, detuning
-        self.basis = self._new_basis(ShiftedSolves(pencil, strategy.rates.in_time))
+        self.pencil, self.scope, self._detuning = pencil, scope, detuning
+        self.basis = self._new_basis(ShiftedSolves(pencil, scope.rates.sees_polynomial))
         self._projected_chunks = 0
 
     def _new_basis(self, solves: ShiftedSolves) -> Basis:
-        return KrylovBasis(solves, self.strategy.starts_from_input, self._refined)
+        return KrylovBasis(solves, self.scope.strategy.starts_from_input, self._refined)
 
     @classmethod
-    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
         return pencil.has_mass
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
@@ -73,15 +73,15 @@ class KrylovProjection(ABC):
         return None
 
     def _well_conditioned(self, realization: Realization) -> Surrogate:
-        realization = realization.triangularized(self.strategy.rates)
+        realization = realization.triangularized(self.scope.rates)
         return Surrogate.of_realization(realization, self.pencil, self.basis.combination())
 
 
 class Galerkin(KrylovProjection):
     """`Vᵀ A V` and `Vᵀ E V` in double precision. Errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
-        super().__init__(pencil, strategy, detuning)
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        super().__init__(pencil, scope, detuning)
         self._A = np.zeros((0, 0))
         self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
         self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
@@ -125,7 +125,7 @@ class Galerkin(KrylovProjection):
         A, _, _, E = matrices = self._matrices(size)
         surrogate = Surrogate.of(matrices, pencil, combine).modal_if_resonant()
         radius = surrogate.system.exp.radius
-        if radius <= _STIFF * self.strategy.rates.slowest or radius <= _STIFF * np.abs(surrogate.system.poles).min():
+        if radius <= _STIFF * self.scope.rates.slowest or radius <= _STIFF * np.abs(surrogate.system.poles).min():
             return surrogate
         # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
         rotation = spla.svd(A)[2].T
@@ -141,7 +141,7 @@ class ExactGalerkin(KrylovProjection):
     _refined = True
 
     @classmethod
-    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
         return pencil.exact_projection is not None
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
@@ -160,9 +160,9 @@ class ShiftInvert(KrylovProjection):
     vector, and that modes far faster than `σ` are lost.
     """
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
-        super().__init__(pencil, strategy, detuning)
-        self._shift = abs(strategy.shifts(np.zeros(0))[0]) * self._detuning
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        super().__init__(pencil, scope, detuning)
+        self._shift = abs(scope.shifts(np.zeros(0))[0]) * self._detuning
         self._solve = pencil.shifted(self._shift)
         self._R = self.basis.solution(self._solve, Source('B', np.eye(len(pencil.B))))
         self._images: list[VectorArray] = []
@@ -173,7 +173,7 @@ class ShiftInvert(KrylovProjection):
         return KrylovBasis(solves, from_input=not self.pencil.has_mass, refined=True)
 
     @classmethod
-    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
         return True
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:

@@ -16,7 +16,7 @@ from pymor_tl._base.vectors import inner
 from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
 from pymor_tl._compression.krylov import Basis
 from pymor_tl._compression.projections import KrylovProjection
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended, power_of_two
@@ -64,14 +64,14 @@ class _UndampedModes(NamedTuple):
 class SecondOrderGalerkin(KrylovProjection):
     """The small problem is solved by its modes, which for proportional damping takes one symmetric eigensolve."""
 
-    def __init__(self, pencil: Pencil, strategy: ShiftStrategy, detuning: float) -> None:
-        super().__init__(pencil, strategy, detuning)
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        super().__init__(pencil, scope, detuning)
         assert pencil.second_order is not None
         self.form = pencil.second_order
         self._projected = np.zeros((3, 0, 0))
 
     @classmethod
-    def applies_to(cls, pencil: Pencil, strategy: ShiftStrategy) -> bool:
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
         return pencil.second_order is not None
 
     def _new_basis(self, solves: ShiftedSolves) -> Basis:
@@ -118,7 +118,7 @@ class SecondOrderGalerkin(KrylovProjection):
         return self._surrogate(*(matrices + np.abs(matrices).max(axis=(1, 2), keepdims=True) * noise))
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
-        (B, C), rate, combine = self._ports(M, D), self.strategy.rates.static, self.basis.combination()
+        (B, C), rate, combine = self._ports(M, D), self.scope.rates.static, self.basis.combination()
         modes = _UndampedModes.of(M, D, K, rate) if self.form.symmetric else None
         if modes is None:
             surrogate = Surrogate.of(self._companion(M, D, K, B, C, rate), self.pencil, combine)
@@ -168,7 +168,7 @@ class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
         return None
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
-        rate = float(power_of_two(np.array(self.strategy.rates.static)))
+        rate = float(power_of_two(np.array(self.scope.rates.static)))
         matrices = self._companion(M, D, K, *self._ports(M, D), rate)
         realization = Realization.of(*(Extended.of(np.asarray(X)) for X in matrices))
         return self._lifted(self._well_conditioned(realization), M, D, rate)

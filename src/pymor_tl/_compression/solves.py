@@ -29,8 +29,8 @@ class Reference(NamedTuple):
 class ShiftedSolves:
     """The solves with `shift E - A`, by shift. Each is factorized when it is first asked for."""
 
-    def __init__(self, pencil: Pencil, in_time: bool) -> None:
-        self.pencil, self._in_time = pencil, in_time
+    def __init__(self, pencil: Pencil, sees_polynomial: bool) -> None:
+        self.pencil, self._sees_polynomial = pencil, sees_polynomial
         self.references: list[Reference] = []
         self.direct_error = self.solver_error = 0.
         """The relative error of the solves: of our own, or of those by the user's solver."""
@@ -88,6 +88,6 @@ class ShiftedSolves:
         expected = inner(whole.C, whole.refined_solution(solve, source)[0])
         values, inputs = polynomial(np.array([solve.shift]))[0], source.argument
         rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))
-        if self._in_time:  # the polynomial does not count there, and at a large shift its rounding would drown the rest
+        if not self._sees_polynomial:  # at a large shift its rounding would drown the rest
             rounding += polynomial.rounding_at(solve.shift) @ np.abs(inputs)
         return norm(np.maximum(np.abs(expected - values @ inputs - inner(self.pencil.C, state)) - rounding, 0))

@@ -16,9 +16,8 @@ from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._compression.verification import Verification, split_error
 from pymor_tl._dense.factors import EPS
-from pymor_tl._methods.hankel import hankel_support
-from pymor_tl._methods.moments import LARGEST_EXPONENT
-from pymor_tl._windows.interface import UndampedPoleError
+from pymor_tl._windows.clocks import LARGEST_EXPONENT
+from pymor_tl._windows.interface import UNMEASURABLE
 
 # A stage adds this share of the vectors, or the least number. Smaller stages overshoot less, but take more dense work
 # and give a less telling change.
@@ -54,8 +53,8 @@ class KrylovStages:
     """
 
     def __init__(self, projection: KrylovProjection) -> None:
-        self.projection, self.basis, self.strategy = projection, projection.basis, projection.strategy
-        self.window = self.strategy.window
+        self.projection, self.basis, self.scope = projection, projection.basis, projection.scope
+        self.window = self.scope.window
         self._sizes: list[int] = []
         self._reference_counts: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
@@ -118,14 +117,14 @@ class KrylovStages:
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > _GROSS_MISMATCH
             evaluation = verification.evaluation_error(criterion.sample_sets[0])
-        except (OverflowError, UndampedPoleError):
+        except UNMEASURABLE:
             return False
         return is_within(_NOISE_MARGIN * max(evaluation.states, projection.states))
 
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
         return (stage > 0 and error > 0.5 and 3 * self._sizes[stage] > max_size
-                and self.strategy.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
+                and self.scope.strategy.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
 
     def _grow(self, stage: int, max_size: float) -> bool:
         """Build the stages up to the given one, and tell whether that was possible."""
@@ -138,8 +137,8 @@ class KrylovStages:
                 break
             poles = self._surrogate(len(self._sizes) - 1).system.poles if size else np.zeros(0)
             if basis.deflated:
-                poles = poles[~self.strategy.resonant(poles)]
-            shifts = self.strategy.shifts(poles, self._error_frequency() if self.strategy.wave_phase(poles) else 0.)
+                poles = poles[~self.scope.strategy.resonant(poles)]
+            shifts = self.scope.shifts(poles, self._error_frequency() if self.scope.strategy.wave_phase(poles) else 0.)
             if len(self._sizes) > 1 and basis.solves.are_iterative:
                 basis.share = self._last_change()
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
@@ -152,21 +151,21 @@ class KrylovStages:
 
     def _last_change(self) -> float:
         """Return how much the last stage has changed the states, as far out as any request may look."""
-        with suppress(OverflowError, UndampedPoleError):
-            return self._change(len(self._sizes) - 1, hankel_support(self.window), of_states=False).states
+        with suppress(*UNMEASURABLE):
+            return self._change(len(self._sizes) - 1, self.window.hankel_support, of_states=False).states
         return 1.
 
     def _error_frequency(self) -> float:
         """Return the frequency of the last change, as far out as any request may look, or 0 if that is unknown."""
         stage = len(self._sizes) - 1
-        for window in (hankel_support(self.window), self.window) if stage else ():
+        for window in (self.window.hankel_support, self.window) if stage else ():
             with suppress(OverflowError):
                 frequency = error_frequency(self._surrogate(stage - 1), self._surrogate(stage), window)
                 return min(frequency, np.abs(self._surrogate(stage).system.poles).max())
         return 0.
 
     def _surrogate(self, stage: int, of_states: bool = False) -> Surrogate:
-        return seen_part(self._whole(stage), self.strategy, of_states)
+        return seen_part(self._whole(stage), self.scope, of_states)
 
     def _whole(self, stage: int) -> Surrogate:
         surrogate = self._surrogates.pop(stage, None)
@@ -197,16 +196,16 @@ class KrylovStages:
         except OverflowError:
             return UNKNOWN
         try:
-            check_damping(samples, fine, self.strategy)
+            check_damping(samples, fine, self.scope)
             measured = change(coarse, fine, samples)
-        except (OverflowError, UndampedPoleError) as error:
+        except UNMEASURABLE as error:
             if not self._persists(stage, of_states, isinstance(error, OverflowError)):
                 return UNKNOWN
             if isinstance(error, OverflowError) and self._grows_beyond_doubt(stage):
                 raise CertainOverflowError(*error.args) from None
             raise
         share, pole = fine.hidden
-        is_spurious = pole is not None and share > 1 and not self._has_lasted(stage, pole - self.window.clock.step)
+        is_spurious = pole is not None and share > 1 and not self._has_lasted(stage, self.window.clock.from_user(pole))
         return UNKNOWN if is_spurious else measured
 
     def _has_lasted(self, stage: int, pole: complex) -> bool:
@@ -239,11 +238,11 @@ class KrylovStages:
                      if len(earlier) and self._has_lasted(stage, pole)]
         else:
             coarse, fine = self._surrogate(stage - 1, of_states), self._surrogate(stage, of_states)
-            pairs = [(centre, centre) for centre in self.strategy.critical_points(fine.system.poles)]
+            pairs = [(centre, centre) for centre in self.scope.critical_points(fine.system.poles)]
         # The residue of a hidden pole goes on falling when the pole itself has settled.
         for old_centre, centre in pairs:
-            old = Part.at(coarse, old_centre, self.strategy, of_states)
-            new = Part.at(fine, centre, self.strategy, of_states)
+            old = Part.at(coarse, old_centre, self.scope, of_states)
+            new = Part.at(fine, centre, self.scope, of_states)
             if (new.is_hidden or new.size > old.size / 2) if old and new else overflow:
                 return True
         return False

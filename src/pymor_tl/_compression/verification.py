@@ -19,7 +19,7 @@ from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._dense.factors import norm
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 
 class Verification(NamedTuple):
@@ -34,10 +34,10 @@ class Verification(NamedTuple):
 
     @property
     def surrogate(self) -> Surrogate:
-        return seen_part(self.whole, self.projection.strategy, self.of_states)
+        return seen_part(self.whole, self.projection.scope, self.of_states)
 
     def _mismatch(self, references: Sequence[Reference], cancellation: float) -> Change:
-        window = self.projection.strategy.window
+        window = self.projection.scope.window
         return mismatch(self.whole, self.surrogate.system.poles, references, window, cancellation)
 
     def rounding(self, criterion: Criterion, cancellation: float) -> float:
@@ -55,9 +55,9 @@ class Verification(NamedTuple):
             twin = self.projection.twin(self.size)
             if twin is None:
                 return UNKNOWN
-            twin = seen_part(replace(twin, is_projected=True), self.projection.strategy, self.of_states)
+            twin = seen_part(replace(twin, is_projected=True), self.projection.scope, self.of_states)
             return change(twin, self.surrogate, samples)
-        except (OverflowError, UndampedPoleError):
+        except UNMEASURABLE:
             return UNKNOWN
 
     def mismatch_of_held_states(self) -> Change:
@@ -69,7 +69,7 @@ class Verification(NamedTuple):
     def evaluation_error(self, samples: SampleSet) -> Change:
         """Return what a rounding error in each entry does to the surrogate."""
         surrogate = self.surrogate
-        check_damping(samples, surrogate, self.projection.strategy)
+        check_damping(samples, surrogate, self.projection.scope)
         return surrogate.system.memo(('evaluation error', samples), lambda: change(
             replace(surrogate, system=surrogate.system.perturbed()), surrogate, samples))
 
@@ -115,5 +115,5 @@ def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> flo
     """Return how many times more the window feels the error of a pole than the nearest shift does."""
     poles = poles[(poles.imag >= 0) & (window.resolution(poles) > 0)]
     distances = np.abs(poles[:, None] - shifts).min(axis=1)
-    # On a late window, the error has had longer to grow.
-    return max(1., float((distances / window.resolution(poles)).max(initial=0))) * window.high / window.length
+    distances = np.maximum(distances, window.resolution(poles))
+    return float((distances * window.sensitivity(poles)).max(initial=1))

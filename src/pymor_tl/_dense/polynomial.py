@@ -62,11 +62,12 @@ class Polynomial:
     def __sub__(self, other: Polynomial) -> Polynomial:
         return self + Polynomial(-other.coefficients, other.uncertainty)
 
-    def agrees_with(self, other: Polynomial, lowest_power: int = 0) -> bool:
+    def agrees_with(self, other: Polynomial, lowest_power: float = 0) -> bool:
         """Tell whether the two differ by rounding alone, from a power on."""
         difference = self - other
         allowed = _sum(difference.uncertainty, _SAME * np.abs(other.coefficients))
-        return bool((_sum(np.abs(difference.coefficients), -allowed)[lowest_power:] <= 0).all())
+        excess = _sum(np.abs(difference.coefficients), -allowed)
+        return bool((excess[np.arange(len(excess)) >= lowest_power] <= 0).all())
 
     def differentiators(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `B`, `C` and a nilpotent `E` such that `C (s E - I)⁻¹ B` is the polynomial without its constant."""

@@ -41,8 +41,8 @@ class Rates(NamedTuple):
     """Modes faster than this only follow the slower ones."""
     horizon: float = np.inf
     """No method reads the response after this time."""
-    in_time: bool = False
-    """Whether the window is one of time, which sees the fastest modes and leaves the powers of `s` out."""
+    sees_polynomial: bool = True
+    """Whether the powers of `s` count. If not, they must be split off, and the fastest modes count in full."""
 
 
 class Realization(NamedTuple):

@@ -12,6 +12,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.factors import perturbed
+from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
@@ -89,7 +90,7 @@ class System:
 
     def driven_by(self, inputs: slice) -> System:
         """Return the system with some of its inputs."""
-        if inputs == slice(None):
+        if inputs == ALL_INPUTS:
             return self
         return self.memo(('inputs', inputs.start, inputs.stop),
                          lambda: self.with_(B=self.B[:, inputs], D=None if self.D is None else self.D.columns(inputs)))

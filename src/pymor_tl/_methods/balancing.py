@@ -14,7 +14,6 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
-from pymor_tl._methods.hankel import gramian_windows
 from pymor_tl._methods.results import Projection, Reduction
 from pymor_tl._methods.steady_state import Gain, residualized, slow_modes, with_gain_in_feedthrough
 from pymor_tl._windows.interface import Window
@@ -78,7 +77,7 @@ def truncation(system: System, window: Window, order: int, gain: Gain | None = N
 
     With a DC gain to match, the other states are residualized.
     """
-    balancings = [Balancing.of(system, gramians) for gramians in gramian_windows(window)]
+    balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(window.gramian_windows)]
     results = [_truncation(balancing, window, order, gain) for balancing in balancings
                if balancing.rank and window.norm(system)]
     return min(results or _unseen(system, window, order, gain), key=lambda result: result.error)

@@ -21,11 +21,10 @@ from pymor_tl._dense.factors import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.balancing import truncation
-from pymor_tl._methods.moments import Moments
 from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Projection, Reduction, Start
-from pymor_tl._methods.stacked import sampled_response
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
+from pymor_tl._windows.moments import Moments
 
 # The bases are computed to this share of the error and of the tolerance. A smaller share takes the slow joint factor
 # more often, and a larger one lets round-off keep the iteration from settling.
@@ -96,7 +95,7 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
     right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
     history, roms = History([_mirrored(start.modes, window, options)]), [start.system]
     # An iterate that the window cannot measure ends the loop, unconverged.
-    with add_task(label='Iterating', total=options.maxit) as task, suppress(OverflowError, UndampedPoleError):
+    with add_task(label='Iterating', total=options.maxit) as task, suppress(*UNMEASURABLE):
         while len(history.iterates) < options.maxit and not history.converged:
             # Step 1: the bases.
             rom, modes = roms[-1], history.modes[-1]
@@ -150,7 +149,7 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
     if not iterates:
         return None
     expected_error = ceiling / window.norm(system) if np.isfinite(ceiling) else 0
-    response = cache(lambda: sampled_response(window, system, expected_error))
+    response = cache(lambda: window.sampled(system, expected_error))
 
     def estimate(rom: System) -> float:
         return rom.memo(('rough distance', window, system), lambda: response().rough_distance(rom))

@@ -14,8 +14,8 @@ import numpy as np
 from pymor_tl._dense.factors import nonzero, norm, row_norms
 from pymor_tl._dense.modes import Modes, uncertain_poles
 from pymor_tl._dense.system import System
-from pymor_tl._methods.moments import mode_coordinates
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.moments import mode_coordinates
 
 # Two poles are repeated within this relative gap, or within so many times their uncertainty. The uncertainty of a
 # defective pole is infinite, so it counts only up to the last share of the pole's size.

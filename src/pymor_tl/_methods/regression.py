@@ -20,8 +20,11 @@ def best_outputs(system: System, rom: System, window: Window) -> System:
 
 def best_inputs(system: System, rom: System, window: Window) -> System:
     """Return `rom` with the `B` that gives the least error."""
-    return rom.with_(B=np.hstack([best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, part).C.T
-                                  for part, inputs in window.parts]))
+
+    def fit(system: System, rom: System, window: Window) -> np.ndarray:
+        return best_outputs(system.dual, rom.dual, window).C.T
+
+    return rom.with_(B=np.hstack(window.by_input_group(fit, system, rom)))
 
 
 def best_fit(system: System, rom: System, window: Window, with_feedthrough: slice, gain: Gain | None) -> System:

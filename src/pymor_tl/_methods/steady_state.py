@@ -95,8 +95,8 @@ def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowe
     """Return a stable system with this gain, so slow that its norm on the window is about the `allowed` one."""
     U, values, Vt = spla.svd(gain, full_matrices=False)
     B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))
-    rate = float(window.resolution(np.zeros(1))[0]) or window.high
-    slowest = max(_SLOWEST * rate, _SLOWEST_STEP * window.clock.step)
+    rate = float(window.resolution(np.zeros(1))[0]) or window.shifts.rates.static
+    slowest = max(_SLOWEST * rate, _SLOWEST_STEP * window.clock.stored_size(0))
     while True:
         rate = max(rate / 16, slowest)
         A = window.clock.stored(np.diag(-rate * np.linspace(1, 2, order)))

@@ -18,10 +18,10 @@ from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
 from pymor_tl._methods.irka import Iteration, Options, interpolation_basis, irka
-from pymor_tl._methods.moments import Moments
 from pymor_tl._methods.regression import explained_gramian_factor
 from pymor_tl._methods.results import Start
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.moments import Moments
 
 # Modes whose sizes on the window differ by more than `exp` of this would drown each other in a joint factor.
 _GRADED_EXPONENT = 10

@@ -44,7 +44,7 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
         return _matrix_pencil(matrices, rates, ModelSolves.of(model, mu), small)
     matrices, remainder = matrices.differenced()
     pencil = _matrix_pencil(matrices, rates, ModelSolves.of(model, mu), small)
-    if rates.in_time and pencil.split and pencil.split.polynomial.degree:
+    if not rates.sees_polynomial and pencil.split and pencil.split.polynomial.degree:
         raise ValueError('The model is not causal: its output depends on later inputs. It has no response on an '
                          'interval of steps. Use a FrequencyBand.')
     exact = isinstance(pencil, MatrixPencil) and pencil.order == model.order
@@ -74,7 +74,7 @@ def _operator_pencil(pencil: OperatorPencil, rates: Rates) -> Pencil:
     try:
         pencil.regular_mass()
     except SingularMassError:
-        if rates.in_time:
+        if not rates.sees_polynomial:
             raise
         return UnsplitPencil.of(pencil, rates.static)
     return pencil
@@ -88,7 +88,7 @@ def _descriptor_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, sm
     try:
         expansion = Expansion.of(matrices.A, matrices.E, rates.static, rounding)
     except UnknownStructureError as error:
-        if rates.in_time:
+        if not rates.sees_polynomial:
             raise SingularMassError(str(error)) from None
         return UnsplitPencil.of(EquilibratedPencil.at_rate(matrices, rates.static, solves), rates.static)
     if expansion.dimension == len(matrices.B):

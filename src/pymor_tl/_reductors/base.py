@@ -13,6 +13,7 @@ from pymor_tl._compression.distance import is_well_conditioned
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
+from pymor_tl._dense.inputs import INITIAL_STATE
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import Model, model_with_states, parse_mu
@@ -21,7 +22,7 @@ from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.reduced_model import reduced_model, with_readable_identity
 from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import Piece, TimeInterval, WindowLike, as_window, pieces_of, public_window
+from pymor_tl._windows.public import Piece, TimeInterval, WindowLike, as_window, public_window
 
 # Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
 # may have this condition number.
@@ -48,10 +49,10 @@ class WindowedReductor:
         self._given = fom
         fom = model_with_states(fom, 'fom')
         self.window = public_window(window, self._window_type)
-        if not isinstance(first := pieces_of(self.window)[0], self._window_type):
+        if self.window._kind is not self._window_type:
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
-                            f'{type(first).__name__}, use one of the {twins}.')
+                            f'{self.window._kind.__name__}, use one of the {twins}.')
         if not self._works_on(domain := as_window(self.window, fom.sampling_time)):
             raise NotImplementedError(f'{type(self).__name__} does not work on {domain}. Use '
                                       'FHIRKAReductor, TLBTReductor or TLPORKReductor.')
@@ -72,7 +73,7 @@ class WindowedReductor:
         return Problem.of(fom, parse_mu(self.mu, fom), window, self.initial_weight, bool(match_dc))
 
     def _approximates_free_response(self) -> bool:
-        return self._problem().full.inputs != slice(None)
+        return self._problem().full.has_initial_state
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model that belong to states `u` of the last reduced model.
@@ -91,7 +92,7 @@ class WindowedReductor:
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
         system = result.rom
-        problem.full.report_error(surrogate, result.error)
+        problem.report_error(result, surrogate)
         _report_order(problem, surrogate, result, order)
 
         V = surrogate.lift(result.projection.V)
@@ -138,8 +139,7 @@ class WindowedReductor:
 def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> bool:
     """Tell whether matrices are within `slack` of a system, also with the rounding errors of another evaluation."""
     E = matrices.mass
-    stored = window.clock.step * E  # the user gets A + E in discrete time, which is rounded
-    A = solve(E, (matrices.A + stored) - stored)
+    A = solve(E, window.clock.stored(matrices.A, E))
     B = solve(E, matrices.B)
     if not (np.isfinite(norm(A) + norm(B)) and np.linalg.cond(E) < _MAX_CONDITION):
         return False
@@ -167,10 +167,10 @@ def _report_order(problem: Problem, surrogate: Surrogate, result: Reduction, ord
 def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
     """Return the relative error as text, or one for the inputs and one for the initial state."""
     full = problem.full
-    if full.initial_source(result.rom.B) is None:
+    if not full.has_initial_state:
         return f'{result.error / (full.norm(surrogate) or 1):.2e}'
-    system, free, last = surrogate.system, problem.window.parts[-1][0], slice(-1, None)
+    system, free = surrogate.system, problem.window.free_response
     forced_error = problem.input_window.trial_distance(system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
-    free_error = free.trial_distance(system.driven_by(last), result.rom.driven_by(last))
+    free_error = free.trial_distance(system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
     return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '
-            f'{free_error / (free.norm(system.driven_by(last)) or 1):.2e} for the initial state')
+            f'{free_error / (free.norm(system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')

@@ -17,7 +17,6 @@ from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.cross_gramian import SylvesterTerms
 from pymor_tl._methods.irka import Iteration, Options
 from pymor_tl._methods.regression import explained_gramian_factor
 from pymor_tl._methods.results import Reduction
@@ -47,15 +46,15 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
         """Read a start, and give it an initial state where that counts."""
         arguments = read_start(rom0_params, problem.fom, problem.mu, problem.input_window)
-        if arguments.start is None or problem.full.inputs == slice(None):
+        if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
-        return arguments._replace(start=with_free_response(arguments.start, system, problem.window.parts[-1][0]))
+        return arguments._replace(start=with_free_response(arguments.start, system, problem.window.free_response))
 
     def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
                 converged: bool) -> None:
         clock = problem.window.clock
-        self.sigma_list = [clock.mirror_images(entry.unfolded(entry.poles)) + clock.step for entry in modes]
+        self.sigma_list = [clock.to_user(clock.mirror_images(entry.unfolded(entry.poles))) for entry in modes]
         self.b_list = [entry.unfolded(entry.b[:, :problem.fom.dim_input]) for entry in modes]
         self.c_list = [entry.unfolded(entry.c) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
@@ -96,7 +95,7 @@ class FixedPointReductor(IterativeReductor):
 
     @classmethod
     def _works_on(cls, window: Window) -> bool:
-        return SylvesterTerms.exist_on(window)
+        return window.has_sylvester_equation
 
     def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: Options, compute_errors: bool,
                  orthonormal: bool) -> tuple[LTIModel, _I]:

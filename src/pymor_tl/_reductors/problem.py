@@ -12,6 +12,7 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._compression.accuracy import report_error
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.distance import is_well_conditioned, small_model
 from pymor_tl._compression.full_model import FullModel
@@ -23,7 +24,7 @@ from pymor_tl._methods.results import Reduction
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._models.checks import checked_initial_state
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -79,28 +80,41 @@ class Problem:
             surrogate = better
         return result, surrogate
 
+    def report_error(self, result: Reduction, surrogate: Surrogate) -> None:
+        """Warn if the surrogate, or the coordinates of the reduced system, leave the error of a result in doubt."""
+        self.full.report_error(surrogate, result.error)
+        if np.isfinite(result.error) and (accurate := self._in_better_coordinates(result, surrogate)):
+            report_error(accurate, result.error, self.window.norm(accurate.system), self.full.norm(surrogate))
+
     def _measured(self, result: _R, surrogate: Surrogate) -> _R:
         """Return a result with an error that the coordinates of its reduced system have not spoilt."""
-        window = self.window
         result = self._as_stored(result, surrogate.system)
-        rom = result.rom
-        if not np.isfinite(result.error) or is_well_conditioned(rom, window, result.error, self.full.norm(surrogate)):
-            return result
         try:
-            # The error at hand may be far too large, so it cannot say how good the coordinates must be.
-            reduced = small_model(Matrices(window.clock.stored(rom.A), rom.B, rom.C, None), window)
-            accurate = reduced.surrogate(0)
-        except (OverflowError, UndampedPoleError):
+            accurate = np.isfinite(result.error) and self._in_better_coordinates(result, surrogate)
+        except UNMEASURABLE:
             return replace(result, error=np.inf)
-        error = window.trial_distance(surrogate.system, accurate.system.with_(D=rom.D))
-        rounding = (accurate.error + accurate.hidden.share) * window.norm(accurate.system)
-        return replace(result, error=max(error, rounding))
+        if not accurate:
+            return result
+        rom = accurate.system.with_(D=result.rom.D)
+        return replace(result, error=self.window.trial_distance(surrogate.system, rom))
+
+    def _in_better_coordinates(self, result: Reduction, surrogate: Surrogate) -> Surrogate | None:
+        """Return the reduced system as carefully as a user's model, unless it is good as it is."""
+        window, rom = self.window, result.rom
+
+        def careful() -> Surrogate | None:
+            if is_well_conditioned(rom, window, result.error, self.full.norm(surrogate)):
+                return None
+            # The error at hand may be far too large, so it cannot say how good the coordinates must be.
+            return small_model(Matrices(window.clock.stored(rom.A), rom.B, rom.C, None), window).surrogate(0)
+
+        return rom.memo('better coordinates', careful)
 
     def _as_stored(self, result: _R, system: System) -> _R:
         """Return a result with the error that is left once 1 has been added to its poles, in discrete time."""
         window, rom = self.window, result.rom
         stored = window.clock.stored_system(rom)
-        drift = np.abs(stored.A - rom.A).max() * window.high / window.length / window.resolution(rom.poles).min()
+        drift = np.abs(stored.A - rom.A).max() * window.sensitivity(rom.poles).max()
         if not drift * window.norm(system) > _NEGLIGIBLE * result.error:
             return result
         return replace(result, error=max(result.error, window.trial_distance(system, stored)))

@@ -51,6 +51,5 @@ def _initial_data(fom: LTIModel, mu: Mu, full: FullModel, matrices: Matrices, W:
     if (share := full.pencil.inconsistency(given)) > _CONSISTENT:
         warn(f'The initial state is inconsistent: it breaks the algebraic equations of the model. It is projected onto '
              f'the consistent states, which changes it by a relative {share:.1e}.')
-    source = full.initial_source(matrices.B)
-    source = fom.E.apply2(W, given, mu=mu).real if source is None else source
+    source = full.initial_source(matrices.B) if full.has_initial_state else fom.E.apply2(W, given, mu=mu).real
     return source if matrices.E is None else solve(matrices.E, source)

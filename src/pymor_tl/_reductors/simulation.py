@@ -20,8 +20,6 @@ from pymor_tl._reductors.problem import Problem
 
 # Each of pyMOR's steppers takes this share of the new state into its slope. Any other is taken for the first.
 _IMPLICIT_SHARES = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
-# A mode that grows by less than this share over the simulation does so by rounding.
-_GROWTH = 1e-8
 # A step is too coarse if it moves the output by this share.
 _WRONG_OUTPUT = 0.05
 # The output is compared at so many first steps, and at as many over the whole time.
@@ -53,13 +51,9 @@ def check_simulation(problem: Problem, full: System, system: System, rom: LTIMod
     if rom.T is None:
         return
     window = problem.input_window
-    rate = window.clock.exponents(system.poles).real.max()
-    if not window.in_time and rate * rom.T > 1:
-        warn(f'The reduced model is unstable, and a mode grows by exp({rate * rom.T:.3g}) up to T = {rom.T:g}. A band '
-             'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
-    elif window.in_time and window.high < rom.T * (1 - _GROWTH) and rate * rom.T > _GROWTH:
-        warn(f'The reduced model is unstable, and its T = {rom.T:g} runs beyond the end {window.high:g} of the window. '
-             'Its output may be far off there. Let the window reach T, or use FHIRKAReductor with stable=True.')
+    exponent = window.clock.exponents(system.poles).real.max() * rom.T
+    if message := window.unchecked_growth(exponent, rom.T):
+        warn(message)
     elif not rom.sampling_time and (steps := _too_few_steps(problem, full, system, rom)):
         warn(f'The time step {rom.T / steps:g} is too coarse for the growing or fast modes of the reduced model, so '
              'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps, or a stable model '

@@ -12,8 +12,9 @@ from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
 from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
-from pymor_tl._compression.shifts import ShiftStrategy
+from pymor_tl._compression.scope import Scope
 from pymor_tl._dense.factors import nonzero, row_norms
+from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_inputs
@@ -21,7 +22,7 @@ from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import Model, check_comparable, model_with_states, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | Model
 
@@ -45,7 +46,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
-        pencil = pencil_of(value, parse_mu(mu, value), value.order, ShiftStrategy.of(window).rates)
+        pencil = pencil_of(value, parse_mu(mu, value), value.order, window.shifts.rates)
         order = reduced_order(max(pencil.dimension, 1), fom.order)
         return StartArguments(order, Start.of_system(_system_of(pencil, window)))
     if isinstance(value, Mapping):
@@ -59,9 +60,7 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
         b, c = (_seeded_directions(sigma, size) for size in (fom.dim_input, fom.dim_output))
     else:
         return StartArguments(reduced_order(value, fom.order))
-    if window.clock.step and not sigma.all():
-        raise ValueError('In discrete time the points in rom0_params are reciprocals of poles, so none may be 0.')
-    modes = _fold(window.clock.mirror_images(sigma - window.clock.step), b, c)
+    modes = _fold(window.clock.poles_of_points(sigma), b, c)
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 
@@ -69,24 +68,25 @@ def with_free_response(start: Start, system: System, interval: Window) -> Start:
     """Give a start one more input: the initial state with which it best follows the last input of `system`."""
     rom, modes = start
     try:
-        state = best_inputs(system.driven_by(slice(-1, None)), rom.driven_by(slice(1)), interval).B
+        state = best_inputs(system.driven_by(INITIAL_STATE), rom.driven_by(slice(1)), interval).B
     except OverflowError:
         state = rom.B[:, :1]
     rom = rom.with_(B=np.hstack([rom.B, state]))
     # Each mode keeps its place and its directions. Diagonalizing again tells the share of the initial state in it.
     fitted = Modes.of(rom)
     nearest = fitted.b[np.abs(modes.poles[:, None] - fitted.poles).argmin(axis=1)]
-    units = np.sum(nearest[:, :-1].conj() * modes.b, axis=1) / nonzero(row_norms(nearest[:, :-1]))**2
-    column = np.nan_to_num(nearest[:, -1] * units)
+    forced = nearest[:, FORCED_INPUTS]
+    units = np.sum(forced.conj() * modes.b, axis=1) / nonzero(row_norms(forced))**2
+    column = np.nan_to_num(nearest[:, INITIAL_STATE][:, 0] * units)
     return Start(rom, modes._replace(b=np.column_stack([modes.b, np.where(modes.paired, column, column.real)])))
 
 
 def _system_of(pencil: Pencil, window: Window) -> System:
     """Return a start in standard form, in coordinates that hold its poles."""
-    stages = DenseStages(pencil, ShiftStrategy.of(window))
+    stages = DenseStages(pencil, Scope(window))
     try:
         return stages.surrogate(Criterion((window,)), ACCURACY).system
-    except (OverflowError, UndampedPoleError):  # it may still lead to a model that the window can measure
+    except UNMEASURABLE:  # it may still lead to a model that the window can measure
         return stages.stage(0).system
 
 

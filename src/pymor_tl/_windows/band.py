@@ -13,10 +13,23 @@ import numpy as np
 
 from pymor_tl._dense.factors import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal import ModalSystem
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows import candidates
+from pymor_tl._windows.bounds import lower_bounds as bounds
 from pymor_tl._windows.clocks import DISCRETE
-from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError
-from pymor_tl._windows.quadrature import NODES, Rule, bisect, gauss_rule, halve, unresolved
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError, Window
+from pymor_tl._windows.quadrature import NODES, Rule, bisect, distances, gauss_rule, halve, unresolved
+from pymor_tl._windows.shifts import (
+    BandShifts,
+    DiscreteBandShifts,
+    ShiftStrategy,
+)
+from pymor_tl._windows.sylvester import (
+    BandTerms,
+    DiscreteBandTerms,
+    SylvesterTerms,
+)
 
 # Samples are taken in batches of this many entries, which bounds the memory.
 _BATCH_ENTRIES = 2**21
@@ -29,6 +42,10 @@ _MAX_HALVINGS = 10
 _LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
 # Rounding splits a double pole by about this share of the band's end.
 _NEAR = 1e-7
+# A reduced pole nearer than this share of its size is undamped, and one beyond the reciprocal is a constant.
+_POLE_RANGE = 1e-12
+# A discrete pole is stored with an absolute rounding error, and so has at least this size.
+_STORED_POLE = 1e-2
 # The coarse rule has about this many nodes in all, but two or more on each panel.
 _COARSE_NODES = 32
 
@@ -36,15 +53,56 @@ _COARSE_NODES = 32
 class Band(SimpleWindow):
     """The frequencies `[low, high]` and their mirror image. The inner product is `1/2π` times their integral."""
 
-    includes_feedthrough, in_time = True, False
+    seen_powers = math.inf
+    has_sylvester_equation = True
     unit = 'rad/s'
 
     def __str__(self) -> str:
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
-    def undamped_pole_error(self, frequency: float) -> UndampedPoleError:
-        return UndampedPoleError(f'The model has an undamped pole at the frequency {frequency:.6g} {self.unit}, so its '
-                                 f'norm on {self} is infinite. Choose a band without it, or add damping.')
+    def undamped_pole_error(self, pole: complex, is_certain: bool = True) -> UndampedPoleError:
+        frequency = abs(self.clock.exponents(np.array([pole + 0j]))[0].imag)
+        frequency = 0 if self.low == 0 and frequency < 10 * _NEAR * self.high else frequency
+        where = f'undamped pole at the frequency {frequency:.6g} {self.unit}'
+        if is_certain:
+            return UndampedPoleError(f'The model has an {where}, so its norm on {self} is infinite. Choose a band '
+                                     'without it, or add damping.')
+        return UndampedPoleError(f'Rounding leaves it open whether the inputs and outputs see the {where}. Remove it '
+                                 'from the model, or choose a band without it.')
+
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return BandShifts(self.low, self.high)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return BandTerms(self)
+
+    @property
+    def hankel_support(self) -> Window:
+        return self
+
+    def admissible(self, poles: np.ndarray) -> np.ndarray:
+        sizes = np.abs(poles) + _STORED_POLE * self.clock.step
+        return (self.resolution(poles) > _POLE_RANGE * sizes) & (np.abs(poles) * _POLE_RANGE < self.high)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.for_band(self.low, self.high, poles)
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        return bounds.on_bands(self, [self], system, system_error, order)
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        if exponent > 1:
+            return (f'The reduced model is unstable, and a mode grows by exp({exponent:.3g}) up to T = {end:g}. A band '
+                    'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
+        return None
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return system.resolvent.sweep(self.points(points), system.B)
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return D(self.points(points))
 
     def points(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the values of `s` at these frequencies, as one row."""
@@ -54,7 +112,7 @@ class Band(SimpleWindow):
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
-            raise self.undamped_pole_error(np.abs(self.clock.exponents(poles[undamped]).imag).min())
+            raise self.undamped_pole_error(min(poles[undamped], key=abs))
         # The poles of a modal system predict its tail exactly, so it needs no margin.
         tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
         poles = poles[poles.imag >= 0]
@@ -156,10 +214,9 @@ class Band(SimpleWindow):
         return [self._roots(rule) @ modes[::2] for modes in self.modes_at(rule, poles, 1)]
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
-        return _distances(np.array([[self.low, self.high]]), poles)[0]
+        return distances(np.array([[self.low, self.high]]), poles)[0]
 
     def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
-        """Tell which poles are so near that rounding may have moved them off the band."""
         return self.resolution(poles) <= _NEAR * self.high
 
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
@@ -171,8 +228,8 @@ class Band(SimpleWindow):
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # Legendre coefficients fall as the powers of the largest ellipse around the panel that holds no pole.
-        distances = _distances(panels, self.clock.exponents(poles))
-        return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * distances
+        clearances = distances(panels, self.clock.exponents(poles))
+        return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * clearances
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         Y = self._responses(system, panels)
@@ -203,10 +260,20 @@ class DiscreteBand(Band):
         angles = np.abs(exponents.imag) - np.clip(np.abs(exponents.imag), self.low, self.high)
         return np.hypot(self.clock.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
 
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return DiscreteBandShifts(self.low, self.high)
 
-def _distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    frequencies = np.abs(poles.imag)
-    return np.hypot(poles.real, frequencies - np.clip(frequencies, panels[:, :1], panels[:, 1:]))
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return DiscreteBandTerms(self)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.on_rings(super().candidate_poles, poles)
+
+    def surroundings(self, count: int) -> np.ndarray:
+        first, last = super().surroundings(2)
+        return np.linspace(first, min(last, np.pi), count)
 
 
 def _real_columns(samples: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ A discrete pole `z` is held as `z - 1`.
 """
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from pymor_tl._dense.system import System
 
 # exp(-x) is lost beside 1 beyond this, and would only fill the products with slow subnormal numbers.
 NEGLIGIBLE_DECAY = 50
+LARGEST_EXPONENT = 300
+"""A mode may change by `exp` of this between time 0 and the window, so that its square is still a double."""
 # A discrete pole at 0 is taken to lie here, so that it has a logarithm and a mirror image.
 _NEARLY_ZERO = 1e-100
 
@@ -49,10 +52,27 @@ class Clock(ABC):
         """Return the poles with the unstable ones reflected."""
         return np.where(self.growth(poles) > 0, self.mirror_images(poles).conj(), poles)
 
-    def stored(self, A: np.ndarray) -> np.ndarray:
+    def to_user(self, poles: Any) -> Any:
+        """Return poles, or points `s`, as pyMOR has them."""
+        return poles + self.step
+
+    def from_user(self, poles: Any) -> Any:
+        return poles - self.step
+
+    def stored_size(self, poles: Any) -> Any:
+        """Return the size to which the rounding of a pole is relative."""
+        return abs(poles) + self.step
+
+    def stored(self, A: np.ndarray, E: np.ndarray | None = None) -> np.ndarray:
         """Return a matrix with the rounding that it gets in a pyMOR model."""
-        identity = self.step * np.eye(len(A))
-        return (A + identity) - identity
+        added = self.step * (np.eye(len(A)) if E is None else E)
+        return (A + added) - added
+
+    def poles_of_points(self, sigma: np.ndarray) -> np.ndarray:
+        """Return the poles whose mirror images are the user's interpolation points."""
+        if self.step and not sigma.all():
+            raise ValueError('In discrete time the points in rom0_params are reciprocals of poles, so none may be 0.')
+        return self.mirror_images(self.from_user(sigma))
 
     def stored_system(self, system: System) -> System:
         return System.of(self.stored(system.A), system.B, system.C).with_(D=system.D) if self.step else system

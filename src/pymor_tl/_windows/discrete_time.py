@@ -8,14 +8,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from pymor_tl._dense.factors import compress, split_rows
 from pymor_tl._dense.system import System
+from pymor_tl._windows import candidates
+from pymor_tl._windows.bounds.convolutions import Cells
+from pymor_tl._windows.bounds.weighted_hankel import discrete_weighted_factor
 from pymor_tl._windows.clocks import DISCRETE
 from pymor_tl._windows.interface import Coordinates, Window
 from pymor_tl._windows.quadrature import NODES, Rule, summation_rule
+from pymor_tl._windows.shifts import (
+    DiscreteTimeShifts,
+    ShiftStrategy,
+)
+from pymor_tl._windows.sylvester import (
+    DiscreteTimeTerms,
+    SylvesterTerms,
+)
 from pymor_tl._windows.time import Interval
 
 # The coarse rule has so many first states, and at least as many at equal steps. Up to the second number of times as
@@ -27,7 +39,6 @@ class PowerInterval(Interval):
     """The samples `C M^k B` for `k` from `low` to `high`, both included. A free response is one of these."""
 
     clock = DISCRETE
-    includes_feedthrough = False
     narrowest_panel = NODES
 
     def __str__(self) -> str:
@@ -44,6 +55,42 @@ class PowerInterval(Interval):
     @property
     def length(self) -> int:
         return self.last - self.first + 1
+
+    @property
+    def seen_powers(self) -> int:
+        return 0
+
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return DiscreteTimeShifts(self.low, self.high)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return DiscreteTimeTerms(self, lag=0)
+
+    @property
+    def hankel_support(self) -> Window:
+        return PowerInterval(2 * self.first, 2 * self.last + 1)
+
+    def _first_half(self) -> Interval:
+        return PowerInterval(0, (self.length - 1) // 2)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.on_rings(partial(candidates.for_interval, self.length), poles)
+
+    def weighted_factor(self, system: System) -> np.ndarray:
+        return discrete_weighted_factor(self, system)
+
+    def cells(self, system: System, count: int) -> Cells:
+        digits = ((self.length - 1) // count).bit_length()
+        X = system.B
+        for digit in range(digits):
+            X = (X + system.powers.doubled(digit) @ X) / 2
+        starts = np.arange(self.length >> digits) << digits
+        return Cells(self.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
+
+    def surroundings(self, count: int) -> np.ndarray:
+        return np.unique(super().surroundings(count).round())
 
     def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
         return self.check_finite(system.powers.advance(system.B, times))
@@ -121,9 +168,17 @@ class PowerInterval(Interval):
 class DiscreteTime(PowerInterval):
     """The samples of the impulse response from `low` to `high`, both included."""
 
-    def __init__(self, low: float, high: float) -> None:
-        super().__init__(low, high)
-        self.includes_feedthrough = low == 0
+    @property
+    def seen_powers(self) -> int:
+        return int(self.low == 0)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return DiscreteTimeTerms(self, lag=1)
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        has_state = points > 0
+        return self.states_at(system, points - has_state) * has_state[:, None, None]
 
     @property
     def first(self) -> int:

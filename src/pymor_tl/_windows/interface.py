@@ -1,19 +1,26 @@
-"""The interface of a window: an inner product of responses, and a quadrature for it."""
+"""The interface of a window: an inner product of responses, and all else that differs by its kind."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pymor_tl._dense.factors import norm
+from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.modal import ModalSystem
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.clocks import CONTINUOUS, Clock
+from pymor_tl._windows.clocks import CONTINUOUS, LARGEST_EXPONENT, Clock
 from pymor_tl._windows.quadrature import Rule, gauss_rule
+from pymor_tl._windows.sampling import JointSampling, QuadratureSampling, SampledResponse, StackedResponse
+from pymor_tl._windows.shifts import ShiftStrategy
+from pymor_tl._windows.sylvester import SylvesterTerms
+
+_T = TypeVar('_T')
 
 # A mode that grows by `exp` of this on a window costs balanced truncation twice as many digits.
 _DROWNING_GROWTH = 4
@@ -31,15 +38,21 @@ class Coordinates(NamedTuple):
 
 
 class UndampedPoleError(ValueError):
-    """A pole lies on the band, where the norm is infinite."""
+    """A pole lies where it makes a figure infinite."""
+
+
+UNMEASURABLE = OverflowError, UndampedPoleError
+"""What a window raises for a system that has no finite norm on it."""
 
 
 class Window(ABC):
-    """An inner product of responses. Users hold a `TimeInterval`, a `FrequencyBand` or a union in its place."""
+    """An inner product of responses. Users hold a `TimeInterval`, a `FrequencyBand` or a union in its place.
+
+    The abstract methods give norms, Gramians and balanced truncation. Each other feature needs a method that raises a
+    `NotImplementedError` here. The rest have defaults that hold for any inner product.
+    """
 
     clock: Clock = CONTINUOUS
-    in_time: bool
-    """Whether it is made of times, as against frequencies."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
@@ -54,38 +67,27 @@ class Window(ABC):
     def length(self) -> float:
         return self.high - self.low
 
-    @property
-    def pieces(self) -> tuple[SimpleWindow, ...]:
-        """The intervals or bands that it is made of."""
-        raise NotImplementedError(f'{self} is no union of intervals or of bands.')
+    def lacks(self, feature: str) -> NotImplementedError:
+        return NotImplementedError(f'There is no {feature} on {self}.')
 
-    def check_finite(self, X: np.ndarray) -> np.ndarray:
-        """Return `X` unless it has overflowed."""
-        if not np.abs(X).max(initial=0) < 1e300:
-            raise OverflowError(f'The response overflows on {self}. Shorten the window.')
-        return X
-
-    includes_feedthrough: bool
-    """Whether `D` counts in the norm."""
+    # The inner product
 
     @property
-    def observability(self) -> Window:
-        """The window of the observability Gramian."""
-        return self
+    @abstractmethod
+    def seen_powers(self) -> float:
+        """How many powers of `s` count in the norm, from `D` on."""
 
     @property
-    def parts(self) -> list[tuple[Window, slice]]:
-        """The windows on which groups of inputs are measured. Their squared norms add up."""
-        return [(self, slice(None))]
-
-    @property
-    def with_free_response(self) -> Window | None:
-        """The window whose last input stands for an initial state, or `None` if this kind cannot see one."""
-        return None
+    def includes_feedthrough(self) -> bool:
+        return self.seen_powers > 0
 
     @abstractmethod
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         """Return the coordinates of systems with equally many inputs, to round-off."""
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        """Return weighted samples of the states. A coarse rule is enough to tell how far two systems differ."""
+        return [coordinates.states for coordinates in self.coordinates(systems)]
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the outputs of :meth:`coordinates` alone, where that is cheaper in another basis."""
@@ -108,11 +110,6 @@ class Window(ABC):
         """Return the windowed H2 norm."""
         return system.memo(('norm', self), lambda: norm(self.outputs([system])[0]))
 
-    @property
-    def gain_scale(self) -> float:
-        """About the norm of a response with the DC gain 1."""
-        return math.sqrt(self.length) if self.includes_feedthrough else 1 / math.sqrt(self.length)
-
     def distance(self, first: System, second: System) -> float:
         """Return the norm of the difference, which is formed before it is squared."""
         a, b = self.outputs([first, second])
@@ -122,18 +119,56 @@ class Window(ABC):
         """Return the distance to a trial model, and infinity where the window cannot measure that model."""
         try:
             return trial.memo(('distance', self, system), lambda: self.distance(system, trial))
-        except (OverflowError, UndampedPoleError):
+        except UNMEASURABLE:
             return np.inf
+
+    def check_finite(self, X: np.ndarray) -> np.ndarray:
+        """Return `X` unless it has overflowed."""
+        if not np.abs(X).max(initial=0) < 1e300:
+            raise OverflowError(f'The response overflows on {self}. Shorten the window.')
+        return X
+
+    @property
+    def gain_scale(self) -> float:
+        """About the norm of a response with the DC gain 1."""
+        return math.sqrt(self.length) if self.includes_feedthrough else 1 / math.sqrt(self.length)
+
+    # Groups of inputs
+
+    @property
+    def input_groups(self) -> list[tuple[Window, slice]]:
+        """The windows on which groups of inputs are measured. Their squared norms add up."""
+        return [(self, ALL_INPUTS)]
+
+    @property
+    def treats_inputs_alike(self) -> bool:
+        return len(self.input_groups) == 1
+
+    def by_input_group(self, function: Callable[..., _T], *systems: System) -> list[_T]:
+        """Call a function for each group of inputs, with the systems that these drive, and with their window."""
+        return [function(*(system.driven_by(inputs) for system in systems), window)
+                for window, inputs in self.input_groups]
+
+    @property
+    def with_free_response(self) -> Window | None:
+        """The window for systems with an initial state, or `None` if this kind cannot see one."""
+        return None
+
+    @property
+    def forced_response(self) -> Window:
+        """Where such a window measures the true inputs."""
+        return self.input_groups[0][0]
+
+    @property
+    def free_response(self) -> Window:
+        """Where it measures the initial state."""
+        return self.input_groups[-1][0]
+
+    # Poles
 
     @abstractmethod
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         """Return, for each pole, how far it must move for its mode to look different on the window."""
-
-    def critical_points(self, poles: np.ndarray) -> np.ndarray:
-        """Return the places where a pole would drown the rest of the states, the worst first."""
-        growth = self.log_scales(poles).real
-        worst_first = np.argsort(-growth)
-        return poles[worst_first][growth[worst_first] > _DROWNING_GROWTH]
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
         """Return the times at which the modes are largest. They are scaled to 1 there, so as not to overflow."""
@@ -146,9 +181,105 @@ class Window(ABC):
         """Return the factors that scaled modes leave out."""
         return np.exp(self.log_scales(poles))
 
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        """Return the places where a pole would drown the rest of the states, the worst first."""
+        growth = self.log_scales(poles).real
+        worst_first = np.argsort(-growth)
+        return poles[worst_first][growth[worst_first] > _DROWNING_GROWTH]
+
+    def sensitivity(self, poles: np.ndarray) -> np.ndarray:
+        """Return the relative changes of the modes for a unit move. On a late window, that has had longer to act."""
+        return self.high / self.length / self.resolution(poles)
+
+    def admissible(self, poles: np.ndarray) -> np.ndarray:
+        """Tell for each pole whether a model that has it can be stored and measured."""
+        return np.abs(self.log_scales(poles).real) <= LARGEST_EXPONENT
+
+    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which poles may make the norm infinite, if rounding is all that keeps them from it."""
+        return np.zeros(len(poles), dtype=bool)
+
+    def undamped_pole_error(self, pole: complex, is_certain: bool = True) -> UndampedPoleError:
+        raise self.lacks('undamped pole')
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        """Return places for a further pole that cover what the window can tell apart, around the given poles."""
+        raise self.lacks('search for an optimum')
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        """Return a warning if a mode that grows by `exp(exponent)` up to the time `end` can spoil a simulation."""
+        raise self.lacks('check of a simulation')
+
+    # Balanced truncation and the compression
+
+    @property
     @abstractmethod
-    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        """Return weighted samples of the states on a coarse rule: enough to tell how far two systems differ."""
+    def shifts(self) -> ShiftStrategy:
+        """How a compression on this window grows."""
+
+    @property
+    @abstractmethod
+    def hankel_support(self) -> Window:
+        """Where the Hankel operator reads the response, and with it every two-sided projection."""
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        """Return a window and a system whose Hankel operator reads the response on this window alone, if it can."""
+        return self, system
+
+    @property
+    def observability(self) -> Window:
+        """The window of the observability Gramian."""
+        return self
+
+    @property
+    def gramian_windows(self) -> list[Window]:
+        """The windows whose Gramians balanced truncation tries."""
+        return [self]
+
+    # The other methods
+
+    @property
+    def has_sylvester_equation(self) -> bool:
+        return False
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        """The equation of the cross Gramian, which the iterations and the windowed transfer function need."""
+        raise self.lacks('Sylvester equation')
+
+    def impulse_form(self, system: System) -> tuple[Window, System]:
+        """Return a window and a system without `D` that have the response, as far as states make it up."""
+        return self, system.without_feedthrough
+
+    def sampled(self, system: System, expected_error: float) -> SampledResponse:
+        """Return the response for a fit by modes. `expected_error` is the relative size of what is told apart."""
+        return JointSampling(self, system)
+
+    def stacked(self, system: System, expected_error: float) -> StackedResponse:
+        """Return the same in a form to which further samples can be added."""
+        return StackedResponse(self, system, [(JointSampling(self, system), ALL_INPUTS)])
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        """Return the bounds for the orders from 0 on, for any response within the relative error of `system`.
+
+        If an `order` is given, only its bound is sharp, which is much cheaper.
+        """
+        raise self.lacks('lower bound')
+
+    # Responses at given times or frequencies
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        """Return the states, indexed by point, input and state."""
+        raise self.lacks('response at single points')
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        """Return what `D` adds to the response, indexed by point, output and input."""
+        raise self.lacks('response at single points')
+
+    def surroundings(self, count: int) -> np.ndarray:
+        """Return about so many points in and around the window, for a plot."""
+        margin = (self.high - self.low) / 2
+        return np.linspace(max(0, self.low - margin), self.high + margin, count)
 
 
 class SimpleWindow(Window):
@@ -157,9 +288,11 @@ class SimpleWindow(Window):
     narrowest_panel = 0
     """The rule is exact on a panel up to this width."""
 
-    @property
-    def pieces(self) -> tuple[SimpleWindow, ...]:
-        return (self,)
+    def sampled(self, system: System, expected_error: float) -> JointSampling:
+        return QuadratureSampling.of(self, system, expected_error) or JointSampling(self, system)
+
+    def stacked(self, system: System, expected_error: float) -> StackedResponse:
+        return StackedResponse(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
 
     def rule(self, panels: np.ndarray) -> Rule:
         return gauss_rule(panels)
@@ -180,9 +313,9 @@ class SimpleWindow(Window):
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return weighted samples of the scaled modes and of their derivatives by the pole, one column per pole."""
 
+    @abstractmethod
     def feedthrough_at(self, rule: Rule) -> np.ndarray:
         """Return weighted samples of the response of `D = 1`, as one column."""
-        raise NotImplementedError(f'D cannot be fitted on {self}.')
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         """Return `t` if :meth:`modes_at` also differentiates a scale `exp(pole t)`, and otherwise 0."""

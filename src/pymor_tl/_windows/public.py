@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from pymor_tl._windows.band import Band, DiscreteBand
 from pymor_tl._windows.discrete_time import DiscreteTime
 from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.step import DiscreteStep, Step
-from pymor_tl._windows.sums import Union
+from pymor_tl._windows.sums import Bands, Intervals
 from pymor_tl._windows.time import Time
 
 # The windows for each input, in continuous and in discrete time.
@@ -28,7 +30,37 @@ class _WindowListError(ValueError, TypeError):
     """Released programs catch this as either."""
 
 
-class _Joinable:
+class PublicWindow(ABC):
+    """A window in the user's terms. It does not yet know whether the model is in discrete time."""
+
+    @property
+    @abstractmethod
+    def _kind(self) -> type[Piece]:
+        """Which of the twin reductors take it."""
+
+    @abstractmethod
+    def _domain(self, sampling_time: float) -> Window:
+        """Return its mathematics, for models with this sampling time."""
+
+    @property
+    def _axes(self) -> Axes:
+        raise NotImplementedError(f'There is no plot on {self}.')
+
+
+class Axes(NamedTuple):
+    """How a response on a window is plotted."""
+
+    spans: list[tuple[float, float]]
+    covering: Callable[[np.ndarray], PublicWindow]
+    """Returns a window of the same kind that holds rising points."""
+    names: tuple[str, str]
+    """Of the points, in continuous and in discrete time."""
+    quantity: str
+    shown: Callable[[np.ndarray], np.ndarray]
+    scale: str
+
+
+class _Joinable(PublicWindow):
     """Gives a window the operator `|`."""
 
     def __or__(self, other: Any) -> PublicWindow:
@@ -70,6 +102,23 @@ class TimeInterval(_Joinable):
         kind = '' if self.input == 'impulse' else f', input={self.input!r}'
         return f'TimeInterval(start={self.start!r}, end={self.end!r}{kind})'
 
+    @property
+    def _kind(self) -> type[Piece]:
+        return TimeInterval
+
+    def _domain(self, sampling_time: float) -> Window:
+        continuous, discrete = _INPUTS[self.input]
+        if not sampling_time:
+            return continuous(*_checked_ends(self.start, self.end, 'time interval'))
+        name = f'The ends of the window ({self.start:g}, {self.end:g})'
+        start, end = whole_steps(np.array([self.start, self.end]), sampling_time, name)
+        return discrete(*_checked_ends(start, end, 'time interval', may_be_a_step=True))
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes([(self.start, self.end)], lambda times: TimeInterval(times[-1] or 1, input=self.input),
+                    ('time', 'step'), f'{self.input} response', np.real, 'linear')
+
 
 @dataclass(frozen=True, init=False)
 class FrequencyBand(_Joinable):
@@ -84,6 +133,24 @@ class FrequencyBand(_Joinable):
     def __init__(self, low: float, high: float | None = None) -> None:
         vars(self).update(zip(('low', 'high'), _checked_ends(low, high, 'frequency band'), strict=True))
 
+    @property
+    def _kind(self) -> type[Piece]:
+        return FrequencyBand
+
+    def _domain(self, sampling_time: float) -> Window:
+        if not sampling_time:
+            return Band(self.low, self.high)
+        if self.high > math.pi * (1 + _ROUNDING):
+            raise ValueError(f'The band ({self.low:g}, {self.high:g}) goes beyond π, but for a discrete-time model it '
+                             'is in rad/sample. To convert from rad/s, multiply by the sampling time: '
+                             f'ω * {sampling_time:g}.')
+        return DiscreteBand(*_checked_ends(self.low, min(self.high, math.pi), 'frequency band'))
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes([(self.low, self.high)], lambda frequencies: FrequencyBand(frequencies[0], frequencies[-1]),
+                    ('frequency (rad/s)', 'frequency (rad/sample)'), 'gain', np.abs, 'log')
+
 
 @dataclass(frozen=True, repr=False)
 class WindowUnion(_Joinable):
@@ -94,9 +161,20 @@ class WindowUnion(_Joinable):
     def __repr__(self) -> str:
         return ' | '.join(map(repr, self.pieces))
 
+    @property
+    def _kind(self) -> type[Piece]:
+        return self.pieces[0]._kind
+
+    def _domain(self, sampling_time: float) -> Window:
+        union = Intervals if self._kind is TimeInterval else Bands
+        return union([piece._domain(sampling_time) for piece in self.pieces])
+
+    @property
+    def _axes(self) -> Axes:
+        return self.pieces[0]._axes._replace(spans=list(map(ends_of, self.pieces)))
+
 
 Piece = TimeInterval | FrequencyBand
-PublicWindow = Piece | WindowUnion
 WindowLike = PublicWindow | float | tuple[float, float] | list[float] | np.ndarray
 
 
@@ -128,9 +206,7 @@ def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWin
 
 def as_window(window: Any, sampling_time: float = 0) -> Window:
     """Return the mathematics of a window that a user gave, for models with this sampling time."""
-    pieces = [(_discrete(piece, sampling_time) if sampling_time else _continuous(piece))
-              for piece in pieces_of(public_window(window))]
-    return pieces[0] if len(pieces) == 1 else Union(pieces)
+    return public_window(window)._domain(sampling_time)
 
 
 def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarray:
@@ -140,24 +216,6 @@ def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarra
         raise ValueError(f'{name} must be whole steps, since the model is in discrete time. To convert from seconds, '
                          f'divide by the sampling time and round: round(t / {sampling_time:g}).')
     return steps
-
-
-def _continuous(piece: Piece) -> SimpleWindow:
-    if isinstance(piece, TimeInterval):
-        return _INPUTS[piece.input][0](*_checked_ends(piece.start, piece.end, 'time interval'))
-    return Band(piece.low, piece.high)
-
-
-def _discrete(piece: Piece, sampling_time: float) -> SimpleWindow:
-    low, high = ends_of(piece)
-    if isinstance(piece, TimeInterval):
-        name = f'The ends of the window ({low:g}, {high:g})'
-        low, high = whole_steps(np.array([low, high]), sampling_time, name)
-        return _INPUTS[piece.input][1](*_checked_ends(low, high, 'time interval', may_be_a_step=True))
-    if high > math.pi * (1 + _ROUNDING):
-        raise ValueError(f'The band ({low:g}, {high:g}) goes beyond π, but for a discrete-time model it is in '
-                         f'rad/sample. To convert from rad/s, multiply by the sampling time: ω * {sampling_time:g}.')
-    return DiscreteBand(*_checked_ends(low, min(high, math.pi), 'frequency band'))
 
 
 def _checked_ends(low: Any, high: Any, kind: str, may_be_a_step: bool = False) -> tuple[float, float]:

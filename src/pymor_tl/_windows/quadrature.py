@@ -125,3 +125,9 @@ def unresolved(samples: np.ndarray, tolerance: float) -> np.ndarray:
     tail, earlier = sizes[:, -4:].max(axis=1), sizes[:, -12:-8].max(axis=1)
     round_off = (tail < _NOISE_TAIL) & (earlier < 10 * tail)
     return (tail * largest > tolerance) & ~round_off
+
+
+def distances(panels: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """Return how far each pole lies from each panel of frequencies."""
+    frequencies = np.abs(poles.imag)
+    return np.hypot(poles.real, frequencies - np.clip(frequencies, panels[:, :1], panels[:, 1:]))

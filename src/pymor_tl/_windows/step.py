@@ -12,11 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymor_tl._dense.extended import power_of_two
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import DISCRETE, NEGLIGIBLE_DECAY
 from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import Rule
+from pymor_tl._windows.shifts import (
+    ShiftStrategy,
+)
 from pymor_tl._windows.sums import StepsAndFreeResponse
 from pymor_tl._windows.time import Interval, Time
 
@@ -27,7 +31,7 @@ _SERIES_RANGE, _SERIES_TERMS = 0.5, 15
 class Step(SimpleWindow):
     """The interval `[low, high]` of the step response."""
 
-    includes_feedthrough = in_time = True
+    seen_powers = 1
 
     def __str__(self) -> str:
         return f'{self.interval} of the step response'
@@ -48,11 +52,51 @@ class Step(SimpleWindow):
     def with_free_response(self) -> Window:
         return StepsAndFreeResponse(self, self.interval)
 
-    def impulse_form(self, system: System) -> System:
-        """Return the system whose impulse response is the step response. Its last states hold the inputs."""
-        return system.memo(('integrated', self.high), lambda: self._integrated(system))
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return self.interval.shifts
 
-    def _integrated(self, system: System) -> System:
+    @property
+    def hankel_support(self) -> Window:
+        return type(self)(0, 2 * self.high)
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return Step(0, self.high / 2), system
+
+    @property
+    def gramian_windows(self) -> list[Window]:
+        # The Gramians of late steps miss the fast modes, whose steady state is still part of the response.
+        return [self, type(self)(0, self.high)]
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return self.interval.candidate_poles(poles)
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        return self.interval.unchecked_growth(exponent, end)
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        # A step response is an impulse response with an integrator for each input, or each output, whatever D is.
+        integrators = min(system.B.shape[1], len(system.C))
+        order = None if order is None else order + integrators
+        return self.interval.lower_bounds(self.integrated(system), system_error, order)[integrators:]
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return self.interval.states_at(self.integrated(system), points)[..., :system.order]
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return np.ones((len(points), 1, 1)) * D.constant
+
+    def surroundings(self, count: int) -> np.ndarray:
+        return self.interval.surroundings(count)
+
+    def impulse_form(self, system: System) -> tuple[Window, System]:
+        return self.interval, self.integrated(system)
+
+    def integrated(self, system: System) -> System:
+        """Return the system whose impulse response is the step response. Its last states hold the inputs."""
+        return system.memo(('integrated', self.high), lambda: self._with_integrators(system))
+
+    def _with_integrators(self, system: System) -> System:
         (order, inputs), D = system.B.shape, system.D.constant if system.D else 0 * system.C @ system.B
         # In these units the integrators couple at the rate of the window, and so cost no further squarings.
         units = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
@@ -60,11 +104,11 @@ class Step(SimpleWindow):
         return System.of(A, np.vstack([0 * system.B, np.diag(units)]), np.hstack([system.C, D / units]))
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        integrated = self.interval.coordinates([self.impulse_form(system) for system in systems])
+        integrated = self.interval.coordinates([self.integrated(system) for system in systems])
         return [Coordinates(Z[:system.order], Y) for system, (Z, Y) in zip(systems, integrated, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        samples = self.interval.sample_states([self.impulse_form(system) for system in systems])
+        samples = self.interval.sample_states([self.integrated(system) for system in systems])
         return [X[:system.order] for system, X in zip(systems, samples, strict=True)]
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
@@ -82,7 +126,7 @@ class Step(SimpleWindow):
         return self.interval.too_wide(panels, poles, tolerance) & lasting
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
-        return self.interval.response_on(self.impulse_form(system), panels)
+        return self.interval.response_on(self.integrated(system), panels)
 
     def feedthrough_at(self, rule: Rule) -> np.ndarray:
         return rule.weighted(np.ones((rule.nodes.size, 1)))
@@ -125,3 +169,6 @@ class DiscreteStep(Step):
     @property
     def observability(self) -> Window:
         return DiscreteTime(self.low, self.high)
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return DiscreteStep(0, max(self.high // 2, 1)), system

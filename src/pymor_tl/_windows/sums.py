@@ -4,25 +4,36 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from pymor_tl._dense.inputs import ALL_INPUTS, FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
+from pymor_tl._windows.bounds import lower_bounds as bounds
+from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
+from pymor_tl._windows.sampling import SampledResponse, StackedResponse
+from pymor_tl._windows.shifts import JointShifts, ShiftStrategy
+from pymor_tl._windows.sylvester import SylvesterTerms, UnionTerms
 
 
 class Sum(Window):
     """Each term has a basis of its own, so their coordinates stand side by side."""
 
-    def __init__(self, leading: Window, low: float, high: float) -> None:
-        super().__init__(low, high)
-        self.clock, self.in_time = leading.clock, leading.in_time
-        self.includes_feedthrough = leading.includes_feedthrough
-
     @property
     @abstractmethod
     def terms(self) -> list[tuple[Window, slice]]:
         """The windows, each with the inputs that it measures."""
+
+    @property
+    @abstractmethod
+    def hull(self) -> Window:
+        """One simple window that covers them all. It answers what does not depend on the gaps."""
+
+
+    @property
+    def seen_powers(self) -> float:
+        return self.hull.seen_powers
 
     def _side_by_side(self, measure: Callable[[Window, list[System]], Sequence], systems: Sequence[System]) -> list:
         results = [measure(window, [system.driven_by(inputs) for system in systems]) for window, inputs in self.terms]
@@ -47,83 +58,176 @@ class Sum(Window):
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
         return np.concatenate([window.critical_points(poles) for window, _ in self.terms[::-1]])
 
+    def peak_times(self, poles: np.ndarray) -> np.ndarray:
+        return self.hull.peak_times(poles)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return self.hull.candidate_poles(poles)
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        return self.hull.unchecked_growth(exponent, end)
+
+    def surroundings(self, count: int) -> np.ndarray:
+        return self.hull.surroundings(count)
+
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return self.hull.shifts
+
+    def sampled(self, system: System, expected_error: float) -> SampledResponse:
+        return self.stacked(system, expected_error)
+
+    def stacked(self, system: System, expected_error: float) -> StackedResponse:
+        terms = [(term, inputs) for window, inputs in self.terms
+                 for term, _ in window.stacked(system.driven_by(inputs), expected_error).terms]
+        return StackedResponse(self, system, terms)
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        # No model does better on a term than the best one for that term alone.
+        total = np.zeros(system.order + 1)
+        error = system_error * self.norm(system)
+        for term, inputs in self.terms:
+            driven = system.driven_by(inputs)
+            own = term.lower_bounds(driven, error / (term.norm(driven) or 1), order)[:len(total)]
+            total[:len(own)] = np.hypot(total[:len(own)], own)
+        return total
+
 
 class Union(Sum):
-    """Intervals or bands of one kind, in rising order and apart."""
+    """Windows of one kind, in rising order and apart."""
 
-    def __init__(self, pieces: Sequence[SimpleWindow]) -> None:
-        super().__init__(pieces[0], pieces[0].low, pieces[-1].high)
+    def __init__(self, pieces: Sequence[Any]) -> None:
+        super().__init__(pieces[0].low, pieces[-1].high)
+        self.clock = pieces[0].clock
         self._pieces = tuple(pieces)
 
     def __str__(self) -> str:
         return ' and '.join(map(str, self.pieces))
 
     @property
-    def pieces(self) -> tuple[SimpleWindow, ...]:
+    def pieces(self) -> tuple[Any, ...]:
         return self._pieces
 
     @property
     def terms(self) -> list[tuple[Window, slice]]:
-        return [(piece, slice(None)) for piece in self.pieces]
+        return [(piece, ALL_INPUTS) for piece in self.pieces]
 
     @property
     def length(self) -> float:
         return sum(piece.length for piece in self.pieces)
 
     @property
-    def hull(self) -> SimpleWindow:
-        """The window without the gaps."""
+    def hull(self) -> Window:
         return type(self.pieces[0])(self.low, self.high)
 
-    def map(self, function: Callable[[SimpleWindow], Window]) -> Union:
+    def map(self, function: Callable[[Window], Window]) -> Union:
         """Return the union of what a function makes of each piece."""
-        return Union([new for piece in self.pieces for new in function(piece).pieces])
+        return type(self)([function(piece) for piece in self.pieces])
 
     @property
     def observability(self) -> Window:
         return self.map(lambda piece: piece.observability)
 
     @property
-    def with_free_response(self) -> Window | None:
-        first = self.pieces[0].with_free_response
-        if isinstance(first, StepsAndFreeResponse):
-            return StepsAndFreeResponse(self, self.map(StepsAndFreeResponse.free_part))
-        return first and self.map(lambda piece: piece.with_free_response or piece)
+    def has_sylvester_equation(self) -> bool:
+        return self.hull.has_sylvester_equation
 
-    def peak_times(self, poles: np.ndarray) -> np.ndarray:
-        return self.hull.peak_times(poles)
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return UnionTerms(self)
+
+
+class Intervals(Union):
+    """The Hankel operator also reads the gaps."""
+
+    @property
+    def with_free_response(self) -> Window | None:
+        pieces = [piece.with_free_response for piece in self.pieces]
+        if pieces[0].treats_inputs_alike:
+            return Intervals(pieces)
+        return StepsAndFreeResponse(self, Intervals([piece.free_response for piece in pieces]))
+
+    @property
+    def hankel_support(self) -> Window:
+        return self.hull.hankel_support
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return self.hull.hankel_within(system)
+
+    @property
+    def gramian_windows(self) -> list[Window]:
+        return [self, *self.hull.gramian_windows[1:]]
+
+    def impulse_form(self, system: System) -> tuple[Window, System]:
+        return self.map(lambda piece: piece.impulse_form(system)[0]), self.hull.impulse_form(system)[1]
+
+
+class Bands(Union):
+    """Nothing reads the gaps, so each band has its own shifts and poles."""
+
+    @property
+    def hankel_support(self) -> Window:
+        return self
+
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return JointShifts(self.hull.shifts, [piece.shifts for piece in self.pieces])
+
+    def admissible(self, poles: np.ndarray) -> np.ndarray:
+        return np.all([piece.admissible(poles) for piece in self.pieces], axis=0)
+
+    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
+        return np.any([piece.poles_on_it(poles) for piece in self.pieces], axis=0)
+
+    def undamped_pole_error(self, pole: complex, is_certain: bool = True) -> UndampedPoleError:
+        nearest = min(self.pieces, key=lambda piece: piece.resolution(np.array([pole + 0j]))[0])
+        return nearest.undamped_pole_error(pole, is_certain)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return np.concatenate([piece.candidate_poles(poles) for piece in self.pieces])
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        return bounds.on_bands(self, self.pieces, system, system_error, order)
 
 
 class StepsAndFreeResponse(Sum):
-    """The step responses of all inputs but the last, and the impulse response of that."""
+    """The step responses of the true inputs, and the impulse response of the initial state."""
 
     def __init__(self, steps: Window, free: Window) -> None:
-        super().__init__(steps, steps.low, steps.high)
+        super().__init__(steps.low, steps.high)
+        self.clock = steps.clock
         self.steps, self.free = steps, free
 
     def __str__(self) -> str:
         return str(self.steps)
 
-    @staticmethod
-    def free_part(steps: Window) -> Window:
-        """Return where the free response is measured beside these steps."""
-        return (steps.with_free_response or steps).parts[-1][0]
-
-    @classmethod
-    def of(cls, steps: Window) -> StepsAndFreeResponse:
-        return cls(steps, cls.free_part(steps))
-
     @property
     def terms(self) -> list[tuple[Window, slice]]:
-        return [(self.steps, slice(-1)), (self.free, slice(-1, None))]
+        return [(self.steps, FORCED_INPUTS), (self.free, INITIAL_STATE)]
 
     @property
-    def parts(self) -> list[tuple[Window, slice]]:
+    def hull(self) -> Window:
+        return self.steps
+
+    @property
+    def input_groups(self) -> list[tuple[Window, slice]]:
         return self.terms
 
     @property
     def observability(self) -> Window:
         return self.steps.observability
 
-    def peak_times(self, poles: np.ndarray) -> np.ndarray:
-        return self.steps.peak_times(poles)
+    @property
+    def hankel_support(self) -> Window:
+        return _with_free_response(self.steps.hankel_support)
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return _with_free_response(self.steps.hankel_within(system)[0]), system
+
+    @property
+    def gramian_windows(self) -> list[Window]:
+        return list(map(_with_free_response, self.steps.gramian_windows))
+
+
+def _with_free_response(steps: Window) -> Window:
+    return steps.with_free_response or steps

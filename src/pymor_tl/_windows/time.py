@@ -13,10 +13,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymor_tl._dense.factors import Compressed, compress, split_rows
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows import candidates
+from pymor_tl._windows.bounds import lower_bounds as bounds
+from pymor_tl._windows.bounds.convolutions import Cells
+from pymor_tl._windows.bounds.weighted_hankel import continuous_weighted_factor
 from pymor_tl._windows.clocks import NEGLIGIBLE_DECAY
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import NODES, Rule, gauss_rule
+from pymor_tl._windows.shifts import (
+    ShiftStrategy,
+    TimeShifts,
+)
+from pymor_tl._windows.sylvester import (
+    SylvesterTerms,
+    TimeTerms,
+)
 
 # The first step of the doubling is at most this share of the window, and has a Gauss rule of so many nodes. That is
 # exact to round-off where ‖A‖ h < 1.
@@ -34,12 +47,14 @@ _PANEL_GROWTH = 4.0
 _UNDERFLOW_DECAY = 700
 # A Gauss rule integrates the square of a mode to the square of its relative Legendre tail, so this tail is enough.
 _SUFFICIENT_TAIL = 1e-6
+# A mode that grows by less than this share over a simulation does so by rounding.
+_ROUNDED_GROWTH = 1e-8
 
 
 class Interval(SimpleWindow):
     """What the intervals of the impulse response share, in continuous and in discrete time."""
 
-    in_time = True
+    has_sylvester_equation = True
 
     @property
     @abstractmethod
@@ -64,6 +79,39 @@ class Interval(SimpleWindow):
     def feedthrough_at(self, rule: Rule) -> np.ndarray:
         return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0
 
+    @abstractmethod
+    def _first_half(self) -> Interval:
+        """Return the first half of the interval, moved to time 0."""
+
+    def hankel_within(self, system: System) -> tuple[Interval, System]:
+        # The kernel is g(s + t), with both s and t in the window.
+        shifted = system.memo(('shifted', self.first), lambda: system.with_(B=self.first_state(system)))
+        return self._first_half(), shifted
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        return bounds.on_interval(self, system, system_error, order)
+
+    @abstractmethod
+    def weighted_factor(self, system: System) -> np.ndarray:
+        """Return a factor of the Gramian with a weight whose convolution with itself is at most 1."""
+
+    @abstractmethod
+    def cells(self, system: System, count: int) -> Cells:
+        """Return the means of the states on about so many equal cells."""
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        if self.high < end * (1 - _ROUNDED_GROWTH) and exponent > _ROUNDED_GROWTH:
+            return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {self.high:g} of the '
+                    'window. Its output may be far off there. Let the window reach T, or use FHIRKAReductor with '
+                    'stable=True.')
+        return None
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return self.states_at(system, points)
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return ((points == 0) & self.includes_feedthrough)[:, None, None] * D.constant
+
     def _legendre_tails(self, panels: np.ndarray, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithms of the size of each mode on each panel, and of its relative Legendre tail."""
         # On a width h, the Legendre coefficient q of a mode is about its size times (|λ| h / 4)^q / q!.
@@ -76,7 +124,7 @@ class Interval(SimpleWindow):
 class Time(Interval):
     """The interval `[low, high]` of the impulse response."""
 
-    includes_feedthrough = False
+    seen_powers = 0
 
     def __str__(self) -> str:
         return f'the time window [{self.low:g}, {self.high:g}]'
@@ -88,6 +136,35 @@ class Time(Interval):
     @property
     def first(self) -> float:
         return self.low
+
+    @property
+    def shifts(self) -> ShiftStrategy:
+        return TimeShifts(self.low, self.high)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return TimeTerms(self)
+
+    @property
+    def hankel_support(self) -> Window:
+        return Time(2 * self.low, 2 * self.high)
+
+    def _first_half(self) -> Interval:
+        return Time(0, self.length / 2)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.for_interval(self.length, poles)
+
+    def weighted_factor(self, system: System) -> np.ndarray:
+        return continuous_weighted_factor(self, system)
+
+    def cells(self, system: System, count: int) -> Cells:
+        step = self.length / count
+        X = system.exp.mean(system.B, step)
+        while step < self.length:
+            X = np.hstack([X, system.exp(step) @ X])
+            step *= 2
+        return Cells(self.check_finite(X.T).reshape(count, -1, system.order), self.length)
 
     def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
         return self.check_finite(system.exp.advance(system.B, times, self.high))

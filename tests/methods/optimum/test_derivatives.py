@@ -4,7 +4,6 @@ import pytest
 from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.derivatives import Chart
 from pymor_tl._methods.optimum.variable_projection import Iterate
-from pymor_tl._methods.samples import SampledResponse
 from pymor_tl._windows.public import as_window
 from reference import WINDOWS, random_matrices
 
@@ -13,7 +12,7 @@ from reference import WINDOWS, random_matrices
 @pytest.mark.parametrize('ports', [2, 12], ids=['svd', 'gram'])
 def test_gradient_and_hessian_match_finite_differences(window, ports):
     rng = np.random.default_rng(0)
-    full = SampledResponse(as_window(window), System.of(*random_matrices(1, m=ports, p=ports)), 0)
+    full = as_window(window).sampled(System.of(*random_matrices(1, m=ports, p=ports)), 0)
     poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
     parameters = Chart(Iterate.at(full, poles, b), hold_poles=False)

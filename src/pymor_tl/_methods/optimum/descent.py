@@ -7,7 +7,7 @@ import scipy.linalg as spla
 
 from pymor_tl._methods.optimum.derivatives import Chart, Quadratic
 from pymor_tl._methods.optimum.variable_projection import Iterate
-from pymor_tl._methods.samples import SampledResponse
+from pymor_tl._windows.sampling import SampledResponse
 
 # A stable pole keeps these shares of the window's resolution and of its frequency away from the axis.
 _STABILITY_MARGIN, _LEAST_DAMPING = 1e-6, 1e-11
@@ -38,7 +38,7 @@ class Descent:
         """Return the largest growth that counts as stable."""
         window = self.full.window
         on_edge = window.clock.with_growth(poles, 0)
-        least = _LEAST_DAMPING * (np.abs(poles.imag) + window.clock.step)
+        least = _LEAST_DAMPING * window.clock.stored_size(poles.imag)
         return -np.maximum(_STABILITY_MARGIN * window.resolution(on_edge), least)
 
     def at_edge(self, poles: np.ndarray) -> np.ndarray:

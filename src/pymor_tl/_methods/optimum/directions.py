@@ -6,8 +6,8 @@ from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.descent import Descent
 from pymor_tl._methods.optimum.parametrization import Parametrization
-from pymor_tl._methods.samples import SampledResponse
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.sampling import SampledResponse
 
 _MAX_STEPS = 300
 
@@ -15,8 +15,7 @@ _MAX_STEPS = 300
 def orient(system: System, window: Window, expected_error: float,
            unknowns: Parametrization) -> tuple[SampledResponse, Callable[[Modes], Modes]]:
     """Return the response to fit, and the way there and back: least squares eliminates the side with more ports."""
-    inputs_alike = len(window.parts) == 1
-    if inputs_alike and system.B.shape[1] > len(system.C) and (transposed := unknowns.transposed(system)):
+    if window.treats_inputs_alike and system.B.shape[1] > len(system.C) and (transposed := unknowns.transposed(system)):
         return transposed.response(system.dual, window, expected_error), lambda modes: modes.dual
     return unknowns.response(system, window, expected_error), lambda modes: modes
 

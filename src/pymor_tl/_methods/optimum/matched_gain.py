@@ -9,9 +9,9 @@ import numpy as np
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import EXACT, truncation
 from pymor_tl._methods.optimum.minimization import Candidate, Minimization
-from pymor_tl._methods.optimum.parametrization import MatchedGain
+from pymor_tl._methods.optimum.parametrization import MatchedGain, Parametrization
 from pymor_tl._methods.results import Start
-from pymor_tl._methods.steady_state import slow_modes
+from pymor_tl._methods.steady_state import GAIN_ACCURACY, slow_modes, with_gain_in_feedthrough
 
 # Slow modes may add this share to the error.
 _UNSEEN = 1e-4
@@ -26,14 +26,35 @@ class GainMinimization(Minimization):
     unknowns: MatchedGain
 
     def candidates(self, system: System) -> list[Candidate]:
-        return super().candidates(system) + self._with_slow_modes(system)
+        candidates = super().candidates(system) + self._with_slow_modes(system)
+        least = min((candidate.error for candidate in candidates if candidate.mismatch <= 1), default=np.inf)
+        return candidates + self._with_unseen_feedthrough(system, least)
 
-    def _projections(self, system: System) -> list[Start]:
-        starts = super()._projections(system)
+    def _residualized(self, system: System) -> list[System]:
         with suppress(OverflowError):
             if self.effort.extra_orders:
-                starts.append(Start.of_system(truncation(system, self.window, self.order, self.unknowns.gain).rom))
-        return starts
+                return [truncation(system, self.window, self.order, self.unknowns.gain).rom]
+        return []
+
+    def _with_unseen_feedthrough(self, system: System, least: float) -> list[Candidate]:
+        """Residualizing changes `D` even where the window does not see it. If that wins, the optimum may do so too."""
+        gain, window = self.unknowns.gain, self.window
+        to_beat = least - EXACT * 100 * window.norm(system)
+        winners = [rom for rom in self._residualized(system) if self._is_allowed(rom) and not self.unknowns.free_inputs
+                   and window.trial_distance(system, rom) < to_beat and gain.mismatch(rom) <= GAIN_ACCURACY]
+        if not winners:
+            return []
+        starts = [Start.of_system(rom.without_feedthrough) for rom in winners]
+        free = Minimization(window, self.order, starts, self.effort, self.stable, self.maxit, Parametrization())
+        candidates = []
+        for found in free.candidates(system):
+            rom = with_gain_in_feedthrough(window.clock.stored_system(found.rom), gain)
+            candidates.append(found._replace(rom=rom, mismatch=self.unknowns.mismatch(rom),
+                                             defect=partial(free._defect, system, found.rom)))
+        return candidates
+
+    def _projections(self, system: System) -> list[Start]:
+        return super()._projections(system) + list(map(Start.of_system, self._residualized(system)))
 
     @cached_property
     def _free(self) -> Minimization:

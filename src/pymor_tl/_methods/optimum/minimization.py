@@ -11,8 +11,6 @@ import numpy as np
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import EXACT, Balancing, truncation
-from pymor_tl._methods.cross_gramian import SylvesterTerms
-from pymor_tl._methods.hankel import hankel_within
 from pymor_tl._methods.irka import Options, best_iterate, irka
 from pymor_tl._methods.optimality import defects
 from pymor_tl._methods.optimum.derivatives import Chart
@@ -121,7 +119,7 @@ class Minimization:
 
     def _defect(self, system: System, rom: System) -> float:
         def measure() -> float:
-            if self.unknowns == Parametrization() and len(self.window.parts) == 1:
+            if self.unknowns == Parametrization() and self.window.treats_inputs_alike:
                 return defects(system, rom, self.window).worst
             # The conditions are no longer those of the papers, so the gradient itself is measured.
             expected = expected_error(system, self.window, self.order)
@@ -142,7 +140,7 @@ class Minimization:
             exact = rom.order < self.order or self.window.norm(system) == 0
             if self.effort.extra_orders or exact:
                 roms.append(rom)
-            if self.effort.jumps and not exact and SylvesterTerms.exist_on(self.window):
+            if self.effort.jumps and not exact and self.window.has_sylvester_equation:
                 iteration = irka(system, self.window, self.order, None, Options())
                 roms.append((best_iterate(system, self.window, iteration.history.iterates[:-1], iteration.error)
                              or iteration).rom)
@@ -192,7 +190,7 @@ def expected_error(system: System, window: Window, order: int) -> float:
 
 def balancing_within(system: System, window: Window) -> Balancing:
     """Return the balancing that reads the response on the window alone, and so gives the better starts."""
-    window, shifted = hankel_within(window, system)
+    window, shifted = window.hankel_within(system)
     return Balancing.of(shifted, window)
 
 

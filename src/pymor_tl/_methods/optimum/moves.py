@@ -8,7 +8,6 @@ from pymor_tl._dense.factors import orthonormal
 from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._methods.optimum.descent import Descent, objective
 from pymor_tl._methods.optimum.variable_projection import Iterate
-from pymor_tl._methods.poles import candidate_poles
 
 # The work of scoring one sample of a candidate pole, in the nominal nanoseconds of `Iterate.cost`.
 _SCORING_COST = 100
@@ -39,7 +38,7 @@ def additions(descent: Descent, iterate: Iterate, pair: bool, count: int) -> lis
     """Return the iterate with one more real pole or pair, in the `count` places that fit the residual best."""
     full, known = descent.full, len(iterate.poles)
     own = full.system.poles
-    candidates = np.append(own[own.imag >= 0], candidate_poles(full.window, iterate.poles))
+    candidates = np.append(own[own.imag >= 0], full.window.candidate_poles(iterate.poles))
     allowed = (full.window.clock.growth(candidates) <= 0) | (not descent.stable)
     candidates = candidates[((candidates.imag > 0) == pair) & allowed]
     candidates = full.affordable(candidates)

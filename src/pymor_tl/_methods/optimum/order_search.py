@@ -7,7 +7,6 @@ import numpy as np
 
 from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import EXACT
-from pymor_tl._methods.bounds.lower_bounds import lower_bounds
 from pymor_tl._methods.optimum.minimization import DEFECT, QUICK, REFINE, SEARCH, Effort, Minimum, balancing_within
 from pymor_tl._windows.interface import Window
 
@@ -34,7 +33,7 @@ class OrderSearch:
     def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
                  minimize: Callable[[int, list[Minimum], Effort], Minimum]) -> None:
         self.goal, self.least, self.most, self._minimize = goal, least, max(least, system.order), minimize
-        self._bounds = lambda order: lower_bounds(system, window, system_error, order)
+        self._bounds = lambda order: window.lower_bounds(system, system_error, order)
         self._size, self._results = window.norm(system), dict[int, Minimum]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)
         squares = np.pad(balancing_within(system, window).ratios**2, (0, self.most + 1))

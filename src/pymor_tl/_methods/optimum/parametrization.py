@@ -11,10 +11,9 @@ import numpy as np
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_fit
-from pymor_tl._methods.samples import SampledResponse, Samples
-from pymor_tl._methods.stacked import StackedResponse, sampled_response
 from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._windows.interface import UNMEASURABLE, Window
+from pymor_tl._windows.sampling import SampledResponse, Samples, StackedResponse
 
 # The weight of the DC gain. The minimum then lies within its inverse square of the constrained one, and the round-off
 # of the error grows by the weight.
@@ -29,7 +28,7 @@ class Parametrization:
 
     def response(self, system: System, window: Window, expected_error: float) -> SampledResponse:
         """Return the samples whose least-squares fit by modes is the problem."""
-        return sampled_response(window, system, expected_error)
+        return window.sampled(system, expected_error)
 
     def transposed(self, system: System) -> Parametrization | None:
         """Return the same for the transposed system, unless its inputs differ in kind."""
@@ -51,7 +50,7 @@ class FreeFeedthrough(Parametrization):
     inputs: int
 
     def response(self, system: System, window: Window, expected_error: float) -> SampledResponse:
-        return _WithFeedthrough(StackedResponse(window, system, expected_error), self.inputs)
+        return _WithFeedthrough(window.stacked(system, expected_error), self.inputs)
 
     def transposed(self, system: System) -> Parametrization | None:
         return FreeFeedthrough(len(system.C)) if self.inputs == system.B.shape[1] else None
@@ -78,7 +77,7 @@ class MatchedGain(Parametrization):
         return FreeFeedthrough(self.free_inputs) if self.free_inputs else Parametrization()
 
     def response(self, system: System, window: Window, expected_error: float) -> SampledResponse:
-        response = _WithGain(window, system, expected_error, self.gain)
+        response = _WithGain(window.stacked(system, expected_error), self.gain)
         return _WithFeedthrough(response, self.free_inputs) if self.free_inputs else response
 
     def transposed(self, system: System) -> MatchedGain | None:
@@ -112,7 +111,7 @@ class MatchedGain(Parametrization):
 
 
 def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain: Gain | None) -> list[System]:
-    with suppress(OverflowError, UndampedPoleError):
+    with suppress(*UNMEASURABLE):
         return [best_fit(system, rom, window, slice(free_inputs), gain)]
     return []
 
@@ -120,25 +119,25 @@ def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain:
 class _WithGain(StackedResponse):
     """The gain is one more sample, with a heavy weight."""
 
-    def __init__(self, window: Window, system: System, expected_error: float, gain: Gain) -> None:
-        super().__init__(window, system, expected_error)
+    def __init__(self, response: StackedResponse, gain: Gain) -> None:
+        super().__init__(response.window, response.system, response.terms)
         self._gain = gain
-        self._weight = _PENALTY / max(1 / window.gain_scale, norm(gain.value) / (self.norm or 1))
+        self._weight = _PENALTY / max(1 / self.window.gain_scale, norm(gain.value) / (self.norm or 1))
 
-    def affordable(self, poles: np.ndarray) -> np.ndarray:
-        return super().affordable(poles[poles != 0])
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        return super().cheap(poles[poles != 0])
 
-    def pieces(self, poles: np.ndarray, derivatives: int) -> list[tuple[Samples, slice]] | None:
-        pieces = super().pieces(poles, derivatives) if poles.all() else None
-        if pieces is None:
+    def blocks(self, poles: np.ndarray, derivatives: int) -> list[tuple[Samples, slice]] | None:
+        blocks = super().blocks(poles, derivatives) if poles.all() else None
+        if blocks is None:
             return None
         weights = self._weight / self.window.mode_scales(poles)[None]
         modes = [weights * math.factorial(k) / (-poles)**(k + 1) for k in range(derivatives + 1)]
         response = self._weight * self._gain.value.T[None] / self.norm
-        return [*pieces, (Samples(response, modes, lambda: np.full((1, 1), self._weight)), self._gain.inputs)]
+        return [*blocks, (Samples(response, modes, lambda: np.full((1, 1), self._weight)), self._gain.inputs)]
 
-    def sample(self, poles: np.ndarray, derivatives: int) -> Samples | None:
-        if (samples := super().sample(poles, derivatives)) is None:
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> Samples | None:
+        if (samples := super().sample_any(poles, derivatives)) is None:
             return None
         # A mode that has died before the window could take any residue, which the other terms would have to cancel.
         gains = self.norm / np.abs(poles * self.window.mode_scales(poles))
@@ -149,14 +148,14 @@ class _WithFeedthrough(SampledResponse):
     """What `D` can fit is projected out of the samples of the first inputs."""
 
     def __init__(self, whole: StackedResponse, inputs: int) -> None:
-        self.window, self.system, self.norm = whole.window, whole.system, whole.norm
+        super().__init__(whole.window, whole.system)
         self._whole, self._inputs = whole, inputs
 
-    def affordable(self, poles: np.ndarray) -> np.ndarray:
-        return self._whole.affordable(poles)
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        return self._whole.cheap(poles)
 
-    def sample(self, poles: np.ndarray, derivatives: int) -> Samples | None:
-        if (samples := self._whole.sample(poles, derivatives)) is None:
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> Samples | None:
+        if (samples := self._whole.sample_any(poles, derivatives)) is None:
             return None
         count = self.system.B.shape[1]
         counted = np.zeros(samples.response.shape[:2], dtype=bool)
@@ -168,13 +167,13 @@ class _WithFeedthrough(SampledResponse):
         arrays = [samples.response[:, :self._inputs], *samples.modes]
         arrays = [np.concatenate([np.zeros_like(X[:1]), X[rows]]) for X in arrays]
         response, *modes = (X - np.multiply.outer(unit, np.tensordot(unit, X, 1)) for X in arrays)
-        pieces = [(Samples(response, modes, samples.feedthrough), slice(self._inputs))]
+        blocks = [(Samples(response, modes, samples.feedthrough), slice(self._inputs))]
         if self._inputs < count:
             rows, others = counted[:, -1], slice(self._inputs, None)
             modes = [X[rows] for X in samples.modes]
-            pieces.append((Samples(samples.response[rows, others], modes, samples.feedthrough), others))
+            blocks.append((Samples(samples.response[rows, others], modes, samples.feedthrough), others))
         sizes = np.linalg.norm(samples.modes[0], axis=0)
-        return self._whole.stacked(pieces)._replace(sizes=sizes, risks=samples.risks)
+        return self._whole.stacked(blocks)._replace(sizes=sizes, risks=samples.risks)
 
     def _unit(self, samples: Samples, rows: np.ndarray) -> np.ndarray:
         """Return the direction of `D`. Its first coordinate is for sample 0, which `D` has for itself."""

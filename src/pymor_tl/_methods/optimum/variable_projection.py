@@ -13,7 +13,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.factors import EPS, nonzero, norm, triangular_factor
 from pymor_tl._dense.modes import Modes
-from pymor_tl._methods.samples import SampledResponse, Samples
+from pymor_tl._windows.sampling import SampledResponse, Samples
 
 # Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
 _HARMLESS_NOISE = 1e-13

@@ -1,15 +1,17 @@
 """The Hankel kernel `g(s + t)`, tested with step functions. The response is then tested with their convolutions."""
 
-from functools import singledispatch
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import betainc
 
 from pymor_tl._dense.system import System
-from pymor_tl._methods.bounds.tested_kernel import TestedKernel, singular_vectors
-from pymor_tl._windows.discrete_time import PowerInterval
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.bounds.tested_kernel import TestedKernel, singular_vectors
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.time import Interval
 
 # The functions are constant on equal cells: so many for each time constant of the fastest mode, within the range.
 # Several ports share the upper limit.
@@ -20,7 +22,7 @@ _MAX_ENTRIES = 2**24
 _WEIGHTS = ((0.5, 0.75), (0.4, 0.55))
 
 
-def tested_hankel_kernels(system: System, half: Window, noise: float, rank: int,
+def tested_hankel_kernels(system: System, half: Interval, noise: float, rank: int,
                           order: int | None) -> list[TestedKernel]:
     """Return the kernel for each weight, with the functions that a response of that numerical rank needs."""
     ports = max(system.B.shape[1], len(system.C))
@@ -28,11 +30,11 @@ def tested_hankel_kernels(system: System, half: Window, noise: float, rank: int,
     count = min(max(wanted, _FEWEST_CELLS), _MAX_ENTRIES / (ports * system.order))
     if rank < 2 or count < 2:
         return []
-    sides = [_cells(half, side, 2**round(np.log2(count))) for side in (system.dual, system)]
+    sides = [half.cells(side, 2**round(np.log2(count))) for side in (system.dual, system)]
     return [_tested(sides, weight, noise, rank, order) for weight in _WEIGHTS]
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
     """Equal cells from time 0 on, and the means of the states over them, indexed by cell, input and state."""
 
     means: np.ndarray
@@ -41,26 +43,7 @@ class _Cells(NamedTuple):
     """The inverse square of the number of steps in a cell."""
 
 
-@singledispatch
-def _cells(half: Any, system: System, count: int) -> _Cells:
-    step = half.length / count
-    X = system.exp.mean(system.B, step)
-    while step < half.length:
-        X = np.hstack([X, system.exp(step) @ X])
-        step *= 2
-    return _Cells(half.check_finite(X.T).reshape(count, -1, system.order), half.length)
-
-
-@_cells.register
-def _(half: PowerInterval, system: System, count: int) -> _Cells:
-    digits, X = ((half.length - 1) // count).bit_length(), system.B
-    for digit in range(digits):
-        X = (X + system.powers.doubled(digit) @ X) / 2
-    starts = np.arange(half.length >> digits) << digits
-    return _Cells(half.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
-
-
-def _tested(sides: list[_Cells], weight: tuple[float, float], noise: float, rank: int,
+def _tested(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,
             order: int | None) -> TestedKernel:
     (count, _, states), length, coarseness = sides[0].means.shape, sides[0].length, sides[0].coarseness
     masses = np.diff(betainc(*weight, np.linspace(0, 1, count + 1)))

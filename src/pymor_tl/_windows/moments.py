@@ -1,20 +1,23 @@
 """Inner products of a system's states with single modes: the vectors that tangential interpolation is built from."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymor_tl._dense.factors import EPS, split_rows
 from pymor_tl._dense.system import System
-from pymor_tl._methods.cross_gramian import SylvesterTerms
-from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.clocks import LARGEST_EXPONENT
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.interface import Coordinates, Window
 
 # A shifted solve may always lose this factor to cancellation. Beyond it, the slower joint factor may be needed.
 _HARMLESS_CANCELLATION = 1e3
-LARGEST_EXPONENT = 300
-"""A mode may change by `exp` of this between time 0 and the window, so that its square is still a double."""
 
 
 def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarray, directions: np.ndarray,
@@ -45,7 +48,7 @@ class Moments:
     def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
         self._cancellation = max(_HARMLESS_CANCELLATION, accuracy / EPS)
         self.window, self.system = window, system
-        self.terms = SylvesterTerms.of(window)
+        self.terms = window.sylvester
         self.sources = self.terms.sources(system)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:

@@ -8,20 +8,24 @@ The sources `S` belong to the full system and the weights `Ŵ` to the reduced on
 In discrete time the left side also has the term `A X Âᵀ`, which makes it a Stein equation.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.band import Band, DiscreteBand
-from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
-from pymor_tl._windows.interface import Window
 from pymor_tl._windows.quadrature import gauss_rule
-from pymor_tl._windows.sums import Union
-from pymor_tl._windows.time import Time
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.band import Band, DiscreteBand
+    from pymor_tl._windows.discrete_time import PowerInterval
+    from pymor_tl._windows.sums import Union
+    from pymor_tl._windows.time import Time
 
 # Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
 # the cut is free, and avoids clusters of poles.
@@ -31,14 +35,8 @@ _CUT_GROWTH = (1, 5)
 class SylvesterTerms(ABC):
     """The terms of that equation on one window."""
 
-    @staticmethod
-    def of(window: Window) -> 'SylvesterTerms':
-        return _TERMS[type(window)](window)
-
-    @staticmethod
-    def exist_on(window: Window) -> bool:
-        """Tell whether the window has such an equation, which the iterations need."""
-        return len(window.parts) == 1 and type(window.pieces[0]) in _TERMS
+    lag = 0
+    """In discrete time, by how many steps the states lag the samples."""
 
     @abstractmethod
     def sources(self, system: System) -> Sequence[np.ndarray]:
@@ -60,7 +58,7 @@ class SylvesterTerms(ABC):
         return np.zeros_like(D.constant)
 
 
-class _TimeTerms(SylvesterTerms):
+class TimeTerms(SylvesterTerms):
     """Equation (55) of Das, Krishnaswamy and Majhi: the sources are the states at both ends of the interval."""
 
     def __init__(self, window: Time) -> None:
@@ -89,11 +87,11 @@ class _TimeTerms(SylvesterTerms):
         return weights * ends if derivative else weights
 
 
-class _DiscreteTimeTerms(SylvesterTerms):
+class DiscreteTimeTerms(SylvesterTerms):
     """The sources are the first state and the one after the last."""
 
-    def __init__(self, window: PowerInterval) -> None:
-        self.window = window
+    def __init__(self, window: PowerInterval, lag: int) -> None:
+        self.window, self.lag = window, lag
 
     def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         return self.window.first_state(system), self.window.state_beyond(system)
@@ -104,7 +102,7 @@ class _DiscreteTimeTerms(SylvesterTerms):
         return window.clock.modes(ends, poles, window.peak_times(poles), int(derivative))[-1] * [[1], [-1]]
 
 
-class _BandTerms(SylvesterTerms):
+class BandTerms(SylvesterTerms):
     """Section 2.1 of Zulfiqar, Sreeram and Du: the sources are `B` and `F[A] B`, and the weights `F[Â] B̂` and `B̂`."""
 
     def __init__(self, window: Band) -> None:
@@ -149,8 +147,10 @@ class _BandTerms(SylvesterTerms):
         return total / (2j * np.pi)
 
 
-class _DiscreteBandTerms(SylvesterTerms):
+class DiscreteBandTerms(SylvesterTerms):
     """With `M = I + A`, `z / ((z - M) (1 - μ z))` is `(M / (z - M) + 1 / (1 - μ z)) / (1 - μ M)`, term by term."""
+
+    lag = 1
 
     def __init__(self, window: DiscreteBand) -> None:
         self.window = window
@@ -166,11 +166,13 @@ class _DiscreteBandTerms(SylvesterTerms):
         return np.array([self.window.length / np.pi + (1 + poles) * values, np.ones(len(poles))])
 
 
-class _UnionTerms(SylvesterTerms):
+class UnionTerms(SylvesterTerms):
     """The terms of all pieces, one after the other."""
 
     def __init__(self, window: Union) -> None:
-        self.window, self._pieces = window, {piece: SylvesterTerms.of(piece) for piece in window.pieces}
+        self.window = window
+        self._pieces = {piece: piece.sylvester for piece in window.pieces}
+        self.lag = window.pieces[0].sylvester.lag
 
     def sources(self, system: System) -> Sequence[np.ndarray]:
         return [source for terms in self._pieces.values() for source in terms.sources(system)]
@@ -182,8 +184,3 @@ class _UnionTerms(SylvesterTerms):
 
     def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
         return np.sum([terms.polynomial_term(D, pole, derivative) for terms in self._pieces.values()], axis=0)
-
-
-_TERMS: dict[type[Window], type] = {
-    Time: _TimeTerms, Band: _BandTerms, DiscreteTime: _DiscreteTimeTerms, PowerInterval: _DiscreteTimeTerms,
-    DiscreteBand: _DiscreteBandTerms, Union: _UnionTerms}

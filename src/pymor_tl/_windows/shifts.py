@@ -6,19 +6,14 @@ over the poles that the last surrogate shows. The odd digits keep a shift off a 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from pymor_tl._dense.realization import Rates
-from pymor_tl._methods.hankel import hankel_support
-from pymor_tl._windows.band import Band, DiscreteBand
 from pymor_tl._windows.clocks import DISCRETE
-from pymor_tl._windows.discrete_time import DiscreteTime
-from pymor_tl._windows.interface import Window
-from pymor_tl._windows.step import DiscreteStep, Step
-from pymor_tl._windows.sums import StepsAndFreeResponse, Union
-from pymor_tl._windows.time import Time
+from pymor_tl._windows.quadrature import distances
 
 
 class ShiftStrategy(ABC):
@@ -27,12 +22,12 @@ class ShiftStrategy(ABC):
     starts_from_input: bool
     """Whether the states on the window begin at `E⁻¹ B`, which then opens the Krylov space."""
 
-    def __init__(self, window: Window) -> None:
-        self.window = window
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
 
-    @staticmethod
-    def of(window: Window) -> 'ShiftStrategy':
-        return _STRATEGIES[type(window)](window)
+    @property
+    def length(self) -> float:
+        return self.high - self.low
 
     @property
     @abstractmethod
@@ -40,7 +35,7 @@ class ShiftStrategy(ABC):
         """The time scales of the window."""
 
     @abstractmethod
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none.
 
         Where there are waves, `error_frequency` tells where the last stage has changed most.
@@ -54,12 +49,8 @@ class ShiftStrategy(ABC):
         """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
         return 0.
 
-    def critical_points(self, poles: np.ndarray) -> np.ndarray:
-        """Return the places where a pole that the ports do not see must be taken out."""
-        return self.window.critical_points(poles)
 
-
-class _TimeShifts(ShiftStrategy):
+class TimeShifts(ShiftStrategy):
     """Real shifts, upwards from the reciprocal of the window."""
 
     starts_from_input = True
@@ -78,17 +69,16 @@ class _TimeShifts(ShiftStrategy):
 
     @property
     def rates(self) -> Rates:
-        horizon = hankel_support(self.window).high
-        return Rates(1 / self.window.high, self._SCALE / self.window.length, horizon, in_time=True)
+        return Rates(1 / self.high, self._SCALE / self.length, 2 * self.high, sees_polynomial=False)
 
     def wave_phase(self, poles: np.ndarray) -> float:
-        end, frequencies = self.window.high, np.abs(poles.imag)
+        end, frequencies = self.high, np.abs(poles.imag)
         waves = frequencies > np.maximum(self._SCALE / end, 2 * np.abs(poles.real))
         lasting = frequencies[waves & (poles.real * end > -self._GONE_AT_END)]
         return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if len(lasting) >= self._LEAST_WAVES else 0.
 
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        start, end = self.window.low, self.window.high
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        start, end = self.low, self.high
         first = self._FIRST / end
         if error_frequency:
             # A real shift resolves waves best around its own size. Rounding lets stages share it.
@@ -102,7 +92,7 @@ class _TimeShifts(ShiftStrategy):
         return [shift for shift in ladder[:-1] if shift * self._RATIO > slowest] + ladder[-1:]
 
 
-class _BandShifts(ShiftStrategy):
+class BandShifts(ShiftStrategy):
     """Complex shifts, downwards from the middle of the band."""
 
     starts_from_input = False
@@ -121,13 +111,13 @@ class _BandShifts(ShiftStrategy):
 
     @property
     def rates(self) -> Rates:
-        return Rates(self.window.low, self.window.high)
+        return Rates(self.low, self.high)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
-        return self.window.resolution(poles) < self._NEAR * self.window.length
+        return distances(np.array([[self.low, self.high]]), poles)[0] < self._NEAR * self.length
 
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        low, length = self.window.low, self.window.length
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        low, length = self.low, self.length
         slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
         first = low + self._MIDDLE * length
         # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
@@ -145,7 +135,7 @@ class _BandShifts(ShiftStrategy):
         return shifts
 
 
-class _DiscreteTimeShifts(_TimeShifts):
+class DiscreteTimeShifts(TimeShifts):
     """The same ladder at 1, another one at -1, and a shift far out for what changes from step to step."""
 
     # A solve with this shift does about what a product with the matrix does, which follows a delay exactly.
@@ -153,68 +143,66 @@ class _DiscreteTimeShifts(_TimeShifts):
     # Poles this far from 1 change from step to step.
     _FAST = 0.25
 
+    @property
+    def length(self) -> float:
+        return self.high - self.low + 1
+
+    @property
+    def rates(self) -> Rates:
+        return super().rates._replace(horizon=2 * self.high + 1)
+
     def wave_phase(self, poles: np.ndarray) -> float:
         # Poles near -1 only alternate. Their own ladder serves them.
         return super().wave_phase(DISCRETE.exponents(np.where(poles.real < -1, -2 - poles, poles)))
 
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         if error_frequency > self._FAST:
             return [self._FAR]
-        shifts = super().shifts(DISCRETE.exponents(poles[np.abs(poles) <= 1]), error_frequency)
+        shifts = super().__call__(DISCRETE.exponents(poles[np.abs(poles) <= 1]), error_frequency)
         shifts = [shift for shift in shifts if abs(shift) < 1]
         if not shifts or (np.abs(poles) > self._FAST).any():
             shifts.append(self._FAR)
         alternating = -2 - poles[np.abs(poles + 2) < self._FAST]
         if len(alternating):
-            shifts += [-2 - shift for shift in super().shifts(DISCRETE.exponents(alternating)) if abs(shift) < 1]
+            shifts += [-2 - shift for shift in super().__call__(DISCRETE.exponents(alternating)) if abs(shift) < 1]
         return shifts
 
 
-class _DiscreteBandShifts(ShiftStrategy):
+class DiscreteBandShifts(ShiftStrategy):
     """The shifts of continuous time, wrapped around the unit circle: from 1 and, where poles crowd there, from -1."""
 
     starts_from_input = False
 
     @property
     def rates(self) -> Rates:
-        return Rates(self.window.low, self.window.high)
+        return Rates(self.low, self.high)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
-        return _BandShifts(Band(self.window.low, self.window.high)).resonant(DISCRETE.exponents(poles))
+        return BandShifts(self.low, self.high).resonant(DISCRETE.exponents(poles))
 
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        low, high = self.window.low, self.window.high
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        low, high = self.low, self.high
         near_one, near_minus_one = (
-            np.expm1(_BandShifts(Band(*ends)).shifts(DISCRETE.exponents(points)))
+            np.expm1(BandShifts(*ends)(DISCRETE.exponents(points)))
             for ends, points in (((low, high), poles), ((math.pi - high, math.pi - low), -2 - poles)))
-        further = near_minus_one[np.abs(near_minus_one) < abs(near_minus_one[0]) / _BandShifts._RATIO**0.5]
+        further = near_minus_one[np.abs(near_minus_one) < abs(near_minus_one[0]) / BandShifts._RATIO**0.5]
         return [*near_one, *(-2 - further)]
 
 
-class _SumShifts(ShiftStrategy):
-    """In time, the shifts for all up to the end serve each term. Each band of a union has its own."""
+class JointShifts(ShiftStrategy):
+    """Each of several bands has its own shifts. `hull` is the strategy for them together with their gaps."""
 
-    def __init__(self, window: Window) -> None:
-        super().__init__(window)
-        pieces = window.parts[0][0].pieces
-        self._hull = ShiftStrategy.of(type(pieces[0])(window.low, window.high))
-        self._strategies = [self._hull] if window.in_time else [ShiftStrategy.of(piece) for piece in pieces]
-        self.starts_from_input = self._hull.starts_from_input
+    def __init__(self, hull: ShiftStrategy, strategies: Sequence[ShiftStrategy]) -> None:
+        super().__init__(hull.low, hull.high)
+        self._hull, self._strategies = hull, strategies
+        self.starts_from_input = hull.starts_from_input
 
     @property
     def rates(self) -> Rates:
         return self._hull.rates
 
-    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        return [shift for strategy in self._strategies for shift in strategy.shifts(poles, error_frequency)]
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        return [shift for strategy in self._strategies for shift in strategy(poles, error_frequency)]
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         return np.any([strategy.resonant(poles) for strategy in self._strategies], axis=0)
-
-    def wave_phase(self, poles: np.ndarray) -> float:
-        return self._hull.wave_phase(poles)
-
-
-_STRATEGIES: dict[type[Window], type[ShiftStrategy]] = {
-    Time: _TimeShifts, Step: _TimeShifts, Band: _BandShifts, Union: _SumShifts, StepsAndFreeResponse: _SumShifts,
-    DiscreteTime: _DiscreteTimeShifts, DiscreteStep: _DiscreteTimeShifts, DiscreteBand: _DiscreteBandShifts}

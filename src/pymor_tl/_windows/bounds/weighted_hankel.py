@@ -1,7 +1,8 @@
 """The bound from the singular values of a weighted Hankel operator, whose norm is at most that of the response."""
 
-from functools import singledispatch
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg as spla
@@ -9,17 +10,19 @@ from scipy.special import poch
 
 from pymor_tl._dense.factors import EPS, compress, row_norms
 from pymor_tl._dense.system import System
-from pymor_tl._methods.bounds.tested_kernel import ROUNDINGS
-from pymor_tl._windows.discrete_time import PowerInterval
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.bounds.tested_kernel import ROUNDINGS
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.discrete_time import PowerInterval
+    from pymor_tl._windows.time import Interval, Time
 
 # The weight follows 1/√s down to so many octaves below the fastest time constant.
 _FINE_OCTAVES = 14
 
 
-def weighted_hankel_bounds(system: System, half: Window, end: float) -> tuple[np.ndarray, float]:
+def weighted_hankel_bounds(system: System, half: Interval, end: float) -> tuple[np.ndarray, float]:
     """Return the bounds for a response of norm 1 on a window that lasts until `end`, and the round-off in them."""
-    Zc, Zo = _weighted_factor(half, system), _weighted_factor(half, system.dual)
+    Zc, Zo = half.weighted_factor(system), half.weighted_factor(system.dual)
     values = spla.svdvals(Zo.T @ Zc)
     # Each squaring of the exponential doubles the relative error that the lasting modes have.
     lasting = system.poles[half.clock.growth(system.poles) * 2 * half.length > -1]
@@ -32,8 +35,7 @@ def weighted_hankel_bounds(system: System, half: Window, end: float) -> tuple[np
     return bounds - noise, noise
 
 
-@singledispatch
-def _weighted_factor(half: Any, system: System) -> np.ndarray:
+def continuous_weighted_factor(half: Time, system: System) -> np.ndarray:
     """Return a factor of the Gramian with a weight that is constant on eighths of octaves and under `1/√(π s)`."""
     history = half.doublings([system], finer=_FINE_OCTAVES)
     parts = []
@@ -47,8 +49,7 @@ def _weighted_factor(half: Any, system: System) -> np.ndarray:
     return parts[0]
 
 
-@_weighted_factor.register
-def _(half: PowerInterval, system: System) -> np.ndarray:
+def discrete_weighted_factor(half: PowerInterval, system: System) -> np.ndarray:
     # The weights are at most the coefficients of 1/√(1 - x), whose convolution is 1.
     parts, start, history = [], 0, half.doublings([system])
     while start < half.length:
