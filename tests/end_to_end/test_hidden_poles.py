@@ -74,6 +74,7 @@ def test_loop_with_a_pi_controller(build, side):
 
 @pytest.mark.parametrize('side', range(2))
 @pytest.mark.parametrize('pole', [2, 2.3])
+@pytest.mark.filterwarnings('ignore:Round-off limits .* of ...e-12')  # the reduced model is exact
 def test_loop_around_an_unstable_plant(build, side, pole):
     loops = closed_loops(([4], np.poly([pole, -3])), ([2.16, 8.08, 4], [0.02, 1, 0]))
     fom, minimal = build(*loops[side]), lti(*loops[2])

@@ -31,7 +31,7 @@ def signatures():
             continue
         yield f'{name}{signature(member)}'
         if inspect.isclass(member):
-            objects[name] = member(fom, 1) if name.endswith('Reductor') else member(1)
+            objects[name] = member(fom, 1) if name.endswith('Reductor') else member(0.1)
             yield from (f'{name} < {base.__name__}' for base in member.__mro__ if base.__module__.startswith('pymor.r'))
     for name, instance in objects.items():
         ours = [cls for cls in type(instance).__mro__ if cls.__module__.startswith('pymor_tl')]

@@ -15,7 +15,6 @@ from models import convection_diffusion, convection_diffusion_response, cube, cu
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models import iterative
 from pymor_tl._models.iterative import IterativePencil, MixedPencil
-from pymor_tl._models.krylov_solver import KrylovSolver, ScaledMatrix
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 
@@ -37,7 +36,7 @@ def test_solver(shift, tolerance):
     A = convection_diffusion(30).A.matrix
     operator = NumpyMatrixOperator(shift * sps.identity(900) - A)
     V = operator.range.from_numpy(np.random.default_rng(0).normal(size=(900, 3)) * [1, 0, 1j])
-    U = operator.apply_inverse(V, solver=KrylovSolver(ScaledMatrix(operator.matrix, 500), tolerance))
+    U = operator.apply_inverse(V, solver=tl.IterativeSolver(tolerance))
     assert np.all((operator.apply(U) - V).norm() <= 3 * tolerance * V.norm())
 
 
@@ -61,7 +60,7 @@ def test_choice_does_not_depend_on_the_direct_solver(monkeypatch):
     monkeypatch.setattr(type(config), 'HAVE_UMFPACK', True, raising=False)
     assert is_iterative(cube(32), 0.02)
     monkeypatch.undo()
-    name = 'pymor.bindings.scipy.ScipySpSolveSolver.__init__.permc_spec'
+    name = 'pymor.bindings.scipy.ScipySpSolveSolver.permc_spec'
     set_defaults({name: 'MMD_ATA'})
     try:
         assert is_iterative(cube(32), 0.02)

@@ -212,7 +212,7 @@ def test_steady_state(build, window):
         assert_close(rom.transfer_function.eval_tf(1.), small.transfer_function.eval_tf(1.), 1e-10)
         errors.append(true_error(small, rom, window))
         assert tl.h2_error(fom, rom, window) == pytest.approx(errors[-1], rel=0.01)
-    assert errors[1] < errors[0] or window is WINDOWS[1]
+    assert errors[1] < errors[0]
 
 
 def test_pole_at_one_has_no_steady_state():

@@ -33,8 +33,10 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         Parameter values.
     """
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
-    window, model = public_window(window), model_with_states(model, 'model')
-    domain, order = as_window(window, model.sampling_time), model.order
+    window = public_window(window)
+    model = model_with_states(model, 'model')
+    domain = as_window(window, model.sampling_time)
+    order = model.order
     domain = domain if typ.startswith('c') else domain.observability
     full = FullModel.of(model, parse_mu(mu, model), domain)
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:

@@ -26,9 +26,11 @@ def warn(message: str) -> None:
     if (collected := _COLLECTED.get()) is not None:
         collected.append(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get('__name__', '').startswith(('pymor_tl.', 'pymor.')):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 

@@ -1,7 +1,9 @@
 """Inner products and norms of `VectorArray`s, for every backend."""
 
 import numpy as np
-from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.block import BlockVectorSpace
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.list import ComplexifiedListVectorSpace
 from pymor.vectorarrays.mpi import MPIVectorArrayAutoComm
 from pymor.vectorarrays.numpy import NumpyVectorArray
 
@@ -26,3 +28,10 @@ def lengths(V: VectorArray) -> np.ndarray:
     if isinstance(V, NumpyVectorArray) and np.isrealobj(X := V.to_numpy()):
         return np.sqrt(np.einsum('ij,ij->j', X, X, dtype=float))
     return V.norm()
+
+
+def has_complex_operators(space: VectorSpace) -> bool:
+    """Tell whether a backend can form complex operators. pyMOR pairs the vectors of those that cannot."""
+    if isinstance(space, BlockVectorSpace):
+        return all(map(has_complex_operators, space.subspaces))
+    return not isinstance(space, ComplexifiedListVectorSpace)

@@ -77,7 +77,8 @@ def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None
     """Plot the Frobenius norm of the error over time or frequency. The arguments are as in :func:`plot_response`."""
     window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
-    ax, top = _axes(ax), 10 * np.linalg.norm(full, axis=(1, 2)).max()
+    ax = _axes(ax)
+    top = 10 * np.linalg.norm(full, axis=(1, 2)).max()
     for color, label, values in reduced:
         ax.semilogy(points, np.linalg.norm(full - values, axis=(1, 2)), color=color, linewidth=1.2, label=label)
     if ax.get_ylim()[0] < top < ax.get_ylim()[1]:

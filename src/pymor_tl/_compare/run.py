@@ -60,8 +60,10 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
         that is skipped because it cannot take the model. The first row of each method includes the time for what the
         method then keeps, such as a compression or Gramians.
     """
-    given, fom = fom, model_with_states(fom, 'fom')
-    window, mu = public_window(window), parse_mu(mu, fom)
+    given = fom
+    fom = model_with_states(fom, 'fom')
+    window = public_window(window)
+    mu = parse_mu(mu, fom)
     orders = unwrap(orders)
     orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
     domain = as_window(window, fom.sampling_time)
@@ -116,7 +118,8 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
     [reduced] = full_models(window, None, rom=rom)
-    poles, clock = rom.poles(), reduced.window.clock
+    poles = rom.poles()
+    clock = reduced.window.clock
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
     return bool((clock.growth(clock.from_user(finite)) < 0).all())
 

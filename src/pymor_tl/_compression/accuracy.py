@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymor_tl._base.messages import warn
-from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._compression.surrogate import Approximation, Limit
 from pymor_tl._dense.factors import EPS
 
 ACCURACY = 1e-8
@@ -27,7 +27,7 @@ _CAUSES = {
 }
 
 
-def report_accuracy(surrogate: Surrogate, wanted: float, amplification: float = 1.) -> None:
+def report_accuracy(surrogate: Approximation, wanted: float, amplification: float = 1.) -> None:
     """Warn if a surrogate falls well short of the relative accuracy that is wanted of a figure.
 
     Where `D` cancels against the states, the figure is smaller than their response by the `amplification`.
@@ -37,7 +37,7 @@ def report_accuracy(surrogate: Surrogate, wanted: float, amplification: float = 
         _warn(surrogate, error, f', where {wanted:.0e} is wanted')
 
 
-def report_error(surrogate: Surrogate, error: float, own_norm: float, size: float) -> None:
+def report_error(surrogate: Approximation, error: float, own_norm: float, size: float) -> None:
     """Warn if a surrogate is too inaccurate for an error that was measured on it.
 
     Its estimate refers to its `own_norm`, which is without `D`. The figures for the user refer to `size`.
@@ -52,7 +52,7 @@ def report_error(surrogate: Surrogate, error: float, own_norm: float, size: floa
                                    f'{relative + accuracy:.1e}')
 
 
-def report_hidden_poles(surrogate: Surrogate, allowed: float) -> None:
+def report_hidden_poles(surrogate: Approximation, allowed: float) -> None:
     """Warn if a pole that was left out could matter by more than a share of the norm."""
     share, pole = surrogate.hidden
     if pole is not None and share > allowed:
@@ -60,6 +60,6 @@ def report_hidden_poles(surrogate: Surrogate, allowed: float) -> None:
              f'is left out. If it is seen after all, it changes the response by a relative {share:.1e} or more.')
 
 
-def _warn(surrogate: Surrogate, accuracy: float, consequence: str) -> None:
+def _warn(surrogate: Approximation, accuracy: float, consequence: str) -> None:
     cause, advice = _CAUSES[surrogate.limit or Limit.ROUND_OFF]
     warn(f'{cause} this model to a relative accuracy of {accuracy:.1e}{consequence}. {advice}')

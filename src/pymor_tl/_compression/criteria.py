@@ -35,6 +35,10 @@ class Criterion(NamedTuple):
     sample_sets: tuple[SampleSet, ...]
     states: bool = False
 
+    @property
+    def one_by_one(self) -> list['Criterion']:
+        return [Criterion((samples,), self.states) for samples in self.sample_sets]
+
 
 def projection_criterion(window: Window) -> Criterion:
     """Return what balanced truncation and the iterations need of a surrogate."""
@@ -62,18 +66,18 @@ UNKNOWN = Change(np.inf, np.inf, 1., np.inf)
 
 
 def change(coarse: Surrogate, fine: Surrogate, samples: SampleSet) -> Change:
-    """Compare two surrogates in one basis, or in nested ones."""
+    """Compare two surrogates in nested bases."""
     old, new = samples.sample_states([coarse.system, fine.system])
     outputs = fine.system.C @ new
-    output_change, gain = norm(outputs - coarse.system.C @ old), norm(fine.system.C) * norm(new)
-    if new.shape[1] > 4 * _MIXED_SAMPLES:
-        old, new = _mixed(old, new)
-    states = fine.trial @ new
-    size, watched_size = norm(states), norm(states[::fine.watched_stride])
-    states[:len(coarse.trial)] -= coarse.trial @ old
-    cancellation = _ratio(min(gain, norm(fine.pencil.C.norm()) * size), norm(outputs))
-    return Change(_ratio(output_change, norm(outputs)), _ratio(norm(states), size), cancellation,
-                  _ratio(norm(states[::fine.watched_stride]), watched_size))
+    output_change = _ratio(norm(outputs - coarse.system.C @ old), norm(outputs))
+
+    mixed_old, mixed_new = _mixed(old, new) if new.shape[1] > 4 * _MIXED_SAMPLES else (old, new)
+    states = fine.trial @ mixed_new
+    moves = states.copy()
+    moves[:len(coarse.trial)] -= coarse.trial @ mixed_old
+    watched = slice(None, None, fine.watched_stride)
+    return Change(output_change, _ratio(norm(moves), norm(states)), _cancellation(fine, new, norm(states)),
+                  _ratio(norm(moves[watched]), norm(states[watched])))
 
 
 def error_frequency(coarse: Surrogate, fine: Surrogate, window: Window) -> float:
@@ -94,22 +98,28 @@ def error_frequency(coarse: Surrogate, fine: Surrogate, window: Window) -> float
     return _ratio(state_rate, states)
 
 
-def difference(first: Surrogate, second: Surrogate, criterion: Criterion) -> float:
-    """Return the relative difference of two surrogates in unrelated bases, or infinity if one cannot be sampled."""
-    differences = []
-    for samples in criterion.sample_sets:
-        try:
-            X, Y = samples.sample_states([first.system, second.system])
-        except UNMEASURABLE:
-            return np.inf
-        if criterion.states:
-            X, Y = _mixed(X, Y, _LIFTED_SAMPLES)
-            U, V = first.states(X), second.states(Y)
-            differences.append(_ratio(norm((U - V).norm()), norm(V.norm())))
-        else:
-            outputs = second.system.C @ Y
-            differences.append(_ratio(norm(first.system.C @ X - outputs), norm(outputs)))
-    return max(differences)
+def difference(first: Surrogate, second: Surrogate, samples: SampleSet, of_states: bool) -> Change:
+    """Compare two surrogates in unrelated bases. That takes lifting for the states, so they count only if asked for."""
+    try:
+        X, Y = samples.sample_states([first.system, second.system])
+    except UNMEASURABLE:
+        samples.sample_states([second.system])  # which raises unless the first alone is to blame
+        return UNKNOWN
+    outputs = second.system.C @ Y
+    output_change = _ratio(norm(first.system.C @ X - outputs), norm(outputs))
+    cancellation = _cancellation(second, Y, norm(second.trial @ _mixed(Y, Y)[0]))
+    if not of_states:
+        return Change(output_change, 0., cancellation, 0.)
+    X, Y = _mixed(X, Y, _LIFTED_SAMPLES)
+    U, V = first.states(X), second.states(Y)
+    return Change(output_change, _ratio(norm((U - V).norm()), norm(V.norm())), cancellation, 0.)
+
+
+def _cancellation(surrogate: Surrogate, samples: np.ndarray, size_of_states: float) -> float:
+    """Return `‖C‖ ‖x‖ / ‖C x‖`, in the surrogate's coordinates or in the pencil's, whichever is less."""
+    C = surrogate.system.C
+    terms = min(norm(C) * norm(samples), norm(surrogate.pencil.C.norm()) * size_of_states)
+    return _ratio(terms, norm(C @ samples))
 
 
 def _mixed(X: np.ndarray, Y: np.ndarray, count: int = _MIXED_SAMPLES) -> tuple[np.ndarray, np.ndarray]:

@@ -9,136 +9,119 @@ solves with the user's pencil, as a compression is.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sps
 
 from pymor_tl._compression.accuracy import ROUND_OFF
-from pymor_tl._compression.criteria import Criterion, SampleSet, change
+from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.hidden import seen_part
+from pymor_tl._compression.rounding import mismatch, split_error, twin_error
+from pymor_tl._compression.routes import Request, Route, best_surrogate
 from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import Reference, ShiftedSolves
-from pymor_tl._compression.surrogate import Limit, Surrogate
+from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._compression.undamped import check_damping
-from pymor_tl._compression.verification import mismatch, split_error
-from pymor_tl._dense.factors import EPS, perturbed
 from pymor_tl._dense.realization import Realization
-from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._models.pencil import Pencil
-from pymor_tl._models.scaling import good_units
-from pymor_tl._windows.interface import UNMEASURABLE
+from pymor_tl._models.pencil import DenseForm, Pencil
 
-_STAGES = 3
-# Beyond this order, each refined stage takes tens of seconds. So the last, which only filters need, is left
-# out, and both are if a compression has come within the given relative error.
-_LARGE_ORDER, _GOOD_RIVAL = 500, 1e-10
-# A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
-_MARGIN = 4
-# No change of coordinates improves on this relative error.
-_SETTLED = 64 * EPS
+# Beyond this order a stage takes up to tens of seconds, and is worth that only for a relative error above these.
+_LARGE_ORDER = 500
+_WORTH_A_WAIT = ROUND_OFF, 1e-10, np.inf
 
 
 class DenseStages:
-    """A request gets the first stage that satisfies it, so no result depends on what was asked before."""
+    """The stages of one pencil, each with its twin."""
 
     def __init__(self, pencil: Pencil, scope: Scope) -> None:
-        self.pencil, self._scope = pencil, scope
-        self.rates, self._form = self._scope.rates, pencil.dense()
-        self._order = len(self._form.matrices.B)
-        self._stages = [self._standard_form(self._form.matrices)]
-        self._twins: list[Surrogate] = []
+        self.pencil, self.scope = pencil, scope
+        self._stages: list[tuple[Surrogate, Surrogate]] = []
         self._last: tuple[Realization, Realization] | None = None
-        self._errors: dict[tuple[int, SampleSet, bool], float] = {}
 
-    def surrogate(self, criterion: Criterion, tolerance: float, rival: float = np.inf) -> Surrogate:
-        """Return the first stage that meets the tolerance, or else the best. `rival` is the error of a compression."""
-        best, stages = None, _STAGES
-        if self._order > _LARGE_ORDER:
-            stages = 1 if rival <= _GOOD_RIVAL else _STAGES - 1
-        for stage in range(stages):
-            try:
-                error = max(self._error(stage, samples, criterion.states) for samples in criterion.sample_sets)
-            except UNMEASURABLE:
-                # Bad coordinates can feign either, and good ones cannot hide it.
-                if stage == stages - 1 and not (best and best.error < 1):
-                    raise
-                continue
-            surrogate = replace(seen_part(self._stages[stage], self._scope, criterion.states), error=error)
-            # Better coordinates can also show that a pole is hidden for certain.
-            if best is None or _doubt(surrogate) < _doubt(best) / 2:
-                best = surrogate
-            elif stage and _doubt(best) < ROUND_OFF:
-                break
-            if _doubt(best) <= max(tolerance, _SETTLED):
-                break
-        assert best is not None
-        return best if best.error <= tolerance else replace(best, limit=Limit.ROUND_OFF)
+    @property
+    def routes(self) -> list[Route]:
+        return [_DenseRoute(self, stage) for stage in range(len(_WORTH_A_WAIT))]
 
-    def _error(self, stage: int, samples: SampleSet, of_states: bool) -> float:
-        if (stage, samples, of_states) not in self._errors:
-            whole = self.stage(stage)
-            surrogate = seen_part(whole, self._scope, of_states)
-            check_damping(samples, surrogate, self._scope)
-            twin = seen_part(self._twins[stage - 1] if stage else self._first_twin, self._scope, of_states)
-            difference = change(twin, surrogate, samples)
-            error = _MARGIN * (difference.states if of_states else difference.outputs)
-            condensed = mismatch(whole, surrogate.system.poles, self._references, self._scope.window,
-                                 difference.cancellation)
-            self._errors[stage, samples, of_states] = max(
-                error, condensed.states if of_states else condensed.outputs,
-                split_error(surrogate, self._references, difference.cancellation))
-        return self._errors[stage, samples, of_states]
+    def surrogate(self, criterion: Criterion, tolerance: float) -> Surrogate:
+        """Return the best of the stages alone."""
+        return best_surrogate(self.routes, Request(criterion, tolerance, tolerance, self.pencil.order))
 
-    @cached_property
-    def _references(self) -> list[Reference]:
-        if self.pencil.split is None:
-            return []
-        solves = ShiftedSolves(self.pencil, self.rates.sees_polynomial)
-        poles = seen_part(self._stages[0], self._scope, of_states=False).system.poles
-        return solves.references_at(self._scope.shifts(poles))
-
-    def stage(self, stage: int) -> Surrogate:
-        """Return a stage without its error estimate."""
+    def stage(self, stage: int) -> tuple[Surrogate, Surrogate]:
+        """Return a stage without its error estimate, and its twin."""
         while len(self._stages) <= stage:
-            realizations = [X.diagonalized() for X in self._last] if self._last else self._exact_standard_forms()
-            own, other = (realization.triangularized(self.rates) for realization in realizations)
-            surrogate, twin = (Surrogate(*X.rounded(), self._form.combine, self._form.combine_tests, self.pencil)
-                               for X in (own, other))
-            self._twins.append(replace(twin, system=twin.system.perturbed(), trial=self._twin_basis @ twin.trial,
-                                       test=self._twin_basis @ twin.test))
-            self._stages.append(surrogate)
-            self._last = own, other
+            self._stages.append(self._refined() if self._stages else self._standard_forms())
         return self._stages[stage]
 
-    def _exact_standard_forms(self) -> tuple[Realization, Realization]:
-        """Return the model in two sets of coordinates, so that even the extended precision rounds differently."""
-        own, other = (Realization.of(*self._form.project(V)) for V in (np.eye(self._order), self._twin_basis))
-        return own, other
+    @cached_property
+    def references(self) -> list[Reference]:
+        if self.pencil.split is None:
+            return []
+        poles = seen_part(self.stage(0)[0], self.scope, of_states=False).system.poles
+        return ShiftedSolves(self.pencil, self.scope.rates.sees_polynomial).references_at(self.scope.shifts(poles))
+
+    @cached_property
+    def _form(self) -> DenseForm:
+        return self.pencil.dense()
 
     @property
     def _twin_basis(self) -> np.ndarray:
-        return np.diag(np.random.default_rng(0).uniform(1, 2, self._order))[::-1]
+        """In other units all entries round differently, and in reverse order small ones are lost in other sums."""
+        return np.diag(np.random.default_rng(0).uniform(1, 2, len(self._form.matrices.B)))[::-1]
 
-    @cached_property
-    def _first_twin(self) -> Surrogate:
-        # With the states in reverse order, small entries are lost in other sums.
-        (A, B, C, E), reverse = self._form.matrices, np.arange(self._order)[::-1]
-        A, E = (X if X is None else perturbed(X[np.ix_(reverse, reverse)]) for X in (A, E))
-        twin = self._standard_form(Matrices(A, perturbed(B[reverse]), perturbed(C[:, reverse]), E))
-        return replace(twin, system=twin.system.perturbed(seed=1), trial=twin.trial[::-1], test=twin.test[::-1])
-
-    def _standard_form(self, matrices: Matrices) -> Surrogate:
-        surrogate = Surrogate.of(matrices, self.pencil, self._form.combine)
+    def _with_bases(self, surrogate: Surrogate, basis: np.ndarray | None = None) -> Surrogate:
         surrogate = replace(surrogate, combine_tests=self._form.combine_tests)
-        if matrices.E is None:
-            return surrogate.modal_if_resonant()
-        # The standard form of a well-scaled pencil need not be well scaled.
-        A, B, C = surrogate.system.A, surrogate.system.B, surrogate.system.C
-        units = good_units(A, B, C, None, self.rates.slowest)
-        return replace(surrogate, system=System.of(units.operator(A), units.tests.transpose(B), C * units.columns),
-                       trial=surrogate.trial * units.columns, test=surrogate.test * units.rows).modal_if_resonant()
+        if basis is None:
+            return surrogate
+        return replace(surrogate, trial=basis @ surrogate.trial, test=basis @ surrogate.test)
+
+    def _standard_forms(self) -> tuple[Surrogate, Surrogate]:
+        A, B, C, E = matrices = self._form.matrices
+        V = sps.csr_array(self._twin_basis)
+        # The twin has an E only if the model has one.
+        W = V if E is not None else sps.csr_array((1 / V.data, V.indices, V.indptr))
+        moved = Matrices(W.T @ A @ V, W.T @ B, C @ V, None if E is None else W.T @ E @ V)
+        own, twin = (Surrogate.of(X, self.pencil, self._form.combine).modal_if_resonant() for X in (matrices, moved))
+        return self._with_bases(own), replace(self._with_bases(twin), trial=V @ twin.trial, test=W @ twin.test)
+
+    def _refined(self) -> tuple[Surrogate, Surrogate]:
+        if self._last:
+            realizations = [realization.diagonalized() for realization in self._last]
+        else:
+            bases = np.eye(len(self._twin_basis)), self._twin_basis
+            realizations = [Realization.of(*self._form.project(V)) for V in bases]
+        own, twin = (realization.triangularized(self.scope.rates) for realization in realizations)
+        self._last = own, twin
+        combine = self._form.combine
+        return (self._with_bases(Surrogate.of_realization(own, self.pencil, combine)),
+                self._with_bases(Surrogate.of_realization(twin, self.pencil, combine), self._twin_basis))
 
 
-def _doubt(surrogate: Surrogate) -> float:
-    return surrogate.error + surrogate.hidden.share
+class _DenseRoute(Route):
+    def __init__(self, stages: DenseStages, stage: int) -> None:
+        self._stages, self._stage = stages, stage
+
+    def may_improve_on(self, best: Surrogate | None) -> bool:
+        is_small = self._stages.pencil.dimension <= _LARGE_ORDER
+        return is_small or (best.doubt if best else 1) > _WORTH_A_WAIT[self._stage]
+
+    def is_sure_of(self, failure: Exception) -> bool:
+        return False  # the next stage is the better judge
+
+    def surrogate(self, request: Request, best: Surrogate | None) -> Surrogate:
+        criterion = request.criterion
+        whole, twin = self._stages.stage(self._stage)
+        surrogate = seen_part(whole, self._stages.scope, criterion.states)
+        errors = [surrogate.system.memo(('error', one), partial(self._error, whole, twin, one))
+                  for one in criterion.one_by_one]
+        return replace(surrogate, error=max(errors))
+
+    def _error(self, whole: Surrogate, twin: Surrogate, criterion: Criterion) -> float:
+        scope, references = self._stages.scope, self._stages.references
+        surrogate = seen_part(whole, scope, criterion.states)
+        check_damping(criterion.sample_sets[0], surrogate, scope)
+        rounding = twin_error(surrogate, seen_part(twin, scope, criterion.states), criterion)
+        condensed = mismatch(whole, surrogate.system.poles, references, scope.window, rounding.cancellation)
+        in_outputs = split_error(surrogate, references, rounding.cancellation)
+        return max(rounding.error(criterion.states), condensed.error(criterion.states), in_outputs)

@@ -10,7 +10,7 @@ from pymor_tl._compression.krylov import Basis, KrylovBasis, in_turn
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._dense.factors import nonzero
-from pymor_tl._models.pencil import Source
+from pymor_tl._models.pencil import RightHandSide
 
 # What is left of a unit vector below this is rounding noise. It would be rough, and make the surrogate stiff.
 _NOISE = 1e-13
@@ -38,9 +38,10 @@ class _DisplacementBasis(Basis):
 
         The jump in the velocities is left to the solves. It is rough, and would make the surrogate stiff.
         """
-        form, chunk = self.form, self._f0.space.empty(reserve=reserve)
+        form = self.form
+        chunk = self._f0.space.empty(reserve=reserve)
         if not self.chunks and self._f1.norm().any():
-            source = Source('I', form.join(0 * self._f1, self._f1))
+            source = RightHandSide('I', form.join(0 * self._f1, self._f1))
             chunk.append(independent_span(form.split(self.solution(self.pencil.regular_mass(), source))[1]))
         return chunk
 
@@ -66,11 +67,12 @@ class RayleighBasis(_DisplacementBasis):
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         self.solves.keep(shifts)
-        form, chunk = self.form, self._new_chunk(count + 2 * len(shifts) * len(self._forces))
+        form = self.form
+        chunk = self._new_chunk(count + 2 * len(shifts) * len(self._forces))
         for shift in in_turn(shifts, chunk, count):
             if not len(self._forces):
                 break
-            states = self.solution(self.solves[shift], Source('I', form.as_right_hand_side(self._forces)))
+            states = self.solution(self.solves[shift], RightHandSide('I', form.as_right_hand_side(self._forces)))
             self._forces = form.apply(form.M, self._add_solutions(form.displacements(states), chunk))
         self._close(chunk, exhausted=not len(self._forces))
 
@@ -83,7 +85,8 @@ class LinearizedBasis(_DisplacementBasis):
         super().__init__(solves, refined)
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
-        known, chunk = len(self._states.chunks), self._new_chunk(2 * count)
+        known = len(self._states.chunks)
+        chunk = self._new_chunk(2 * count)
         self._states.extend(shifts, count)
         for states in self._states.chunks[known:]:
             displacements = self.form.displacements(states)

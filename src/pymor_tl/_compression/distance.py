@@ -1,13 +1,15 @@
 """The windowed distance of two models, on surrogates that are as accurate as it needs."""
 
 
-import numpy as np
 
 from pymor_tl._compression.accuracy import ERROR_SHARE, report_error
 from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.surrogate import Surrogate
-from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._compression.dense import DenseStages
+from pymor_tl._compression.rounding import evaluation_error
+from pymor_tl._compression.scope import Scope
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.surrogate import Approximation, Surrogate
+from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.matrices import Matrices
@@ -15,7 +17,7 @@ from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 
-def distance(full: FullModel, reduced: FullModel) -> float:
+def distance(full: Source, reduced: Source) -> float:
     """Return the norm of the difference. Warn where a surrogate is too inaccurate."""
     window = full.window
     first, second = full.first_surrogate(), reduced.first_surrogate()
@@ -37,30 +39,21 @@ def distance(full: FullModel, reduced: FullModel) -> float:
     return error
 
 
-def small_model(matrices: Matrices, window: Window) -> FullModel:
-    """Return a reduced model without `D`, so that it can be measured as carefully as a user's model."""
+def in_good_coordinates(system: System, window: Window) -> Surrogate:
+    """Return a small system without `D` as carefully as a user's model."""
+    matrices = Matrices(window.clock.stored(system.A), system.B, system.C, None)
     pencil = MatrixPencil.of(matrices, window.shifts.rates.slowest)
-    return _SmallModel(pencil, Polynomial.exact(np.zeros((len(pencil.C), len(pencil.B)))), window)
+    return DenseStages(pencil, Scope(window)).surrogate(Criterion((window,)), 0)
 
 
 def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
     """Tell cheaply whether a system can be evaluated as it is, well within an error or the rounding of `size`."""
-    twin = rom.perturbed()
     try:
-        X, Y = window.sample_states([rom, twin])
+        rounding = evaluation_error(rom, window) * window.norm(rom.without_feedthrough)
     except UNMEASURABLE:
         return False
-    outputs = rom.C @ X
-    allowed = max(ERROR_SHARE / 10 * error, 16 * EPS * size)
-    return norm(outputs - twin.C @ Y) * window.norm(rom.without_feedthrough) <= allowed * norm(outputs)
+    return rounding <= max(ERROR_SHARE / 2 * error, 64 * EPS * size)
 
 
-class _SmallModel(FullModel):
-    """It is never compressed, whatever the limits."""
-
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
-        return self._dense.surrogate(criterion or Criterion((self.window,)), tolerance)
-
-
-def _measure(window: Window, first: Surrogate, second: Surrogate, D: Polynomial) -> float:
+def _measure(window: Window, first: Approximation, second: Approximation, D: Polynomial) -> float:
     return window.distance(first.system.with_(D=D), second.system)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,35 +13,31 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, RAISE_LIMIT, ROUND_OFF, report_accuracy, report_error
-from pymor_tl._compression.compression import Compression
+from pymor_tl._compression.accuracy import RAISE_LIMIT
+from pymor_tl._compression.compression import compressions
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
+from pymor_tl._compression.routes import Request, Route, best_surrogate
 from pymor_tl._compression.scope import Scope, TowardsSteadyState, WithSteadyState
+from pymor_tl._compression.source import Source
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.realization import Rates
-from pymor_tl._dense.system import System
 from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
 from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
-from pymor_tl._windows.interface import UNMEASURABLE, Window
+from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import as_window, public_window
 from pymor_tl.settings import limits
 
-# A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
-# better by this factor at most.
-_LARGEST_STEP = 1e-4
 # The default size limit: in all, and per input if that is more.
 _MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
 # A compression that meets the size limit with a larger relative error than this is of no use.
 _USEFUL = 0.1
-# The first surrogate for an error has the first relative accuracy, or the second if its order is small.
-_ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
 _KEPT_WINDOWS = 4
 
 # A gain within so many roundings of its terms is zero.
@@ -59,21 +54,23 @@ class _Cache(dict[tuple, 'FullModel']):
 _FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
 
 
-class FullModel:
-    """A checked model at one parameter value, on one window. `D` is its whole polynomial part."""
+class FullModel(Source[Surrogate]):
+    """A checked model with states, at one parameter value."""
 
     has_initial_state = False
     inputs = ALL_INPUTS
     """Which inputs of the surrogates are the model's own."""
 
     def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
-        self.pencil, self.D, self.window = pencil, D, window
+        super().__init__(D, window)
+        self.pencil = pencil
         self.lock: Any = nullcontext()
         self._scope = Scope(window)
         if steady:
             self._steady_states = pencil.steady_states()
             self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window)
-        self._compression = Compression(pencil, self._scope)
+        self._compressions: list[Route] = []
+        self._dense = DenseStages(pencil, self._scope)
         self._dual: FullModel | None = None
 
     @staticmethod
@@ -103,8 +100,8 @@ class FullModel:
 
     def _drop_factorizations(self) -> None:
         for full in (self, self._dual):
-            if full:
-                full._compression.drop_factorizations()
+            for route in full._compressions if full else ():
+                route.drop_factorizations()
 
     @property
     def dual(self) -> FullModel:
@@ -146,38 +143,29 @@ class FullModel:
     def _prefers_dual(self) -> bool:
         return self.pencil.prefers_dual
 
-    @cached_property
-    def _dense(self) -> DenseStages:
-        return DenseStages(self.pencil, self._scope)
-
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
-        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
-
-        No second compression is made to improve on an `acceptable` error.
-        """
         criterion = self._scope.completed(criterion or Criterion((self.window,)))
         with self.lock:
             return self._surrogate(tolerance, criterion, acceptable)
 
     def _surrogate(self, tolerance: float, criterion: Criterion, acceptable: float) -> Surrogate:
-        pencil, limit = self.pencil, limits()
+        pencil = self.pencil
+        limit = limits()
         if pencil.fits_densely(limit.dense_order):
             return self._dense.surrogate(criterion, tolerance)
         if self._prefers_dual and not criterion.states:
             return self.dual.surrogate(tolerance, criterion, acceptable).transposed(pencil)
+
         max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
         max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
-        # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
-        fits = pencil.fits_densely(max_size) and limit.dense_order > 0
-        acceptable = max(acceptable, tolerance)
-        size = pencil.dimension // 2 if fits else max_size
-        surrogate = self._compression.surrogate(criterion, tolerance, acceptable, size)
-        if fits and surrogate.error > max(acceptable, ROUND_OFF):
-            try:
-                return min(surrogate, self._dense.surrogate(criterion, tolerance, surrogate.error), key=_rank)
-            except UNMEASURABLE:
-                if not surrogate.error <= _USEFUL:
-                    raise
+        request = Request(criterion, tolerance, max(acceptable, tolerance), max_size)
+        routes = self._compressions = self._compressions or compressions(pencil, self._scope)
+        if pencil.fits_densely(max_size) and limit.dense_order > 0:
+            # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
+            request = request._replace(max_size=pencil.dimension // 2)
+            routes = routes + self._dense.routes
+        surrogate = best_surrogate(routes, request)
+
         if surrogate.limit is Limit.SIZE and not surrogate.error <= _USEFUL:
             name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
             raise ValueError(f'The compression on {self.window} did not converge within its size limit of {max_size} '
@@ -186,60 +174,6 @@ class FullModel:
                              f'{RAISE_LIMIT.format(name)}.')
         return surrogate
 
-    def first_surrogate(self, criterion: Criterion | None = None) -> Surrogate:
-        """Return a surrogate for an error of unknown size. A fair one saves a second try, unless it is dear."""
-        surrogate = self.surrogate(_ROUGH, criterion)
-        return self.surrogate(_FAIR, criterion) if surrogate.system.order <= _CHEAP_ORDER else surrogate
-
-    def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> Surrogate:
-        """Return a surrogate for norms, Gramians and responses."""
-        surrogate = self.surrogate(tolerance, criterion)
-        report_accuracy(surrogate, tolerance)
-        return surrogate
-
-    def accurate_system(self, tolerance: float = ACCURACY) -> System:
-        """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
-        surrogate = self.surrogate(tolerance)
-        while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_SHARE):
-            surrogate = better
-        report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
-        return self.with_feedthrough(surrogate.system)
-
-    def norm(self, surrogate: Surrogate) -> float:
-        """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
-        return self.window.norm(self.with_feedthrough(surrogate.system))
-
-    def norm_for(self, error: float) -> float:
-        """Return the norm, as accurately as the surrogate for this error has it, and to 1% of itself at least."""
-        surrogate = self.first_surrogate()
-        while better := self.refined(surrogate, self.share(min(error, self.norm(surrogate)), surrogate)):
-            surrogate = better
-        if error > self.norm(surrogate):
-            self.report_error(surrogate, self.norm(surrogate))
-        return self.norm(surrogate)
-
-    def share(self, error: float, surrogate: Surrogate) -> float:
-        """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
-        size = self.window.norm(surrogate.system)
-        return error / size if size else np.inf
-
-    def report_error(self, surrogate: Surrogate, error: float) -> None:
-        """Warn if a surrogate is too inaccurate for an error that was measured on it."""
-        report_error(surrogate, error, self.window.norm(surrogate.system), self.norm(surrogate))
-
-    def with_feedthrough(self, system: System) -> System:
-        """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
-        if not (self.window.includes_feedthrough and self.D):
-            return system
-        return system.memo('with feedthrough', lambda: system.with_(D=self.D))
-
-    def refined(self, surrogate: Surrogate, error: float, criterion: Criterion | None = None) -> Surrogate | None:
-        """Return a better surrogate if one is needed to measure this relative error, and can be had."""
-        needed = ERROR_SHARE * error
-        if surrogate.limit or surrogate.error <= needed:
-            return None
-        return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
-
 
 def rates_of(window: Window, steady: bool) -> Rates:
     return (WithSteadyState if steady else Scope)(window).rates
@@ -247,7 +181,8 @@ def rates_of(window: Window, steady: bool) -> Rates:
 
 def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:
     """Return `D`, with what has been split off a descriptor system."""
-    D, split = Polynomial.exact(thin_matrix(model.D, mu, 'D')), pencil.split
+    D = Polynomial.exact(thin_matrix(model.D, mu, 'D'))
+    split = pencil.split
     return D + split.polynomial.columns(slice(model.dim_input)) if split else D
 
 
@@ -260,7 +195,3 @@ def full_models(window: Any, mu: Any, **arguments: Any) -> list[FullModel]:
         check_comparable(first, other, ' and '.join(models))
     mu = parse_mu(mu, *models.values())
     return [FullModel.of(model, mu, as_window(window, first.sampling_time)) for model in models.values()]
-
-
-def _rank(surrogate: Surrogate) -> tuple[bool, float]:
-    return surrogate.limit is Limit.SIZE, surrogate.error

@@ -65,6 +65,12 @@ class Part:
         return self.share <= EPS or (self.size <= _SMALL * self._rest and self.is_within_rounding)
 
     @property
+    def is_open(self) -> bool:
+        """Whether rounding leaves it open if a cluster that is kept is seen, even from the scale of the window."""
+        far = replace(self, cluster=self.cluster._replace(clearance=np.inf))
+        return far.size > 0 and far.is_within_rounding
+
+    @property
     def size(self) -> float:
         """Its part of the transfer function."""
         return abs(self._ports.C[0] @ self._own_states[0])
@@ -77,7 +83,8 @@ class Part:
 
     @cached_property
     def is_within_rounding(self) -> bool:
-        (x, y), (own_x, own_y) = self._states, self._own_states
+        x, y = self._states
+        own_x, own_y = self._own_states
         return self.size <= ROUNDINGS * (self._rounding(own_x, y) + self._rounding(x, own_y))
 
     def removed(self) -> Surrogate:
@@ -100,7 +107,8 @@ class Part:
 
     @cached_property
     def _ports(self) -> System:
-        system, rng = self.surrogate.system, np.random.default_rng(0)
+        system = self.surrogate.system
+        rng = np.random.default_rng(0)
         C = np.eye(system.order) if self.of_states else system.C
         return system.with_(B=system.B @ rng.normal(size=(system.B.shape[1], 1)), C=rng.normal(size=(1, len(C))) @ C)
 

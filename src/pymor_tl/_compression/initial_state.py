@@ -86,7 +86,8 @@ class ModelWithInitialState(FullModel):
             system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
             target = forced.norm(self.with_feedthrough(system).driven_by(self.inputs))
             alone = system.driven_by(INITIAL_STATE)
-            size, most = free.norm(alone), norm(system.C) * norm(free.gramian_factor(alone))
+            size = free.norm(alone)
+            most = norm(system.C) * norm(free.gramian_factor(alone))
             size = size if size > _UNSEEN * most else most
             change = target / size if target and size else 1.
             factor *= change

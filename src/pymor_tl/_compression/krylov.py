@@ -14,7 +14,7 @@ from pymor_tl._compression.orthogonal import independent_span, orthonormalize, w
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
 from pymor_tl._dense.factors import EPS, nonzero, norm
-from pymor_tl._models.pencil import Source
+from pymor_tl._models.pencil import RightHandSide
 from pymor_tl._models.solvers import Solve
 
 # A new direction counts as noise up to this many times the error of the solve.
@@ -27,7 +27,9 @@ class Basis(ABC):
     """Orthonormal vectors in chunks, so that growing copies nothing."""
 
     def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
-        self.pencil, self.solves, self.refined = solves.pencil, solves, refined
+        self.pencil = solves.pencil
+        self.solves = solves
+        self.refined = refined
         self.chunks: list[VectorArray] = []
         self._recent: list[VectorArray] = []
         self.deflated = 0
@@ -44,7 +46,7 @@ class Basis(ABC):
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors as one chunk, using all the shifts in turn."""
 
-    def solution(self, solve: Solve, source: Source, right_hand_side: VectorArray | None = None) -> VectorArray:
+    def solution(self, solve: Solve, source: RightHandSide, right_hand_side: VectorArray | None = None) -> VectorArray:
         """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
@@ -107,7 +109,7 @@ class KrylovBasis(Basis):
         super().__init__(solves, refined)
         pencil = self.pencil
         mass = pencil.regular_mass()
-        start = self.solution(mass, Source('B', np.eye(len(pencil.B))))
+        start = self.solution(mass, RightHandSide('B', np.eye(len(pencil.B))))
         # A zero response still needs one state to stand on.
         span = partial(within_range, pencil.consistent)
         self._block = (span(independent_span(start)) or span(orthonormalize(mass(pencil.C)))
@@ -120,7 +122,8 @@ class KrylovBasis(Basis):
 
     def deflate(self, vectors: VectorArray) -> None:
         """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""
-        self.chunks, self.deflated = [vectors], len(vectors)
+        self.chunks = [vectors]
+        self.deflated = len(vectors)
         self._block = orthonormalize(self._block, self.chunks) or self._block
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
@@ -139,11 +142,12 @@ class KrylovBasis(Basis):
 
     def _next_block(self, shift: complex, block: VectorArray, inside: bool) -> VectorArray:
         """Return `(shift E - A)⁻¹ E block` or, if `block` is `inside` the basis, anything that extends it alike."""
-        solve, E_block = self.solves[shift], self.pencil.E.apply(block)
+        solve = self.solves[shift]
+        E_block = self.pencil.E.apply(block)
         # For a large shift, the solution from E is mostly `block` again, and the news would drown in round-off.
         if inside and norm(lengths(A_block := self.pencil.A.apply(block))) < abs(shift) * norm(lengths(E_block)):
-            return self.solution(solve, Source('A', block), A_block)
-        return self.solution(solve, Source('E', block), E_block)
+            return self.solution(solve, RightHandSide('A', block), A_block)
+        return self.solution(solve, RightHandSide('E', block), E_block)
 
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:

@@ -19,14 +19,13 @@ from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
 from pymor_tl._dense.extended import Extended
-from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.realization import Realization
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.pencil import Pencil, RightHandSide
 
 # Beyond this ratio of rates, the round-off of the fast states shows in the slow ones.
 _STIFF = 1e6
-_SYMMETRIC = 1e-12
 
 
 class KrylovProjection(ABC):
@@ -64,20 +63,29 @@ class KrylovProjection(ABC):
     def surrogate(self, size: int) -> Surrogate:
         """Return the projection onto the first `size` vectors."""
 
-    def is_normal(self, size: int) -> bool:
-        """Tell whether the projection is symmetric, so that its rounding errors all show at the shifts."""
-        return False
-
-    def twin(self, size: int) -> Surrogate | None:
-        """Return a surrogate with as much rounding again, or `None` if only another projection can show that."""
-        return None
-
     def _well_conditioned(self, realization: Realization) -> Surrogate:
         realization = realization.triangularized(self.scope.rates)
         return Surrogate.of_realization(realization, self.pencil, self.basis.combination())
 
 
-class Galerkin(KrylovProjection):
+class QuickProjection(KrylovProjection):
+    """It works in double precision, and can show what that costs."""
+
+    @property
+    @abstractmethod
+    def is_symmetric(self) -> bool: ...
+
+    @abstractmethod
+    def twin(self, size: int) -> Surrogate:
+        """Return the surrogate from :func:`noisy` matrices."""
+
+
+def noisy(X: np.ndarray, seed: int) -> np.ndarray:
+    """Add rounding errors. Unlike those of a stored matrix, a projection's are as large in its small entries."""
+    return X + np.abs(X).max() * np.random.default_rng(seed).uniform(-EPS / 2, EPS / 2, X.shape)
+
+
+class Galerkin(QuickProjection):
     """`Vᵀ A V` and `Vᵀ E V` in double precision. Errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
 
     def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
@@ -108,20 +116,18 @@ class Galerkin(KrylovProjection):
         E = None if self._E is None else self._E[:size, :size]
         return Matrices(self._A[:size, :size], self._B[:size], self._C[:, :size], E)
 
-    def is_normal(self, size: int) -> bool:
-        A, _, _, E = self._matrices(size)
-        return all(norm(X - X.T) <= _SYMMETRIC * norm(X) for X in (A, E) if X is not None)
+    @property
+    def is_symmetric(self) -> bool:
+        return len(self._symmetric) == 2
 
     def twin(self, size: int) -> Surrogate:
-        # Unlike those of a stored matrix, the errors of a projection are as large in its small entries as in others.
         A, B, C, E = self._matrices(size)
-        noise = np.random.default_rng(0).uniform(-EPS, EPS, (2, size, size))
-        A, E = A + np.abs(A).max() * noise[0], None if E is None else E + np.abs(E).max() * noise[1]
-        twin = Surrogate.of(Matrices(A, B, C, E), self.pencil, self.basis.combination()).modal_if_resonant()
-        return replace(twin, system=twin.system.perturbed())
+        matrices = Matrices(noisy(A, 0), B, C, None if E is None else noisy(E, 1))
+        return Surrogate.of(matrices, self.pencil, self.basis.combination()).modal_if_resonant()
 
     def surrogate(self, size: int) -> Surrogate:
-        pencil, combine = self.pencil, self.basis.combination()
+        pencil = self.pencil
+        combine = self.basis.combination()
         A, _, _, E = matrices = self._matrices(size)
         surrogate = Surrogate.of(matrices, pencil, combine).modal_if_resonant()
         radius = surrogate.system.exp.radius
@@ -164,7 +170,7 @@ class ShiftInvert(KrylovProjection):
         super().__init__(pencil, scope, detuning)
         self._shift = abs(scope.shifts(np.zeros(0))[0]) * self._detuning
         self._solve = pencil.shifted(self._shift)
-        self._R = self.basis.solution(self._solve, Source('B', np.eye(len(pencil.B))))
+        self._R = self.basis.solution(self._solve, RightHandSide('B', np.eye(len(pencil.B))))
         self._images: list[VectorArray] = []
         self._K = np.zeros((0, 0))
 
@@ -178,7 +184,7 @@ class ShiftInvert(KrylovProjection):
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         rows = np.hstack([np.zeros((len(chunk), 0)), *(inner(chunk, images) for images in self._images)])
-        self._images.append(self.basis.solution(self._solve, Source('E', chunk)))
+        self._images.append(self.basis.solution(self._solve, RightHandSide('E', chunk)))
         columns = np.vstack([inner(part, self._images[-1]) for part in (*earlier, chunk)])
         self._K = np.hstack([np.vstack([self._K, rows]), columns])
 
@@ -195,5 +201,5 @@ class ShiftInvert(KrylovProjection):
         dual = (split.whole if split else self.pencil).dual()
 
         def combine_tests(coefficients: np.ndarray) -> VectorArray:
-            return dual.refined_solution(dual.shifted(shift), Source('I', combine(coefficients)))[0]
+            return dual.refined_solution(dual.shifted(shift), RightHandSide('I', combine(coefficients)))[0]
         return combine_tests

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymor_tl._compression.criteria import Criterion, SampleSet
+from pymor_tl._dense.clusters import GAP
 from pymor_tl._dense.realization import Rates
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl._windows.shifts import BandShifts
+
+_RIGID_BODY_POLES = 12
 
 
 class Scope:
@@ -62,7 +65,12 @@ class TowardsSteadyState(WithSteadyState):
         return SteadyState(1.2137 * (self.rates.slowest or self.rates.static))  # the odd digits avoid poles
 
     def _steady_shifts(self, poles: np.ndarray) -> list[complex]:
-        return [abs(shift) for shift in BandShifts(0, self.samples.rate)(poles)]
+        # The poles below a gap are those at 0. A solve near them would fail, and one just below the gap finds them.
+        sizes = np.sort(np.abs(poles))
+        gaps = np.flatnonzero((sizes[1:] > GAP * sizes[:-1])[:_RIGID_BODY_POLES])
+        if len(gaps):
+            sizes[:gaps[-1] + 1] = sizes[gaps[-1] + 1] / GAP
+        return [abs(shift) for shift in BandShifts(0, self.samples.rate)(sizes)]
 
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
         return np.append(super().critical_points(poles), 0)

@@ -15,7 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
 from pymor_tl._compression.krylov import Basis
-from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.projections import QuickProjection, noisy
 from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
@@ -61,7 +61,7 @@ class _UndampedModes(NamedTuple):
         return bool((coupling <= _UNCOUPLED * np.sqrt(np.outer(own, own)) + _ROUNDINGS * EPS * own.max()).all())
 
 
-class SecondOrderGalerkin(KrylovProjection):
+class SecondOrderGalerkin(QuickProjection):
     """The small problem is solved by its modes, which for proportional damping takes one symmetric eigensolve."""
 
     def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
@@ -80,7 +80,8 @@ class SecondOrderGalerkin(KrylovProjection):
         return kind(solves, self._refined)
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
-        form, size = self.form, self._projected.shape[1]
+        form = self.form
+        size = self._projected.shape[1]
         projected = np.zeros((3, size + len(chunk), size + len(chunk)))
         projected[:, :size, :size] = self._projected
         for X, images in zip(projected, form.images(chunk), strict=True):
@@ -106,30 +107,36 @@ class SecondOrderGalerkin(KrylovProjection):
         positions, velocities = (self._coefficients(f, size) for f in self.form.transposed().loads(self.pencil.C))
         return np.vstack([jump, f0 - D @ jump]), np.vstack([positions, velocities]).T
 
-    def is_normal(self, size: int) -> bool:
+    @property
+    def is_symmetric(self) -> bool:
         return self.form.symmetric
 
     def surrogate(self, size: int) -> Surrogate:
         return self._surrogate(*self._matrices(size))
 
     def twin(self, size: int) -> Surrogate:
-        matrices = self._matrices(size)
-        noise = np.random.default_rng(0).uniform(-EPS, EPS, matrices.shape)
-        return self._surrogate(*(matrices + np.abs(matrices).max(axis=(1, 2), keepdims=True) * noise))
+        return self._surrogate(*(noisy(X, seed) for seed, X in enumerate(self._matrices(size))))
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
-        (B, C), rate, combine = self._ports(M, D), self.scope.rates.static, self.basis.combination()
+        B, C = self._ports(M, D)
+        rate = self.scope.rates.static
+        combine = self.basis.combination()
         modes = _UndampedModes.of(M, D, K, rate) if self.form.symmetric else None
         if modes is None:
             surrogate = Surrogate.of(self._companion(M, D, K, B, C, rate), self.pencil, combine)
             return self._lifted(surrogate.modal_if_resonant(), M, D, rate)
         # With the displacement times the frequency as its upper state, each oscillator is nearly normal.
-        X, size = modes.shapes, len(M)
+        X = modes.shapes
+        size = len(M)
         rates = np.maximum(np.sqrt(np.abs(modes.stiffness)), _SLOWEST_OSCILLATOR * rate)
         A, trial, test = np.zeros((3, 2 * size, 2 * size))
-        A[::2, 1::2], A[1::2, ::2], A[1::2, 1::2] = np.diag(rates), np.diag(-modes.stiffness / rates), -modes.damping
-        trial[:size, ::2], trial[size:, 1::2] = X / rates, X
-        test[:size, ::2], test[size:, 1::2] = M @ X * rates, X
+        A[::2, 1::2] = np.diag(rates)
+        A[1::2, ::2] = np.diag(-modes.stiffness / rates)
+        A[1::2, 1::2] = -modes.damping
+        trial[:size, ::2] = X / rates
+        trial[size:, 1::2] = X
+        test[:size, ::2] = M @ X * rates
+        test[size:, 1::2] = X
         surrogate = Surrogate(System.of(A, test.T @ B, C @ trial), trial, test, combine, combine, self.pencil)
         if modes.are_uncoupled:
             modal = Diagonalization.of_oscillators(modes.stiffness, np.diag(modes.damping), rates)
@@ -140,7 +147,8 @@ class SecondOrderGalerkin(KrylovProjection):
     @staticmethod
     def _companion(M: np.ndarray, D: np.ndarray, K: np.ndarray, B: np.ndarray, C: np.ndarray, rate: float) -> Matrices:
         """Return the first-order form whose upper states are `rate` times the displacements."""
-        identity, units = np.eye(len(M)), np.repeat([rate, 1], len(M))
+        identity = np.eye(len(M))
+        units = np.repeat([rate, 1], len(M))
         return Matrices(np.block([[0 * M, rate * identity], [-K / rate, -D]]), units[:, None] * B, C / units,
                         spla.block_diag(identity, M))
 
@@ -160,12 +168,6 @@ class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
     """The same from refined solves, with the small problem solved in extended precision."""
 
     _refined = True
-
-    def is_normal(self, size: int) -> bool:
-        return False
-
-    def twin(self, size: int) -> None:  # type: ignore[override]
-        return None
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
         rate = float(power_of_two(np.array(self.scope.rates.static)))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pymor.core.exceptions import InversionError, LinAlgError
+from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.factors import EPS, norm
-from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.pencil import Pencil, RightHandSide
 from pymor_tl._models.solvers import Solve
 
 # So many roundings of the outputs are the error of the check itself.
@@ -35,7 +35,7 @@ class ShiftedSolves:
         self.direct_error = self.solver_error = 0.
         """The relative error of the solves: of our own, or of those by the user's solver."""
         self._solves: dict[complex, Solve] = {}
-        self._real_shifts_only = False
+        self._real_shifts_only = not has_complex_operators(pencil.B.space)
 
     @property
     def are_iterative(self) -> bool:
@@ -64,14 +64,14 @@ class ShiftedSolves:
         if shift.imag and not self._real_shifts_only:
             try:
                 return self._with_reference(self.pencil.shifted(shift))
-            except (TypeError, NotImplementedError, LinAlgError):  # the backend has no complex numbers
+            except NotImplementedError:  # a solver's way to say that it has no complex numbers
                 self._real_shifts_only = True
         return self._with_reference(self.pencil.shifted(abs(shift)))
 
     def _with_reference(self, solve: Solve) -> Solve:
         """Keep one accurate solution for each shift, while its factorization is at hand."""
         if all(reference.shift != solve.shift for reference in self.references):
-            source = Source('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
+            source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
             state, error = self.pencil.refined_solution(solve, source)
             self.references.append(Reference(solve.shift, source.argument, state,
                                              self._split_error(solve, source, state)))
@@ -81,12 +81,13 @@ class ShiftedSolves:
                 self.solver_error = max(self.solver_error, error)
         return solve
 
-    def _split_error(self, solve: Solve, source: Source, state: VectorArray) -> float:
+    def _split_error(self, solve: Solve, source: RightHandSide, state: VectorArray) -> float:
         if (split := self.pencil.split) is None:
             return 0.
         whole, polynomial = split
         expected = inner(whole.C, whole.refined_solution(solve, source)[0])
-        values, inputs = polynomial(np.array([solve.shift]))[0], source.argument
+        values = polynomial(np.array([solve.shift]))[0]
+        inputs = source.argument
         rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))
         if not self._sees_polynomial:  # at a large shift its rounding would drown the rest
             rounding += polynomial.rounding_at(solve.shift) @ np.abs(inputs)

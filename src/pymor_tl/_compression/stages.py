@@ -2,21 +2,23 @@
 
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as spla
 from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
-from pymor_tl._compression.hidden import ROUNDINGS, Part, seen_part
+from pymor_tl._compression.hidden import seen_part
+from pymor_tl._compression.persistence import History
 from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.rounding import mismatch, split_error, twin_error
+from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._compression.undamped import check_damping
-from pymor_tl._compression.verification import Verification, split_error
 from pymor_tl._dense.factors import EPS
-from pymor_tl._windows.clocks import LARGEST_EXPONENT
 from pymor_tl._windows.interface import UNMEASURABLE
 
 # A stage adds this share of the vectors, or the least number. Smaller stages overshoot less, but take more dense work
@@ -32,8 +34,6 @@ _GROSS_MISMATCH = 1e-4
 _UNCONVERGED_MARGIN = 10
 # A stage that fails one set of samples by more than this is not tried on the others.
 _CLEAR_FAILURE = 1e-6
-# A growing pole belongs to the model if three stages have it to within this share of its growth rate.
-_SAME_GROWTH = 1e-2
 # The surrogates that are kept may take so many times the memory of the largest. Stages that grow geometrically all fit.
 _KEPT_SURROGATES = 4
 # From this order on, BLAS threads pay.
@@ -42,8 +42,15 @@ _THREADED_ORDER = 50_000
 _logger = getLogger('pymor_tl.compression')
 
 
-class CertainOverflowError(OverflowError):
-    """The model has a pole that overflows, and rounding cannot have put it there."""
+class Stage(NamedTuple):
+    """The surrogate of a stage with its truncation error, and what its rounding is estimated from."""
+
+    surrogate: Surrogate
+    whole: Surrogate
+    """The same with its hidden poles, which are part of the states at the shifts."""
+    size: int
+    references: list[Reference]
+    cancellation: float
 
 
 class KrylovStages:
@@ -53,18 +60,17 @@ class KrylovStages:
     """
 
     def __init__(self, projection: KrylovProjection) -> None:
-        self.projection, self.basis, self.scope = projection, projection.basis, projection.scope
+        self.projection = projection
+        self.basis = projection.basis
+        self.scope = projection.scope
         self.window = self.scope.window
         self._sizes: list[int] = []
         self._reference_counts: list[int] = []
         self._surrogates: dict[int, Surrogate] = {}
         self._changes: dict[tuple[SampleSet, int, bool], Change] = {}
 
-    def surrogate(self, criterion: Criterion, tolerance: float, max_size: int) -> tuple[Surrogate, float]:
-        """Return the first surrogate whose change meets the tolerance, or else the best that can be had.
-
-        Its `error` is that change. The second value estimates the rounding errors, which the change does not show.
-        """
+    def converged(self, criterion: Criterion, tolerance: float, max_size: int) -> Stage:
+        """Return the first stage whose change meets the tolerance, or else the best that can be had."""
         changes = [UNKNOWN]
         errors = [np.inf]
         with add_task(label='Compressing') as task:
@@ -73,30 +79,31 @@ class KrylovStages:
                 task.update(stage)
                 changes.append(self._worst_change(stage, criterion, tolerance))
                 errors.append(changes[-1].error(criterion.states))
-                if errors[-1] <= tolerance:
-                    return self._verified(stage, changes[-1], criterion, None)
-                if self._has_met_round_off(stage, errors, changes[-1], criterion):
-                    return self._verified(stage, changes[-1], criterion, Limit.ROUND_OFF)
+                if errors[-1] <= tolerance or self._has_met_round_off(stage, errors, changes[-1], criterion):
+                    return self._stage(stage, changes[-1], criterion)
+
         if self.basis.invariant and len(self.basis) <= max_size:
-            # Nothing is left out, so a perturbed twin shows all that a further stage could.
+            # Nothing is left out, so a further stage would differ by the rounding of its evaluation alone.
             stage = len(self._sizes) - 1
-            evaluation = max(map(self._verification(stage, criterion).evaluation_error, criterion.sample_sets),
-                             key=lambda change: change.error(criterion.states))
-            return self._verified(stage, evaluation, criterion, Limit.ROUND_OFF)
+            surrogate = self._surrogate(stage, criterion.states)
+            for samples in criterion.sample_sets:
+                check_damping(samples, surrogate, self.scope)
+            evaluation = surrogate.system.memo(criterion, lambda: twin_error(surrogate, surrogate, criterion))
+            return self._stage(stage, evaluation, criterion)
         stage = int(np.argmin(errors))
-        surrogate, rounding = self._verified(stage, changes[stage], criterion, Limit.SIZE)
-        return replace(surrogate, error=_UNCONVERGED_MARGIN * surrogate.error), rounding
+        result = self._stage(stage, changes[stage], criterion)
+        error = _UNCONVERGED_MARGIN * result.surrogate.error
+        return result._replace(surrogate=replace(result.surrogate, error=error, limit=Limit.SIZE))
 
-    def _verified(self, stage: int, change: Change, criterion: Criterion,
-                  limit: Limit | None) -> tuple[Surrogate, float]:
-        verification = self._verification(stage, criterion)
-        split = split_error(verification.surrogate, verification.references, change.cancellation)
-        surrogate = replace(verification.surrogate, error=max(change.error(criterion.states), split), limit=limit)
-        return surrogate, verification.rounding(criterion, change.cancellation)
+    def _stage(self, stage: int, change: Change, criterion: Criterion) -> Stage:
+        surrogate = self._surrogate(stage, criterion.states)
+        references = self._references(stage)
+        error = max(change.error(criterion.states), split_error(surrogate, references, change.cancellation))
+        return Stage(replace(surrogate, error=error), self._whole(stage), self._sizes[stage], references,
+                     change.cancellation)
 
-    def _verification(self, stage: int, criterion: Criterion) -> Verification:
-        references = self.basis.solves.references[:self._reference_counts[stage]]
-        return Verification(self.projection, self._sizes[stage], self._whole(stage), references, criterion.states)
+    def _references(self, stage: int) -> list[Reference]:
+        return self.basis.solves.references[:self._reference_counts[stage]]
 
     def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
         """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
@@ -112,11 +119,13 @@ class KrylovStages:
         if not stalled or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
             return False
         try:
-            verification = self._verification(stage, criterion)
-            projection = verification.mismatch_of_held_states()
+            surrogate = self._surrogate(stage, criterion.states)
+            # Nearly dependent inputs can lead a basis past a state, which more vectors do mend.
+            held = [solve for solve in self._references(stage) if self.basis.holds(solve.state, self._sizes[stage])]
+            projection = mismatch(self._whole(stage), surrogate.system.poles, held, self.window, 1.)
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > _GROSS_MISMATCH
-            evaluation = verification.evaluation_error(criterion.sample_sets[0])
+            evaluation = twin_error(surrogate, surrogate, Criterion(criterion.sample_sets[:1], states=True))
         except UNMEASURABLE:
             return False
         return is_within(_NOISE_MARGIN * max(evaluation.states, projection.states))
@@ -190,59 +199,18 @@ class KrylovStages:
         return self._changes[key]
 
     def _measured_change(self, stage: int, samples: SampleSet, of_states: bool) -> Change:
-        """A projection can have poles that the model has not. Those move from stage to stage."""
         try:
             coarse, fine = self._surrogate(stage - 1, of_states), self._surrogate(stage, of_states)
         except OverflowError:
             return UNKNOWN
+        history = partial(History, self._whole, stage, self.scope, of_states)
         try:
             check_damping(samples, fine, self.scope)
             measured = change(coarse, fine, samples)
-        except UNMEASURABLE as error:
-            if not self._persists(stage, of_states, isinstance(error, OverflowError)):
-                return UNKNOWN
-            if isinstance(error, OverflowError) and self._grows_beyond_doubt(stage):
-                raise CertainOverflowError(*error.args) from None
-            raise
+        except UNMEASURABLE as failure:
+            history().confirm(failure)
+            return UNKNOWN
+        # A pole that only the projection has must not pass for one that may be seen.
         share, pole = fine.hidden
-        is_spurious = pole is not None and share > 1 and not self._has_lasted(stage, self.window.clock.from_user(pole))
+        is_spurious = pole is not None and share > 1 and not history().has_lasted(self.window.clock.from_user(pole))
         return UNKNOWN if is_spurious else measured
-
-    def _has_lasted(self, stage: int, pole: complex) -> bool:
-        allowed = _SAME_GROWTH * self.window.clock.growth(np.array([pole + 0j]))[0]
-        return stage > 1 and all(np.abs(self._whole(stage - j).system.poles - pole).min() <= allowed for j in (1, 2))
-
-    def _overflowing_poles(self, surrogate: Surrogate) -> np.ndarray:
-        poles = surrogate.system.poles
-        return poles[(self.window.log_scales(poles).real >= LARGEST_EXPONENT / 2) & (poles.imag >= 0)]
-
-    def _grows_beyond_doubt(self, stage: int) -> bool:
-        surrogate = self._whole(stage)
-        poles, left, right = spla.eig(surrogate.system.A, left=True)
-        overflowing = self.window.log_scales(poles).real >= LARGEST_EXPONENT / 2
-        for pole, x, y in zip(poles[overflowing], right.T[overflowing], left.T[overflowing].conj(), strict=True):
-            growth = self.window.clock.growth(np.array([pole]))[0]
-            uncertainty = ROUNDINGS * surrogate.rounding(abs(pole), x, y) / abs(y @ x)
-            if self._has_lasted(stage, pole) and uncertainty < _SAME_GROWTH * growth:
-                return True
-        return False
-
-    def _persists(self, stage: int, of_states: bool, overflow: bool) -> bool:
-        """Tell whether this stage and the one before have a pole that is to blame, with the same residue."""
-        if overflow:
-            coarse, fine = self._whole(stage - 1), self._whole(stage)
-            earlier, poles = self._overflowing_poles(coarse), self._overflowing_poles(fine)
-            if not (len(earlier) or len(poles)):
-                return True  # no pole is to blame, so more vectors will not help
-            pairs = [(earlier[np.abs(earlier - pole).argmin()], pole) for pole in poles
-                     if len(earlier) and self._has_lasted(stage, pole)]
-        else:
-            coarse, fine = self._surrogate(stage - 1, of_states), self._surrogate(stage, of_states)
-            pairs = [(centre, centre) for centre in self.scope.critical_points(fine.system.poles)]
-        # The residue of a hidden pole goes on falling when the pole itself has settled.
-        for old_centre, centre in pairs:
-            old = Part.at(coarse, old_centre, self.scope, of_states)
-            new = Part.at(fine, centre, self.scope, of_states)
-            if (new.is_hidden or new.size > old.size / 2) if old and new else overflow:
-                return True
-        return False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -40,10 +40,27 @@ class Hidden(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
-    """A system in standard form, with the way back to the model's space."""
+class Approximation:
+    """A small system in standard form that stands in for a source."""
 
     system: System
+    _: KW_ONLY
+    error: float = np.inf
+    """An estimate of its relative error."""
+    limit: Limit | None = None
+    """Set where no better one can be had."""
+    hidden: Hidden = field(default_factory=Hidden)
+
+    @property
+    def doubt(self) -> float:
+        """The error if the poles that are left out are seen after all."""
+        return self.error + self.hidden.share
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate(Approximation):
+    """That of a model with states, with the way back to their space."""
+
     trial: np.ndarray
     """Takes states of `system` to coefficients in the basis."""
     test: np.ndarray
@@ -52,13 +69,8 @@ class Surrogate:
     """Takes coefficients in the basis to states of the pencil."""
     combine_tests: Combine
     pencil: Pencil
-    error: float = np.inf
-    """An estimate of its relative error."""
-    limit: Limit | None = None
-    """Set where no better surrogate can be had."""
     watched_stride: int = 1
     """Every coefficient of this many tells whether a wave is still on its way to a sensor."""
-    hidden: Hidden = field(default_factory=Hidden)
     is_projected: bool = False
     """Whether its small entries carry as much rounding as its large ones."""
 
@@ -75,7 +87,9 @@ class Surrogate:
                 A, B = solve(E, A), solve(E, B)
             else:  # keeps a symmetric or dissipative pencil so
                 trial = test = spla.solve_triangular(factor, trial)
-                A, B, C = test.T @ A @ trial, test.T @ B, C @ trial
+                A = test.T @ A @ trial
+                B = test.T @ B
+                C = C @ trial
                 A = (A + A.T) / 2 if symmetric else A
         if rotation is not None:
             trial, test = rotation @ trial, rotation @ test
@@ -114,7 +128,8 @@ class Surrogate:
     def rounding(self, rate: float, X: np.ndarray, Y: np.ndarray) -> float:
         """Bound what rounding the model's entries does to `Yᵀ (s I - A) X`, for `|s| = rate`."""
         X, Y = (np.column_stack([Z.real, Z.imag] if np.iscomplexobj(Z) else [Z]) for Z in (X, Y))
-        of_projection = self.is_projected * EPS * (self.system.exp.radius + rate) * norm(X) * norm(Y)
+        lengths = min(norm(X) * norm(Y), norm(self.trial @ X) * norm(self.test @ Y))  # either may be badly scaled
+        of_projection = self.is_projected * EPS * (self.system.exp.radius + rate) * lengths
         return of_projection + self.pencil.rounding(rate, self.states(X), self.tests(Y))
 
     def lift(self, V: np.ndarray) -> VectorArray:

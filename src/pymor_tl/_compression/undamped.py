@@ -16,14 +16,14 @@ from pymor_tl._windows.interface import Window
 def check_damping(samples: SampleSet, surrogate: Surrogate, scope: Scope) -> None:
     """Raise if the norm on a set of samples is infinite, to within the rounding of the model's entries."""
     if scope.forbids_pole_at_zero and (part := Part.at(surrogate, 0, scope, of_states=False)):
-        raise pole_at_zero_error(is_certain=not part.is_within_rounding)
+        raise pole_at_zero_error(is_certain=not part.is_open)
     if not samples.poles_on_it(surrogate.system.poles).any():
         return
     pole = surrogate.system.memo('undamped pole', lambda: _undamped_pole(scope.window, surrogate))
     if pole is not None:
         centres = scope.critical_points(np.array([pole]))
         parts = (Part.at(surrogate, centre, scope, of_states=False) for centre in centres)
-        is_open = any(part and part.size and part.is_within_rounding for part in parts)
+        is_open = any(part and part.is_open for part in parts)
         raise scope.window.undamped_pole_error(pole, is_certain=not is_open)
 
 
@@ -33,7 +33,8 @@ def _undamped_pole(window: Window, surrogate: Surrogate) -> complex | None:
     distances = window.resolution(poles)
     near = np.flatnonzero(window.poles_on_it(poles) & (poles.imag >= 0))
     for k in near[np.argsort(np.abs(poles[near]))]:
-        x, y = right[:, k], left[:, k].conj()
+        x = right[:, k]
+        y = left[:, k].conj()
         if distances[k] * abs(y @ x) <= ROUNDINGS * _rounding_of_growth(window, surrogate, poles[k], x, y):
             return complex(poles[k])
     return None

@@ -10,8 +10,8 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.system import System, solve
 
-# The poles outside a cluster are this many times as far from its centre as those inside.
-_GAP = 16
+GAP = 16
+"""The poles outside a cluster are this many times as far from its centre as those inside."""
 
 
 class Cluster(NamedTuple):
@@ -28,7 +28,8 @@ class Cluster(NamedTuple):
         """Return bases `V` and `W` for the rest. All other coordinates stay, so that graded scales stay apart."""
         order, size = self.X.shape
         pivots = spla.qr((self.X * np.linalg.norm(self.Y, axis=1)[:, None]).T, mode='r', pivoting=True)[1]
-        dropped, kept = pivots[:size], np.sort(pivots[size:])
+        dropped = pivots[:size]
+        kept = np.sort(pivots[size:])
         W = np.eye(order)[:, kept]
         V = W - self.X @ self.Y[kept].T
         W[dropped] = -solve(self.X[dropped].T, self.X[kept].T)
@@ -65,7 +66,7 @@ def _distances(poles: np.ndarray, centre: complex) -> np.ndarray:
 
 def _gaps(poles: np.ndarray, centre: complex, reach: float) -> list[tuple[float, float]]:
     distances = np.append(np.sort(_distances(poles, centre)), reach)
-    return [(distances[k], distances[k + 1]) for k in np.flatnonzero(distances[1:] > _GAP * distances[:-1])]
+    return [(distances[k], distances[k + 1]) for k in np.flatnonzero(distances[1:] > GAP * distances[:-1])]
 
 
 def _invariant_subspaces(A: np.ndarray, T: np.ndarray, Q: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,8 @@ class Exponential:
     def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
         """Return `exp(A t) X` for times in `[0, horizon]`, indexed by time, column and state."""
         steps = self.halvings(horizon)
-        rest, digits = times.copy(), []
+        rest = times.copy()
+        digits = []
         for step in steps:
             digits.append(rest >= step)
             rest[digits[-1]] -= step

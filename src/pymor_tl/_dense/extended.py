@@ -49,7 +49,9 @@ class Extended:
 
     def times(self, factor: float | np.ndarray) -> Extended:
         """Return the entrywise product, by Dekker's splitting."""
-        (a, b), (c, d), rounded = _halves(self.high), _halves(np.asarray(factor)), self.high * factor
+        a, b = _halves(self.high)
+        c, d = _halves(np.asarray(factor))
+        rounded = self.high * factor
         return _two_sum(rounded, ((a * c - rounded) + a * d + b * c) + b * d + self.low * factor)
 
     @classmethod
@@ -70,11 +72,13 @@ def product(X: Any, Y: Extended | np.ndarray, slices: int = FULL_SLICES) -> Exte
     # brought to one size, which keeps small unknowns from being lost beside large ones.
     sizes = np.abs(Y).max(axis=1)
     units = power_of_two(sizes)
-    Y, units = Y / units[:, None], np.where(sizes > 0, units, 0)
+    Y = Y / units[:, None]
+    units = np.where(sizes > 0, units, 0)
     X = sps.csr_array(X @ sps.diags_array(units)) if sps.issparse(X) else X * units
     terms = int(np.diff(X.indptr).max(initial=1)) if sps.issparse(X) else X.shape[1]
     bits = (_MANTISSA - math.ceil(math.log2(terms))) // 2
-    (left, left_rests), (right, right_rests) = _row_slices(X, bits, slices), _row_slices(Y.T, bits, slices)
+    left, left_rests = _row_slices(X, bits, slices)
+    right, right_rests = _row_slices(Y.T, bits, slices)
 
     # What the exact products leave out is so small that its own rounding does no harm.
     rest = left_rests[-1] @ Y + sum(left[i] @ right_rests[slices - 1 - i].T for i in range(slices))

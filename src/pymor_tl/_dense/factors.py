@@ -1,10 +1,14 @@
 """Norms, compression and least squares for factors whose rows differ greatly in size."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as spla
 
 EPS = float(np.finfo(float).eps)
 _BLOCK, _NARROW_BLOCK = 48, 8
+# Assembling, rescaling and multiplying leave a symmetric matrix unsymmetric by so many roundings.
+_ASYMMETRY = 32
 
 
 def norm(X: np.ndarray) -> float:
@@ -81,7 +85,10 @@ def perturbed(X: np.ndarray, seed: int = 0) -> np.ndarray:
     return X * (1 + EPS * signs)
 
 
-def is_symmetric(X: np.ndarray) -> bool:
-    """Tell whether a matrix is symmetric to the round-off of its diagonal."""
-    diagonal = np.sqrt(np.abs(np.diag(X)))
-    return bool((np.abs(X - X.T) <= 16 * EPS * np.outer(diagonal, diagonal)).all())
+def is_symmetric(X: Any) -> bool:
+    """Tell whether a dense or sparse matrix equals its transpose to within the rounding of each row.
+
+    One random vector shows any asymmetry, and takes less memory than a difference of matrices.
+    """
+    x = np.random.default_rng(0).uniform(1, 2, X.shape[0])
+    return bool(np.all(np.abs(X @ x - x @ X) <= _ASYMMETRY * EPS * (abs(X) @ x)))

@@ -93,7 +93,8 @@ class ModalSystem(System):
         """Return a factor of the Gramian, from one of :attr:`unit_input` on the same window."""
         _, w, partner = self.blocks
         index = np.arange(self.order)
-        first, second = np.minimum(index, partner), np.maximum(index, partner)
+        first = np.minimum(index, partner)
+        second = np.maximum(index, partner)
         # Each block of B is a rotation and scaling of the unit input, and these commute with A.
         Z = Z * np.where((index == second) & (w < 0), -1, 1)[:, None]  # the dual turns the other way
         turned = np.sign(index - partner)[:, None] * Z[partner]
@@ -111,7 +112,8 @@ class Diagonalization(NamedTuple):
     @classmethod
     def of(cls, A: np.ndarray) -> Diagonalization | None:
         """Return the real modal form of a matrix, or `None` if that is ill-conditioned."""
-        parts, done = [], 0
+        parts = []
+        done = 0
         for states in uncoupled_groups(A).values():
             values, X = np.linalg.eig(A[states[:, :, None], states[:, None]])
             X = np.where(values.imag[:, None] < 0, X.imag, X.real)
@@ -121,7 +123,8 @@ class Diagonalization(NamedTuple):
                 return None
             if not row_norms(inverse.reshape(states.size, -1)).max() <= _MAX_CONDITION:
                 return None
-            modes, done = done + np.arange(states.size).reshape(states.shape), done + states.size
+            modes = done + np.arange(states.size).reshape(states.shape)
+            done = done + states.size
             parts.append((values.ravel(), states, modes, X, inverse))
         poles = np.concatenate([part[0] for part in parts])
         if np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
@@ -160,7 +163,8 @@ def uncoupled_groups(A: Any) -> dict[int, np.ndarray]:
     if not sps.issparse(A) and A[0].all():
         return {len(A): np.arange(len(A))[None]}
     labels = connected_components(sps.csr_array(A != 0), connection='weak')[1]
-    order, sizes = np.argsort(labels, kind='stable'), np.bincount(labels)[np.sort(labels)]
+    order = np.argsort(labels, kind='stable')
+    sizes = np.bincount(labels)[np.sort(labels)]
     return {int(size): order[sizes == size].reshape(-1, size) for size in np.unique(sizes)}
 
 

@@ -77,7 +77,8 @@ class Polynomial:
 
     def _input_chain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The states are the independent combinations of the inputs, and their derivatives up to the degree."""
-        degree, (_, outputs, inputs) = self.degree, self.coefficients.shape
+        degree = self.degree
+        _, outputs, inputs = self.coefficients.shape
         if not degree:
             return np.zeros((0, inputs)), np.zeros((outputs, 0)), np.zeros((0, 0))
         stacked = self.coefficients[1:degree + 1].reshape(-1, inputs)

@@ -31,10 +31,12 @@ class Powers:
         """Return `(I + A)^k X` for whole numbers `k`, indexed by number, column and state."""
         steps = np.asarray(steps).astype(np.int64)
         # Numbers that share their leading digits share the products for these.
-        prefixes, states = np.zeros(1, dtype=np.int64), X.T[None]
+        prefixes = np.zeros(1, dtype=np.int64)
+        states = X.T[None]
         for digit in reversed(range(int(steps.max(initial=0)).bit_length())):
             longer = np.unique(steps >> digit)
-            states, odd = states[np.searchsorted(prefixes, longer >> 1)], longer % 2 == 1
+            states = states[np.searchsorted(prefixes, longer >> 1)]
+            odd = longer % 2 == 1
             if odd.any():
                 states[odd] = (states[odd].reshape(-1, len(X)) @ self.doubled(digit).T).reshape(-1, *X.T.shape)
             prefixes = longer

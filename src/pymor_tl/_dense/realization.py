@@ -70,7 +70,9 @@ class Realization(NamedTuple):
 
     def _divided_by(self, E: Extended) -> Realization:
         """Multiply the equations by the inverse of `E`."""
-        A, B, identity = self.A, self.B, np.eye(len(E.high))
+        A = self.A
+        B = self.B
+        identity = np.eye(len(E.high))
         for _ in range(_MAX_INVERSIONS):
             inverse = solve(E.high, identity)
             A, B, E = product(inverse, A), product(inverse, B), product(inverse, E)
@@ -94,7 +96,8 @@ class Realization(NamedTuple):
     def rounded(self) -> tuple[System, np.ndarray, np.ndarray]:
         """Return the system, `V` and `W` in double precision."""
         order = len(self.A.high)
-        (B, Wt), (C, V) = np.split(self.B.high, [-order], axis=1), np.split(self.C.high, [-order])
+        B, Wt = np.split(self.B.high, [-order], axis=1)
+        C, V = np.split(self.C.high, [-order])
         return System.of(self.A.high, B.copy(), C.copy(), RefinedResolvent), V, Wt.T
 
     def _balanced(self, start: int) -> Realization:
@@ -118,7 +121,8 @@ class Realization(NamedTuple):
 
     def triangularized(self, rates: Rates) -> Realization:
         """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
-        result, done = self, 0
+        result = self
+        done = 0
         while True:
             result = result._balanced(done)
             T, Q, size = _schur_with_fast_block(result.A.high[done:, done:], rates.slowest)
@@ -128,7 +132,8 @@ class Realization(NamedTuple):
                 return result._balanced(done)._balanced(0)
             # Where the window sees both scales at once, decoupling them could give residues that cancel.
             is_static = np.abs(schur_eigenvalues(T))[:size].min() > rates.static
-            result, done = split._decoupled(done, T, size) if is_static else split, done + size
+            result = split._decoupled(done, T, size) if is_static else split
+            done = done + size
 
     def _rotated(self, start: int, Q: np.ndarray) -> Realization:
         """Apply a nearly orthogonal `Q` to the states from `start` on, which the earlier ones do not drive."""

@@ -48,8 +48,10 @@ class Balancing(NamedTuple):
         Zc, Zo = Zc / size_c, Zo / size_o
         U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
         rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
-        roots, ratio = np.sqrt(values[:rank]), np.sqrt(size_c) / np.sqrt(size_o)
-        V, W = Zc @ Vt[:rank].T * (ratio / roots), Zo @ U[:, :rank] / (ratio * roots)
+        roots = np.sqrt(values[:rank])
+        ratio = np.sqrt(size_c) / np.sqrt(size_o)
+        V = Zc @ Vt[:rank].T * (ratio / roots)
+        W = Zo @ U[:, :rank] / (ratio * roots)
         return values[0] * size_c * size_o, values / nonzero(values[0]), V, W
 
     @property

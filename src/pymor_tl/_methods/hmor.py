@@ -42,7 +42,8 @@ def hmor(system: System, window: Window, order: int, start: Start | None, option
          logger: Any = dummy_logger) -> Alternation:
     """Return the `A` of the two-sided iteration with its best `B` and `C`."""
     iteration = tsia(system, window, order, start, options, logger)
-    rom, size = iteration.rom, window.norm(system)
+    rom = iteration.rom
+    size = window.norm(system)
     if rom.order < order or size == 0:
         return Alternation(iteration.projection, iteration.error, iteration.history, False)
 

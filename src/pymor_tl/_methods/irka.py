@@ -86,14 +86,17 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 def irka(system: System, window: Window, order: int, start: Start | None, options: Options,
          logger: Any = dummy_logger, basis: Basis = interpolation_basis) -> Iteration:
     """Return the fixed point, or else the best model on the way. The default start is the balanced truncation."""
-    size, truncated = window.norm(system), truncation(system, window, order)
-    from_truncation, start = start is None, start or Start.of_system(truncated.rom)
+    size = window.norm(system)
+    truncated = truncation(system, window, order)
+    from_truncation = start is None
+    start = start or Start.of_system(truncated.rom)
     if truncated.rom.order < order or size == 0:  # fewer states are exact already
         return Iteration(truncated.projection, truncated.error, History([start.modes], converged=True), False)
 
     accuracy = _BASIS_ACCURACY * min(truncated.error / size, options.tol * 100, 1e-2)
     right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
-    history, roms = History([_mirrored(start.modes, window, options)]), [start.system]
+    history = History([_mirrored(start.modes, window, options)])
+    roms = [start.system]
     # An iterate that the window cannot measure ends the loop, unconverged.
     with add_task(label='Iterating', total=options.maxit) as task, suppress(*UNMEASURABLE):
         while len(history.iterates) < options.maxit and not history.converged:
@@ -134,7 +137,8 @@ def _fixed_point_or_best(system: System, window: Window, history: History) -> Re
     if not np.isfinite(error):
         history.converged = False
         return best_iterate(system, window, history.iterates)
-    history.fixed_point_error, size = error, window.norm(system)
+    history.fixed_point_error = error
+    size = window.norm(system)
     best = best_iterate(system, window, history.iterates[:-1], error / _FAR_BETTER)
     return best if best and _is_far_better(best.error, error, size) else Reduction(history.iterates[-1], error)
 
@@ -155,12 +159,14 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
         return rom.memo(('rough distance', window, system), lambda: response().rough_distance(rom))
 
     estimates = np.nan_to_num([estimate(iterate.rom) for iterate in iterates], nan=np.inf)
-    best, least = None, ceiling
+    best = None
+    least = ceiling
     for j in np.argsort(estimates, kind='stable'):
         if estimates[j] >= least * (1 - 1e-6):
             break
         if (error := window.trial_distance(system, iterates[j].rom)) < least:
-            best, least = iterates[j], error
+            best = iterates[j]
+            least = error
     return None if best is None else Reduction(best, least)
 
 
@@ -178,7 +184,8 @@ def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
         poles, X = np.linalg.eig(rom.A)
         X = np.hstack([X.real[:, poles.imag >= 0], X.imag[:, poles.imag > 0]])
         if np.linalg.cond(X) < _MODAL_CONDITION:
-            V, W = V @ X, solve(X, W.T).T
+            V = V @ X
+            W = solve(X, W.T).T
             W = solve(W.T @ V, W.T).T
             rom = system.project(V, W)
     return Projection(rom, V, W)

@@ -94,7 +94,8 @@ def defects(system: System, rom: System, window: Window, lifts: Sequence[Callabl
     gramian_a = float(_ratio(slopes[0], slopes[2]).max())
     repeated = _has_repeated_poles(rom, window)
     if repeated:
-        columns, gramian_a = [np.full(rom.order, np.nan) for _ in columns], np.nan
+        columns = [np.full(rom.order, np.nan) for _ in columns]
+        gramian_a = np.nan
     return OptimalityReport(modes.unfolded(modes.poles), columns[0], columns[1], columns[2], gramian_a,
                             dual.gramian_form, primal.gramian_form, repeated)
 

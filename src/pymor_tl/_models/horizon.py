@@ -22,7 +22,8 @@ def states_within_horizon(matrices: Matrices, time: float) -> np.ndarray | None:
     A, B, C, E = matrices
     if not (sps.issparse(A) and (E is None or sps.issparse(E))):
         return None
-    order, diagonal = len(B), np.ones(len(B)) if E is None else np.abs(E.diagonal())
+    order = len(B)
+    diagonal = np.ones(len(B)) if E is None else np.abs(E.diagonal())
     if not diagonal.all() or (E is not None and E.count_nonzero() > order):
         return None
     magnitudes = abs(A)

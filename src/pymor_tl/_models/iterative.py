@@ -17,7 +17,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._dense.realization import Rates
 from pymor_tl._models.fill import LARGE_ORDER, Fill
-from pymor_tl._models.krylov_solver import KrylovSolver, ScaledMatrix, StalledError
+from pymor_tl._models.krylov_solver import IterativeSolver, StalledError
 from pymor_tl._models.matrices import Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import Pencil
@@ -54,7 +54,8 @@ class IterativePencil(MatrixPencil):
         """Return the pencil with the solves that are expected to cost less."""
         if pencil.order < LARGE_ORDER or pencil.has_own_solver or not is_sparse_direct(pencil.A.solver):
             return pencil
-        A, E = pencil.A.matrix, _mass_matrix(pencil)
+        A = pencil.A.matrix
+        E = _mass_matrix(pencil)
         fill = Fill.of(A if E.nnz <= pencil.order else abs(A) + abs(E))
         if fill.nanoseconds < _LEAST_TIME:
             return pencil
@@ -97,17 +98,20 @@ class _IterativeOrDirect:
     """The solves with one matrix."""
 
     def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix, factorize: Callable[[], Solve]) -> None:
-        self._fill, self._stalls, self._shift, self._factorize = pencil.fill, pencil.stalls, shift, factorize
-        self._scaled = ScaledMatrix(matrix, pencil.steps_per_digit)
-        self._operator = NumpyMatrixOperator(self._scaled.double)
+        self._fill = pencil.fill
+        self._stalls = pencil.stalls
+        self._shift = shift
+        self._factorize = factorize
+        self._steps_per_digit = pencil.steps_per_digit
+        self._operator = NumpyMatrixOperator(matrix)
         self._direct: Solve | None = None
 
     def for_share(self, share: float) -> Solve:
         """Return the solves for vectors that make up no more than this share of a result."""
-        solver = KrylovSolver(self._scaled, _TOLERANCE / max(min(share, 1), _TOLERANCE / _LOOSEST))
+        solver = IterativeSolver(_TOLERANCE / max(min(share, 1), _TOLERANCE / _LOOSEST), self._steps_per_digit)
         return Solve(self._shift, partial(self._inverse, solver), direct=True, for_share=self.for_share)
 
-    def _inverse(self, solver: KrylovSolver, V: VectorArray) -> VectorArray:
+    def _inverse(self, solver: IterativeSolver, V: VectorArray) -> VectorArray:
         if not self._stalls:
             try:
                 return self._operator.apply_inverse(V, solver=solver)

@@ -5,17 +5,20 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
+from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
-from scipy.sparse.linalg import bicgstab, cg
+from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
+from pymor_tl._base.arguments import positive_number
 from pymor_tl._base.runtime import one_blas_thread
-from pymor_tl._dense.factors import nonzero, norm
+from pymor_tl._dense.factors import is_symmetric, nonzero, norm
 from pymor_tl._models.matrices import Matrix
 
 # A run in single precision moves half the memory. It is asked for this residual at best, and the next run goes on from
@@ -23,7 +26,6 @@ from pymor_tl._models.matrices import Matrix
 _SINGLE_RUN, _FAILED_RUN = 2e-5, 0.05
 # The true residual may exceed the tolerance by this factor.
 _SLACK = 3
-_SYMMETRIC = 1e-10
 # The largest stencil of a structured grid.
 _MOST_DIAGONALS = 27
 
@@ -32,36 +34,69 @@ class StalledError(InversionError):
     """An iterative solve has not converged."""
 
 
-class ScaledMatrix:
+class IterativeSolver(Solver):
+    """CG or BiCGSTAB with a diagonal preconditioner, for large sparse matrices as diffusion and convection give them.
+
+    Large solids get it by themselves. Pass it as the `shifted_system_solver` of a model to choose it by hand, also for
+    pyMOR's own reductors. It iterates in single precision and corrects in double, with a thread for each right-hand
+    side. A solve that stalls raises an `InversionError`.
+
+    Parameters
+    ----------
+    tolerance
+        The relative residual of the diagonally scaled system.
+    steps_per_digit
+        A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the
+        default.
+    """
+
+    def __init__(self, tolerance: float = 1e-9, steps_per_digit: float = 500) -> None:
+        self.tolerance = positive_number(tolerance, 'tolerance')
+        self.steps_per_digit = positive_number(steps_per_digit, 'steps_per_digit')
+
+    def _solve(self, operator: Operator, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
+        assembled = operator.assemble(mu)
+        if not isinstance(assembled, NumpyMatrixOperator):
+            raise TypeError(f'IterativeSolver needs NumPy or SciPy matrices, not a {type(assembled).__name__}.')
+        scaled = _SCALED.get(assembled) or _SCALED.setdefault(assembled, _ScaledMatrix(assembled.matrix))
+        solve = partial(scaled.solve, self.tolerance, self.steps_per_digit)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
+        with one_blas_thread.held(), ThreadPoolExecutor(cores) as pool:
+            solutions = list(pool.map(solve, V.to_numpy().T))
+        return operator.source.from_numpy(np.reshape(solutions, (len(V), V.dim)).T), {}
+
+
+class _ScaledMatrix:
     """A matrix with a unit diagonal, which is its preconditioner, in both precisions."""
 
-    def __init__(self, matrix: Matrix, steps_per_digit: int) -> None:
-        self.steps_per_digit = steps_per_digit
+    def __init__(self, matrix: Matrix) -> None:
         diagonal = matrix.diagonal()
         sizes = nonzero(np.abs(diagonal))
-        self.columns = 1 / np.sqrt(sizes)
-        self.rows = self.columns * np.where(diagonal == 0, 1, diagonal.conj() / sizes)
-        self.double = scaled = sps.csr_array(matrix, copy=True)
-        scaled.data *= np.repeat(self.rows, np.diff(scaled.indptr)) * self.columns[scaled.indices]
+        columns = self.columns = 1 / np.sqrt(sizes)
+        rows = self.rows = columns * np.where(diagonal == 0, 1, diagonal.conj() / sizes)
         self.is_complex = np.iscomplexobj(diagonal)
-        entries = scaled.data.astype(np.complex64 if self.is_complex else np.float32)
-        self.single = _fastest_format(sps.csr_array((entries, scaled.indices, scaled.indptr), scaled.shape))
-        x = np.random.default_rng(0).normal(size=len(sizes))
-        symmetric = not self.is_complex and norm(scaled @ x - x @ scaled) <= _SYMMETRIC * norm(x)
-        self.method = cg if symmetric else bicgstab
+        scaled = sps.csr_array(matrix, dtype=rows.dtype, copy=True)
+        scaled.data *= np.repeat(rows, np.diff(scaled.indptr)) * columns[scaled.indices]
+        self.method = cg if not self.is_complex and is_symmetric(scaled) else bicgstab
+        self.single = _fastest_format(scaled.astype(np.complex64 if self.is_complex else np.float32))
+        self.double = LinearOperator(matrix.shape, lambda x: rows * (matrix @ (columns * x)), dtype=rows.dtype)
 
-    def solve(self, tolerance: float, f: np.ndarray) -> np.ndarray:
+    def solve(self, tolerance: float, steps_per_digit: float, f: np.ndarray) -> np.ndarray:
         """Solve to a relative residual, by runs on what the last one has left."""
         if np.iscomplexobj(f) and not self.is_complex:
-            return self.solve(tolerance, f.real) + 1j * self.solve(tolerance, f.imag)
+            real, imag = (self.solve(tolerance, steps_per_digit, part) for part in (f.real, f.imag))
+            return real + 1j * imag
         b = self.rows * f
-        x, residual, goal, matrix = np.zeros_like(b), b, tolerance * norm(b), self.single
+        x = np.zeros_like(b)
+        residual = b
+        goal = tolerance * norm(b)
+        matrix = self.single
         with np.errstate(all='ignore'):  # a thread does not inherit it
             while (size := norm(residual)) > _SLACK * goal:
                 runs = math.ceil(math.log(goal / size, _SINGLE_RUN)) if matrix is self.single else 1
                 share = min((goal / size)**(1 / runs), _FAILED_RUN / 10)
                 step = self.method(matrix, (residual / size).astype(matrix.dtype), rtol=share,
-                                   maxiter=int(-self.steps_per_digit * math.log10(share)))[0]
+                                   maxiter=int(-steps_per_digit * math.log10(share)))[0]
                 trial = x + size * step.astype(b.dtype)
                 rest = b - self.double @ trial
                 if norm(rest) <= _FAILED_RUN * size:
@@ -73,23 +108,12 @@ class ScaledMatrix:
         return self.columns * x
 
 
+_SCALED: WeakKeyDictionary[Operator, _ScaledMatrix] = WeakKeyDictionary()
+
+
 def _fastest_format(matrix: sps.csr_array) -> Matrix:
     """Return the matrix of a structured grid by its diagonals, whose products need no indices."""
     order = matrix.shape[0]
     offsets = matrix.indices - np.repeat(np.arange(order, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     diagonals = np.count_nonzero(np.bincount(offsets + order))
     return matrix.todia() if diagonals <= _MOST_DIAGONALS and diagonals * order < 1.5 * matrix.nnz else matrix
-
-
-class KrylovSolver(Solver):
-    """CG or BiCGSTAB for the operator of one scaled matrix. The right-hand sides go to all cores."""
-
-    def __init__(self, scaled: ScaledMatrix, tolerance: float) -> None:
-        self.scaled, self.tolerance = scaled, tolerance
-
-    def _solve(self, operator: NumpyMatrixOperator, V: VectorArray, mu: Any,
-               initial_guess: Any) -> tuple[VectorArray, dict]:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
-        with one_blas_thread.held(), ThreadPoolExecutor(cores) as pool:
-            solutions = list(pool.map(partial(self.scaled.solve, self.tolerance), V.to_numpy().T))
-        return operator.source.from_numpy(np.reshape(solutions, (len(V), V.dim)).T), {}

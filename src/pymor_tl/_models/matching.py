@@ -29,7 +29,8 @@ def matching(matrix: Matrix, partners: np.ndarray | None = None) -> np.ndarray:
         return partners
 
     # Augmenting paths are a flow from the free rows to the free columns.
-    source, sink = rows + columns, rows + columns + 1
+    source = rows + columns
+    sink = rows + columns + 1
     tails, heads = _alternating_edges(entries, partners)
     tails = np.concatenate([tails, np.full(len(free_rows), source), rows + free_columns])
     heads = np.concatenate([heads, free_rows, np.full(len(free_columns), sink)])

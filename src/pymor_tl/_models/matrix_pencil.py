@@ -21,12 +21,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import Extended, product
-from pymor_tl._dense.factors import EPS, row_norms
+from pymor_tl._dense.factors import EPS, is_symmetric, row_norms
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.descriptor.null_vectors import is_singular
 from pymor_tl._models.fill import LARGE_ORDER, Fill
 from pymor_tl._models.matrices import Matrices, Matrix, dense
-from pymor_tl._models.pencil import CLEARLY_REGULAR, DenseForm, ExtendedMatrices, ModalBlocks, Pencil, Source
+from pymor_tl._models.pencil import CLEARLY_REGULAR, DenseForm, ExtendedMatrices, ModalBlocks, Pencil, RightHandSide
 from pymor_tl._models.scaling import Rescaling, Units, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import direct_inverse, is_sparse_direct
@@ -36,8 +36,6 @@ from pymor_tl._models.sparse_lu import direct_inverse, is_sparse_direct
 _MANY_INPUTS = 16
 # An exact projection works on blocks of so many entries, since each block is held in several slices.
 _BLOCK_ENTRIES = 2**22
-# Rescaling a matrix and multiplying with it take about so many roundings.
-_ROUNDINGS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,8 @@ class MatrixPencil(Pencil):
 
     @staticmethod
     def in_units(matrices: Matrices, units: Units, model_solves: ModelSolves | None) -> MatrixPencil:
-        (A, B, C, E), space = matrices, NumpyVectorSpace(len(matrices.B))
+        A, B, C, E = matrices
+        space = NumpyVectorSpace(len(matrices.B))
         model_space = model_solves.A.source if model_solves else space
         return MatrixPencil(NumpyMatrixOperator(units.operator(A)),
                             IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
@@ -78,7 +77,8 @@ class MatrixPencil(Pencil):
 
     @cached_property
     def modal_blocks(self) -> ModalBlocks | None:
-        A, E = self.A.matrix, sps.eye_array(self.order) if isinstance(self.E, IdentityOperator) else self.E.matrix
+        A = self.A.matrix
+        E = sps.eye_array(self.order) if isinstance(self.E, IdentityOperator) else self.E.matrix
         if max(np.count_nonzero(X.data if sps.issparse(X) else X) for X in (A, E)) > 2 * self.order:
             return None
         A, E = sps.csr_array(A), sps.csr_array(E)
@@ -129,8 +129,8 @@ class MatrixPencil(Pencil):
         U = solve(self.model_vectors(self.tests.dual(V.to_numpy())))
         return V.space.from_numpy(self.states.dual.transpose(U.to_numpy()))
 
-    def generic_source(self) -> Source:
-        return Source('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
+    def generic_source(self) -> RightHandSide:
+        return RightHandSide('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
         A, _, _, E = self.original
@@ -139,12 +139,13 @@ class MatrixPencil(Pencil):
         # The user's entries are rounded before E is subtracted from them.
         return is_singular(A, EPS * (abs(sps.csr_array(A)) + abs(sps.eye_array(self.order) if E is None else E)))
 
-    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
+    def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
         A, B, _, E = self.original
         rescaling = self.tests.dual if source.matrix == 'I' else self.states
         argument = source.argument if source.matrix == 'B' else rescaling(source.argument.to_numpy())
         # A complex X is handled as its real and imaginary parts, side by side.
-        Z, count = self.states(X.to_numpy()), len(X)
+        Z = self.states(X.to_numpy())
+        count = len(X)
         if np.iscomplexobj(Z):
             Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
         residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
@@ -163,11 +164,7 @@ class MatrixPencil(Pencil):
         return [images.inner(part) for part in basis]
 
     def is_symmetric(self, operator: Operator) -> bool:
-        if not isinstance(operator, NumpyMatrixOperator):
-            return False
-        # One random vector shows any asymmetry, and takes less memory than a difference of matrices.
-        X, x = operator.matrix, np.random.default_rng(0).uniform(1, 2, self.order)
-        return bool(np.all(np.abs(X @ x - x @ X) <= _ROUNDINGS * EPS * (abs(X) @ x)))
+        return isinstance(operator, IdentityOperator) or is_symmetric(operator.matrix)
 
     @property
     def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices]:
@@ -175,7 +172,8 @@ class MatrixPencil(Pencil):
 
     def project_exactly(self, basis: VectorArray, tests: VectorArray) -> ExtendedMatrices:
         _, B, C, E = self.original
-        V, W = self.states(basis.to_numpy()), self.original_tests(tests)
+        V = self.states(basis.to_numpy())
+        W = self.original_tests(tests)
         columns = _blocks(V.shape[1], len(V))
         projected_A, projected_E = (_inner(W, Extended.block([[times(V[:, part]) for part in columns]]))
                                     for times in (self._times_A, partial(_times, E)))
@@ -190,7 +188,8 @@ class MatrixPencil(Pencil):
         return self.order <= max_order
 
     def dense(self) -> DenseForm:
-        E, combine = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix), self.A.source.from_numpy
+        E = None if isinstance(self.E, IdentityOperator) else dense(self.E.matrix)
+        combine = self.A.source.from_numpy
         return DenseForm(Matrices(dense(self.A.matrix), self.B.to_numpy(), self.C.to_numpy().T, E), combine, combine,
                          lambda basis: self.exact_projection(combine(basis)))
 

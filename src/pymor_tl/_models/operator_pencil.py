@@ -15,11 +15,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._models.checks import check_vectors
-from pymor_tl._models.pencil import Pencil, Source
+from pymor_tl._models.pencil import Pencil, RightHandSide
 from pymor_tl._models.solvers import ModelSolves, Solve
-
-# An operator and its adjoint that agree to this share on a few vectors are taken for equal.
-_SYMMETRIC = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,7 @@ class OperatorPencil(Pencil):
 
     def dual(self) -> Self:
         dual = replace(self, B=self.C, C=self.B)
-        samples = self.B.copy()
-        samples.append(self.C)
-        if looks_symmetric([self.A, self.E], samples):  # some backends cannot solve with a transpose
+        if self.is_symmetric(self.A) and self.is_symmetric(self.E):  # some backends cannot solve with a transpose
             return dual
         # Unlike `H`, which not all of pyMOR's operators can form, this needs only `apply_adjoint`.
         E = self.E if isinstance(self.E, IdentityOperator) else AdjointOperator(self.E)
@@ -58,20 +53,8 @@ class OperatorPencil(Pencil):
     def mass(self) -> Solve:
         return Solve(np.inf, self.solves.mass())
 
-    def generic_source(self) -> Source:
-        return Source('B', np.eye(len(self.B)))  # random vectors would not respect constrained unknowns
+    def generic_source(self) -> RightHandSide:
+        return RightHandSide('B', np.eye(len(self.B)))  # random vectors would not respect constrained unknowns
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         return [inner(tests, operator.apply(part)) for part in basis]  # the operator may have no adjoint
-
-
-def looks_symmetric(operators: Sequence[Operator], samples: VectorArray) -> bool:
-    """Tell whether operators equal their adjoints on some vectors, and on the images of these under the first."""
-    V = samples.copy()
-    for _ in range(2):
-        V.append(operators[0].apply(V))
-    try:
-        return all(np.all((op.apply(V) - op.apply_adjoint(V)).norm() <= _SYMMETRIC * op.apply(V).norm())
-                   for op in operators)
-    except NotImplementedError:
-        return False

@@ -14,8 +14,9 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.vectors import inner
 from pymor_tl._dense.extended import Extended
-from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._dense.factors import EPS, is_symmetric, nonzero, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matrices import Matrices
@@ -28,10 +29,10 @@ _SINGULAR = 0.1
 CLEARLY_REGULAR = 1e-8
 """No solve with a singular matrix comes within this error."""
 _MAX_REFINEMENTS = 12
-_POWER_STEPS = 4
+_POWER_STEPS, _SKETCHED = 4, 4
 
 
-class Source(NamedTuple):
+class RightHandSide(NamedTuple):
     """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
 
     matrix: Literal['A', 'B', 'E', 'I']
@@ -161,26 +162,27 @@ class Pencil(ABC):
         """Return the solves with `E`."""
 
     @abstractmethod
-    def generic_source(self) -> Source:
+    def generic_source(self) -> RightHandSide:
         """Return a right-hand side on which a singular operator would show."""
 
-    def right_hand_side(self, source: Source) -> VectorArray:
+    def right_hand_side(self, source: RightHandSide) -> VectorArray:
         if source.matrix == 'B':
             return self.B.lincomb(source.argument)
         return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
 
-    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
+    def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
         """Return the residual of a solve, as accurately as the kind of model allows."""
         image = self.E.apply(X) if np.isinf(shift) else self.E.apply(X) * shift - self.A.apply(X)
         return self.right_hand_side(source) - image
 
-    def refined_solution(self, solve: Solve, source: Source,
+    def refined_solution(self, solve: Solve, source: RightHandSide,
                          steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
         """Solve with iterative refinement. Also return the relative error of a plain solve.
 
         That is the size of the first correction. Unlike a residual, it also holds where unknowns are constrained.
         """
-        X, sizes = solve(self.right_hand_side(source)), [np.inf]
+        X = solve(self.right_hand_side(source))
+        sizes = [np.inf]
         for _ in range(steps):
             correction = solve(self.residual(solve.shift, X, source))
             sizes.append(float(np.max(correction.norm() / nonzero(X.norm()))))
@@ -211,7 +213,7 @@ class Pencil(ABC):
             solve = self.shifted(0.)
             error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
             if not self._has_pole_at_zero(error):
-                return self.refined_solution(solve, Source('B', np.eye(len(self.B))))[0]
+                return self.refined_solution(solve, RightHandSide('B', np.eye(len(self.B))))[0]
         return None
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
@@ -224,8 +226,8 @@ class Pencil(ABC):
         """Return `testsᵀ operator part` for each part of a basis that is much larger than `tests`."""
 
     def is_symmetric(self, operator: Operator) -> bool:
-        """Tell whether `A` or `E` is known to differ from its transpose by no more than rounding."""
-        return False
+        """Tell whether `A` or `E` differs from its transpose by no more than rounding."""
+        return is_symmetric(sketch(operator, self.A, [self.B, self.C]))
 
     @property
     def exact_projection(self) -> Callable[[VectorArray], ExtendedMatrices] | None:
@@ -250,3 +252,14 @@ class Pencil(ABC):
     def dense(self) -> DenseForm:
         """Return the pencil as arrays."""
         raise NotImplementedError('The operators of the model are not stored as matrices.')
+
+
+def sketch(operator: Operator, roughening: Operator, samples: Sequence[VectorArray]) -> np.ndarray:
+    """Project an operator onto random mixes of some vectors and their images, which respect constrained unknowns."""
+    V = samples[0].space.empty()
+    for block in samples:
+        for _ in range(3):
+            V.append(block := block * (1 / nonzero(block.norm())))
+            block = roughening.apply(block)
+    V = V.lincomb(np.random.default_rng(0).uniform(0, 1, (len(V), _SKETCHED)))
+    return inner(V, operator.apply(V))

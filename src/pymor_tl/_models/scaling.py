@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from pymor_tl._dense.factors import nonzero, norm, row_norms
+from pymor_tl._dense.factors import is_symmetric, nonzero, norm, row_norms
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrix, as_graph
@@ -30,7 +30,6 @@ _GROWTH_WEIGHT = 10
 _BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
 # No state is scaled by more than `exp` of this, so that squares stay finite.
 _LARGEST_EXPONENT = 150
-_NEARLY_SYMMETRIC = 1e-10
 
 
 class Rescaling(NamedTuple):
@@ -90,7 +89,9 @@ def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowes
     """Return units in which a model is well scaled. Couplings below `slowest_rate` are weak enough."""
     units = Units.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
     A = units.operator(sps.csr_array(A))
-    magnitudes, b, c = abs(A), row_norms(units.tests.transpose(B)), row_norms(units.states(C.T))
+    magnitudes = abs(A)
+    b = row_norms(units.tests.transpose(B))
+    c = row_norms(units.states(C.T))
     if E is not None:
         rate = np.median(magnitudes.diagonal()) + slowest_rate
         magnitudes = magnitudes + rate * abs(units.operator(sps.csr_array(E)))
@@ -113,21 +114,16 @@ def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowes
 
 def structural_units(M: Matrix, K: Matrix, B: np.ndarray, C: np.ndarray, slowest_rate: float) -> Units:
     """Return units for a second-order model. Those that make `K` symmetric come first, as they keep it stable."""
-    good, units = good_units(-K, B, C, M, slowest_rate**2), _unit_diagonal(sps.csr_array(M))
+    good = good_units(-K, B, C, M, slowest_rate**2)
+    units = _unit_diagonal(sps.csr_array(M))
     b, c = row_norms(units.tests.transpose(B)), row_norms(units.states(C.T))
     d = _symmetrize(abs(units.operator(sps.csr_array(K))), b, c)
     symmetric = Units(units.order, units.rows / d, units.columns * d)
     cancellation = norm(good.tests.transpose(B)) * norm(good.states(C.T))
-    if (asymmetry(good.operator(K)) > _NEARLY_SYMMETRIC >= asymmetry(symmetric.operator(K))
+    if (not is_symmetric(good.operator(K)) and is_symmetric(symmetric.operator(K))
             and norm(b / d) * norm(c * d) <= _USER_BONUS**2 * cancellation):
         return symmetric
     return good
-
-
-def asymmetry(X: Matrix) -> float:
-    """Return the largest entry of `X - Xᵀ`, each relative to the diagonal entries in its row and column."""
-    difference, roots = sps.coo_array(X - X.T), nonzero(np.sqrt(np.abs(X.diagonal())))
-    return float(np.max(np.abs(difference.data) / roots[difference.row] / roots[difference.col], initial=0))
 
 
 def _levelled(d: np.ndarray, parts: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -159,7 +155,8 @@ def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
 
 def _unit_diagonal(E: Matrix) -> Units:
     """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
-    order, magnitudes = np.arange(E.shape[0]), abs(E)
+    order = np.arange(E.shape[0])
+    magnitudes = abs(E)
     roots = np.sqrt(magnitudes.diagonal())
     if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
         # The order with the largest product on the diagonal is the same in all units.
@@ -190,7 +187,8 @@ def _symmetrize(magnitudes: Matrix, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     if len(children):
         logs[children] = np.log(magnitudes[children, parent[children]] / magnitudes[parent[children], children]) / 2
     while (parent != parent[parent]).any():
-        logs, parent = logs + logs[parent], parent[parent]
+        logs = logs + logs[parent]
+        parent = parent[parent]
     d = np.exp(logs.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
     inputs, outputs = (np.sqrt(np.bincount(tree, x**2)) for x in (b / d, c * d))
     both = (inputs > 0) & (outputs > 0)

@@ -15,20 +15,17 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import product
-from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.factors import is_symmetric
 from pymor_tl._models.descriptor.regularity import equilibration, scaled
 from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
-from pymor_tl._models.operator_pencil import OperatorPencil, looks_symmetric
-from pymor_tl._models.pencil import Pencil
-from pymor_tl._models.scaling import Rescaling, Units, asymmetry, structural_units
+from pymor_tl._models.operator_pencil import OperatorPencil
+from pymor_tl._models.pencil import Pencil, sketch
+from pymor_tl._models.scaling import Rescaling, Units, structural_units
 from pymor_tl._models.second_order import Images, SecondOrderForm, is_rayleigh_damping
 from pymor_tl._models.solvers import ModelSolves, Solve
 from pymor_tl._models.sparse_lu import direct_inverse
-
-# Matrices count as symmetric to within so many roundings of their diagonal.
-_ASYMMETRY = 64
 
 
 class Companion(NamedTuple):
@@ -63,17 +60,21 @@ class Companion(NamedTuple):
 
     def operators(self) -> tuple[Matrix, Matrix, Matrix]:
         """Return `M`, `D` and `K`."""
-        (mass, damping, K), ratios = self._blocks(), sps.diags_array(self.ratios)
+        mass, damping, K = self._blocks()
+        ratios = sps.diags_array(self.ratios)
         return mass @ ratios, damping @ ratios, K
 
     def _blocks(self) -> tuple[Matrix, Matrix, Matrix]:
-        (A, _, _, E), half = self.matrices, len(self.ratios)
+        A, _, _, E = self.matrices
+        half = len(self.ratios)
         assert E is not None
         return E[half:, half:], -A[half:, half:], -A[half:, :half]
 
     def scaled(self, regular_mass: Matrix, slowest_rate: float) -> tuple[Units, SecondOrderForm]:
         """Return units that are the same for both halves of the states, so that one basis serves them, and the form."""
-        (_, B, C, E), half, operators = self.matrices, len(self.ratios), self.operators()
+        _, B, C, E = self.matrices
+        half = len(self.ratios)
+        operators = self.operators()
         assert E is not None
         outputs = np.abs(C[:, :half]) + np.abs(C[:, half:] * self.ratios)
         units = structural_units(regular_mass, operators[2], B[half:], outputs, slowest_rate)
@@ -83,7 +84,7 @@ class Companion(NamedTuple):
         operators = [sps.csc_array(units.operator(X)) for X in operators]  # type: ignore[assignment]
         images = partial(_images, *self._blocks(), both.columns, units.tests)
         mass, damping, stiffness = map(NumpyMatrixOperator, operators)
-        symmetric = max(map(asymmetry, operators)) <= _ASYMMETRY * EPS
+        symmetric = all(map(is_symmetric, operators))
         return both, SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
                                      is_rayleigh_damping(mass, damping, stiffness))
 
@@ -105,7 +106,8 @@ def _equations_of_unknowns(M: Matrix, K: Matrix) -> np.ndarray:
         return np.arange(M.shape[0])
     rows = np.full(M.shape[0], -1)
     for couplings in (lambda: M, lambda: K, lambda: K[:, rows >= 0] @ K[rows[rows >= 0]]):
-        free_rows, unknowns = np.setdiff1d(np.arange(len(rows)), rows), np.flatnonzero(rows < 0)
+        free_rows = np.setdiff1d(np.arange(len(rows)), rows)
+        unknowns = np.flatnonzero(rows < 0)
         if len(unknowns):
             part = sps.csr_array(couplings())[free_rows][:, unknowns]
             partners = heaviest_matching(scaled(part, *equilibration(part)))
@@ -158,10 +160,11 @@ class SecondOrderOperatorPencil(OperatorPencil):
             M = IdentityOperator(A.A.source)
         else:
             return None
-        D, K, space = -A.A, -A.B, A.source
-        samples = pencil.B.blocks[1].copy()
-        samples.append(pencil.C.blocks[0])
-        symmetric = looks_symmetric([K, D, M], samples)
+        D = -A.A
+        K = -A.B
+        space = A.source
+        samples = pencil.B.blocks[1], pencil.C.blocks[0]
+        symmetric = all(is_symmetric(sketch(operator, K, samples)) for operator in (K, D, M))
         form = SecondOrderForm(M, D, K, lambda X: (X.blocks[0].copy(), X.blocks[1].copy()),
                                lambda *halves: space.make_array([half.copy() for half in halves]),
                                lambda V: Images(M.apply(V), D.apply(V), K.apply(V)), symmetric,

@@ -5,14 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import LincombOperator
+from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
@@ -22,8 +23,6 @@ from pymor_tl._dense.factors import nonzero
 
 Inverse = Callable[[VectorArray], VectorArray]
 
-# What a solver raises when it is given a kind of operator that it was not written for.
-_UNEXPECTED_OPERATOR = (AttributeError, AssertionError, TypeError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,39 +49,43 @@ class Solve:
         return U * sizes
 
 
-class _Fallback:
-    """Solves in the first way until that raises one of the errors, and from then on in the second, if that works."""
+class _AssembledSum(LincombOperator):
+    """`s E - A` for one `s`. pyMOR's reductors pass solvers the sum with `mu`, and its matrix equation solvers the
+    assembled operator. This one is both. It is assembled once, so that a solver can keep its factorization.
+    """
 
-    def __init__(self, first: Inverse, second: Inverse, errors: tuple[type[Exception], ...]) -> None:
-        self._ways, self._errors = [first, second], errors
+    _mu: Mu
 
-    def __call__(self, V: VectorArray) -> VectorArray:
-        try:
-            return self._ways[0](V)
-        except self._errors as error:
-            failures: tuple[type[Exception], ...] = (*self._errors, *_UNEXPECTED_OPERATOR, KeyError)
-            try:
-                U = self._ways[-1](V)
-            except failures:
-                raise error from None
-            self._ways = self._ways[-1:]
-            return U
-
-
-class _AssembledOnce(LincombOperator):
-    """`s E - A` for one `s`. It is assembled once, so that pyMOR's solvers can keep its factorization."""
-
-    _assembled: Operator | None = None
-    _adjoint: Operator | None = None
+    @cached_property
+    def _assembled(self) -> Operator:
+        return LincombOperator(self.operators, self.coefficients, self.solver).assemble(self._mu)
 
     def assemble(self, mu: Any = None) -> Operator:
-        self._assembled = self._assembled or super().assemble(mu)
         return self._assembled
 
     @property
+    def matrix(self) -> Any:
+        return self._assembled.matrix
+
+    @cached_property
     def H(self) -> Operator:
-        self._adjoint = self._adjoint or super().H
-        return self._adjoint
+        adjoint = LincombOperator(self.operators, self.coefficients, self.solver).H
+        return _sum_and_assembled(adjoint, self._mu, adjoint.solver)
+
+
+class _AssembledMatrixSum(_AssembledSum, NumpyMatrixOperator):
+    """The same of NumPy or SciPy matrices, for solvers that make sure of the type."""
+
+    @property
+    def sparse(self) -> bool:
+        return bool(self._assembled.sparse)
+
+
+def _sum_and_assembled(K: LincombOperator, mu: Mu, solver: Solver) -> Operator:
+    of_matrices = all(isinstance(term.assemble(mu), NumpyMatrixOperator | IdentityOperator) for term in K.operators)
+    operator = (_AssembledMatrixSum if of_matrices else _AssembledSum)(K.operators, K.coefficients, solver)
+    operator._mu = mu
+    return operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +120,8 @@ class ModelSolves(ABC):
         shift = self._own_shift(shift) + self.origin
         if self.solver is None:  # the first term decides how pyMOR assembles, and an identity does not know
             return self._inverse(LincombOperator([self.A, self.E], [-1., shift]).assemble(self.mu))
-        mu, K = self.mu.with_(s=shift), _AssembledOnce(self.K.operators, self.K.coefficients, self.solver)
-        # pyMOR's reductors pass the sum with `mu`, and its matrix equation solvers the assembled operator.
-        return _Fallback(self._inverse(K, mu=mu), lambda V: self._inverse(K.assemble(mu), solver=self.solver)(V),
-                         _UNEXPECTED_OPERATOR)
+        mu = self.mu.with_(s=shift)
+        return self._inverse(_sum_and_assembled(self.K, mu, self.solver), mu=mu)
 
     def mass(self) -> Inverse:
         """Return the inverse of `E`, by its own solver. The one for shifted systems stands in where that fails."""
@@ -128,7 +129,17 @@ class ModelSolves(ABC):
         own = self._inverse(E, solver=self.E.solver)
         if self.solver is None:
             return own
-        return _Fallback(own, self._inverse(E, solver=self.solver), (InversionError, NotImplementedError))
+        solvers = [own, self._inverse(E, solver=self.solver)]
+
+        def inverse(V: VectorArray) -> VectorArray:
+            if len(solvers) > 1:
+                try:
+                    return solvers[0](V)
+                except (InversionError, NotImplementedError):  # pyMOR's ways to say that a solver cannot
+                    del solvers[0]
+            return solvers[0](V)
+
+        return inverse
 
 
 class _PlainSolves(ModelSolves):

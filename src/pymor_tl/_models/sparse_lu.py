@@ -36,7 +36,8 @@ class Factors:
         Fill.of(matrix).check()
         # Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it.
         self._held = []
-        made, released = Future[None](), threading.Event()
+        made = Future[None]()
+        released = threading.Event()
         weakref.finalize(self, released.set)
         threading.Thread(target=_hold, args=([factorize], self._held, made, released), daemon=True).start()
         while not made.done():

@@ -112,7 +112,8 @@ class WindowedReductor:
 
     def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""
-        system, window = result.rom, problem.input_window
+        system = result.rom
+        window = problem.input_window
         self.logger.info(f'Order {system.order}: relative error {_errors(problem, surrogate, result)} on {window}')
         if problem.misses_free_response:
             warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
@@ -149,7 +150,8 @@ def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> 
 
 
 def _report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
-    window, kept = problem.window, result.rom.order
+    window = problem.window
+    kept = result.rom.order
     size = problem.full.norm(surrogate)
     if size == 0:
         model = 'a zero model' if result.error == 0 else f'a model with its gain, whose norm is {result.error:.1e},'
@@ -169,7 +171,8 @@ def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
     full = problem.full
     if not full.has_initial_state:
         return f'{result.error / (full.norm(surrogate) or 1):.2e}'
-    system, free = surrogate.system, problem.window.free_response
+    system = surrogate.system
+    free = problem.window.free_response
     forced_error = problem.input_window.trial_distance(system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
     free_error = free.trial_distance(system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
     return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '

@@ -84,7 +84,8 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         if typ == 'c_lr':
             full = FullModel.of(fom, self.mu, window)
         else:
-            window, rom = window.observability, rom.dual
+            window = window.observability
+            rom = rom.dual
             full = FullModel.of(fom, self.mu, window).dual
         surrogate = full.accurate(Criterion((window,), states=True))
         return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
@@ -106,7 +107,8 @@ class FixedPointReductor(IterativeReductor):
         method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation tells cheaply how good a surrogate this order needs.
         result, surrogate = problem.apply(method, problem.truncation(order)[1].error)
-        history, size = result.history, problem.full.norm(surrogate) or 1
+        history = result.history
+        size = problem.full.norm(surrogate) or 1
         errors = [window.trial_distance(surrogate.system, iterate.rom) / size
                   for iterate in (history.iterates if compute_errors else ())]
         rom = self._finish(problem, surrogate, result, order, orthonormal)

@@ -117,9 +117,8 @@ class _OptimalReductor(IterativeReductor):
         relative_errors = [error / size for error in errors[1:]] if compute_errors else []
         self._record(problem, path, changes, relative_errors, defect <= tol)
         if result.rom.D and not problem.window.includes_feedthrough:
-            warn('With the D of the full model, no model was found that has its gain and is as good on '
-                 f'{problem.window} as residualized balanced truncation. So D changes, as it does there. The window '
-                 "does not see that; one with input='step' does.")
+            self.logger.warning(f'D changes, as in residualized balanced truncation, which would otherwise be better '
+                                f"on {problem.window}. That window does not see D; one with input='step' does.")
         if not self.converged:
             cause = ', since stable=True holds a pole at the edge of stability' if constrained else ''
             warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'

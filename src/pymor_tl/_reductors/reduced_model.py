@@ -25,7 +25,8 @@ def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, system: System, matric
              'on the band together with the rest, and does not keep it.')
     polynomial = (full.D + system.D if system.D else full.D).columns(full.inputs)
     A, B, C, E = matrices._replace(B=matrices.B[:, full.inputs]).for_pymor(polynomial, fom.sampling_time)
-    initial_data, time_stepper = None, fom.time_stepper
+    initial_data = None
+    time_stepper = fom.time_stepper
     if fom.T is not None:
         initial_data = np.pad(_initial_data(fom, mu, full, matrices, W), ((0, len(A) - len(W)), (0, 0)))
         if getattr(time_stepper, 'solver', None):  # it was chosen for the full model

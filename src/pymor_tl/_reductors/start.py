@@ -87,7 +87,7 @@ def _system_of(pencil: Pencil, window: Window) -> System:
     try:
         return stages.surrogate(Criterion((window,)), ACCURACY).system
     except UNMEASURABLE:  # it may still lead to a model that the window can measure
-        return stages.stage(0).system
+        return stages.stage(0)[0].system
 
 
 def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:

@@ -237,9 +237,11 @@ class Band(SimpleWindow):
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # The "real and imaginary part" of a complex mode are the even and the odd part in ω.
-        s, poles = self.points(rule.nodes), poles[:, None]
+        s = self.points(rule.nodes)
+        poles = poles[:, None]
         inverse = 1 / ((poles - s.conj()) * (poles - s))
-        even, odd = (s.real - poles) * inverse, -s.imag * inverse
+        even = (s.real - poles) * inverse
+        odd = -s.imag * inverse
         parts = [(even * self._roots(rule), odd * self._roots(rule))]
         for j in range(1, derivatives + 1):
             a, b = parts[-1]
@@ -253,7 +255,8 @@ class Band(SimpleWindow):
 class DiscreteBand(Band):
     """The same on the unit circle, with the frequencies in rad/sample."""
 
-    clock, unit = DISCRETE, 'rad/sample'
+    clock = DISCRETE
+    unit = 'rad/sample'
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         exponents = self.clock.exponents(poles)

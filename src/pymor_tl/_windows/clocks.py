@@ -79,7 +79,9 @@ class Clock(ABC):
 
     def modes(self, times: np.ndarray, poles: np.ndarray, peaks: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return the modes and their derivatives by the pole at a column of times, over the modes at their `peaks`."""
-        exponents, factors, modes = self.exponents(poles), np.ones_like(times), list[np.ndarray]()
+        exponents = self.exponents(poles)
+        factors = np.ones_like(times)
+        modes = list[np.ndarray]()
         for k in range(derivatives + 1):
             if k == 0 or self.step:
                 powers = (np.maximum(times - k * self.step, 0) - peaks) * exponents
@@ -121,7 +123,8 @@ class _Discrete(Clock):
         return np.where(poles == -1, _NEARLY_ZERO, 1 + poles + 0j)
 
     def exponents(self, poles: np.ndarray) -> np.ndarray:
-        z, growth = self.factors(poles), self.growth(poles)
+        z = self.factors(poles)
+        growth = self.growth(poles)
         return np.where(growth > -0.5, np.log1p(np.maximum(growth, -0.5)), np.log(np.abs(z))) + 1j * np.angle(z)
 
     def from_exponents(self, exponents: np.ndarray) -> np.ndarray:

@@ -152,7 +152,8 @@ class PowerInterval(Interval):
         # The response at a + k is (C M^a) (M^k B): panels of one width share the second factor.
         widths = np.diff(panels)[:, 0]
         samples = np.empty((len(panels), NODES, 1, system.B.shape[1], len(system.C)))
-        observers, start = system.dual.powers.advance(system.C.T, panels[:, 0]), self.first_state(system)
+        observers = system.dual.powers.advance(system.C.T, panels[:, 0])
+        start = self.first_state(system)
         for width in np.unique(widths):
             [offsets], [weights] = summation_rule(np.array([[0, width]]))
             states = np.tensordot(weights, system.powers.advance(start, offsets), 1)

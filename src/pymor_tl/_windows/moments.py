@@ -64,7 +64,9 @@ class Moments:
 
     def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
         """Return one column per pole, or its derivative by the pole, divided by the window's `mode_scales`."""
-        window, system, (points, factors) = self.window, self.system, self._shifts(poles)
+        window = self.window
+        system = self.system
+        points, factors = self._shifts(poles)
         sources = [S @ directions.T for S in self.sources]
 
         def right_hand_side(derivative: bool) -> np.ndarray:

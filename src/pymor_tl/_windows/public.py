@@ -72,7 +72,8 @@ class _Joinable(PublicWindow):
             raise TypeError(f'A union needs intervals for the same input, or else bands, not {self} and {other}.')
         merged = pieces[:1]
         for piece in pieces[1:]:
-            (low, high), (start, end) = ends_of(merged[-1]), ends_of(piece)
+            low, high = ends_of(merged[-1])
+            start, end = ends_of(piece)
             if start <= high:
                 options = {'input': piece.input} if isinstance(piece, TimeInterval) else {}
                 merged[-1] = type(piece)(low, max(high, end), **options)

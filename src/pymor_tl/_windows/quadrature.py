@@ -74,7 +74,8 @@ def _summation_rule(width: int) -> tuple[np.ndarray, np.ndarray]:
     # The orthonormal polynomials of Gram, on all numbers of a short panel and near the Gauss nodes of a long one.
     short = width < _LONG_PANEL
     nodes = np.arange(width) if short else np.round(_reference_rule(NODES)[0] * (width - 1))
-    x, values = nodes - (width - 1) / 2, np.full((len(nodes), NODES), width**-0.5)
+    x = nodes - (width - 1) / 2
+    values = np.full((len(nodes), NODES), width**-0.5)
     degrees = np.arange(NODES)
     beta = degrees / 2 * np.sqrt((float(width)**2 - degrees**2) / np.abs(4 * degrees**2 - 1))
     for k in range(1, NODES):
@@ -96,7 +97,8 @@ def halve(panels: np.ndarray) -> np.ndarray:
 def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
            limit: float = np.inf) -> np.ndarray | None:
     """Halve panels until none is too wide for any reason. Return `None` if that takes more than `limit` panels."""
-    done, count = [], len(panels)
+    done = []
+    count = len(panels)
     while len(panels):
         split = too_wide(panels).reshape(len(panels), -1).any(axis=1)
         split &= panels[:, 1] - panels[:, 0] > _NARROWEST * panels[:, 1]

@@ -85,7 +85,8 @@ class JointSampling(SampledResponse):
     @cached_property
     def _by_input(self) -> System:
         """The system with one input whose outputs are all entries of the response."""
-        identity, system = np.eye(self.system.B.shape[1]), self.system
+        identity = np.eye(self.system.B.shape[1])
+        system = self.system
         return System.of(np.kron(identity, system.A), system.B.T.reshape(-1, 1), np.kron(identity, system.C))
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> Samples | None:
@@ -118,7 +119,8 @@ class QuadratureSampling(JointSampling):
     def of(cls, window: SimpleWindow, system: System, expected_error: float) -> QuadratureSampling | None:
         """Return `None` if the response has too many oscillations."""
         sampling = cls(window, system, expected_error)
-        inputs, outputs = system.B.shape[1], len(system.C)
+        inputs = system.B.shape[1]
+        outputs = len(system.C)
         affordable = min(_MAX_SAMPLES / (inputs * outputs), _CHEAP_NODES + (system.order * inputs)**2, _MAX_NODES)
         first = window.first_panels(system)
         if (panels := bisect(first, sampling._unresolved, len(first) + affordable / NODES)) is None:

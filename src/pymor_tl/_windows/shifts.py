@@ -72,7 +72,8 @@ class TimeShifts(ShiftStrategy):
         return Rates(1 / self.high, self._SCALE / self.length, 2 * self.high, sees_polynomial=False)
 
     def wave_phase(self, poles: np.ndarray) -> float:
-        end, frequencies = self.high, np.abs(poles.imag)
+        end = self.high
+        frequencies = np.abs(poles.imag)
         waves = frequencies > np.maximum(self._SCALE / end, 2 * np.abs(poles.real))
         lasting = frequencies[waves & (poles.real * end > -self._GONE_AT_END)]
         return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if len(lasting) >= self._LEAST_WAVES else 0.
@@ -118,7 +119,8 @@ class BandShifts(ShiftStrategy):
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         low, length = self.low, self.length
-        slowest, fastest = np.abs(poles).min(initial=np.inf), np.abs(poles).max(initial=0)
+        slowest = np.abs(poles).min(initial=np.inf)
+        fastest = np.abs(poles).max(initial=0)
         first = low + self._MIDDLE * length
         # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
         depth = min(len(poles) // self._POLES_PER_RUNG, self._MAX_RUNGS)

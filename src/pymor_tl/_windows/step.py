@@ -97,7 +97,8 @@ class Step(SimpleWindow):
         return system.memo(('integrated', self.high), lambda: self._with_integrators(system))
 
     def _with_integrators(self, system: System) -> System:
-        (order, inputs), D = system.B.shape, system.D.constant if system.D else 0 * system.C @ system.B
+        order, inputs = system.B.shape
+        D = system.D.constant if system.D else 0 * system.C @ system.B
         # In these units the integrators couple at the rate of the window, and so cost no further squarings.
         units = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
         A = np.block([[system.A, system.B / units], [np.zeros((inputs, order + inputs))]])
@@ -136,9 +137,11 @@ class Step(SimpleWindow):
 
     def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # λ times the mode is the exponential less 1. Differentiating that links each derivative to the one before.
-        times, step = self.low + rule.nodes.reshape(-1, 1), self.clock.step
+        times = self.low + rule.nodes.reshape(-1, 1)
+        step = self.clock.step
         exponentials = self.clock.modes(times, poles, self.peak_times(poles), derivatives)
-        first, inverse = np.exp(-self.log_scales(poles)), 1 / np.where(poles == 0, 1, poles)
+        first = np.exp(-self.log_scales(poles))
+        inverse = 1 / np.where(poles == 0, 1, poles)
         modes = [(exponentials[0] - first) * inverse]
         for k in range(1, derivatives + 1):
             modes.append((exponentials[k] - k * modes[-1]) * inverse)

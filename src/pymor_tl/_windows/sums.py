@@ -93,7 +93,7 @@ class Sum(Window):
         return total
 
 
-class Union(Sum):
+class Pieces(Sum):
     """Windows of one kind, in rising order and apart."""
 
     def __init__(self, pieces: Sequence[Any]) -> None:
@@ -120,7 +120,7 @@ class Union(Sum):
     def hull(self) -> Window:
         return type(self.pieces[0])(self.low, self.high)
 
-    def map(self, function: Callable[[Window], Window]) -> Union:
+    def map(self, function: Callable[[Window], Window]) -> Pieces:
         """Return the union of what a function makes of each piece."""
         return type(self)([function(piece) for piece in self.pieces])
 
@@ -137,7 +137,7 @@ class Union(Sum):
         return UnionTerms(self)
 
 
-class Intervals(Union):
+class Intervals(Pieces):
     """The Hankel operator also reads the gaps."""
 
     @property
@@ -162,7 +162,7 @@ class Intervals(Union):
         return self.map(lambda piece: piece.impulse_form(system)[0]), self.hull.impulse_form(system)[1]
 
 
-class Bands(Union):
+class Bands(Pieces):
     """Nothing reads the gaps, so each band has its own shifts and poles."""
 
     @property

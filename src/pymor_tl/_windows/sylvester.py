@@ -24,7 +24,7 @@ from pymor_tl._windows.quadrature import gauss_rule
 if TYPE_CHECKING:
     from pymor_tl._windows.band import Band, DiscreteBand
     from pymor_tl._windows.discrete_time import PowerInterval
-    from pymor_tl._windows.sums import Union
+    from pymor_tl._windows.sums import Pieces
     from pymor_tl._windows.time import Time
 
 # Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
@@ -120,9 +120,11 @@ class BandTerms(SylvesterTerms):
 
     def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
         # It is the integral of D(-z) / (z - λ) / 2π over z = iω.
-        window, poles = self.window, np.array([pole])
+        window = self.window
+        poles = np.array([pole])
         [nodes], [roots] = gauss_rule(np.array([[window.low, window.high]]))
-        z, weights = 1j * np.append(nodes, -nodes), np.tile(roots**2, 2) / (2 * np.pi)
+        z = 1j * np.append(nodes, -nodes)
+        weights = np.tile(roots**2, 2) / (2 * np.pi)
         if window.resolution(poles)[0] > window.length:
             return np.tensordot(weights / (z - pole)**(1 + derivative), D(-z), 1)
         # Near the band, each power of z follows from the one before. Far from it, that would cancel.
@@ -136,9 +138,11 @@ class BandTerms(SylvesterTerms):
     def _mode_integral(self, poles: np.ndarray, derivative: bool) -> np.ndarray:
         # F(λ), the integral of 1 / (iω - λ) / 2π. Seen from any λ, each half of the band spans an angle under π,
         # so the principal logarithm of each ratio is the right branch in both half-planes.
-        window, total = self.window, np.zeros(len(poles), dtype=complex)
+        window = self.window
+        total = np.zeros(len(poles), dtype=complex)
         for lower in (1j * window.low, -1j * window.high):
-            start, end = lower - poles, lower + 1j * window.length - poles
+            start = lower - poles
+            end = lower + 1j * window.length - poles
             step = 1j * window.length / start
             if derivative:
                 total += step / end
@@ -169,7 +173,7 @@ class DiscreteBandTerms(SylvesterTerms):
 class UnionTerms(SylvesterTerms):
     """The terms of all pieces, one after the other."""
 
-    def __init__(self, window: Union) -> None:
+    def __init__(self, window: Pieces) -> None:
         self.window = window
         self._pieces = {piece: piece.sylvester for piece in window.pieces}
         self.lag = window.pieces[0].sylvester.lag

@@ -203,23 +203,27 @@ class Time(Interval):
 
     def _compressions(self, system: System) -> list[Compressed]:
         """Return the steps of the doubling of one system."""
-        step, steps = self._first_step([system]), []
+        step = self._first_step([system])
+        steps = []
         Z = self._first_factor(system, step)
         while step < self.length:
             steps.append(Compressed(self._doubled([system], [Z], step)))
-            Z, step = steps[-1].factor, 2 * step
+            Z = steps[-1].factor
+            step = 2 * step
         return steps
 
     def _bordered(self, large: System, small: Sequence[System]) -> list[np.ndarray]:
         """Return joint factors from the doubling of a large system, which is kept. Only the others are worked on."""
-        step, orders = self._first_step([large]), [system.order for system in small]
+        step = self._first_step([large])
+        orders = [system.order for system in small]
         # These are the coordinates of the small systems in the basis of the large one, and in what they add to it.
         inside = np.vstack([self._first_factor(system, step) for system in small])
         outside = np.zeros((len(inside), 0))
         for compressed in large.memo(('doubling', self), lambda: self._compressions(large)):
             inside, outside = (self._doubled(small, split_rows(X, orders), step) for X in (inside, outside))
             inside, rest = np.split(compressed.rotated(inside), [compressed.factor.shape[1]], axis=1)
-            outside, step = np.hstack([rest, outside]), 2 * step
+            outside = np.hstack([rest, outside])
+            step = 2 * step
             outside = compress(outside) if outside.size else outside
         return [np.pad(compressed.factor, ((0, 0), (0, outside.shape[1]))),
                 *split_rows(np.hstack([inside, outside]), orders)]

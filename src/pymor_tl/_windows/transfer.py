@@ -30,7 +30,8 @@ class WindowedTransfer:
 
     def _moment(self, pole: complex, derivative: bool) -> np.ndarray:
         """Return the inner product of the response with the mode of a pole, or its derivative by the pole."""
-        moments, inputs = self.moments, self.D.constant.shape[1]
+        moments = self.moments
+        inputs = self.D.constant.shape[1]
         poles = np.full(inputs, pole)
         return (moments.system.C @ moments(poles, np.eye(inputs), derivative) * moments.window.mode_scales(poles)
                 + moments.terms.polynomial_term(self.D, pole, derivative))

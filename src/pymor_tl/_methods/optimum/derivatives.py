@@ -63,7 +63,8 @@ class Chart:
         self._directions = np.concatenate([iterate.b[:, :, None], self._turns], axis=2)
         self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
         self._units = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
-        self._mode, self._is_pole = self._index // inputs, self._index % inputs == 0
+        self._mode = self._index // inputs
+        self._is_pole = self._index % inputs == 0
         # The first parameter of a pole is its growth, and the second its frequency.
         self._is_growth = self._is_pole & (self._units == 1)
         outward = iterate.full.window.clock.outward(iterate.poles)
@@ -84,7 +85,8 @@ class Chart:
 
     def quadratic(self, at_edge: np.ndarray) -> Quadratic:
         """Return the local models. Poles `at_edge` keep their growth where the descent would raise it."""
-        iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
+        iterate = self.iterate
+        c = self.iterate.c.T[:, self._mode]
         slopes = iterate.slopes * self._resolution
         # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
         products = self._tested(slopes, iterate.values, np.hstack([iterate.span, iterate.misfit]))
@@ -128,7 +130,8 @@ class Chart:
 
     def defect(self) -> float:
         """Return the largest part of the residual that one parameter could remove, relative to the norm."""
-        iterate, c = self.iterate, self.iterate.c.T[:, self._mode]
+        iterate = self.iterate
+        c = self.iterate.c.T[:, self._mode]
         U = iterate.products(*self._derivatives(iterate.slopes, iterate.values))
         outside = U - iterate.span @ (iterate.span.T @ U)
         lengths = np.linalg.norm(outside, axis=0) + _ABSORBED * np.linalg.norm(U, axis=0)
@@ -140,7 +143,9 @@ class Chart:
 
         Each involves a pole, and another parameter of its mode. The transposed entries are left out.
         """
-        iterate, mode, is_pole = self.iterate, self._mode, self._is_pole
+        iterate = self.iterate
+        mode = self._mode
+        is_pole = self._is_pole
         bends = iterate.bends() * self._resolution**2
         products = np.sum(self._tested(slopes, slopes, iterate.misfit) * c, axis=0)
         products[is_pole] = bends[mode[is_pole]] * self._units[is_pole] / 2

@@ -72,7 +72,9 @@ class Descent:
 
         A descent that is too slow to get under `to_beat` is given up. `shortcut` may improve on every few iterates.
         """
-        damping, newton, path = _FIRST_DAMPING, False, [iterate]
+        damping = _FIRST_DAMPING
+        newton = False
+        path = [iterate]
         for _ in range(maxit):
             parameters = Chart(iterate, self.hold_poles)
             model = parameters.quadratic(self.at_edge(iterate.poles))

@@ -63,7 +63,9 @@ class GainMinimization(Minimization):
                             self.unknowns.unconstrained)
 
     def _with_slow_modes(self, system: System) -> list[Candidate]:
-        gain, size, inputs = self.unknowns.gain, self.window.norm(system), system.B.shape[1]
+        gain = self.unknowns.gain
+        size = self.window.norm(system)
+        inputs = system.B.shape[1]
         if self._free.order < 1 or size == 0:
             if not 0 < gain.rank <= self.order:
                 return []

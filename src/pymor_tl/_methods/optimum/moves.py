@@ -36,7 +36,8 @@ def _replaced(descent: Descent, iterate: Iterate, old: list, poles: list, direct
 
 def additions(descent: Descent, iterate: Iterate, pair: bool, count: int) -> list[Iterate]:
     """Return the iterate with one more real pole or pair, in the `count` places that fit the residual best."""
-    full, known = descent.full, len(iterate.poles)
+    full = descent.full
+    known = len(iterate.poles)
     own = full.system.poles
     candidates = np.append(own[own.imag >= 0], full.window.candidate_poles(iterate.poles))
     allowed = (full.window.clock.growth(candidates) <= 0) | (not descent.stable)
@@ -105,7 +106,8 @@ def regroupings(descent: Descent, iterate: Iterate, widest: float = np.inf) -> l
                                [turned.real - turn, turned.real + turn]))
     real = np.flatnonzero(~iterate.paired)
     for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
-        gap, alignment = (poles[j] - poles[k]).real / 2, (b[j] @ b[k]).real
+        gap = (poles[j] - poles[k]).real / 2
+        alignment = (b[j] @ b[k]).real
         if gap < _PAIR_GAP * resolution[j] and abs(alignment) > _ALIGNED:
             other = b[k] * np.sign(alignment)
             wider, turn = _widened(gap, (b[j] - other) / 2, new_gaps[j])

@@ -32,9 +32,13 @@ class OrderSearch:
 
     def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
                  minimize: Callable[[int, list[Minimum], Effort], Minimum]) -> None:
-        self.goal, self.least, self.most, self._minimize = goal, least, max(least, system.order), minimize
+        self.goal = goal
+        self.least = least
+        self.most = max(least, system.order)
+        self._minimize = minimize
         self._bounds = lambda order: window.lower_bounds(system, system_error, order)
-        self._size, self._results = window.norm(system), dict[int, Minimum]()
+        self._size = window.norm(system)
+        self._results = dict[int, Minimum]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)
         squares = np.pad(balancing_within(system, window).ratios**2, (0, self.most + 1))
         tails = np.sqrt(np.cumsum(squares[::-1])[::-1])

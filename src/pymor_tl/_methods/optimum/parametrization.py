@@ -169,7 +169,8 @@ class _WithFeedthrough(SampledResponse):
         response, *modes = (X - np.multiply.outer(unit, np.tensordot(unit, X, 1)) for X in arrays)
         blocks = [(Samples(response, modes, samples.feedthrough), slice(self._inputs))]
         if self._inputs < count:
-            rows, others = counted[:, -1], slice(self._inputs, None)
+            rows = counted[:, -1]
+            others = slice(self._inputs, None)
             modes = [X[rows] for X in samples.modes]
             blocks.append((Samples(samples.response[rows, others], modes, samples.feedthrough), others))
         sizes = np.linalg.norm(samples.modes[0], axis=0)

@@ -37,7 +37,10 @@ class Record:
         self._descent, self._order = descent, order
         self._visited: list[float] = []
         self._gains = 0
-        self._error_at_gain, self._work_at_gain, self._failures, self._evidence = np.inf, 0., 0, 0.
+        self._error_at_gain = np.inf
+        self._work_at_gain = 0.
+        self._failures = 0
+        self._evidence = 0.
 
     @property
     def least(self) -> float:
@@ -56,9 +59,13 @@ class Record:
                    for minimum in self.minima)
 
     def add(self, minimum: Iterate) -> None:
-        self.minima, self.work = ranked([*self.minima, minimum])[:_KEPT_MINIMA], self._descent.work
+        self.minima = ranked([*self.minima, minimum])[:_KEPT_MINIMA]
+        self.work = self._descent.work
         if self.least < (1 - _WORTHWHILE_GAIN) * self._error_at_gain:
-            self._error_at_gain, self._work_at_gain, self._failures, self._evidence = self.least, self.work, 0, 0.
+            self._error_at_gain = self.least
+            self._work_at_gain = self.work
+            self._failures = 0
+            self._evidence = 0.
             self._gains += 1
         else:
             self._failures += 1

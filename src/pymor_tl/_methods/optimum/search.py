@@ -29,7 +29,9 @@ class Search:
     """Descends from the starts, and then jumps from the best minima, for as long as that pays."""
 
     def __init__(self, descent: Descent, order: int) -> None:
-        self.descent, self.order, self.record = descent, order, Record(descent, order)
+        self.descent = descent
+        self.order = order
+        self.record = Record(descent, order)
 
     def run(self, starts: Iterable[Modes], jump: bool) -> Iterator[Iterate]:
         """Yield the best minimum found, and then a few others that are nearly as good."""
@@ -61,7 +63,8 @@ class Search:
     def _jumps(self, iterate: Iterate) -> Iterator[Iterate]:
         """Yield iterates, mostly of other orders, from which the way back may end in another minimum."""
         pairs, reals = additions(self.descent, iterate, True, 3), additions(self.descent, iterate, False, 2)
-        smaller, regrouped = removals(self.descent, iterate, 2), regroupings(self.descent, iterate)
+        smaller = removals(self.descent, iterate, 2)
+        regrouped = regroupings(self.descent, iterate)
         for j in range(3):
             yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1], *regrouped[j:j + 1])
 
@@ -103,13 +106,15 @@ class Search:
 
     def polish(self, iterate: Iterate, maxit: int) -> list[Iterate]:
         """Descend as far as round-off allows, and return all iterates."""
-        descent, path = self.descent, [iterate]
+        descent = self.descent
+        path = [iterate]
         while len(path) <= maxit:
             steps = min(maxit + 1 - len(path), _POLISH_STEPS)
             leg = descent.run(path[-1], steps, 0, shortcut=self._crossed)[1:]
             path += leg
             # A slow descent may be creeping towards a place where real poles meet.
-            last, finished = path[-1], len(leg) < steps
+            last = path[-1]
+            finished = len(leg) < steps
             starts = regroupings(descent, last, _CROSSING_GAP if finished else 1)[:1 if self.record.is_spent else 2]
             to_beat = (1 - _POLISHED_GAIN) * last.objective
             other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat)[-1] for start in starts), key=objective,

@@ -34,7 +34,9 @@ class Iterate:
 
     def __init__(self, full: SampledResponse, modes: Modes, samples: Samples) -> None:
         self.full, self.samples = full, samples
-        self.poles, self.paired, self.order = modes.poles, modes.paired, modes.order
+        self.poles = modes.poles
+        self.paired = modes.paired
+        self.order = modes.order
         self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
         size = 2 * self.order
         response = samples.response

@@ -94,12 +94,14 @@ class Expansion(NamedTuple):
     def of(cls, A: Matrix, E: Matrix, rate: float, precision: float = EPS) -> Expansion:
         """Expand a pencil. `rate` is a typical size of `s`, and `precision` that in which `E` was given."""
         A, E = sps.csr_array(A), sps.csr_array(E)
-        order, differential = A.shape[0], (abs(E).sum(axis=0) > 0).astype(int)
+        order = A.shape[0]
+        differential = (abs(E).sum(axis=0) > 0).astype(int)
         left = _Noisy.of(Laurent.diagonal(np.zeros(order, dtype=int)))
         right = left.columns_times(-differential)
         pencil = _Noisy(Laurent({1: E, 0: -A}), Laurent({1: precision * E, 0: EPS * A}).squared)
         pencil = pencil.columns_times(-differential)
-        dimension, exact = int(differential.sum()), True
+        dimension = int(differential.sum())
+        exact = True
         if not _has_full_pattern(pencil.value):
             raise SingularPencilError
         for _ in range(_MAX_STEPS):
@@ -108,13 +110,15 @@ class Expansion(NamedTuple):
             if (partners < 0).any():
                 # These rows hold too few unknowns. They are differentiated, and so are the unknowns.
                 rows, columns = _overdetermined_part(J, partners)
-                left, right = left.rows_times(rows), right.columns_times(-columns)
+                left = left.rows_times(rows)
+                right = right.columns_times(-columns)
                 pencil = pencil.rows_times(rows).columns_times(-columns)
                 dimension -= int(rows.sum() - columns.sum())
                 if dimension < 0:
                     raise SingularPencilError if exact else UnknownStructureError(_IN_DOUBT)
                 continue
-            inverse, variance = Factorization.of(J), pencil.variance.terms.get(0, 0 * A)
+            inverse = Factorization.of(J)
+            variance = pencil.variance.terms.get(0, 0 * A)
             if inverse and inverse.is_clearly_regular(variance.sqrt()):
                 return cls(left, pencil, right, inverse, dimension)
             if exact:
@@ -124,7 +128,9 @@ class Expansion(NamedTuple):
                 return cls(left, pencil, right, inverse, dimension)
             if step is None:
                 raise UnknownStructureError(_IN_DOUBT)
-            left, pencil, exact = left.combined(step), _emptied(pencil.combined(step), step, partners), False
+            left = left.combined(step)
+            pencil = _emptied(pencil.combined(step), step, partners)
+            exact = False
             # The pencil itself was found regular above, so it is the elimination that has lost an equation.
             if not _has_full_pattern(pencil.value):
                 raise UnknownStructureError(_IN_DOUBT)
@@ -141,7 +147,8 @@ class Expansion(NamedTuple):
 
     def _solution(self, F: np.ndarray, lowest: int) -> Laurent:
         """Return the series of `pencil⁻¹ left F`, down to a power."""
-        sources, Z = self.left.value @ Laurent({0: F}), dict[int, np.ndarray]()
+        sources = self.left.value @ Laurent({0: F})
+        Z = dict[int, np.ndarray]()
         for power in range(sources.degree, lowest - 1, -1) if sources.terms else ():
             source = sources.terms.get(power, 0 * F)
             for k, T in self.pencil.value.terms.items():
@@ -152,7 +159,8 @@ class Expansion(NamedTuple):
 
     def coefficient(self, F: np.ndarray, power: int) -> np.ndarray:
         """Return one coefficient of `(s E - A)⁻¹ F`."""
-        right, total = self.right.value, np.zeros(F.shape)
+        right = self.right.value
+        total = np.zeros(F.shape)
         Z = self._solution(F, power - right.degree).terms
         return sum((R @ Z[power - k] for k, R in right.terms.items() if power - k in Z), total)
 
@@ -169,8 +177,10 @@ class Expansion(NamedTuple):
         variance = Y.squared.times(in_equations, 0) + outputs.squared.times(self.right.variance @ Z.squared, 0)
         polynomial = outputs.times(self.right.value @ Z, 0)
 
-        powers, shape = range(max(polynomial.degree, variance.degree) + 1), (len(C), B.shape[1])
-        coefficients, noise = polynomial.stacked(powers, shape), np.sqrt(variance.stacked(powers, shape))
+        powers = range(max(polynomial.degree, variance.degree) + 1)
+        shape = (len(C), B.shape[1])
+        coefficients = polynomial.stacked(powers, shape)
+        noise = np.sqrt(variance.stacked(powers, shape))
         uncertainty = _NOISY_COEFFICIENT * noise
         return Polynomial(np.where(np.abs(coefficients) > uncertainty, coefficients, 0), uncertainty)
 

@@ -80,7 +80,8 @@ def elimination(J: Matrix, variance: Matrix) -> Elimination | None:
 
     `variance` holds the squared noise of the entries.
     """
-    order, blocks = J.shape[0], connected_components(as_graph(J), connection='strong')[1]
+    order = J.shape[0]
+    blocks = connected_components(as_graph(J), connection='strong')[1]
     J, variance = _within_blocks(J, blocks), _within_blocks(variance, blocks)
     units, columns = equilibration(J)
     entries = []
@@ -112,7 +113,8 @@ def _within_blocks(X: Matrix, blocks: np.ndarray) -> sps.csr_array:
 
 def _spectra(J: sps.csr_array, variance: sps.csr_array, blocks: np.ndarray) -> Iterator[_Spectra]:
     """Yield the spectra of all blocks of an equilibrated matrix that may be singular."""
-    by_block, sizes = np.argsort(blocks, kind='stable'), np.bincount(blocks)[np.sort(blocks)]
+    by_block = np.argsort(blocks, kind='stable')
+    sizes = np.bincount(blocks)[np.sort(blocks)]
     row_variance = variance @ np.ones(len(blocks))
     for size in np.unique(sizes):
         rows = by_block[sizes == size].reshape(-1, size)
@@ -124,7 +126,8 @@ def _spectra(J: sps.csr_array, variance: sps.csr_array, blocks: np.ndarray) -> I
 
 
 def _dense_spectra(J: sps.csr_array, rows: np.ndarray, row_variance: np.ndarray) -> _Spectra:
-    size, entries = rows.shape[1], sps.coo_array(J[rows.ravel()][:, rows.ravel()])
+    size = rows.shape[1]
+    entries = sps.coo_array(J[rows.ravel()][:, rows.ravel()])
     stack = np.zeros((len(rows), size, size))
     stack[entries.row // size, entries.row % size, entries.col % size] = entries.data
     return _Spectra.of(rows, *np.linalg.svd(stack)[:2], row_variance)
@@ -132,7 +135,8 @@ def _dense_spectra(J: sps.csr_array, rows: np.ndarray, row_variance: np.ndarray)
 
 def _sparse_spectra(J: sps.csr_array, variance: sps.csr_array, rows: np.ndarray,
                     row_variance: np.ndarray) -> Iterator[_Spectra]:
-    block, rng = J[rows][:, rows], np.random.default_rng(0)
+    block = J[rows][:, rows]
+    rng = np.random.default_rng(0)
     moved = block.copy()  # so that no pivot is exactly zero
     moved.data *= 1 + 2 * EPS * rng.normal(size=block.nnz)
     inverse = Factorization.of(moved)
@@ -157,14 +161,16 @@ def _sparse_spectra(J: sps.csr_array, variance: sps.csr_array, rows: np.ndarray,
 def _null_vectors(spectra: _Spectra, nullity: int) -> list[np.ndarray]:
     """Return the null vectors in echelon form, entry by entry: the pivot row, the row, its weight and the error."""
     rows, vectors, values, limits = (X[spectra.nullities == nullity] for X in spectra)
-    null, (count, size) = values <= limits, rows.shape
+    null = values <= limits
+    count, size = rows.shape
     W = vectors.transpose(0, 2, 1)[null].reshape(count, nullity, size)
     # Noise turns a null vector towards each other singular vector, by its ratio to that singular value.
     noise = np.where(null, limits, 0).max(axis=1) / _NOISE_MARGIN
     turns = np.einsum('bik,bk->bi', vectors**2, np.where(null, 0, 1 / values**2))
     errors = noise[:, None] * np.sqrt(turns + 1)
 
-    blocks, pivots = np.arange(count), np.zeros((count, nullity), dtype=int)
+    blocks = np.arange(count)
+    pivots = np.zeros((count, nullity), dtype=int)
     for k in range(nullity):  # Gauss-Jordan elimination with column pivots
         pivots[:, k] = np.abs(W[:, k]).argmax(axis=1)
         vector = W[:, k] / W[blocks, k, pivots[:, k]][:, None]

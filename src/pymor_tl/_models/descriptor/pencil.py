@@ -101,7 +101,8 @@ class DescriptorPencil(EquilibratedPencil):
 
     @property
     def split(self) -> Split:
-        space, (_, B, C, _) = self.B.space, self.whole
+        space = self.B.space
+        _, B, C, _ = self.whole
         whole = replace(self, original=self.whole, B=space.from_numpy(self.tests.transpose(B)),
                         C=space.from_numpy(self.states.transpose(C.T)))
         return Split(whole, self.polynomial_part)
@@ -160,7 +161,8 @@ def _proper_inputs(expansion: Expansion, matrices: Matrices) -> np.ndarray:
     """Return `E Φ B`, in a form that is exact where the input does not act on the algebraic equations."""
     A, B, _, E = matrices
     X = expansion.coefficient(B, 0)
-    proper, rounding = B + A @ X, _CANCELLED * EPS * (np.abs(B) + abs(A) @ np.abs(X))
+    proper = B + A @ X
+    rounding = _CANCELLED * EPS * (np.abs(B) + abs(A) @ np.abs(X))
     return np.where((np.abs(proper) > rounding) & _has_entries(E)[:, None] & (expansion.dimension > 0), proper, 0)
 
 

@@ -88,8 +88,10 @@ class Factorization(NamedTuple):
 
         `δJ` is the error of the factorization, and random errors of the given sizes.
         """
-        rng, noise = np.random.default_rng(0), sps.csr_array(noise)
-        x, radius = self.plain(rng.normal(size=self.rows.shape) / self.rows), 1.
+        rng = np.random.default_rng(0)
+        noise = sps.csr_array(noise)
+        x = self.plain(rng.normal(size=self.rows.shape) / self.rows)
+        radius = 1.
         for _ in range(_POWER_STEPS):
             errors = sps.csr_array((noise.data * rng.normal(size=noise.nnz), noise.indices, noise.indptr), noise.shape)
             x /= norm(x / self.columns) or 1

@@ -21,20 +21,26 @@ _SAMPLES, _UNBALANCED, _WORTHWHILE, _MAX_SWEEPS = 4, 8, 1.5, 12
 def descriptor_units(matrices: Matrices, expansion: Expansion, slowest_rate: float) -> Units:
     """Pair each differential equation with a state, and scale that part as a model with a regular `E`."""
     A, B, C, E = matrices
-    A, E, order = sps.csr_array(A), sps.csr_array(E), len(B)
+    A = sps.csr_array(A)
+    E = sps.csr_array(E)
+    order = len(B)
     equations, states = _differential_part(E, expansion.inverse)
-    new_order, rows, columns = np.full(order, -1), np.zeros(order), np.zeros(order)
+    new_order = np.full(order, -1)
+    rows = np.zeros(order)
+    columns = np.zeros(order)
     if len(states):
         A11, E11 = (X[equations][:, states] for X in (A, E))
         units = good_units(A11, B[equations], C[:, states], E11, slowest_rate)
-        new_order[states], rows[equations[units.order]] = equations[units.order], units.rows
+        new_order[states] = equations[units.order]
+        rows[equations[units.order]] = units.rows
         columns[states] = units.columns
         d = _balancing(A, expansion, states, units.columns, slowest_rate)
         rows[new_order[states]] /= d
         columns[states] *= d
     new_order[new_order < 0] = np.setdiff1d(np.arange(order), equations)
     # Other rows and columns of E depend on these, and get their size.
-    row_sums, column_sums = abs(E) @ columns, abs(E).T @ np.abs(rows)
+    row_sums = abs(E) @ columns
+    column_sums = abs(E).T @ np.abs(rows)
     rows, columns = (np.where(units != 0, units, np.where(sums > 0, 1 / nonzero(sums), _WEIGHTLESS))
                      for units, sums in ((rows, row_sums), (columns, column_sums)))
     return Units(new_order, rows[new_order], columns)
@@ -46,9 +52,12 @@ def _balancing(A: sps.csr_array, expansion: Expansion, states: np.ndarray, units
 
     This is the Krylov balancing of Chen and Demmel.
     """
-    rng, d, Z = np.random.default_rng(0), np.ones(len(states)), np.zeros((A.shape[0], _SAMPLES))
+    rng = np.random.default_rng(0)
+    d = np.ones(len(states))
+    Z = np.zeros((A.shape[0], _SAMPLES))
     for _ in range(_MAX_SWEEPS):
-        scales, signs = (units * d)[:, None], rng.choice([-1., 1.], (len(states), _SAMPLES)) / np.sqrt(_SAMPLES)
+        scales = (units * d)[:, None]
+        signs = rng.choice([-1., 1.], (len(states), _SAMPLES)) / np.sqrt(_SAMPLES)
         Z[states] = signs * scales
         rows = row_norms(expansion.coefficient(A @ Z, -1)[states] / scales) + slowest_rate
         Z[states] = signs / scales

@@ -12,14 +12,14 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from pymor.core.exceptions import InversionError, LinAlgError
+from pymor.core.exceptions import InversionError
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.factors import EPS, nonzero
 from pymor_tl._dense.polynomial import Polynomial
-from pymor_tl._models.pencil import Pencil, Source, Split
+from pymor_tl._models.pencil import Pencil, RightHandSide, Split
 from pymor_tl._models.solvers import Solve
 
 # The trapezoidal rule has twice so many points, of which half are conjugates. Each of the others is a factorization.
@@ -74,11 +74,11 @@ class UnsplitPencil(Pencil):
     def regular_mass(self) -> Solve:
         return self.mass()
 
-    def generic_source(self) -> Source:
+    def generic_source(self) -> RightHandSide:
         return self.whole.generic_source()
 
-    def residual(self, shift: complex, X: VectorArray, source: Source) -> VectorArray:
-        source = Source('I', self.right_hand_side(source)) if source.matrix == 'B' else source
+    def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
+        source = RightHandSide('I', self.right_hand_side(source)) if source.matrix == 'B' else source
         return self.whole.residual(shift, X, source)
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
@@ -87,15 +87,20 @@ class UnsplitPencil(Pencil):
 
 def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynomial] | None:
     """Return `B` of the strictly proper part, and the polynomial part."""
+    if not has_complex_operators(pencil.B.space):
+        return None
     radius = _FIRST_RADIUS * max(rate, _scale(pencil))
     angles = np.pi * (np.arange(_POINTS) + 0.5) / _POINTS
-    powers, source = np.arange(_MAX_DEGREE + 4), Source('B', np.eye(len(pencil.B)))
+    powers = np.arange(_MAX_DEGREE + 4)
+    source = RightHandSide('B', np.eye(len(pencil.B)))
     for _ in range(_MAX_CIRCLES):
-        constant, values, sensitivity = pencil.B.space.zeros(len(pencil.B)), [], _QUIET
+        constant = pencil.B.space.zeros(len(pencil.B))
+        values = []
+        sensitivity = _QUIET
         for angle in angles:
             try:
                 X, error = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)
-            except (InversionError, TypeError, NotImplementedError, LinAlgError):  # also a backend of real numbers
+            except (InversionError, NotImplementedError):  # also from a solver without complex numbers
                 return None
             constant.axpy(1 / _POINTS, X.real)
             values.append(inner(pencil.C, X))
@@ -104,7 +109,8 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
         sizes = np.abs(values).max(axis=0)
         noise = np.abs(terms[_MAX_DEGREE + 1:]).max(axis=0) + EPS * sizes
         if noise.max() <= _QUIET * sizes.max():
-            terms, scales = terms[:_MAX_DEGREE + 1], radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
+            terms = terms[:_MAX_DEGREE + 1]
+            scales = radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
             # Rounding the entries of a mixed pencil gives it faint terms of higher degree, as large as the error of a
             # plain solve. They go, but a true term keeps its small entries.
             uncertainty = _NOISE_MARGIN * noise + 0 * terms

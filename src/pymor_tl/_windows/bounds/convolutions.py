@@ -45,7 +45,9 @@ class Cells(NamedTuple):
 
 def _tested(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,
             order: int | None) -> TestedKernel:
-    (count, _, states), length, coarseness = sides[0].means.shape, sides[0].length, sides[0].coarseness
+    count, _, states = sides[0].means.shape
+    length = sides[0].length
+    coarseness = sides[0].coarseness
     masses = np.diff(betainc(*weight, np.linspace(0, 1, count + 1)))
     roots = np.sqrt(masses * np.sqrt(length))[:, None, None]
     observed, reached = ((side.means * roots).reshape(-1, states) for side in sides)

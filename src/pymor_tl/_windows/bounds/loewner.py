@@ -68,7 +68,8 @@ def _integrals(system: System, band: SimpleWindow, bands: int) -> list[np.ndarra
     cells = cells[np.argsort(cells[:, 0])]
     integrals = [_integrated_states(side, band, cells) for side in (system.dual, system)]
 
-    starts, stride = [0], -(-len(cells) // max(_MOST_CELLS // bands, _FIRST_CELLS))
+    starts = [0]
+    stride = -(-len(cells) // max(_MOST_CELLS // bands, _FIRST_CELLS))
     for j in range(stride, len(cells), stride):
         if min(cells[j, 0] - cells[starts[-1], 0], band.high - cells[j, 0]) > _NARROWEST * cells[j, 0]:
             starts.append(j)
@@ -94,7 +95,8 @@ def _distances(x: np.ndarray, y: np.ndarray, window: Window) -> np.ndarray:
 
 def _weight_factors(cells: np.ndarray, window: Window) -> list[np.ndarray]:
     """Return factors of the weight, for the real parts of the functions and for the imaginary ones."""
-    middles, widths = cells.mean(axis=1), np.diff(cells)[:, 0]
+    middles = cells.mean(axis=1)
+    widths = np.diff(cells)[:, 0]
     least = _OWN_DISTANCE * np.add.outer(widths, widths) / 2
     own, mirrored = (np.hypot(_distances(middles, y, window), least)**-0.5 for y in (middles, -middles))
     roots = np.sqrt(widths)[:, None]

@@ -39,7 +39,9 @@ class TestedKernel:
     __test__ = False
 
     def __init__(self, values: np.ndarray, terms: Terms, noise: float) -> None:
-        self.values, self.noise, self.work = values, noise, 0.
+        self.values = values
+        self.noise = noise
+        self.work = 0.
         # Single precision is ample for a norm, once the sizes are taken out.
         sizes = [[float(nonzero(np.abs(X).max(initial=0))) for X in term] for term in terms]
         self._size = max(left * right for left, right in sizes)
@@ -116,7 +118,8 @@ def _by_node(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 
 def sharper_bounds(kernels: Sequence[TestedKernel], count: int, only: int | None) -> np.ndarray:
     """Return the best bounds for `count` orders from 0 on, or those that the work for `only` one of them gives."""
-    bounds, order = np.zeros(count), only or 0
+    bounds = np.zeros(count)
+    order = only or 0
     while choices := [(kernel, size) for kernel in kernels for size in kernel.sizes(order)]:
         work = sum(kernel.work for kernel in kernels)
         kernel, size = choices[int(np.argmax([kernel.promise(order, size) for kernel, size in choices]))]

@@ -51,12 +51,15 @@ def continuous_weighted_factor(half: Time, system: System) -> np.ndarray:
 
 def discrete_weighted_factor(half: PowerInterval, system: System) -> np.ndarray:
     # The weights are at most the coefficients of 1/√(1 - x), whose convolution is 1.
-    parts, start, history = [], 0, half.doublings([system])
+    parts = []
+    start = 0
+    history = half.doublings([system])
     while start < half.length:
         digit = min(max(start // 8, 1), half.length - start).bit_length() - 1
         last = start + 2**digit - 1
         weight = poch(last + 1, -0.5) / np.sqrt(np.pi)
         [Z] = system.powers.advance(history[digit][0], np.array([start]))
         parts.append(half.check_finite(Z.T) * np.sqrt(weight))
-        parts, start = [compress(np.hstack(parts))] if len(parts) > 8 else parts, last + 1
+        parts = [compress(np.hstack(parts))] if len(parts) > 8 else parts
+        start = last + 1
     return compress(np.hstack(parts))

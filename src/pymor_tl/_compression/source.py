@@ -1,0 +1,96 @@
+"""What the methods and the analysis ask of a full model. It need not have states."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, report_accuracy, report_error
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.surrogate import Approximation
+from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._methods.steady_state import Gain
+from pymor_tl._windows.interface import Window
+
+_A = TypeVar('_A', bound=Approximation)
+
+# A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
+# better by this factor at most.
+_LARGEST_STEP = 1e-4
+# The first surrogate for an error has the first relative accuracy, or the second if its order is small.
+_ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
+
+
+class Source(ABC, Generic[_A]):
+    """A response on one window. `D` is its whole polynomial part, which the surrogates leave out."""
+
+    def __init__(self, D: Polynomial, window: Window) -> None:
+        self.D, self.window = D, window
+
+    @abstractmethod
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> _A:
+        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
+
+        No great effort is made to improve on an `acceptable` error.
+        """
+
+    @property
+    def gain(self) -> Gain:
+        """The DC gain of the true inputs."""
+        raise NotImplementedError('The DC gain of this model is not known. Use match_dc=False.')
+
+    def first_surrogate(self, criterion: Criterion | None = None) -> _A:
+        """Return a surrogate for an error of unknown size. A fair one saves a second try, unless it is dear."""
+        surrogate = self.surrogate(_ROUGH, criterion)
+        return self.surrogate(_FAIR, criterion) if surrogate.system.order <= _CHEAP_ORDER else surrogate
+
+    def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> _A:
+        """Return a surrogate for norms, Gramians and responses."""
+        surrogate = self.surrogate(tolerance, criterion)
+        report_accuracy(surrogate, tolerance)
+        return surrogate
+
+    def accurate_system(self, tolerance: float = ACCURACY) -> System:
+        """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
+        surrogate = self.surrogate(tolerance)
+        while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_SHARE):
+            surrogate = better
+        report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
+        return self.with_feedthrough(surrogate.system)
+
+    def norm(self, surrogate: _A) -> float:
+        """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
+        return self.window.norm(self.with_feedthrough(surrogate.system))
+
+    def norm_for(self, error: float) -> float:
+        """Return the norm, as accurately as the surrogate for this error has it, and to 1% of itself at least."""
+        surrogate = self.first_surrogate()
+        while better := self.refined(surrogate, self.share(min(error, self.norm(surrogate)), surrogate)):
+            surrogate = better
+        if error > self.norm(surrogate):
+            self.report_error(surrogate, self.norm(surrogate))
+        return self.norm(surrogate)
+
+    def share(self, error: float, surrogate: _A) -> float:
+        """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
+        size = self.window.norm(surrogate.system)
+        return error / size if size else np.inf
+
+    def report_error(self, surrogate: _A, error: float) -> None:
+        """Warn if a surrogate is too inaccurate for an error that was measured on it."""
+        report_error(surrogate, error, self.window.norm(surrogate.system), self.norm(surrogate))
+
+    def with_feedthrough(self, system: System) -> System:
+        """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
+        if not (self.window.includes_feedthrough and self.D):
+            return system
+        return system.memo('with feedthrough', lambda: system.with_(D=self.D))
+
+    def refined(self, surrogate: _A, error: float, criterion: Criterion | None = None) -> _A | None:
+        """Return a better surrogate if one is needed to measure this relative error, and can be had."""
+        needed = ERROR_SHARE * error
+        if surrogate.limit or surrogate.error <= needed:
+            return None
+        return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
