@@ -1,6 +1,7 @@
 import os
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from pymor.core.defaults import set_defaults
@@ -39,6 +40,13 @@ def pytest_runtest_call():
 def build(request):
     """Makes a model from matrices: as it is, or inside a large sparse model with the same response."""
     return lti if request.param == 'dense' else embedded
+
+
+@pytest.fixture
+def quiet():
+    """The floating-point settings under which the public functions call the private ones."""
+    with np.errstate(all='ignore'):
+        yield
 
 
 @pytest.fixture

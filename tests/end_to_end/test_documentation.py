@@ -40,9 +40,11 @@ def test_example(script, tmp_path):
 @pytest.mark.parametrize('page', [page for page in PAGES if code(page)], ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_code_runs_and_prints_the_figures_in_its_comments(page, tmp_path):
-    printed = run(['-c', code(page)], tmp_path).split()
-    for figure, value in zip(re.findall(r'print.*# (\d\.\de-\d\d|\d+$)', code(page), re.M), printed, strict=False):
-        assert float(f'{float(value):.1e}') == float(figure)
+    # Each print that has a figure in its comment marks its line, so that no other output can be taken for it.
+    commented = r'print\((.*# (\d\.\de-\d\d|\d+$))'
+    output = run(['-c', re.sub(commented, r"print('figure', \1", code(page), flags=re.M)], tmp_path)
+    printed = [float(f'{float(value):.1e}') for value in re.findall(r'^figure (\S+)', output, re.M)]
+    assert printed == [float(figure) for _, figure in re.findall(commented, code(page), re.M)]
     shown = re.findall(rf'\(({page.stem}-\w+\.png)\)', page.read_text(encoding='utf-8'))
     assert sorted(shown) == sorted(path.name for path in tmp_path.glob('*.png'))
 
@@ -66,7 +68,16 @@ def test_every_public_name_is_documented():
 
 def test_imports_run_one_way():
     package = Path(tl.__file__).parent
-    for path in package.glob('_*/*.py'):
+    for path in package.glob('_*/**/*.py'):
         modules = [node.module for node in ast.walk(ast.parse(path.read_text(encoding='utf-8')))
                    if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_tl.')]
-        assert {module.split('.')[1] for module in modules} <= set(LAYERS[:LAYERS.index(path.parent.name) + 1]), path
+        layer = path.relative_to(package).parts[0]
+        assert {module.split('.')[1] for module in modules} <= set(LAYERS[:LAYERS.index(layer) + 1]), path
+
+
+def test_only_the_windows_know_their_kinds():
+    package = Path(tl.__file__).parent
+    kinds = r'_windows\.(band|time|discrete_time|step|sums)\b|\.(pieces|input_groups)\b|clock\.step|singledispatch'
+    for path in package.glob('_*/**/*.py'):
+        if path.relative_to(package).parts[0] != '_windows':
+            assert not re.search(kinds, path.read_text(encoding='utf-8')), path

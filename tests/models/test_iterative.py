@@ -12,6 +12,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
+from pencils import MatrixFree
 from pymor_tl._compression.full_model import full_models
 from pymor_tl._models import iterative
 from pymor_tl._models.iterative import IterativePencil, MixedPencil
@@ -129,3 +130,15 @@ def test_a_stalled_solver_gives_way_or_says_so(monkeypatch, limited):
     assert tl.h2_norm(cube(14), 0.2) == pytest.approx(rule_norm(cube_response(14, nodes), weights), rel=1e-8)
     with limited(max_bytes=1e6), pytest.raises(ValueError, match=r'stalled.*GiB.*shifted_system_solver'):
         tl.h2_norm(cube(14), 0.2)
+
+
+def test_solver_by_hand():
+    fom, (nodes, weights) = cube(10).with_(shifted_system_solver=tl.IterativeSolver(1e-11)), graded_rule(0, 0.02)
+    assert tl.h2_norm(fom, 0.02) == pytest.approx(rule_norm(cube_response(10, nodes), weights), rel=1e-8)
+    band = tl.FrequencyBand(10, 300)
+    assert_close(tl.gramian(fom, band, 'o_dense'), tl.gramian(cube(10), band, 'o_dense'), 1e-7)
+    assert_close(fom.transfer_function.eval_dtf(40j), cube(10).transfer_function.eval_dtf(40j), 1e-9)
+    with pytest.raises(ValueError, match='tolerance'):
+        tl.IterativeSolver(0)
+    with pytest.raises(TypeError, match='needs NumPy or SciPy matrices'):
+        MatrixFree(np.eye(3)).apply_inverse(MatrixFree(np.eye(3)).range.ones(), solver=tl.IterativeSolver())

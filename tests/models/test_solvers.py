@@ -6,34 +6,19 @@ import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.core.defaults import set_defaults
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import LowRankOperator
-from pymor.operators.interface import Operator
+from pymor.operators.constructions import LincombOperator, LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional
 from pymor.reductors.h2 import IRKAReductor
 from pymor.solvers.interface import Solver
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.sparse.linalg import splu
 
 import pymor_tl as tl
+from pencils import MatrixFree
 from reference import assert_close, heat_matrices, lti, random_matrices
 
 A, B, C, _, E = heat_matrices(900)
 PLAIN = LTIModel.from_matrices(A, B, C, E=E)
-
-
-class MatrixFree(Operator):
-    linear = True
-
-    def __init__(self, hidden, solver=None, name=None):
-        self.__auto_init(locals())
-        self.source = self.range = NumpyVectorSpace(hidden.shape[0])
-
-    def apply(self, U, mu=None):
-        return self.range.from_numpy(self.hidden @ U.to_numpy())
-
-    def apply_adjoint(self, V, mu=None):
-        return self.range.from_numpy(self.hidden.T @ V.to_numpy())
 
 
 class Direct(Solver):
@@ -114,3 +99,32 @@ def test_time_dependent_operator_is_frozen_by_mu(build):
         expected = tl.TLBTReductor(lti((1 + time) * A, B, C), 1).reduce(3)
         assert tl.h2_error(fom, rom, 1, mu={'t': time}) == pytest.approx(
             tl.h2_error(lti((1 + time) * A, B, C), expected, 1), rel=1e-3)
+
+
+@pytest.mark.parametrize('kind', [NumpyMatrixOperator, LincombOperator])
+def test_solver_may_insist_on_either_type(kind):
+    def matrix_of(operator, mu):
+        assert isinstance(operator, kind)
+        return operator.matrix if kind is NumpyMatrixOperator else from_terms(operator, mu)
+
+    check_same_results(PLAIN.with_(shifted_system_solver=Direct(matrix_of)))
+
+
+@pytest.mark.parametrize('error', [TypeError, AttributeError, AssertionError])
+def test_a_bug_in_the_solver_is_not_hidden(error):
+    def matrix_of(operator, mu):
+        if np.iscomplexobj(operator.matrix):
+            raise error('a bug')
+        return operator.matrix
+
+    with pytest.raises(error, match='a bug'):
+        tl.h2_norm(PLAIN.with_(shifted_system_solver=Direct(matrix_of)), tl.FrequencyBand(10, 100))
+
+
+def test_solver_can_say_that_it_has_no_complex_numbers():
+    def matrix_of(operator, mu):
+        if np.iscomplexobj(operator.matrix):
+            raise NotImplementedError
+        return operator.matrix
+
+    check_same_results(PLAIN.with_(shifted_system_solver=Direct(matrix_of)))

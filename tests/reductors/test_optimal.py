@@ -90,8 +90,12 @@ def test_a_pole_held_at_the_axis_is_reported():
 
 def test_too_few_steps_are_reported():
     fom = lti(*random_matrices(5))
+    reductor, start = tl.FHIRKAReductor(fom, 1), lti(*random_matrices(6, n=3))
+    reductor.reduce(start, tol=1e-10)
+    assert len(reductor.conv_crit) > 1
     with pytest.warns(tl.AccuracyWarning, match='did not converge'):
-        tl.FHIRKAReductor(fom, 1).reduce(3, tol=1e-20, maxit=1)
+        reductor.reduce(start, tol=1e-10, maxit=1)
+    assert len(reductor.conv_crit) == 1
 
 
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.2, 1.5), tl.FrequencyBand(1, 4)], ids=str)

@@ -109,7 +109,7 @@ class Part:
     def _ports(self) -> System:
         system = self.surrogate.system
         rng = np.random.default_rng(0)
-        C = np.eye(system.order) if self.of_states else system.C
+        C = self.surrogate.trial if self.of_states else system.C
         return system.with_(B=system.B @ rng.normal(size=(system.B.shape[1], 1)), C=rng.normal(size=(1, len(C))) @ C)
 
     @cached_property

@@ -1,11 +1,11 @@
 """The ways from a pencil to a surrogate, and the one rule by which they are tried and compared."""
 
-from pymor_tl._compression.accuracy import ACCURACY
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+from pymor_tl._compression.accuracy import ACCURACY
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._windows.interface import UNMEASURABLE

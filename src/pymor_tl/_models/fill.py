@@ -18,7 +18,7 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
-from pymor_tl._models.matching import matching
+from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrix, as_graph
 from pymor_tl.settings import limits
 
@@ -79,7 +79,7 @@ class Fill:
 def _mesh(matrix: Matrix) -> sps.csr_matrix:
     """Return the graph of a matrix without its hubs, with each equation at the node of one of its unknowns."""
     graph = as_graph(matrix.T != 0)
-    if not graph.diagonal().all() and (partners := matching(graph)).min() >= 0:
+    if not graph.diagonal().all() and (partners := heaviest_matching(abs(matrix.T))).min() >= 0:
         graph = graph[:, partners]
     degrees = np.diff(graph.indptr)
     plain = degrees <= _HUB * degrees.mean()

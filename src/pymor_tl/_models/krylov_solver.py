@@ -20,6 +20,7 @@ from pymor_tl._base.arguments import positive_number
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.factors import is_symmetric, nonzero, norm
 from pymor_tl._models.matrices import Matrix
+from pymor_tl._models.scaling import scaled
 
 # A run in single precision moves half the memory. It is asked for this residual at best, and the next run goes on from
 # there. A run in either precision that leaves more than the second share of the residual has failed.
@@ -58,8 +59,8 @@ class IterativeSolver(Solver):
         assembled = operator.assemble(mu)
         if not isinstance(assembled, NumpyMatrixOperator):
             raise TypeError(f'IterativeSolver needs NumPy or SciPy matrices, not a {type(assembled).__name__}.')
-        scaled = _SCALED.get(assembled) or _SCALED.setdefault(assembled, _ScaledMatrix(assembled.matrix))
-        solve = partial(scaled.solve, self.tolerance, self.steps_per_digit)
+        matrix = _SCALED.get(assembled) or _SCALED.setdefault(assembled, _ScaledMatrix(assembled.matrix))
+        solve = partial(matrix.solve, self.tolerance, self.steps_per_digit)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
         with one_blas_thread.held(), ThreadPoolExecutor(cores) as pool:
             solutions = list(pool.map(solve, V.to_numpy().T))
@@ -75,10 +76,9 @@ class _ScaledMatrix:
         columns = self.columns = 1 / np.sqrt(sizes)
         rows = self.rows = columns * np.where(diagonal == 0, 1, diagonal.conj() / sizes)
         self.is_complex = np.iscomplexobj(diagonal)
-        scaled = sps.csr_array(matrix, dtype=rows.dtype, copy=True)
-        scaled.data *= np.repeat(rows, np.diff(scaled.indptr)) * columns[scaled.indices]
-        self.method = cg if not self.is_complex and is_symmetric(scaled) else bicgstab
-        self.single = _fastest_format(scaled.astype(np.complex64 if self.is_complex else np.float32))
+        unit = scaled(sps.csr_array(matrix), rows, columns)
+        self.method = cg if not self.is_complex and is_symmetric(unit) else bicgstab
+        self.single = _fastest_format(unit.astype(np.complex64 if self.is_complex else np.float32))
         self.double = LinearOperator(matrix.shape, lambda x: rows * (matrix @ (columns * x)), dtype=rows.dtype)
 
     def solve(self, tolerance: float, steps_per_digit: float, f: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Diagonal scalings that undo badly chosen units of the states.
+"""Diagonal scalings: of the states, to undo badly chosen units, and of a single matrix, before it is factorized.
 
 A Galerkin projection depends on the units: with states scaled by 1e±6 it is neither stable nor accurate. LAPACK's
 balancing is dense, and stalls on a chain whose scale drifts slowly.
@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from pymor_tl._dense.extended import power_of_two
 from pymor_tl._dense.factors import is_symmetric, nonzero, norm, row_norms
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.matching import heaviest_matching
@@ -30,6 +31,8 @@ _GROWTH_WEIGHT = 10
 _BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
 # No state is scaled by more than `exp` of this, so that squares stay finite.
 _LARGEST_EXPONENT = 150
+# Sinkhorn's iteration stops when the sums of the rows agree to this share.
+_EQUILIBRATED, _MAX_SWEEPS = 0.1, 100
 
 
 class Rescaling(NamedTuple):
@@ -82,7 +85,29 @@ class Units(NamedTuple):
             matrix = matrix[self.order]
         if (np.diff(self.states.order) != 1).any():
             matrix = matrix[:, self.states.order]
-        return _scaled(matrix, self.rows, self.columns)
+        return scaled(matrix, self.rows, self.columns)
+
+
+def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """Return a matrix with its rows and columns multiplied by factors."""
+    if (rows == 1).all() and (columns == 1).all():
+        return matrix
+    if sps.issparse(matrix):
+        return (sps.diags_array(rows) @ matrix @ sps.diags_array(columns)).asformat(matrix.format)
+    return rows[:, None] * matrix * columns
+
+
+def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return powers of 2 for the rows and the columns, which bring the sums of all their magnitudes near 1."""
+    magnitudes = abs(matrix)
+    rows = 1 / np.sqrt(nonzero(magnitudes @ np.ones(matrix.shape[1])))
+    for _ in range(_MAX_SWEEPS):
+        columns = 1 / nonzero(magnitudes.T @ rows)
+        sums = nonzero(magnitudes @ columns * rows)
+        rows = rows / sums
+        if np.abs(sums - 1).max() < _EQUILIBRATED:
+            break
+    return power_of_two(rows), power_of_two(columns) / 2
 
 
 def good_units(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Units:
@@ -139,18 +164,9 @@ def _levelled(d: np.ndarray, parts: np.ndarray, b: np.ndarray, c: np.ndarray) ->
 
 def _stiffness(A: Matrix, magnitudes: Matrix, d: np.ndarray) -> float:
     """Combine the norm of the scaled matrix with Gershgorin's bound on the growth that a projection of it can have."""
-    A = _scaled(A, 1 / d, d)
+    A = scaled(A, 1 / d, d)
     growth = abs(A + A.T).sum(axis=1) / 2 + 2 * np.minimum(A.diagonal(), 0)
     return float((magnitudes @ d / d).max() + _GROWTH_WEIGHT * max(growth.max(), 0))
-
-
-def _scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
-    """Return a matrix with its rows and columns multiplied by factors."""
-    if (rows == 1).all() and (columns == 1).all():
-        return matrix
-    if sps.issparse(matrix):
-        return (sps.diags_array(rows) @ matrix @ sps.diags_array(columns)).asformat(matrix.format)
-    return rows[:, None] * matrix * columns
 
 
 def _unit_diagonal(E: Matrix) -> Units:
@@ -158,7 +174,7 @@ def _unit_diagonal(E: Matrix) -> Units:
     order = np.arange(E.shape[0])
     magnitudes = abs(E)
     roots = np.sqrt(magnitudes.diagonal())
-    if not roots.all() or _scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
+    if not roots.all() or scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
         # The order with the largest product on the diagonal is the same in all units.
         partners = heaviest_matching(magnitudes)
         if (partners < 0).any():

@@ -16,13 +16,12 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.extended import product
 from pymor_tl._dense.factors import is_symmetric
-from pymor_tl._models.descriptor.regularity import equilibration, scaled
 from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.operator_pencil import OperatorPencil
 from pymor_tl._models.pencil import Pencil, sketch
-from pymor_tl._models.scaling import Rescaling, Units, structural_units
+from pymor_tl._models.scaling import Rescaling, Units, equilibration, scaled, structural_units
 from pymor_tl._models.second_order import Images, SecondOrderForm, is_rayleigh_damping
 from pymor_tl._models.solvers import ModelSolves, Solve
 from pymor_tl._models.sparse_lu import direct_inverse

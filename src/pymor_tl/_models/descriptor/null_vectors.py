@@ -13,9 +13,10 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import connected_components
 
 from pymor_tl._dense.factors import EPS, orthonormal
-from pymor_tl._models.descriptor.regularity import Factorization, equilibration, scaled
+from pymor_tl._models.descriptor.regularity import Factorization
 from pymor_tl._models.matching import matching
 from pymor_tl._models.matrices import Matrix, as_graph
+from pymor_tl._models.scaling import equilibration, scaled
 
 # A singular value counts as zero up to this many times its noise.
 _NOISE_MARGIN = 32

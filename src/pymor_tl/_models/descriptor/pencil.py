@@ -21,11 +21,10 @@ from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import solve
 from pymor_tl._models.descriptor.expansion import Expansion
-from pymor_tl._models.descriptor.regularity import equilibration, scaled
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, Pencil, Split
-from pymor_tl._models.scaling import Units
+from pymor_tl._models.scaling import Units, equilibration, scaled
 from pymor_tl._models.solvers import ModelSolves, Solve
 from pymor_tl._models.sparse_lu import direct_inverse
 
@@ -52,7 +51,7 @@ class EquilibratedPencil(MatrixPencil):
             return super().shifted(shift)
         matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
         rows, columns = equilibration(matrix)
-        equilibrated_inverse = direct_inverse(NumpyMatrixOperator(scaled(matrix, rows, columns)))
+        equilibrated_inverse = direct_inverse(NumpyMatrixOperator(sps.csc_array(scaled(matrix, rows, columns))))
 
         def inverse(V: VectorArray) -> VectorArray:
             F = V.space.from_numpy(rows[:, None] * self.tests.dual(V.to_numpy()))
@@ -89,7 +88,7 @@ class DescriptorPencil(EquilibratedPencil):
         A, _, _, E = self.original
         rows = self.tests.factors * _has_entries(E)[self.tests.order]
         A = scaled(sps.csr_array(A)[self.tests.order][:, self.states.order], rows, self.states.factors)
-        return replace(self, A=NumpyMatrixOperator(A))
+        return replace(self, A=NumpyMatrixOperator(sps.csc_array(A)))
 
     @property
     def dimension(self) -> int:

@@ -9,13 +9,11 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from scipy.sparse.linalg import cg, splu
 
-from pymor_tl._dense.extended import power_of_two
-from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._models.matrices import Matrix, dense
+from pymor_tl._models.scaling import equilibration, scaled
 from pymor_tl._models.sparse_lu import Factors
 
-# Sinkhorn's iteration stops when the sums of the rows agree to this share.
-_EQUILIBRATED, _MAX_SWEEPS = 0.1, 100
 # A matrix is clearly regular if its noise moves a solution by less than this share. That takes a few power steps.
 _CLEARLY_REGULAR, _POWER_STEPS = 1e-6, 4
 # A plain solve with a larger relative error than this gets a step of refinement.
@@ -26,23 +24,6 @@ _CG_STEPS, _CG_RESIDUAL = 300, 1e-8
 _DENSE_ORDER = 400
 # A singular value below so many roundings of the entries may be zero.
 _ROUNDINGS = 64
-
-
-def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Return powers of 2 for the rows and the columns, which bring the sums of all their magnitudes near 1."""
-    magnitudes = abs(matrix)
-    rows = 1 / np.sqrt(nonzero(magnitudes @ np.ones(matrix.shape[1])))
-    for _ in range(_MAX_SWEEPS):
-        columns = 1 / nonzero(magnitudes.T @ rows)
-        sums = nonzero(magnitudes @ columns * rows)
-        rows = rows / sums
-        if np.abs(sums - 1).max() < _EQUILIBRATED:
-            break
-    return power_of_two(rows), power_of_two(columns) / 2
-
-
-def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> sps.csc_array:
-    return sps.csc_array(sps.diags_array(rows) @ sps.csr_array(matrix) @ sps.diags_array(columns))
 
 
 class Factorization(NamedTuple):
@@ -60,7 +41,7 @@ class Factorization(NamedTuple):
     def of(cls, matrix: Matrix) -> Factorization | None:
         """Return `None` if a pivot is exactly zero."""
         rows, columns = equilibration(matrix)
-        equilibrated = scaled(matrix, rows, columns)
+        equilibrated = sps.csc_array(scaled(matrix, rows, columns))
         try:
             inverse = cls(matrix, Factors(equilibrated, lambda: splu(equilibrated)), rows[:, None], columns[:, None])
         except RuntimeError:
@@ -105,7 +86,7 @@ def is_plainly_regular(E: Matrix, precision: float) -> bool:
     least = max(EPS / _CLEARLY_REGULAR, _ROUNDINGS * precision)
     if E.shape[0] <= _DENSE_ORDER or not sps.issparse(E):
         rows, columns = equilibration(E := dense(E))
-        E = rows[:, None] * E * columns
+        E = scaled(E, rows, columns)
         factors, _, failed = spla.lapack.dgetrf(E)
         return not failed and bool(spla.lapack.dgecon(factors, spla.norm(E, 1))[0] > least)
     diagonal = E.diagonal()

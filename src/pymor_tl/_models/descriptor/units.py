@@ -5,10 +5,10 @@ import scipy.sparse as sps
 
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._models.descriptor.expansion import Expansion
-from pymor_tl._models.descriptor.regularity import Factorization, scaled
+from pymor_tl._models.descriptor.regularity import Factorization
 from pymor_tl._models.matching import heaviest_matching
 from pymor_tl._models.matrices import Matrices
-from pymor_tl._models.scaling import Units, good_units
+from pymor_tl._models.scaling import Units, good_units, scaled
 
 # The unit of an algebraic state or equation. It is so large that no inner product sees them, though each vector
 # still carries them to full relative accuracy.

@@ -1,0 +1,157 @@
+"""`criteria`, `stages`, `rounding`, `routes`, `compression`, `accuracy`, `source` and `distance`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pymor_tl as tl
+from pencils import heat, prepared
+from pymor_tl._compression.accuracy import report_accuracy, report_error
+from pymor_tl._compression.compression import compressions
+from pymor_tl._compression.criteria import Criterion, change, difference
+from pymor_tl._compression.dense import DenseStages
+from pymor_tl._compression.distance import distance, in_good_coordinates, is_well_conditioned
+from pymor_tl._compression.projections import Galerkin
+from pymor_tl._compression.rounding import mismatch, twin_error
+from pymor_tl._compression.routes import Request, Route, best_surrogate
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.stages import KrylovStages
+from pymor_tl._compression.surrogate import Approximation, Limit
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._reductors.task import Task
+from pymor_tl._windows.public import as_window
+from reference import lti, quadrature_error, random_matrices
+
+pytestmark = pytest.mark.usefixtures('quiet')
+WINDOW = as_window(0.1)
+CRITERION = Criterion((WINDOW,))
+
+
+def true_error(surrogate, n=200):
+    system = surrogate.system
+    exact = DenseStages(*prepared(heat(n), 0.1, dense_order=400)).stage(1)[0].system
+    return WINDOW.distance(exact, system) / WINDOW.norm(exact)
+
+
+@pytest.fixture
+def stages():
+    return KrylovStages(Galerkin(*prepared(heat(), 0.1), 1))
+
+
+def test_stages_meet_each_tolerance_and_forget_what_was_asked(stages):
+    sizes = []
+    for tolerance in 1e-3, 1e-9, 1e-3:
+        stage = stages.converged(CRITERION, tolerance, 200)
+        assert true_error(stage.surrogate) <= stage.surrogate.error <= tolerance
+        sizes.append(stage.size)
+    assert sizes[0] == sizes[2] < sizes[1]
+
+
+def test_stages_at_their_limit_still_bound_the_error(stages):
+    surrogate = stages.converged(CRITERION, 1e-14, 24).surrogate
+    assert surrogate.limit is Limit.SIZE
+    assert true_error(surrogate) <= surrogate.error
+
+
+def test_comparisons_see_a_known_change(stages):
+    stage = stages.converged(CRITERION, 1e-6, 200)
+    surrogate = stage.surrogate
+    louder = replace(surrogate, system=surrogate.system.with_(B=1.001 * surrogate.system.B))
+    for measured in change(louder, surrogate, WINDOW), difference(louder, surrogate, WINDOW, of_states=True):
+        assert (measured.outputs, measured.states) == pytest.approx((1e-3, 1e-3))
+    assert 1e-3 < twin_error(surrogate, louder, CRITERION).outputs < 1e-2
+    assert twin_error(surrogate, surrogate, CRITERION).outputs < 1e-11
+    off, right = (mismatch(X, surrogate.system.poles, stage.references, WINDOW, 1.) for X in (louder, surrogate))
+    assert off.watched == pytest.approx(1e-3)
+    assert right.outputs < 1e-9
+
+
+def test_each_compression_is_as_good_as_it_says():
+    routes = compressions(*prepared(heat(), 0.1))
+    assert len(routes) == 3
+    for route in routes:
+        surrogate = route.surrogate(Request(CRITERION, 1e-6, 1e-6, 200), None)
+        assert true_error(surrogate) <= surrogate.error < 1e-5
+
+
+class Scripted(Route):
+    def __init__(self, outcome, sure=False):
+        self.outcome, self.sure, self.asked = outcome, sure, False
+
+    def may_improve_on(self, best):
+        return True
+
+    def is_sure_of(self, failure):
+        return self.sure
+
+    def surrogate(self, request, best):
+        self.asked = True
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return Approximation(None, error=self.outcome)
+
+
+def best_of(*routes):
+    return best_surrogate(routes, Request(CRITERION, 1e-8, 1e-8, 100))
+
+
+def test_the_first_route_that_is_good_enough_ends_the_search():
+    last = Scripted(1e-12)
+    assert (best_of(Scripted(1e-3), Scripted(1e-9), last).error, last.asked) == (1e-9, False)
+
+
+def test_a_later_route_must_halve_the_error():
+    best = best_of(Scripted(1e-3), Scripted(4e-4), Scripted(3e-4))
+    assert (best.error, best.limit) == (4e-4, Limit.ROUND_OFF)
+
+
+def test_a_failure_stands_unless_a_good_surrogate_shows_otherwise():
+    assert best_of(Scripted(OverflowError()), Scripted(1e-3)).error == 1e-3
+    with pytest.raises(OverflowError):
+        best_of(Scripted(OverflowError()), Scripted(5.))
+    with pytest.raises(OverflowError):
+        best_of(Scripted(OverflowError(), sure=True), Scripted(1e-9))
+
+
+def test_warnings_begin_where_the_promises_end():
+    surrogate = Approximation(None, error=5e-8, limit=Limit.SOLVER)
+    report_accuracy(surrogate, 1e-8)
+    report_error(surrogate, 3e-6, own_norm=1, size=1)
+    with pytest.warns(tl.AccuracyWarning, match='solves limits .* 5.0e-06'):
+        report_accuracy(surrogate, 1e-8, amplification=100)
+    with pytest.warns(tl.AccuracyWarning, match='may be up to 2.0e-06'):
+        report_error(surrogate, 1.99e-6, own_norm=1, size=1)
+
+
+class Series(Source):
+    """The response `Σ exp(-k t) / 3^k`. It has no states, but any number of terms."""
+
+    def __init__(self):
+        super().__init__(Polynomial.exact(np.zeros((1, 1))), as_window(1))
+
+    def surrogate(self, tolerance, criterion=None, acceptable=0.):
+        k = np.arange(np.ceil(-np.log(max(tolerance, 1e-16)) / np.log(3)) + 1)
+        system = System.of(np.diag(-k), np.ones((len(k), 1)), 3.**-k[None])
+        return Approximation(system, error=3.**-k[-1], limit=Limit.ROUND_OFF if 3.**-k[-1] > tolerance else None)
+
+
+def test_methods_need_no_states():
+    source = Series()
+    result, surrogate = Task(source, None).truncation(5)
+    assert surrogate.error <= 0.01 * source.share(result.error, surrogate) < 1e-6
+    exact = source.surrogate(0).system
+    expected = quadrature_error(lti(exact.A, exact.B, exact.C), lti(result.rom.A, result.rom.B, result.rom.C),
+                                tl.TimeInterval(1))
+    assert result.error == pytest.approx(expected, rel=0.02)
+    assert distance(source, Series()) < 1e-12
+
+
+def test_coordinates_that_cancel_are_found_and_mended():
+    A, B, C = random_matrices(1, n=4)
+    T = np.eye(4) + np.triu(np.full((4, 4), 2.**7), 1)
+    plain, skewed = System.of(A, B, C), System.of(np.linalg.solve(T.T, A @ T.T), np.linalg.solve(T.T, B), C @ T.T)
+    assert is_well_conditioned(plain, WINDOW, 1e-12, 1)
+    assert not is_well_conditioned(skewed, WINDOW, 1e-12, 1)
+    assert in_good_coordinates(skewed, WINDOW).error < 1e-12
