@@ -28,7 +28,7 @@ def rotated(block, b, c, window):
     Q, others = spla.qr(np.random.default_rng(0).normal(size=A.shape))[0], np.ones(len(A) - 1)
     fom = lti(Q.T @ A @ Q, Q.T @ np.append(1, b * others)[:, None], np.append(1, c * others) @ Q)
     pencil, scope = prepared(fom, window, dense_order=400)
-    return DenseStages(pencil, scope).stage(1)[0], scope
+    return DenseStages(pencil, scope).stage(0)[0], scope
 
 
 @pytest.mark.parametrize(('block', 'window'), [(0, BAND), ([[0, 1], [0, 0]], BAND), ([[0, 2], [-2, 0]], BAND), (9, 1)])

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.clusters import schur_eigenvalues
-from pymor_tl._dense.extended import Extended, power_of_two, product
+from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.resolvent import RefinedResolvent
 from pymor_tl._dense.system import System, solve
@@ -28,8 +28,6 @@ _NEWTON_STEPS = 3
 # Each multiplication by a computed inverse takes a factor ε off the condition of E (Rump), however large that is.
 _MAX_INVERSIONS = 4
 _NEAR_IDENTITY = 1e-14
-# A state is held by a penalty if its rate exceeds its couplings by this factor in one direction, but not in both.
-_PENALTY = 1e8
 
 
 class Rates(NamedTuple):
@@ -66,7 +64,7 @@ class Realization(NamedTuple):
             realization = realization._divided_by(E)
         if not np.isfinite(realization.A.high).all():
             raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
-        return realization._with_even_couplings()
+        return realization
 
     def _divided_by(self, E: Extended) -> Realization:
         """Multiply the equations by the inverse of `E`."""
@@ -102,19 +100,7 @@ class Realization(NamedTuple):
 
     def _balanced(self, start: int) -> Realization:
         """Balance the states from `start` on among themselves, by powers of 2."""
-        return self._scaled(np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3]))
-
-    def _with_even_couplings(self) -> Realization:
-        """Balance the states that a penalty holds. LAPACK leaves these alone, since it counts their diagonal."""
-        A = np.abs(self.A.high)
-        rates = np.diag(A).copy()
-        np.fill_diagonal(A, 0)
-        rows, columns = A.max(axis=1), A.max(axis=0)
-        lopsided = (rates > _PENALTY * np.minimum(rows, columns)) & (np.minimum(rows, columns) > 0)
-        lopsided &= rates < _PENALTY * np.maximum(rows, columns)
-        return self._scaled(power_of_two(np.where(lopsided, np.sqrt(rows) / np.sqrt(nonzero(columns)), 0)))
-
-    def _scaled(self, d: np.ndarray) -> Realization:
+        d = np.append(np.ones(start), spla.lapack.dgebal(self.A.high[start:, start:], scale=1)[3])
         if (d == 1).all():
             return self
         return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))

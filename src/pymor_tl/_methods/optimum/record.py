@@ -9,9 +9,8 @@ from pymor_tl._methods.optimum.descent import Descent
 from pymor_tl._methods.optimum.moves import ranked
 from pymor_tl._methods.optimum.variable_projection import Iterate
 
-# Minima whose errors differ by less than the first share are no better than each other. Within the second, they are
-# the same.
-_SAME_MINIMUM, _SAME_POINT = 1e-2, 1e-4
+# Minima whose errors differ by less than this share are no better than each other.
+_SAME_MINIMUM = 1e-2
 # So many minima are kept. Of these, so many are results, if their errors are within the factor of the best.
 _KEPT_MINIMA, _RESULTS, _NEARLY_AS_GOOD = 40, 4, 1.25
 # The error must fall by this share, at once or bit by bit, to count as a gain.
@@ -54,10 +53,6 @@ class Record:
     def is_spent(self) -> bool:
         return self._descent.work > _MOST_WORK
 
-    def knows(self, iterate: Iterate) -> bool:
-        return any(abs(minimum.objective - iterate.objective) < _SAME_POINT * iterate.objective
-                   for minimum in self.minima)
-
     def add(self, minimum: Iterate) -> None:
         self.minima = ranked([*self.minima, minimum])[:_KEPT_MINIMA]
         self.work = self._descent.work
@@ -82,10 +77,6 @@ class Record:
 
     def _is_visited(self, minimum: Iterate) -> bool:
         return bool(np.isclose(self._visited, minimum.objective, _SAME_MINIMUM, 0).any())
-
-    @property
-    def has_unvisited_best(self) -> bool:
-        return not self._is_visited(self.minima[0])
 
     def next_origin(self) -> Iterate | None:
         """Return the best minimum that has not been jumped from yet, which now counts as visited."""

@@ -6,7 +6,7 @@ from pymor.tools.progress import add_task
 
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.optimum.descent import Descent, objective
-from pymor_tl._methods.optimum.moves import additions, first_iterate, ranked, regroupings, removals
+from pymor_tl._methods.optimum.moves import additions, first_iterate, regroupings, removals
 from pymor_tl._methods.optimum.record import Record
 from pymor_tl._methods.optimum.variable_projection import Iterate
 
@@ -16,11 +16,8 @@ _ROUGH_STEPS, _SETTLE_STEPS = 25, 60
 _POLISH_STEPS, _REGROUP_STEPS = 50, 30
 # Relative gains in the error at which a rough descent, a settling one and a polish stop.
 _ROUGH_GAIN, _SETTLED_GAIN, _POLISHED_GAIN = 1e-2, 1e-3, 1e-7
-# Poles this near, in units of the resolution, may cross during a descent. At its end, a regrouping is followed if it
-# raises the error by less than the second factor. The others count as jumps.
-_CROSSING_GAP, _SMALL_RISE = 0.03, 1.2
-# A jump that lowers the error to this share is followed at once, before the other jumps are tried.
-_BREAKTHROUGH = 0.9
+# Poles this near, in units of the resolution, may cross during a descent.
+_CROSSING_GAP = 0.03
 # A result that is no true minimum may give way to another, until the work has grown by this factor.
 _RUNNERS_UP_WORK = 4
 
@@ -55,18 +52,14 @@ class Search:
         """Yield the starts, and then jumps from the best minimum that has not been left yet, again and again."""
         yield from filter(None, (first_iterate(self.descent, modes) for modes in starts))
         while jump and (origin := self.record.next_origin()):
-            for iterate in self._jumps(origin):
-                yield iterate
-                if self.record.least < _BREAKTHROUGH * origin.objective and self.record.has_unvisited_best:
-                    break
+            yield from self._jumps(origin)
 
     def _jumps(self, iterate: Iterate) -> Iterator[Iterate]:
         """Yield iterates, mostly of other orders, from which the way back may end in another minimum."""
         pairs, reals = additions(self.descent, iterate, True, 3), additions(self.descent, iterate, False, 2)
         smaller = removals(self.descent, iterate, 2)
-        regrouped = regroupings(self.descent, iterate)
         for j in range(3):
-            yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1], *regrouped[j:j + 1])
+            yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1])
 
     def _resized(self, iterate: Iterate, breadth: int) -> Iterator[Iterate]:
         """Yield minima of the right order, reached by adding the most useful modes or dropping the least."""
@@ -89,20 +82,8 @@ class Search:
         """Let poles pass where they are about to meet, since a descent would only creep towards that place."""
         return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=objective)
 
-    def _settle(self, iterate: Iterate, maxit: int = _SETTLE_STEPS) -> Iterate:
-        """Descend, also across the places where real poles meet."""
-        descent, least = self.descent, self.record.least
-        iterate = descent.run(iterate, maxit, _SETTLED_GAIN, least, self._crossed)[-1]
-        for _ in range(3):
-            if self.record.knows(iterate) or iterate.objective > _SMALL_RISE * least or self.record.is_spent:
-                break
-            trials = ranked([descent.run(start, maxit // 2, _SETTLED_GAIN, iterate.objective, self._crossed)[-1]
-                             for start in regroupings(descent, iterate)[:2]
-                             if start.objective < _SMALL_RISE * iterate.objective])
-            if not trials or trials[0].objective >= (1 - _SETTLED_GAIN) * iterate.objective:
-                break
-            iterate = trials[0]
-        return iterate
+    def _settle(self, iterate: Iterate) -> Iterate:
+        return self.descent.run(iterate, _SETTLE_STEPS, _SETTLED_GAIN, self.record.least, self._crossed)[-1]
 
     def polish(self, iterate: Iterate, maxit: int) -> list[Iterate]:
         """Descend as far as round-off allows, and return all iterates."""
