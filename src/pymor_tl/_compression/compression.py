@@ -22,7 +22,8 @@ _QUICK: list[type[KrylovProjection]] = [DeflatedGalerkin, SecondOrderGalerkin, G
 _CAREFUL: list[type[KrylovProjection]] = [CarefulSecondOrderGalerkin, ExactGalerkin, ShiftInvert]
 # A careful projection and its twin have shifts this much below and above the usual ones.
 _DETUNING = 0.07
-# Once a projection has come within this error, later ones may take so many times its states, or the least size.
+# Once a projection has come within this error, later ones may take so many times its states, or the least size. They
+# are there to remove rounding, and one that needs far more vectors does not suit the model.
 _CONVERGING, _SIZE_FACTOR, _LEAST_SIZE = 1e-4, 3, 200
 # The user's solver is to blame for an error if its own is at least this large, and within the factor of that error.
 _LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4

@@ -116,9 +116,7 @@ class Realization(NamedTuple):
             split = result._split(done, T, size) if size < len(T) else None
             if split is None:
                 return result._balanced(done)._balanced(0)
-            # Where the window sees both scales at once, decoupling them could give residues that cancel.
-            is_static = np.abs(schur_eigenvalues(T))[:size].min() > rates.static
-            result = split._decoupled(done, T, size) if is_static else split
+            result = split
             done = done + size
 
     def _rotated(self, start: int, Q: np.ndarray) -> Realization:
@@ -152,16 +150,6 @@ class Realization(NamedTuple):
         transformed = transformed - N @ transformed.high
         transformed.high[slow, fast] = transformed.low[slow, fast] = 0
         return Realization(transformed, self.B - N @ self.B.high, self.C + self.C.high @ N)
-
-    def _decoupled(self, start: int, T: np.ndarray, size: int) -> Realization:
-        """Take the part of the fast states that follows the slow ones into `C`, where it cannot cancel any more."""
-        fast, slow = slice(start, start + size), slice(start + size, None)
-        Y, scale, _ = spla.lapack.dtrsyl(T[:size, :size], T[size:, size:], -self.A.high[fast, slow], isgn=-1)
-        Y /= scale
-        # The transformation is I + N with the block Y in N, and its inverse is I - N.
-        A, C = (Extended.block([[X[:, :slow.start], X[:, slow] + product(X[:, fast], Y)]]) for X in (self.A, self.C))
-        A, B = (Extended.block([[X[:start]], [X[fast] - product(Y, X[slow])], [X[slow]]]) for X in (A, self.B))
-        return Realization(A, B, C)
 
 
 def _schur_with_fast_block(A: np.ndarray, slowest_rate: float) -> tuple[np.ndarray, np.ndarray, int]:

@@ -1,6 +1,7 @@
 """The search for the best local minimum of a given order."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, zip_longest
 
 from pymor.tools.progress import add_task
 
@@ -55,11 +56,13 @@ class Search:
             yield from self._jumps(origin)
 
     def _jumps(self, iterate: Iterate) -> Iterator[Iterate]:
-        """Yield iterates, mostly of other orders, from which the way back may end in another minimum."""
-        pairs, reals = additions(self.descent, iterate, True, 3), additions(self.descent, iterate, False, 2)
-        smaller = removals(self.descent, iterate, 2)
-        for j in range(3):
-            yield from (*pairs[j:j + 1], *reals[j:j + 1], *smaller[j:j + 1])
+        """Yield the iterate with a further mode, so that the way back to its order may end in another minimum.
+
+        A pair finds a resonance that was missed. A real pole changes which of the modes are paired.
+        """
+        pairs = additions(self.descent, iterate, True, 3)
+        reals = additions(self.descent, iterate, False, 2)
+        yield from filter(None, chain.from_iterable(zip_longest(pairs, reals)))
 
     def _resized(self, iterate: Iterate, breadth: int) -> Iterator[Iterate]:
         """Yield minima of the right order, reached by adding the most useful modes or dropping the least."""

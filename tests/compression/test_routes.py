@@ -1,0 +1,59 @@
+"""`routes`, `compression` and `stages`: no vectors are spent where they cannot help."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+
+from families import rod
+from pencils import prepared
+from pymor_tl._compression.compression import compressions
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.projections import Galerkin
+from pymor_tl._compression.routes import Request
+from pymor_tl._compression.stages import KrylovStages
+from pymor_tl._compression.surrogate import Limit
+
+pytestmark = pytest.mark.usefixtures('quiet')
+
+
+def line(n):
+    """A lossless line with a matched end. A wave takes the time `n / 2` to cross it."""
+    A = sps.diags([np.ones(n - 1), -np.eye(n)[-1], -np.ones(n - 1)], [-1, 0, 1], format='csc')
+    return LTIModel.from_matrices(A, np.eye(n, 1), np.eye(1, n, n - 1))
+
+
+def test_quick_projection_is_enough_for_a_graded_mesh():
+    M, K = rod(np.geomspace(1e-9, 1e-2, 800))
+    B = M @ np.ones((800, 1))
+    pencil, scope = prepared(LTIModel.from_matrices(-K, B, B.T, E=M), 0.5)
+    request = Request(Criterion((scope.window,)), 1e-9, 1e-9, 150)
+    assert compressions(pencil, scope)[0].surrogate(request, None).error < 1e-8
+
+
+@pytest.mark.parametrize(('size', 'penalty'), [pytest.param(800, 1e16, id='stalled-at-its-rounding'),
+                                               pytest.param(1600, 1e30, id='grossly-wrong')])
+def test_spoilt_projection_stops_growing(size, penalty):
+    M, K = rod(np.full(size, 1 / size))
+    B = M @ np.ones((size, 1))
+    pencil, scope = prepared(LTIModel.from_matrices(-K - sps.diags(penalty * np.eye(size)[-1]), B, B.T, E=M), 0.5)
+    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    stages.converged(Criterion((scope.window,)), 1e-9, 400)
+    assert len(stages.basis) < 100
+
+
+def test_waves_that_cannot_fit_are_given_up_early():
+    pencil, scope = prepared(line(3000), 3000)
+    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    assert stages.converged(Criterion((scope.window,)), 1e-8, 120).surrogate.limit is Limit.SIZE
+    assert len(stages.basis) < 60
+
+
+def test_careful_projection_is_held_to_the_size_of_the_best():
+    pencil, scope = prepared(line(400), 400)
+    quick, *_, careful = compressions(pencil, scope)
+    request = Request(Criterion((scope.window,)), 1e-8, 1e-8, 400)
+    best = replace(quick.surrogate(request._replace(max_size=30), None), error=1e-6)
+    assert careful.surrogate(request, best).system.order <= 200

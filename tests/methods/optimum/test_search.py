@@ -1,0 +1,77 @@
+"""What each move of the search buys. A test here fails if the move in its name is taken out.
+
+The corrector and the regroupings of the polish are held by the rail model in `test_published_tables.py`.
+"""
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+
+import pymor_tl as tl
+from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.directions import orient
+from pymor_tl._methods.optimum.moves import first_iterate
+from pymor_tl._methods.optimum.parametrization import Parametrization
+from pymor_tl._methods.optimum.search import Search
+from pymor_tl._windows.public import as_window
+from reference import lti
+from tables import model, published
+
+pytestmark = pytest.mark.usefixtures('quiet')
+
+
+def descent_from(A, poles):
+    """Return a descent on [0, 2] for a system that is driven and seen by ones, and its start at these poles."""
+    system = System.of(A, np.ones((len(A), 1)), np.ones((1, len(A))))
+    full, oriented = orient(system, as_window(2), 1e-3, Parametrization())
+    descent = Descent(full, stable=False)
+    ones = np.ones((len(poles), 1), dtype=complex)
+    return descent, first_iterate(descent, oriented(Modes(np.array(poles, dtype=complex), ones, ones)))
+
+
+def test_equal_poles_of_a_start_are_spread():
+    start = descent_from(-np.diag([1., 3, 9, 27]), [-2, -2, -2])[1]
+    assert start.order == 3
+    assert start.is_well_conditioned
+
+
+def test_real_poles_cross_to_become_a_pair():
+    descent, start = descent_from(np.array([[-1, 0.5], [-0.5, -1]]), [-1, -3])
+    assert descent.run(start, 60, 1e-3)[-1].error > 1e-3
+    assert Search(descent, 2)._settle(start).error < 1e-10
+
+
+def test_hopeless_descent_is_given_up():
+    descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
+    whole = descent.run(start, 200, 0)
+    assert len(descent.run(start, 200, 0, to_beat=1e-6 * whole[-1].error)) < len(whole) - 3
+
+
+def test_newton_steps_finish_where_the_error_is_large():
+    rng = np.random.default_rng(6)
+    inputs, outputs = rng.choice([1, 1, 2, 3], 2)
+    pairs = rng.integers(2, 7)
+    modes = zip(rng.uniform(0.05, 2, pairs), rng.uniform(0.5, 25, pairs), strict=True)
+    A = spla.block_diag(*([[-a, w], [-w, -a]] for a, w in modes), np.diag(-np.geomspace(0.2, 200, 10)))
+    fom = lti(A, rng.normal(size=(len(A), inputs)), rng.normal(size=(outputs, len(A))))
+    rom = tl.FHIRKAReductor(fom, 2).reduce(int(rng.integers(4, 11)))
+    assert tl.optimality(fom, rom, 2).worst < 1e-6
+
+
+@pytest.mark.parametrize(('order', 'error'), [pytest.param(15, 3.42e-03, id='real-jumps-and-patience'),
+                                              pytest.param(20, 1.12e-03, id='pair-jumps')])
+@pytest.mark.slow
+def test_rugged_landscape(data, order, error):
+    """The limits are 5% above the least known errors. Without the move, the error is 12% to 22% above the least."""
+    row = next(row for row in published('band') if (row['model'], row['order']) == ('iss', order))
+    fom, band = model(data, 'iss'), tl.FrequencyBand(row['low'], row['high'])
+    assert tl.h2_error(fom, tl.FLOptimalReductor(fom, band).reduce(order), band, relative=True) < error
+
+
+@pytest.mark.slow
+def test_starts_of_higher_order(data):
+    """Without them the search ends at 8.45e-5."""
+    fom = model(data, 'beam')
+    assert tl.h2_error(fom, tl.FHIRKAReductor(fom, 1).reduce(13), 1, relative=True) < 7.6e-5
