@@ -100,7 +100,7 @@ class Minimization:
                       for candidate in self._completed(system, rom)]
         least = min((candidate.error for candidate in candidates if candidate.mismatch <= 1), default=np.inf)
         if size > 0 and least > EXACT * size:
-            descended = self._descend(system, self._starts(system, known), ceiling=least)
+            descended = self._descend(system, self._starts(system, known))
             self._last = next((found.path for found in descended if found.error <= least * (1 + _TIE)), None)
             candidates = descended + candidates
         return candidates
@@ -161,25 +161,19 @@ class Minimization:
     def _balanced_modes(self, system: System, order: int) -> Modes:
         return Modes.of(balancing_within(system, self.window).truncate(order).rom)
 
-    def _descend(self, system: System, starts: Iterable[Modes], ceiling: float) -> list[Candidate]:
-        """Return the best descent or, if that drifts on without end, a true minimum under the ceiling; or nothing."""
+    def _descend(self, system: System, starts: Iterable[Modes]) -> list[Candidate]:
+        """Return the end of the best descent, or nothing if no start was of use."""
         full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.unknowns)
         descent = Descent(full, self.stable)
         search = Search(descent, self.order)
-        best = None
-        for minimum in search.run(map(oriented, starts), jump=self.effort.jumps and not self._last):
-            iterates = [minimum] if self.effort.rough else search.polish(minimum, self.maxit)
-            path = Path([oriented(iterate.modes) for iterate in iterates],
-                        [iterate.error * full.norm for iterate in iterates],
-                        bool(np.any(descent.at_edge(iterates[-1].poles))))
-            if best and path.errors[-1] > ceiling:
-                break
-            rom = path.modes[-1].to_system()
-            if self.effort.rough or not self.effort.jumps or path.constrained or self._defect(system, rom) <= DEFECT:
-                best = rom, path
-                break
-            best = best or (rom, path)
-        return self._completed(system, *best) if best else []
+        minimum = search.run(map(oriented, starts), jump=self.effort.jumps and not self._last)
+        if minimum is None:
+            return []
+        iterates = [minimum] if self.effort.rough else search.polish(minimum, self.maxit)
+        path = Path([oriented(iterate.modes) for iterate in iterates],
+                    [iterate.error * full.norm for iterate in iterates],
+                    bool(np.any(descent.at_edge(iterates[-1].poles))))
+        return self._completed(system, path.modes[-1].to_system(), path)
 
 
 def expected_error(system: System, window: Window, order: int) -> float:

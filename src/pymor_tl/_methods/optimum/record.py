@@ -1,6 +1,5 @@
 """The minima that a search has found, and whether it pays to look for more."""
 
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # Minima whose errors differ by less than this share are no better than each other.
 _SAME_MINIMUM = 1e-2
-# So many minima are kept. Of these, so many are results, if their errors are within the factor of the best.
-_KEPT_MINIMA, _RESULTS, _NEARLY_AS_GOOD = 40, 4, 1.25
+# So many minima are kept to jump from.
+_KEPT_MINIMA = 40
 # The error must fall by this share, at once or bit by bit, to count as a gain.
 _WORTHWHILE_GAIN = 0.05
 # The search ends when the descents since its last gain have earned enough evidence. One that returns to the best
@@ -31,8 +30,6 @@ class Record:
 
     def __init__(self, descent: Descent, order: int) -> None:
         self.minima: list[Iterate] = []
-        self.work = 0.
-        """The work of the descent when it reached the last minimum."""
         self._descent, self._order = descent, order
         self._visited: list[float] = []
         self._gains = 0
@@ -55,10 +52,9 @@ class Record:
 
     def add(self, minimum: Iterate) -> None:
         self.minima = ranked([*self.minima, minimum])[:_KEPT_MINIMA]
-        self.work = self._descent.work
         if self.least < (1 - _WORTHWHILE_GAIN) * self._error_at_gain:
             self._error_at_gain = self.least
-            self._work_at_gain = self.work
+            self._work_at_gain = self._descent.work
             self._failures = 0
             self._evidence = 0.
             self._gains += 1
@@ -73,7 +69,7 @@ class Record:
         if self.is_exact or self._evidence >= patience * _EVIDENCE or self.is_spent:
             return False
         return (self._failures < _LEAST_FAILURES + patience + self._order // _ORDER_PER_FAILURE
-                or self.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)
+                or self._descent.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)
 
     def _is_visited(self, minimum: Iterate) -> bool:
         return bool(np.isclose(self._visited, minimum.objective, _SAME_MINIMUM, 0).any())
@@ -84,9 +80,3 @@ class Record:
         if origin:
             self._visited.append(origin.objective)
         return origin
-
-    def results(self) -> list[Iterate]:
-        """Return the best minimum, and a few others that are nearly as good."""
-        runners_up = [minimum for before, minimum in pairwise(self.minima)
-                      if (1 + _SAME_MINIMUM) * before.objective < minimum.objective < _NEARLY_AS_GOOD * self.least]
-        return [*self.minima[:1], *runners_up][:_RESULTS]

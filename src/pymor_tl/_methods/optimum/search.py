@@ -19,8 +19,6 @@ _POLISH_STEPS, _REGROUP_STEPS = 50, 30
 _ROUGH_GAIN, _SETTLED_GAIN, _POLISHED_GAIN = 1e-2, 1e-3, 1e-7
 # Poles this near, in units of the resolution, may cross during a descent.
 _CROSSING_GAP = 0.03
-# A result that is no true minimum may give way to another, until the work has grown by this factor.
-_RUNNERS_UP_WORK = 4
 
 
 class Search:
@@ -31,8 +29,8 @@ class Search:
         self.order = order
         self.record = Record(descent, order)
 
-    def run(self, starts: Iterable[Modes], jump: bool) -> Iterator[Iterate]:
-        """Yield the best minimum found, and then a few others that are nearly as good."""
+    def run(self, starts: Iterable[Modes], jump: bool) -> Iterate | None:
+        """Return the best minimum found, or `None` if no start was of use."""
         record = self.record
         with add_task(label='Searching') as task:
             minima = (minimum for trial in self._trials(starts, jump) for minimum in self._resized(trial, 1 + jump))
@@ -41,13 +39,7 @@ class Search:
                 task.update(count)
                 if not record.pays if jump else record.is_exact:
                     break
-        if not jump:
-            yield from record.minima[:1]
-            return
-        for minimum in record.results():
-            yield minimum
-            if self.descent.work > _RUNNERS_UP_WORK * record.work:
-                return
+        return next(iter(record.minima), None)
 
     def _trials(self, starts: Iterable[Modes], jump: bool) -> Iterator[Iterate]:
         """Yield the starts, and then jumps from the best minimum that has not been left yet, again and again."""
