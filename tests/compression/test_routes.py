@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 
-from families import rod
+import pymor_tl as tl
+from families import cantilever, rod
 from pencils import prepared
 from pymor_tl._compression.compression import compressions
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.projections import Galerkin
-from pymor_tl._compression.routes import Request
+from pymor_tl._compression.routes import Request, best_surrogate
 from pymor_tl._compression.stages import KrylovStages
 from pymor_tl._compression.surrogate import Limit
 
@@ -57,3 +58,18 @@ def test_careful_projection_is_held_to_the_size_of_the_best():
     request = Request(Criterion((scope.window,)), 1e-8, 1e-8, 400)
     best = replace(quick.surrogate(request._replace(max_size=30), None), error=1e-6)
     assert careful.surrogate(request, best).system.order <= 200
+
+
+def test_shift_follows_the_error_of_a_wave():
+    """With a fixed shift it takes more than 350 vectors."""
+    fom = line(1000)
+    pencil, scope = prepared(fom.with_(C=fom.B.H), 60)
+    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    assert stages.converged(Criterion((scope.window,)), 1e-8, 200).surrogate.error < 1e-8
+
+
+@pytest.mark.slow
+def test_fine_beam_keeps_its_structure_on_the_careful_route():
+    pencil, scope = prepared(SecondOrderModel.from_matrices(*cantilever(3000)), tl.FrequencyBand(1200))
+    request = Request(Criterion((scope.window,)), 1e-8, 1e-8, 20)
+    assert best_surrogate(compressions(pencil, scope), request).error < 1e-7

@@ -75,3 +75,8 @@ def test_starts_of_higher_order(data):
     """Without them the search ends at 8.45e-5."""
     fom = model(data, 'beam')
     assert tl.h2_error(fom, tl.FHIRKAReductor(fom, 1).reduce(13), 1, relative=True) < 7.6e-5
+
+
+def test_svd_of_the_jacobian_reaches_round_off():
+    descent, start = descent_from(-np.diag(np.geomspace(1, 100, 10)), -np.geomspace(1.5, 80, 10))
+    assert descent.run(start, 60, 0)[-1].error < 1e-12
