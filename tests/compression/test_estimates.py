@@ -83,7 +83,7 @@ class Scripted(Route):
     def may_improve_on(self, best):
         return True
 
-    def is_sure_of(self, failure):
+    def is_sure_of(self, failure, earlier):
         return self.sure
 
     def surrogate(self, request, best):

@@ -22,6 +22,8 @@ from reference import (
 
 # The pencil is rounded after it is mixed, which moves it from its reference by up to this share.
 FLOOR = 1e-9
+# A pencil whose exact Galerkin projection overflows, although the model does not.
+HARD_SEEDS = [102]
 
 
 def proper_part(rom, order):
@@ -29,7 +31,7 @@ def proper_part(rom, order):
     return lti(A[:order, :order], B[:order], C[:, :order], None, None if E is None else E[:order, :order])
 
 
-@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '12'))))
+@pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '12'))), *HARD_SEEDS}))
 def test_random_pencil(limited, seed):
     rng = np.random.default_rng(seed)
     case, path = random_descriptor(rng), rng.choice(['dense', 'dense', 'forced', 'embedded'])

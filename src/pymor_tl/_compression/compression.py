@@ -43,6 +43,9 @@ class _Compression(Route):
     def may_improve_on(self, best: Surrogate | None) -> bool:
         return best is None or best.limit is not Limit.SIZE  # it would need as many vectors
 
+    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
+        return isinstance(failure, CertainOverflowError) or earlier is not None  # rounding does not feign it twice
+
     def drop_factorizations(self) -> None:
         for stages in self._stages.values():
             stages.basis.solves.keep([])
@@ -66,9 +69,6 @@ class _Compression(Route):
 class _Quick(_Compression):
     """Its twin is the same projection with as much rounding again. Most models need no other route."""
 
-    def is_sure_of(self, failure: Exception) -> bool:
-        return isinstance(failure, CertainOverflowError)
-
     def surrogate(self, request: Request, best: Surrogate | None) -> Surrogate:
         stage = self._converged(1, request)
         criterion = request.criterion.one_by_one[-1]
@@ -89,9 +89,6 @@ class _Quick(_Compression):
 
 class _Careful(_Compression):
     """Its twin is another projection: the best so far if that is near enough, or else one with other shifts."""
-
-    def is_sure_of(self, failure: Exception) -> bool:
-        return True
 
     def surrogate(self, request: Request, best: Surrogate | None) -> Surrogate:
         if best and best.error < _CONVERGING:

@@ -106,7 +106,7 @@ class _DenseRoute(Route):
         is_small = self._stages.pencil.dimension <= _LARGE_ORDER
         return is_small or (best.doubt if best else 1) > _WORTH_A_WAIT[self._stage]
 
-    def is_sure_of(self, failure: Exception) -> bool:
+    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
         return False  # the next stage is the better judge
 
     def surrogate(self, request: Request, best: Surrogate | None) -> Surrogate:

@@ -36,7 +36,7 @@ class Route(ABC):
         """Tell whether the route is worth its cost."""
 
     @abstractmethod
-    def is_sure_of(self, failure: Exception) -> bool:
+    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
         """Tell whether an overflow or an undamped pole that it met is the model's. Rounding can feign either."""
 
     def drop_factorizations(self) -> None:  # noqa: B027
@@ -57,8 +57,9 @@ def best_surrogate(routes: Iterable[Route], request: Request) -> Surrogate:
         try:
             surrogate = route.surrogate(request, best)
         except UNMEASURABLE as error:
+            is_sure = route.is_sure_of(error, failure)
             failure = error
-            if route.is_sure_of(error):
+            if is_sure:
                 break
             continue
         # Estimates scatter, so a later route must halve the doubt.
