@@ -5,7 +5,7 @@ import pymor_tl as tl
 from exact import Response
 from families import random_mass, random_rates
 from pymor_tl._dense.extended import Extended
-from pymor_tl._dense.realization import Rates, Realization
+from pymor_tl._dense.realization import Realization
 from reference import lti
 
 
@@ -14,7 +14,7 @@ from reference import lti
 def test_triangular_form_can_be_rounded_and_keeps_its_bases(family, seed):
     A, B, C, E, *_ = family(np.random.default_rng(seed))
     realization = Realization.of(*(None if X is None else Extended.of(X) for X in (A, B, C, E)))
-    system, V, W = realization.triangularized(Rates(0.1, 10)).rounded()
+    system, V, W = realization.triangularized(0.1).rounded()
     exact, window = Response.of(lti(A, B, C, None, E)), tl.TimeInterval(3)
     assert (exact - Response.of(lti(system.A, system.B, system.C))).norm(window) < 1e-13 * exact.norm(window)
     if E is None:  # with an ill-conditioned E, the product Wᵀ B itself cancels

@@ -91,7 +91,7 @@ class DenseStages:
         else:
             bases = np.eye(len(self._twin_basis)), self._twin_basis
             realizations = [Realization.of(*self._form.project(V)) for V in bases]
-        own, twin = (realization.triangularized(self.scope.rates) for realization in realizations)
+        own, twin = (realization.triangularized(self.scope.rates.slowest) for realization in realizations)
         self._last = own, twin
         combine = self._form.combine
         return (self._with_bases(Surrogate.of_realization(own, self.pencil, combine)),

@@ -64,7 +64,7 @@ class KrylovProjection(ABC):
         """Return the projection onto the first `size` vectors."""
 
     def _well_conditioned(self, realization: Realization) -> Surrogate:
-        realization = realization.triangularized(self.scope.rates)
+        realization = realization.triangularized(self.scope.rates.slowest)
         return Surrogate.of_realization(realization, self.pencil, self.basis.combination())
 
 

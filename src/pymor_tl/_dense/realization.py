@@ -105,13 +105,13 @@ class Realization(NamedTuple):
             return self
         return Realization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))
 
-    def triangularized(self, rates: Rates) -> Realization:
+    def triangularized(self, slowest_rate: float) -> Realization:
         """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
         result = self
         done = 0
         while True:
             result = result._balanced(done)
-            T, Q, size = _schur_with_fast_block(result.A.high[done:, done:], rates.slowest)
+            T, Q, size = _schur_with_fast_block(result.A.high[done:, done:], slowest_rate)
             result = result._rotated(done, Q)
             split = result._split(done, T, size) if size < len(T) else None
             if split is None:

@@ -88,7 +88,7 @@ class _Change(NamedTuple):
     directions: list
 
 
-def regroupings(descent: Descent, iterate: Iterate, widest: float = np.inf) -> list[Iterate]:
+def regroupings(descent: Descent, iterate: Iterate, widest: float) -> list[Iterate]:
     """Return the iterate with two near real poles as a pair, or with a nearly real pair as two real poles.
 
     Poles that have all but met block any further descent. So if there are such, all of them change over at once.

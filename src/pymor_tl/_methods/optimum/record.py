@@ -1,6 +1,5 @@
 """The minima that a search has found, and whether it pays to look for more."""
 
-
 import numpy as np
 
 from pymor_tl._methods.balancing import EXACT
