@@ -21,6 +21,11 @@ def columns(basis):
     return np.hstack([chunk.to_numpy() for chunk in basis.chunks])
 
 
+def outside(basis, state):
+    V, x = columns(basis), state.to_numpy()
+    return np.linalg.norm(x - V @ (V.T @ x)) / np.linalg.norm(x)
+
+
 @pytest.mark.parametrize('condition', [1, 1e7, 1e15])
 def test_orthonormalize(condition):
     rng = np.random.default_rng(0)
@@ -60,8 +65,8 @@ def test_krylov_basis_holds_the_states_at_its_shifts(from_input):
     basis.extend([5., 2 + 30j], 8)
     V = columns(basis)
     assert_close(V.T @ V, np.eye(len(basis)), 1e-14)
-    assert all(basis.holds(reference.state, len(basis)) for reference in basis.solves.references)
-    assert not basis.holds(pencil.shifted(900.)(pencil.B[0]), len(basis))
+    assert all(outside(basis, reference.state) < 1e-10 for reference in basis.solves.references)
+    assert outside(basis, pencil.shifted(900.)(pencil.B[0])) > 1e-6
 
 
 @pytest.mark.parametrize('kind', [RayleighBasis, LinearizedBasis])
@@ -70,4 +75,4 @@ def test_basis_of_displacements_holds_those_at_its_shift(kind):
     basis = kind(ShiftedSolves(pencil, False), refined=False)
     basis.extend([10 + 400j], 4)
     assert columns(basis).shape[0] == 40
-    assert basis.holds(basis.solves.references[0].state, len(basis))
+    assert outside(basis, basis.form.displacements(basis.solves.references[0].state)) < 1e-10

@@ -107,6 +107,29 @@ def test_a_later_route_must_halve_the_error():
     assert (best.error, best.limit) == (4e-4, Limit.ROUND_OFF)
 
 
+def test_no_route_is_tried_for_the_last_digits():
+    last = Scripted(1e-16)
+    best_surrogate([Scripted(5e-14), last], Request(CRITERION, 0, 0, 100))
+    assert not last.asked
+
+
+def test_a_large_dense_stage_waits_for_a_large_error():
+    routes = DenseStages(*prepared(heat(600), 0.1, dense_order=600)).routes
+    tried = {error: [route.may_improve_on(Approximation(None, error=error)) for route in routes]
+             for error in (1e-11, 1e-6)}
+    assert tried == {1e-11: [True, False, False], 1e-6: [True, True, False]}
+
+
+def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():
+    band = as_window(tl.FrequencyBand(0.5, 1.5))
+    fom = lti(np.array([[-1e-4, 1], [-1, -1e-4]]), np.eye(2, 1), np.eye(1, 2))
+    stage = KrylovStages(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)), 1e-8, 9)
+    right = stage.surrogate.system
+    off = replace(stage.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
+    error = band.distance(right, off.system) / band.norm(right)
+    assert error < mismatch(off, right.poles, stage.references, band, 1.).outputs < 10 * error
+
+
 def test_a_failure_stands_unless_a_good_surrogate_shows_otherwise():
     assert best_of(Scripted(OverflowError()), Scripted(1e-3)).error == 1e-3
     with pytest.raises(OverflowError):
@@ -146,6 +169,11 @@ def test_methods_need_no_states():
                                 tl.TimeInterval(1))
     assert result.error == pytest.approx(expected, rel=0.02)
     assert distance(source, Series()) < 1e-12
+
+
+def test_an_exact_reduction_of_a_rough_surrogate_does_not_ask_for_all_digits():
+    source = Series()
+    assert source.refined(source.surrogate(1e-2), 0).error > 1e-8
 
 
 def test_coordinates_that_cancel_are_found_and_mended():

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel, SecondOrderModel
 
+import models
 import pymor_tl as tl
 from families import cantilever, rod
 from pencils import prepared
@@ -16,6 +17,7 @@ from pymor_tl._compression.projections import Galerkin
 from pymor_tl._compression.routes import Request, best_surrogate
 from pymor_tl._compression.stages import KrylovStages
 from pymor_tl._compression.surrogate import Limit
+from pymor_tl._windows.shifts import BandShifts
 
 pytestmark = pytest.mark.usefixtures('quiet')
 
@@ -24,6 +26,13 @@ def line(n):
     """A lossless line with a matched end. A wave takes the time `n / 2` to cross it."""
     A = sps.diags([np.ones(n - 1), -np.eye(n)[-1], -np.ones(n - 1)], [-1, 0, 1], format='csc')
     return LTIModel.from_matrices(A, np.eye(n, 1), np.eye(1, n, n - 1))
+
+
+def compressed(fom, window, max_size=300):
+    """Return the stages of the plain projection, and their surrogate for a norm."""
+    pencil, scope = prepared(fom, window)
+    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    return stages, stages.converged(Criterion((scope.window,)), 1e-8, max_size).surrogate
 
 
 def test_quick_projection_is_enough_for_a_graded_mesh():
@@ -46,10 +55,39 @@ def test_spoilt_projection_stops_growing(size, penalty):
 
 
 def test_waves_that_cannot_fit_are_given_up_early():
-    pencil, scope = prepared(line(3000), 3000)
-    stages = KrylovStages(Galerkin(pencil, scope, 1))
-    assert stages.converged(Criterion((scope.window,)), 1e-8, 120).surrogate.limit is Limit.SIZE
+    stages, surrogate = compressed(line(3000), 3000, 120)
+    assert surrogate.limit is Limit.SIZE
     assert len(stages.basis) < 60
+
+
+def test_change_understates_an_error_that_falls_slowly():
+    band = tl.FrequencyBand(2)
+    stages, rough = compressed(models.chain(600, 0.02), band, 100)
+    exact = compressed(models.chain(600, 0.02), band, 1200)[1].system
+    assert stages.window.distance(exact, rough.system) < rough.error * stages.window.norm(exact)
+
+
+def test_late_window_takes_no_factorization_for_modes_that_are_gone():
+    assert len(compressed(models.rod(1000), (0.5, 1))[0].basis.solves.references) == 1
+
+
+def test_band_follows_poles_that_crowd_at_minus_one():
+    """With the shifts at 1 alone it takes 152 vectors."""
+    A, B, C, _, _ = models.rod(1000).to_matrices()
+    identity = sps.identity(1000, format='csc')
+    trapezoidal = LTIModel.from_matrices(identity + A / 2000, B, C, None, identity - A / 2000, sampling_time=1)
+    assert len(compressed(trapezoidal, tl.FrequencyBand(2, np.pi))[0].basis) < 100
+
+
+def test_ladder_nears_an_integrator_step_by_step():
+    poles = np.append(-1e-20, -np.geomspace(1, 100, 15))
+    assert min(map(abs, BandShifts(0, 100)(poles))) > 1e-3
+
+
+def test_inputs_whose_spaces_overlap_add_no_noise_to_the_basis():
+    """With the noise it takes 36 vectors."""
+    A, _, C, _, _ = models.rod(1000).to_matrices()
+    assert len(compressed(LTIModel.from_matrices(A, np.eye(1000, 3), C), tl.FrequencyBand(10, 300))[0].basis) < 30
 
 
 def test_careful_projection_is_held_to_the_size_of_the_best():
@@ -63,9 +101,7 @@ def test_careful_projection_is_held_to_the_size_of_the_best():
 def test_shift_follows_the_error_of_a_wave():
     """With a fixed shift it takes more than 350 vectors."""
     fom = line(1000)
-    pencil, scope = prepared(fom.with_(C=fom.B.H), 60)
-    stages = KrylovStages(Galerkin(pencil, scope, 1))
-    assert stages.converged(Criterion((scope.window,)), 1e-8, 200).surrogate.error < 1e-8
+    assert compressed(fom.with_(C=fom.B.H), 60, 200)[1].error < 1e-8
 
 
 @pytest.mark.slow

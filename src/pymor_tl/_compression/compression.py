@@ -25,8 +25,8 @@ _DETUNING = 0.07
 # Once a projection has come within this error, later ones may take so many times its states, or the least size. They
 # are there to remove rounding, and one that needs far more vectors does not suit the model.
 _CONVERGING, _SIZE_FACTOR, _LEAST_SIZE = 1e-4, 3, 200
-# The user's solver is to blame for an error if its own is at least this large, and within the factor of that error.
-_LOOSE_SOLVER, _SOLVER_AMPLIFICATION = 1e-10, 1e4
+# The user's solver is to blame for an error if its own is at least this large.
+_LOOSE_SOLVER = 1e-10
 
 
 def compressions(pencil: Pencil, scope: Scope) -> list[Route]:
@@ -62,8 +62,8 @@ class _Compression(Route):
     def _with_rounding(self, surrogate: Surrogate, rounding: float) -> Surrogate:
         error = max(surrogate.error, rounding)
         solver_error = max(stages.basis.solves.solver_error for stages in self._stages.values())
-        is_loose = solver_error > max(_LOOSE_SOLVER, error / _SOLVER_AMPLIFICATION)
-        return replace(surrogate, error=error, limit=Limit.SOLVER if is_loose else surrogate.limit)
+        limit = Limit.SOLVER if solver_error > _LOOSE_SOLVER else None
+        return replace(surrogate, error=error, limit=surrogate.limit or limit)
 
 
 class _Quick(_Compression):

@@ -30,9 +30,6 @@ class _DisplacementBasis(Basis):
         project = self.pencil.consistent_displacements
         return within_range(project, super()._news(project(block), chunk), [*self.chunks, chunk])
 
-    def holds(self, state: VectorArray, size: int) -> bool:
-        return super().holds(self.form.displacements(state), size)
-
     def _new_chunk(self, reserve: int) -> VectorArray:
         """Return an empty chunk. The first holds the jump `M⁻¹ f₁` in the displacements, if there is one.
 

@@ -24,7 +24,6 @@ from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
-from pymor_tl._dense.realization import Rates
 from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
 from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
@@ -32,6 +31,7 @@ from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import as_window, public_window
+from pymor_tl._windows.shifts import Rates
 from pymor_tl.settings import limits
 
 # The default size limit: in all, and per input if that is more.

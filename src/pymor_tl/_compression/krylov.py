@@ -13,14 +13,12 @@ from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
-from pymor_tl._dense.factors import EPS, nonzero, norm
+from pymor_tl._dense.factors import EPS, nonzero
 from pymor_tl._models.pencil import RightHandSide
 from pymor_tl._models.solvers import Solve
 
 # A new direction counts as noise up to this many times the error of the solve.
 _NOISE_MARGIN = 300
-# A state counts as held by a basis if this share of it is left, whatever the solves.
-_HELD = 1e-10
 
 
 class Basis(ABC):
@@ -46,12 +44,12 @@ class Basis(ABC):
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors as one chunk, using all the shifts in turn."""
 
-    def solution(self, solve: Solve, source: RightHandSide, right_hand_side: VectorArray | None = None) -> VectorArray:
+    def solution(self, solve: Solve, source: RightHandSide) -> VectorArray:
         """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
         solve = solve.for_share(self.share) if solve.for_share else solve
-        return solve(self.pencil.right_hand_side(source) if right_hand_side is None else right_hand_side)
+        return solve(self.pencil.right_hand_side(source))
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Add what is new in a real block, and return that."""
@@ -89,14 +87,6 @@ class Basis(ABC):
         real = (sizes[:, None] * Vt[:, :len(block)])[:len(new)]
         return new.lincomb(np.linalg.svd(real)[0][:, len(new) // 2:])
 
-    def holds(self, state: VectorArray, size: int) -> bool:
-        """Tell whether the first `size` vectors hold a state of the pencil, to within the error of the solves."""
-        parts = state.real
-        parts.append(state.imag)
-        rest = parts - _combine(self.chunks, np.vstack([inner(chunk, parts) for chunk in self.chunks])[:size])
-        solve_error = max(self.solves.direct_error, self.solves.solver_error)
-        return norm(rest.norm()) <= max(_HELD, _NOISE_MARGIN * solve_error) * norm(parts.norm())
-
     def combination(self) -> Combine:
         """Return the map from coefficients to combinations of the leading vectors."""
         return partial(_combine, list(self.chunks))
@@ -133,21 +123,13 @@ class KrylovBasis(Basis):
         if self._from_input and not size:
             self._append(self._block, chunk)
         for shift in in_turn(shifts, chunk, count):
-            self._block = self._add_solutions(self._next_block(shift, self._block, bool(self._recent)), chunk)
+            solutions = self.solution(self.solves[shift], RightHandSide('E', self._block))
+            self._block = self._add_solutions(solutions, chunk)
             if not len(self._block) or size + len(chunk) >= self.pencil.dimension:
                 self.invariant = True
                 break
         if len(chunk):
             self.chunks.append(chunk)
-
-    def _next_block(self, shift: complex, block: VectorArray, inside: bool) -> VectorArray:
-        """Return `(shift E - A)⁻¹ E block` or, if `block` is `inside` the basis, anything that extends it alike."""
-        solve = self.solves[shift]
-        E_block = self.pencil.E.apply(block)
-        # For a large shift, the solution from E is mostly `block` again, and the news would drown in round-off.
-        if inside and norm(lengths(A_block := self.pencil.A.apply(block))) < abs(shift) * norm(lengths(E_block)):
-            return self.solution(solve, RightHandSide('A', block), A_block)
-        return self.solution(solve, RightHandSide('E', block), E_block)
 
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:

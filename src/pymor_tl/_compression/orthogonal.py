@@ -1,4 +1,8 @@
-"""Block orthonormalization of `VectorArray`s. pyMOR's `gram_schmidt` goes vector by vector, many times slower."""
+"""Block orthonormalization of `VectorArray`s.
+
+To extend a basis by a block, pyMOR's `gram_schmidt` and `shifted_chol_qr` take several times as long. The latter also
+keeps dependent vectors, by which a Krylov basis must tell that it is complete.
+"""
 
 from collections.abc import Callable, Sequence
 

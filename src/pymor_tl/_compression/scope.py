@@ -7,10 +7,9 @@ import numpy as np
 
 from pymor_tl._compression.criteria import Criterion, SampleSet
 from pymor_tl._dense.clusters import GAP
-from pymor_tl._dense.realization import Rates
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import UndampedPoleError, Window
-from pymor_tl._windows.shifts import BandShifts
+from pymor_tl._windows.shifts import BandShifts, Rates
 
 _RIGID_BODY_POLES = 12
 

@@ -26,16 +26,10 @@ from pymor_tl._windows.interface import UNMEASURABLE
 _GROWTH, _LEAST_GROWTH = 0.25, 8
 # An error that stalls below this, or below so many times the rounding that is measured, has met the round-off.
 _NOISE, _NOISE_MARGIN = 1e-10, 100
-# While the error stalls far above that, rounding is measured at each stage up to this size, and then at every third.
-_CHEAP_SIZE = 100
 # A projection that misses the states at its shifts by this share is spoilt, whatever its size.
 _GROSS_MISMATCH = 1e-4
 # At the size limit the change may fall slowly. This factor covers the rest as long as each stage takes off a tenth.
 _UNCONVERGED_MARGIN = 10
-# A stage that fails one set of samples by more than this is not tried on the others.
-_CLEAR_FAILURE = 1e-6
-# The surrogates that are kept may take so many times the memory of the largest. Stages that grow geometrically all fit.
-_KEPT_SURROGATES = 4
 # From this order on, BLAS threads pay.
 _THREADED_ORDER = 50_000
 
@@ -77,7 +71,7 @@ class KrylovStages:
             while not self._is_hopeless(len(errors) - 1, min(errors), max_size) and self._grow(len(errors), max_size):
                 stage = len(errors)
                 task.update(stage)
-                changes.append(self._worst_change(stage, criterion, tolerance))
+                changes.append(self._worst_change(stage, criterion))
                 errors.append(changes[-1].error(criterion.states))
                 if errors[-1] <= tolerance or self._has_met_round_off(stage, errors, changes[-1], criterion):
                     return self._stage(stage, changes[-1], criterion)
@@ -116,13 +110,11 @@ class KrylovStages:
 
         if is_within(_NOISE):
             return True
-        if not stalled or (self._sizes[stage] > _CHEAP_SIZE and stage % 3):
+        if not stalled:
             return False
         try:
             surrogate = self._surrogate(stage, criterion.states)
-            # Nearly dependent inputs can lead a basis past a state, which more vectors do mend.
-            held = [solve for solve in self._references(stage) if self.basis.holds(solve.state, self._sizes[stage])]
-            projection = mismatch(self._whole(stage), surrogate.system.poles, held, self.window, 1.)
+            projection = mismatch(self._whole(stage), surrogate.system.poles, self._references(stage), self.window, 1.)
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > _GROSS_MISMATCH
             evaluation = twin_error(surrogate, surrogate, Criterion(criterion.sample_sets[:1], states=True))
@@ -177,19 +169,12 @@ class KrylovStages:
         return seen_part(self._whole(stage), self.scope, of_states)
 
     def _whole(self, stage: int) -> Surrogate:
-        surrogate = self._surrogates.pop(stage, None)
-        surrogate = surrogate or replace(self.projection.surrogate(self._sizes[stage]), is_projected=True)
-        self._surrogates[stage] = surrogate
-        while sum(self._sizes[kept]**2 for kept in self._surrogates) > _KEPT_SURROGATES * self._sizes[-1]**2:
-            del self._surrogates[next(iter(self._surrogates))]
-        return surrogate
+        if stage not in self._surrogates:
+            self._surrogates[stage] = replace(self.projection.surrogate(self._sizes[stage]), is_projected=True)
+        return self._surrogates[stage]
 
-    def _worst_change(self, stage: int, criterion: Criterion, tolerance: float) -> Change:
-        changes = []
-        for samples in criterion.sample_sets:
-            changes.append(self._change(stage, samples, criterion.states))
-            if changes[-1].error(criterion.states) > max(tolerance, _CLEAR_FAILURE):
-                break
+    def _worst_change(self, stage: int, criterion: Criterion) -> Change:
+        changes = (self._change(stage, samples, criterion.states) for samples in criterion.sample_sets)
         return max(changes, key=lambda change: change.error(criterion.states))
 
     def _change(self, stage: int, samples: SampleSet, of_states: bool) -> Change:

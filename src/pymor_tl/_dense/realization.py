@@ -30,19 +30,6 @@ _MAX_INVERSIONS = 4
 _NEAR_IDENTITY = 1e-14
 
 
-class Rates(NamedTuple):
-    """The time scales of a window."""
-
-    slowest: float
-    """Rates below this one all look alike."""
-    static: float
-    """Modes faster than this only follow the slower ones."""
-    horizon: float = np.inf
-    """No method reads the response after this time."""
-    sees_polynomial: bool = True
-    """Whether the powers of `s` count. If not, they must be split off, and the fastest modes count in full."""
-
-
 class Realization(NamedTuple):
     """A system in standard form and extended precision.
 

@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 from pymor_tl._base.arguments import check_choice, positive_integer, positive_number
 from pymor_tl._dense.factors import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.modes import Modes
-from pymor_tl._dense.system import System, solve
+from pymor_tl._dense.system import System
 from pymor_tl._methods.balancing import truncation
 from pymor_tl._methods.regression import with_best_bases
 from pymor_tl._methods.results import Projection, Reduction, Start
@@ -33,9 +33,6 @@ _BASIS_ACCURACY = 1e-6
 _SMALLEST_POLE = 1e-3
 # A fixed point gives way to a model with this many times less error, unless its relative error is round-off anyway.
 _FAR_BETTER, _ROUND_OFF = 2, 1e-12
-# An iterate whose rates span more than this is projected again in modal coordinates, if these have at most the second
-# condition number.
-_STIFF, _MODAL_CONDITION = 1e6, 1e4
 
 Basis = Callable[[Moments, System, Modes], np.ndarray]
 """Returns the right basis for a reduced system, also given by its modes. On the duals, it returns the left one."""
@@ -178,17 +175,7 @@ def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
     left, cosines, right = spla.svd(W.T @ V, lapack_driver='gesvd')
     roots = np.sqrt(np.maximum(cosines, EPS**2))
     V, W = V @ right.T / roots, W @ left / roots
-    rom = system.project(V, W)
-    if rom.exp.radius > _STIFF * np.abs(rom.poles).min():
-        # In these coordinates the slow poles are lost in the entries of the fast ones. In modal ones they are not.
-        poles, X = np.linalg.eig(rom.A)
-        X = np.hstack([X.real[:, poles.imag >= 0], X.imag[:, poles.imag > 0]])
-        if np.linalg.cond(X) < _MODAL_CONDITION:
-            V = V @ X
-            W = solve(X, W.T).T
-            W = solve(W.T @ V, W.T).T
-            rom = system.project(V, W)
-    return Projection(rom, V, W)
+    return Projection(system.project(V, W), V, W)
 
 
 def _mirrored(modes: Modes, window: Window, options: Options) -> Modes:

@@ -15,7 +15,6 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.realization import Rates
 from pymor_tl._models.fill import LARGE_ORDER, Fill
 from pymor_tl._models.krylov_solver import IterativeSolver, StalledError
 from pymor_tl._models.matrices import Matrix
@@ -23,6 +22,7 @@ from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.solvers import Solve
 from pymor_tl._models.sparse_lu import is_sparse_direct
+from pymor_tl._windows.shifts import Rates
 
 # The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
 # more is needed. A solve for a small correction has at least the second.

@@ -8,7 +8,6 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.realization import Rates
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.descriptor.expansion import Expansion
 from pymor_tl._models.descriptor.massless import MasslessPencil
@@ -25,6 +24,7 @@ from pymor_tl._models.operator_pencil import OperatorPencil
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._models.second_order_pencils import SecondOrderMatrixPencil, SecondOrderOperatorPencil
 from pymor_tl._models.solvers import ModelSolves
+from pymor_tl._windows.shifts import Rates
 
 
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,

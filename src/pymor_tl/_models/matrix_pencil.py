@@ -140,7 +140,7 @@ class MatrixPencil(Pencil):
         return is_singular(A, EPS * (abs(sps.csr_array(A)) + abs(sps.eye_array(self.order) if E is None else E)))
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
-        A, B, _, E = self.original
+        _, B, _, E = self.original
         rescaling = self.tests.dual if source.matrix == 'I' else self.states
         argument = source.argument if source.matrix == 'B' else rescaling(source.argument.to_numpy())
         # A complex X is handled as its real and imaginary parts, side by side.
@@ -148,7 +148,7 @@ class MatrixPencil(Pencil):
         count = len(X)
         if np.iscomplexobj(Z):
             Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
-        residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
+        residual, mass = _times({'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
         residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - self._times_A(Z))
         if shift.imag:
             residual = residual - Extended.block([[-mass[:, count:], mass[:, :count]]]).times(shift.imag)

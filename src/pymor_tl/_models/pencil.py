@@ -35,7 +35,7 @@ _POWER_STEPS, _SKETCHED = 4, 4
 class RightHandSide(NamedTuple):
     """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
 
-    matrix: Literal['A', 'B', 'E', 'I']
+    matrix: Literal['B', 'E', 'I']
     argument: Any
     """Real vectors, or for `B` an array of coefficients."""
 
@@ -168,7 +168,7 @@ class Pencil(ABC):
     def right_hand_side(self, source: RightHandSide) -> VectorArray:
         if source.matrix == 'B':
             return self.B.lincomb(source.argument)
-        return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
+        return source.argument if source.matrix == 'I' else self.E.apply(source.argument)
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
         """Return the residual of a solve, as accurately as the kind of model allows."""

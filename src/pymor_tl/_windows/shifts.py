@@ -7,13 +7,25 @@ over the poles that the last surrogate shows. The odd digits keep a shift off a 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pymor_tl._dense.realization import Rates
 from pymor_tl._windows.clocks import DISCRETE
 from pymor_tl._windows.quadrature import distances
+
+
+class Rates(NamedTuple):
+    """The time scales of a window."""
+
+    slowest: float
+    """Rates below this one all look alike."""
+    static: float
+    """Modes faster than this only follow the slower ones."""
+    horizon: float = np.inf
+    """No method reads the response after this time."""
+    sees_polynomial: bool = True
+    """Whether the powers of `s` count. If not, they must be split off, and the fastest modes count in full."""
 
 
 class ShiftStrategy(ABC):
@@ -59,8 +71,6 @@ class TimeShifts(ShiftStrategy):
     _SCALE, _FIRST = 12, 12.1237
     # A wider ladder takes fewer factorizations and more vectors.
     _RATIO = 32
-    # The first shift follows a growing mode up to this many times its usual value.
-    _MAX_GROWTH = 64
     # Modes that have decayed by `exp` of these at the start or at the end of the window need no shift of their own.
     _GONE_AT_START, _GONE_AT_END = 100, 20
     # A few resonances converge from any shift. So many lasting oscillations stand for waves, even among far more slow
@@ -84,8 +94,6 @@ class TimeShifts(ShiftStrategy):
         if error_frequency:
             # A real shift resolves waves best around its own size. Rounding lets stages share it.
             return [first * 2**round(math.log2(max(error_frequency * end / self._SCALE, 1)))]
-        # Growth is followed best from just beyond its rate.
-        first *= 1 + min(int(poles.real.max(initial=0) * end / self._SCALE), self._MAX_GROWTH)
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = min(np.abs(poles).max(initial=0), self._GONE_AT_START / start if start else np.inf)
         rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
@@ -138,7 +146,7 @@ class BandShifts(ShiftStrategy):
 
 
 class DiscreteTimeShifts(TimeShifts):
-    """The same ladder at 1, another one at -1, and a shift far out for what changes from step to step."""
+    """The same ladder at 1, and a shift far out for what changes from step to step."""
 
     # A solve with this shift does about what a product with the matrix does, which follows a delay exactly.
     _FAR = 37.1237
@@ -154,7 +162,7 @@ class DiscreteTimeShifts(TimeShifts):
         return super().rates._replace(horizon=2 * self.high + 1)
 
     def wave_phase(self, poles: np.ndarray) -> float:
-        # Poles near -1 only alternate. Their own ladder serves them.
+        # Poles near -1 only alternate, and are no waves.
         return super().wave_phase(DISCRETE.exponents(np.where(poles.real < -1, -2 - poles, poles)))
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
@@ -164,9 +172,6 @@ class DiscreteTimeShifts(TimeShifts):
         shifts = [shift for shift in shifts if abs(shift) < 1]
         if not shifts or (np.abs(poles) > self._FAST).any():
             shifts.append(self._FAR)
-        alternating = -2 - poles[np.abs(poles + 2) < self._FAST]
-        if len(alternating):
-            shifts += [-2 - shift for shift in super().__call__(DISCRETE.exponents(alternating)) if abs(shift) < 1]
         return shifts
 
 

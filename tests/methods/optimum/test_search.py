@@ -8,11 +8,13 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.derivatives import Quadratic
+from pymor_tl._methods.optimum.descent import Descent, _step
 from pymor_tl._methods.optimum.directions import orient
-from pymor_tl._methods.optimum.moves import first_iterate
+from pymor_tl._methods.optimum.moves import first_iterate, removals
 from pymor_tl._methods.optimum.parametrization import Parametrization
 from pymor_tl._methods.optimum.search import Search
 from pymor_tl._windows.public import as_window
@@ -80,3 +82,24 @@ def test_starts_of_higher_order(data):
 def test_svd_of_the_jacobian_reaches_round_off():
     descent, start = descent_from(-np.diag(np.geomspace(1, 100, 10)), -np.geomspace(1.5, 80, 10))
     assert descent.run(start, 60, 0)[-1].error < 1e-12
+
+
+def test_only_the_least_important_modes_are_tried_for_removal():
+    descent, start = descent_from(-np.diag(np.geomspace(1, 1e5, 20)), -np.geomspace(1.5, 8e4, 12))
+    assert len(removals(descent, start, 1)) == 6
+
+
+def test_step_leads_down_where_rounding_spoils_the_gram_matrix():
+    model = Quadratic(np.array([1., -2]), np.array([[1, 1.001], [1.001, 1]]), None, np.ones(2, dtype=bool))
+    assert model.descent @ _step(model, 1e-9, newton=False) > 0
+
+
+def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
+    """Otherwise the gain takes all that the states can do, and the error is 1."""
+    rng = np.random.default_rng(0)
+    rates, B, C = np.arange(1., 9), rng.normal(size=(8, 3)), rng.normal(size=(3, 8))
+    U, values, Vt = np.linalg.svd(C / rates @ B)
+    fom = lti(-np.diag([*rates, 1, 1]), np.vstack([B, Vt[1:]]), np.hstack([C, -U[:, 1:] * values[1:]]))
+    with collected_warnings():
+        rom = tl.FHIRKAReductor(fom, 2).reduce(2, match_dc=True)
+    assert tl.h2_error(fom, rom, 2, relative=True) < 0.75

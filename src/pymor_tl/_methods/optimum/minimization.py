@@ -119,7 +119,7 @@ class Minimization:
 
     def _defect(self, system: System, rom: System) -> float:
         def measure() -> float:
-            if self.unknowns == Parametrization() and self.window.treats_inputs_alike:
+            if self.unknowns.has_interpolation_conditions and self.window.treats_inputs_alike:
                 return defects(system, rom, self.window).worst
             # The conditions are no longer those of the papers, so the gradient itself is measured.
             expected = expected_error(system, self.window, self.order)

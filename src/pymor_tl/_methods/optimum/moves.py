@@ -4,22 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_tl._dense.factors import orthonormal
+from pymor_tl._dense.factors import nonzero, orthonormal
 from pymor_tl._dense.modes import Modes, turned_real
 from pymor_tl._methods.optimum.descent import Descent, objective
 from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # The work of scoring one sample of a candidate pole, in the nominal nanoseconds of `Iterate.cost`.
 _SCORING_COST = 100
-# A candidate of which the present modes leave less than this share has nothing to add.
-_DEPENDENT = 1e-13
 # Only so many of the least important modes are tried for removal.
 _REMOVALS = 6
 # Gaps between poles, in units of the window's resolution. A pair may split below the first, two real poles may pair
 # below the second, and below the third they have met. The change widens a gap up to the fourth.
 _SPLIT_GAP, _PAIR_GAP, _MET_GAP, _NEW_GAP = 0.3, 0.15, 1e-3, 0.05
-# Real poles pair only if the cosine between their directions exceeds this, and directions part by at most that angle.
-_ALIGNED, _MAX_TURN = 0.8, 0.3
 # The poles of a start with dependent modes are spread by these shares of the resolution, until one is enough.
 _SPREADS = (0, 1e-4, 1e-2, 0.3)
 
@@ -49,12 +45,11 @@ def additions(descent: Descent, iterate: Iterate, pair: bool, count: int) -> lis
     descent.work += _SCORING_COST * samples.modes[0].size
     modes = samples.modes[0][:, known:]
     left, values, _ = np.linalg.svd(np.tensordot(modes, iterate.residual(samples), (0, 0)), full_matrices=False)
-    floor = _DEPENDENT * np.linalg.norm(modes, axis=0)
     if iterate.b.shape[1] == 1:
         # Only what the present poles cannot supply by moving is new.
         span = orthonormal(np.hstack([iterate.modes.real_span(X[:, :known]) for X in samples.modes]))
         modes = modes - span @ (span.T @ modes)
-    scores = values[:, 0] / (np.linalg.norm(modes, axis=0) + floor)
+    scores = values[:, 0] / nonzero(np.linalg.norm(modes, axis=0))
     iterates = []
     for _ in range(count):
         best = int(np.argmax(scores))
@@ -107,9 +102,8 @@ def regroupings(descent: Descent, iterate: Iterate, widest: float) -> list[Itera
     real = np.flatnonzero(~iterate.paired)
     for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
         gap = (poles[j] - poles[k]).real / 2
-        alignment = (b[j] @ b[k]).real
-        if gap < _PAIR_GAP * resolution[j] and abs(alignment) > _ALIGNED:
-            other = b[k] * np.sign(alignment)
+        if gap < _PAIR_GAP * resolution[j]:
+            other = b[k] * np.copysign(1, (b[j] @ b[k]).real)
             wider, turn = _widened(gap, (b[j] - other) / 2, new_gaps[j])
             changes.append(_Change(gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
                                    [(b[j] + other) / 2 + 1j * turn]))
@@ -129,7 +123,7 @@ def regroupings(descent: Descent, iterate: Iterate, widest: float) -> list[Itera
 
 def _widened(gap: float, turn: np.ndarray, new_gap: float) -> tuple[float, np.ndarray]:
     """Move two poles and their directions apart in proportion, which keeps the Jordan chain that they stand for."""
-    factor = max(1, min(new_gap / gap, _MAX_TURN / max(float(np.linalg.norm(turn)), 1e-300)))
+    factor = max(1, new_gap / gap)
     return gap * factor, turn * factor
 
 

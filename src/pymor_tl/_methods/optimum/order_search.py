@@ -10,9 +10,7 @@ from pymor_tl._methods.balancing import EXACT
 from pymor_tl._methods.optimum.minimization import DEFECT, QUICK, REFINE, SEARCH, Effort, Minimum, balancing_within
 from pymor_tl._windows.interface import Window
 
-_FROM_NEIGHBOUR, _ROUGH_SEARCH = REFINE._replace(rough=True), SEARCH._replace(rough=True)
-# A rough result that misses the goal by less than this factor may meet it at its minimum.
-_NEAR_MISS = 1.02
+_FROM_NEIGHBOUR = REFINE._replace(rough=True)
 # An optimum is first expected to have this many times the relative tail of the Hankel singular values as its error.
 _FIRST_FACTOR = 2
 # A result is a start for the orders up to this far from its own.
@@ -62,9 +60,7 @@ class OrderSearch:
         if order + 1 not in self._origins[order]:
             self._try(order, _FROM_NEIGHBOUR, order + 1)
         if not self._meets(order) and not (self._bounds(order)[order:order + 1] > self.goal).any():
-            self._try(order, _ROUGH_SEARCH)
-            if self.goal < self._results[order].error < _NEAR_MISS * self.goal:
-                self._try(order, REFINE, order)
+            self._try(order, SEARCH)
         return self._meets(order)
 
     def _try(self, order: int, effort: Effort, origin: int | None = None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,9 @@ _ROUNDINGS = 8
 @dataclass(frozen=True)
 class Parametrization:
     """The poles and the residues are free, and `D` is that of the full model."""
+
+    has_interpolation_conditions: ClassVar = True
+    """Whether its minima are those that the papers describe."""
 
     def response(self, system: System, window: Window, expected_error: float) -> SampledResponse:
         """Return the samples whose least-squares fit by modes is the problem."""
@@ -47,6 +51,8 @@ class Parametrization:
 class FreeFeedthrough(Parametrization):
     """The columns of `D` for these inputs are free too."""
 
+    has_interpolation_conditions: ClassVar = False
+
     inputs: int
 
     def response(self, system: System, window: Window, expected_error: float) -> SampledResponse:
@@ -62,6 +68,8 @@ class FreeFeedthrough(Parametrization):
 @dataclass(frozen=True)
 class MatchedGain(Parametrization):
     """The DC gain is given. The descent has a penalty for it, and a last fit is exact."""
+
+    has_interpolation_conditions: ClassVar = False
 
     gain: Gain
     free_inputs: int

@@ -9,13 +9,10 @@ from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # Minima whose errors differ by less than this share are no better than each other.
 _SAME_MINIMUM = 1e-2
-# So many minima are kept to jump from.
-_KEPT_MINIMA = 40
 # The error must fall by this share, at once or bit by bit, to count as a gain.
 _WORTHWHILE_GAIN = 0.05
-# The search ends when the descents since its last gain have earned enough evidence. One that returns to the best
-# minimum counts as 1, and one that ends elsewhere, and so shows a rugged landscape, as the second number.
-_EVIDENCE, _ELSEWHERE = 4, 0.4
+# The search ends after so many descents without a gain.
+_MOST_FAILURES = 4
 # Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
 _LEAST_FAILURES, _ORDER_PER_FAILURE, _FRUITLESS_WORK = 1, 12, 3e8
@@ -35,7 +32,6 @@ class Record:
         self._error_at_gain = np.inf
         self._work_at_gain = 0.
         self._failures = 0
-        self._evidence = 0.
 
     @property
     def least(self) -> float:
@@ -50,22 +46,20 @@ class Record:
         return self._descent.work > _MOST_WORK
 
     def add(self, minimum: Iterate) -> None:
-        self.minima = ranked([*self.minima, minimum])[:_KEPT_MINIMA]
+        self.minima = ranked([*self.minima, minimum])
         if self.least < (1 - _WORTHWHILE_GAIN) * self._error_at_gain:
             self._error_at_gain = self.least
             self._work_at_gain = self._descent.work
             self._failures = 0
-            self._evidence = 0.
             self._gains += 1
         else:
             self._failures += 1
-            self._evidence += 1 if minimum.objective < (1 + _SAME_MINIMUM) * self.least else _ELSEWHERE
 
     @property
     def pays(self) -> bool:
         """Whether a further descent is worth its cost."""
         patience = min(self._gains, _MOST_PATIENCE)
-        if self.is_exact or self._evidence >= patience * _EVIDENCE or self.is_spent:
+        if self.is_exact or self._failures >= patience * _MOST_FAILURES or self.is_spent:
             return False
         return (self._failures < _LEAST_FAILURES + patience + self._order // _ORDER_PER_FAILURE
                 or self._descent.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.realization import Rates
 from pymor_tl._models.descriptor.expansion import Expansion, SingularPencilError
 from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
 from pymor_tl._models.descriptor.pencil import DescriptorPencil
@@ -20,6 +19,7 @@ from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.second_order import SecondOrderForm
 from pymor_tl._models.second_order_pencils import Companion, structural_solve
 from pymor_tl._models.solvers import ModelSolves, Solve
+from pymor_tl._windows.shifts import Rates
 
 
 @dataclass(frozen=True, eq=False)
