@@ -59,10 +59,22 @@ def load(folder, name):
     """Return a benchmark model by its name."""
     if name == 'penzl':
         return penzl_example()
-    if name.startswith('plate'):
-        matrices = loadmat(data_file(folder, f'{name}.mat'))
+    matrices = loadmat(data_file(folder, f'{name}.mat'))
+    if 'K' in matrices:
         return SecondOrderModel.from_matrices(*(matrices[key] for key in ('M', 'E', 'K', 'B', 'Cp')))
     return LTIModel.from_mat_file(data_file(folder, f'{name}.mat'))
+
+
+def viscous_concrete(folder, ports=None):
+    """Return `concrete` with viscous damping in place of the hysteretic one, and perhaps with more ports.
+
+    These are at every tenth of the heaviest unknowns.
+    """
+    M, E, K, B, C = map(loadmat(data_file(folder, 'concrete.mat')).get, ('M', 'E', 'K', 'B', 'Cp'))
+    if ports:
+        B = np.eye(M.shape[0])[:, np.argsort(-M.diagonal(), kind='stable')[:10 * ports:10]]
+        C = B.T
+    return SecondOrderModel.from_matrices(M, E + 4e-4 * K.real, K.real, B, C)
 
 
 def frequency_response(model, frequencies):

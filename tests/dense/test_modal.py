@@ -11,7 +11,7 @@ from reference import WINDOWS, assert_close, random_matrices
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_closed_forms_match_the_general_algorithms(window):
     A, B, C = random_matrices(1, p=3)
-    window, modal = as_window(window), Diagonalization.of(A).system(B, C)
+    window, modal = as_window(window), Diagonalization.of(System.of(A, B, C)).system(B, C)
     assert 0 < np.count_nonzero(modal.poles.imag) < 12
     assert window.distance(modal, System.of(A, B, C)) < 1e-13 * window.norm(modal)
     shifts, times = np.array([1j, 2, 0.5 - 3j]), np.array([0, 0.3, 2])
@@ -33,5 +33,5 @@ def test_light_heavy_unstable_and_free_oscillators():
 
 def test_defective_matrices_have_no_modal_form():
     with np.errstate(all='ignore'):
-        assert Diagonalization.of(np.eye(3, k=1) - np.eye(3)) is None
+        assert Diagonalization.of(System.of(np.eye(3, k=1) - np.eye(3), np.ones((3, 1)))) is None
         assert Diagonalization.of_oscillators(np.array([1., 0]), np.array([2., 0]), np.ones(2)) is None

@@ -7,7 +7,10 @@ from pymor_tl._compression.surrogate import Approximation, Limit
 from pymor_tl._dense.factors import EPS
 
 ACCURACY = 1e-8
-"""Norms, Gramians and responses are asked of the surrogate to this relative accuracy. A miss by 10 is reported."""
+"""Norms, Gramians and responses are asked of the surrogate to this relative accuracy."""
+
+PROMISE = 10
+"""A miss by this factor is reported."""
 ERROR_SHARE = 0.01
 """A surrogate is asked to be within this share of an error that is measured on it. A miss by 2 is reported."""
 ROUND_OFF = 1e-12
@@ -32,8 +35,8 @@ def report_accuracy(surrogate: Approximation, wanted: float, amplification: floa
 
     Where `D` cancels against the states, the figure is smaller than their response by the `amplification`.
     """
-    report_hidden_poles(surrogate, 10 * max(wanted, ACCURACY) / amplification)
-    if (error := max(surrogate.error, _LEAST_ERROR) * amplification) > 10 * wanted:
+    report_hidden_poles(surrogate, PROMISE * max(wanted, ACCURACY) / amplification)
+    if (error := max(surrogate.error, _LEAST_ERROR) * amplification) > PROMISE * wanted:
         _warn(surrogate, error, f', where {wanted:.0e} is wanted')
 
 

@@ -13,7 +13,7 @@ from pymor_tl._compression.rounding import mismatch, twin_error
 from pymor_tl._compression.routes import Request, Route
 from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.second_order import CarefulSecondOrderGalerkin, SecondOrderGalerkin
-from pymor_tl._compression.stages import KrylovStages, Stage
+from pymor_tl._compression.stages import CONVERGING, KrylovStages, Stage
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import UNMEASURABLE
@@ -22,9 +22,9 @@ _QUICK: list[type[KrylovProjection]] = [DeflatedGalerkin, SecondOrderGalerkin, G
 _CAREFUL: list[type[KrylovProjection]] = [CarefulSecondOrderGalerkin, ExactGalerkin, ShiftInvert]
 # A careful projection and its twin have shifts this much below and above the usual ones.
 _DETUNING = 0.07
-# Once a projection has come within this error, later ones may take so many times its states, or the least size. They
-# are there to remove rounding, and one that needs far more vectors does not suit the model.
-_CONVERGING, _SIZE_FACTOR, _LEAST_SIZE = 1e-4, 3, 200
+# Once a projection is converging, later ones may take so many times its states, or the least size. They are there to
+# remove rounding, and one that needs far more vectors does not suit the model.
+_SIZE_FACTOR, _LEAST_SIZE = 3, 200
 # The user's solver is to blame for an error if its own is at least this large.
 _LOOSE_SOLVER = 1e-10
 
@@ -91,7 +91,7 @@ class _Careful(_Compression):
     """Its twin is another projection: the best so far if that is near enough, or else one with other shifts."""
 
     def surrogate(self, request: Request, best: Surrogate | None) -> Surrogate:
-        if best and best.error < _CONVERGING:
+        if best and best.error < CONVERGING:
             size = max(_SIZE_FACTOR * best.system.order, _LEAST_SIZE)
             request = request._replace(max_size=min(request.max_size, size))
         surrogate = self._converged(1 - _DETUNING, request).surrogate

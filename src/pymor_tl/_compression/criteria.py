@@ -110,7 +110,8 @@ def difference(first: Surrogate, second: Surrogate, samples: SampleSet, of_state
     cancellation = _cancellation(second, Y, norm(second.trial @ _mixed(Y, Y)[0]))
     if not of_states:
         return Change(output_change, 0., cancellation, 0.)
-    X, Y = _mixed(X, Y, _LIFTED_SAMPLES)
+    size = norm(Y) or 1  # pyMOR's norms would overflow
+    X, Y = _mixed(X / size, Y / size, _LIFTED_SAMPLES)
     U, V = first.states(X), second.states(Y)
     return Change(output_change, _ratio(norm((U - V).norm()), norm(V.norm())), cancellation, 0.)
 

@@ -115,7 +115,10 @@ class _DenseRoute(Route):
         surrogate = seen_part(whole, self._stages.scope, criterion.states)
         errors = [surrogate.system.memo(('error', one), partial(self._error, whole, twin, one))
                   for one in criterion.one_by_one]
-        return replace(surrogate, error=max(errors))
+        hidden = surrogate.hidden
+        if hidden.pole is not None and not hidden.share:  # a residue may cancel to the last bit by chance
+            hidden = seen_part(twin, self._stages.scope, criterion.states).hidden
+        return replace(surrogate, error=max(errors), hidden=hidden)
 
     def _error(self, whole: Surrogate, twin: Surrogate, criterion: Criterion) -> float:
         scope, references = self._stages.scope, self._stages.references

@@ -13,7 +13,7 @@ from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine
-from pymor_tl._dense.factors import EPS, nonzero
+from pymor_tl._dense.factors import EPS, nonzero, norm
 from pymor_tl._models.pencil import RightHandSide
 from pymor_tl._models.solvers import Solve
 
@@ -34,6 +34,8 @@ class Basis(ABC):
         """How many of the vectors were given, and are no part of a Krylov sequence."""
         self.share = 1.
         """About how much of the states the next vectors will make up. Iterative solves can be that much looser."""
+        self.allowed_error = np.inf
+        """Direct solves with a larger error get one cheap step of refinement."""
         self.invariant = False
         """Whether the basis holds the whole response, and so cannot grow."""
 
@@ -48,7 +50,10 @@ class Basis(ABC):
         """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
-        solve = solve.for_share(self.share) if solve.for_share else solve
+        if solve.for_share:
+            solve = solve.for_share(self.share)
+        elif solve.direct and self.solves.direct_error > self.allowed_error:
+            return self.pencil.polished_solution(solve, source)
         return solve(self.pencil.right_hand_side(source))
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
@@ -80,12 +85,16 @@ class Basis(ABC):
         # Where the spaces of the inputs overlap, a part of this is noise. Only half of it would go into the next solve,
         # and the other half would lead the later vectors out of the Krylov space.
         U, sizes, Vt = np.linalg.svd(inner(new, parts), full_matrices=False)
-        noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else self.solves.direct_error)
+        noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else min(self.solves.direct_error, self.allowed_error))
         rank = max(min(2, len(new)), int(np.count_nonzero(sizes > noise)))
         new = self._append(new.lincomb(U[:, :rank]), chunk)
         # The next solve takes what the real parts do not reach, as in two real Arnoldi steps.
         real = (sizes[:, None] * Vt[:, :len(block)])[:len(new)]
         return new.lincomb(np.linalg.svd(real)[0][:, len(new) // 2:])
+
+    def coefficients(self, X: VectorArray, size: int) -> np.ndarray:
+        """Return the inner products with the first `size` vectors."""
+        return np.vstack([inner(chunk, X) for chunk in self.chunks])[:size]
 
     def combination(self) -> Combine:
         """Return the map from coefficients to combinations of the leading vectors."""
@@ -108,7 +117,8 @@ class KrylovBasis(Basis):
 
     def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         project = partial(self.pencil.consistent, refined=self.refined)
-        return within_range(project, super()._news(block, chunk), [*self.chunks, chunk])
+        slack = 0 if self.refined else np.sqrt(EPS)  # a Galerkin projection has its own E
+        return within_range(project, super()._news(block, chunk), [*self.chunks, chunk], slack)
 
     def deflate(self, vectors: VectorArray) -> None:
         """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""
@@ -123,13 +133,19 @@ class KrylovBasis(Basis):
         if self._from_input and not size:
             self._append(self._block, chunk)
         for shift in in_turn(shifts, chunk, count):
-            solutions = self.solution(self.solves[shift], RightHandSide('E', self._block))
+            solutions = self.solution(self.solves[shift], self._source(shift))
             self._block = self._add_solutions(solutions, chunk)
             if not len(self._block) or size + len(chunk) >= self.pencil.dimension:
                 self.invariant = True
                 break
         if len(chunk):
             self.chunks.append(chunk)
+
+    def _source(self, shift: complex) -> RightHandSide:
+        """Return `E` times the last block, or `A` times it, which extends a basis that holds the block alike."""
+        # For a large shift, the solution from E is mostly the block again, and the news would drown in round-off.
+        A_size, E_size = (norm(lengths(operator.apply(self._block))) for operator in (self.pencil.A, self.pencil.E))
+        return RightHandSide('A' if self._recent and A_size < abs(shift) * E_size else 'E', self._block)
 
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:

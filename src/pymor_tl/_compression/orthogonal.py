@@ -39,12 +39,15 @@ def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
 
 
 def within_range(project: Callable[[VectorArray], VectorArray], block: VectorArray,
-                 basis: Sequence[VectorArray] = ()) -> VectorArray:
-    """Take orthonormal vectors back into the range of a projection, from which orthogonalization lets them drift."""
+                 basis: Sequence[VectorArray] = (), slack: float = 0.) -> VectorArray:
+    """Take orthonormal vectors back into the range of a projection, from which orthogonalization lets them drift.
+
+    The result is orthonormal to within `slack`.
+    """
     for _ in range(_MAX_SWEEPS):
         projected = project(block) if len(block) else block
-        if projected is block:
-            break
+        if projected is block or lengths(projected - block).max() <= slack:
+            return projected
         block, kept = _sweep(projected, basis)
         if np.all((kept > _KEPT_LENGTH) & (kept < 1 / _KEPT_LENGTH)):
             break

@@ -24,8 +24,11 @@ from pymor_tl._dense.realization import Realization
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.pencil import Pencil, RightHandSide
 
-# Beyond this ratio of rates, the round-off of the fast states shows in the slow ones.
-_STIFF = 1e6
+STIFF = 1e6
+"""Beyond this ratio of rates, the round-off of the fast states shows in the slow ones."""
+
+# The error of the solves is a floor for an unsymmetric projection, and resonances raise it a thousandfold.
+_ACCURATE_SOLVE = 1e-11
 
 
 class KrylovProjection(ABC):
@@ -94,6 +97,8 @@ class Galerkin(QuickProjection):
         self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
         self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
         self._symmetric = [operator for operator in (pencil.A, pencil.E) if pencil.is_symmetric(operator)]
+        if not self.is_symmetric:
+            self.basis.allowed_error = _ACCURATE_SOLVE
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
         self._A = self._bordered(self._A, self.pencil.A, chunk, earlier)
@@ -131,7 +136,7 @@ class Galerkin(QuickProjection):
         A, _, _, E = matrices = self._matrices(size)
         surrogate = Surrogate.of(matrices, pencil, combine).modal_if_resonant()
         radius = surrogate.system.exp.radius
-        if radius <= _STIFF * self.scope.rates.slowest or radius <= _STIFF * np.abs(surrogate.system.poles).min():
+        if radius <= STIFF * self.scope.rates.slowest or radius <= STIFF * np.abs(surrogate.system.poles).min():
             return surrogate
         # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
         rotation = spla.svd(A)[2].T
@@ -190,8 +195,7 @@ class ShiftInvert(KrylovProjection):
 
     def surrogate(self, size: int) -> Surrogate:
         K = Extended.of(self._K[:size, :size])
-        B, Ct = (Extended.of(np.vstack([inner(part, X) for part in self.basis.chunks])[:size])
-                 for X in (self._R, self.pencil.C))
+        B, Ct = (Extended.of(self.basis.coefficients(X, size)) for X in (self._R, self.pencil.C))
         surrogate = self._well_conditioned(Realization.of(K.times(self._shift) - np.eye(size), B, Ct.T, K))
         return replace(surrogate, combine_tests=self._tests(surrogate.combine))
 

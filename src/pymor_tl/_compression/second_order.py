@@ -4,6 +4,7 @@ The surrogate is again of second order, so a stable symmetric model stays stable
 coefficients are a displacement and a velocity for each vector, after one another, which keeps the stages nested.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
 from pymor_tl._compression.krylov import Basis
-from pymor_tl._compression.projections import QuickProjection, noisy
+from pymor_tl._compression.projections import STIFF, QuickProjection, noisy
 from pymor_tl._compression.scope import Scope
 from pymor_tl._compression.solves import ShiftedSolves
 from pymor_tl._compression.surrogate import Combine, Surrogate
@@ -41,18 +42,22 @@ class _UndampedModes(NamedTuple):
     shapes: np.ndarray
     stiffness: np.ndarray
     damping: np.ndarray
+    massless: np.ndarray
+    """Which modes have less mass than its rounding. They are given that much."""
 
     @classmethod
     def of(cls, M: np.ndarray, D: np.ndarray, K: np.ndarray, rate: float) -> '_UndampedModes | None':
-        """Return the modes of symmetric matrices, or `None` if `M` or `K + rate² M` is not definite."""
+        """Return the modes of symmetric matrices, or `None` if `M` or `K + rate² M` is indefinite."""
         try:  # the inverted problem keeps the slow modes accurate beside very fast ones
             inverses, X = spla.eigh(M, K + rate**2 * M, driver='gvd' if len(M) > 1 else 'gv', check_finite=False)
         except np.linalg.LinAlgError:
             return None
-        if not inverses[0] > 0:
+        noise = len(M) * EPS * inverses[-1]
+        if not inverses[0] > -noise:
             return None
+        inverses = np.maximum(inverses, noise)
         X /= np.sqrt(inverses)
-        return cls(X, 1 / inverses - rate**2, X.T @ D @ X)
+        return cls(X, 1 / inverses - rate**2, X.T @ D @ X, inverses == noise)
 
     @property
     def are_uncoupled(self) -> bool:
@@ -95,16 +100,13 @@ class SecondOrderGalerkin(QuickProjection):
         """Return `M`, `D` and `K` as they act in this pencil."""
         return self.form.oriented(self._projected[:, :size, :size])
 
-    def _coefficients(self, X: VectorArray, size: int) -> np.ndarray:
-        return np.vstack([inner(part, X) for part in self.basis.chunks])[:size]
-
-    def _ports(self, M: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _ports(self, M: np.ndarray, D: np.ndarray,
+               coefficients: Callable[[VectorArray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return `B` and `C` of the companion form, with the displacements first."""
-        size = len(M)
-        f0, f1 = (self._coefficients(f, size) for f in self.form.loads(self.pencil.B))
+        f0, f1 = (coefficients(f) for f in self.form.loads(self.pencil.B))
         jump = solve(M, f1) if f1.any() else f1
         # The outputs are the loads of the transposed pencil.
-        positions, velocities = (self._coefficients(f, size) for f in self.form.transposed().loads(self.pencil.C))
+        positions, velocities = (coefficients(f) for f in self.form.transposed().loads(self.pencil.C))
         return np.vstack([jump, f0 - D @ jump]), np.vstack([positions, velocities]).T
 
     @property
@@ -118,7 +120,7 @@ class SecondOrderGalerkin(QuickProjection):
         return self._surrogate(*(noisy(X, seed) for seed, X in enumerate(self._matrices(size))))
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
-        B, C = self._ports(M, D)
+        B, C = self._ports(M, D, partial(self.basis.coefficients, size=len(M)))
         rate = self.scope.rates.static
         combine = self.basis.combination()
         modes = _UndampedModes.of(M, D, K, rate) if self.form.symmetric else None
@@ -135,13 +137,16 @@ class SecondOrderGalerkin(QuickProjection):
         A[1::2, 1::2] = -modes.damping
         trial[:size, ::2] = X / rates
         trial[size:, 1::2] = X
-        test[:size, ::2] = M @ X * rates
+        test[:size, ::2] = np.where(modes.massless, K @ X / rates, M @ X * rates)
         test[size:, 1::2] = X
         surrogate = Surrogate(System.of(A, test.T @ B, C @ trial), trial, test, combine, combine, self.pencil)
-        if modes.are_uncoupled:
+        if (lagging := modes.massless & (np.diag(modes.damping) > rates)).any():
+            surrogate = surrogate.residualized(_interleaved(np.zeros_like(lagging), lagging).ravel())
+        if modes.are_uncoupled and not lagging.any():
             modal = Diagonalization.of_oscillators(modes.stiffness, np.diag(modes.damping), rates)
         else:
-            modal = Diagonalization.of(A)
+            is_stiff = surrogate.system.exp.radius > STIFF * rate
+            modal = Diagonalization.of(surrogate.system, shift=rate if is_stiff else 0.)
         return self._lifted(surrogate.diagonalized(modal), M, D, 1.)
 
     @staticmethod
@@ -152,12 +157,16 @@ class SecondOrderGalerkin(QuickProjection):
         return Matrices(np.block([[0 * M, rate * identity], [-K / rate, -D]]), units[:, None] * B, C / units,
                         spla.block_diag(identity, M))
 
-    def _lifted(self, surrogate: Surrogate, M: np.ndarray, D: np.ndarray, rate: float) -> Surrogate:
-        """Give a surrogate of the companion form its way back to the pencil."""
+    def _lifted(self, surrogate: Surrogate, M: np.ndarray, D: np.ndarray, rate: float,
+                shapes: np.ndarray | None = None) -> Surrogate:
+        """Give a surrogate of the companion form its way back to the pencil. Its unknowns may stand for `shapes`."""
         (q, velocities), (upper, p) = (np.split(X, 2) for X in (surrogate.trial, surrogate.test))
         # A test vector is a motion `p` of the transposed model.
         rates_of_p = solve(M.T, rate * upper - D.T @ p)
-        trial, test = _interleaved(q / rate, velocities), _interleaved(p, rates_of_p)
+        if shapes is not None:
+            q, velocities, p, rates_of_p = (shapes @ X for X in (q, velocities, p, rates_of_p))
+        trial = _interleaved(q / rate, velocities)
+        test = _interleaved(p, rates_of_p)
         states, tests = (partial(_motions, form, self.basis.combination())
                          for form in (self.form, self.form.transposed()))
         return replace(surrogate, trial=trial, test=test, combine=partial(_consistent, self.pencil, states),
@@ -169,11 +178,19 @@ class CarefulSecondOrderGalerkin(SecondOrderGalerkin):
 
     _refined = True
 
-    def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> Surrogate:
+    def surrogate(self, size: int) -> Surrogate:
+        form = self.form
         rate = float(power_of_two(np.array(self.scope.rates.static)))
-        matrices = self._companion(M, D, K, *self._ports(M, D), rate)
+        M, D, K = self._matrices(size)
+        # Projected again on its own modes, each frequency is free of the rounding of the higher ones.
+        modes = _UndampedModes.of(M, D, K, rate) if form.symmetric else None
+        shapes = modes.shapes if modes else np.eye(size)
+        V = self.basis.combination()(shapes)
+        if modes:
+            M, D, K = ((X + X.T) / 2 for X in (inner(V, images) for images in form.images(V)))
+        matrices = self._companion(M, D, K, *self._ports(M, D, partial(inner, V)), rate)
         realization = Realization.of(*(Extended.of(np.asarray(X)) for X in matrices))
-        return self._lifted(self._well_conditioned(realization), M, D, rate)
+        return self._lifted(self._well_conditioned(realization), M, D, rate, shapes)
 
 
 def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:

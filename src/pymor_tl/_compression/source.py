@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, report_accuracy, report_error
+from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, PROMISE, report_accuracy, report_error
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._dense.factors import EPS
@@ -48,17 +48,23 @@ class Source(ABC, Generic[_A]):
 
     def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> _A:
         """Return a surrogate for norms, Gramians and responses."""
-        surrogate = self.surrogate(tolerance, criterion)
+        surrogate = self._within_promise(tolerance, criterion)
         report_accuracy(surrogate, tolerance)
         return surrogate
 
     def accurate_system(self, tolerance: float = ACCURACY) -> System:
         """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
-        surrogate = self.surrogate(tolerance)
+        surrogate = self._within_promise(tolerance)
         while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_SHARE):
             surrogate = better
         report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
         return self.with_feedthrough(surrogate.system)
+
+    def _within_promise(self, tolerance: float, criterion: Criterion | None = None) -> _A:
+        """A surrogate that rounding stops just short of the tolerance is built anew only if it is small."""
+        surrogate = self.surrogate(tolerance, criterion, acceptable=PROMISE * tolerance)
+        is_worth_it = surrogate.error > tolerance and surrogate.system.order <= _CHEAP_ORDER
+        return self.surrogate(tolerance, criterion) if is_worth_it else surrogate
 
     def norm(self, surrogate: _A) -> float:
         """Return the norm as :func:`h2_norm` has it, with the weighted free response."""

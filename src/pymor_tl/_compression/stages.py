@@ -24,10 +24,11 @@ from pymor_tl._windows.interface import UNMEASURABLE
 # A stage adds this share of the vectors, or the least number. Smaller stages overshoot less, but take more dense work
 # and give a less telling change.
 _GROWTH, _LEAST_GROWTH = 0.25, 8
-# An error that stalls below this, or below so many times the rounding that is measured, has met the round-off.
-_NOISE, _NOISE_MARGIN = 1e-10, 100
-# A projection that misses the states at its shifts by this share is spoilt, whatever its size.
-_GROSS_MISMATCH = 1e-4
+CONVERGING = 1e-4
+"""Within this error a projection has found the response. One that misses the states at its shifts by more is spoilt."""
+# An error that stalls below this has met the round-off. So has one that is within the factor of the measured rounding,
+# for each stage that it has stalled.
+_NOISE, _NOISE_MARGIN = 1e-10, 10
 # At the size limit the change may fall slowly. This factor covers the rest as long as each stage takes off a tenth.
 _UNCONVERGED_MARGIN = 10
 # From this order on, BLAS threads pay.
@@ -65,16 +66,15 @@ class KrylovStages:
 
     def converged(self, criterion: Criterion, tolerance: float, max_size: int) -> Stage:
         """Return the first stage whose change meets the tolerance, or else the best that can be had."""
-        changes = [UNKNOWN]
         errors = [np.inf]
         with add_task(label='Compressing') as task:
             while not self._is_hopeless(len(errors) - 1, min(errors), max_size) and self._grow(len(errors), max_size):
                 stage = len(errors)
                 task.update(stage)
-                changes.append(self._worst_change(stage, criterion))
-                errors.append(changes[-1].error(criterion.states))
-                if errors[-1] <= tolerance or self._has_met_round_off(stage, errors, changes[-1], criterion):
-                    return self._stage(stage, changes[-1], criterion)
+                last = self._worst_change(stage, criterion, max(tolerance, CONVERGING))
+                errors.append(last.error(criterion.states))
+                if errors[-1] <= tolerance or self._has_met_round_off(stage, errors, last, criterion):
+                    return self._stage(stage, last, criterion)
 
         if self.basis.invariant and len(self.basis) <= max_size:
             # Nothing is left out, so a further stage would differ by the rounding of its evaluation alone.
@@ -85,7 +85,7 @@ class KrylovStages:
             evaluation = surrogate.system.memo(criterion, lambda: twin_error(surrogate, surrogate, criterion))
             return self._stage(stage, evaluation, criterion)
         stage = int(np.argmin(errors))
-        result = self._stage(stage, changes[stage], criterion)
+        result = self._stage(stage, self._worst_change(stage, criterion) if stage else UNKNOWN, criterion)
         error = _UNCONVERGED_MARGIN * result.surrogate.error
         return result._replace(surrogate=replace(result.surrogate, error=error, limit=Limit.SIZE))
 
@@ -102,25 +102,26 @@ class KrylovStages:
     def _has_met_round_off(self, stage: int, errors: list[float], last: Change, criterion: Criterion) -> bool:
         """Tell whether more vectors would gain nothing. An error that stalls means that only at the level of noise."""
         gain = 1. if criterion.states else max(1., last.cancellation)
-        stalled = stage > 2 and not min(errors[-2:]) < 0.5 * min(errors[:-2])
+        stalls = sum(stage > j and not min(errors[-j:]) < 0.5 * min(errors[:-j]) for j in (1, 2))
         states = last.states if criterion.states else last.watched
 
         def is_within(noise: float) -> bool:
-            return states**2 <= noise and errors[-1] <= gain * (noise if stalled else 16 * EPS)
+            return states**2 <= noise and errors[-1] <= gain * noise
 
-        if is_within(_NOISE):
+        if states**2 <= _NOISE and errors[-1] <= gain * (_NOISE if stalls == 2 else 16 * EPS):
             return True
-        if not stalled:
+        if stalls < (1 if errors[-1] < CONVERGING else 2):
             return False
         try:
             surrogate = self._surrogate(stage, criterion.states)
-            projection = mismatch(self._whole(stage), surrogate.system.poles, self._references(stage), self.window, 1.)
+            # It takes a basis some time to hold the states at a new shift, so only the first ones tell.
+            projection = mismatch(self._whole(stage), surrogate.system.poles, self._references(0), self.window, 1.)
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
-                return projection.watched > _GROSS_MISMATCH
+                return projection.watched > CONVERGING
             evaluation = twin_error(surrogate, surrogate, Criterion(criterion.sample_sets[:1], states=True))
         except UNMEASURABLE:
             return False
-        return is_within(_NOISE_MARGIN * max(evaluation.states, projection.states))
+        return is_within(_NOISE_MARGIN**stalls * max(evaluation.states, projection.states))
 
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
@@ -173,8 +174,13 @@ class KrylovStages:
             self._surrogates[stage] = replace(self.projection.surrogate(self._sizes[stage]), is_projected=True)
         return self._surrogates[stage]
 
-    def _worst_change(self, stage: int, criterion: Criterion) -> Change:
-        changes = (self._change(stage, samples, criterion.states) for samples in criterion.sample_sets)
+    def _worst_change(self, stage: int, criterion: Criterion, bad_enough: float = np.inf) -> Change:
+        """Return the largest change, or the first that is above `bad_enough`."""
+        changes = []
+        for samples in criterion.sample_sets:
+            changes.append(self._change(stage, samples, criterion.states))
+            if changes[-1].error(criterion.states) > bad_enough:
+                break
         return max(changes, key=lambda change: change.error(criterion.states))
 
     def _change(self, stage: int, samples: SampleSet, of_states: bool) -> Change:

@@ -100,13 +100,22 @@ class Surrogate(Approximation):
         A = self.system.A
         if len(A) < _MODAL_ORDER or norm(A - A.T) < norm(A + A.T):
             return self
-        return self.diagonalized(Diagonalization.of(A))
+        return self.diagonalized(Diagonalization.of(self.system))
 
     def diagonalized(self, modal: Diagonalization | None) -> Surrogate:
         if modal is None:
             return self
         return replace(self, system=modal.system(self.system.B, self.system.C), trial=self.trial @ modal.X,
                        test=self.test @ modal.inverse.T)
+
+    def residualized(self, fast: np.ndarray) -> Surrogate:
+        """Return the surrogate without the states that follow the others at once."""
+        A = self.system.A
+        V, W = np.tile(np.eye(len(A))[:, ~fast], (2, 1, 1))
+        V[fast] = -solve(A[fast][:, fast], A[fast][:, ~fast])
+        W[fast] = -solve(A[fast][:, fast].T, A[~fast][:, fast].T)
+        system = System.of(A[~fast] @ V, W.T @ self.system.B, self.system.C @ V)
+        return replace(self, system=system, trial=self.trial @ V, test=self.test @ W)
 
     @classmethod
     def of_realization(cls, realization: Realization, pencil: Pencil, combine: Combine) -> Surrogate:

@@ -6,6 +6,7 @@ splitting of Ozaki, Ogita, Oishi and Rump). Unlike `np.longdouble`, this is fast
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -71,23 +72,36 @@ def product(X: Any, Y: Extended | np.ndarray, slices: int = FULL_SLICES) -> Exte
     # The slices are exact relative to the largest entry of a row of X and a column of Y. So the rows of Y are first
     # brought to one size, which keeps small unknowns from being lost beside large ones.
     sizes = np.abs(Y).max(axis=1)
-    units = power_of_two(sizes)
-    Y = Y / units[:, None]
-    units = np.where(sizes > 0, units, 0)
-    X = sps.csr_array(X @ sps.diags_array(units)) if sps.issparse(X) else X * units
-    terms = int(np.diff(X.indptr).max(initial=1)) if sps.issparse(X) else X.shape[1]
-    bits = (_MANTISSA - math.ceil(math.log2(terms))) // 2
-    left, left_rests = _row_slices(X, bits, slices)
-    right, right_rests = _row_slices(Y.T, bits, slices)
+    return SlicedMatrix(X, np.where(sizes > 0, power_of_two(sizes), 0), slices) @ Y
 
-    # What the exact products leave out is so small that its own rounding does no harm.
-    rest = left_rests[-1] @ Y + sum(left[i] @ right_rests[slices - 1 - i].T for i in range(slices))
-    total = Extended.of(rest)
-    for level in reversed(range(slices)):
-        for i in range(level + 1):
-            step = _two_sum(total.high, left[i] @ right[level - i].T)
-            total = Extended(step.high, total.low + step.low)
-    return _two_sum(total.high, total.low)
+
+class SlicedMatrix:
+    """A left factor that is cut once, for right factors whose rows have about the sizes `units`, in powers of 2."""
+
+    def __init__(self, X: Any, units: np.ndarray, slices: int) -> None:
+        if sps.issparse(X):
+            X = sps.csr_array(X)
+            X = _with_entries(X, X.data * units.take(X.indices))
+            terms = int(np.diff(X.indptr).max(initial=1))
+        else:
+            X = X * units
+            terms = X.shape[1]
+        self._units = np.where(units > 0, units, 1)
+        self._bits = (_MANTISSA - math.ceil(math.log2(terms))) // 2
+        self._slices, rests = _row_slices(X, self._bits, slices)
+        self._rest = rests[-1]
+
+    def __matmul__(self, Y: np.ndarray) -> Extended:
+        Y = Y / self._units[:, None]
+        left = self._slices
+        right, right_rests = _row_slices(Y.T, self._bits, len(left))
+        # What the exact products leave out is so small that its own rounding does no harm.
+        total = Extended.of(self._rest @ Y + sum(X @ rest.T for X, rest in zip(left, right_rests[::-1], strict=True)))
+        for level in reversed(range(len(left))):
+            for i in range(level + 1):
+                step = _two_sum(total.high, left[i] @ right[level - i].T)
+                total = Extended(step.high, total.low + step.low)
+        return _two_sum(total.high, total.low)
 
 
 def power_of_two(sizes: np.ndarray) -> np.ndarray:
@@ -98,17 +112,23 @@ def power_of_two(sizes: np.ndarray) -> np.ndarray:
 def _row_slices(X: Any, bits: int, count: int) -> tuple[list[Any], list[Any]]:
     """Cut each row into slices of so many bits. Also return what is left after each slice."""
     if sps.issparse(X):
-        largest = np.repeat(abs(X).max(axis=1).toarray().ravel(), np.diff(X.indptr))
-        slices, rests = _slices(X.data, largest, bits, count)
-        return ([sps.csr_array((data, X.indices, X.indptr), X.shape) for data in slices],
-                [sps.csr_array((data, X.indices, X.indptr), X.shape) for data in rests])
-    return _slices(X, np.abs(X).max(axis=1, keepdims=True), bits, count)
+        lengths = np.diff(X.indptr)
+        largest = np.maximum.reduceat(np.abs(X.data), X.indptr[:-1][lengths > 0])
+        slices, rests = _slices(X.data, np.repeat(power_of_two(largest), lengths[lengths > 0]), bits, count)
+        return [_with_entries(X, data) for data in slices], [_with_entries(X, data) for data in rests]
+    return _slices(X, power_of_two(np.abs(X).max(axis=1, keepdims=True)), bits, count)
 
 
-def _slices(entries: np.ndarray, largest: np.ndarray, bits: int, count: int) -> tuple[list[Any], list[Any]]:
+def _with_entries(X: sps.csr_array, data: np.ndarray) -> sps.csr_array:
+    result = copy.copy(X)  # unlike the constructor, this does not check the pattern again
+    result.data = data
+    return result
+
+
+def _slices(entries: np.ndarray, ceilings: np.ndarray, bits: int, count: int) -> tuple[list[Any], list[Any]]:
     slices, rests = [], []
     # Adding and subtracting this rounds an entry to the leading bits of its row.
-    offset = power_of_two(largest) * (0.75 * 2.**(_MANTISSA - bits))
+    offset = ceilings * (0.75 * 2.**(_MANTISSA - bits))
     for _ in range(count):
         slices.append((entries + offset) - offset)
         rests.append(entries := entries - slices[-1])

@@ -35,6 +35,17 @@ def triangular_factor(X: np.ndarray) -> np.ndarray:
     return np.triu(spla.lapack.dgeqrt(block, X, overwrite_a=True)[0][:size])
 
 
+def split_by(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return `R` of `X = Q R`, `Qᵀ Y`, and the norm of what `Y` has outside the range of `Q`."""
+    size = min(X.shape)
+    if Y.shape[1] <= size:
+        R = triangular_factor(np.vstack([X.T, Y.T]).T)
+        return R[:size, :X.shape[1]], R[:size, X.shape[1]:], norm(R[size:, X.shape[1]:])
+    V, T = spla.lapack.dgeqrt(size, X)[:2]
+    rotated = spla.lapack.dgemqrt(V[:, :size], T, Y.T, side='R')[0].T
+    return np.triu(V[:size]), rotated[:size], norm(rotated[size:])
+
+
 class Compressed:
     """The result of :func:`compress` as `factor`, with the rotation of the columns that leads to it."""
 

@@ -14,10 +14,10 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import connected_components
 
 from pymor_tl._dense.exponential import Exponential
-from pymor_tl._dense.factors import EPS, compress, perturbed, row_norms
+from pymor_tl._dense.factors import EPS, perturbed, row_norms
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import Resolvent
-from pymor_tl._dense.system import System
+from pymor_tl._dense.system import System, check_finite
 
 # A modal form loses the condition number of its poles, and the slow ones also lose the ratio of the rates.
 _MAX_CONDITION, _MAX_STIFFNESS = 1e4, 1e8
@@ -58,6 +58,7 @@ class ModalSystem(System):
     @classmethod
     def of_blocks(cls, blocks: Blocks, B: np.ndarray, C: np.ndarray) -> ModalSystem:
         A = blocks.matrix(blocks.a, blocks.w).toarray()
+        check_finite(A, B, C)
         return cls(_ModalExponential(A, blocks), Powers(A), _ModalResolvent(A, blocks), B, C)
 
     @property
@@ -90,7 +91,7 @@ class ModalSystem(System):
         return self.resolvent.unit_input
 
     def from_unit_input(self, Z: np.ndarray) -> np.ndarray:
-        """Return a factor of the Gramian, from one of :attr:`unit_input` on the same window."""
+        """Return the coordinates of the states from those of :attr:`unit_input`, with a copy of the basis per input."""
         _, w, partner = self.blocks
         index = np.arange(self.order)
         first = np.minimum(index, partner)
@@ -98,8 +99,7 @@ class ModalSystem(System):
         # Each block of B is a rotation and scaling of the unit input, and these commute with A.
         Z = Z * np.where((index == second) & (w < 0), -1, 1)[:, None]  # the dual turns the other way
         turned = np.sign(index - partner)[:, None] * Z[partner]
-        factors = [b[first, None] * Z + b[second, None] * turned for b in self.B.T]
-        return factors[0] if len(factors) == 1 else compress(np.hstack(factors))
+        return np.hstack([b[first, None] * Z + b[second, None] * turned for b in self.B.T])
 
 
 class Diagonalization(NamedTuple):
@@ -110,12 +110,21 @@ class Diagonalization(NamedTuple):
     inverse: Any
 
     @classmethod
-    def of(cls, A: np.ndarray) -> Diagonalization | None:
-        """Return the real modal form of a matrix, or `None` if that is ill-conditioned."""
+    def of(cls, system: System, shift: float = 0.) -> Diagonalization | None:
+        """Return the real modal form, or `None` if that is ill-conditioned. The system keeps the poles.
+
+        With a `shift`, it comes from the inverse there. The slow poles are then accurate however fast the others are.
+        """
+        A = system.A
+        groups = list(uncoupled_groups(A).values())
+        eigenpairs = [_eigenpairs(A[states[:, :, None], states[:, None]], shift) for states in groups]
+        poles = system.resolvent.poles = np.concatenate([values.ravel() + 0j for values, _ in eigenpairs])
+        if not shift and np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
+            return None
+
         parts = []
         done = 0
-        for states in uncoupled_groups(A).values():
-            values, X = np.linalg.eig(A[states[:, :, None], states[:, None]])
+        for states, (values, X) in zip(groups, eigenpairs, strict=True):
             X = np.where(values.imag[:, None] < 0, X.imag, X.real)
             try:
                 inverse = np.linalg.inv(X)
@@ -125,12 +134,9 @@ class Diagonalization(NamedTuple):
                 return None
             modes = done + np.arange(states.size).reshape(states.shape)
             done = done + states.size
-            parts.append((values.ravel(), states, modes, X, inverse))
-        poles = np.concatenate([part[0] for part in parts])
-        if np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
-            return None
+            parts.append((states, modes, X, inverse))
         X, inverse = np.zeros((2, *A.shape))
-        for _, states, modes, block, inverse_block in parts:
+        for states, modes, block, inverse_block in parts:
             X[states[:, :, None], modes[:, None]] = block
             inverse[modes[:, :, None], states[:, None]] = inverse_block
         return cls(Blocks.of(poles), _sparse_if_thin(X), _sparse_if_thin(inverse))
@@ -166,6 +172,13 @@ def uncoupled_groups(A: Any) -> dict[int, np.ndarray]:
     order = np.argsort(labels, kind='stable')
     sizes = np.bincount(labels)[np.sort(labels)]
     return {int(size): order[sizes == size].reshape(-1, size) for size in np.unique(sizes)}
+
+
+def _eigenpairs(blocks: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    if not shift:
+        return np.linalg.eig(blocks)
+    values, X = np.linalg.eig(np.linalg.inv(shift * np.eye(blocks.shape[1]) - blocks))
+    return shift - 1 / values, X
 
 
 def _sparse_if_thin(X: np.ndarray) -> Any:

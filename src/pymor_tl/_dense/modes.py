@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
+from pymor_tl._dense.modal import Blocks, ModalSystem
 from pymor_tl._dense.system import System, solve
 
 
@@ -63,17 +64,11 @@ class Modes(NamedTuple):
     def to_system(self) -> System:
         """Return a real block-diagonal realization, its inputs and outputs scaled alike."""
         scales = np.sqrt(nonzero(row_norms(self.c))) / np.sqrt(nonzero(row_norms(self.b)))
-        A, B, C = [], [], []
-        for pole, b, c in zip(self.poles, self.b * scales[:, None], self.c / scales[:, None], strict=True):
-            if pole.imag == 0:
-                A.append([[pole.real]])
-                B.append(b.real)
-                C.append(c.real)
-            else:
-                A.append([[pole.real, -pole.imag], [pole.imag, pole.real]])
-                B += [b.real, b.imag]
-                C += [2 * c.real, -2 * c.imag]
-        return System.of(spla.block_diag(*A), np.array(B), np.array(C).T)
+        b, c = self.unfolded(self.b * scales[:, None]), self.unfolded(self.c * ((1 + self.paired) / scales)[:, None])
+        poles = self.unfolded(self.poles + 0j)
+        lower = poles.imag[:, None] < 0
+        B, Ct = np.where(lower, -b.imag, b.real), np.where(lower, c.imag, c.real)
+        return ModalSystem.of_blocks(Blocks.of(poles), B, Ct.T)
 
 
 def uncertain_poles(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from pymor_tl._dense.clusters import schur_eigenvalues
 from pymor_tl._dense.extended import Extended, product
 from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._dense.resolvent import RefinedResolvent
-from pymor_tl._dense.system import System, solve
+from pymor_tl._dense.system import System, check_finite, solve
 
 # The poles of one time scale differ in size by at most this factor, which is what a later Schur form loses on them.
 _SCALE_RATIO = 30
@@ -49,8 +49,7 @@ class Realization(NamedTuple):
         realization = cls(A, B, C)
         if E is not None and (E - identity).high.any():
             realization = realization._divided_by(E)
-        if not np.isfinite(realization.A.high).all():
-            raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
+        check_finite(realization.A.high)
         return realization
 
     def _divided_by(self, E: Extended) -> Realization:

@@ -42,9 +42,9 @@ class System:
     def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None,
            resolvent: type[Resolvent] = Resolvent) -> System:
         """Build a system from its matrices. Without `C` it has no outputs."""
-        if not all(np.isfinite(X).all() for X in (A, B, C) if X is not None):
-            raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
-        return cls(Exponential(A), Powers(A), resolvent(A), B, np.zeros((0, len(A))) if C is None else C)
+        C = np.zeros((0, len(A))) if C is None else C
+        check_finite(A, B, C)
+        return cls(Exponential(A), Powers(A), resolvent(A), B, C)
 
     @classmethod
     def of_feedthrough(cls, D: np.ndarray) -> System:
@@ -119,6 +119,11 @@ class System:
         """Return the sum with a system that has no `D`."""
         A = spla.block_diag(self.A, other.A)
         return System.of(A, np.vstack([self.B, other.B]), np.hstack([self.C, other.C])).with_(D=self.D)
+
+
+def check_finite(*matrices: np.ndarray) -> None:
+    if not all(np.isfinite(X).all() for X in matrices):
+        raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
 
 
 def solve(A: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Projection
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.moments import joint_coordinates
 
 
 def best_outputs(system: System, rom: System, window: Window) -> System:
@@ -62,7 +63,7 @@ def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target
 
 def with_best_bases(system: System, rom: System, window: Window) -> Projection:
     """Give a system that is no projection the bases that best recover the full states: `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`."""
-    V, W = (regress(*(part.states for part in side.coordinates(pair)))
+    V, W = (regress(*(part.states for part in joint_coordinates(side, pair)))
             for side, pair in ((window, [system, rom]), (window.observability, [system.dual, rom.dual])))
     return Projection(rom, V, W)
 

@@ -1,7 +1,6 @@
 """Chooses the kind of pencil for a model."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -14,7 +13,6 @@ from pymor_tl._models.descriptor.massless import MasslessPencil
 from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
 from pymor_tl._models.descriptor.pencil import DescriptorPencil, EquilibratedPencil
 from pymor_tl._models.descriptor.regularity import is_plainly_regular
-from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.descriptor.unsplit import UnsplitPencil
 from pymor_tl._models.horizon import states_within_horizon
 from pymor_tl._models.iterative import IterativePencil
@@ -95,8 +93,7 @@ def _descriptor_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves, sm
         return None
     if not small and (massless := MasslessPencil.recognize(expansion, matrices, rates, solves)):
         return massless
-    units = partial(descriptor_units, expansion=expansion, slowest_rate=rates.slowest)
-    return DescriptorPencil.of_expansion(expansion, matrices, units, solves)
+    return DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, solves)
 
 
 def _large_pencil(matrices: Matrices, rates: Rates, solves: ModelSolves | None) -> MatrixPencil:

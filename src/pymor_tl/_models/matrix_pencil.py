@@ -20,14 +20,14 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_tl._dense.extended import Extended, product
+from pymor_tl._dense.extended import Extended, SlicedMatrix, product
 from pymor_tl._dense.factors import EPS, is_symmetric, row_norms
 from pymor_tl._dense.modal import uncoupled_groups
 from pymor_tl._models.descriptor.null_vectors import is_singular
 from pymor_tl._models.fill import LARGE_ORDER, Fill
 from pymor_tl._models.matrices import Matrices, Matrix, dense
 from pymor_tl._models.pencil import CLEARLY_REGULAR, DenseForm, ExtendedMatrices, ModalBlocks, Pencil, RightHandSide
-from pymor_tl._models.scaling import Rescaling, Units, good_units
+from pymor_tl._models.scaling import Rescaling, Units, equilibration, good_units
 from pymor_tl._models.solvers import Inverse, ModelSolves, Solve
 from pymor_tl._models.sparse_lu import direct_inverse, is_sparse_direct
 
@@ -140,7 +140,7 @@ class MatrixPencil(Pencil):
         return is_singular(A, EPS * (abs(sps.csr_array(A)) + abs(sps.eye_array(self.order) if E is None else E)))
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
-        _, B, _, E = self.original
+        A, B, _, E = self.original
         rescaling = self.tests.dual if source.matrix == 'I' else self.states
         argument = source.argument if source.matrix == 'B' else rescaling(source.argument.to_numpy())
         # A complex X is handled as its real and imaginary parts, side by side.
@@ -148,7 +148,7 @@ class MatrixPencil(Pencil):
         count = len(X)
         if np.iscomplexobj(Z):
             Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
-        residual, mass = _times({'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
+        residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
         residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - self._times_A(Z))
         if shift.imag:
             residual = residual - Extended.block([[-mass[:, count:], mass[:, :count]]]).times(shift.imag)
@@ -158,6 +158,15 @@ class MatrixPencil(Pencil):
     def _times_A(self, X: np.ndarray) -> Extended:
         images = product(self.original.A, X)
         return images if self.remainder is None else images + self.remainder @ X
+
+    @cached_property
+    def _sliced_A(self) -> SlicedMatrix:
+        return SlicedMatrix(self.original.A, equilibration(self.original.A)[1], slices=1)
+
+    def _accurate_image(self, X: VectorArray) -> VectorArray:
+        Z = np.ascontiguousarray(self.states(X.to_numpy()))
+        images = np.ascontiguousarray((self._sliced_A @ Z.view(float)).high)
+        return X.space.from_numpy(self.tests.transpose(images.view(Z.dtype)))
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
         images = operator.apply_adjoint(tests)

@@ -35,7 +35,7 @@ _POWER_STEPS, _SKETCHED = 4, 4
 class RightHandSide(NamedTuple):
     """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
 
-    matrix: Literal['B', 'E', 'I']
+    matrix: Literal['A', 'B', 'E', 'I']
     argument: Any
     """Real vectors, or for `B` an array of coefficients."""
 
@@ -168,7 +168,7 @@ class Pencil(ABC):
     def right_hand_side(self, source: RightHandSide) -> VectorArray:
         if source.matrix == 'B':
             return self.B.lincomb(source.argument)
-        return source.argument if source.matrix == 'I' else self.E.apply(source.argument)
+        return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
         """Return the residual of a solve, as accurately as the kind of model allows."""
@@ -193,6 +193,15 @@ class Pencil(ABC):
             if sizes[-1]**2 < EPS * min(sizes[-2], 1):
                 break
         return X, sizes[1]
+
+    def polished_solution(self, solve: Solve, source: RightHandSide) -> VectorArray:
+        """Solve at a finite shift, with one cheap step of refinement. That gains a few digits where `A X` cancels."""
+        F = self.right_hand_side(source)
+        X = solve(F)
+        return X + solve(F - self.E.apply(X) * solve.shift + self._accurate_image(X))
+
+    def _accurate_image(self, X: VectorArray) -> VectorArray:
+        return self.A.apply(X)
 
     def regular_mass(self) -> Solve:
         """Return the solves with `E`, after making sure that it is regular."""

@@ -21,8 +21,11 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._dense.factors import norm
 from pymor_tl._models.solvers import Inverse
 
-# Damping within this share of a Rayleigh damping differs from that by rounding.
-_RAYLEIGH = 1e-14
+RAYLEIGH = 1e-14
+"""Damping within this share of a Rayleigh damping differs from that by rounding."""
+
+# A velocity that is this many times smaller than its terms gets a solve of its own.
+_CANCELLED = 32
 
 
 class Images(NamedTuple):
@@ -47,7 +50,7 @@ def is_rayleigh_damping(M: Operator, D: Operator, K: Operator) -> bool:
     for _ in range(2):  # the second fit takes out the rounding of the first
         weights = np.linalg.lstsq(gram, [X.pairwise_inner(rest).sum() for X in images], rcond=None)[0]
         rest -= images[0] * float(weights[0]) + images[1] * float(weights[1])
-    return norm(rest.norm()) <= _RAYLEIGH * norm(damping.norm())
+    return norm(rest.norm()) <= RAYLEIGH * norm(damping.norm())
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +92,11 @@ class SecondOrderForm:
         """Return the inverse of `shift E - A`, from that of the dynamic stiffness as it acts in this pencil."""
         def solve(F: VectorArray) -> VectorArray:
             upper, lower = self.split(F)
-            if not upper.norm().any():
-                q = inverse(lower)
-                return self.join(q, q * shift)
-            # For a large shift, the velocity `shift q - upper` would cancel. So it has a solve of its own.
-            forces = lower + self.D.apply(upper) + self.M.apply(upper) * shift
-            return self.join(inverse(forces), inverse(lower * shift - self.K.apply(upper)))
+            q = inverse(lower + self.D.apply(upper) + self.M.apply(upper) * shift if upper.norm().any() else lower)
+            velocities = q * shift - upper
+            if (velocities.norm() < upper.norm() / _CANCELLED).any():  # as it is for a large shift
+                velocities = inverse(lower * shift - self.K.apply(upper))
+            return self.join(q, velocities)
         return solve
 
     def displacements(self, X: VectorArray) -> VectorArray:

@@ -1,5 +1,6 @@
 """Balanced truncation on a window."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,11 +13,15 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._methods.optimum.glance import error_within_reach
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import first_order_model
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.problem import Problem
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
+
+# The log names the optimal reductor if its first steps lower the error by this factor.
+_FAR_BETTER = 1.5
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
@@ -64,7 +69,18 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         if tol is not None:
             order = _order_for(problem, tol, order, capped=r is not None)
         result, surrogate = problem.truncation(order)
-        return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
+        rom = self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
+        if self.logger.isEnabledFor(logging.INFO) and not match_dc:
+            self._log_better_method(problem, surrogate, result)
+        return rom
+
+    def _log_better_method(self, problem: Problem, surrogate: Surrogate, result: Reduction) -> None:
+        size = problem.full.norm(surrogate)
+        if not ROUND_OFF * size < result.error < np.inf or not size:
+            return
+        if result.error > _FAR_BETTER * (reachable := error_within_reach(surrogate.system, problem.window, result)):
+            optimal = 'FHIRKAReductor' if self._window_type is TimeInterval else 'FLOptimalReductor'
+            self.logger.info(f'{optimal} would do better: its first steps already reach {reachable / size:.1e}')
 
 
 def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:

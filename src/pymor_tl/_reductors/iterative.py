@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
@@ -106,7 +106,7 @@ class FixedPointReductor(IterativeReductor):
         order, start, points = self._start(problem, rom0_params)
         method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation tells cheaply how good a surrogate this order needs.
-        result, surrogate = problem.apply(method, problem.truncation(order)[1].error)
+        result, surrogate = problem.apply(method, problem.truncation(order)[1], projection_criterion(window))
         history = result.history
         size = problem.full.norm(surrogate) or 1
         errors = [window.trial_distance(surrogate.system, iterate.rom) / size

@@ -10,8 +10,9 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ACCURACY, ROUND_OFF
+from pymor_tl._compression.accuracy import ERROR_SHARE, ROUND_OFF
 from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.balancing import EXACT
@@ -36,6 +37,8 @@ from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 _MAXIT = 500
+# Up to this order a surrogate costs less than the search, and is improved until its defects are the full model's.
+_CHEAP_ORDER = 300
 
 
 class _Outcome(NamedTuple):
@@ -62,6 +65,9 @@ class _OptimalReductor(IterativeReductor):
             points and as poles.
         tol
             The result has `converged` if no defect of :func:`optimality` exceeds this. Otherwise there is a warning.
+            The defects are measured on a surrogate, whose error the log states. Where a better one would be dear,
+            that error may be 1% of the result's, and so may the defects against the full model. A `tol` below the
+            default always holds for the full model, whatever that costs.
         maxit
             The largest number of steps of the last descent, which the history attributes record.
         compute_errors
@@ -107,8 +113,10 @@ class _OptimalReductor(IterativeReductor):
     def _conclude(self, problem: Problem, outcome: _Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome
         size = problem.full.norm(surrogate) or 1
-        # No defect is known to be smaller than the error of the surrogate that it was measured on.
-        defect = max(result.defect(), surrogate.error - ROUND_OFF)
+        defect = result.defect()
+        self.logger.info(f'Optimality defect {defect:.1e}, on a surrogate that is good to {surrogate.error:.1e}')
+        if tol < DEFECT or surrogate.error > 2 * ERROR_SHARE * problem.full.share(result.error, surrogate):
+            defect = max(defect, surrogate.error - ROUND_OFF)
         rom = self._finish(problem, surrogate, result, order)
 
         path, errors, constrained = result.path or Path([Modes.of(result.rom)], [result.error] * 2)
@@ -133,7 +141,7 @@ def _least_order(problem: Problem) -> int:
 
 
 def _smallest(problem: Problem, rtol: float, stable: bool) -> _Outcome:
-    surrogate = problem.full.surrogate(min(ACCURACY, rtol / 100))
+    surrogate = problem.full.surrogate(ERROR_SHARE / 10 * min(rtol, 1))
     size = problem.input_norm(surrogate) or problem.full.norm(surrogate)
     # The surrogate's own error must fit in too.
     goal = (rtol - min(surrogate.error, rtol / 2)) * size
@@ -153,16 +161,23 @@ def _smallest(problem: Problem, rtol: float, stable: bool) -> _Outcome:
 
 def _minimize(problem: Problem, order: int, given: list[Start], effort: Effort, stable: bool, maxit: int,
               tol: float = DEFECT) -> _Outcome:
-    full, window = problem.full, problem.window
-    # The optimality defects are only as good as the surrogate, so it is never a loose one.
-    surrogate = full.surrogate(max(min(tol, DEFECT) / 10, ROUND_OFF))
-    while better := full.refined(surrogate, expected_error(surrogate.system, window, order)):
-        surrogate = better
+    window = problem.window
     if problem.gain is None:
         method = Minimization(window, order, given, effort, stable, maxit, Parametrization())
     else:
         method = GainMinimization(window, order, given, effort, stable, maxit, MatchedGain.on(window, problem.gain))
-    return _Outcome(*problem.apply(method, min(surrogate.error, DEFECT / 10), Criterion((window,))))
+    return _Outcome(*problem.apply(method, _surrogate_for(problem.full, order, tol), Criterion((window,))))
+
+
+def _surrogate_for(full: FullModel, order: int, tol: float) -> Surrogate:
+    """Return a surrogate for the error that is expected. The defects of the full model need a better one."""
+    surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < DEFECT else full.first_surrogate()
+    while better := full.refined(surrogate, expected_error(surrogate.system, full.window, order)):
+        surrogate = better
+    needed = surrogate.error
+    while surrogate.error > DEFECT and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
+        surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)
+    return surrogate
 
 
 def _as_starts(results: list[Minimum]) -> list[Start]:

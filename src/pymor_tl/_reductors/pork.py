@@ -7,7 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY
-from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.pork import pork
 from pymor_tl._reductors.iterative import IterativeReductor
@@ -34,7 +34,8 @@ class _PORKReductor(IterativeReductor):
         order, start, _ = self._start(problem, rom0_params)
         method = partial(pork, window=window, order=order, start=start, version=version)
         # Only the default start is a projection, which reads the response beyond the window.
-        result, surrogate = problem.apply(method, ACCURACY, Criterion((window,)) if start else None)
+        criterion = Criterion((window,)) if start else projection_criterion(window)
+        result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY, criterion), criterion)
         rom = self._finish(problem, surrogate, result, order)
         self._record(problem, [Modes.of(result.rom)], [], [], converged=True)
         return rom

@@ -40,14 +40,14 @@ class Task(Generic[_A]):
         return self.full.window
 
     def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, _A]:
-        return self.apply(partial(truncation, window=self.window, order=order, gain=self.gain), tolerance)
+        criterion = projection_criterion(self.window)
+        full = self.full
+        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
+        return self.apply(partial(truncation, window=self.window, order=order, gain=self.gain), surrogate, criterion)
 
-    def apply(self, method: Callable[[System], _R], tolerance: float | None = None,
-              criterion: Criterion | None = None) -> tuple[_R, _A]:
+    def apply(self, method: Callable[[System], _R], surrogate: _A, criterion: Criterion) -> tuple[_R, _A]:
         """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
         full = self.full
-        criterion = criterion or projection_criterion(self.window)
-        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
         result = self._measured(method(surrogate.system), surrogate)
         while better := full.refined(surrogate, full.share(result.error, surrogate), criterion):
             if better.system is not surrogate.system:

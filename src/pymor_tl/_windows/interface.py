@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pymor_tl._dense.factors import norm
+from pymor_tl._dense.factors import compress, norm
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
@@ -104,7 +104,8 @@ class Window(ABC):
             return self._own_coordinates(system).states
         # The modes are compressed once, for all inputs and for both Gramians.
         modes = self._own_coordinates(system.unit_input).states
-        return system.memo(('gramian factor', self), lambda: system.from_unit_input(modes))
+        narrowed = compress if system.B.shape[1] > 1 else np.asarray
+        return system.memo(('gramian factor', self), lambda: narrowed(system.from_unit_input(modes)))
 
     def norm(self, system: System) -> float:
         """Return the windowed H2 norm."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from pymor_tl._dense.factors import EPS, split_rows
+from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import LARGEST_EXPONENT
 
@@ -26,6 +27,11 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
 
     The second list holds the modes, one complex row per mode, and their derivatives by the pole.
     """
+    if _share_their_modes(systems, window):
+        units = [system.unit_input for system in systems]
+        coordinates, functions = mode_coordinates(window, units, poles, np.ones((len(poles), 1)), derivatives)
+        directed = [(directions[:, :, None] * F[:, None]).reshape(len(poles), -1) for F in functions]
+        return _for_all_inputs(systems, coordinates), directed
     count = derivatives + 1
     # A Jordan chain's states are the derivatives of its mode, the j-th one times resolution^j / j!.
     coupling = window.resolution(poles)
@@ -37,6 +43,24 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
     blocks = split_rows(real + 1j * imag, count * [len(poles)])
     factorials = np.cumprod([1, *range(1, count)])
     return coordinates, [block * (factorials[j] / coupling[:, None]**j) for j, block in enumerate(blocks)]
+
+
+def joint_coordinates(window: Window, systems: Sequence[System]) -> list[Coordinates]:
+    """Return the coordinates of systems in a basis that may be far from the smallest, if that is quicker."""
+    if _share_their_modes(systems, window):
+        return _for_all_inputs(systems, window.coordinates([system.unit_input for system in systems]))
+    return window.coordinates(systems)
+
+
+def _share_their_modes(systems: Sequence[System], window: Window) -> TypeGuard[Sequence[ModalSystem]]:
+    """Tell whether the modes of these systems can be sampled once, for all of several inputs."""
+    are_modal = all(isinstance(system, ModalSystem) and not system.D for system in systems)
+    return are_modal and window.treats_inputs_alike and systems[0].B.shape[1] > 1
+
+
+def _for_all_inputs(systems: Sequence[ModalSystem], of_units: list[Coordinates]) -> list[Coordinates]:
+    return [unit._replace(states=(Z := system.from_unit_input(unit.states)), outputs=system.C @ Z)
+            for system, unit in zip(systems, of_units, strict=True)]
 
 
 class Moments:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymor_tl._dense.factors import nonzero, norm
 from pymor_tl._dense.inputs import ALL_INPUTS
+from pymor_tl._dense.modal import Diagonalization
 from pymor_tl._dense.system import System
 from pymor_tl._windows.moments import mode_coordinates
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, unresolved
@@ -57,6 +58,11 @@ class SampledResponse(ABC):
     def __init__(self, window: Window, system: System) -> None:
         self.window, self.system = window, system
         self.norm = window.norm(system)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a sample costs far less than a Gramian."""
+        return False
 
     def sample(self, poles: np.ndarray, derivatives: int) -> Samples | None:
         """Return the response and the modes in one basis, or `None` for poles that cannot be sampled."""
@@ -128,6 +134,10 @@ class QuadratureSampling(JointSampling):
         sampling.panels = panels
         return sampling
 
+    @property
+    def is_quick(self) -> bool:
+        return True
+
     def _unresolved(self, panels: np.ndarray) -> np.ndarray:
         can_be_halved = np.diff(panels)[:, 0] > self.window.narrowest_panel
         return unresolved(self._response(panels), self.tolerance) & can_be_halved
@@ -166,6 +176,8 @@ class QuadratureSampling(JointSampling):
         return self.window.mode_offsets(poles)
 
     def rough_distance(self, rom: System) -> float:
+        if rom.B.shape[1] * len(rom.C) > rom.order and (modal := Diagonalization.of(rom)):
+            rom = modal.system(rom.B, rom.C)
         try:
             samples = self.window.response_on(rom, self.panels)
         except OverflowError:
@@ -179,6 +191,10 @@ class StackedResponse(SampledResponse):
     def __init__(self, window: Window, system: System, terms: list[tuple[JointSampling, slice]]) -> None:
         super().__init__(window, system)
         self.terms = terms
+
+    @property
+    def is_quick(self) -> bool:
+        return all(term.is_quick for term, _ in self.terms)
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         for term, inputs in self.terms:

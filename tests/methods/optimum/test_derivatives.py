@@ -9,7 +9,7 @@ from reference import WINDOWS, random_matrices
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
-@pytest.mark.parametrize('ports', [2, 12], ids=['svd', 'gram'])
+@pytest.mark.parametrize('ports', [2, 12, 90], ids=['svd', 'gram', 'implicit'])
 def test_gradient_and_hessian_match_finite_differences(window, ports):
     rng = np.random.default_rng(0)
     full = as_window(window).sampled(System.of(*random_matrices(1, m=ports, p=ports)), 0)
@@ -21,5 +21,4 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
         assert (behind - ahead) / 2 == pytest.approx(model.descent @ step, rel=1e-4, abs=0)
-        assert behind - 2 * here + ahead == pytest.approx(step @ (model.gauss_newton + model.curvature) @ step,
-                                                          rel=1e-4, abs=0)
+        assert behind - 2 * here + ahead == pytest.approx(model.bends(step)[1], rel=1e-4, abs=0)

@@ -11,11 +11,11 @@ import pymor_tl as tl
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.optimum.derivatives import Quadratic
-from pymor_tl._methods.optimum.descent import Descent, _step
+from pymor_tl._methods.optimum.descent import Descent
 from pymor_tl._methods.optimum.directions import orient
 from pymor_tl._methods.optimum.moves import first_iterate, removals
 from pymor_tl._methods.optimum.parametrization import Parametrization
+from pymor_tl._methods.optimum.quadratic import DenseQuadratic
 from pymor_tl._methods.optimum.search import Search
 from pymor_tl._windows.public import as_window
 from reference import lti
@@ -90,8 +90,9 @@ def test_only_the_least_important_modes_are_tried_for_removal():
 
 
 def test_step_leads_down_where_rounding_spoils_the_gram_matrix():
-    model = Quadratic(np.array([1., -2]), np.array([[1, 1.001], [1.001, 1]]), None, np.ones(2, dtype=bool))
-    assert model.descent @ _step(model, 1e-9, newton=False) > 0
+    model = DenseQuadratic(np.array([1., -2]), np.ones(2, dtype=bool), np.array([[1, 1.001], [1.001, 1]]),
+                           lambda: np.zeros((2, 2)))
+    assert model.descent @ model.step(1e-9, newton=False) > 0
 
 
 def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as spla
 
-from pymor_tl._methods.optimum.derivatives import Chart, Quadratic
+from pymor_tl._methods.optimum.derivatives import Chart
+from pymor_tl._methods.optimum.quadratic import Quadratic
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._windows.sampling import SampledResponse
 
@@ -64,7 +64,7 @@ class Descent:
         """Return to the floor of a curved valley after a long step along it."""
         parameters = Chart(trial, self.hold_poles)
         model = parameters.quadratic(self.at_edge(trial.poles))
-        return self._move(parameters, model, _step(model, damping, newton=False))
+        return self._move(parameters, model, model.step(damping, newton=False))
 
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
             shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate) -> list[Iterate]:
@@ -81,9 +81,8 @@ class Descent:
             # A smaller gain is round-off, and only the model can tell that the step is good.
             noise = 4 * iterate.error * iterate.noise
             for attempt in range(_MAX_ATTEMPTS):
-                step = _step(model, damping * iterate.error**2, newton)
-                linear = step @ model.descent - step @ model.gauss_newton @ step / 2
-                predictions = linear, linear - step @ model.curvature @ step / 2
+                step = model.step(damping * iterate.error**2, newton)
+                predictions = model.gains(step)
                 trial = self._move(parameters, model, step)
                 if trial is not None:
                     if attempt < _CORRECTED_ATTEMPTS and _gain(iterate, trial) < predictions[newton] / 4 - noise:
@@ -127,16 +126,3 @@ def _is_hopeless(path: list[Iterate], to_beat: float) -> bool:
     if len(path) <= _GRACE or path[-1].objective <= to_beat:
         return False
     return path[-1].objective * (path[-1].objective / path[-1 - _PATIENCE].objective)**_HOPE > to_beat
-
-
-def _step(model: Quadratic, damping: float, newton: bool) -> np.ndarray:
-    """Return the damped step: Newton's if that is wanted and some more damping makes it lead down."""
-    hessian = model.gauss_newton + model.curvature if newton else model.gauss_newton
-    attempts = [(hessian, damping * 4**j) for j in range(4 * newton)] + [(model.gauss_newton, damping)]
-    for matrix, shift in attempts if len(model.descent) else ():
-        damped = matrix.copy()
-        damped.flat[::len(damped) + 1] += shift
-        factor, failed = spla.lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
-        if not failed:
-            return spla.lapack.dpotrs(factor, model.descent, lower=True)[0]
-    return model.descent / (np.abs(np.diag(model.gauss_newton)) + damping + 1e-300) / max(1, len(model.descent))

@@ -1,5 +1,6 @@
 """FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ DEFECT = 1e-6
 # Errors within this share of each other are a tie, and a smaller model below the relative error is exact enough.
 _TIE = 1e-9
 _EXACT_ENOUGH = 1e-12
+# Each iterate of IRKA is measured on every pair of ports. As a start, it is worth so many such responses.
+_IRKA_RESPONSES = 15_000
 
 
 class Effort(NamedTuple):
@@ -141,7 +144,9 @@ class Minimization:
             if self.effort.extra_orders or exact:
                 roms.append(rom)
             if self.effort.jumps and not exact and self.window.has_sylvester_equation:
-                iteration = irka(system, self.window, self.order, None, Options())
+                ports = system.B.shape[1] * len(system.C)
+                options = Options(maxit=min(Options.maxit, math.ceil(_IRKA_RESPONSES / ports)))
+                iteration = irka(system, self.window, self.order, None, options)
                 roms.append((best_iterate(system, self.window, iteration.history.iterates[:-1], iteration.error)
                              or iteration).rom)
         return [Start.of_system(rom) for rom in roms]

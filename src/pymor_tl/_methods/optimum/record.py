@@ -13,9 +13,11 @@ _SAME_MINIMUM = 1e-2
 _WORTHWHILE_GAIN = 0.05
 # The search ends after so many descents without a gain.
 _MOST_FAILURES = 4
+# A high order has more minima, so one failure does not count for each so many states.
+_ORDER_PER_FAILURE = 12
 # Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
-_LEAST_FAILURES, _ORDER_PER_FAILURE, _FRUITLESS_WORK = 1, 12, 3e8
+_LEAST_FAILURES, _FRUITLESS_WORK = 1, 3e8
 _MOST_WORK = 3e10
 # The first minimum is the first gain. Each further one shows that searching pays, and multiplies the patience.
 _MOST_PATIENCE = 3
@@ -59,9 +61,10 @@ class Record:
     def pays(self) -> bool:
         """Whether a further descent is worth its cost."""
         patience = min(self._gains, _MOST_PATIENCE)
-        if self.is_exact or self._failures >= patience * _MOST_FAILURES or self.is_spent:
+        failures = self._failures - self._order // _ORDER_PER_FAILURE
+        if self.is_exact or failures >= patience * _MOST_FAILURES or self.is_spent:
             return False
-        return (self._failures < _LEAST_FAILURES + patience + self._order // _ORDER_PER_FAILURE
+        return (failures < _LEAST_FAILURES + patience
                 or self._descent.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)
 
     def _is_visited(self, minimum: Iterate) -> bool:

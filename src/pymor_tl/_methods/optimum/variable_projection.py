@@ -11,8 +11,9 @@ import math
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import EPS, nonzero, norm, triangular_factor
+from pymor_tl._dense.factors import EPS, nonzero, norm, split_by
 from pymor_tl._dense.modes import Modes
+from pymor_tl._methods.optimum.quadratic import step_cost
 from pymor_tl._windows.sampling import SampledResponse, Samples
 
 # Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
@@ -38,30 +39,25 @@ class Iterate:
         self.paired = modes.paired
         self.order = modes.order
         self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
-        size = 2 * self.order
-        response = samples.response
-        stacked = np.empty((len(response), size + response[0].size), order='F')
-        for j in (0, 1):
-            stacked[:, j * self.order:(j + 1) * self.order] = modes.real_span(samples.modes[j])
-        stacked[:, size:] = response.reshape(len(response), -1)
-        factors = [triangular_factor(stacked[rows]) for rows, _ in samples.groups]
-        ends = np.cumsum([0, *(len(R[:size]) for R in factors)])
+        span = np.hstack([modes.real_span(X) for X in samples.modes[:2]])
+        response = samples.response.reshape(len(span), -1)
+        R, inside, outside = zip(*(split_by(span[rows], response[rows]) for rows, _ in samples.groups), strict=True)
+        ends = np.cumsum([0, *map(len, R)])
         self.groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(samples.groups))
-        R = np.vstack([R[:size] for R in factors])
-        self.values, self.slopes = (self._complex(R[:, j * self.order:(j + 1) * self.order]) for j in (0, 1))
-        response = R[:, size:].reshape(-1, response.shape[2])
+        self.values, self.slopes = map(self._complex, np.split(np.vstack(R), 2, axis=1))
+        response = np.vstack(inside).reshape(-1, samples.response.shape[2])
         basis = modes.real_span(self.products(self.values, self.b.T))
         self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)
         projected = self.span.T @ response
         self.misfit = response - self.span @ projected
         self.c = self._complex(_solve_upper(self._R, projected).T).conj().T
-        self.error = math.hypot(norm(self.misfit), *(norm(R[size:, size:]) for R in factors))
+        self.error = math.hypot(norm(self.misfit), *outside)
         # Large residues that cancel are lost again when the model is evaluated.
         residues = np.linalg.norm(self.c, axis=1)
         sizes = np.linalg.norm(self.values, axis=0) if samples.sizes is None else samples.sizes
         self.noise = float(EPS * sizes @ residues)
         self.risk = 0. if samples.risks is None else float(samples.risks @ residues)
-        self.cost = _cost(self.order, stacked.shape, self.order * self.b.shape[1])
+        self.cost = _cost(self.order, *samples.response.shape)
 
     @classmethod
     def at(cls, full: SampledResponse, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
@@ -118,7 +114,9 @@ class Iterate:
     def residual(self, samples: Samples) -> np.ndarray:
         """Return the residual on samples whose first modes are those of this iterate."""
         residues = khatri_rao(self.b.T, self.c.T).T
-        fitted = (samples.modes[0][:, :len(residues)] @ residues).real.reshape(samples.response.shape)
+        modes = samples.modes[0][:, :len(residues)]
+        fitted = np.hstack([modes.real, modes.imag]) @ np.vstack([residues.real, -residues.imag])
+        fitted = fitted.reshape(samples.response.shape)
         return samples.response - _where_counted(fitted, samples.groups)
 
 
@@ -142,12 +140,10 @@ def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return (X[:, None] * Y).reshape(len(X) * len(Y), -1)
 
 
-def _cost(order: int, samples_shape: tuple[int, ...], parameters: int) -> float:
+def _cost(order: int, nodes: int, inputs: int, outputs: int) -> float:
     """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
-    nodes, columns = samples_shape
-    sampling_and_qr = nodes * (20 * order + columns**2 / 6)
-    derivatives = parameters**2 * (100 + parameters / 25)
-    return sampling_and_qr + derivatives
+    sampling_and_qr = nodes * order * (20 + (2 * order + 2 * inputs * outputs) / 3)
+    return sampling_and_qr + step_cost(order * inputs)
 
 
 def _solve_upper(R: np.ndarray, X: np.ndarray) -> np.ndarray:

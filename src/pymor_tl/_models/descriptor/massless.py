@@ -2,21 +2,25 @@
 
 If these unknowns have no damping of their own, they follow the others statically. On such displacements `M` is regular,
 so the projections for second-order models apply. They need far fewer vectors than those of the first-order form.
+Damped ones lag behind the others. A projection gives them a little mass, which is harmless if the model is symmetric.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._dense.factors import nonzero
 from pymor_tl._models.descriptor.expansion import Expansion, SingularPencilError
 from pymor_tl._models.descriptor.null_vectors import UnknownStructureError
 from pymor_tl._models.descriptor.pencil import DescriptorPencil
 from pymor_tl._models.matrices import Matrices, Matrix
-from pymor_tl._models.second_order import SecondOrderForm
+from pymor_tl._models.scaling import Rescaling
+from pymor_tl._models.second_order import RAYLEIGH, SecondOrderForm
 from pymor_tl._models.second_order_pencils import Companion, structural_solve
 from pymor_tl._models.solvers import ModelSolves, Solve
 from pymor_tl._windows.shifts import Rates
@@ -29,26 +33,29 @@ class MasslessPencil(DescriptorPencil):
     form: SecondOrderForm
     undamped: Expansion
     massless: np.ndarray
+    lagging: np.ndarray
 
     @classmethod
     def recognize(cls, expansion: Expansion, matrices: Matrices, rates: Rates,
-                  model_solves: ModelSolves) -> MasslessPencil | None:
-        """Return the pencil if it is a companion form of this kind."""
+                  model_solves: ModelSolves) -> DescriptorPencil | None:
+        """Return the pencil if it is a companion form. Where the projections do not apply, it keeps the solves."""
         if (companion := Companion.recognize(matrices)) is None:
             return None
         M, D, K = companion.operators()
         massless = M.diagonal() == 0
-        if massless.all() or not massless.any() or _touches(M, massless):
+        if massless.all() or not massless.any() or ((abs(M) + abs(M).T) @ massless).any():
             return None
         units, form = companion.scaled(M + sps.diags_array(_stand_in_masses(M, K, massless)), rates.slowest)
-        if _touches(D, massless) and not form.has_rayleigh_damping:
-            return None
+        lagging = massless & (_has_own_damping(D, K) | _has_own_damping(D.T, K.T))
+        if lagging.any() and not form.symmetric:
+            pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solves)
+            return _CompanionPencil(**pencil.members(), form=form, form_states=units.states, form_tests=units.tests)
         try:
-            undamped = Expansion.of(-form.K.matrix, form.M.matrix, rates.static**2)
+            undamped = Expansion.of(-form.K.matrix, form.M.matrix + sps.diags_array(1. * lagging), rates.static**2)
         except (SingularPencilError, UnknownStructureError):
             return None
-        pencil = DescriptorPencil.of_expansion(expansion, matrices, lambda _: units, model_solves)
-        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless)
+        pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solves, units)
+        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless, lagging=lagging)
         return pencil if pencil.second_order else None
 
     @property
@@ -59,18 +66,37 @@ class MasslessPencil(DescriptorPencil):
 
     def dual(self) -> MasslessPencil:
         return MasslessPencil(**super().dual().members(), form=self.form.transposed(), undamped=self.undamped.T,
-                              massless=self.massless)
+                              massless=self.massless, lagging=self.lagging)
 
     def shifted(self, shift: complex) -> Solve:
         return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
 
     def consistent_displacements(self, V: VectorArray) -> VectorArray:
-        return V.space.from_numpy(self.undamped.coefficient(self.form.apply(self.form.M, V).to_numpy(), -1))
+        momenta = self.form.apply(self.form.M, V).to_numpy() + self.lagging[:, None] * V.to_numpy()
+        return V.space.from_numpy(self.undamped.coefficient(momenta, -1))
 
 
-def _touches(X: Matrix, unknowns: np.ndarray) -> bool:
-    """Tell whether a matrix has entries in these rows or columns."""
-    return bool(((abs(X) + abs(X).T) @ unknowns).any())
+@dataclass(frozen=True, eq=False)
+class _CompanionPencil(DescriptorPencil):
+    """It is projected as any descriptor system, and solves through a `form` that has units of its own."""
+
+    form: SecondOrderForm
+    form_states: Rescaling
+    form_tests: Rescaling
+
+    def dual(self) -> _CompanionPencil:
+        return _CompanionPencil(**super().dual().members(), form=self.form.transposed(), form_states=self.form_tests,
+                                form_tests=self.form_states)
+
+    def _original_inverse(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:
+        inverse = structural_solve(self.form, shift).inverse
+        return lambda F: self.form_states(inverse(self.B.space.from_numpy(self.form_tests.transpose(F))).to_numpy())
+
+
+def _has_own_damping(D: Matrix, K: Matrix) -> np.ndarray:
+    """Tell for each equation whether its damping is more than a multiple of its stiffness."""
+    factors = (D * K).sum(axis=1) / nonzero((K * K).sum(axis=1))
+    return abs(D - sps.diags_array(factors) @ K).sum(axis=1) > RAYLEIGH * abs(D).sum(axis=1)
 
 
 def _stand_in_masses(M: Matrix, K: Matrix, massless: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import solve
 from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._models.descriptor.units import descriptor_units
 from pymor_tl._models.matrices import Matrices, Matrix
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._models.pencil import DenseForm, ExtendedMatrices, Pencil, Split
@@ -49,15 +50,19 @@ class EquilibratedPencil(MatrixPencil):
     def shifted(self, shift: complex) -> Solve:
         if self.has_own_solver:
             return super().shifted(shift)
-        matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
-        rows, columns = equilibration(matrix)
-        equilibrated_inverse = direct_inverse(NumpyMatrixOperator(sps.csc_array(scaled(matrix, rows, columns))))
+        original_inverse = self._original_inverse(shift)
 
         def inverse(V: VectorArray) -> VectorArray:
-            F = V.space.from_numpy(rows[:, None] * self.tests.dual(V.to_numpy()))
-            X = columns[:, None] * equilibrated_inverse(F).to_numpy()
-            return V.space.from_numpy(self.states.dual.transpose(X))
+            return V.space.from_numpy(self.states.dual.transpose(original_inverse(self.tests.dual(V.to_numpy()))))
+
         return Solve(shift, inverse, direct=True)
+
+    def _original_inverse(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the solves with the `original` matrices."""
+        matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
+        rows, columns = equilibration(matrix)
+        inverse = direct_inverse(NumpyMatrixOperator(sps.csc_array(scaled(matrix, rows, columns))))
+        return lambda F: columns[:, None] * inverse(self.B.space.from_numpy(rows[:, None] * F)).to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +74,11 @@ class DescriptorPencil(EquilibratedPencil):
     polynomial_part: Polynomial
 
     @staticmethod
-    def of_expansion(expansion: Expansion, matrices: Matrices, units: Callable[[Matrices], Units],
-                     model_solves: ModelSolves | None) -> DescriptorPencil:
-        """`units` chooses these from the matrices of the strictly proper part."""
+    def of_expansion(expansion: Expansion, matrices: Matrices, slowest_rate: float, model_solves: ModelSolves | None,
+                     units: Units | None = None) -> DescriptorPencil:
         whole = matrices._replace(A=sps.csr_array(matrices.A), E=sps.csr_array(matrices.E))
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
-        pencil = MatrixPencil.in_units(proper, units(proper), model_solves)
+        pencil = MatrixPencil.in_units(proper, units or descriptor_units(proper, expansion, slowest_rate), model_solves)
         return DescriptorPencil(**pencil.members(), expansion=expansion, whole=whole,
                                 polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
