@@ -4,6 +4,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.modal import Diagonalization
 from pymor_tl._dense.system import System
+from pymor_tl._windows.moments import joint_coordinates
 from pymor_tl._windows.public import as_window
 from reference import WINDOWS, assert_close, random_matrices
 
@@ -35,3 +36,13 @@ def test_defective_matrices_have_no_modal_form():
     with np.errstate(all='ignore'):
         assert Diagonalization.of(System.of(np.eye(3, k=1) - np.eye(3), np.ones((3, 1)))) is None
         assert Diagonalization.of_oscillators(np.array([1., 0]), np.array([2., 0]), np.ones(2)) is None
+
+
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+def test_modes_are_sampled_once_for_all_inputs(window):
+    systems = [System.of(*random_matrices(seed, n, m=3)) for seed, n in ((0, 12), (1, 4))]
+    modal = [Diagonalization.of(system).system(system.B, system.C) for system in systems]
+    window = as_window(window)
+    shared, plain = (np.vstack([X for part in parts for X in part])
+                     for parts in (joint_coordinates(window, modal), window.coordinates(modal)))
+    assert_close(shared @ shared.T, plain @ plain.T, 1e-12)

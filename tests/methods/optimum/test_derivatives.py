@@ -1,15 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.derivatives import Chart
 from pymor_tl._methods.optimum.variable_projection import Iterate
-from pymor_tl._windows.public import as_window
-from reference import WINDOWS, random_matrices
+from pymor_tl._windows.public import TimeInterval, as_window
+from reference import WINDOWS, assert_close, random_matrices
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
-@pytest.mark.parametrize('ports', [2, 12, 90], ids=['svd', 'gram', 'implicit'])
+@pytest.mark.parametrize('ports', [2, 12, 140], ids=['svd', 'gram', 'implicit'])
 def test_gradient_and_hessian_match_finite_differences(window, ports):
     rng = np.random.default_rng(0)
     full = as_window(window).sampled(System.of(*random_matrices(1, m=ports, p=ports)), 0)
@@ -22,3 +24,16 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
         assert (behind - ahead) / 2 == pytest.approx(model.descent @ step, rel=1e-4, abs=0)
         assert behind - 2 * here + ahead == pytest.approx(model.bends(step)[1], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize('newton', [False, True])
+@pytest.mark.parametrize('window', [as_window(2), as_window(TimeInterval(2, input='step')).with_free_response], ids=str)
+def test_conjugate_gradients_take_the_step_of_the_matrices(window, newton):
+    rng = np.random.default_rng(0)
+    full = window.sampled(System.of(*random_matrices(1, m=140, p=5)), 0)
+    poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
+    b = rng.normal(size=(4, 140)) + 1j * rng.normal(size=(4, 140)) * (poles.imag > 0)[:, None]
+    model = Chart(Iterate.at(full, poles, b), hold_poles=False).quadratic(at_edge=np.zeros(4, dtype=bool))
+    exact = model.dense().solution(4, newton)
+    assert_close(replace(model, iterations=15, dense=None).solution(4, newton), exact, 0.03)
+    assert_close(replace(model, iterations=0).solution(4, newton), exact, 1e-14)

@@ -19,6 +19,8 @@ _ORDER_PER_FAILURE = 12
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
 _LEAST_FAILURES, _FRUITLESS_WORK = 1, 3e8
 _MOST_WORK = 3e10
+# Failures do not end it while it is cheap beside a Gramian, which takes this times the cube of the surrogate's order.
+_SURROGATE_WORK = 10
 # The first minimum is the first gain. Each further one shows that searching pays, and multiplies the patience.
 _MOST_PATIENCE = 3
 
@@ -60,12 +62,15 @@ class Record:
     @property
     def pays(self) -> bool:
         """Whether a further descent is worth its cost."""
+        if self.is_exact or self.is_spent:
+            return False
+        fruitless = self._descent.work - self._work_at_gain
+        if fruitless < min(_FRUITLESS_WORK, _SURROGATE_WORK * self._descent.full.system.order**3):
+            return True
         patience = min(self._gains, _MOST_PATIENCE)
         failures = self._failures - self._order // _ORDER_PER_FAILURE
-        if self.is_exact or failures >= patience * _MOST_FAILURES or self.is_spent:
-            return False
-        return (failures < _LEAST_FAILURES + patience
-                or self._descent.work - self._work_at_gain < patience**2 * _FRUITLESS_WORK)
+        is_dear = failures >= _LEAST_FAILURES + patience and fruitless >= patience**2 * _FRUITLESS_WORK
+        return not is_dear and failures < patience * _MOST_FAILURES
 
     def _is_visited(self, minimum: Iterate) -> bool:
         return bool(np.isclose(self._visited, minimum.objective, _SAME_MINIMUM, 0).any())

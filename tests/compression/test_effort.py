@@ -1,0 +1,103 @@
+"""A surrogate is as accurate as its result needs, stops at its rounding, and is built once."""
+
+import logging
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from pymor.models.iosys import SecondOrderModel
+
+import pymor_tl as tl
+from models import chain, frequency_response, graded_rule, load, viscous_concrete
+from pymor_tl._compression.full_model import full_models
+from pymor_tl._dense.modal import ModalSystem
+from reference import lti, random_matrices
+
+BAND = tl.FrequencyBand(0.1, 0.9)
+
+
+@pytest.fixture
+def log(monkeypatch):
+    """The messages that the package logs."""
+    messages = []
+    monkeypatch.setattr(logging.Logger, 'isEnabledFor', lambda logger, level: logger.name.startswith('pymor_tl'))
+    monkeypatch.setattr(logging.Logger, 'handle', lambda _, record: messages.append(record.getMessage()))
+    return messages
+
+
+def sizes(log):
+    return [int(size) for size in re.findall(r'Compressed to (\d+)', '\n'.join(log))]
+
+
+def quadrature_norm(fom, band, panels):
+    nodes, weights = graded_rule(band.low, band.high, panels, 0)
+    return np.sqrt(np.sum(weights[:, None, None] * np.abs(frequency_response(fom, nodes))**2) / np.pi)
+
+
+def test_large_error_takes_a_rough_surrogate_and_says_so(log):
+    fom = chain(1500, 0.02)
+    reductor = tl.FLOptimalReductor(fom, BAND)
+    rom = reductor.reduce(2)
+    [accuracy] = map(float, re.findall(r'surrogate that is good to (\S+)', '\n'.join(log)))
+    assert reductor.converged
+    assert 1e-6 < accuracy < 0.01 * tl.h2_error(fom, rom, BAND, relative=True)
+
+    # A norm goes on from there, and shows that the defects are as good as was stated.
+    built = sizes(log)
+    assert tl.optimality(fom, rom, BAND).worst < 10 * accuracy
+    assert len(sizes(log)) > len(built)
+    assert np.all(np.diff(sizes(log)) > 0)
+
+
+def test_tight_tolerance_holds_for_the_full_model():
+    fom = chain(1500, 0.06)
+    assert tl.optimality(fom, tl.FLOptimalReductor(fom, BAND).reduce(2, tol=1e-7), BAND).worst < 1e-7
+
+
+def partly_massless(dampers, ports):
+    """A chain in which every other node has no mass. The first few of these have a damper of their own."""
+    n = 800
+    K = sps.diags([-1., 2., -1.], [-1, 0, 1], (n, n), format='csc')
+    own = (np.arange(n) % 2) * (np.arange(n) < 2 * dampers) * 0.3
+    B = np.eye(n)[:, :2 * ports:2]
+    return SecondOrderModel.from_matrices(sps.diags(1. - np.arange(n) % 2, format='csc'), K + sps.diags(own), K, B, B.T)
+
+
+@pytest.mark.parametrize(('dampers', 'ports'), [(3, 6), (400, 2)], ids=['basis-holds-massless-modes', 'all-damped'])
+def test_damped_massless_unknowns_keep_the_quick_route(log, dampers, ports):
+    fom = partly_massless(dampers, ports)
+    assert tl.h2_norm(fom, BAND) == pytest.approx(quadrature_norm(fom, BAND, 40), rel=1e-8)
+    assert np.all(np.diff(sizes(log)) > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(('name', 'window', 'norm', 'most'), [
+    ('piston', tl.FrequencyBand(1e3, 1e4), 11.187549, 470), ('piston', 0.01, 21.307068, 570)], ids=['band', 'time'])
+def test_norm_stops_at_the_rounding_of_the_piston(data, log, name, window, norm, most):
+    """The norms are those of the careful routes. Plain solves leave a floor of 3e-7, and these routes follow."""
+    assert tl.h2_norm(load(data, name), window) == pytest.approx(norm, rel=1e-7)
+    assert np.all(np.diff(sizes(log)) > 0)
+    assert max(sizes(log)) < most
+
+
+@pytest.mark.parametrize('name', ['shaft', 'concrete'])
+def test_norm_of_a_structure_needs_no_dense_stage(data, quiet, name):
+    fom, band = {'shaft': lambda: (load(data, name), tl.FrequencyBand(200, 6000)),
+                 'concrete': lambda: (viscous_concrete(data, 8), tl.FrequencyBand(20, 200))}[name]()
+    surrogate = full_models(band, None, fom=fom)[0].accurate()
+    assert surrogate.system.order < 400
+    assert name == 'shaft' or isinstance(surrogate.system, ModalSystem)
+
+
+def test_truncation_names_the_optimal_reductor_only_where_that_is_far_better(log):
+    fom = lti(*random_matrices(1, n=30, m=1, p=1))
+    for window, cls, optimal, order in [(0.3, tl.TLBTReductor, tl.FHIRKAReductor, 5),
+                                        (tl.FrequencyBand(2, 3), tl.FLBTReductor, tl.FLOptimalReductor, 5),
+                                        (50, tl.TLBTReductor, tl.FHIRKAReductor, 3)]:
+        log.clear()
+        error = tl.h2_error(fom, cls(fom, window).reduce(order), window, relative=True)
+        promised = re.findall(rf'{optimal.__name__} would do better.* (\S+)', '\n'.join(log))
+        best = tl.h2_error(fom, optimal(fom, window).reduce(order), window, relative=True)
+        assert bool(promised) == (error > 2 * best) == (window != 50)
+        assert all(best < 1.06 * float(figure) for figure in promised)
