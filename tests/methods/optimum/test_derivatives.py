@@ -1,13 +1,17 @@
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
+from pymor_tl._methods.balancing import truncation
+from pymor_tl._methods.optimum import derivatives, quadratic
 from pymor_tl._methods.optimum.derivatives import Chart
+from pymor_tl._methods.optimum.descent import Descent
+from pymor_tl._methods.optimum.moves import first_iterate
 from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._windows.public import TimeInterval, as_window
-from reference import WINDOWS, assert_close, random_matrices
+from reference import WINDOWS, random_matrices
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
@@ -28,12 +32,15 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 
 @pytest.mark.parametrize('newton', [False, True])
 @pytest.mark.parametrize('window', [as_window(2), as_window(TimeInterval(2, input='step')).with_free_response], ids=str)
-def test_conjugate_gradients_take_the_step_of_the_matrices(window, newton):
+def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
     rng = np.random.default_rng(0)
-    full = window.sampled(System.of(*random_matrices(1, m=140, p=5)), 0)
-    poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
-    b = rng.normal(size=(4, 140)) + 1j * rng.normal(size=(4, 140)) * (poles.imag > 0)[:, None]
-    model = Chart(Iterate.at(full, poles, b), hold_poles=False).quadratic(at_edge=np.zeros(4, dtype=bool))
-    exact = model.dense().solution(4, newton)
-    assert_close(replace(model, iterations=15, dense=None).solution(4, newton), exact, 0.03)
-    assert_close(replace(model, iterations=0).solution(4, newton), exact, 1e-14)
+    system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
+    descent = Descent(window.sampled(system, 0), stable=False)
+    iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)[-1]
+    monkeypatch.setattr(quadratic, '_MAX_ITERATIONS', 40)
+    gains = []
+    for most_dense in 0, np.inf:
+        monkeypatch.setattr(derivatives, 'MOST_DENSE', most_dense)
+        model = Chart(iterate, hold_poles=False).quadratic(at_edge=np.zeros(len(iterate.poles), dtype=bool))
+        gains.append(model.gains(model.step((1e-1 if newton else 1e-6) * iterate.error**2, newton))[newton])
+    assert gains[0] == pytest.approx(gains[1], rel=0.03)

@@ -5,13 +5,12 @@ and an output direction `c`. The arrays `X`, `Y` and `c` hold these factors, wit
 """
 
 from collections.abc import Callable
-from functools import cache, partial
 
 import numpy as np
 
 from pymor_tl._dense.factors import nonzero, triangular_factor
 from pymor_tl._methods.optimum.many_ports import MatrixProducts
-from pymor_tl._methods.optimum.quadratic import DenseQuadratic, ImplicitQuadratic, Quadratic, affordable_iterations
+from pymor_tl._methods.optimum.quadratic import MOST_DENSE, DenseQuadratic, ImplicitQuadratic, Quadratic
 from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
@@ -84,11 +83,10 @@ class Chart:
         svd_operations = iterate.misfit.size * np.count_nonzero(free)**2
         if svd_operations <= (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
             return self._from_jacobian(products, free)
-        dense = cache(partial(self._from_gram_matrix, products, free, descent[free]))
-        if not (iterations := affordable_iterations(int(free.sum()))):
-            return dense()
+        if len(free) <= MOST_DENSE:
+            return self._from_gram_matrix(products, free, descent[free])
         matrices = MatrixProducts(self, products, free)
-        return ImplicitQuadratic(descent[free], free, matrices.product, matrices.preconditioner, iterations, dense)
+        return ImplicitQuadratic(descent[free], free, matrices.product, matrices.preconditioner)
 
     def _absorbed(self, products: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         """Return what the fit absorbs of each derivative, and a function for the curvature."""

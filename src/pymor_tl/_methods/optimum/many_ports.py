@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_tl._dense.factors import row_norms
+from pymor_tl._dense.factors import EPS, nonzero, row_norms
 from pymor_tl._methods.optimum.quadratic import Product
 
 if TYPE_CHECKING:
@@ -68,22 +68,40 @@ class MatrixProducts:
         return image - self._second_derivatives @ step if newton else image
 
     def preconditioner(self, damping: float) -> Product:
-        """Return the fit of the directions that alternating least squares would make, and of each pole by itself."""
+        """Return the sum of two fits, of `B` and of `A` in modal coordinates, each with the rest held.
+
+        The first is that of alternating least squares. Without the second, near poles take ten times the iterations.
+        """
         iterate = self._iterate
         count = len(iterate.poles)
-        paired = iterate.paired
-        plain, conjugate = np.sum([grams for grams, _ in self._grams], axis=0)
-        plus, minus = ((conjugate.conj() + sign * plain)[:count, :count] for sign in (1, -1))
-        values, U = np.linalg.eigh(np.block([[plus.real, minus.imag[:, paired]],
-                                             [-plus.imag[paired], minus.real[paired][:, paired]]]))
-        inverse = U / (np.abs(values) + damping) @ U.T
-        absorbed = (row_norms(self._tested[:, 0, :iterate.order]) * row_norms(iterate.c))**2 / 2
-        of_poles = np.where(paired, 1, 2) * np.abs(np.diag(conjugate)[count:].real - absorbed) + damping
+        shares = np.where(iterate.paired, 0.5, 1)[:, None]
+        poles, b, c = map(self._with_conjugates, (iterate.poles, iterate.b, iterate.c * shares))
+        modes = self._with_conjugates(iterate.values.T)
+        gram = modes.conj() @ modes.T
+        lengths = row_norms(modes)
+        observability = gram * (c.conj() @ c.T)
+        Q_inverse = _inverse(observability, damping)
+        P_inverse = _inverse(gram * (b.conj() @ b.T) / np.outer(lengths, lengths), np.sqrt(EPS))
+
+        # An entry of A beside the diagonal turns a direction towards another one, by its size over the gap.
+        resolution = iterate.full.window.resolution(poles)
+        gaps = (poles[:, None] - poles) / np.sqrt(np.outer(resolution, resolution))
+        least_gaps = np.sqrt(damping / nonzero(np.diag(observability).real))[:, None]
+        turns = np.exp(-1j * np.angle(gaps)) / nonzero(np.hypot(np.abs(gaps), least_gaps))
+        np.fill_diagonal(turns, 0)
 
         def solve(residual: np.ndarray) -> np.ndarray:
             change, turned = self._changes(residual)
-            parts = inverse @ np.vstack([turned.real, turned.imag[paired]])
-            fitted = parts[:count] + 0j
-            fitted[paired] += 1j * parts[count:]
-            return self._components(change[:, 0].conj() / of_poles, fitted.conj())
+            by_pole, by_input = (self._with_conjugates(X * shares) for X in (change[:, :1], turned))
+            A = Q_inverse @ ((by_input @ b.conj().T) * turns.conj() + np.diagflat(by_pole)) @ P_inverse.T
+            B = Q_inverse[:count] @ by_input + (A * turns)[:count] @ b
+            return self._components(np.diag(A)[:count].conj(), B.conj())
         return solve
+
+    def _with_conjugates(self, X: np.ndarray) -> np.ndarray:
+        return np.concatenate([X, X[self._iterate.paired].conj()])
+
+
+def _inverse(gramian: np.ndarray, damping: float) -> np.ndarray:
+    values, U = np.linalg.eigh(gramian)
+    return U / nonzero(np.abs(values) + damping) @ U.conj().T

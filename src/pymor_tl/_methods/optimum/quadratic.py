@@ -12,25 +12,11 @@ from pymor_tl._dense.factors import norm
 
 Product = Callable[[np.ndarray], np.ndarray]
 
-# Conjugate gradients lower the residual to this share.
-_RESIDUAL = 1e-2
-# The work of one of their iterations in nominal nanoseconds, and how many a step mostly takes.
-_ITERATION_COST, _USUAL_ITERATIONS = 3e5, 60
+MOST_DENSE = 400
+"""Beyond so many variables, conjugate gradients are quicker than the matrices."""
 
-
-def affordable_iterations(variables: int) -> int:
-    """Return how many iterations cost a quarter of the matrices, or 0 if that is too few to try them."""
-    iterations = int(_dense_cost(variables) / 4 / _ITERATION_COST)
-    return iterations if iterations >= _USUAL_ITERATIONS else 0
-
-
-def step_cost(variables: int) -> float:
-    """Return the work of a step in nominal nanoseconds. The factors are fitted to timings."""
-    return min(_dense_cost(variables), 4 * _USUAL_ITERATIONS * _ITERATION_COST)
-
-
-def _dense_cost(variables: int) -> float:
-    return variables**2 * (100 + variables / 25)
+# They lower the residual to this share, in at most so many iterations.
+_RESIDUAL, _MAX_ITERATIONS = 1e-2, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +88,12 @@ class DenseQuadratic(Quadratic):
 
 @dataclass(frozen=True, eq=False)
 class ImplicitQuadratic(Quadratic):
-    """It holds products with the matrices, and forms these only where conjugate gradients would take longer."""
+    """It holds products with the matrices, which for many ports cost far less than these themselves."""
 
     product: Callable[[np.ndarray, bool], np.ndarray]
     """Multiplies by the Hessian, or else by the Gauss-Newton matrix."""
     preconditioner: Callable[[float], Product]
     """Returns a rough inverse of the latter with a damping."""
-    iterations: int
-    dense: Callable[[], Quadratic]
 
     def solution(self, damping: float, newton: bool) -> np.ndarray | None:
         # SciPy's conjugate gradients would not tell that the matrix is indefinite.
@@ -118,7 +102,7 @@ class ImplicitQuadratic(Quadratic):
         residual = self.descent
         direction = inverse(residual)
         first = size = residual @ direction
-        for _ in range(self.iterations):
+        for _ in range(_MAX_ITERATIONS):
             image = self.product(direction, newton) + damping * direction
             if not (bend := direction @ image) > 0:
                 return None
@@ -127,9 +111,9 @@ class ImplicitQuadratic(Quadratic):
             preconditioned = inverse(residual)
             last, size = size, residual @ preconditioned
             if size <= _RESIDUAL**2 * first:
-                return step
+                break
             direction = preconditioned + size / last * direction
-        return self.dense().solution(damping, newton)
+        return step
 
     def bends(self, step: np.ndarray) -> tuple[float, float]:
         return step @ self.product(step, False), step @ self.product(step, True)

@@ -13,7 +13,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.factors import EPS, nonzero, norm, split_by
 from pymor_tl._dense.modes import Modes
-from pymor_tl._methods.optimum.quadratic import step_cost
+from pymor_tl._methods.optimum.quadratic import MOST_DENSE
 from pymor_tl._windows.sampling import SampledResponse, Samples
 
 # Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
@@ -143,7 +143,9 @@ def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 def _cost(order: int, nodes: int, inputs: int, outputs: int) -> float:
     """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
     sampling_and_qr = nodes * order * (20 + (2 * order + 2 * inputs * outputs) / 3)
-    return sampling_and_qr + step_cost(order * inputs)
+    parameters = order * inputs
+    derivatives = 110 * parameters * min(parameters, MOST_DENSE)
+    return sampling_and_qr + derivatives
 
 
 def _solve_upper(R: np.ndarray, X: np.ndarray) -> np.ndarray:
