@@ -115,6 +115,7 @@ def test_compressed_and_dense_reductions_agree(limited, cls):
     assert tl.h2_error(dense, compressed, window) < 0.01 * tl.h2_error(fom, dense, window)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('m', 'p'), [(10, 10), (60, 2)])
 def test_many_inputs(limited, m, p):
     A, _, C, _, E = heat_matrices(390, p=p)

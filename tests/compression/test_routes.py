@@ -60,6 +60,7 @@ def test_waves_that_cannot_fit_are_given_up_early():
     assert len(stages.basis) < 60
 
 
+@pytest.mark.slow
 def test_change_understates_an_error_that_falls_slowly():
     band = tl.FrequencyBand(2)
     stages, rough = compressed(models.chain(600, 0.02), band, 100)

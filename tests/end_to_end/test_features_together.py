@@ -46,6 +46,7 @@ def far_end_of_a_rod():
     return lti(A, 900 * np.eye(30, 1), np.eye(30)[-1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'window', 'order', 'stable', 'most'), [
     (dead_time(), step(23), 4, False, 1e-9),
     (oscillators(6), step(10, 12), 4, False, 3.5e-2),
@@ -203,6 +204,7 @@ def test_no_factorization_begins_that_cannot_fit(limited):
             tl.h2_norm(fom, 0.01)
 
 
+@pytest.mark.slow
 def test_threads_share_a_model():
     windows = [window for end in np.linspace(0.002, 0.02, 6) for window in (end, tl.FrequencyBand(5 / end))]
 

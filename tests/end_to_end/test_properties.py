@@ -83,6 +83,7 @@ def test_error_bounds_the_output_error(matrices, end, seed):
         assert np.linalg.norm(y - yr, axis=1).max() <= tl.h2_error(fom, rom, end) * np.sqrt(energy) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @given(systems, windows, st.integers(1, 3))
 def test_lower_bound_is_under_every_reductor(matrices, window, order):
     fom = lti(*matrices)

@@ -52,6 +52,7 @@ def test_truncation_residualizes(build, window):
     assert tl.h2_error(expected, rom, band) < 0.02 * tl.h2_error(lti(*matrices), expected, band)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', ALL_WINDOWS[:2], ids=str)
 def test_no_general_optimizer_finds_less_under_the_constraint(window):
     fom = lti(*random_matrices(4, n=8, m=1, p=1))
@@ -98,6 +99,7 @@ def test_tolerances():
     assert tl.h2_error(fom, rom, 1.5, relative=True) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['impulse', 'step'])
 @pytest.mark.parametrize('cls', [tl.TLBTReductor, tl.FHIRKAReductor])
 def test_simulation_from_a_nonzero_state_settles_at_the_steady_state(cls, kind):

@@ -53,6 +53,7 @@ def joint_error(fom, rom, window, weight=1.):
     return np.hypot(forced, weight * unforced)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('cls', TIME_REDUCTORS)
 def test_as_good_as_one_more_input_by_hand(build, cls):
     (A, B, C), state = line(), np.ones((40, 1))

@@ -138,6 +138,7 @@ def test_many_ports_converge(ports):
     assert reductor.converged
 
 
+@pytest.mark.slow
 def test_reduce_to_tolerance_tries_few_orders(monkeypatch):
     A = spla.block_diag(*([[-0.05, k], [-k, -0.05]] for k in np.arange(1., 21)))
     fom, band = lti(A, np.ones((40, 1)), [np.repeat(0.6**np.arange(20), 2)]), tl.FrequencyBand(21)
