@@ -1,5 +1,6 @@
 """Norms and errors in 400-bit arithmetic, from the matrices taken as exact. Shares no code with the package."""
 
+import copy
 import math
 from functools import cached_property, reduce
 from operator import sub
@@ -130,17 +131,29 @@ class Exact:
         return acb_mat([((C * solve(identity * acb(0, omega).exp() - A, B) + D) * root).entries()
                         for omega, root in zip(nodes, roots, strict=True)])
 
-    def distance(self, other, window):
-        """Return the norm of the difference, or of this model if the other is `None`."""
+    def scaled(self, outputs, inputs):
+        left, right = (matrix(np.diag(np.ones(size) if weights is None else weights))
+                       for weights, size in ((outputs, self.C.nrows()), (inputs, self.B.ncols())))
+        scaled = copy.copy(self)
+        vars(scaled).pop('modes', None)
+        scaled.B, scaled.C, scaled.D = self.B * right, left * self.C, left * self.D * right
+        return scaled
+
+    def distance(self, other, window, weight=None):
+        """Return the norm of the difference, or of this model if the other is `None`. A weight must be smooth."""
+        if hasattr(window, 'frequency'):
+            first, second = (model and model.scaled(window.outputs, window.inputs) for model in (self, other))
+            return first.distance(second, window.window, window.frequency)
         if hasattr(window, 'pieces'):
-            return math.hypot(*(self.distance(other, piece) for piece in window.pieces))
+            return math.hypot(*(self.distance(other, piece, weight) for piece in window.pieces))
         models = [self] if other is None else [self, other]
         if isinstance(window, tl.FrequencyBand):
             poles = [pole.log() if self.is_discrete else pole for model in models for pole in model.modes.poles]
             poles = np.array([complex(pole.real.mid(), abs(pole.imag.mid())) for pole in poles])
             delays = -0.3 + 1j * np.linspace(0, np.pi, 8 * self.is_discrete)
-            rule = fitted_rule(window, np.append(poles, delays))
-            values = reduce(sub, (model._values(*rule) for model in models))
+            nodes, weights = fitted_rule(window, np.append(poles, delays))
+            weights = weights * weight(nodes)**2 if weight else weights
+            values = reduce(sub, (model._values(nodes, weights) for model in models))
         elif self.is_discrete:
             values = reduce(sub, (model._samples(window) for model in models))
         else:

@@ -5,7 +5,9 @@ import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.linalg import solve
 
 from pymor_tl._compression.scope import Scope
 from pymor_tl._models.kinds import pencil_of
@@ -25,6 +27,17 @@ class MatrixFree(Operator):
 
     def apply_adjoint(self, V, mu=None):
         return self.range.from_numpy(self.hidden.T @ V.to_numpy())
+
+
+class Dense(Solver):
+    def _solve(self, operator, V, mu, initial_guess):
+        return V.space.from_numpy(solve(self.matrix(operator, mu), V.to_numpy())), {}
+
+    def _solve_adjoint(self, operator, U, mu, initial_guess):
+        return U.space.from_numpy(solve(self.matrix(operator, mu).conj().T, U.to_numpy())), {}
+
+    def matrix(self, operator, mu):
+        return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu).to_numpy()
 
 
 def heat(n=200):

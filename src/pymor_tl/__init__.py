@@ -2,7 +2,7 @@
 
 from pymor_tl._analysis.gramians import gramian, hsv
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
-from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm
+from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._analysis.responses import impulse_response
 from pymor_tl._analysis.transfer_function import transfer_function
@@ -45,6 +45,7 @@ __all__ = [
     'hsv',
     'impulse_response',
     'optimality',
+    'peak_error',
     'plot_error',
     'plot_response',
     'transfer_function',

@@ -10,7 +10,7 @@ from pymor.models.iosys import SecondOrderModel
 
 import pymor_tl as tl
 from models import chain, frequency_response, graded_rule, load, viscous_concrete
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.modal import ModalSystem
 from reference import lti, random_matrices
 

@@ -15,6 +15,7 @@ from pymor_tl._compression.persistence import CertainOverflowError, History
 from pymor_tl._compression.scope import Scope, TowardsSteadyState, WithSteadyState
 from pymor_tl._compression.undamped import check_damping
 from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._dense.ports import UNWEIGHTED
 from pymor_tl._windows.public import as_window
 from reference import assert_close, lti, random_matrices
 
@@ -82,7 +83,7 @@ def test_shifts_for_the_steady_state():
 def test_initial_state_has_its_weight_and_comes_back_unweighted():
     fom, window = lti(*random_matrices(1)), as_window(1)
     source = fom.solution_space.ones() * 1e-7
-    full = ModelWithInitialState.of_source(fom, Mu(), window, False, source, 3.)
+    full = ModelWithInitialState.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
     surrogate = full.surrogate(1e-8)
     forced, free = (window.norm(surrogate.system.driven_by(inputs)) for inputs in (FORCED_INPUTS, INITIAL_STATE))
     assert free == pytest.approx(3 * forced, rel=1e-3)

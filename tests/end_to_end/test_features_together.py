@@ -19,7 +19,7 @@ from descriptors import lumped_beam
 from exact import Exact
 from families import companion, first_order
 from models import convection_diffusion, cube, load
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._models.sparse_lu import Factors
 from reference import assert_close, lti, random_matrices, unconverged_allowed, with_stated_accuracy
 from sampled import discrete

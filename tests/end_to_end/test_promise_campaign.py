@@ -1,7 +1,8 @@
 """Kinds of model, kinds of window, options and reductors, against 400-bit arithmetic.
 
 Each promise of the docs is checked on the model that is returned. PYMOR_TL_CAMPAIGN=1000 runs that many cases. A new
-feature joins by a function in `MODELS`, or by a line in `random_window` or in `random_options`.
+feature joins by a function in `MODELS`, or by a line in `random_window`, `random_options` or
+`random_weights`.
 """
 
 import os
@@ -147,6 +148,18 @@ def random_options(rng):
     return {'match_dc': bool(rng.random() < 0.6), 'stable': bool(rng.random() < 0.4)}
 
 
+def random_weights(rng, case, window, kind):
+    """Return the window, in every other case with weights."""
+    weights = {}
+    for name, count in ('inputs', case.fom.dim_input), ('outputs', case.fom.dim_output):
+        if rng.random() < 0.3:
+            weights[name] = 10**rng.uniform(-4, 4, count) * np.append(1, rng.random(count - 1) < 0.7)
+    if kind == 'band' and rng.random() < 0.5:
+        end, power = getattr(window, 'pieces', [window])[-1].high, rng.choice([-6, -1, 2])
+        weights['frequency'] = lambda x: (1 + x / end)**power
+    return window.weighted(**weights)
+
+
 class Outcome(NamedTuple):
     value: object
     warnings: str
@@ -171,7 +184,8 @@ class Trial:
         self.case, self.window, self.exact = case, window, Exact(case.clean)
         self.size = self.exact.distance(None, window)
         self.norm = Outcome.of(tl.h2_norm, case.fom, window)
-        self.bounds = Outcome.of(tl.h2_lower_bounds, case.fom, window).value
+        has_bounds = not getattr(window, 'frequency', None)
+        self.bounds = Outcome.of(tl.h2_lower_bounds, case.fom, window).value if has_bounds else np.zeros(99)
         self.scale = max(self.size, self.norm.value)
         assert abs(self.norm.value - self.size) <= (1e-7 + self.norm.accuracy) * self.scale
 
@@ -186,6 +200,7 @@ class Trial:
         if 'leaves it open' not in reported.warnings or self.case.floor > 1e-12:
             assert reported.value == pytest.approx(error, rel=0.02, abs=self.slack(reported) + 1e-30)
         assert self.bounds[result.value.order] <= error + (self.case.floor > 1e-12) * self.slack()
+        self.check_peak(result.value, reported)
         if options.get('stable'):
             assert rom.is_stable
         if options.get('match_dc') and 'DC gain' not in result.warnings:
@@ -193,6 +208,15 @@ class Trial:
             allowed = 1e-9 * spla.norm(gain) if spla.norm(gain) > 1e-13 * self.level else 1e-9 * self.level
             assert spla.norm(rom.gain - gain) <= allowed
         return error
+
+    def check_peak(self, rom, error):
+        """No norm exceeds that of a constant response at the peak."""
+        peak = Outcome.of(tl.peak_error, self.case.fom, rom, self.window)
+        plain = getattr(self.window, 'window', self.window)
+        ends = np.array([list(vars(piece).values())[:2] for piece in getattr(plain, 'pieces', [plain])])
+        length = np.diff(ends).sum() + len(ends) * bool(rom.sampling_time)
+        most = 1.03 * peak.value * np.sqrt(length * min(rom.dim_input, rom.dim_output))
+        assert error.value <= most + self.slack(error, peak)
 
     @property
     def level(self):
@@ -222,6 +246,9 @@ def test_promises(seed):
     window, kind = random_window(rng, case)
     options = random_options(rng)
     order = min(int(rng.integers(3, 7)), case.clean.order - 1)
+    if seed not in HARD_SEEDS:
+        window = random_weights(later := np.random.default_rng([seed, 1]), case, window, kind)
+        options['fit_feedthrough'] = kind != 'impulse' and later.random() < 0.4
     print(kind_of_model.__name__, case.fom.order, window, options, order)
     trial, fom = Trial(case, window), case.fom
     simulated = kind == 'step' and getattr(window, 'start', 1) == 0 and fom is case.clean
@@ -245,7 +272,8 @@ def test_promises(seed):
     if 'DC gain' not in truncated.warnings and (not options['stable'] or Exact(truncated.value).is_stable):
         assert error <= 1.02 * truncation_error + trial.slack(optimum, truncated)
 
-    other = others[-1] if kind == 'step' else others[rng.integers(len(others))]
+    can_iterate = kind != 'step' and not getattr(window, 'frequency', None)
+    other = others[rng.integers(len(others)) if can_iterate else -1]
     trial.checked_error(Outcome.of(other(fom, window).reduce, order), {})
     if simulated:
         check_output(fom, truncated, truncation_error)

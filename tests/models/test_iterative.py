@@ -13,7 +13,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
 from pencils import MatrixFree
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._models import iterative
 from pymor_tl._models.iterative import IterativePencil, MixedPencil
 from reference import assert_close, heat_matrices, response, rule_norm, standard

@@ -5,14 +5,13 @@ import pytest
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
-from pymor.solvers.interface import Solver
 
 import descriptors as d
 import pymor_tl as tl
 from families import cantilever
-from pencils import MatrixFree, heat, prepared, states_at
+from pencils import Dense, MatrixFree, heat, prepared, states_at
 from pymor_tl._base.vectors import inner
-from pymor_tl._dense.system import solve
+from pymor_tl._dense.ports import UNWEIGHTED
 from pymor_tl._models.descriptor.massless import MasslessPencil
 from pymor_tl._models.descriptor.pencil import DescriptorPencil
 from pymor_tl._models.descriptor.unsplit import UnsplitPencil
@@ -25,17 +24,6 @@ from reference import assert_close
 
 pytestmark = pytest.mark.usefixtures('quiet')
 BAND = tl.FrequencyBand(30)
-
-
-class Dense(Solver):
-    def _solve(self, operator, V, mu, initial_guess):
-        return V.space.from_numpy(solve(self.matrix(operator, mu), V.to_numpy())), {}
-
-    def _solve_adjoint(self, operator, U, mu, initial_guess):
-        return U.space.from_numpy(solve(self.matrix(operator, mu).conj().T, U.to_numpy())), {}
-
-    def matrix(self, operator, mu):
-        return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu).to_numpy()
 
 
 def matrix_free(model):
@@ -108,7 +96,7 @@ def test_consistent_states_meet_the_algebraic_equations(make):
 
 def test_polynomial_part_from_solves_alone():
     case = d.flow(4)
-    whole = OperatorPencil.of(matrix_free(case.model()), Mu(), case.model().solution_space.empty())
+    whole = OperatorPencil.of(matrix_free(case.model()), Mu(), UNWEIGHTED, case.model().solution_space.empty())
     polynomial = UnsplitPencil.of(whole, case.rate).split.polynomial
     assert_close(polynomial.coefficients[:2], np.array(case.polynomial), 1e-7)
 

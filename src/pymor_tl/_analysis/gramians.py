@@ -8,10 +8,10 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.full_model import FullModel, full_models
+from pymor_tl._compression.weighting import Weighting, full_models
 from pymor_tl._methods.balancing import Balancing
 from pymor_tl._models.checks import Model, model_with_states, parse_mu
-from pymor_tl._windows.public import WindowLike, as_window, public_window
+from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits
 
 
@@ -25,7 +25,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         The `LTIModel` or `SecondOrderModel`. It may be unstable. The states of the latter are those of `to_lti()`.
     window
         As for :func:`h2_norm`. For steps, the controllability Gramian is that of the step's states, and the
-        observability Gramian is the usual one.
+        observability Gramian is the usual one. Each Gramian has the weight of its own ports, and the frequency weight.
     typ
         `'c_lr'` or `'o_lr'` for a factor `Z` of the controllability or observability Gramian `Z Zᵀ`, as a
         `VectorArray`; `'c_dense'` or `'o_dense'` for the Gramian as a NumPy array.
@@ -35,10 +35,11 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
     check_choice(typ, 'typ', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
     window = public_window(window)
     model = model_with_states(model, 'model')
-    domain = as_window(window, model.sampling_time)
+    mu = parse_mu(mu, model)
+    weighting = Weighting.of(window, model, mu)
     order = model.order
-    domain = domain if typ.startswith('c') else domain.observability
-    full = FullModel.of(model, parse_mu(mu, model), domain)
+    domain = weighting.window if typ.startswith('c') else weighting.window.observability
+    full = weighting._replace(window=domain).source(model, mu)
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY, report_hidden_poles
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.public import WindowLike
 
@@ -20,10 +20,12 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     """Return an array whose entry `r` no model of order `r` can beat, for `r` from 0 to the order of `model`.
 
     The entries are absolute errors. They hold for stable and unstable models alike, and whatever their `D`. Round-off
-    and the error of the compression are subtracted, so the smallest are 0.
+    and the error of the compression are subtracted, so the smallest are 0. There are none with a frequency weight.
     """
     [full] = full_models(window, mu, model=model)
     domain = full.window
+    if not domain.has_lower_bounds:
+        raise domain.lacks('lower bound')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)

@@ -1,19 +1,28 @@
 """The windowed H2 norm, inner product and error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
 
+from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.distance import distance
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.distance import channel_distances, distance, peak_distance
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.weighting import Weighting, checked_models, full_models
+from pymor_tl._dense.factors import norm
 from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike
 
+# A channel below this share of the norm is round-off.
+_NO_RESPONSE = 1e-14
+
 
 @entry_point
-def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
+def h2_norm(model: Model, window: WindowLike, mu: Any = None, channels: bool = False) -> Any:
     """Return the H2 norm of a model on a window.
 
     On a time interval this is the L2 norm of the impulse response, without `D`, or with `input='step'` that of the
@@ -30,15 +39,18 @@ def h2_norm(model: Model, window: WindowLike, mu: Any = None) -> float:
         A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
     mu
         Parameter values.
+    channels
+        Whether to return an array with the norm from each input to each output, of shape `(outputs, inputs)`.
     """
-    [full] = full_models(window, mu, model=model)
-    domain = full.window
-    return domain.norm(full.accurate_system())
+    weighting, mu, [model] = checked_models(window, mu, model=model)
+    if truth_value(channels, 'channels'):
+        return weighting.channels(model, mu).norms.copy()
+    return weighting.window.norm(weighting.source(model, mu).accurate_system())
 
 
 @entry_point
 def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
-    """Return the inner product of two models that belongs to :func:`h2_norm`."""
+    """Return the inner product of two models that belongs to :func:`h2_norm`. `a` is the full model for the weights."""
     pair = full_models(window, mu, a=a, b=b)
     domain = pair[0].window
     product = float(np.vdot(*domain.outputs([full.accurate_system() for full in pair])))
@@ -48,7 +60,8 @@ def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
 
 
 @entry_point
-def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
+def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None,
+             channels: bool = False) -> Any:
     """Return the windowed norm of `fom - rom`. Without a warning, it is right to 2% or to 1e-12 of their norms.
 
     On `[0, τ]`, the output error at any time up to `τ` is at most this number times the L2 norm of the input.
@@ -63,15 +76,52 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
         Whether to divide by the norm of `fom`.
     mu
         Parameter values, for whichever model has parameters.
+    channels
+        Whether to return an array with the error from each input to each output. With `relative`, each is divided by
+        the norm of that channel of `fom`, and is infinite where that is zero and the error is not.
+    """
+    weighting, mu, models = checked_models(window, mu, fom=fom, rom=rom)
+    if truth_value(channels, 'channels'):
+        errors, norms = channel_errors(weighting, mu, models, _smallest_channel)
+        return np.where(errors > 0, errors / norms, 0) if relative else errors
+    full, reduced = (weighting.source(model, mu) for model in models)
+    _check_feedthrough(full, reduced)
+    error = distance(full, reduced)
+    return relative_error(error, full.norm_for(error)) if relative else error
+
+
+@entry_point
+def peak_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
+    """Return the largest singular value of the error, at its worst time or frequency of the window.
+
+    On a band that is the H∞ error there. The weights of the window count. With `relative`, it is divided by the peak of
+    `fom`. Without a warning, it is right to 1% or to 1e-12 of that peak. The arguments are as for :func:`h2_error`.
     """
     full, reduced = full_models(window, mu, fom=fom, rom=rom)
-    domain = full.window
-    if not full.D.agrees_with(reduced.D, domain.seen_powers):
+    _check_feedthrough(full, reduced)
+    error, size = peak_distance(full, reduced)
+    return relative_error(error, size) if relative else error
+
+
+def channel_errors(weighting: Weighting, mu: Mu, models: list[LTIModel],
+                   smallest: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the error and the norm of each channel. They are measured in units in which all ports are alike."""
+    _, rows, columns = weighting.channels(models[0], mu)
+    full, reduced = (weighting.scaled_source(model, mu, rows, columns) for model in models)
+    _check_feedthrough(full, reduced)
+    errors, norms = channel_distances(full, reduced, smallest)
+    # Where the full model has no response, rounding in the reduced one is no error.
+    errors = np.where(np.maximum(errors, norms) > _NO_RESPONSE * norm(norms), errors, 0)
+    return errors / np.outer(rows, columns), norms / np.outer(rows, columns)
+
+
+def _smallest_channel(figures: np.ndarray) -> float:
+    return float(figures[figures > 0].min()) if figures.any() else 0.
+
+
+def _check_feedthrough(full: Source, reduced: Source) -> None:
+    if not full.D.agrees_with(reduced.D, full.window.seen_powers):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
-    error = distance(full, reduced)
-    if not relative:
-        return error
-    return relative_error(error, full.norm_for(error))
 
 
 def relative_error(error: float, size: float) -> float:

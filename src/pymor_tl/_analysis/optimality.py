@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._methods.optimality import OptimalityReport, defects
 from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike

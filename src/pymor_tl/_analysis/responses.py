@@ -11,7 +11,7 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, SampleSet
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._windows.interface import Window

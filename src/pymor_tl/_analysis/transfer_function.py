@@ -9,7 +9,7 @@ from pymor.models.iosys import LTIModel
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import full_models
+from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import Model
@@ -29,10 +29,15 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
 
     In discrete time it is the sum of the samples times `z^-k`. On a band it is `D` plus `1/2π` times the integral of
     `(G(ζ) - D) ζ / (z - ζ)` over the frequencies of `ζ = exp(iω)`.
+
+    It is in the units of the model, whatever the port weights. With a frequency weight there is none.
     """
-    [full] = full_models(window, mu, model=model)
+    window = public_window(window)
+    if window._weights.frequency is not None:
+        raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
+    [full] = full_models(window._plain, mu, model=model)
     system = full.accurate_system()
-    return windowed_transfer_function(system, full.D, public_window(window), model.sampling_time, model.name)
+    return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
 
 
 def windowed_transfer_function(system: System, D: Polynomial, window: PublicWindow, sampling_time: float,

@@ -11,6 +11,7 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.weighting import Weighting
 from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
 from pymor_tl._windows.public import (
     PublicWindow,
@@ -43,6 +44,8 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
                   entry: tuple[int, int] = (0, 0)) -> Axes:
     """Plot the impulse or step response, or on a band the gain, in and around the shaded window. Return the axes.
 
+    The responses are in the units of the models, whatever the weights.
+
     Parameters
     ----------
     fom
@@ -74,16 +77,26 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
 
 @entry_point
 def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
-    """Plot the Frobenius norm of the error over time or frequency. The arguments are as in :func:`plot_response`."""
+    """Plot the Frobenius norm of the error over time or frequency, with the weights of the window.
+
+    The arguments are as in :func:`plot_response`.
+    """
     window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
+    weighting = Weighting.of(window, model := first_order_model(fom, 'fom'), parse_mu(mu, model))
+    weights = weighting.window.weight_on(points)
+    weights[weights == 0] = np.nan
+
+    def sizes(values: np.ndarray) -> np.ndarray:
+        return weights * np.linalg.norm(weighting.ports(values), axis=(1, 2))
+
     ax = _axes(ax)
-    top = 10 * np.linalg.norm(full, axis=(1, 2)).max()
+    top = 10 * np.nanmax(sizes(full), initial=0)
     for color, label, values in reduced:
-        ax.semilogy(points, np.linalg.norm(full - values, axis=(1, 2)), color=color, linewidth=1.2, label=label)
+        ax.semilogy(points, sizes(full - values), color=color, linewidth=1.2, label=label)
     if ax.get_ylim()[0] < top < ax.get_ylim()[1]:
         ax.set_ylim(max(ax.dataLim.minposy / 2, 1e-18 * top), top)
-    return _shaded(ax, fom, window, points, 'error')
+    return _shaded(ax, fom, window, points, 'error' if window._plain is window else 'weighted error')
 
 
 def _responses(fom: LTIModel, roms: Any, window: PublicWindow,

@@ -18,8 +18,8 @@ from pymor_tl._windows.public import PublicWindow
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMATS = {'method': '', 'order': 'd', 'error': '.3e', 'lower_bound': '.3e', 'defect': '.1e', 'stable': '',
-            'seconds': '.2f', 'note': ''}
+_FORMATS = {'method': '', 'order': 'd', 'error': '.3e', 'lower_bound': '.3e', 'peak_error': '.3e', 'defect': '.1e',
+            'stable': '', 'seconds': '.2f', 'note': ''}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,10 @@ class Row:
     error: float = np.nan
     """The windowed H2 error, relative to the norm of the full model."""
     lower_bound: float = np.nan
-    """The relative error that no model with as many states as `rom` can beat, or else none of this order."""
+    """The relative error that no model with as many states as `rom` can beat, or else none of this order.
+
+    It is NaN with a frequency weight.
+    """
     defect: float = np.nan
     """The largest defect of :func:`optimality`."""
     stable: bool | None = None
@@ -44,6 +47,8 @@ class Row:
     """The warnings, or why there is no result."""
     rom: LTIModel | None = field(default=None, repr=False)
     """The reduced model, if there is one."""
+    peak_error: float = np.nan
+    """The result of :func:`peak_error`, relative to the peak of the full model."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

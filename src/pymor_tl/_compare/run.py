@@ -15,13 +15,15 @@ from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
-from pymor_tl._analysis.norms import h2_error, h2_norm
+from pymor_tl._analysis.norms import h2_error, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._compare.peers import SECOND_ORDER, obstacle
+from pymor_tl._compare.ports import neglected_ports
 from pymor_tl._compare.results import Comparison, Row
-from pymor_tl._compression.full_model import FullModel, full_models
+from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.weighting import Weighting, full_models
 from pymor_tl._models.checks import Model, first_order_model, model_with_states, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
@@ -73,7 +75,8 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    bounds = h2_lower_bounds(fom, window, mu) / size
+    has_bounds = Weighting.of(window, fom, mu).window.has_lower_bounds
+    bounds = h2_lower_bounds(fom, window, mu) / size if has_bounds else np.full(fom.order + 1, np.nan)
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
@@ -92,7 +95,7 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
 
 def _methods(reductors: Any, window: PublicWindow, domain: Window) -> dict[str, Any]:
     if reductors is None:
-        ours = [cls for cls in _DEFAULTS if cls._window_type is window._kind and cls._works_on(domain)]
+        ours = [cls for cls in _DEFAULTS if cls._window_type is window._kind and not cls._obstacle(window, domain)]
         reductors = [*ours, IRKAReductor, BTReductor]
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
@@ -117,7 +120,7 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
 
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
-    [reduced] = full_models(window, None, rom=rom)
+    [reduced] = full_models(window._plain, None, rom=rom)
     poles = rom.poles()
     clock = reduced.window.clock
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
@@ -154,6 +157,8 @@ def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWind
             row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
             row = replace(row, defect=optimality(fom, rom, window, mu).worst)
+            row = replace(row, peak_error=peak_error(fom, rom, window, relative=True, mu=mu))
+            notes += neglected_ports(fom, rom, window, mu, row.error)
         except Exception as error:  # whatever goes wrong in one method is that row's result
             notes.insert(0, f'failed: {type(error).__name__}: {error}'.removesuffix(': '))
     return replace(row, note=' '.join(' '.join(dict.fromkeys(notes)).split()))

@@ -2,7 +2,12 @@
 
 
 
-from pymor_tl._compression.accuracy import ERROR_SHARE, report_error
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from pymor_tl._compression.accuracy import ERROR_SHARE, PROMISE, ROUND_OFF, report_error
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.dense import DenseStages
 from pymor_tl._compression.rounding import evaluation_error
@@ -16,27 +21,89 @@ from pymor_tl._models.matrices import Matrices
 from pymor_tl._models.matrix_pencil import MatrixPencil
 from pymor_tl._windows.interface import UNMEASURABLE, Window
 
+_T = TypeVar('_T')
+
+# The error of a surrogate may all lie in a peak that covers only this share of the window.
+_NARROWEST_PEAK = 1e-5
+# A larger error than this is taken for that of a truncation, which is smooth, and not for noise.
+_NOISIEST = 1e-8
+
 
 def distance(full: Source, reduced: Source) -> float:
     """Return the norm of the difference. Warn where a surrogate is too inaccurate."""
     window = full.window
-    first, second = full.first_surrogate(), reduced.first_surrogate()
     D = full.D - reduced.D  # equal feedthroughs cancel before they can cost digits
-    error = _measure(window, first, second, D)
+    error, first, second = _on_surrogates(
+        full, reduced, lambda first, second: window.distance(first.system.with_(D=D), second.system), full.share)
+    _report(full, reduced, first, second, error)
+    return error
+
+
+def channel_distances(full: Source, reduced: Source,
+                      smallest: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the error and the norm of each channel. A function picks from either the least figure that counts."""
+    window = full.window
+    D = full.D - reduced.D
+
+    def measure(first: Approximation, second: Approximation) -> tuple[np.ndarray, np.ndarray]:
+        return (window.channel_distances(first.system.with_(D=D), second.system),
+                window.channel_distances(full.with_feedthrough(first.system)))
+
+    def share(figures: tuple[np.ndarray, np.ndarray], surrogate: Approximation) -> float:
+        return max(full.share(min(map(smallest, figures)), surrogate), ROUND_OFF / ERROR_SHARE)
+
+    figures, first, second = _on_surrogates(full, reduced, measure, share)
+    _report(full, reduced, first, second, min(map(smallest, figures)))
+    return figures
+
+
+def peak_distance(full: Source, reduced: Source) -> tuple[float, float]:
+    """Return the peak of the difference, and that of the full model."""
+    window = full.window
+    D = full.D - reduced.D
+
+    def own_peak(surrogate: Approximation) -> float:
+        system = surrogate.system
+        return system.memo(('peak', window), lambda: window.peak([system], Polynomial.exact(0 * D.constant), 0))
+
+    def noise(*surrogates: Approximation) -> float:
+        return PROMISE * sum(np.clip(one.error, EPS, _NOISIEST) * own_peak(one) for one in surrogates)
+
+    def measure(first: Approximation, second: Approximation) -> float:
+        return window.peak([first.system, second.system], D, noise(first, second))
+
+    def share(error: float, surrogate: Approximation) -> float:
+        relative = error / own_peak(surrogate) if own_peak(surrogate) else np.inf
+        return max(relative * np.sqrt(_NARROWEST_PEAK), min(relative, ROUND_OFF / ERROR_SHARE))
+
+    error, first, second = _on_surrogates(full, reduced, measure, share)
+    size = window.peak([first.system], full.D, noise(first)) if full.D else own_peak(first)
+    for surrogate in first, second:
+        report_error(surrogate, error, own_peak(surrogate), size)
+    return error, size
+
+
+def _on_surrogates(full: Source, reduced: Source, measure: Callable[[Approximation, Approximation], _T],
+                   share: Callable[[_T, Approximation], float]) -> tuple[_T, Approximation, Approximation]:
+    """Measure on ever better surrogates. `share` is the size of the result, relative to a surrogate."""
+    first, second = full.first_surrogate(), reduced.first_surrogate()
+    result = measure(first, second)
     while True:
         systems = first.system, second.system
-        if better := reduced.refined(second, reduced.share(error, second)):
+        if better := reduced.refined(second, share(result, second)):
             second = better
-        elif better := full.refined(first, full.share(error, first)):
+        elif better := full.refined(first, share(result, first)):
             first = better
         else:
-            break
+            return result, first, second
         if (first.system, second.system) != systems:
-            error = _measure(window, first, second, D)
+            result = measure(first, second)
+
+
+def _report(full: Source, reduced: Source, first: Approximation, second: Approximation, error: float) -> None:
     size = full.norm(first) or reduced.norm(second)
     for surrogate in first, second:
-        report_error(surrogate, error, window.norm(surrogate.system), size)
-    return error
+        report_error(surrogate, error, full.window.norm(surrogate.system), size)
 
 
 def in_good_coordinates(system: System, window: Window) -> Surrogate:
@@ -53,7 +120,3 @@ def is_well_conditioned(rom: System, window: Window, error: float, size: float) 
     except UNMEASURABLE:
         return False
     return rounding <= max(ERROR_SHARE / 2 * error, 64 * EPS * size)
-
-
-def _measure(window: Window, first: Approximation, second: Approximation, D: Polynomial) -> float:
-    return window.distance(first.system.with_(D=D), second.system)

@@ -24,13 +24,12 @@ from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.factors import EPS, norm
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.ports import UNWEIGHTED, PortWeights
 from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
-from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.matrices import thin_matrix
 from pymor_tl._models.pencil import Pencil
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import as_window, public_window
 from pymor_tl._windows.shifts import Rates
 from pymor_tl.settings import limits
 
@@ -74,14 +73,17 @@ class FullModel(Source[Surrogate]):
         self._dual: FullModel | None = None
 
     @staticmethod
-    def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False) -> FullModel:
+    def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False,
+           ports: PortWeights = UNWEIGHTED) -> FullModel:
         """Return the cached instance. With `steady`, its surrogates also have the steady state of the model."""
+        plain = window.unweighted
 
         def build() -> FullModel:
-            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady))
-            return FullModel(pencil, polynomial_part(model, mu, pencil), window, steady)
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(plain, steady), ports)
+            return FullModel(pencil, polynomial_part(model, mu, pencil, ports), plain, steady)
 
-        return FullModel._cached(model, mu, (window, steady), build)
+        full = FullModel._cached(model, mu, (plain, steady, ports.key), build)
+        return full if plain is window else _WithFrequencyWeight(full, window)
 
     @staticmethod
     def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], FullModel]) -> FullModel:
@@ -175,23 +177,27 @@ class FullModel(Source[Surrogate]):
         return surrogate
 
 
+class _WithFrequencyWeight(FullModel):
+    """It shares the compression of the unweighted window, and asks that for surrogates that hold with the weight."""
+
+    def __init__(self, plain: FullModel, window: Window) -> None:
+        vars(self).update(vars(plain), window=window)
+        self._plain = plain
+
+    @property
+    def dual(self) -> FullModel:
+        return _WithFrequencyWeight(self._plain.dual, self.window)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
+        return self._plain.surrogate(tolerance, criterion or Criterion((self.window,)), acceptable)
+
+
 def rates_of(window: Window, steady: bool) -> Rates:
     return (WithSteadyState if steady else Scope)(window).rates
 
 
-def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil) -> Polynomial:
-    """Return `D`, with what has been split off a descriptor system."""
-    D = Polynomial.exact(thin_matrix(model.D, mu, 'D'))
+def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil, ports: PortWeights) -> Polynomial:
+    """Return the weighted `D`, with what has been split off a descriptor system."""
+    D = Polynomial.exact(ports(thin_matrix(model.D, mu, 'D')))
     split = pencil.split
-    return D + split.polynomial.columns(slice(model.dim_input)) if split else D
-
-
-def full_models(window: Any, mu: Any, **arguments: Any) -> list[FullModel]:
-    """Check the window and the models of a public function, given by their names, and return them at `mu`."""
-    window = public_window(window)
-    models = {name: first_order_model(model, name) for name, model in arguments.items()}
-    first, *others = models.values()
-    for other in others:
-        check_comparable(first, other, ' and '.join(models))
-    mu = parse_mu(mu, *models.values())
-    return [FullModel.of(model, mu, as_window(window, first.sampling_time)) for model in models.values()]
+    return D + split.polynomial.columns(slice(D.constant.shape[1])) if split else D

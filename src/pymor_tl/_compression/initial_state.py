@@ -20,6 +20,7 @@ from pymor_tl._compression.full_model import FullModel, polynomial_part, rates_o
 from pymor_tl._compression.surrogate import Surrogate
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._dense.ports import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._windows.interface import Window
@@ -50,17 +51,18 @@ class ModelWithInitialState(FullModel):
     weight: float
 
     @staticmethod
-    def of_source(model: LTIModel, mu: Mu, window: Window, steady: bool, source: VectorArray,
+    def of_source(model: LTIModel, mu: Mu, window: Window, steady: bool, ports: PortWeights, source: VectorArray,
                   weight: float) -> FullModel:
         """Return the cached instance for `source = E x₀`. With the weight 1, both responses have the same norm."""
         def build() -> FullModel:
-            B = model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)), mu=mu)
+            B = model.B.apply(model.B.source.from_numpy(ports.inputs(np.eye(model.dim_input)).T), mu=mu)
             unit = float(np.nan_to_num(norm(B.norm()) / source.norm()[0]) or 1)
-            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), source * unit)
-            full = ModelWithInitialState(pencil, polynomial_part(model, mu, pencil).with_zero_column(), window, steady)
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), ports, source * unit)
+            D = polynomial_part(model, mu, pencil, ports).with_zero_column()
+            full = ModelWithInitialState(pencil, D, window, steady)
             full.unit, full.weight = unit, weight
             return full
-        return FullModel._cached(model, mu, (window, steady, weight), build)
+        return FullModel._cached(model, mu, (window, steady, ports.key, weight), build)
 
     @property
     def _prefers_dual(self) -> bool:

@@ -1,7 +1,8 @@
 """What the methods and the analysis ask of a full model. It need not have states."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from collections.abc import Hashable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Source(ABC, Generic[_A]):
 
     def __init__(self, D: Polynomial, window: Window) -> None:
         self.D, self.window = D, window
+        self.results: dict[Hashable, Any] = {}
+        """What has been found out about it, and is small."""
 
     @abstractmethod
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> _A:

@@ -9,6 +9,8 @@ EPS = float(np.finfo(float).eps)
 _BLOCK, _NARROW_BLOCK = 48, 8
 # Assembling, rescaling and multiplying leave a symmetric matrix unsymmetric by so many roundings.
 _ASYMMETRY = 32
+# A column is dependent if the others give it to so many roundings.
+_DEPENDENT = 64
 
 
 def norm(X: np.ndarray) -> float:
@@ -81,6 +83,17 @@ def regress(Y: np.ndarray, Z: np.ndarray) -> np.ndarray:
     """Return the `X` that minimizes the norm of `Y - X Z`."""
     scales = nonzero(row_norms(Z))
     return spla.lstsq((Z / scales[:, None]).T, Y.T, cond=4 * EPS, check_finite=False)[0].T / scales
+
+
+def independent_columns(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some columns and `mix` with `X = X[:, columns] @ mix`, to the round-off of each row and column."""
+    X = X / nonzero(row_norms(X))[:, None]
+    sizes = nonzero(row_norms(X.T))
+    R, pivots = spla.qr(X / sizes, mode='r', pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > _DEPENDENT * EPS))
+    mix = np.empty((rank, X.shape[1]))
+    mix[:, pivots] = np.hstack([np.eye(rank), np.linalg.solve(R[:rank, :rank], R[:rank, rank:])])
+    return pivots[:rank], mix * sizes / sizes[pivots[:rank], None]
 
 
 def orthonormal(V: np.ndarray) -> np.ndarray:

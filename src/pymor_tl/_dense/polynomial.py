@@ -5,14 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as spla
 
-from pymor_tl._dense.factors import EPS, nonzero, row_norms
+from pymor_tl._dense.factors import independent_columns
 
 # Two coefficients are the same if they differ by this share, beside their uncertainty.
 _SAME = 1e-13
-# An input or output needs no states of its own if the others give its coefficients to so many roundings.
-_DEPENDENT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,21 +79,10 @@ class Polynomial:
         if not degree:
             return np.zeros((0, inputs)), np.zeros((outputs, 0)), np.zeros((0, 0))
         stacked = self.coefficients[1:degree + 1].reshape(-1, inputs)
-        columns, mix = _independent_columns(stacked)
+        columns, mix = independent_columns(stacked)
         B = np.vstack([-mix, np.zeros((degree * len(columns), inputs))])
         C = np.hstack([np.zeros((outputs, len(columns))), *self.coefficients[1:degree + 1, :, columns]])
         return B, C, np.eye(len(B), k=-len(columns))
-
-
-def _independent_columns(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return some columns and `mix` with `X = X[:, columns] @ mix`, to the round-off of each row and column."""
-    X = X / nonzero(row_norms(X))[:, None]
-    sizes = nonzero(row_norms(X.T))
-    R, pivots = spla.qr(X / sizes, mode='r', pivoting=True)
-    rank = int(np.count_nonzero(np.abs(np.diag(R)) > _DEPENDENT * EPS))
-    mix = np.empty((rank, X.shape[1]))
-    mix[:, pivots] = np.hstack([np.eye(rank), np.linalg.solve(R[:rank, :rank], R[:rank, rank:])])
-    return pivots[:rank], mix * sizes / sizes[pivots[:rank], None]
 
 
 def _horner(coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:

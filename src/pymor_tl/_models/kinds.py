@@ -7,6 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._dense.ports import UNWEIGHTED, PortWeights
 from pymor_tl._models.checks import SingularMassError
 from pymor_tl._models.descriptor.expansion import Expansion
 from pymor_tl._models.descriptor.massless import MasslessPencil
@@ -25,17 +26,18 @@ from pymor_tl._models.solvers import ModelSolves
 from pymor_tl._windows.shifts import Rates
 
 
-def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates,
+def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: Rates, ports: PortWeights = UNWEIGHTED,
               more_inputs: VectorArray | None = None) -> Pencil:
     """Assemble and check the operators of a model, for a window with these time scales. `more_inputs` follow `B`."""
     if not model.order:  # a static gain still needs one state to stand on
         B, C = np.zeros((1, model.dim_input)), np.zeros((model.dim_output, 1))
-        return MatrixPencil.of(Matrices(-np.ones((1, 1)), B, C, None), rates.slowest)
+        return MatrixPencil.of(Matrices(-np.ones((1, 1)), B, C, None).weighted(ports), rates.slowest)
     small = model.order <= dense_order
     more_inputs = model.solution_space.empty() if more_inputs is None else more_inputs
     matrices = model_matrices(model, mu, small)
     if matrices is None:
-        return _operator_pencil(OperatorPencil.of(model, mu, more_inputs), rates)
+        return _operator_pencil(OperatorPencil.of(model, mu, ports, more_inputs), rates)
+    matrices = matrices.weighted(ports)
     if len(more_inputs):
         matrices = matrices._replace(B=np.hstack([matrices.B, more_inputs.to_numpy()]))
     if not model.sampling_time:

@@ -19,6 +19,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.ports import PortWeights
 from pymor_tl._models.checks import check_entries
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -40,6 +41,9 @@ class Matrices(NamedTuple):
     def mass(self) -> Matrix:
         """`E`, also if it is the identity."""
         return sps.eye_array(len(self.B), format='csc') if self.E is None else self.E
+
+    def weighted(self, ports: PortWeights) -> 'Matrices':
+        return self._replace(B=ports.inputs(self.B.T).T, C=ports.outputs(self.C))
 
     def differenced(self) -> tuple['Matrices', Matrix]:
         """Return the model with `A - E` in place of `A`, and what rounding has left out of that."""

@@ -14,6 +14,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
+from pymor_tl._dense.ports import PortWeights
 from pymor_tl._models.checks import check_vectors
 from pymor_tl._models.pencil import Pencil, RightHandSide
 from pymor_tl._models.solvers import ModelSolves, Solve
@@ -26,11 +27,11 @@ class OperatorPencil(Pencil):
     solves: ModelSolves
 
     @classmethod
-    def of(cls, model: LTIModel, mu: Mu, more_inputs: VectorArray) -> OperatorPencil:
+    def of(cls, model: LTIModel, mu: Mu, ports: PortWeights, more_inputs: VectorArray) -> OperatorPencil:
         """Assemble the operators of a model, and check them on the inputs."""
-        B = model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)), mu=mu)
+        B = model.B.apply(model.B.source.from_numpy(ports.inputs(np.eye(model.dim_input)).T), mu=mu)
         B.append(more_inputs)
-        C = model.C.apply_adjoint(model.C.range.from_numpy(np.eye(model.dim_output)), mu=mu)
+        C = model.C.apply_adjoint(model.C.range.from_numpy(ports.outputs(np.eye(model.dim_output)).T), mu=mu)
         A, E = model.A.assemble(mu), model.E.assemble(mu)
         check_vectors(B, 'B')
         check_vectors(C, 'C')

@@ -12,6 +12,7 @@ from pymor_tl._base.vectors import inner
 from pymor_tl._compression.distance import is_well_conditioned
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.weighting import Weighting
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.inputs import INITIAL_STATE
 from pymor_tl._dense.system import System, solve
@@ -22,7 +23,7 @@ from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.reduced_model import reduced_model, with_readable_identity
 from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import Piece, TimeInterval, WindowLike, as_window, public_window
+from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 # Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
 # may have this condition number.
@@ -53,24 +54,25 @@ class WindowedReductor:
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{self.window._kind.__name__}, use one of the {twins}.')
-        if not self._works_on(domain := as_window(self.window, fom.sampling_time)):
-            raise NotImplementedError(f'{type(self).__name__} does not work on {domain}. Use '
-                                      'FHIRKAReductor, TLBTReductor or TLPORKReductor.')
+        if obstacle := self._obstacle(self.window, as_window(self.window, fom.sampling_time)):
+            raise NotImplementedError(f'{type(self).__name__} does not work {obstacle}')
         self.initial_weight = real_number(initial_weight, 'initial_weight')
         if not 0 <= self.initial_weight < np.inf:
             raise ValueError(f'initial_weight must be finite and not negative, not {initial_weight}.')
         super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
 
     @classmethod
-    def _works_on(cls, window: Window) -> bool:
-        return True
+    def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
+        """Return on what the reductor does not work, and which others do."""
+        return None
 
     def _problem(self, match_dc: Any = False) -> Problem:
         if not isinstance(match_dc, bool | np.bool_):
             raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
         fom = model_with_states(self.fom, 'fom')
-        window = as_window(public_window(self.window, self._window_type), fom.sampling_time)
-        return Problem.of(fom, parse_mu(self.mu, fom), window, self.initial_weight, bool(match_dc))
+        mu = parse_mu(self.mu, fom)
+        weighting = Weighting.of(public_window(self.window, self._window_type), fom, mu)
+        return Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc))
 
     def _approximates_free_response(self) -> bool:
         return self._problem().full.has_initial_state
@@ -102,7 +104,7 @@ class WindowedReductor:
         if orthonormal and stepper_takes_mass(problem.fom):
             slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * problem.full.norm(surrogate))
             matrices, V, W = self._orthonormal_form(problem.window, system, V, W, slack) or (matrices, V, W)
-        rom = reduced_model(problem.fom, problem.mu, problem.full, system, matrices, W)
+        rom = reduced_model(problem, system, matrices, V, W)
         self._report(problem, surrogate, result, rom)
 
         for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
@@ -119,7 +121,7 @@ class WindowedReductor:
             warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
         if problem.gain is not None:
-            check_gain(rom, problem.gain, problem.full.D.constant[:, problem.full.inputs])
+            check_gain(rom, problem.unweighted_gain, problem.unweighted.D.constant[:, problem.unweighted.inputs])
         if window.clock.growth(system.poles).max() >= 0:
             self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
         check_simulation(problem, surrogate.system, system, rom)

@@ -13,8 +13,8 @@ from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.weighting import Weighting
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._methods.irka import Iteration, Options
@@ -25,7 +25,7 @@ from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.start import StartArguments, StartLike, read_start, with_free_response
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import as_window
+from pymor_tl._windows.public import PublicWindow, public_window
 
 _I = TypeVar('_I', bound=Iteration)
 
@@ -36,7 +36,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
     converged: bool | None = None
     """Whether the last reduction converged."""
     _reduced: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-    """`A`, `B` and `C` of the last reduced system."""
+    """`A`, `B` and `C` of the last reduced system, with the port weights."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (rom := state.pop('_rom', None)) is not None:  # as earlier releases stored it
@@ -45,7 +45,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
 
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
         """Read a start, and give it an initial state where that counts."""
-        arguments = read_start(rom0_params, problem.fom, problem.mu, problem.input_window)
+        arguments = read_start(rom0_params, problem.fom, problem.mu, problem.input_window, problem.ports)
         if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
@@ -55,8 +55,9 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
                 converged: bool) -> None:
         clock = problem.window.clock
         self.sigma_list = [clock.to_user(clock.mirror_images(entry.unfolded(entry.poles))) for entry in modes]
-        self.b_list = [entry.unfolded(entry.b[:, :problem.fom.dim_input]) for entry in modes]
-        self.c_list = [entry.unfolded(entry.c) for entry in modes]
+        outputs, inputs = problem.ports.inverse
+        self.b_list = [entry.unfolded(inputs(entry.b[:, problem.full.inputs].T).T) for entry in modes]
+        self.c_list = [entry.unfolded(outputs(entry.c.T).T) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
 
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
@@ -79,14 +80,15 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         if self._reduced is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         fom = first_order_model(self.fom, 'fom')
-        window = as_window(self.window, fom.sampling_time)
+        weighting = Weighting.of(public_window(self.window, self._window_type), fom, self.mu)
+        window = weighting.window
         rom = System.of(*self._reduced)
         if typ == 'c_lr':
-            full = FullModel.of(fom, self.mu, window)
+            full = weighting.source(fom, self.mu)
         else:
             window = window.observability
             rom = rom.dual
-            full = FullModel.of(fom, self.mu, window).dual
+            full = weighting._replace(window=window).source(fom, self.mu).dual
         surrogate = full.accurate(Criterion((window,), states=True))
         return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
 
@@ -95,8 +97,12 @@ class FixedPointReductor(IterativeReductor):
     """A reductor that iterates on the Sylvester equations of its window."""
 
     @classmethod
-    def _works_on(cls, window: Window) -> bool:
-        return window.has_sylvester_equation
+    def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
+        if window._weights.frequency is not None:
+            return 'with a frequency weight. Use FLOptimalReductor, FLBTReductor or FLPORKReductor.'
+        if not domain.has_sylvester_equation:
+            return f'on {domain}. Use FHIRKAReductor, TLBTReductor or TLPORKReductor.'
+        return None
 
     def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: Options, compute_errors: bool,
                  orthonormal: bool) -> tuple[LTIModel, _I]:

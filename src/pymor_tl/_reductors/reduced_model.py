@@ -8,23 +8,27 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
+from pymor_tl._base.vectors import inner
 from pymor_tl._compression.full_model import FullModel
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._models.checks import checked_initial_state
 from pymor_tl._models.matrices import Matrices
+from pymor_tl._reductors.problem import Problem
 
 # An initial state that a projection moves by less than this share was consistent.
 _CONSISTENT = 1e-8
 
 
-def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, system: System, matrices: Matrices,
-                  W: VectorArray) -> LTIModel:
-    """Return a reduced system with the polynomial part of `fom`, in the coordinates of `matrices` and of `W`."""
+def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
+    """Return a reduced system with the polynomial part of `fom`, in the coordinates of `matrices` and of the bases."""
+    fom, mu, full = problem.fom, problem.mu, problem.full
     if full.pencil.is_descriptor and full.pencil.split is None:
         warn('The polynomial part of this descriptor system could not be split off. The reduced model approximates it '
              'on the band together with the rest, and does not keep it.')
-    polynomial = (full.D + system.D if system.D else full.D).columns(full.inputs)
-    A, B, C, E = matrices._replace(B=matrices.B[:, full.inputs]).for_pymor(polynomial, fom.sampling_time)
+    unweighted = _in_user_units(problem, matrices._replace(B=matrices.B[:, full.inputs]), V, W)
+    polynomial = _polynomial_part(problem, system, unweighted)
+    A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
     initial_data = None
     time_stepper = fom.time_stepper
     if fom.T is not None:
@@ -35,6 +39,28 @@ def reduced_model(fom: LTIModel, mu: Mu, full: FullModel, system: System, matric
     return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time, T=fom.T,
                                   initial_data=initial_data, time_stepper=time_stepper, num_values=fom.num_values,
                                   name=f'{fom.name}_reduced')
+
+
+def _in_user_units(problem: Problem, matrices: Matrices, V: VectorArray, W: VectorArray) -> Matrices:
+    """Undo the port weights. A port that they ignore is projected by the bases."""
+    fom, mu = problem.fom, problem.mu
+    outputs, inputs = problem.ports
+    units = fom.B.source.from_numpy(np.eye(fom.dim_input))
+    B = inputs.undone(matrices.B.T, lambda: inner(W, fom.B.apply(units, mu=mu)).real.T).T
+    C = outputs.undone(matrices.C, lambda: fom.C.apply(V, mu=mu).to_numpy().real)
+    return matrices._replace(B=B, C=C)
+
+
+def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> Polynomial:
+    """Return that of the full model, with what the method has added to `D`."""
+    ports = problem.ports
+    own = problem.unweighted.D.columns(problem.unweighted.inputs)
+    added = ports.inverse(system.D.constant[:, problem.full.inputs]) if system.D else 0 * own.constant
+    if problem.gain is not None and any(side.ignores_ports for side in ports):
+        # The method has not seen the gain of these ports, so their D takes it.
+        rest = problem.unweighted_gain.rest(System.of(*unweighted[:3]))
+        added = added + (rest - ports.inverse(ports(rest)))
+    return own + Polynomial.exact(added)
 
 
 def with_readable_identity(rom: LTIModel) -> LTIModel:

@@ -68,7 +68,8 @@ def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel
         return 0
     share = next((share for kind, share in _IMPLICIT_SHARES.items() if isinstance(rom.time_stepper, kind)), 1.)
     counts = np.append(np.arange(1, min(steps, _SAMPLES)), np.linspace(1, steps, _SAMPLES).round())
-    forced = np.arange(system.B.shape[1]) < rom.dim_input
+    forced = np.zeros(system.B.shape[1], dtype=bool)
+    forced[problem.full.inputs] = True
 
     def outputs(system: System) -> tuple[np.ndarray, np.ndarray]:
         return _exact_and_stepped(system, forced, rom.T / steps, share, counts)

@@ -16,6 +16,7 @@ from pymor_tl._compression.scope import Scope
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.modes import Modes, turned_real
+from pymor_tl._dense.ports import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_inputs
 from pymor_tl._methods.results import Start
@@ -39,14 +40,14 @@ class StartArguments(NamedTuple):
     """The points and directions in the user's order, where points were given."""
 
 
-def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> StartArguments:
-    """Check `rom0_params`. As in pyMOR, its points are the mirror images of the poles."""
+def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window, ports: PortWeights) -> StartArguments:
+    """Check `rom0_params`, and give it the port weights. As in pyMOR, its points are the mirror images of the poles."""
     value = unwrap(rom0_params)
     if isinstance(value, Model):
         value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
-        pencil = pencil_of(value, parse_mu(mu, value), value.order, window.shifts.rates)
+        pencil = pencil_of(value, parse_mu(mu, value), value.order, window.shifts.rates, ports)
         order = reduced_order(max(pencil.dimension, 1), fom.order)
         return StartArguments(order, Start.of_system(_system_of(pencil, window)))
     if isinstance(value, Mapping):
@@ -57,10 +58,15 @@ def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window) -> Start
                 for key, size in (('b', fom.dim_input), ('c', fom.dim_output)))
     elif isinstance(value, np.ndarray | list | tuple):
         sigma = _points(value, fom)
-        b, c = (_seeded_directions(sigma, size) for size in (fom.dim_input, fom.dim_output))
+        outputs, inputs = ports(np.zeros((fom.dim_output, fom.dim_input))).shape
+        b = ports.inputs.inverse(_seeded_directions(sigma, inputs).T).T
+        c = ports.outputs.inverse(_seeded_directions(sigma, outputs).T).T
     else:
         return StartArguments(reduced_order(value, fom.order))
     modes = _fold(window.clock.poles_of_points(sigma), b, c)
+    modes = modes._replace(b=ports.inputs(modes.b.T).T, c=ports.outputs(modes.c.T).T)
+    if not (modes.b.any(axis=1) & modes.c.any(axis=1)).all():
+        raise ValueError('A direction in rom0_params has only ports with the weight 0. Give it one that counts.')
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 

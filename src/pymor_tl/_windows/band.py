@@ -108,6 +108,10 @@ class Band(SimpleWindow):
         """Return the values of `s` at these frequencies, as one row."""
         return self.clock.from_exponents(1j * frequencies.ravel())
 
+    @property
+    def _widest_panels(self) -> np.ndarray:
+        return np.array([[self.low, self.high]])
+
     def _panels(self, systems: Sequence[System]) -> np.ndarray:
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
@@ -116,7 +120,7 @@ class Band(SimpleWindow):
         # The poles of a modal system predict its tail exactly, so it needs no margin.
         tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
         poles = poles[poles.imag >= 0]
-        panels = bisect(np.array([[self.low, self.high]]), lambda panels: self.too_wide(panels, poles, tail))
+        panels = bisect(self._widest_panels, lambda panels: self.too_wide(panels, poles, tail))
         assert panels is not None
         return panels
 
@@ -207,8 +211,7 @@ class Band(SimpleWindow):
 
     def mode_integrals(self, poles: np.ndarray) -> list[np.ndarray]:
         """Return the integrals of the modes over the band and its mirror image, and their derivatives by the pole."""
-        whole = np.array([[self.low, self.high]])
-        panels = bisect(whole, lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
+        panels = bisect(self._widest_panels, lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
         assert panels is not None
         rule = gauss_rule(panels)
         return [self._roots(rule) @ modes[::2] for modes in self.modes_at(rule, poles, 1)]

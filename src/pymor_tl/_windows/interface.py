@@ -9,12 +9,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pymor_tl._dense.factors import compress, norm
+from pymor_tl._dense.factors import compress, norm, row_norms
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import CONTINUOUS, LARGEST_EXPONENT, Clock
+from pymor_tl._windows.peak import peak_of
 from pymor_tl._windows.quadrature import Rule, gauss_rule
 from pymor_tl._windows.sampling import JointSampling, QuadratureSampling, SampledResponse, StackedResponse
 from pymor_tl._windows.shifts import ShiftStrategy
@@ -123,6 +124,16 @@ class Window(ABC):
         except UNMEASURABLE:
             return np.inf
 
+    def channel_distances(self, first: System, *others: System) -> np.ndarray:
+        """Return the norm of each entry of a response, less that of another."""
+        if first.B.shape[1] > len(first.C):
+            return self.channel_distances(first.dual, *(other.dual for other in others)).T
+        columns = []
+        for j in range(first.B.shape[1]):
+            a, *b = self.outputs([system.driven_by(slice(j, j + 1)) for system in (first, *others)])
+            columns.append(row_norms(a - sum(b)))
+        return np.column_stack(columns)
+
     def check_finite(self, X: np.ndarray) -> np.ndarray:
         """Return `X` unless it has overflowed."""
         if not np.abs(X).max(initial=0) < 1e300:
@@ -133,6 +144,16 @@ class Window(ABC):
     def gain_scale(self) -> float:
         """About the norm of a response with the DC gain 1."""
         return math.sqrt(self.length) if self.includes_feedthrough else 1 / math.sqrt(self.length)
+
+    # Frequency weights
+
+    @property
+    def unweighted(self) -> Window:
+        """The window on which the weight is not zero, without the weight."""
+        return self
+
+    def weight_on(self, points: np.ndarray) -> np.ndarray:
+        return np.ones(len(points))
 
     # Groups of inputs
 
@@ -260,6 +281,9 @@ class Window(ABC):
         """Return the same in a form to which further samples can be added."""
         return StackedResponse(self, system, [(JointSampling(self, system), ALL_INPUTS)])
 
+    has_lower_bounds = True
+    """Whether :meth:`lower_bounds` is meant to be there. A table or a search can do without."""
+
     def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
         """Return the bounds for the orders from 0 on, for any response within the relative error of `system`.
 
@@ -276,6 +300,10 @@ class Window(ABC):
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
         """Return what `D` adds to the response, indexed by point, output and input."""
         raise self.lacks('response at single points')
+
+    def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+        """Return the peak of the largest singular value of `D` plus the first system, less the others."""
+        raise self.lacks('peak error')
 
     def surroundings(self, count: int) -> np.ndarray:
         """Return about so many points in and around the window, for a plot."""
@@ -294,6 +322,9 @@ class SimpleWindow(Window):
 
     def stacked(self, system: System, expected_error: float) -> StackedResponse:
         return StackedResponse(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
+
+    def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+        return peak_of(self, systems, D, noise)
 
     def rule(self, panels: np.ndarray) -> Rule:
         return gauss_rule(panels)

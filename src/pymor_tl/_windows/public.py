@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.step import DiscreteStep, Step
 from pymor_tl._windows.sums import Bands, Intervals
 from pymor_tl._windows.time import Time
+from pymor_tl._windows.weight_arguments import Weights, checked_frequency_weight, checked_port_weight
 
 # The windows for each input, in continuous and in discrete time.
 _INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (Time, DiscreteTime), 'step': (Step, DiscreteStep)}
@@ -40,11 +42,42 @@ class PublicWindow(ABC):
 
     @abstractmethod
     def _domain(self, sampling_time: float) -> Window:
-        """Return its mathematics, for models with this sampling time."""
+        """Return its mathematics, for models with this sampling time, and without its weights."""
 
     @property
     def _axes(self) -> Axes:
         raise NotImplementedError(f'There is no plot on {self}.')
+
+    @property
+    def _weights(self) -> Weights:
+        return Weights()
+
+    @property
+    def _plain(self) -> PublicWindow:
+        """The window without its weights."""
+        return self
+
+    def weighted(self, *, inputs: Any = None, outputs: Any = None, frequency: Any = None) -> PublicWindow:
+        """Return the window whose norm is that of `w(ω) W_out G W_in`. Reduced models keep the units of the full one.
+
+        Parameters
+        ----------
+        inputs, outputs
+            `W_in` and `W_out`: a vector with one entry per port, a matrix, or `'equal'`, which gives each port of the
+            full model the norm 1. A port with the weight 0 does not count.
+        frequency
+            `w`, for a band: a function of one frequency ω, a model with one input and one output whose magnitude
+            counts, or `'relative'`, which is 1 over the Frobenius norm of the full model's `W_out G(iω) W_in`.
+        """
+        new = Weights(checked_port_weight(inputs, 'inputs'), checked_port_weight(outputs, 'outputs'),
+                      checked_frequency_weight(frequency))
+        if frequency is not None and self._kind is not FrequencyBand:
+            raise ValueError(f'The weight frequency needs a FrequencyBand, not {self}.')
+        given = {name: weight for name, weight in new._asdict().items() if weight is not None}
+        for name in given:
+            if getattr(self._weights, name) is not None:
+                raise ValueError(f'The window already has the weight {name}: {self}.')
+        return WeightedWindow(self._plain, *self._weights._replace(**given)) if given else self
 
 
 class Axes(NamedTuple):
@@ -175,6 +208,52 @@ class WindowUnion(_Joinable):
         return self.pieces[0]._axes._replace(spans=list(map(ends_of, self.pieces)))
 
 
+@dataclass(frozen=True, repr=False)
+class WeightedWindow(PublicWindow):
+    """A window with weights, as `weighted` gives it."""
+
+    window: PublicWindow
+    inputs: Any
+    outputs: Any
+    frequency: Any
+
+    def __repr__(self) -> str:
+        weights = ', '.join(f'{name}={_brief(weight)}' for name, weight in self._weights._asdict().items()
+                            if weight is not None)
+        window = f'({self.window})' if isinstance(self.window, WindowUnion) else self.window
+        return f'{window}.weighted({weights})'
+
+    def __or__(self, other: Any) -> PublicWindow:
+        raise TypeError('Weighted windows cannot be joined. Join first, as in (a | b).weighted(...).')
+
+    __ror__ = __or__
+
+    @property
+    def _weights(self) -> Weights:
+        return Weights(self.inputs, self.outputs, self.frequency)
+
+    @property
+    def _plain(self) -> PublicWindow:
+        return self.window
+
+    @property
+    def _kind(self) -> type[Piece]:
+        return self.window._kind
+
+    def _domain(self, sampling_time: float) -> Window:
+        return self.window._domain(sampling_time)
+
+    @property
+    def _axes(self) -> Axes:
+        return self.window._axes
+
+
+def _brief(weight: Any) -> str:
+    if isinstance(weight, str | float | tuple):
+        return reprlib.repr(weight)
+    return getattr(weight, '__name__', type(weight).__name__)
+
+
 Piece = TimeInterval | FrequencyBand
 WindowLike = PublicWindow | float | tuple[float, float] | list[float] | np.ndarray
 
@@ -206,7 +285,7 @@ def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWin
 
 
 def as_window(window: Any, sampling_time: float = 0) -> Window:
-    """Return the mathematics of a window that a user gave, for models with this sampling time."""
+    """Return the mathematics of a window that a user gave, for models with this sampling time, without weights."""
     return public_window(window)._domain(sampling_time)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._dense.inputs import ALL_INPUTS, FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.bounds import lower_bounds as bounds
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
@@ -70,6 +71,12 @@ class Sum(Window):
     def surroundings(self, count: int) -> np.ndarray:
         return self.hull.surroundings(count)
 
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return self.hull.states_on(system, points)
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return self.hull.feedthrough_on(D, points)
+
     @property
     def shifts(self) -> ShiftStrategy:
         return self.hull.shifts
@@ -123,6 +130,9 @@ class Pieces(Sum):
     def map(self, function: Callable[[Window], Window]) -> Pieces:
         """Return the union of what a function makes of each piece."""
         return type(self)([function(piece) for piece in self.pieces])
+
+    def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+        return max(piece.peak(systems, D, noise) for piece in self.pieces)
 
     @property
     def observability(self) -> Window:

@@ -36,7 +36,7 @@ def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, windo
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
     descent = Descent(window.sampled(system, 0), stable=False)
-    iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)[-1]
+    iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
     monkeypatch.setattr(quadratic, '_MAX_ITERATIONS', 40)
     gains = []
     for most_dense in 0, np.inf:

@@ -41,14 +41,16 @@ def test_equal_poles_of_a_start_are_spread():
 
 def test_real_poles_cross_to_become_a_pair():
     descent, start = descent_from(np.array([[-1, 0.5], [-0.5, -1]]), [-1, -3])
-    assert descent.run(start, 60, 1e-3)[-1].error > 1e-3
+    assert descent.run(start, 60, 1e-3).error > 1e-3
     assert Search(descent, 2)._settle(start).error < 1e-10
 
 
 def test_hopeless_descent_is_given_up():
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
-    whole = descent.run(start, 200, 0)
-    assert len(descent.run(start, 200, 0, to_beat=1e-6 * whole[-1].error)) < len(whole) - 3
+    whole, hopeless = [], []
+    descent.run(start, 200, 0, visit=whole.append)
+    descent.run(start, 200, 0, to_beat=1e-6 * whole[-1].error, visit=hopeless.append)
+    assert len(hopeless) < len(whole) - 3
 
 
 def test_newton_steps_finish_where_the_error_is_large():
@@ -81,7 +83,7 @@ def test_starts_of_higher_order(data):
 
 def test_svd_of_the_jacobian_reaches_round_off():
     descent, start = descent_from(-np.diag(np.geomspace(1, 100, 10)), -np.geomspace(1.5, 80, 10))
-    assert descent.run(start, 60, 0)[-1].error < 1e-12
+    assert descent.run(start, 60, 0).error < 1e-12
 
 
 def test_only_the_least_important_modes_are_tried_for_removal():
@@ -104,3 +106,12 @@ def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
     with collected_warnings():
         rom = tl.FHIRKAReductor(fom, 2).reduce(2, match_dc=True)
     assert tl.h2_error(fom, rom, 2, relative=True) < 0.75
+
+
+def test_dear_polish_ends_once_it_only_creeps(monkeypatch):
+    descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
+    start = descent.run(start, 200, 1e-3)
+    monkeypatch.setattr('pymor_tl._methods.optimum.search._POLISH_STEPS', 1)
+    whole = Search(descent, 4).polish(start, 20)
+    monkeypatch.setattr('pymor_tl._methods.optimum.search.MOST_WORK', 0)
+    assert len(Search(descent, 4).polish(start, 20)) == 2 < len(whole)

@@ -67,14 +67,15 @@ class Descent:
         return self._move(parameters, model, model.step(damping, newton=False))
 
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
-            shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate) -> list[Iterate]:
-        """Descend until the error falls by less than the share `tol` in a few steps. Return all iterates.
+            shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate,
+            visit: Callable[[Iterate], None] = lambda iterate: None) -> Iterate:
+        """Descend until the error falls by less than the share `tol` in a few steps, and `visit` each new iterate.
 
         A descent that is too slow to get under `to_beat` is given up. `shortcut` may improve on every few iterates.
         """
         damping = _FIRST_DAMPING
         newton = False
-        path = [iterate]
+        path = [iterate.objective]
         for _ in range(maxit):
             parameters = Chart(iterate, self.hold_poles)
             model = parameters.quadratic(self.at_edge(iterate.poles))
@@ -85,10 +86,11 @@ class Descent:
                 predictions = model.gains(step)
                 trial = self._move(parameters, model, step)
                 if trial is not None:
-                    if attempt < _CORRECTED_ATTEMPTS and _gain(iterate, trial) < predictions[newton] / 4 - noise:
+                    gain = _gain(iterate.objective, trial.objective)
+                    if attempt < _CORRECTED_ATTEMPTS and gain < predictions[newton] / 4 - noise:
                         corrected = self._corrected(trial, _CORRECTOR_DAMPING * damping * iterate.error**2)
                         trial = min(trial, corrected or trial, key=objective)
-                    gain = _gain(iterate, trial)
+                        gain = _gain(iterate.objective, trial.objective)
                     within_noise = gain > -noise and max(predictions) < noise
                     if gain > 0 or (tol == 0 and within_noise):
                         break
@@ -100,10 +102,11 @@ class Descent:
                 gain_ratio = min(gain / max(predictions[newton], 1e-300), 1)
                 damping *= max(0.25, 1 - (2 * gain_ratio - 1)**3)  # Nielsen's rule
             iterate = trial if len(path) % _PATIENCE else shortcut(trial)
-            path.append(iterate)
+            path.append(iterate.objective)
+            visit(iterate)
             if _has_converged(path, tol, noise) or _is_hopeless(path, to_beat):
                 break
-        return path
+        return iterate
 
 
 def objective(iterate: Iterate) -> float:
@@ -111,18 +114,18 @@ def objective(iterate: Iterate) -> float:
     return iterate.objective
 
 
-def _gain(old: Iterate, new: Iterate) -> float:
-    return (old.objective**2 - new.objective**2) / 2
+def _gain(old: float, new: float) -> float:
+    return (old**2 - new**2) / 2
 
 
-def _has_converged(path: list[Iterate], tol: float, noise: float) -> bool:
-    least = tol * path[-1].objective**2
+def _has_converged(path: list[float], tol: float, noise: float) -> bool:
+    least = tol * path[-1]**2
     if len(path) > 2 and 0 < _PATIENCE * _gain(*path[-2:]) < min(least, _gain(*path[-3:-1]) / _PATIENCE):
         return True  # the gains fall so fast that the next ones add nothing
     return len(path) > _PATIENCE and _gain(path[-1 - _PATIENCE], path[-1]) < max(least, noise)
 
 
-def _is_hopeless(path: list[Iterate], to_beat: float) -> bool:
-    if len(path) <= _GRACE or path[-1].objective <= to_beat:
+def _is_hopeless(path: list[float], to_beat: float) -> bool:
+    if len(path) <= _GRACE or path[-1] <= to_beat:
         return False
-    return path[-1].objective * (path[-1].objective / path[-1 - _PATIENCE].objective)**_HOPE > to_beat
+    return path[-1] * (path[-1] / path[-1 - _PATIENCE])**_HOPE > to_beat

@@ -27,5 +27,5 @@ def best_directions(system: System, window: Window, modes: Modes, expected_error
     full, oriented = orient(system, window, expected_error, Parametrization())
     descent = Descent(full, stable=False, hold_poles=True)
     iterate = descent.iterate_at(modes.poles, oriented(modes).b)
-    iterate = iterate and descent.run(iterate, _MAX_STEPS, 0)[-1]
+    iterate = iterate and descent.run(iterate, _MAX_STEPS, 0)
     return oriented(iterate.modes) if iterate and iterate.is_well_conditioned else None

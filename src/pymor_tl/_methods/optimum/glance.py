@@ -27,5 +27,5 @@ def error_within_reach(system: System, window: Window, result: Reduction) -> flo
             start = balancing_within(system, window).truncate(start.order).rom
         descent = Descent(full, stable=False)
         if full.is_quick and (iterate := first_iterate(descent, oriented(Modes.of(start)))):
-            return descent.run(iterate, _STEPS, _LEAST_GAIN)[-1].objective * full.norm
+            return descent.run(iterate, _STEPS, _LEAST_GAIN).objective * full.norm
     return result.error

@@ -122,7 +122,8 @@ class Minimization:
 
     def _defect(self, system: System, rom: System) -> float:
         def measure() -> float:
-            if self.unknowns.has_interpolation_conditions and self.window.treats_inputs_alike:
+            is_plain = self.window.treats_inputs_alike and self.window.unweighted is self.window
+            if self.unknowns.has_interpolation_conditions and is_plain:
                 return defects(system, rom, self.window).worst
             # The conditions are no longer those of the papers, so the gradient itself is measured.
             expected = expected_error(system, self.window, self.order)
@@ -174,10 +175,9 @@ class Minimization:
         minimum = search.run(map(oriented, starts), jump=self.effort.jumps and not self._last)
         if minimum is None:
             return []
-        iterates = [minimum] if self.effort.rough else search.polish(minimum, self.maxit)
-        path = Path([oriented(iterate.modes) for iterate in iterates],
-                    [iterate.error * full.norm for iterate in iterates],
-                    bool(np.any(descent.at_edge(iterates[-1].poles))))
+        steps = search.polish(minimum, 0 if self.effort.rough else self.maxit)
+        path = Path([oriented(step.modes) for step in steps], [step.error * full.norm for step in steps],
+                    bool(np.any(descent.at_edge(steps[-1].modes.poles))))
         return self._completed(system, path.modes[-1].to_system(), path)
 
 

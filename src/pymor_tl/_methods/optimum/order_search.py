@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class OrderSearch:
         self.least = least
         self.most = max(least, system.order)
         self._minimize = minimize
-        self._bounds = lambda order: window.lower_bounds(system, system_error, order)
+        self._bounds = partial(window.lower_bounds, system, system_error) if window.has_lower_bounds else np.zeros
         self._size = window.norm(system)
         self._results = dict[int, Minimum]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)

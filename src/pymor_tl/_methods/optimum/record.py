@@ -18,7 +18,7 @@ _ORDER_PER_FAILURE = 12
 # Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
 _LEAST_FAILURES, _FRUITLESS_WORK = 1, 3e8
-_MOST_WORK = 1.5e10
+MOST_WORK = 1.5e10
 # Failures do not end it while it is cheap beside a Gramian, which takes this times the cube of the surrogate's order.
 _SURROGATE_WORK = 10
 # The first minimum is the first gain. Each further one shows that searching pays, and multiplies the patience.
@@ -47,7 +47,7 @@ class Record:
 
     @property
     def is_spent(self) -> bool:
-        return self._descent.work > _MOST_WORK
+        return self._descent.work > MOST_WORK
 
     def add(self, minimum: Iterate) -> None:
         self.minima = ranked([*self.minima, minimum])

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, zip_longest
+from typing import NamedTuple
 
 from pymor.tools.progress import add_task
 
 from pymor_tl._dense.modes import Modes
 from pymor_tl._methods.optimum.descent import Descent, objective
 from pymor_tl._methods.optimum.moves import additions, first_iterate, regroupings, removals
-from pymor_tl._methods.optimum.record import Record
+from pymor_tl._methods.optimum.record import MOST_WORK, Record
 from pymor_tl._methods.optimum.variable_projection import Iterate
 
 # The steps of a descent: between changes of order, and to a minimum.
@@ -19,6 +20,13 @@ _POLISH_STEPS, _REGROUP_STEPS = 50, 30
 _ROUGH_GAIN, _SETTLED_GAIN, _POLISHED_GAIN = 1e-2, 1e-3, 1e-7
 # Poles this near, in units of the resolution, may cross during a descent.
 _CROSSING_GAP = 0.03
+
+
+class Step(NamedTuple):
+    """What is kept of an iterate."""
+
+    modes: Modes
+    error: float
 
 
 class Search:
@@ -62,7 +70,7 @@ class Search:
         if surplus == 0:
             yield self._settle(iterate)
             return
-        iterate = self.descent.run(iterate, _ROUGH_STEPS, _ROUGH_GAIN)[-1]
+        iterate = self.descent.run(iterate, _ROUGH_STEPS, _ROUGH_GAIN)
         if surplus > 0:
             options = removals(self.descent, iterate, surplus)[:breadth]
         else:
@@ -78,25 +86,32 @@ class Search:
         return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=objective)
 
     def _settle(self, iterate: Iterate) -> Iterate:
-        return self.descent.run(iterate, _SETTLE_STEPS, _SETTLED_GAIN, self.record.least, self._crossed)[-1]
+        return self.descent.run(iterate, _SETTLE_STEPS, _SETTLED_GAIN, self.record.least, self._crossed)
 
-    def polish(self, iterate: Iterate, maxit: int) -> list[Iterate]:
-        """Descend as far as round-off allows, and return all iterates."""
+    def polish(self, iterate: Iterate, maxit: int) -> list[Step]:
+        """Descend as far as round-off allows, and return the path. Whole iterates would fill the memory."""
         descent = self.descent
-        path = [iterate]
+        path: list[Step] = []
+
+        def visit(iterate: Iterate) -> None:
+            path.append(Step(iterate.modes, iterate.error))
+
+        visit(iterate)
         while len(path) <= maxit:
-            steps = min(maxit + 1 - len(path), _POLISH_STEPS)
-            leg = descent.run(path[-1], steps, 0, shortcut=self._crossed)[1:]
-            path += leg
+            before, work = iterate.objective, descent.work
+            end = min(maxit + 1, len(path) + _POLISH_STEPS)
+            iterate = descent.run(iterate, end - len(path), 0, shortcut=self._crossed, visit=visit)
+            finished = len(path) < end
+            if descent.work - work > MOST_WORK and not finished and iterate.objective > (1 - _SETTLED_GAIN) * before:
+                break  # with dozens of ports at a high order, the last digits would take a quarter of an hour
             # A slow descent may be creeping towards a place where real poles meet.
-            last = path[-1]
-            finished = len(leg) < steps
-            starts = regroupings(descent, last, _CROSSING_GAP if finished else 1)[:1 if self.record.is_spent else 2]
-            to_beat = (1 - _POLISHED_GAIN) * last.objective
-            other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat)[-1] for start in starts), key=objective,
+            is_dear = self.record.is_spent
+            starts = regroupings(descent, iterate, _CROSSING_GAP if finished or is_dear else 1)[:1 if is_dear else 2]
+            to_beat = (1 - _POLISHED_GAIN) * iterate.objective
+            other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat) for start in starts), key=objective,
                         default=None)
             if other and len(path) <= maxit and other.objective < to_beat - other.noise:
-                path.append(other)
+                visit(iterate := other)
             elif finished:
                 break
         return path

@@ -1,0 +1,72 @@
+"""The norm of each channel, from one input to one output, measured in units in which no port drowns in another."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_tl._base.messages import collected_warnings, warn
+from pymor_tl._compression.source import Source
+from pymor_tl._dense.extended import power_of_two
+from pymor_tl._dense.factors import row_norms
+
+# Ports whose norms lie within this factor are measured together. Finding such units takes at most so many rounds.
+_ALIKE, _MAX_ROUNDS = 10, 4
+# Sinkhorn's iteration ends at this change. With a triangular pattern of zeros, it would never get there.
+_EQUAL, _MAX_SWEEPS = 1e-12, 100
+_ONE = np.ones(1)
+
+
+class Channels(NamedTuple):
+    """The norms, and the factors on the outputs and on the inputs with which they were measured."""
+
+    norms: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+def measured_channels(source_with: Callable[[np.ndarray, np.ndarray], Source]) -> Channels:
+    """Return the channels of a source, which a function returns with any factors on its ports."""
+    given = source_with(_ONE, _ONE)
+    if (key := ('channels', given.window)) not in given.results:
+        with collected_warnings() as messages:
+            given.results[key] = _in_equal_units(source_with, given), messages
+    channels, messages = given.results[key]
+    for message in messages:
+        warn(message)
+    return channels
+
+
+def _in_equal_units(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:
+    window = source.window
+    rows, columns = map(np.ones, source.D.constant.shape)
+    for _ in range(_MAX_ROUNDS):
+        norms = window.channel_distances(source.with_feedthrough(source.first_surrogate().system))
+        factors = [side / side.max() if side.any() else side for side in equalizing(norms, rows=True, columns=True)]
+        if all(_ALIKE * side[side > 0].min(initial=1) > 1 for side in factors):
+            break
+        rows, columns = rows * power_of_two(factors[0]), columns * power_of_two(factors[1])
+        source = source_with(rows, columns)
+    return Channels(window.channel_distances(source.accurate_system()) / np.outer(rows, columns), rows, columns)
+
+
+def equalizing(norms: np.ndarray, rows: bool, columns: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return factors that give the rows the norm 1, or the columns. If both, the columns only have equal norms.
+
+    A port without a response gets the factor 0.
+    """
+    left, right = map(np.ones, norms.shape)
+    for _ in range(_MAX_SWEEPS):
+        before = left
+        right = _reciprocals(row_norms(norms.T * left)) if columns else right
+        left = _reciprocals(row_norms(norms * right)) if rows else left
+        changes = (left / before)[left > 0]
+        if not changes.max(initial=0) > (1 + _EQUAL) * changes.min(initial=np.inf):
+            break
+    # Where the numbers of ports differ, each sweep moves a common factor from one side to the other.
+    common = right.max() if rows and columns and right.any() else 1
+    return left * common, right / common
+
+
+def _reciprocals(sizes: np.ndarray) -> np.ndarray:
+    return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)

@@ -1,0 +1,85 @@
+"""Turns the weights of a user's window into numbers. `'equal'` and `'relative'` need the full model for that."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+
+from pymor_tl._compression.equal_ports import Channels, equalizing, measured_channels
+from pymor_tl._compression.frequency_weights import explicitly_weighted, relatively_weighted
+from pymor_tl._compression.full_model import FullModel
+from pymor_tl._dense.ports import PortWeight, PortWeights
+from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import PublicWindow, as_window, public_window
+from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
+
+
+class Weighting(NamedTuple):
+    """A window with its frequency weight, and the port weights."""
+
+    window: Window
+    ports: PortWeights
+
+    @classmethod
+    def of(cls, window: PublicWindow, fom: LTIModel, mu: Mu) -> Weighting:
+        inputs, outputs, frequency = window._weights
+        domain = as_window(window, fom.sampling_time)
+        ports = PortWeights(_port_weight(outputs, 'outputs', fom.dim_output),
+                            _port_weight(inputs, 'inputs', fom.dim_input))
+        if frequency not in (None, RELATIVE):
+            domain = explicitly_weighted(domain, frequency, fom.sampling_time)
+        if EQUAL in (inputs, outputs):
+            norms = cls(domain, ports).channels(fom, mu).norms
+            if norms.any():
+                ports = ports.scaled(*equalizing(norms, rows=outputs == EQUAL, columns=inputs == EQUAL))
+        if frequency == RELATIVE:
+            domain = relatively_weighted(lambda window: cls(window, ports).source(fom, mu), domain)
+        return cls(domain, ports)
+
+    def source(self, model: LTIModel, mu: Mu) -> FullModel:
+        """Return the weighted model, without the ports that do not count."""
+        return FullModel.of(model, mu, self.window, ports=self.ports.compact)
+
+    def scaled_source(self, model: LTIModel, mu: Mu, rows: np.ndarray, columns: np.ndarray) -> FullModel:
+        """Return it with all its ports, and with a further factor for each."""
+        return FullModel.of(model, mu, self.window, ports=self.ports.scaled(rows, columns))
+
+    def channels(self, model: LTIModel, mu: Mu) -> Channels:
+        return measured_channels(partial(self.scaled_source, model, mu))
+
+
+def _port_weight(value: Any, name: str, count: int) -> PortWeight:
+    if value is None or value == EQUAL:
+        return PortWeight()
+    weight = np.array(value)
+    if weight.ndim == 2:
+        matrix = weight if name == 'outputs' else weight.T
+    else:
+        matrix = np.diag(weight if weight.ndim else np.full(count, weight))
+    if matrix.shape[1] != count:
+        each = 'entry' if weight.ndim == 1 else 'column' if name == 'outputs' else 'row'
+        raise ValueError(f'The weight {name} needs one {each} for each of the {count} {name} of the model, but has the '
+                         f'shape {weight.shape}.')
+    return PortWeight(np.ascontiguousarray(matrix))
+
+
+def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, Mu, list[LTIModel]]:
+    """Check the window and the models of a public function, given by their names. The first is the full model."""
+    window = public_window(window)
+    models = {name: first_order_model(model, name) for name, model in arguments.items()}
+    first, *others = models.values()
+    for other in others:
+        check_comparable(first, other, ' and '.join(models))
+    mu = parse_mu(mu, *models.values())
+    return Weighting.of(window, first, mu), mu, [first, *others]
+
+
+def full_models(window: Any, mu: Any, **arguments: Any) -> list[FullModel]:
+    """Do the same, and return the weighted models at `mu`."""
+    weighting, mu, models = checked_models(window, mu, **arguments)
+    return [weighting.source(model, mu) for model in models]

@@ -1,0 +1,114 @@
+"""The optimum of a problem, for an order or for a tolerance, on surrogates that are as accurate as it needs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_tl._base.messages import collected_warnings
+from pymor_tl._compression.accuracy import ERROR_SHARE, ROUND_OFF
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._methods.optimum.matched_gain import GainMinimization
+from pymor_tl._methods.optimum.minimization import DEFECT, Effort, Minimization, Minimum, expected_error
+from pymor_tl._methods.optimum.order_search import OrderSearch
+from pymor_tl._methods.optimum.parametrization import FreeFeedthrough, MatchedGain, Parametrization
+from pymor_tl._methods.results import Start
+from pymor_tl._reductors.problem import Problem
+
+# Up to this order a surrogate costs less than the search, and is improved until its defects are the full model's.
+_CHEAP_ORDER = 300
+
+
+class Outcome(NamedTuple):
+    result: Minimum
+    surrogate: Surrogate
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`D` is that of the full model, unless the gain is matched."""
+
+    problem: Problem
+    stable: bool
+    maxit: int
+    tol: float
+
+    @property
+    def least_order(self) -> int:
+        gain = self.problem.gain
+        return 1 if gain is None or self.problem.window.includes_feedthrough else max(1, gain.rank)
+
+    def __call__(self, order: int, given: list[Start], effort: Effort) -> Outcome:
+        problem = self.problem
+        method = self._method(order, given, effort)
+        surrogate = _surrogate_for(problem.full, order, self.tol)
+        return Outcome(*problem.apply(method, surrogate, Criterion((problem.window,))))
+
+    def _method(self, order: int, given: list[Start], effort: Effort) -> Minimization:
+        window, gain = self.problem.window, self.problem.gain
+        if gain is None:
+            return Minimization(window, order, given, effort, self.stable, self.maxit, Parametrization())
+        return GainMinimization(window, order, given, effort, self.stable, self.maxit, MatchedGain.on(window, gain))
+
+    def smallest(self, rtol: float) -> Outcome:
+        """Return the optimum of the least order that meets a relative tolerance."""
+        problem = self.problem
+        surrogate = problem.full.surrogate(ERROR_SHARE / 10 * min(rtol, 1))
+        size = problem.input_norm(surrogate) or problem.full.norm(surrogate)
+        # The surrogate's own error must fit in too.
+        goal = (rtol - min(surrogate.error, rtol / 2)) * size
+        surrogates: dict[Minimum, Surrogate] = {}
+
+        def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
+            result, surrogates[result] = self(order, _as_starts(starts), effort)
+            return result
+
+        best = OrderSearch(surrogate.system, surrogate.error, problem.window, goal, self.least_order, minimize).run()
+        if not best.error <= goal:
+            raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
+                             f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
+                             f'rtol{", or stable=False" if self.stable else ""}.')
+        return Outcome(best, surrogates[best])
+
+
+@dataclass(frozen=True)
+class OptimumWithFeedthrough(Optimum):
+    """`D` is free. The minima are local, so those with the two other choices of `D` are among the starts."""
+
+    with_gain: Callable[[], Problem]
+
+    def _method(self, order: int, given: list[Start], effort: Effort) -> Minimization:
+        problem = self.problem
+        rivals = [] if effort.rough else self._rivals(order, given, effort)
+        inputs = problem.full.D.constant[:, problem.full.inputs].shape[1]
+        return Minimization(problem.window, order, given + _as_starts(rivals), effort, self.stable, self.maxit,
+                            FreeFeedthrough(inputs))
+
+    def _rivals(self, order: int, given: list[Start], effort: Effort) -> list[Minimum]:
+        rivals = []
+        for problem in lambda: self.problem, self.with_gain:
+            # Where a rival fails, as it does without a finite gain, there is nothing to fall behind.
+            with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
+                rivals.append(Optimum(problem(), self.stable, self.maxit, self.tol)(order, given, effort).result)
+        return rivals
+
+
+def _surrogate_for(full: FullModel, order: int, tol: float) -> Surrogate:
+    """Return a surrogate for the error that is expected. The defects of the full model need a better one."""
+    surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < DEFECT else full.first_surrogate()
+    while better := full.refined(surrogate, expected_error(surrogate.system, full.window, order)):
+        surrogate = better
+    needed = surrogate.error
+    while surrogate.error > DEFECT and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
+        surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)
+    return surrogate
+
+
+def _as_starts(results: list[Minimum]) -> list[Start]:
+    """Return results as starts. A descent has its modes at hand."""
+    return [Start(result.rom, result.path.modes[-1]) if result.path else Start.of_system(result.rom)
+            for result in results]

@@ -1,0 +1,68 @@
+"""The largest singular value of a response, at its worst point of an interval or a band.
+
+It is a branch and bound. A panel is halved while its interpolant could exceed the largest value so far. The first
+panels are graded towards the poles, so that no resonance hides between the points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._windows.chebyshev import DEGREE, overshoot, panels_between, points_on
+from pymor_tl._windows.quadrature import halve
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.interface import SimpleWindow
+
+_ACCURACY = 1e-4
+# A pulse that has passed through so many states is no shorter than the gaps between the points of one panel.
+_STATES_PER_PANEL = 8
+_BATCH_ENTRIES = 2**21
+_MOST_PANELS = 30_000
+
+
+def peak_of(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+    """Return the peak of `D` plus the first system, less the others. What is within the noise is not looked into."""
+    panels = _first_panels(window, systems)
+    entries = (DEGREE + 1) * max(D.constant.size, *(system.B.size for system in systems))
+    peak = 0.
+    count = 0
+    while len(panels):
+        count += len(panels)
+        batches = np.array_split(panels, min(len(panels), 1 + len(panels) * entries // _BATCH_ENTRIES))
+        reached, possible = np.hstack([_range(window, systems, D, batch) for batch in batches])
+        peak = max(peak, reached.max())
+        is_open = possible > (1 + _ACCURACY) * peak + noise
+        is_open &= np.diff(panels)[:, 0] > window.narrowest_panel / 2  # the points of these are all their steps
+        panels = halve(panels[is_open])
+        if count + len(panels) > _MOST_PANELS and len(panels):
+            warn(f'The response has too many oscillations on {window} to find its peak. It is at least {peak:.3e}, and '
+                 f'may be up to {possible.max():.3e}.')
+            break
+    return float(peak)
+
+
+def _first_panels(window: SimpleWindow, systems: Sequence[System]) -> np.ndarray:
+    ends = np.concatenate([window.first_panels(system).ravel() for system in systems])
+    evenly = np.linspace(window.low, window.high, 2 + max(system.order for system in systems) // _STATES_PER_PANEL)
+    ends = np.append(ends + (window.low - ends.min()), evenly)  # an interval counts its panels from its start
+    return panels_between(ends.clip(window.low, window.high)) if window.low < window.high else evenly[None, :2]
+
+
+def _range(window: SimpleWindow, systems: Sequence[System], D: Polynomial, panels: np.ndarray) -> np.ndarray:
+    """Return for each panel the largest value at its points, and a bound on those between them."""
+    points = points_on(panels).ravel().clip(window.low, window.high)
+    points = points.round() if window.narrowest_panel else points
+    first, *others = (window.states_on(system, points) @ system.C.T for system in systems)
+    values = (first - sum(others)).transpose(0, 2, 1) + window.feedthrough_on(D, points)
+    values = window.check_finite(values * window.weight_on(points)[:, None, None])
+    scale = np.abs(values).max() or 1  # the squares could overflow
+    values = values.reshape(len(panels), DEGREE + 1, *D.constant.shape) / scale
+    reached = np.linalg.norm(values, 2 if min(D.constant.shape) > 1 else None, axis=(2, 3)).max(axis=1)
+    return scale * np.array([reached, reached + overshoot(values)])
