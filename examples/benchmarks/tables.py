@@ -90,17 +90,20 @@ def time_table(folder):
 
 
 def band_table(folder):
-    rows, over_bound = available_rows(folder, 'band'), []
-    line('model, band, r', ['publ. BT', 'publ. it.', 'BT', 'IRKA', 'POD', *BAND, 'bound', 'seconds'])
+    rows, over_bound, fitted_over_bound = available_rows(folder, 'band'), [], []
+    line('model, band, r', ['publ. BT', 'publ. it.', 'BT', 'IRKA', 'POD', *BAND, 'fitted D', 'bound', 'seconds'])
     for row in rows:
         fom, band = model(folder, row['model']), tl.FrequencyBand(row['low'], row['high'])
         values, seconds = errors(folder, row, band, BAND)
+        fitted = tl.h2_error(fom, tl.FLOptimalReductor(fom, band).reduce(row['order'], fit_feedthrough=True), band)
         bound = tl.h2_lower_bounds(fom, band)[row['order']]
         line(f'{row["model"]}, {band.low:g}-{band.high:g}, {row["order"]}',
-             [row['bt'], row['iterative'], *values, bound, f'{seconds:.1f}'])
+             [row['bt'], row['iterative'], *values, fitted, bound, f'{seconds:.1f}'])
         if values[-1] > ROUND_OFF * tl.h2_norm(fom, band):
             over_bound.append(values[-1] / bound)
+            fitted_over_bound.append(fitted / bound)
     print_mean(over_bound, 'lower bound')
+    print_mean(fitted_over_bound, 'lower bound with a fitted D')
 
 
 def defect_table(folder):

@@ -57,3 +57,12 @@ def test_ill_conditioned_model(limited, seed):
             assert bounds[rom.order] <= expected
     if any(stated):
         print(f'Seed {seed} warned of a relative accuracy of {max(stated):.0e}.')
+
+
+@pytest.mark.parametrize('seed', [22, 124, 397])
+def test_rounding_in_a_quick_projection_leads_to_a_careful_one(seed):
+    """Twice the changes stall at the rounding of an ill-conditioned `E`. Once a careful route is only just better."""
+    fom, exact, (window, _), _ = random_case(seed)
+    rom = tl.TLBTReductor(fom, window).reduce(7)
+    assert tl.h2_error(fom, rom, window) == pytest.approx((exact - Response.of(rom)).norm(window), rel=0.02)
+    assert tl.h2_norm(fom, window) == pytest.approx(exact.norm(window), rel=1e-7)

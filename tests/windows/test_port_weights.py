@@ -265,3 +265,14 @@ def test_weighted_window_is_a_value():
 def test_bad_weights_are_named(weights, error, message):
     with pytest.raises(error, match=message):
         tl.h2_norm(lti(*matrices()), STEP.weighted(**weights))
+
+
+@pytest.mark.parametrize('n', [100, 2000])
+def test_output_that_cancels_by_symmetry_has_no_response(n):
+    x = np.linspace(-1, 1, n)
+    A = sps.diags([1., -2., 1.], [-1, 0, 1], (n, n), format='csc') * n**2
+    fom = LTIModel.from_matrices(A, np.cos(x)[:, None], np.array([np.cos(3 * x), np.sin(x)]))
+    band = tl.FrequencyBand(50)
+    assert tl.h2_norm(fom, band, channels=True)[1] == 0
+    assert tl.h2_norm(fom, band.weighted(outputs='equal')) == pytest.approx(1)
+    assert tl.compare(fom, band, 4, tl.FLBTReductor)[0].note == ''

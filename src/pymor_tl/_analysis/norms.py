@@ -10,15 +10,13 @@ from pymor.parameters.base import Mu
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.distance import channel_distances, distance, peak_distance
 from pymor_tl._compression.source import Source
 from pymor_tl._compression.weighting import Weighting, checked_models, full_models
 from pymor_tl._dense.factors import norm
 from pymor_tl._models.checks import Model
 from pymor_tl._windows.public import WindowLike
-
-# A channel below this share of the norm is round-off.
-_NO_RESPONSE = 1e-14
 
 
 @entry_point
@@ -106,13 +104,13 @@ def peak_error(fom: Model, rom: Model, window: WindowLike, relative: bool = Fals
 def channel_errors(weighting: Weighting, mu: Mu, models: list[LTIModel],
                    smallest: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
     """Return the error and the norm of each channel. They are measured in units in which all ports are alike."""
-    _, rows, columns = weighting.channels(models[0], mu)
+    known, rows, columns = weighting.channels(models[0], mu)
     full, reduced = (weighting.scaled_source(model, mu, rows, columns) for model in models)
     _check_feedthrough(full, reduced)
-    errors, norms = channel_distances(full, reduced, smallest)
+    errors, norms = channel_distances(full, reduced, lambda figures: smallest(figures * (known > 0)))
     # Where the full model has no response, rounding in the reduced one is no error.
-    errors = np.where(np.maximum(errors, norms) > _NO_RESPONSE * norm(norms), errors, 0)
-    return errors / np.outer(rows, columns), norms / np.outer(rows, columns)
+    errors = np.where((known > 0) | (errors > ROUND_OFF * norm(norms)), errors, 0)
+    return errors / np.outer(rows, columns), norms * (known > 0) / np.outer(rows, columns)
 
 
 def _smallest_channel(figures: np.ndarray) -> float:

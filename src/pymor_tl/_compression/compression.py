@@ -6,9 +6,8 @@ import numpy as np
 
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.deflation import DeflatedGalerkin
-from pymor_tl._compression.hidden import seen_part
 from pymor_tl._compression.persistence import CertainOverflowError
-from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, QuickProjection, ShiftInvert
+from pymor_tl._compression.projections import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
 from pymor_tl._compression.rounding import mismatch, twin_error
 from pymor_tl._compression.routes import Request, Route
 from pymor_tl._compression.scope import Scope
@@ -79,12 +78,8 @@ class _Quick(_Compression):
     def _rounding(self, stage: Stage, criterion: Criterion) -> float:
         poles = stage.surrogate.system.poles
         at_shifts = mismatch(stage.whole, poles, stage.references, self._scope.window, stage.cancellation)
-        projection = self._stages[1].projection
-        assert isinstance(projection, QuickProjection)
-        if projection.is_symmetric:  # then no error can hide from the shifts and still move the poles
-            return at_shifts.error(criterion.states)
-        twin = seen_part(replace(projection.twin(stage.size), is_projected=True), self._scope, criterion.states)
-        return max(at_shifts.error(criterion.states), _distance(stage.surrogate, twin, criterion))
+        twin = self._stages[1].noisy_twin(stage.size, criterion.states)
+        return max(at_shifts.error(criterion.states), _distance(stage.surrogate, twin, criterion) if twin else 0)
 
 
 class _Careful(_Compression):

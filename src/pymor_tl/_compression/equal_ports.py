@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_tl._base.messages import collected_warnings, warn
+from pymor_tl._compression.accuracy import ROUND_OFF
 from pymor_tl._compression.source import Source
+from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._dense.extended import power_of_two
 from pymor_tl._dense.factors import row_norms
 
@@ -28,26 +29,28 @@ class Channels(NamedTuple):
 def measured_channels(source_with: Callable[[np.ndarray, np.ndarray], Source]) -> Channels:
     """Return the channels of a source, which a function returns with any factors on its ports."""
     given = source_with(_ONE, _ONE)
-    if (key := ('channels', given.window)) not in given.results:
-        with collected_warnings() as messages:
-            given.results[key] = _in_equal_units(source_with, given), messages
-    channels, messages = given.results[key]
-    for message in messages:
-        warn(message)
-    return channels
+    return given.memo(('channels', given.window), lambda: _in_equal_units(source_with, given))
 
 
 def _in_equal_units(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:
-    window = source.window
     rows, columns = map(np.ones, source.D.constant.shape)
     for _ in range(_MAX_ROUNDS):
-        norms = window.channel_distances(source.with_feedthrough(source.first_surrogate().system))
+        norms = _norms(source, source.first_surrogate())
         factors = [side / side.max() if side.any() else side for side in equalizing(norms, rows=True, columns=True)]
         if all(_ALIKE * side[side > 0].min(initial=1) > 1 for side in factors):
             break
         rows, columns = rows * power_of_two(factors[0]), columns * power_of_two(factors[1])
         source = source_with(rows, columns)
-    return Channels(window.channel_distances(source.accurate_system()) / np.outer(rows, columns), rows, columns)
+    return Channels(_norms(source, source.accurate()) / np.outer(rows, columns), rows, columns)
+
+
+def _norms(source: Source, surrogate: Approximation) -> np.ndarray:
+    """What cancels to round-off is zero, as it is where the input is symmetric and the output antisymmetric."""
+    window = source.window
+    system = surrogate.system
+    norms = window.channel_distances(source.with_feedthrough(system))
+    states = (window.sample_states([system.with_(B=b[:, None])])[0] for b in system.B.T)
+    return np.where(norms > ROUND_OFF * np.column_stack(list(map(surrogate.output_terms, states))), norms, 0)
 
 
 def equalizing(norms: np.ndarray, rows: bool, columns: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_tl._base.messages import warn
-from pymor_tl._compression.accuracy import ACCURACY, PROMISE
+from pymor_tl._compression.accuracy import ACCURACY, PROMISE, report_accuracy
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.source import Source
 from pymor_tl._dense.factors import norm, row_norms
@@ -30,6 +30,8 @@ _FLOOR = 1e-10
 _PROBES = 1000
 # Each surrogate gives a weight, and each weight may ask for a better surrogate.
 _MAX_ROUNDS = 4
+# A weight that is right to this share changes no error that is measured with it.
+_FAIR_WEIGHT = 1e-3
 _BATCH_ENTRIES = 2**21
 
 
@@ -54,19 +56,23 @@ def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Wi
 
 def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -> Window:
     """Return the window with 1 over the norm of a source as its weight."""
-    weighted = window
-    system = None
-    for _ in range(_MAX_ROUNDS):
-        source = source_on(weighted)
-        better = source.surrogate(ACCURACY, acceptable=PROMISE * ACCURACY).system
-        if better is system:
-            break
-        system = better
-        if not window.norm(source.with_feedthrough(system)):
-            raise ValueError(f"The response is zero on {window}, so there is no frequency weight 'relative'.")
-        weighted = _by_response(window, system, source.D, power=-2)
-    _report_floor(weighted, better, source.D)
-    return weighted
+    def settled() -> Window:
+        weighted = window
+        system = None
+        for _ in range(_MAX_ROUNDS):
+            source = source_on(weighted)
+            surrogate = source.within(_FAIR_WEIGHT, ACCURACY)
+            if surrogate.system is system:
+                break
+            system = surrogate.system
+            if not source.norm(surrogate):
+                raise ValueError(f"The response is zero on {window}, so there is no frequency weight 'relative'.")
+            weighted = _by_response(window, system, source.D, power=-2)
+        _report_floor(weighted, surrogate.system, source.D)
+        report_accuracy(surrogate, _FAIR_WEIGHT)
+        return weighted
+
+    return source_on(window).memo('relative weight', settled)
 
 
 def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
@@ -112,12 +118,9 @@ def _sizes(band: Window, system: System, D: Polynomial, frequencies: np.ndarray)
 
 
 def _report_floor(window: Window, system: System, D: Polynomial) -> None:
-    def floored() -> np.ndarray:
-        frequencies = window.low + (window.high - window.low) * (np.arange(_PROBES) + 0.5) / _PROBES
-        frequencies = frequencies[window.weight_on(frequencies) > 0]
-        sizes, floors = _sizes(window, system, D, frequencies) if len(frequencies) else np.zeros((2, 0))
-        return frequencies[sizes < PROMISE * floors]
-
-    if len(frequencies := system.memo(('floored', window), floored)) > 1:
-        warn(f"Between the frequencies {frequencies[0]:.3g} and {frequencies[-1]:.3g}, the response falls to 1e-9 of "
-             "its terms, or lower. The weight 'relative' does not follow it below 1e-10 of them.")
+    frequencies = window.low + (window.high - window.low) * (np.arange(_PROBES) + 0.5) / _PROBES
+    sizes, floors = _sizes(window, system, D, frequencies)
+    floored = frequencies[(sizes < PROMISE * floors) & (window.weight_on(frequencies) > 0)]
+    if len(floored) > 1:
+        warn(f'Between the frequencies {floored[0]:.3g} and {floored[-1]:.3g}, the response all but cancels. The '
+             f"weight 'relative' does not follow it below {_FLOOR:g} of its terms.")

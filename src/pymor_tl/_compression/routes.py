@@ -62,8 +62,8 @@ def best_surrogate(routes: Iterable[Route], request: Request) -> Surrogate:
             if is_sure:
                 break
             continue
-        # Estimates scatter, so a later route must halve the doubt.
-        if best is None or surrogate.doubt < best.doubt / 2:
+        # Estimates scatter, so a later route must halve the doubt, unless it is good enough.
+        if best is None or surrogate.doubt < max(best.doubt / 2, request.tolerance):
             best = surrogate
         if best.error <= max(request.acceptable, _SETTLED) and best.hidden.share <= ACCURACY:
             break

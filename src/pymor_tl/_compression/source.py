@@ -1,11 +1,12 @@
 """What the methods and the analysis ask of a full model. It need not have states."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, PROMISE, report_accuracy, report_error
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Approximation
@@ -16,6 +17,7 @@ from pymor_tl._methods.steady_state import Gain
 from pymor_tl._windows.interface import Window
 
 _A = TypeVar('_A', bound=Approximation)
+_T = TypeVar('_T')
 
 # A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
 # better by this factor at most.
@@ -29,8 +31,17 @@ class Source(ABC, Generic[_A]):
 
     def __init__(self, D: Polynomial, window: Window) -> None:
         self.D, self.window = D, window
-        self.results: dict[Hashable, Any] = {}
-        """What has been found out about it, and is small."""
+        self._results: dict[Hashable, tuple[Any, list[str]]] = {}
+
+    def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """Return a small result that is kept as long as the source. Its warnings are given each time."""
+        if key not in self._results:
+            with collected_warnings() as messages:
+                self._results[key] = compute(), messages
+        result, messages = self._results[key]
+        for message in messages:
+            warn(message)
+        return result
 
     @abstractmethod
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> _A:
@@ -51,21 +62,21 @@ class Source(ABC, Generic[_A]):
 
     def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> _A:
         """Return a surrogate for norms, Gramians and responses."""
-        surrogate = self._within_promise(tolerance, criterion)
+        surrogate = self.within(PROMISE * tolerance, tolerance, criterion)
         report_accuracy(surrogate, tolerance)
         return surrogate
 
     def accurate_system(self, tolerance: float = ACCURACY) -> System:
         """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
-        surrogate = self._within_promise(tolerance)
+        surrogate = self.within(PROMISE * tolerance, tolerance)
         while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_SHARE):
             surrogate = better
         report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
         return self.with_feedthrough(surrogate.system)
 
-    def _within_promise(self, tolerance: float, criterion: Criterion | None = None) -> _A:
-        """A surrogate that rounding stops just short of the tolerance is built anew only if it is small."""
-        surrogate = self.surrogate(tolerance, criterion, acceptable=PROMISE * tolerance)
+    def within(self, acceptable: float, tolerance: float, criterion: Criterion | None = None) -> _A:
+        """Return a surrogate that, if rounding stops it at an acceptable error, is built anew only if it is small."""
+        surrogate = self.surrogate(tolerance, criterion, acceptable)
         is_worth_it = surrogate.error > tolerance and surrogate.system.order <= _CHEAP_ORDER
         return self.surrogate(tolerance, criterion) if is_worth_it else surrogate
 

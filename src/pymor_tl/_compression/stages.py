@@ -13,7 +13,7 @@ from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._compression.criteria import UNKNOWN, Change, Criterion, SampleSet, change, error_frequency
 from pymor_tl._compression.hidden import seen_part
 from pymor_tl._compression.persistence import History
-from pymor_tl._compression.projections import KrylovProjection
+from pymor_tl._compression.projections import KrylovProjection, QuickProjection
 from pymor_tl._compression.rounding import mismatch, split_error, twin_error
 from pymor_tl._compression.solves import Reference
 from pymor_tl._compression.surrogate import Limit, Surrogate
@@ -89,6 +89,13 @@ class KrylovStages:
         error = _UNCONVERGED_MARGIN * result.surrogate.error
         return result._replace(surrogate=replace(result.surrogate, error=error, limit=Limit.SIZE))
 
+    def noisy_twin(self, size: int, of_states: bool) -> Surrogate | None:
+        """Return the projection with as much rounding again, where that can hide from the shifts and move the poles."""
+        projection = self.projection
+        if not isinstance(projection, QuickProjection) or projection.is_symmetric:
+            return None
+        return seen_part(replace(projection.twin(size), is_projected=True), self.scope, of_states)
+
     def _stage(self, stage: int, change: Change, criterion: Criterion) -> Stage:
         surrogate = self._surrogate(stage, criterion.states)
         references = self._references(stage)
@@ -118,7 +125,8 @@ class KrylovStages:
             projection = mismatch(self._whole(stage), surrogate.system.poles, self._references(0), self.window, 1.)
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > CONVERGING
-            evaluation = twin_error(surrogate, surrogate, Criterion(criterion.sample_sets[:1], states=True))
+            twin = (stalls == 2 and self.noisy_twin(self._sizes[stage], criterion.states)) or surrogate
+            evaluation = twin_error(surrogate, twin, Criterion(criterion.sample_sets[:1], states=True))
         except UNMEASURABLE:
             return False
         return is_within(_NOISE_MARGIN**stalls * max(evaluation.states, projection.states))

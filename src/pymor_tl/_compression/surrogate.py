@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._dense.factors import EPS, is_symmetric, norm
+from pymor_tl._dense.factors import EPS, is_symmetric, norm, row_norms
 from pymor_tl._dense.modal import Diagonalization
 from pymor_tl._dense.realization import Realization
 from pymor_tl._dense.system import System, solve
@@ -55,6 +55,10 @@ class Approximation:
     def doubt(self) -> float:
         """The error if the poles that are left out are seen after all."""
         return self.error + self.hidden.share
+
+    def output_terms(self, states: np.ndarray) -> np.ndarray:
+        """Return for each output the size of what is summed in it, to which its rounding is relative."""
+        return np.abs(self.system.C) @ row_norms(states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +144,9 @@ class Surrogate(Approximation):
         lengths = min(norm(X) * norm(Y), norm(self.trial @ X) * norm(self.test @ Y))  # either may be badly scaled
         of_projection = self.is_projected * EPS * (self.system.exp.radius + rate) * lengths
         return of_projection + self.pencil.rounding(rate, self.states(X), self.tests(Y))
+
+    def output_terms(self, states: np.ndarray) -> np.ndarray:
+        return self.pencil.C.norm() * norm(self.trial @ states) if self.is_projected else super().output_terms(states)
 
     def lift(self, V: np.ndarray) -> VectorArray:
         """Return states of the surrogate as states of the model."""

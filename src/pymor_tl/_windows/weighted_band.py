@@ -88,7 +88,7 @@ class _WeightedBands(Bands):
 
     @property
     def gramian_windows(self) -> list[Window]:
-        return [self, self._shared]
+        return [self, self._shared, self.unweighted]
 
     def hankel_within(self, system: System) -> tuple[Window, System]:
         return self._shared, system
