@@ -9,6 +9,7 @@ from pymor_tl._analysis.transfer_function import transfer_function
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.plots import plot_error, plot_response
 from pymor_tl._compare.run import compare
+from pymor_tl._models.data import FrequencyData, TimeData
 from pymor_tl._models.krylov_solver import IterativeSolver
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
@@ -29,12 +30,14 @@ __all__ = [
     'FLPORKReductor',
     'FLTSIAReductor',
     'FrequencyBand',
+    'FrequencyData',
     'IterativeSolver',
     'TLBTReductor',
     'TLHMORReductor',
     'TLIRKAReductor',
     'TLPORKReductor',
     'TLTSIAReductor',
+    'TimeData',
     'TimeInterval',
     'compare',
     'gramian',

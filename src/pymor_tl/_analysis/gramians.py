@@ -10,7 +10,8 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
 from pymor_tl._compression.weighting import Weighting, full_models
 from pymor_tl._methods.balancing import Balancing
-from pymor_tl._models.checks import Model, model_with_states, parse_mu
+from pymor_tl._models.checks import Model, NeedsStatesError, model_with_states, parse_mu
+from pymor_tl._models.data import Data
 from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits
 
@@ -39,7 +40,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
     weighting = Weighting.of(window, model, mu)
     order = model.order
     domain = weighting.window if typ.startswith('c') else weighting.window.observability
-    full = weighting._replace(window=domain).source(model, mu)
+    full = weighting._replace(window=domain).with_states(model, mu)
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
@@ -57,6 +58,8 @@ def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
     [full] = full_models(window, mu, model=model)
     domain = full.window
+    if isinstance(model, Data):
+        raise NeedsStatesError(f'Hankel singular values need a model, and a {model.name} has samples only.')
     balancing = Balancing.of(full.accurate(projection_criterion(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ACCURACY, report_hidden_poles
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.weighting import full_models
-from pymor_tl._models.checks import Model, first_order_model
+from pymor_tl._models.checks import AnyModel, first_order_model
 from pymor_tl._windows.public import WindowLike
 
 # A surrogate up to this order is cheap to improve to the accuracy below, which shows the bounds of higher orders.
@@ -16,11 +17,12 @@ _BEST_ACCURACY = 1e-13
 
 
 @entry_point
-def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
+def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return an array whose entry `r` no model of order `r` can beat, for `r` from 0 to the order of `model`.
 
     The entries are absolute errors. They hold for stable and unstable models alike, and whatever their `D`. Round-off
-    and the error of the compression are subtracted, so the smallest are 0. There are none with a frequency weight.
+    and the error of the compression are subtracted, so the smallest are 0. There are none with a frequency weight, and
+    none for samples. For a transfer function, the array ends at the order of its surrogate.
     """
     [full] = full_models(window, mu, model=model)
     domain = full.window
@@ -34,5 +36,5 @@ def h2_lower_bounds(model: Model, window: WindowLike, mu: Any = None) -> np.ndar
     if domain.seen_powers > 1:
         # A model may spend its states on a polynomial part, or have it for free as ours do.
         bounds = bounds[full.D.degree * min(full.D.constant.shape):]
-    count = first_order_model(model, 'model').order + 1
+    count = 1 + (first_order_model(model, 'model').order if isinstance(full, FullModel) else surrogate.system.order)
     return np.pad(bounds, (0, count))[:count]

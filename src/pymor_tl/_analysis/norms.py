@@ -15,12 +15,12 @@ from pymor_tl._compression.distance import channel_distances, distance, peak_dis
 from pymor_tl._compression.source import Source
 from pymor_tl._compression.weighting import Weighting, checked_models, full_models
 from pymor_tl._dense.factors import norm
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import AnyModel, Model
 from pymor_tl._windows.public import WindowLike
 
 
 @entry_point
-def h2_norm(model: Model, window: WindowLike, mu: Any = None, channels: bool = False) -> Any:
+def h2_norm(model: AnyModel, window: WindowLike, mu: Any = None, channels: bool = False) -> Any:
     """Return the H2 norm of a model on a window.
 
     On a time interval this is the L2 norm of the impulse response, without `D`, or with `input='step'` that of the
@@ -32,7 +32,7 @@ def h2_norm(model: Model, window: WindowLike, mu: Any = None, channels: bool = F
     Parameters
     ----------
     model
-        The `LTIModel` or `SecondOrderModel`.
+        The `LTIModel`, `SecondOrderModel` or `TransferFunction`, or samples of a response.
     window
         A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
     mu
@@ -47,7 +47,7 @@ def h2_norm(model: Model, window: WindowLike, mu: Any = None, channels: bool = F
 
 
 @entry_point
-def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
+def h2_inner(a: AnyModel, b: AnyModel, window: WindowLike, mu: Any = None) -> float:
     """Return the inner product of two models that belongs to :func:`h2_norm`. `a` is the full model for the weights."""
     pair = full_models(window, mu, a=a, b=b)
     domain = pair[0].window
@@ -58,7 +58,7 @@ def h2_inner(a: Model, b: Model, window: WindowLike, mu: Any = None) -> float:
 
 
 @entry_point
-def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None,
+def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None,
              channels: bool = False) -> Any:
     """Return the windowed norm of `fom - rom`. Without a warning, it is right to 2% or to 1e-12 of their norms.
 
@@ -89,7 +89,7 @@ def h2_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False,
 
 
 @entry_point
-def peak_error(fom: Model, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
+def peak_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = False, mu: Any = None) -> float:
     """Return the largest singular value of the error, at its worst time or frequency of the window.
 
     On a band that is the H∞ error there. The weights of the window count. With `relative`, it is divided by the peak of
@@ -118,7 +118,7 @@ def _smallest_channel(figures: np.ndarray) -> float:
 
 
 def _check_feedthrough(full: Source, reduced: Source) -> None:
-    if not full.D.agrees_with(reduced.D, full.window.seen_powers):
+    if full.has_feedthrough and reduced.has_feedthrough and not full.D.agrees_with(reduced.D, full.window.seen_powers):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
 
 

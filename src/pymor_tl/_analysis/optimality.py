@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.weighting import full_models
 from pymor_tl._methods.optimality import OptimalityReport, defects
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import AnyModel, Model, NeedsStatesError
 from pymor_tl._windows.public import WindowLike
 
 # Below this, no surrogate is improved for the sake of a defect.
@@ -14,7 +15,7 @@ _SMALLEST_DEFECT = 1e-9
 
 
 @entry_point
-def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> OptimalityReport:
+def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) -> OptimalityReport:
     """Measure how nearly any reduced model meets the conditions for a least windowed H2 error.
 
     The interpolation defects are (59) to (61) of Das, Krishnaswamy and Majhi, relative to the full model's side of
@@ -28,6 +29,8 @@ def optimality(fom: Model, rom: Model, window: WindowLike, mu: Any = None) -> Op
     """
     full, reduced = full_models(window, mu, fom=fom, rom=rom)
     domain = full.window
+    if not isinstance(reduced, FullModel):
+        raise NeedsStatesError('rom must be a model with real matrices.')
     first, second = full.accurate(), reduced.accurate()
     while True:
         report = defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,

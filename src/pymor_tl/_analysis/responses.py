@@ -13,7 +13,8 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, SampleSet
 from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import Model, first_order_model
+from pymor_tl._models.checks import AnyModel, NeedsStatesError, any_model
+from pymor_tl._models.data import Data
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
 
@@ -36,7 +37,7 @@ class _Points(SampleSet):
 
 
 @entry_point
-def impulse_response(model: Model, times: Any, mu: Any = None) -> np.ndarray:
+def impulse_response(model: AnyModel, times: Any, mu: Any = None) -> np.ndarray:
     """Return `C exp(E⁻¹ A t) E⁻¹ B` at the given times, with no time-stepping error. `D` is left out.
 
     In discrete time, `times` are whole steps. Sample 0 is `D`, and sample `k` is `C (E⁻¹ A)^(k - 1) E⁻¹ B`.
@@ -58,7 +59,9 @@ def impulse_response(model: Model, times: Any, mu: Any = None) -> np.ndarray:
     times = np.atleast_1d(finite_array(times, 'times', real=True))
     if times.ndim != 1 or (times < 0).any():
         raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
-    model = first_order_model(model, 'model')
+    model = any_model(model, 'model')
+    if isinstance(model, Data):
+        raise NeedsStatesError(f'A {model.name} has its samples only. Take the impulse response of a reduced model.')
     if model.sampling_time:
         times = whole_steps(times, model.sampling_time, 'times')
     return response(model, TimeInterval(float(times.max(initial=0)) or 1.), times, mu)

@@ -12,7 +12,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import Model, first_order_model
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 from pymor_tl._windows.transfer import WindowedTransfer, windowed_transfer
@@ -35,7 +35,7 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     window = public_window(window)
     if window._weights.frequency is not None:
         raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
-    [full] = full_models(window._plain, mu, model=model)
+    [full] = full_models(window._plain, mu, model=first_order_model(model, 'model'))
     system = full.accurate_system()
     return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
 

@@ -1,5 +1,6 @@
 """Checks of plain arguments. They raise, and so hold under ``python -O``."""
 
+import reprlib
 from numbers import Integral, Real
 from typing import Any
 
@@ -66,7 +67,7 @@ def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f'{name} must be a rectangular array of numbers.') from error
     if array.dtype.kind not in ('iuf' if real else 'iufc'):
-        raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {value!r}.')
+        raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {reprlib.repr(value)}.')
     if not np.isfinite(array).all():
         raise ValueError(f'{name} must be finite, but holds NaN or inf.')
     return array.astype(float if real else complex)

@@ -1,15 +1,19 @@
 """What pyMOR's own reductors cannot take. They would fail without a reason, run for hours, or return nonsense."""
 
+from typing import Any
+
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import BTReductor, GenericBTReductor
-from pymor.reductors.h2 import GenericIRKAReductor
+from pymor.reductors.h2 import GenericIRKAReductor, TFIRKAReductor
 from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor
 from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
 
 from pymor_tl._analysis.stability import unstable_pole
 from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.source import Source
 from pymor_tl._models.checks import Model
+from pymor_tl._models.data import Data
 from pymor_tl._models.iterative import IterativePencil
 
 _SECOND_ORDER_BT = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor)
@@ -18,13 +22,18 @@ SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
 _LARGEST_DENSE = 2000
 
 
-def obstacle(cls: type, fom: Model, full: FullModel) -> str | None:
+def obstacle(cls: type, fom: Any, full: Source) -> str | None:
     """Return why one of pyMOR's reductors cannot take a model, if it cannot."""
     if issubclass(cls, SECOND_ORDER) and not isinstance(fom, SecondOrderModel):
         return 'It needs a SecondOrderModel.'
     continuous_only = issubclass(cls, GenericIRKAReductor | GenericBTReductor) and not issubclass(cls, BTReductor)
     if fom.sampling_time and continuous_only:
         return 'The model is in discrete time, and it needs continuous time.'
+    if not isinstance(full, FullModel):
+        if not issubclass(cls, TFIRKAReductor) or isinstance(fom, Data):
+            return 'It needs a model with real matrices.'
+        has_derivative = getattr(fom, 'transfer_function', fom).dtf is not None
+        return None if has_derivative else 'It needs the derivative of the transfer function.'
     pencil = full.pencil
     if isinstance(pencil, IterativePencil) and not pencil.fill.fits:
         return f'Each of its factorizations would take about {pencil.fill.bytes / 2**30:.0f} GiB.'

@@ -12,7 +12,8 @@ from pymor.parameters.base import Mu
 from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.weighting import Weighting
-from pymor_tl._models.checks import Model, check_comparable, first_order_model, parse_mu
+from pymor_tl._models.checks import AnyModel, any_model, check_comparable, first_order_model, parse_mu
+from pymor_tl._models.data import Data
 from pymor_tl._windows.public import (
     PublicWindow,
     WindowLike,
@@ -40,7 +41,7 @@ def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, 
 
 
 @entry_point
-def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
+def plot_response(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None,
                   entry: tuple[int, int] = (0, 0)) -> Axes:
     """Plot the impulse or step response, or on a band the gain, in and around the shaded window. Return the axes.
 
@@ -62,13 +63,14 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
         The output and the input to show.
     """
     window = public_window(window)
-    points, full, reduced = _responses(fom, roms, window, mu)
+    points, full, reduced = _responses(fom, roms, window, mu, between_samples=True)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
     ax = _axes(ax)
     shown = window._axes.shown
     ax.set_yscale(window._axes.scale)
-    ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, label='full model')
+    style: Any = {'ls': '', 'marker': '.', 'label': 'samples'} if isinstance(fom, Data) else {'label': 'full model'}
+    ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, **style)
     ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
     for color, label, values in reduced:
         ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
@@ -76,14 +78,14 @@ def plot_response(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = N
 
 
 @entry_point
-def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
+def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = None, mu: Any = None) -> Axes:
     """Plot the Frobenius norm of the error over time or frequency, with the weights of the window.
 
     The arguments are as in :func:`plot_response`.
     """
     window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
-    weighting = Weighting.of(window, model := first_order_model(fom, 'fom'), parse_mu(mu, model))
+    weighting = Weighting.of(window, model := any_model(fom, 'fom'), parse_mu(mu, model))
     weights = weighting.window.weight_on(points)
     weights[weights == 0] = np.nan
 
@@ -99,15 +101,22 @@ def plot_error(fom: Model, roms: Any, window: WindowLike, ax: Axes | None = None
     return _shaded(ax, fom, window, points, 'error' if window._plain is window else 'weighted error')
 
 
-def _responses(fom: LTIModel, roms: Any, window: PublicWindow,
-               mu: Any) -> tuple[np.ndarray, np.ndarray, list[tuple[str, str, np.ndarray]]]:
+def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
+               between_samples: bool = False) -> tuple[np.ndarray, np.ndarray, list[tuple[str, str, np.ndarray]]]:
     """Return the points, the response of `fom`, and the colour, label and response of each reduced model."""
-    fom = first_order_model(fom, 'fom')
+    fom = any_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     points = as_window(window, fom.sampling_time).surroundings(_POINTS)
-    return points, _sampled(fom, window, points, mu), [(color, label, _sampled(rom, window, points, mu))
-                                                       for color, label, rom in labelled]
+    if isinstance(fom, Data):
+        Weighting.of(window._plain, fom, mu)  # which checks the window
+        is_shown = (points[0] <= fom._points) & (fom._points <= points[-1])
+        points = np.union1d(fom._points[is_shown], points if between_samples else [])
+        full = np.full((len(points), fom.dim_output, fom.dim_input), np.nan, dtype=fom.values.dtype)
+        full[np.searchsorted(points, fom._points[is_shown])] = fom.values[is_shown]
+    else:
+        full = _sampled(fom, window, points, mu)
+    return points, full, [(color, label, _sampled(rom, window, points, mu)) for color, label, rom in labelled]
 
 
 def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:
@@ -135,7 +144,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.gca()
 
 
-def _shaded(ax: Axes, fom: Model, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
+def _shaded(ax: Axes, fom: AnyModel, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
     for j, span in enumerate(window._axes.spans):
         ax.axvspan(*span, color='0.92', zorder=0, label=None if j else 'window')
     ax.set_xlim(points[0], points[-1])

@@ -1,6 +1,8 @@
 """Runs reductors side by side."""
 
+import sys
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -10,7 +12,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
-from pymor.reductors.h2 import IRKAReductor
+from pymor.reductors.h2 import IRKAReductor, TFIRKAReductor
 from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
@@ -23,8 +25,18 @@ from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.ports import neglected_ports
 from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.weighting import Weighting, full_models
-from pymor_tl._models.checks import Model, first_order_model, model_with_states, parse_mu
+from pymor_tl._compression.sampled_transfer import TransferSource
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.weighting import Weighting
+from pymor_tl._models.checks import (
+    AnyModel,
+    Model,
+    any_model,
+    first_order_model,
+    parse_mu,
+    reducible_model,
+)
+from pymor_tl._models.data import Data
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
@@ -36,13 +48,13 @@ _DEFAULTS: list[type[WindowedReductor]] = [FHIRKAReductor, TLIRKAReductor, TLBTR
                                            FLIRKAReductor, FLBTReductor]
 
 
-def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
+def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = None, mu: Any = None) -> Comparison:
     """Reduce a model with several methods and to several orders, and measure every result on the window.
 
     Parameters
     ----------
     fom
-        The `LTIModel` or `SecondOrderModel`.
+        The full model, of any kind that :func:`h2_norm` takes.
     window
         As for :func:`h2_norm`.
     orders
@@ -50,7 +62,8 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
     reductors
         Reductor classes, ours or pyMOR's, or reductors that are already set up for `fom`. A dict gives them names.
         The default is our optimal reductor, IRKA and balanced truncation for this kind of window, with pyMOR's
-        `IRKAReductor` and `BTReductor`. For a `SecondOrderModel`, pyMOR's second-order reductors work too. They get
+        `IRKAReductor` and `BTReductor`, or for a transfer function its `TFIRKAReductor`.
+        For a `SecondOrderModel`, pyMOR's second-order reductors work too. They get
         half as many unknowns as the order has states.
     mu
         Parameter values.
@@ -63,40 +76,46 @@ def compare(fom: Model, window: WindowLike, orders: Any, reductors: Any = None, 
         method then keeps, such as a compression or Gramians.
     """
     given = fom
-    fom = model_with_states(fom, 'fom')
+    fom = reducible_model(fom, 'fom')
     window = public_window(window)
     mu = parse_mu(mu, fom)
     orders = unwrap(orders)
-    orders = [reduced_order(order, fom.order) for order in (orders if np.iterable(orders) else [orders])]
+    weighting = Weighting.of(window, fom, mu)
+    full = weighting.source(fom, mu)
+    largest = fom.order if isinstance(full, FullModel) else sys.maxsize
+    orders = [reduced_order(order, largest) for order in (orders if np.iterable(orders) else [orders])]
     domain = as_window(window, fom.sampling_time)
-    methods = _methods(reductors, window, domain)
+    methods = _methods(reductors, window, domain, full)
     if not (orders and methods):
         raise ValueError('orders and reductors must each have at least one entry.')
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    has_bounds = Weighting.of(window, fom, mu).window.has_lower_bounds
-    bounds = h2_lower_bounds(fom, window, mu) / size if has_bounds else np.full(fom.order + 1, np.nan)
+    bounds = h2_lower_bounds(fom, window, mu) / size if weighting.window.has_lower_bounds else np.full(1, np.nan)
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, given.with_(), window, mu)
+        make = partial(_reductor, method, copy(given) if isinstance(given, Data) else given.with_(), window, mu)
         cls = method if isinstance(method, type) else type(method)
         is_peer = cls.__module__.startswith('pymor.')
-        reason = obstacle(cls, given, FullModel.of(fom, mu, domain)) if is_peer else None
+        reason = obstacle(cls, given, Weighting.of(window._plain, fom, mu).source(fom, mu)) if is_peer else None
         for order in orders:
-            row = Row(name, order, lower_bound=float(bounds[order]))
+            row = Row(name, order, lower_bound=float(bounds[min(order, len(bounds) - 1)]))
             row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu)
             rows.append(_beside_its_bound(row, bounds, domain))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)
 
 
-def _methods(reductors: Any, window: PublicWindow, domain: Window) -> dict[str, Any]:
+def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source) -> dict[str, Any]:
     if reductors is None:
         ours = [cls for cls in _DEFAULTS if cls._window_type is window._kind and not cls._obstacle(window, domain)]
-        reductors = [*ours, IRKAReductor, BTReductor]
+        if isinstance(full, FullModel):
+            reductors = [*ours, IRKAReductor, BTReductor]
+        else:
+            reductors = [cls for cls in ours if not cls._needs_states]
+            reductors += [TFIRKAReductor] if isinstance(full, TransferSource) else []
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:
@@ -115,12 +134,12 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
         return method
     if issubclass(method, WindowedReductor):
         return method(fom, window, mu=mu)
-    return method(fom if issubclass(method, SECOND_ORDER) else first_order_model(fom, 'fom'), mu=mu)
+    return method(fom if issubclass(method, SECOND_ORDER) else any_model(fom, 'fom'), mu=mu)
 
 
 def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
-    [reduced] = full_models(window._plain, None, rom=rom)
+    reduced = FullModel.of(rom, Mu(), as_window(window, rom.sampling_time))
     poles = rom.poles()
     clock = reduced.window.clock
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]

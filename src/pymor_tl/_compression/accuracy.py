@@ -25,6 +25,8 @@ _CAUSES = {
     Limit.ROUND_OFF: ('Round-off limits',
                       'The model is badly conditioned, or its outputs are tiny beside its states or D.'),
     Limit.SOLVER: ('The error of the solves limits', 'Tighten the shifted_system_solver, if it is iterative.'),
+    Limit.SAMPLES: ('The sampling of the transfer function holds',
+                    'Its values are noisy, or its response has a jump or a kink, as after a delay.'),
     Limit.SIZE: ('The size limit of the compression holds', 'Choose a smaller window, or raise max_size or max_bytes '
                  f'with {RAISE_LIMIT.format("max_size")}.'),
 }

@@ -9,8 +9,9 @@ from pymor.models.transfer_function import TransferFunction
 from pymor_tl._base.messages import warn
 from pymor_tl._compression.accuracy import ACCURACY, PROMISE, report_accuracy
 from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.measurements import SampleSource
 from pymor_tl._compression.source import Source
-from pymor_tl._dense.factors import norm, row_norms
+from pymor_tl._dense.factors import EPS, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import first_order_model, parse_mu
@@ -73,6 +74,21 @@ def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -
         return weighted
 
     return source_on(window).memo('relative weight', settled)
+
+
+def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> Window:
+    """Do the same for the samples of a window. Between them, the weight is that of their fit."""
+    source = source_on(window)
+    system = source.with_feedthrough(source.accurate().system)
+    sizes = row_norms(window.response(system).reshape(len(window.points), -1))
+    if not sizes.any():
+        raise ValueError(f"The response is zero on {window}, so there is no frequency weight 'relative'.")
+    # A sample that is zero has no relative error.
+    weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 4 * EPS * sizes.max())
+    fit = source_on(window.reweighted(window.continuous, weights))
+    if isinstance(fit, SampleSource):
+        system = fit.fitted[0]
+    return window.reweighted(_by_response(window.continuous, system.without_feedthrough, source.D, power=-2), weights)
 
 
 def _by_function(window: Window, function: Callable[[float], Any]) -> Window:

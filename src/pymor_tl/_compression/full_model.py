@@ -22,7 +22,6 @@ from pymor_tl._compression.scope import Scope, TowardsSteadyState, WithSteadySta
 from pymor_tl._compression.source import Source
 from pymor_tl._compression.surrogate import Limit, Surrogate
 from pymor_tl._dense.factors import EPS, norm
-from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.ports import UNWEIGHTED, PortWeights
 from pymor_tl._methods.steady_state import GAIN_ACCURACY, Gain
@@ -36,7 +35,7 @@ from pymor_tl.settings import limits
 # The default size limit: in all, and per input if that is more.
 _MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
 # A compression that meets the size limit with a larger relative error than this is of no use.
-_USEFUL = 0.1
+USEFUL = 0.1
 _KEPT_WINDOWS = 4
 
 # A gain within so many roundings of its terms is zero.
@@ -55,10 +54,6 @@ _FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
 
 class FullModel(Source[Surrogate]):
     """A checked model with states, at one parameter value."""
-
-    has_initial_state = False
-    inputs = ALL_INPUTS
-    """Which inputs of the surrogates are the model's own."""
 
     def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
         super().__init__(D, window)
@@ -168,7 +163,7 @@ class FullModel(Source[Surrogate]):
             routes = routes + self._dense.routes
         surrogate = best_surrogate(routes, request)
 
-        if surrogate.limit is Limit.SIZE and not surrogate.error <= _USEFUL:
+        if surrogate.limit is Limit.SIZE and not surrogate.error <= USEFUL:
             name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
             raise ValueError(f'The compression on {self.window} did not converge within its size limit of {max_size} '
                              f'vectors: it reached a relative accuracy of {min(surrogate.error, 1):.1e}, and '

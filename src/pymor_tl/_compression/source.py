@@ -11,6 +11,7 @@ from pymor_tl._compression.accuracy import ACCURACY, ERROR_SHARE, PROMISE, repor
 from pymor_tl._compression.criteria import Criterion
 from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._dense.factors import EPS
+from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._methods.steady_state import Gain
@@ -28,6 +29,12 @@ _ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
 
 class Source(ABC, Generic[_A]):
     """A response on one window. `D` is its whole polynomial part, which the surrogates leave out."""
+
+    has_initial_state = False
+    inputs = ALL_INPUTS
+    """Which inputs of the surrogates are the model's own."""
+    has_feedthrough = True
+    """Whether `D` is known. If not, it is fitted where the window sees it."""
 
     def __init__(self, D: Polynomial, window: Window) -> None:
         self.D, self.window = D, window

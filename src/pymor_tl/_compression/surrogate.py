@@ -30,6 +30,7 @@ class Limit(Enum):
     ROUND_OFF = auto()
     SOLVER = auto()
     SIZE = auto()
+    SAMPLES = auto()
 
 
 class Hidden(NamedTuple):

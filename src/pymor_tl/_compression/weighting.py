@@ -10,12 +10,17 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
 from pymor_tl._compression.equal_ports import Channels, equalizing, measured_channels
-from pymor_tl._compression.frequency_weights import explicitly_weighted, relatively_weighted
+from pymor_tl._compression.frequency_weights import explicitly_weighted, relative_at_samples, relatively_weighted
 from pymor_tl._compression.full_model import FullModel
+from pymor_tl._compression.measurements import check_window
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.sources import source_of
 from pymor_tl._dense.ports import PortWeight, PortWeights
-from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
+from pymor_tl._models.checks import any_model, check_comparable, parse_mu
+from pymor_tl._models.data import Data
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, as_window, public_window
+from pymor_tl._windows.samples import SampleWindow
 from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
 
 
@@ -26,28 +31,37 @@ class Weighting(NamedTuple):
     ports: PortWeights
 
     @classmethod
-    def of(cls, window: PublicWindow, fom: LTIModel, mu: Mu) -> Weighting:
+    def of(cls, window: PublicWindow, fom: Any, mu: Mu, *others: Any) -> Weighting:
+        """Return the weights for a full model. If it or another model is a measurement, its samples are the window."""
         inputs, outputs, frequency = window._weights
         domain = as_window(window, fom.sampling_time)
         ports = PortWeights(_port_weight(outputs, 'outputs', fom.dim_output),
                             _port_weight(inputs, 'inputs', fom.dim_input))
         if frequency not in (None, RELATIVE):
             domain = explicitly_weighted(domain, frequency, fom.sampling_time)
+        for data in (model for model in (fom, *others) if isinstance(model, Data)):
+            check_window(data, window)
+            domain = domain if isinstance(domain, SampleWindow) else SampleWindow.within(domain, data._points)
         if EQUAL in (inputs, outputs):
             norms = cls(domain, ports).channels(fom, mu).norms
             if norms.any():
                 ports = ports.scaled(*equalizing(norms, rows=outputs == EQUAL, columns=inputs == EQUAL))
         if frequency == RELATIVE:
-            domain = relatively_weighted(lambda window: cls(window, ports).source(fom, mu), domain)
+            relative = relative_at_samples if isinstance(domain, SampleWindow) else relatively_weighted
+            domain = relative(lambda window: cls(window, ports).source(fom, mu), domain)
         return cls(domain, ports)
 
-    def source(self, model: LTIModel, mu: Mu) -> FullModel:
+    def source(self, model: Any, mu: Mu) -> Source:
         """Return the weighted model, without the ports that do not count."""
+        return source_of(model, mu, self.window, self.ports.compact)
+
+    def with_states(self, model: LTIModel, mu: Mu) -> FullModel:
+        """Do the same where states are needed."""
         return FullModel.of(model, mu, self.window, ports=self.ports.compact)
 
-    def scaled_source(self, model: LTIModel, mu: Mu, rows: np.ndarray, columns: np.ndarray) -> FullModel:
+    def scaled_source(self, model: LTIModel, mu: Mu, rows: np.ndarray, columns: np.ndarray) -> Source:
         """Return it with all its ports, and with a further factor for each."""
-        return FullModel.of(model, mu, self.window, ports=self.ports.scaled(rows, columns))
+        return source_of(model, mu, self.window, self.ports.scaled(rows, columns))
 
     def channels(self, model: LTIModel, mu: Mu) -> Channels:
         return measured_channels(partial(self.scaled_source, model, mu))
@@ -71,15 +85,15 @@ def _port_weight(value: Any, name: str, count: int) -> PortWeight:
 def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, Mu, list[LTIModel]]:
     """Check the window and the models of a public function, given by their names. The first is the full model."""
     window = public_window(window)
-    models = {name: first_order_model(model, name) for name, model in arguments.items()}
+    models = {name: any_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
     for other in others:
         check_comparable(first, other, ' and '.join(models))
     mu = parse_mu(mu, *models.values())
-    return Weighting.of(window, first, mu), mu, [first, *others]
+    return Weighting.of(window, first, mu, *others), mu, [first, *others]
 
 
-def full_models(window: Any, mu: Any, **arguments: Any) -> list[FullModel]:
+def full_models(window: Any, mu: Any, **arguments: Any) -> list[Source]:
     """Do the same, and return the weighted models at `mu`."""
     weighting, mu, models = checked_models(window, mu, **arguments)
     return [weighting.source(model, mu) for model in models]

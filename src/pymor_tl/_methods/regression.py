@@ -4,10 +4,10 @@
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import EPS, nonzero, orthonormal, regress, row_norms
+from pymor_tl._dense.factors import EPS, nonzero, norm, orthonormal, regress, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
-from pymor_tl._methods.results import Projection
+from pymor_tl._methods.results import Projection, Reduction
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.moments import joint_coordinates
@@ -41,6 +41,15 @@ def best_fit(system: System, rom: System, window: Window, with_feedthrough: slic
         steady = np.vstack([-solve(rom.A, rom.B), D])[:, gain.inputs]
         C = _regress_with_constraint(full.outputs, Z, window.check_finite(steady), gain.value)
     return rom.with_(C=C[:, :rom.order], D=Polynomial.exact(C[:, rom.order:] @ D) if len(D) else None)
+
+
+def with_best_feedthrough(system: System, result: Reduction, window: Window) -> Reduction:
+    """Return a result with the `D` that gives the least error."""
+    rom = result.rom.without_feedthrough
+    full, reduced, inputs = window.outputs([system, rom, System.of_feedthrough(np.eye(rom.B.shape[1]))])
+    D = regress(full - reduced, inputs)
+    rom = rom.with_(D=Polynomial.exact(D))
+    return Reduction(result.projection._replace(rom=rom), norm(full - reduced - D @ inputs))
 
 
 def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target: np.ndarray) -> np.ndarray:

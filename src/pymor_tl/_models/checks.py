@@ -2,23 +2,50 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._models.data import Data
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
+Stateless: TypeAlias = TransferFunction | Data
+AnyModel = Model | LinearDelayModel | Stateless
 # The expressions for A, B, C and D of a system from another package.
 _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr(sys.to_ss(), M) for M in 'ABCD')"}
+
+
+class NeedsStatesError(TypeError, NotImplementedError):
+    """A feature needs real states. Released programs catch this as either."""
+
+
+class ComplexMatrixError(NotImplementedError):
+    """A model has no real pencil."""
+
+
+def any_model(model: Any, name: str) -> LTIModel | Stateless:
+    """Return a model as an `LTIModel`, unless it is known by its response alone."""
+    model = model.transfer_function if isinstance(model, LinearDelayModel) else model
+    return model if isinstance(model, Stateless) else first_order_model(model, name)
+
+
+def reducible_model(model: Any, name: str) -> LTIModel | Stateless:
+    """Do the same where a static gain is of no use."""
+    model = any_model(model, name)
+    return model if isinstance(model, Stateless) else model_with_states(model, name)
 
 
 def first_order_model(model: Any, name: str) -> LTIModel:
     """Return a model as an `LTIModel`. Raise unless it has inputs and outputs."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
+    if isinstance(model, Stateless | LinearDelayModel):
+        raise NeedsStatesError(f'{name} must be an LTIModel or a SecondOrderModel here, since a {type(model).__name__} '
+                               'has no states.')
     if not isinstance(model, LTIModel):
         advice = _conversion(model)
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
@@ -88,7 +115,8 @@ def check_entries(entries: np.ndarray, name: str) -> None:
     if not np.isfinite(entries).all():
         raise ValueError(f'The matrix {name} holds NaN or inf. All its entries must be finite.')
     if np.iscomplexobj(entries) and entries.imag.any():
-        raise NotImplementedError(f'The matrix {name} is complex, which is not supported. Give a real realization.')
+        raise ComplexMatrixError(f'The matrix {name} is complex. Such a model is known by its frequency response '
+                                 'alone: it needs a FrequencyBand, and has no Gramians and no bases.')
 
 
 def check_vectors(U: VectorArray, name: str) -> None:

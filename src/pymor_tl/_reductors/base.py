@@ -4,23 +4,33 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import real_number
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.distance import is_well_conditioned
+from pymor_tl._compression.measurements import check_window
 from pymor_tl._compression.orthogonal import orthonormalize
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.surrogate import Approximation, Surrogate
 from pymor_tl._compression.weighting import Weighting
 from pymor_tl._dense.factors import norm
 from pymor_tl._dense.inputs import INITIAL_STATE
 from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import Model, model_with_states, parse_mu
+from pymor_tl._models.checks import (
+    AnyModel,
+    Model,
+    NeedsStatesError,
+    Stateless,
+    parse_mu,
+    reducible_model,
+)
+from pymor_tl._models.data import Data
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._reductors.problem import Problem
-from pymor_tl._reductors.reduced_model import reduced_model, with_readable_identity
+from pymor_tl._reductors.reduced_model import model_without_bases, reduced_model, with_readable_identity
 from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
@@ -39,6 +49,8 @@ class WindowedReductor:
 
     _window_type: ClassVar[type[Piece]]
     _advice_on_stability = ''
+    _needs_states = False
+    V: Any
 
     fom: LTIModel
     mu: Any
@@ -46,20 +58,31 @@ class WindowedReductor:
     initial_weight = 1.
     _given: Model | None = None
 
-    def __init__(self, fom: Model, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
+    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
         self._given = fom
-        fom = model_with_states(fom, 'fom')
+        fom = reducible_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
         if self.window._kind is not self._window_type:
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{self.window._kind.__name__}, use one of the {twins}.')
+        if isinstance(fom, Data):
+            check_window(fom, self.window)
+        if self._needs_states and isinstance(fom, Stateless):
+            raise self._without_states()
         if obstacle := self._obstacle(self.window, as_window(self.window, fom.sampling_time)):
             raise NotImplementedError(f'{type(self).__name__} does not work {obstacle}')
         self.initial_weight = real_number(initial_weight, 'initial_weight')
         if not 0 <= self.initial_weight < np.inf:
             raise ValueError(f'initial_weight must be finite and not negative, not {initial_weight}.')
-        super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
+        if isinstance(fom, Stateless) and isinstance(self, GenericBTReductor):  # which insists on an LTIModel
+            vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
+        else:
+            super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
+
+    def _without_states(self) -> NeedsStatesError:
+        return NeedsStatesError(f'{type(self).__name__} needs a model with real matrices. For a transfer function, '
+                                'samples or complex matrices, use the optimal reductor or balanced truncation.')
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
@@ -69,10 +92,13 @@ class WindowedReductor:
     def _problem(self, match_dc: Any = False) -> Problem:
         if not isinstance(match_dc, bool | np.bool_):
             raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
-        fom = model_with_states(self.fom, 'fom')
+        fom = reducible_model(self.fom, 'fom')
         mu = parse_mu(self.mu, fom)
         weighting = Weighting.of(public_window(self.window, self._window_type), fom, mu)
-        return Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc))
+        problem = Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc))
+        if self._needs_states and not problem.has_states:
+            raise self._without_states()
+        return problem
 
     def _approximates_free_response(self) -> bool:
         return self._problem().full.has_initial_state
@@ -82,6 +108,8 @@ class WindowedReductor:
 
         For a `SecondOrderModel` these are the displacements. `V` also holds the velocities.
         """
+        if self.V is None and not self._problem().has_states:
+            raise NeedsStatesError('reconstruct needs states, and the full model is known by its response alone.')
         if self.V is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if u.dim != len(self.V):
@@ -90,16 +118,22 @@ class WindowedReductor:
         is_converted = isinstance(self._given, SecondOrderModel) and self._given.to_lti() is self.fom
         return states.blocks[0] if is_converted or isinstance(self.fom, SecondOrderModel) else states
 
-    def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
+    def _finish(self, problem: Problem, surrogate: Approximation, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
         system = result.rom
         problem.report_error(result, surrogate)
         _report_order(problem, surrogate, result, order)
 
+        matrices = Matrices(system.A, system.B, system.C, None)
+        if not isinstance(surrogate, Surrogate):
+            rom = model_without_bases(problem, system, matrices)
+            self._report(problem, surrogate, result, rom)
+            self.V = self.W = None
+            return with_readable_identity(rom) if orthonormal else rom
+
         V = surrogate.lift(result.projection.V)
         W = surrogate.lift_test(result.projection.W)
-        matrices = Matrices(system.A, system.B, system.C, None)
         orthonormal = orthonormal and problem.gain is None  # other coordinates would round a matched gain anew
         if orthonormal and stepper_takes_mass(problem.fom):
             slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * problem.full.norm(surrogate))
@@ -112,7 +146,7 @@ class WindowedReductor:
         self.V, self.W = V, W
         return with_readable_identity(rom) if orthonormal else rom
 
-    def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
+    def _report(self, problem: Problem, surrogate: Approximation, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""
         system = result.rom
         window = problem.input_window
@@ -151,7 +185,7 @@ def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> 
             and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window.norm(system)))
 
 
-def _report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
+def _report_order(problem: Problem, surrogate: Approximation, result: Reduction, order: int) -> None:
     window = problem.window
     kept = result.rom.order
     size = problem.full.norm(surrogate)
@@ -168,7 +202,7 @@ def _report_order(problem: Problem, surrogate: Surrogate, result: Reduction, ord
              f'{window} is {relative:.1e}. Try another order, or the optimal reductor.')
 
 
-def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
+def _errors(problem: Problem, surrogate: Approximation, result: Reduction) -> str:
     """Return the relative error as text, or one for the inputs and one for the initial state."""
     full = problem.full
     if not full.has_initial_state:

@@ -12,10 +12,9 @@ from pymor_tl._base.arguments import check_choice, positive_number, reduced_orde
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.accuracy import ROUND_OFF
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._methods.optimum.glance import error_within_reach
 from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import first_order_model
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.problem import Problem
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
@@ -35,7 +34,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         problem = self._problem()
-        truncations = list(track(_truncations(problem, max(1, problem.fom.order - 1)), label='Error bounds'))
+        truncations = list(track(_truncations(problem, max(1, problem.largest_order - 1)), label='Error bounds'))
         result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
         problem.full.report_error(surrogate, result.error)
         return np.array([result.error for result, _ in truncations])
@@ -60,21 +59,20 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         """
         if r is None and tol is None:
             raise ValueError('Give the reduced order r, the tolerance tol, or both.')
-        largest = first_order_model(self.fom, 'fom').order
-        order = largest if r is None else reduced_order(r, largest)
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
         tol = None if tol is None else positive_number(tol, 'tol')
 
         problem = self._problem(match_dc)
+        order = problem.largest_order if r is None else reduced_order(r, problem.largest_order)
         if tol is not None:
             order = _order_for(problem, tol, order, capped=r is not None)
         result, surrogate = problem.truncation(order)
         rom = self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
-        if self.logger.isEnabledFor(logging.INFO) and not match_dc:
+        if self.logger.isEnabledFor(logging.INFO) and not match_dc and problem.has_states:
             self._log_better_method(problem, surrogate, result)
         return rom
 
-    def _log_better_method(self, problem: Problem, surrogate: Surrogate, result: Reduction) -> None:
+    def _log_better_method(self, problem: Problem, surrogate: Approximation, result: Reduction) -> None:
         size = problem.full.norm(surrogate)
         if not ROUND_OFF * size < result.error < np.inf or not size:
             return
@@ -83,7 +81,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
             self.logger.info(f'{optimal} would do better: its first steps already reach {reachable / size:.1e}')
 
 
-def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
+def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Approximation]]:
     """Yield the truncation of each order from 1 on, until round-off is reached."""
     for order in range(1, largest + 1):
         result, surrogate = problem.truncation(order)
@@ -105,7 +103,7 @@ def _order_for(problem: Problem, tol: float, largest: int, capped: bool) -> int:
     return largest
 
 
-def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
+def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Approximation) -> bool:
     """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
     size = problem.window.norm(surrogate.system)
     if result.error + surrogate.error * size <= tol:
@@ -120,7 +118,8 @@ class TLBTReductor(_BTReductor):
     Parameters
     ----------
     fom
-        The `LTIModel` or `SecondOrderModel`. It may be unstable.
+        The `LTIModel` or `SecondOrderModel`. It may be unstable. Balanced truncation and the optimal reductors also
+        take a `TransferFunction`, a :class:`FrequencyData` or :class:`TimeData`, and on a band complex matrices.
     window
         A :class:`TimeInterval`, a pair of times, or the end of an interval from 0.
     mu

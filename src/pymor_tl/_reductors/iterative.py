@@ -13,7 +13,7 @@ from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._compression.weighting import Weighting
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
@@ -45,7 +45,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
 
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
         """Read a start, and give it an initial state where that counts."""
-        arguments = read_start(rom0_params, problem.fom, problem.mu, problem.input_window, problem.ports)
+        arguments = read_start(rom0_params, problem)
         if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
@@ -60,7 +60,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         self.c_list = [entry.unfolded(outputs(entry.c.T).T) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
 
-    def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
+    def _finish(self, problem: Problem, surrogate: Approximation, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         rom = super()._finish(problem, surrogate, result, order, orthonormal)
         self._reduced = result.rom.A, result.rom.B[:, problem.full.inputs], result.rom.C
@@ -84,17 +84,19 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         window = weighting.window
         rom = System.of(*self._reduced)
         if typ == 'c_lr':
-            full = weighting.source(fom, self.mu)
+            full = weighting.with_states(fom, self.mu)
         else:
             window = window.observability
             rom = rom.dual
-            full = weighting._replace(window=window).source(fom, self.mu).dual
+            full = weighting._replace(window=window).with_states(fom, self.mu).dual
         surrogate = full.accurate(Criterion((window,), states=True))
         return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
 
 
 class FixedPointReductor(IterativeReductor):
     """A reductor that iterates on the Sylvester equations of its window."""
+
+    _needs_states = True
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:

@@ -23,7 +23,8 @@ from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import Model
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.optimum import Optimum, OptimumWithFeedthrough, Outcome
-from pymor_tl._reductors.problem import Problem
+from pymor_tl._reductors.optimum_on_samples import OptimumOnSamples
+from pymor_tl._reductors.problem import Problem, SampleProblem
 from pymor_tl._reductors.start import StartLike
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
@@ -104,6 +105,8 @@ class _OptimalReductor(IterativeReductor):
         if fit_feedthrough and not problem.window.includes_feedthrough:
             raise ValueError(f'fit_feedthrough=True needs a window that sees D, and {problem.input_window} does not. '
                              "Use a band, input='step', or in discrete time an interval from step 0.")
+        if isinstance(problem, SampleProblem):
+            return OptimumOnSamples(problem, stable, maxit, tol)
         if fit_feedthrough and not match_dc:  # a matched gain has a free D anyway
             return OptimumWithFeedthrough(problem, stable, maxit, tol, cache(lambda: self._problem(match_dc=True)))
         return Optimum(problem, stable, maxit, tol)

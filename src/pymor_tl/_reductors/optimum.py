@@ -3,21 +3,23 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._compression.accuracy import ERROR_SHARE, ROUND_OFF
 from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.surrogate import Approximation
+from pymor_tl._dense.system import System
 from pymor_tl._methods.optimum.matched_gain import GainMinimization
 from pymor_tl._methods.optimum.minimization import DEFECT, Effort, Minimization, Minimum, expected_error
 from pymor_tl._methods.optimum.order_search import OrderSearch
 from pymor_tl._methods.optimum.parametrization import FreeFeedthrough, MatchedGain, Parametrization
 from pymor_tl._methods.results import Start
 from pymor_tl._reductors.problem import Problem
+from pymor_tl._windows.interface import Window
 
 # Up to this order a surrogate costs less than the search, and is improved until its defects are the full model's.
 _CHEAP_ORDER = 300
@@ -25,7 +27,7 @@ _CHEAP_ORDER = 300
 
 class Outcome(NamedTuple):
     result: Minimum
-    surrogate: Surrogate
+    surrogate: Approximation
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,31 @@ class Optimum:
         surrogate = _surrogate_for(problem.full, order, self.tol)
         return Outcome(*problem.apply(method, surrogate, Criterion((problem.window,))))
 
+    @property
+    def unknowns(self) -> Parametrization:
+        problem = self.problem
+        if problem.gain is not None:
+            return MatchedGain.on(problem.window, problem.gain)
+        return self._free_feedthrough if problem.must_fit_feedthrough else Parametrization()
+
+    @property
+    def _free_feedthrough(self) -> Parametrization:
+        full = self.problem.full
+        return FreeFeedthrough(full.D.constant[:, full.inputs].shape[1])
+
+    def _further_starts(self, order: int, given: list[Start], effort: Effort) -> list[Start]:
+        if self.problem.must_fit_feedthrough and effort.extra_orders:
+            return [Start.of_system(self.problem.truncation(order)[0].rom)]
+        return []
+
     def _method(self, order: int, given: list[Start], effort: Effort) -> Minimization:
-        window, gain = self.problem.window, self.problem.gain
-        if gain is None:
-            return Minimization(window, order, given, effort, self.stable, self.maxit, Parametrization())
-        return GainMinimization(window, order, given, effort, self.stable, self.maxit, MatchedGain.on(window, gain))
+        starts = given + self._further_starts(order, given, effort)
+        kind: Any = Minimization if self.problem.gain is None else GainMinimization
+        return kind(self.problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
+
+    def _guide(self, surrogate: Approximation) -> tuple[System, Window]:
+        """Return a system and a window whose singular values predict the errors."""
+        return surrogate.system, self.problem.window
 
     def smallest(self, rtol: float) -> Outcome:
         """Return the optimum of the least order that meets a relative tolerance."""
@@ -61,13 +83,15 @@ class Optimum:
         size = problem.input_norm(surrogate) or problem.full.norm(surrogate)
         # The surrogate's own error must fit in too.
         goal = (rtol - min(surrogate.error, rtol / 2)) * size
-        surrogates: dict[Minimum, Surrogate] = {}
+        surrogates: dict[Minimum, Approximation] = {}
 
         def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
             result, surrogates[result] = self(order, _as_starts(starts), effort)
             return result
 
-        best = OrderSearch(surrogate.system, surrogate.error, problem.window, goal, self.least_order, minimize).run()
+        system, window = self._guide(surrogate)
+        best = OrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
+                           problem.window.has_lower_bounds).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
                              f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
@@ -81,12 +105,12 @@ class OptimumWithFeedthrough(Optimum):
 
     with_gain: Callable[[], Problem]
 
-    def _method(self, order: int, given: list[Start], effort: Effort) -> Minimization:
-        problem = self.problem
-        rivals = [] if effort.rough else self._rivals(order, given, effort)
-        inputs = problem.full.D.constant[:, problem.full.inputs].shape[1]
-        return Minimization(problem.window, order, given + _as_starts(rivals), effort, self.stable, self.maxit,
-                            FreeFeedthrough(inputs))
+    @property
+    def unknowns(self) -> Parametrization:
+        return self._free_feedthrough
+
+    def _further_starts(self, order: int, given: list[Start], effort: Effort) -> list[Start]:
+        return [] if effort.rough else _as_starts(self._rivals(order, given, effort))
 
     def _rivals(self, order: int, given: list[Start], effort: Effort) -> list[Minimum]:
         rivals = []
@@ -97,7 +121,7 @@ class OptimumWithFeedthrough(Optimum):
         return rivals
 
 
-def _surrogate_for(full: FullModel, order: int, tol: float) -> Surrogate:
+def _surrogate_for(full: Source, order: int, tol: float) -> Approximation:
     """Return a surrogate for the error that is expected. The defects of the full model need a better one."""
     surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < DEFECT else full.first_surrogate()
     while better := full.refined(surrogate, expected_error(surrogate.system, full.window, order)):

@@ -16,6 +16,8 @@ from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
 class _PORKReductor(IterativeReductor):
+    _needs_states = True
+
 
     @entry_point
     def reduce(self, rom0_params: StartLike, version: str = 'V') -> LTIModel:

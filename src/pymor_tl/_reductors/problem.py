@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
@@ -11,9 +13,17 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.initial_state import ModelWithInitialState
-from pymor_tl._compression.surrogate import Surrogate
+from pymor_tl._compression.measurements import KnownSource, SampleSource
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.sources import source_of
+from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._compression.weighting import Weighting
-from pymor_tl._dense.ports import PortWeights
+from pymor_tl._dense.ports import UNWEIGHTED, PortWeights
+from pymor_tl._dense.system import System
+from pymor_tl._methods.balancing import truncation
+from pymor_tl._methods.fitting.systems import without_constant
+from pymor_tl._methods.regression import with_best_feedthrough
+from pymor_tl._methods.results import Reduction
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._models.checks import checked_initial_state
 from pymor_tl._reductors.task import Task
@@ -21,44 +31,92 @@ from pymor_tl._windows.interface import Window
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Task[Surrogate]):
+class Problem(Task):
     """`full` is what the methods approximate: weighted, and with the free response and the steady state if asked."""
 
-    full: FullModel
-    fom: LTIModel
+    fom: Any
     mu: Mu
     input_window: Window
     """The window as the user gave it, which measures the response to the inputs."""
     ports: PortWeights
     misses_free_response: bool
 
-    @classmethod
-    def of(cls, fom: LTIModel, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool) -> Problem:
+    @staticmethod
+    def of(fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool) -> Problem:
         window = weighting.window
         ports = weighting.ports.compact
-        source = initial_source(fom, mu) if initial_weight else None
+        source = initial_source(fom, mu) if initial_weight and isinstance(fom, LTIModel) else None
         with_free_response = None if source is None else window.with_free_response
         if with_free_response is None:
-            full = FullModel.of(fom, mu, window, match_dc, ports)
+            full = source_of(fom, mu, window, ports, match_dc)
         else:
             full = ModelWithInitialState.of_source(fom, mu, with_free_response, match_dc, ports, source, initial_weight)
         missed = source is not None and with_free_response is None
-        return cls(full, full.gain if match_dc else None, fom, mu, window, ports, missed)
+        kind: Any = SampleProblem if isinstance(full, SampleSource) else Problem
+        return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed)
+
+    @property
+    def has_states(self) -> bool:
+        return isinstance(self.full, FullModel)
+
+    @property
+    def largest_order(self) -> int:
+        return self.fom.order if self.has_states else sys.maxsize
+
+    @property
+    def must_fit_feedthrough(self) -> bool:
+        return not self.full.has_feedthrough and self.window.includes_feedthrough and self.gain is None
 
     @cached_property
-    def unweighted(self) -> FullModel:
+    def unweighted(self) -> Source:
         """The model in the user's units, for its `D` and its gain."""
         if not self.ports.are_given:
             return self.full
-        return FullModel.of(self.fom, self.mu, self.input_window, self.gain is not None)
+        return source_of(self.fom, self.mu, self.input_window, UNWEIGHTED, self.gain is not None)
 
     @cached_property
     def unweighted_gain(self) -> Gain:
         return self.gain if self.gain and not self.ports.are_given else self.unweighted.gain
 
-    def input_norm(self, surrogate: Surrogate) -> float:
+    def input_norm(self, surrogate: Approximation) -> float:
         """Return the norm of the full model without the free response."""
         return self.input_window.norm(self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
+
+    def _truncated(self, system: System, order: int) -> Reduction:
+        if not self.must_fit_feedthrough:
+            return super()._truncated(system, order)
+        # The constant of a fit is the D of a rational function, and means nothing for any other.
+        window = self.window
+        parts = dict.fromkeys([system, without_constant(system, window.shifts.rates.static)])
+        results = (with_best_feedthrough(system, truncation(part, window, order), window) for part in parts)
+        return min(results, key=lambda result: result.error)
+
+
+@dataclass(frozen=True, eq=False)
+class SampleProblem(Problem):
+    """The methods work on a fit of the samples, and their results are then measured against the samples."""
+
+    full: SampleSource
+
+    @cached_property
+    def fitted(self) -> Problem:
+        system, D = self.full.fitted
+        window = self.input_window.continuous  # type: ignore[attr-defined]
+        return Problem(KnownSource(system, D, window), self.gain, self.fom, self.mu, window, self.ports, False)
+
+    def as_of_samples(self, result: Any) -> Any:
+        """Return a result for the fit as one for the samples."""
+        added = self.fitted.full.D - self.full.D
+        rom = result.rom.with_(D=result.rom.D + added if result.rom.D else added)
+        error = self.window.trial_distance(self.full.first_surrogate().system, rom)
+        return replace(result, projection=result.projection._replace(rom=rom), error=error)
+
+    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Approximation]:
+        samples = self.full.first_surrogate()
+        result = self.as_of_samples(self.fitted.truncation(order)[0])
+        if self.must_fit_feedthrough:
+            result = with_best_feedthrough(samples.system, result, self.window)
+        return result, samples
 
 
 def initial_source(fom: LTIModel, mu: Mu) -> VectorArray | None:

@@ -1,6 +1,9 @@
 """Builds the reduced `LTIModel`, with all that it inherits from the full one."""
 
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
@@ -23,10 +26,13 @@ _CONSISTENT = 1e-8
 def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
     """Return a reduced system with the polynomial part of `fom`, in the coordinates of `matrices` and of the bases."""
     fom, mu, full = problem.fom, problem.mu, problem.full
+    assert isinstance(full, FullModel)
     if full.pencil.is_descriptor and full.pencil.split is None:
         warn('The polynomial part of this descriptor system could not be split off. The reduced model approximates it '
              'on the band together with the rest, and does not keep it.')
-    unweighted = _in_user_units(problem, matrices._replace(B=matrices.B[:, full.inputs]), V, W)
+    # The gain of a projected port could be so large that D, which has to cancel it, would lose the true one.
+    ignored = _projected_ports(problem, V, W) if problem.gain is None else _idle_ports(problem, system)
+    unweighted = _in_user_units(problem, matrices, *ignored)
     polynomial = _polynomial_part(problem, system, unweighted)
     A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
     initial_data = None
@@ -41,14 +47,33 @@ def reduced_model(problem: Problem, system: System, matrices: Matrices, V: Vecto
                                   name=f'{fom.name}_reduced')
 
 
-def _in_user_units(problem: Problem, matrices: Matrices, V: VectorArray, W: VectorArray) -> Matrices:
-    """Undo the port weights. A port that they ignore is projected by the bases."""
+def model_without_bases(problem: Problem, system: System, matrices: Matrices) -> LTIModel:
+    """Do the same for a full model that is known by its response alone."""
+    fom = problem.fom
+    unweighted = _in_user_units(problem, matrices, *_idle_ports(problem, system))
+    polynomial = _polynomial_part(problem, system, unweighted)
+    A, B, C, _ = unweighted.for_pymor(polynomial, fom.sampling_time)
+    D = polynomial.constant.copy() if polynomial else None
+    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, sampling_time=fom.sampling_time,
+                                  name=f'{fom.name}_reduced')
+
+
+def _projected_ports(problem: Problem, V: VectorArray, W: VectorArray) -> tuple[Callable, Callable]:
+    """Return functions for `Bᵀ` and `C` of the ports that the weights ignore."""
     fom, mu = problem.fom, problem.mu
-    outputs, inputs = problem.ports
     units = fom.B.source.from_numpy(np.eye(fom.dim_input))
-    B = inputs.undone(matrices.B.T, lambda: inner(W, fom.B.apply(units, mu=mu)).real.T).T
-    C = outputs.undone(matrices.C, lambda: fom.C.apply(V, mu=mu).to_numpy().real)
-    return matrices._replace(B=B, C=C)
+    return lambda: inner(W, fom.B.apply(units, mu=mu)).real.T, lambda: fom.C.apply(V, mu=mu).to_numpy().real
+
+
+def _idle_ports(problem: Problem, system: System) -> list[Callable]:
+    return [partial(np.zeros, (count, system.order)) for count in (problem.fom.dim_input, problem.fom.dim_output)]
+
+
+def _in_user_units(problem: Problem, matrices: Matrices, ignored_Bt: Callable, ignored_C: Callable) -> Matrices:
+    """Undo the port weights, and leave out the initial state."""
+    outputs, inputs = problem.ports
+    Bt = inputs.undone(matrices.B[:, problem.full.inputs].T, ignored_Bt)
+    return matrices._replace(B=Bt.T, C=outputs.undone(matrices.C, ignored_C))
 
 
 def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> Polynomial:

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymor.models.iosys import LTIModel
-from pymor.parameters.base import Mu
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
@@ -16,13 +14,13 @@ from pymor_tl._compression.scope import Scope
 from pymor_tl._dense.factors import nonzero, row_norms
 from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.modes import Modes, turned_real
-from pymor_tl._dense.ports import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._methods.regression import best_inputs
 from pymor_tl._methods.results import Start
 from pymor_tl._models.checks import Model, check_comparable, model_with_states, parse_mu
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._models.pencil import Pencil
+from pymor_tl._reductors.problem import Problem
 from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 StartLike = int | np.integer | np.ndarray | list | dict | Model
@@ -40,29 +38,31 @@ class StartArguments(NamedTuple):
     """The points and directions in the user's order, where points were given."""
 
 
-def read_start(rom0_params: Any, fom: LTIModel, mu: Mu, window: Window, ports: PortWeights) -> StartArguments:
+def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
     """Check `rom0_params`, and give it the port weights. As in pyMOR, its points are the mirror images of the poles."""
+    fom, mu, ports, largest = problem.fom, problem.mu, problem.ports, problem.largest_order
+    window = problem.input_window.unweighted
     value = unwrap(rom0_params)
     if isinstance(value, Model):
         value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
         pencil = pencil_of(value, parse_mu(mu, value), value.order, window.shifts.rates, ports)
-        order = reduced_order(max(pencil.dimension, 1), fom.order)
+        order = reduced_order(max(pencil.dimension, 1), largest)
         return StartArguments(order, Start.of_system(_system_of(pencil, window)))
     if isinstance(value, Mapping):
         if not {'sigma', 'b', 'c'} <= value.keys():
             raise ValueError(f"A dict as rom0_params needs the keys 'sigma', 'b' and 'c', but has {list(value)}.")
-        sigma = _points(value['sigma'], fom)
+        sigma = _points(value['sigma'], largest)
         b, c = (_directions(value[key], key, (len(sigma), size))
                 for key, size in (('b', fom.dim_input), ('c', fom.dim_output)))
     elif isinstance(value, np.ndarray | list | tuple):
-        sigma = _points(value, fom)
+        sigma = _points(value, largest)
         outputs, inputs = ports(np.zeros((fom.dim_output, fom.dim_input))).shape
         b = ports.inputs.inverse(_seeded_directions(sigma, inputs).T).T
         c = ports.outputs.inverse(_seeded_directions(sigma, outputs).T).T
     else:
-        return StartArguments(reduced_order(value, fom.order))
+        return StartArguments(reduced_order(value, largest))
     modes = _fold(window.clock.poles_of_points(sigma), b, c)
     modes = modes._replace(b=ports.inputs(modes.b.T).T, c=ports.outputs(modes.c.T).T)
     if not (modes.b.any(axis=1) & modes.c.any(axis=1)).all():
@@ -105,10 +105,10 @@ def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
     return directions + 0j
 
 
-def _points(value: Any, fom: LTIModel) -> np.ndarray:
+def _points(value: Any, largest: int) -> np.ndarray:
     sigma = finite_array(value, 'The points sigma in rom0_params')
-    if sigma.ndim != 1 or not 1 <= len(sigma) <= fom.order:
-        raise ValueError(f'The points sigma in rom0_params must be a 1D array of 1 to {fom.order} entries, the order '
+    if sigma.ndim != 1 or not 1 <= len(sigma) <= largest:
+        raise ValueError(f'The points sigma in rom0_params must be a 1D array of 1 to {largest} entries, the order '
                          f'of the model, but have the shape {sigma.shape}.')
     return sigma
 

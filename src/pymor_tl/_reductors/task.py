@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,17 +21,16 @@ from pymor_tl._methods.steady_state import Gain
 from pymor_tl._windows.interface import UNMEASURABLE, Window
 
 _R = TypeVar('_R', bound=Reduction)
-_A = TypeVar('_A', bound=Approximation)
 
 # Rounding that may change an error by less than this share is not measured.
 _NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Task(Generic[_A]):
+class Task:
     """A source, and its DC gain if that is to be matched."""
 
-    full: Source[_A]
+    full: Source
     gain: Gain | None
 
     @property
@@ -39,13 +38,17 @@ class Task(Generic[_A]):
         """The window on which the methods work."""
         return self.full.window
 
-    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, _A]:
+    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Approximation]:
         criterion = projection_criterion(self.window)
         full = self.full
         surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
-        return self.apply(partial(truncation, window=self.window, order=order, gain=self.gain), surrogate, criterion)
+        return self.apply(partial(self._truncated, order=order), surrogate, criterion)
 
-    def apply(self, method: Callable[[System], _R], surrogate: _A, criterion: Criterion) -> tuple[_R, _A]:
+    def _truncated(self, system: System, order: int) -> Reduction:
+        return truncation(system, self.window, order, self.gain)
+
+    def apply(self, method: Callable[[System], _R], surrogate: Approximation,
+              criterion: Criterion) -> tuple[_R, Approximation]:
         """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
         full = self.full
         result = self._measured(method(surrogate.system), surrogate)
@@ -55,13 +58,13 @@ class Task(Generic[_A]):
             surrogate = better
         return result, surrogate
 
-    def report_error(self, result: Reduction, surrogate: _A) -> None:
+    def report_error(self, result: Reduction, surrogate: Approximation) -> None:
         """Warn if the surrogate, or the coordinates of the reduced system, leave the error of a result in doubt."""
         self.full.report_error(surrogate, result.error)
         if np.isfinite(result.error) and (accurate := self._in_better_coordinates(result, surrogate)):
             report_error(accurate, result.error, self.window.norm(accurate.system), self.full.norm(surrogate))
 
-    def _measured(self, result: _R, surrogate: _A) -> _R:
+    def _measured(self, result: _R, surrogate: Approximation) -> _R:
         """Return a result with an error that the coordinates of its reduced system have not spoilt."""
         result = self._as_stored(result, surrogate.system)
         try:
@@ -73,7 +76,7 @@ class Task(Generic[_A]):
         rom = accurate.system.with_(D=result.rom.D)
         return replace(result, error=self.window.trial_distance(surrogate.system, rom))
 
-    def _in_better_coordinates(self, result: Reduction, surrogate: _A) -> Surrogate | None:
+    def _in_better_coordinates(self, result: Reduction, surrogate: Approximation) -> Surrogate | None:
         """Return the reduced system as carefully as a user's model, unless it is good as it is."""
         window = self.window
         rom = result.rom

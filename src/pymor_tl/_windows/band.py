@@ -18,6 +18,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows import candidates
 from pymor_tl._windows.bounds import lower_bounds as bounds
 from pymor_tl._windows.clocks import DISCRETE
+from pymor_tl._windows.contours import Contour
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, Rule, bisect, distances, gauss_rule, halve, unresolved
 from pymor_tl._windows.shifts import (
@@ -77,6 +78,10 @@ class Band(SimpleWindow):
     @property
     def sylvester(self) -> SylvesterTerms:
         return BandTerms(self)
+
+    @property
+    def contour(self) -> Contour:
+        return Contour(self.clock, np.array([[self.low, self.high]]))
 
     @property
     def hankel_support(self) -> Window:

@@ -15,6 +15,7 @@ from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import CONTINUOUS, LARGEST_EXPONENT, Clock
+from pymor_tl._windows.contours import Contour
 from pymor_tl._windows.peak import peak_of
 from pymor_tl._windows.quadrature import Rule, gauss_rule
 from pymor_tl._windows.sampling import JointSampling, QuadratureSampling, SampledResponse, StackedResponse
@@ -217,6 +218,10 @@ class Window(ABC):
         """Tell for each pole whether a model that has it can be stored and measured."""
         return np.abs(self.log_scales(poles).real) <= LARGEST_EXPONENT
 
+    def least_damping(self, poles: np.ndarray) -> np.ndarray:
+        """Return how far each pole must keep from the edge of stability, on either side."""
+        return np.zeros(len(poles))
+
     def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
         """Tell which poles may make the norm infinite, if rounding is all that keeps them from it."""
         return np.zeros(len(poles), dtype=bool)
@@ -268,6 +273,11 @@ class Window(ABC):
     def sylvester(self) -> SylvesterTerms:
         """The equation of the cross Gramian, which the iterations and the windowed transfer function need."""
         raise self.lacks('Sylvester equation')
+
+    @property
+    def contour(self) -> Contour:
+        """Where a transfer function is sampled."""
+        raise self.lacks('sampling of a transfer function')
 
     def impulse_form(self, system: System) -> tuple[Window, System]:
         """Return a window and a system without `D` that have the response, as far as states make it up."""

@@ -15,6 +15,7 @@ from pymor_tl._dense.extended import power_of_two
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.clocks import DISCRETE, NEGLIGIBLE_DECAY
+from pymor_tl._windows.contours import BromwichLine, Contour
 from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import Rule
@@ -55,6 +56,10 @@ class Step(SimpleWindow):
     @property
     def shifts(self) -> ShiftStrategy:
         return self.interval.shifts
+
+    @property
+    def contour(self) -> Contour:
+        return BromwichLine.until(self.high, self.clock, integrations=1)
 
     @property
     def hankel_support(self) -> Window:

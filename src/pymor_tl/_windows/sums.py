@@ -12,6 +12,7 @@ from pymor_tl._dense.inputs import ALL_INPUTS, FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.bounds import lower_bounds as bounds
+from pymor_tl._windows.contours import Contour
 from pymor_tl._windows.interface import Coordinates, UndampedPoleError, Window
 from pymor_tl._windows.sampling import SampledResponse, StackedResponse
 from pymor_tl._windows.shifts import JointShifts, ShiftStrategy
@@ -161,6 +162,10 @@ class Intervals(Pieces):
     def hankel_support(self) -> Window:
         return self.hull.hankel_support
 
+    @property
+    def contour(self) -> Contour:
+        return self.hull.contour
+
     def hankel_within(self, system: System) -> tuple[Window, System]:
         return self.hull.hankel_within(system)
 
@@ -182,6 +187,10 @@ class Bands(Pieces):
     @property
     def shifts(self) -> ShiftStrategy:
         return JointShifts(self.hull.shifts, [piece.shifts for piece in self.pieces])
+
+    @property
+    def contour(self) -> Contour:
+        return Contour(self.clock, np.array([[piece.low, piece.high] for piece in self.pieces]))
 
     def admissible(self, poles: np.ndarray) -> np.ndarray:
         return np.all([piece.admissible(poles) for piece in self.pieces], axis=0)

@@ -20,6 +20,7 @@ from pymor_tl._windows.bounds import lower_bounds as bounds
 from pymor_tl._windows.bounds.convolutions import Cells
 from pymor_tl._windows.bounds.weighted_hankel import continuous_weighted_factor
 from pymor_tl._windows.clocks import NEGLIGIBLE_DECAY
+from pymor_tl._windows.contours import BromwichLine, Contour
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
 from pymor_tl._windows.quadrature import NODES, Rule, gauss_rule
 from pymor_tl._windows.shifts import (
@@ -75,6 +76,10 @@ class Interval(SimpleWindow):
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(self.clock.growth(poles)), 1 / self.length)
+
+    @property
+    def contour(self) -> Contour:
+        return BromwichLine.until(self.high, self.clock, integrations=0)
 
     def feedthrough_at(self, rule: Rule) -> np.ndarray:
         return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0

@@ -72,12 +72,13 @@ class Chart:
         return change
 
     def quadratic(self, at_edge: np.ndarray) -> Quadratic:
-        """Return the local models. Poles `at_edge` keep their growth where the descent would raise it."""
+        """Return the local models. Poles `at_edge` keep their growth where the descent would take them over it."""
         iterate = self.iterate
         # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
         products = self._tested(self._slopes, iterate.values, np.hstack([iterate.span, iterate.misfit]))
         descent = self.by_parameter(products[:, :, iterate.order:] @ iterate.c[:, :, None])[0].real
-        blocked = at_edge[self._mode] & self._is_growth & (descent >= 0)
+        held = at_edge[self._mode] * self._is_growth
+        blocked = (held != 0) & (held * descent >= 0)
         free = self._movable & ~blocked
 
         svd_operations = iterate.misfit.size * np.count_nonzero(free)**2

@@ -34,24 +34,26 @@ class Descent:
         self.full, self.stable, self.hold_poles = full, stable, hold_poles
         self.work = 0.
 
-    def _edge(self, poles: np.ndarray) -> np.ndarray:
-        """Return the largest growth that counts as stable."""
+    def _limits(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the side of the edge of stability on which each pole is to stay, and how far from it."""
         window = self.full.window
+        least = window.least_damping(poles)
+        if not self.stable:
+            return np.where(window.clock.growth(poles) > 0, 1, -1), least
         on_edge = window.clock.with_growth(poles, 0)
-        least = _LEAST_DAMPING * window.clock.stored_size(poles.imag)
-        return -np.maximum(_STABILITY_MARGIN * window.resolution(on_edge), least)
+        margins = _STABILITY_MARGIN * window.resolution(on_edge), _LEAST_DAMPING * window.clock.stored_size(poles.imag)
+        return -np.ones(len(poles)), np.max([least, *margins], axis=0)
 
     def at_edge(self, poles: np.ndarray) -> np.ndarray:
-        """Tell which poles the stability constraint holds back."""
-        if not self.stable:
-            return np.zeros(len(poles), dtype=bool)
-        return self.full.window.clock.growth(poles) >= 1.01 * self._edge(poles)
+        """Return 1 for the poles whose growth is held down, -1 for those whose growth is held up, and else 0."""
+        sides, least = self._limits(poles)
+        return -sides * (sides * self.full.window.clock.growth(poles) < 1.01 * least)
 
     def iterate_at(self, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
         """Return the nearest allowed iterate."""
-        if self.stable:
-            clock = self.full.window.clock
-            poles = clock.with_growth(poles, np.minimum(clock.growth(poles), self._edge(poles)))
+        clock = self.full.window.clock
+        sides, least = self._limits(poles)
+        poles = np.where(sides * clock.growth(poles) < least, clock.with_growth(poles, sides * least), poles)
         iterate = Iterate.at(self.full, poles, b)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate

@@ -108,6 +108,17 @@ class Minimization:
             candidates = descended + candidates
         return candidates
 
+    def continued(self, system: System, start: Minimum) -> Minimum:
+        """Go on from a minimum of a nearby problem. It keeps its bases and its defect."""
+        modes = start.path.modes[-1] if start.path else Modes.of(start.rom)
+        size = self.window.norm(system)
+        candidates = self._completed(system, start.rom)
+        if self.maxit and size > 0:
+            candidates = self._descend(system, [modes]) + candidates
+        best = _preferred(candidates, size)
+        path = best.path and best.path._replace(constrained=bool(start.path and start.path.constrained))
+        return Minimum(start.projection._replace(rom=best.rom), best.error, path, start.defect)
+
     def _with_bases(self, system: System, rom: System) -> Projection:
         if self.effort.rough:
             return Projection(rom, *np.zeros((2, system.order, rom.order)))

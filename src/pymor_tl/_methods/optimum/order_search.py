@@ -30,12 +30,12 @@ class OrderSearch:
     """
 
     def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
-                 minimize: Callable[[int, list[Minimum], Effort], Minimum]) -> None:
+                 minimize: Callable[[int, list[Minimum], Effort], Minimum], has_bounds: bool) -> None:
         self.goal = goal
         self.least = least
         self.most = max(least, system.order)
         self._minimize = minimize
-        self._bounds = partial(window.lower_bounds, system, system_error) if window.has_lower_bounds else np.zeros
+        self._bounds = partial(window.lower_bounds, system, system_error) if has_bounds else np.zeros
         self._size = window.norm(system)
         self._results = dict[int, Minimum]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)

@@ -1,0 +1,105 @@
+"""A measurement as a source. Its figures come from the samples themselves, and its reduced models from their fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.sampled_transfer import real_gain
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.surrogate import Approximation
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.ports import PortWeights
+from pymor_tl._dense.system import System
+from pymor_tl._methods.fitting.series import FrequencySeries, TimeSeries
+from pymor_tl._methods.fitting.systems import frequency_system, system_of
+from pymor_tl._methods.fitting.vector_fitting import Fit, vector_fit
+from pymor_tl._methods.steady_state import Gain
+from pymor_tl._models.data import Data, FrequencyData, TimeData
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
+from pymor_tl._windows.samples import Measured, SampleWindow
+
+# With fewer samples, not even one pole can be told from the noise.
+_FEWEST_SAMPLES = 4
+
+
+class KnownSource(Source[Approximation]):
+    """It is its own surrogate."""
+
+    has_feedthrough = False
+
+    def __init__(self, system: System, D: np.ndarray, window: Window) -> None:
+        super().__init__(Polynomial.exact(D), window)
+        self._surrogate = Approximation(system, error=0.)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
+                  acceptable: float = 0.) -> Approximation:
+        return self._surrogate
+
+
+class SampleSource(KnownSource):
+    window: SampleWindow
+
+    def __init__(self, data: Data, window: SampleWindow, ports: PortWeights) -> None:
+        points = data._points
+        places = np.searchsorted(points, window.points).clip(0, len(points) - 1)
+        if not np.array_equal(points[places], window.points):
+            raise ValueError('Two sets of samples can be compared only if they are at the same points.')
+        self._values = ports(data.values[places])
+        self._is_step = isinstance(data, TimeData) and data.input == 'step'
+        self._at_zero = ports(data.values[0]) if points[0] == 0 else None
+        # In discrete time, sample 0 of an impulse response is D, also where the window begins later.
+        self._lag = int(isinstance(data, TimeData) and not self._is_step and data.sampling_time > 0)
+        is_known = self._lag and not window.includes_feedthrough and self._at_zero is not None
+        D = self._at_zero if is_known else np.zeros(self._values.shape[1:])
+        super().__init__(Measured.of_values(self._values), D, window)  # type: ignore[arg-type]
+
+    @property
+    def gain(self) -> Gain:
+        if not self.window.is_band or self._at_zero is None:
+            raise ValueError('match_dc=True needs the DC gain, and of samples only one at the frequency 0 tells that.')
+        return real_gain(self, self._at_zero)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The rational function of the highest order that the samples support."""
+        window = self.window
+        counts = (window.roots > 0) & (window.points >= self._lag)
+        points, roots, values = window.points[counts], window.roots[counts], self._values[counts]
+        if len(points) < _FEWEST_SAMPLES:
+            raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
+        values = values.reshape(len(points), -1)
+        if window.is_band:
+            return vector_fit(FrequencySeries(window.clock, points, values, roots, True), np.zeros(0),
+                              Fit.prediction_error)
+        series = TimeSeries(window.clock, points - points[0], values, roots, self._is_step, points[0] - self._lag)
+        return vector_fit(series, np.zeros(0), Fit.prediction_error)
+
+    @cached_property
+    def fitted(self) -> tuple[System, np.ndarray]:
+        """That function as a system, and its `D`."""
+        series = self.fit.series
+        shape = self.D.constant.shape
+        if not isinstance(series, TimeSeries):
+            return frequency_system(self.fit, shape), self.D.constant
+        modes = self.fit.modes(shape)
+        from_zero = np.exp(-series.earlier * self.window.clock.exponents(modes.poles))
+        modes = modes._replace(c=modes.c * np.where(modes.paired, from_zero, from_zero.real)[:, None])
+        if not self._is_step:
+            return system_of(modes), self._at_zero if self._lag and self._at_zero is not None else self.D.constant
+        # A step response begins at D, and its slope is the impulse response.
+        D = self.fit.constant.reshape(shape) + ((modes.c.T * (1 + modes.paired)) @ modes.b).real
+        return system_of(modes._replace(c=modes.c * modes.poles[:, None])), D
+
+
+def check_window(data: Data, window: PublicWindow) -> None:
+    """Raise unless a window is of the kind that the samples are for."""
+    piece = pieces_of(window._plain)[0]
+    if isinstance(data, FrequencyData) and window._kind is not FrequencyBand:
+        raise ValueError(f'FrequencyData does not tell the response in time. It needs a FrequencyBand, not {window}.')
+    if isinstance(data, TimeData) and getattr(piece, 'input', None) != data.input:
+        raise ValueError(f'TimeData of the {data.input} response needs a TimeInterval with input={data.input!r}, not '
+                         f'{window}.')

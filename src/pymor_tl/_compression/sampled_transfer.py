@@ -1,0 +1,213 @@
+"""A transfer function as a source. Its samples grow in stages, each with a rational fit, until two fits agree."""
+
+from __future__ import annotations
+
+import threading
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.logger import getLogger
+from pymor.tools.progress import add_task
+
+from pymor_tl._compression.criteria import Criterion, SampleSet
+from pymor_tl._compression.full_model import USEFUL
+from pymor_tl._compression.source import Source
+from pymor_tl._compression.surrogate import Approximation, Limit
+from pymor_tl._dense.factors import EPS, norm, row_norms
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.ports import PortWeights
+from pymor_tl._dense.system import System
+from pymor_tl._methods.fitting.series import CausalSeries, FrequencySeries
+from pymor_tl._methods.fitting.systems import frequency_system
+from pymor_tl._methods.fitting.vector_fitting import Fit, vector_fit
+from pymor_tl._methods.steady_state import Gain
+from pymor_tl._models.transfer import Evaluations
+from pymor_tl._windows.interface import UNMEASURABLE, UndampedPoleError, Window
+
+# A stage adds this share of the samples, or the least number. One in so many goes into the widest gaps, where the fits
+# may agree and both be wrong.
+_GROWTH, _LEAST_GROWTH, _EXPLORING = 0.25, 4, 4
+_MOST_SAMPLES = 800
+# The change between two fits is doubled, since where a jump makes them converge slowly, the error exceeds it.
+_MARGIN = 2
+# A fit with a relative residual below this has found a rational function. An error has stalled if it does not halve
+# over two such stages, or over a doubling of the samples beyond the second number.
+_RATIONAL, _PATIENT = 1e-10, 100
+# A line without an end is sampled in steps of this factor, so many in a stage, until the rest is below the share.
+_REACH, _REACHES, _NEGLIGIBLE_TAIL = 8, 2, 1e-13
+# A fit with poles beyond the line is taken if it has this share of the residual: the function is rational and unstable.
+_FAR_BETTER = 1e-2
+# The value at infinity is read at these multiples of the window's rate, if they agree to the share.
+_INFINITE, _SAME_LIMIT = np.array([1e15, 1e18]), 1e-3
+_SHARES = np.array([0.27, 0.5, 0.73])
+
+_logger = getLogger('pymor_tl.sampling')
+
+
+class _Stage(NamedTuple):
+    frequencies: np.ndarray
+    fit: Fit
+    system: System
+
+
+class TransferStages:
+    """The stages depend on the function and the window alone, and a request gets the first that satisfies it."""
+
+    def __init__(self, evaluations: Evaluations, window: Window, ports: PortWeights) -> None:
+        self.evaluations, self.window, self.ports = evaluations, window, ports
+        self._contour = window.contour
+        self._stages: list[_Stage] = []
+        self._lock = threading.RLock()
+        self.D = ports(evaluations.D if evaluations.D is not None else self._limit())
+
+    def _limit(self) -> np.ndarray:
+        """In time, the value at infinity is an impulse or a jump, which no state can follow. A band does without."""
+        if self._contour.is_causal:
+            with suppress(OverflowError):
+                near, far = (self.evaluations.at(s).real for s in _INFINITE * self._contour.scale + 0j)
+                return np.where(np.abs(near - far) < _SAME_LIMIT * np.abs(far), far, 0)
+        return np.zeros(self.evaluations.shape)
+
+    def converged(self, criterion: Criterion, tolerance: float) -> Approximation:
+        errors = [np.inf]
+        with self._lock, add_task(label='Sampling') as task:
+            while errors[-1] > tolerance and not (limit := self._limit_after(errors)):
+                task.update(len(errors))
+                errors.append(max(self._error(len(errors), samples) for samples in criterion.sample_sets))
+        best = int(np.argmin(errors))
+        stage = self._stage(best)
+        if errors[best] <= tolerance:
+            return Approximation(stage.system, error=errors[best])
+        if not errors[best] <= USEFUL:
+            self._refuse(self._stage(len(errors) - 1), errors[best])
+        return Approximation(stage.system, error=errors[best], limit=limit)
+
+    def _limit_after(self, errors: list[float]) -> Limit | None:
+        stages = [self._stage(j) for j in range(len(errors))]
+        counts = np.array([len(stage.frequencies) for stage in stages])
+        if len(errors) > 3 and stages[-3].fit.error < _RATIONAL and not min(errors[-2:]) < min(errors[:-2]) / 2:
+            return Limit.ROUND_OFF
+        earlier = np.array(errors)[2 * counts <= counts[-1]].min(initial=np.inf)
+        has_stalled = counts[-1] > _PATIENT and USEFUL > min(errors) > earlier / 2
+        return Limit.SAMPLES if has_stalled or counts[-1] * (1 + _GROWTH) > _MOST_SAMPLES else None
+
+    def _refuse(self, last: _Stage, error: float) -> None:
+        poles = last.system.poles
+        if last.fit.error < _RATIONAL and (on_it := self.window.poles_on_it(poles)).any():
+            raise self.window.undamped_pole_error(poles[on_it][0])
+        if last.fit.error < _RATIONAL:
+            self.window.norm(last.system)  # which tells of an overflow
+        cause = ('It must be that of a causal system, and have no impulse after time 0.' if self._contour.is_causal
+                 else 'Choose a narrower band.')
+        raise ValueError(f'The sampling of the transfer function on {self.window} did not converge: with '
+                         f'{len(last.frequencies)} values it reached a relative accuracy of {min(error, 1):.1e}. '
+                         f'{cause}')
+
+    def _error(self, stage: int, samples: SampleSet) -> float:
+        coarse, (_, fit, fine) = self._stage(stage - 1).system, self._stage(stage)
+
+        def error() -> float:
+            try:
+                old, new = samples.sample_states([coarse, fine])
+                size = self.window.norm(fine)
+            except UNMEASURABLE:
+                return np.inf
+            outputs = fine.C @ new
+            change = _MARGIN * norm(outputs - coarse.C @ old) + EPS * norm(np.abs(fine.C) @ row_norms(new))
+            # Both fits may miss the same, as they do the far tail of a jump.
+            missed = norm(fit.residual) / size if size else fit.error
+            return float(np.nan_to_num(max(change / (norm(outputs) or 1), missed), nan=np.inf))
+
+        return fine.memo(('error', samples), error)
+
+    def _stage(self, stage: int) -> _Stage:
+        while len(self._stages) <= stage:
+            frequencies = self._more_frequencies() if self._stages else self._contour.first_frequencies()
+            frequencies = np.unique(np.append(frequencies, self._further(frequencies)))
+            fit = self._fit(frequencies)
+            self._stages.append(_Stage(frequencies, fit, frequency_system(fit, self.D.shape)))
+            _logger.info(f'Fitted {fit.order} poles, after {len(self.evaluations)} values of the transfer function')
+        return self._stages[stage]
+
+    def _points(self, frequencies: np.ndarray) -> np.ndarray:
+        return self.window.clock.to_user(self._contour.points(frequencies))
+
+    def _values(self, frequencies: np.ndarray) -> np.ndarray:
+        return (self.ports(self.evaluations(self._points(frequencies))) - self.D).reshape(len(frequencies), -1)
+
+    def _fit(self, frequencies: np.ndarray) -> Fit:
+        contour = self._contour
+        arguments = (contour.clock, frequencies, self._values(frequencies), contour.roots(frequencies),
+                     not contour.is_causal, contour.growth)
+        poles = self._stages[-1].fit.poles if self._stages else np.zeros(0)
+        free = vector_fit(FrequencySeries(*arguments), poles, Fit.size_and_error)
+        if not contour.is_causal or (contour.clock.exponents(free.poles).real < contour.growth).all():
+            return free
+        causal = vector_fit(CausalSeries(*arguments), poles, Fit.size_and_error)
+        return free if free.error < min(_FAR_BETTER * causal.error, _RATIONAL) else causal
+
+    def _further(self, frequencies: np.ndarray) -> list[float]:
+        """Return a few frequencies beyond the last one, for as long as the rest of the line may matter."""
+        contour = self._contour
+        size = norm(contour.roots(frequencies)[:, None] * self._values(frequencies))
+        further = [frequencies[-1]]
+        while len(further) <= _REACHES and _REACH * further[-1] < contour.ranges[-1, 1]:
+            last = np.array(further[-1:])
+            tail = norm(self._values(last) * np.sqrt(last * contour.density(last)))
+            if tail <= _NEGLIGIBLE_TAIL * size:
+                break
+            if not np.isfinite(self.evaluations.at(*self._points(_REACH * last))).all():  # as sinh overflows
+                break
+            further.append(_REACH * further[-1])
+        return further[1:]
+
+    def _more_frequencies(self) -> np.ndarray:
+        """Add one point each in the gaps where the last two fits differ most, and in the widest gaps."""
+        contour = self._contour
+        frequencies, _, system = self._stages[-1]
+        gaps = contour.gaps(frequencies)
+        left, right = gaps[:, :1], gaps[:, 1:]
+        candidates = np.where(right > 2 * left, right * np.maximum(left / right, 1e-2)**_SHARES,
+                              left + (right - left) * _SHARES)
+        points = contour.points(candidates.ravel())
+        change = system.responses(points) - sum(stage.system.responses(points) for stage in self._stages[-2:-1])
+        scores = (row_norms(change.reshape(len(points), -1))**2 * contour.density(candidates.ravel()))
+        scores = np.nan_to_num(scores).reshape(candidates.shape) * (right - left)
+        count = max(_LEAST_GROWTH, int(_GROWTH * len(frequencies)))
+        telling = np.argsort(-scores.max(axis=1), kind='stable')[:count - count // _EXPLORING]
+        widths = np.diff(np.arctan(gaps / contour.scale))[:, 0]
+        widths[telling] = 0
+        widest = np.argsort(-widths, kind='stable')[:count // _EXPLORING]
+        new = candidates[telling, scores[telling].argmax(axis=1)], gaps[widest].mean(axis=1)
+        return np.unique(np.concatenate([frequencies, *new]))
+
+
+class TransferSource(Source[Approximation]):
+    """The stages are those of the unweighted window."""
+
+    def __init__(self, stages: TransferStages, window: Window) -> None:
+        super().__init__(Polynomial.exact(stages.D), window)
+        self._stages = stages
+        self.has_feedthrough = stages.evaluations.D is not None
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
+                  acceptable: float = 0.) -> Approximation:
+        # Balanced truncation also reads the surrogate beyond an interval, where it need not be the model.
+        sample_sets = criterion.sample_sets[-1:] if criterion else (self.window,)
+        return self._stages.converged(Criterion(sample_sets), tolerance)
+
+    @property
+    def gain(self) -> Gain:
+        stages = self._stages
+        value = stages.ports(stages.evaluations.at(self.window.clock.to_user(0j)))
+        if not np.isfinite(value).all():
+            raise UndampedPoleError('The transfer function is not finite at 0 (at 1 in discrete time), so it has no DC '
+                                    'gain to match. Use match_dc=False.')
+        return real_gain(self, value)
+
+
+def real_gain(source: Source, value: np.ndarray) -> Gain:
+    """Return the real part of a value at 0, which is all that a real model can match."""
+    size = norm(value.real) or source.norm(source.first_surrogate()) / source.window.gain_scale
+    return Gain(value.real - source.D.constant, size)

@@ -1,0 +1,35 @@
+"""The system that a fit stands for."""
+
+import numpy as np
+
+from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._methods.fitting.series import FAR
+from pymor_tl._methods.fitting.vector_fitting import Fit, modes_of
+
+# On a band, a pole beyond this multiple of its end is all but a constant.
+_NEARLY_CONSTANT = 1e4
+
+
+def system_of(modes: Modes) -> System:
+    """A zero response still needs one state to stand on."""
+    if len(modes.poles):
+        return modes.to_system()
+    return System.of_feedthrough(np.zeros((modes.c.shape[1], modes.b.shape[1]))).without_feedthrough
+
+
+def frequency_system(fit: Fit, shape: tuple[int, int]) -> System:
+    """Return a fit of a frequency response. A surrogate has no `D`, so poles far away carry its constant."""
+    far = FAR * fit.series.places[-1]
+    constant = modes_of(np.array([-far + 0j]), far * fit.constant.reshape(1, *shape), np.zeros(1))
+    return system_of(Modes(*map(np.concatenate, zip(fit.modes(shape), constant, strict=True))))
+
+
+def without_constant(system: System, end: float) -> System:
+    """Return such a system without the poles that lie far beyond the end of its band."""
+    def near() -> System:
+        modes = Modes.of(system)
+        return system_of(modes.select(np.abs(modes.poles) < _NEARLY_CONSTANT * end))
+
+    has_constant = np.abs(system.poles).max() >= _NEARLY_CONSTANT * end
+    return system.memo(('without constant', end), near) if has_constant else system

@@ -1,0 +1,181 @@
+"""Relaxed vector fitting (Gustavsen), with as many poles as the samples support.
+
+All channels share the poles, and each pole has a full matrix of residues. pyMOR's `VectorFittingReductor` has a given
+order, frequencies only and no measure of overfitting, and its Loewner and ERA reductors interpolate the noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.factors import EPS, nonzero, norm, row_norms, triangular_factor
+from pymor_tl._dense.modes import Modes
+from pymor_tl._methods.fitting.series import Series
+
+EXACT_FIT = 1e-13
+"""A relative residual below this is round-off."""
+
+# The poles are moved up to so many times, while that leaves less than the share of the error.
+_RELOCATIONS, _PROGRESS = 8, 0.97
+# Each round adds this share of the poles. After so many rounds without a gain, the rest is noise.
+_GROWTH, _PATIENCE = 0.3, 3
+# The unknowns are at most this share of the equations.
+_MOST_UNKNOWNS = 0.85
+_MOST_POLES = 600
+# No sample is trusted to predict itself better than by this factor.
+_LEAST_FREEDOM = 1e-8
+# A direction of a residue is dropped if it makes up less than this share of the error.
+_UNSEEN = 1e-3
+
+
+class Fit:
+    """The best residues for given poles."""
+
+    def __init__(self, series: Series, poles: np.ndarray) -> None:
+        self.series, self.poles = series, poles
+        self.order = len(poles) + int(np.count_nonzero(poles.imag))
+        basis = series.basis(poles)
+        self._scales = nonzero(row_norms(basis.T))
+        # The ridge keeps the residues of nearly dependent functions finite.
+        ridged = np.vstack([basis / self._scales, 4 * EPS * np.eye(len(self._scales))])
+        Q, self._R = spla.qr(ridged, mode='economic', overwrite_a=True, check_finite=False)
+        self._Q = Q[:len(basis)]
+        self._weights = spla.solve_triangular(self._R, self._Q.T @ series.target, check_finite=False)
+        self.residual = series.target - basis @ (self._weights / self._scales[:, None])
+        self.error = float(np.nan_to_num(norm(self.residual) / (norm(series.target) or 1), nan=np.inf))
+
+    @property
+    def _unknowns_per_pole(self) -> float:
+        return 1 + 1 / max(self.series.components.shape[1], 1)
+
+    @property
+    def most_poles(self) -> int:
+        return min(int(_MOST_UNKNOWNS * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
+
+    @property
+    def noise(self) -> float:
+        """The relative size of the noise, of which the fit has taken up a part."""
+        return self.error / math.sqrt(max(1 - self.order * self._unknowns_per_pole / len(self._Q), 1 - _MOST_UNKNOWNS))
+
+    def size_and_error(self) -> float:
+        """A score for exact samples."""
+        return max(self.error, EXACT_FIT) * (1 + 1e-3)**self.order
+
+    def prediction_error(self) -> float:
+        """A score for samples with noise: the error of each if it were left out, with Schwarz's penalty for the poles.
+
+        A peak that rests on one sample would not be there without it, and so counts in full.
+        """
+        freedom = np.maximum(1 - row_norms(self._Q)**2, _LEAST_FREEDOM)**self._unknowns_per_pole
+        left_out = norm(self.residual / freedom[:, None]) / (norm(self.series.target) or 1)
+        count = len(self._Q) * max(self.series.components.shape[1], 1)
+        return max(left_out, EXACT_FIT) * count**(self.order / count / 2)
+
+    def relocated(self) -> Fit:
+        """Return the fit with the zeros of the denominator `σ` that makes `σ G` most nearly a sum of these poles."""
+        series = self.series
+        factors = []
+        overlap = 0
+        for component, filtered in zip(series.components.T, series.filtered(self.poles), strict=True):
+            X = series.rows(np.column_stack([filtered, component]))
+            overlap = overlap + X[:, -1] @ X
+            factors.append(triangular_factor(np.asfortranarray(X - self._Q @ (self._Q.T @ X))))
+        # The change of σ from 1 is orthogonal to it on the samples, and as small as can be where they leave it open.
+        M = np.vstack(factors)
+        normal = overlap / math.sqrt(overlap[-1])  # type: ignore[index]
+        scales = nonzero(np.hypot(row_norms(M.T), EXACT_FIT * normal))
+        change = spla.lstsq(np.vstack([M, self.error * normal]) / scales, -np.append(M[:, -1], 0), cond=4 * EPS,
+                            lapack_driver='gelsy', check_finite=False)[0] / scales
+        A, b = _blocks(self.poles)
+        zeroed = A - np.outer(b, change[:-1] / (1 + change[-1] or EPS))
+        if not np.isfinite(zeroed).all():
+            return self
+        zeros = np.linalg.eigvals(zeroed) + 0j
+        return Fit(series, series.allowed(zeros[zeros.imag >= 0]))
+
+    def settled(self) -> Fit:
+        best = fit = self
+        stalls = 0
+        for _ in range(_RELOCATIONS):
+            if best.error < EXACT_FIT or stalls == 2 or not fit.error < np.inf:
+                break
+            fit = fit.relocated()
+            stalls = 0 if fit.error < _PROGRESS * best.error else stalls + 1
+            best = min(best, fit, key=lambda fit: fit.error)
+        return best
+
+    def grown(self) -> Fit | None:
+        """Return the fit with more poles where the residual is, or `None` if the samples allow no more."""
+        room = self.most_poles - self.order
+        if room < 1 or self.error < EXACT_FIT:
+            return None
+        pairs = max(1, min(math.ceil(_GROWTH * self.order / 2), room // 2))
+        energy = np.cumsum(row_norms(self.residual.reshape(len(self.series.places), -1))**2)
+        new = self.series.pairs_at(np.searchsorted(energy, energy[-1] * (np.arange(pairs) + 0.5) / pairs))
+        return Fit(self.series, np.append(self.poles, new if room > 1 else new.real)).settled()
+
+    def pruned(self, score: Callable[[Fit], float]) -> Fit:
+        """Drop the poles that are missed least, for as long as that lowers the score."""
+        fit = self
+        while len(fit.poles):
+            dual = spla.solve_triangular(fit._R, np.eye(len(fit._R)), check_finite=False)
+            losses = fit._by_pole(row_norms(fit._weights) / row_norms(dual))
+            smaller = Fit(fit.series, np.delete(fit.poles, np.abs(losses).argmin())) if len(fit._R) > 2 else fit
+            if not score(smaller) < score(fit):
+                break
+            fit = smaller
+        return fit
+
+    def _by_pole(self, X: np.ndarray) -> np.ndarray:
+        """Return the rows of the two functions of each pair as one complex row."""
+        rows = X[:len(self.poles)] + 0j
+        rows[self.poles.imag != 0] -= 1j * X[len(self.poles):self.order]
+        return rows
+
+    @property
+    def constant(self) -> np.ndarray:
+        return (self._weights / self._scales[:, None])[self.order:].sum(axis=0)
+
+    def modes(self, shape: tuple[int, int]) -> Modes:
+        """Return a mode for each direction of each residue, without the constant."""
+        paired = self.poles.imag != 0
+        residues = self._by_pole(self._weights / self._scales[:, None]).reshape(-1, *shape)
+        least = max(_UNSEEN * self.error, EPS) * norm(self.series.target) / np.abs(self._by_pole(self._scales))
+        return modes_of(self.poles, residues / (1 + paired)[:, None, None], least)
+
+
+def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Modes:
+    """Split matrices of residues into those of rank one, down to a least size for each pole."""
+    parts = [(np.zeros(0), np.zeros((0, residues.shape[2])), np.zeros((0, residues.shape[1])))]
+    for pole, residue, bound in zip(poles, residues, least, strict=True):
+        U, sizes, Vh = np.linalg.svd(residue if pole.imag else residue.real, full_matrices=False)
+        kept = sizes > max(bound, 4 * EPS * sizes[0])
+        parts.append((np.full(np.count_nonzero(kept), pole), Vh[kept], (U * sizes).T[kept]))
+    return Modes(*(np.concatenate(arrays) + 0j for arrays in zip(*parts, strict=True)))
+
+
+def vector_fit(series: Series, poles: np.ndarray, score: Callable[[Fit], float]) -> Fit:
+    """Return the fit with the least score, grown from some poles."""
+    if not len(poles):
+        poles = series.pairs_at(np.array([len(series.places) // 2])).real + 0j
+    best = Fit(series, series.allowed(poles)).settled()
+    fit: Fit | None = best
+    failures = 0
+    while failures < _PATIENCE and fit and (fit := fit.grown()):
+        failures = 0 if score(fit) < _PROGRESS * score(best) else failures + 1
+        best = min(best, fit.pruned(score) if failures else fit, key=score)
+    return best.pruned(score)
+
+
+def _blocks(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `A` and `b` of the system whose states are the functions of the poles."""
+    first = np.flatnonzero(poles.imag)
+    second = len(poles) + np.arange(len(first))
+    A = np.diag(np.append(poles.real, poles.real[first]))
+    A[first, second] = -poles.imag[first]
+    A[second, first] = poles.imag[first]
+    return A, 1. * (np.arange(len(A)) < len(poles))

@@ -1,0 +1,162 @@
+"""Samples of a response as people have them, made tidy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Parameters
+
+from pymor_tl._base.arguments import check_choice, finite_array, real_number
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._windows.public import whole_steps
+
+# Points within so many roundings are one.
+_SAME_POINT = 8 * EPS
+# Single precision moves π by less than this share.
+_SINGLE = 1e-7
+# The values at negative frequencies may miss the conjugates by this share, as noise would make them.
+_CONJUGATE = 0.3
+
+
+class Data:
+    """Values at rising points, indexed by point, output and input."""
+
+    parameters = Parameters({})
+    values: np.ndarray
+    sampling_time: float
+    _points: np.ndarray
+
+    @property
+    def dim_input(self) -> int:
+        return int(self.values.shape[2])
+
+    @property
+    def dim_output(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        return (f'<{self.name}: {len(self.values)} samples from {self._points[0]:g} to {self._points[-1]:g}, '
+                f'{self.dim_output} outputs, {self.dim_input} inputs>')
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f'A {self.name} cannot be changed. Make a new one.')
+
+    def _keep(self, points: np.ndarray, values: np.ndarray, sampling_time: float, scale: Any) -> None:
+        """Sort the samples, and take the mean of those at one point. Points are rounded relative to `scale`."""
+        rising = np.argsort(points, kind='stable')
+        is_new = np.diff(points[rising], prepend=-np.inf) > _SAME_POINT * np.broadcast_to(scale, len(points))[rising]
+        starts = np.flatnonzero(is_new)
+        if len(starts) < 2:
+            raise ValueError(f'A {self.name} needs samples at two points or more.')
+        points = points[rising][starts]
+        values = np.add.reduceat(values[rising], starts) / np.diff(starts, append=len(rising))[:, None, None]
+        points.flags.writeable = values.flags.writeable = False
+        vars(self).update(_points=points, values=values, sampling_time=sampling_time)
+
+
+class FrequencyData(Data):
+    """Samples of a frequency response, which stand for a full model on a :class:`FrequencyBand`.
+
+    A norm is the trapezoidal rule over the samples in the band. The samples may come in any order. Those at negative
+    frequencies count as their conjugates at positive ones, and those at one frequency as their mean.
+
+    Parameters
+    ----------
+    omega
+        The frequencies in rad/s, or with a sampling time in rad/sample.
+    values
+        `G(iω)` or `G(exp(iω))`, of shape `(len(omega),)` or `(len(omega), outputs, inputs)`.
+    sampling_time
+        That of the reduced models. It is 0 in continuous time.
+    """
+
+    def __init__(self, omega: Any, values: Any, *, sampling_time: float = 0) -> None:
+        sampling_time = _checked_sampling_time(sampling_time)
+        omega, values = _checked_samples(omega, values, 'omega', real=False)
+        if sampling_time:
+            if np.abs(omega).max() > np.pi * (1 + _SINGLE):
+                raise ValueError('omega goes beyond π, but with a sampling time it is in rad/sample. To convert from '
+                                 f'rad/s, multiply by the sampling time: omega * {sampling_time:g}.')
+            omega = omega.clip(-np.pi, np.pi)
+        is_negative = omega < 0
+        omega = np.abs(omega)
+        values[is_negative] = values[is_negative].conj()
+        self._keep(omega, values, sampling_time, omega.max() if is_negative.any() else omega)
+        means = self.values[np.searchsorted(self.omega, omega[is_negative], side='right') - 1]
+        if norm(values[is_negative] - means) > _CONJUGATE * norm(values[is_negative]):
+            warn('The values at negative frequencies are far from the conjugates of those at positive ones, so no real '
+                 'model has both. Their means are taken.')
+
+    @property
+    def omega(self) -> np.ndarray:
+        """The frequencies of `values`: rising, and not negative."""
+        return self._points
+
+
+class TimeData(Data):
+    """Samples of an impulse or step response, which stand for a full model on a :class:`TimeInterval`.
+
+    A norm is the trapezoidal rule over the samples in the interval, and in discrete time their sum. The samples may
+    come in any order. Those at one time count as their mean.
+
+    Parameters
+    ----------
+    times
+        The times since the impulse or the step, or with a sampling time the numbers of the steps.
+    values
+        The response, of shape `(len(times),)` or `(len(times), outputs, inputs)`.
+    input
+        `'impulse'` or `'step'`. The window must have the same.
+    sampling_time
+        That of the reduced models. It is 0 in continuous time.
+    """
+
+    input: str
+
+    def __init__(self, times: Any, values: Any, *, input: str = 'impulse', sampling_time: float = 0) -> None:
+        check_choice(input, 'input', ('impulse', 'step'))
+        sampling_time = _checked_sampling_time(sampling_time)
+        times, values = _checked_samples(times, values, 'times', real=True)
+        if times.min() < 0:
+            raise ValueError(f'times count from the {input}, so none may be negative. Drop the samples before it.')
+        if sampling_time:
+            times = whole_steps(times, sampling_time, 'times')
+        self._keep(times, values, sampling_time, times)
+        vars(self).update(input=input)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times of `values`, in rising order."""
+        return self._points
+
+
+def _checked_sampling_time(value: Any) -> float:
+    sampling_time = real_number(value, 'sampling_time')
+    if not 0 <= sampling_time < np.inf:
+        raise ValueError(f'sampling_time must be finite and not negative, not {value}.')
+    return sampling_time
+
+
+def _checked_samples(points: Any, values: Any, name: str, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    points = finite_array(points, name, real=True)
+    values = finite_array(values, 'values', real=real)
+    if points.ndim != 1 or not len(points):
+        raise ValueError(f'{name} must be a sequence of numbers, but has the shape {points.shape}.')
+    count = len(points)
+    if values.shape in ((count,), (count, 1)):
+        return points, values.reshape(count, 1, 1)
+    if values.ndim == 3 and len(values) == count and values.size:
+        return points, values
+    advice = ''
+    if values.ndim > 1 and values.shape[-1] == count != len(values):
+        advice = ' The ports seem to come first: use np.moveaxis(values, -1, 0).'
+    elif values.ndim == 2 and len(values) == count:
+        advice = ' If its columns are outputs, use values[:, :, None].'
+    raise ValueError(f'values must have the shape ({count},) or ({count}, outputs, inputs), with one sample for each '
+                     f'entry of {name}, but has the shape {values.shape}.{advice}')
