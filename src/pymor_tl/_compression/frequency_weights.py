@@ -87,7 +87,7 @@ def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> W
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 4 * EPS * sizes.max())
     fit = source_on(window.reweighted(window.continuous, weights))
     if isinstance(fit, SampleSource):
-        system = fit.fitted[0]
+        system = fit.fits.within(_FAIR_WEIGHT)[1]
     return window.reweighted(_by_response(window.continuous, system.without_feedthrough, source.D, power=-2), weights)
 
 

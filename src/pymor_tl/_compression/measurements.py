@@ -7,18 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from pymor_tl._compression.criteria import Criterion
+from pymor_tl._compression.fits import Fits, FrequencyFits, TimeFit
 from pymor_tl._compression.sampled_transfer import real_gain
 from pymor_tl._compression.source import Source
 from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.ports import PortWeights
-from pymor_tl._dense.system import System
 from pymor_tl._methods.fitting.series import FrequencySeries, TimeSeries
-from pymor_tl._methods.fitting.systems import frequency_system, system_of
-from pymor_tl._methods.fitting.vector_fitting import Fit, vector_fit
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._models.data import Data, FrequencyData, TimeData
-from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
 from pymor_tl._windows.samples import Measured, SampleWindow
 
@@ -26,21 +23,10 @@ from pymor_tl._windows.samples import Measured, SampleWindow
 _FEWEST_SAMPLES = 4
 
 
-class KnownSource(Source[Approximation]):
-    """It is its own surrogate."""
+class SampleSource(Source[Approximation]):
+    """The samples are their own surrogate."""
 
     has_feedthrough = False
-
-    def __init__(self, system: System, D: np.ndarray, window: Window) -> None:
-        super().__init__(Polynomial.exact(D), window)
-        self._surrogate = Approximation(system, error=0.)
-
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
-                  acceptable: float = 0.) -> Approximation:
-        return self._surrogate
-
-
-class SampleSource(KnownSource):
     window: SampleWindow
 
     def __init__(self, data: Data, window: SampleWindow, ports: PortWeights) -> None:
@@ -55,7 +41,11 @@ class SampleSource(KnownSource):
         self._lag = int(isinstance(data, TimeData) and not self._is_step and data.sampling_time > 0)
         is_known = self._lag and not window.includes_feedthrough and self._at_zero is not None
         D = self._at_zero if is_known else np.zeros(self._values.shape[1:])
-        super().__init__(Measured.of_values(self._values), D, window)  # type: ignore[arg-type]
+        super().__init__(Polynomial.exact(D), window)  # type: ignore[arg-type]
+        self._surrogate = Approximation(Measured.of_values(self._values), error=0.)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Approximation:
+        return self._surrogate
 
     @property
     def gain(self) -> Gain:
@@ -64,8 +54,7 @@ class SampleSource(KnownSource):
         return real_gain(self, self._at_zero)
 
     @cached_property
-    def fit(self) -> Fit:
-        """The rational function of the highest order that the samples support."""
+    def fits(self) -> Fits:
         window = self.window
         counts = (window.roots > 0) & (window.points >= self._lag)
         points, roots, values = window.points[counts], window.roots[counts], self._values[counts]
@@ -73,26 +62,9 @@ class SampleSource(KnownSource):
             raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
         values = values.reshape(len(points), -1)
         if window.is_band:
-            return vector_fit(FrequencySeries(window.clock, points, values, roots, True), np.zeros(0),
-                              Fit.prediction_error)
+            return FrequencyFits(FrequencySeries(window.clock, points, values, roots, True), self.D.constant)
         series = TimeSeries(window.clock, points - points[0], values, roots, self._is_step, points[0] - self._lag)
-        return vector_fit(series, np.zeros(0), Fit.prediction_error)
-
-    @cached_property
-    def fitted(self) -> tuple[System, np.ndarray]:
-        """That function as a system, and its `D`."""
-        series = self.fit.series
-        shape = self.D.constant.shape
-        if not isinstance(series, TimeSeries):
-            return frequency_system(self.fit, shape), self.D.constant
-        modes = self.fit.modes(shape)
-        from_zero = np.exp(-series.earlier * self.window.clock.exponents(modes.poles))
-        modes = modes._replace(c=modes.c * np.where(modes.paired, from_zero, from_zero.real)[:, None])
-        if not self._is_step:
-            return system_of(modes), self._at_zero if self._lag and self._at_zero is not None else self.D.constant
-        # A step response begins at D, and its slope is the impulse response.
-        D = self.fit.constant.reshape(shape) + ((modes.c.T * (1 + modes.paired)) @ modes.b).real
-        return system_of(modes._replace(c=modes.c * modes.poles[:, None])), D
+        return TimeFit(series, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)
 
 
 def check_window(data: Data, window: PublicWindow) -> None:

@@ -20,7 +20,7 @@ from pymor_tl._dense.ports import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._methods.fitting.series import CausalSeries, FrequencySeries
 from pymor_tl._methods.fitting.systems import frequency_system
-from pymor_tl._methods.fitting.vector_fitting import Fit, vector_fit
+from pymor_tl._methods.fitting.vector_fitting import Fit, exact_fit
 from pymor_tl._methods.steady_state import Gain
 from pymor_tl._models.transfer import Evaluations
 from pymor_tl._windows.interface import UNMEASURABLE, UndampedPoleError, Window
@@ -141,10 +141,10 @@ class TransferStages:
         arguments = (contour.clock, frequencies, self._values(frequencies), contour.roots(frequencies),
                      not contour.is_causal, contour.growth)
         poles = self._stages[-1].fit.poles if self._stages else np.zeros(0)
-        free = vector_fit(FrequencySeries(*arguments), poles, Fit.size_and_error)
+        free = exact_fit(FrequencySeries(*arguments), poles)
         if not contour.is_causal or (contour.clock.exponents(free.poles).real < contour.growth).all():
             return free
-        causal = vector_fit(CausalSeries(*arguments), poles, Fit.size_and_error)
+        causal = exact_fit(CausalSeries(*arguments), poles)
         return free if free.error < min(_FAR_BETTER * causal.error, _RATIONAL) else causal
 
     def _further(self, frequencies: np.ndarray) -> list[float]:

@@ -72,7 +72,7 @@ class Optimum:
         kind: Any = Minimization if self.problem.gain is None else GainMinimization
         return kind(self.problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
 
-    def _guide(self, surrogate: Approximation) -> tuple[System, Window]:
+    def _guide(self, surrogate: Approximation, rtol: float) -> tuple[System, Window]:
         """Return a system and a window whose singular values predict the errors."""
         return surrogate.system, self.problem.window
 
@@ -86,10 +86,10 @@ class Optimum:
         surrogates: dict[Minimum, Approximation] = {}
 
         def minimize(order: int, starts: list[Minimum], effort: Effort) -> Minimum:
-            result, surrogates[result] = self(order, _as_starts(starts), effort)
+            result, surrogates[result] = self(order, as_starts(starts), effort)
             return result
 
-        system, window = self._guide(surrogate)
+        system, window = self._guide(surrogate, rtol)
         best = OrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
                            problem.window.has_lower_bounds).run()
         if not best.error <= goal:
@@ -110,7 +110,7 @@ class OptimumWithFeedthrough(Optimum):
         return self._free_feedthrough
 
     def _further_starts(self, order: int, given: list[Start], effort: Effort) -> list[Start]:
-        return [] if effort.rough else _as_starts(self._rivals(order, given, effort))
+        return [] if effort.rough else as_starts(self._rivals(order, given, effort))
 
     def _rivals(self, order: int, given: list[Start], effort: Effort) -> list[Minimum]:
         rivals = []
@@ -132,7 +132,5 @@ def _surrogate_for(full: Source, order: int, tol: float) -> Approximation:
     return surrogate
 
 
-def _as_starts(results: list[Minimum]) -> list[Start]:
-    """Return results as starts. A descent has its modes at hand."""
-    return [Start(result.rom, result.path.modes[-1]) if result.path else Start.of_system(result.rom)
-            for result in results]
+def as_starts(results: list[Minimum]) -> list[Start]:
+    return [Start(result.rom, result.modes) for result in results]

@@ -11,9 +11,10 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._compression.fits import FittedSource
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.initial_state import ModelWithInitialState
-from pymor_tl._compression.measurements import KnownSource, SampleSource
+from pymor_tl._compression.measurements import SampleSource
 from pymor_tl._compression.source import Source
 from pymor_tl._compression.sources import source_of
 from pymor_tl._compression.surrogate import Approximation
@@ -100,9 +101,9 @@ class SampleProblem(Problem):
 
     @cached_property
     def fitted(self) -> Problem:
-        system, D = self.full.fitted
         window = self.input_window.continuous  # type: ignore[attr-defined]
-        return Problem(KnownSource(system, D, window), self.gain, self.fom, self.mu, window, self.ports, False)
+        source = FittedSource(self.full.fits, window)
+        return Problem(source, self.gain, self.fom, self.mu, window, self.ports, False)
 
     def as_of_samples(self, result: Any) -> Any:
         """Return a result for the fit as one for the samples."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymor_tl._dense.modes import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.fitting.series import FAR
+from pymor_tl._methods.fitting.series import FAR, TimeSeries
 from pymor_tl._methods.fitting.vector_fitting import Fit, modes_of
 
 # On a band, a pole beyond this multiple of its end is all but a constant.
@@ -23,6 +23,19 @@ def frequency_system(fit: Fit, shape: tuple[int, int]) -> System:
     far = FAR * fit.series.places[-1]
     constant = modes_of(np.array([-far + 0j]), far * fit.constant.reshape(1, *shape), np.zeros(1))
     return system_of(Modes(*map(np.concatenate, zip(fit.modes(shape), constant, strict=True))))
+
+
+def time_system(fit: Fit, shape: tuple[int, int]) -> tuple[System, np.ndarray]:
+    """Return a fit of a response in time. With a constant it is a step response, whose jump at 0 is also returned."""
+    series = fit.series
+    assert isinstance(series, TimeSeries)
+    modes = fit.modes(shape)
+    from_zero = np.exp(-series.earlier * series.clock.exponents(modes.poles))
+    modes = modes._replace(c=modes.c * np.where(modes.paired, from_zero, from_zero.real)[:, None])
+    if not series.has_constant:
+        return system_of(modes), np.zeros(shape)
+    jump = fit.constant.reshape(shape) + ((modes.c.T * (1 + modes.paired)) @ modes.b).real
+    return system_of(modes._replace(c=modes.c * modes.poles[:, None])), jump
 
 
 def without_constant(system: System, end: float) -> System:

@@ -7,7 +7,7 @@ order, frequencies only and no measure of overfitting, and its Loewner and ERA r
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg as spla
@@ -158,17 +158,28 @@ def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Mode
     return Modes(*(np.concatenate(arrays) + 0j for arrays in zip(*parts, strict=True)))
 
 
-def vector_fit(series: Series, poles: np.ndarray, score: Callable[[Fit], float]) -> Fit:
-    """Return the fit with the least score, grown from some poles."""
+def improving_fits(series: Series, poles: np.ndarray, score: Callable[[Fit], float]) -> Iterator[Fit]:
+    """Yield fits with ever more poles and a falling score, grown from some poles. The last has the least score."""
     if not len(poles):
         poles = series.pairs_at(np.array([len(series.places) // 2])).real + 0j
     best = Fit(series, series.allowed(poles)).settled()
     fit: Fit | None = best
     failures = 0
     while failures < _PATIENCE and fit and (fit := fit.grown()):
-        failures = 0 if score(fit) < _PROGRESS * score(best) else failures + 1
-        best = min(best, fit.pruned(score) if failures else fit, key=score)
-    return best.pruned(score)
+        if score(fit) < _PROGRESS * score(best):
+            yield best
+            best = fit
+            failures = 0
+        else:
+            best = min(best, fit.pruned(score), key=score)
+            failures += 1
+    yield best.pruned(score)
+
+
+def exact_fit(series: Series, poles: np.ndarray) -> Fit:
+    """Return the closest fit of samples without noise."""
+    *_, fit = improving_fits(series, poles, Fit.size_and_error)
+    return fit
 
 
 def _blocks(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -149,6 +149,9 @@ class Chart:
         outside = U - iterate.span @ (iterate.span.T @ U)
         lengths = np.linalg.norm(outside, axis=0) + _ABSORBED * np.linalg.norm(U, axis=0)
         slopes = np.abs(np.sum(iterate.misfit.T @ U * c, axis=0).real)
+        window = iterate.full.window
+        is_held = np.abs(window.clock.growth(iterate.poles)) < 1.01 * window.least_damping(iterate.poles)
+        slopes[is_held[self._mode] & self._is_growth] = 0
         return float(np.max(slopes / nonzero(lengths * np.linalg.norm(c, axis=0))))
 
     def second_derivatives(self, free: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -65,6 +65,10 @@ class Minimum(Reduction):
     defect: Callable[[], float]
     """Returns the largest defect in the optimality conditions."""
 
+    @property
+    def modes(self) -> Modes:
+        return self.path.modes[-1] if self.path else Modes.of(self.rom)
+
 
 class Candidate(NamedTuple):
     """A possible result, with its absolute error."""
@@ -109,15 +113,14 @@ class Minimization:
         return candidates
 
     def continued(self, system: System, start: Minimum) -> Minimum:
-        """Go on from a minimum of a nearby problem. It keeps its bases and its defect."""
-        modes = start.path.modes[-1] if start.path else Modes.of(start.rom)
+        """Go on from a minimum of a nearby problem, whose bases are kept."""
         size = self.window.norm(system)
         candidates = self._completed(system, start.rom)
         if self.maxit and size > 0:
-            candidates = self._descend(system, [modes]) + candidates
+            candidates = self._descend(system, [start.modes]) + candidates
         best = _preferred(candidates, size)
-        path = best.path and best.path._replace(constrained=bool(start.path and start.path.constrained))
-        return Minimum(start.projection._replace(rom=best.rom), best.error, path, start.defect)
+        defect = partial(self._defect, system, best.rom) if self.maxit else start.defect
+        return Minimum(start.projection._replace(rom=best.rom), best.error, best.path, defect)
 
     def _with_bases(self, system: System, rom: System) -> Projection:
         if self.effort.rough:
