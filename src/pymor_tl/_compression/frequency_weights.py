@@ -12,6 +12,7 @@ from pymor_tl._compression.full_model import FullModel
 from pymor_tl._compression.measurements import SampleSource
 from pymor_tl._compression.source import Source
 from pymor_tl._dense.factors import EPS, norm, row_norms
+from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.checks import first_order_model, parse_mu
@@ -122,7 +123,9 @@ def _sizes(band: Window, system: System, D: Polynomial, frequencies: np.ndarray)
         states = band.states_on(system, points)
         direct = band.feedthrough_on(D, points)
         values = (states @ system.C.T).transpose(0, 2, 1) + direct
-        return values.reshape(len(points), -1), norm(system.C) * row_norms(states.reshape(len(points), -1))
+        # Only in modal form does each state have a rounding of its own.
+        gains = row_norms(system.C.T) if isinstance(system, ModalSystem) else norm(system.C)
+        return values.reshape(len(points), -1), row_norms((states * gains).reshape(len(points), -1))
 
     def batch(points: np.ndarray) -> list[np.ndarray]:
         # At a narrow notch, the rounding of the frequency matters more than that of the terms.

@@ -10,6 +10,7 @@ import numpy as np
 from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
+from pymor_tl._compression.accuracy import ERROR_SHARE
 from pymor_tl._compression.criteria import Criterion, SampleSet
 from pymor_tl._compression.full_model import USEFUL
 from pymor_tl._compression.source import Source
@@ -31,13 +32,14 @@ _GROWTH, _LEAST_GROWTH, _EXPLORING = 0.25, 4, 4
 _MOST_SAMPLES = 800
 # The change between two fits is doubled, since where a jump makes them converge slowly, the error exceeds it.
 _MARGIN = 2
-# A fit with a relative residual below this has found a rational function. An error has stalled if it does not halve
-# over two such stages, or over a doubling of the samples beyond the second number.
-_RATIONAL, _PATIENT = 1e-10, 100
+# A fit that foresees new samples to this share has found the function, as far as rounding lets it.
+_RATIONAL = 1e-9
+# An error below the first number has stalled if a doubling of more than so many samples leaves the share of it.
+_SMALL, _PATIENT, _STALLED = 1e-3, 100, 0.75
+# A pole lies on a band if it is nearer than this share of its size, or of the lowest sample.
+_UNDAMPED = 1e-13
 # A line without an end is sampled in steps of this factor, so many in a stage, until the rest is below the share.
 _REACH, _REACHES, _NEGLIGIBLE_TAIL = 8, 2, 1e-13
-# A fit with poles beyond the line is taken if it has this share of the residual: the function is rational and unstable.
-_FAR_BETTER = 1e-2
 # The value at infinity is read at these multiples of the window's rate, if they agree to the share.
 _INFINITE, _SAME_LIMIT = np.array([1e15, 1e18]), 1e-3
 _SHARES = np.array([0.27, 0.5, 0.73])
@@ -49,6 +51,10 @@ class _Stage(NamedTuple):
     frequencies: np.ndarray
     fit: Fit
     system: System
+    free: Fit
+    """The fit whose poles may lie beyond the line."""
+    is_rational: bool
+    """Whether the last stage has foreseen the new samples."""
 
 
 class TransferStages:
@@ -86,17 +92,17 @@ class TransferStages:
     def _limit_after(self, errors: list[float]) -> Limit | None:
         stages = [self._stage(j) for j in range(len(errors))]
         counts = np.array([len(stage.frequencies) for stage in stages])
-        if len(errors) > 3 and stages[-3].fit.error < _RATIONAL and not min(errors[-2:]) < min(errors[:-2]) / 2:
+        is_found = len(stages) > 3 and all(stage.is_rational for stage in stages[-2:])
+        if is_found and not min(errors[-2:]) < min(errors[:-2]) / 2:
             return Limit.ROUND_OFF
         earlier = np.array(errors)[2 * counts <= counts[-1]].min(initial=np.inf)
-        has_stalled = counts[-1] > _PATIENT and USEFUL > min(errors) > earlier / 2
+        has_stalled = counts[-1] > _PATIENT and _SMALL > min(errors) > _STALLED * earlier
         return Limit.SAMPLES if has_stalled or counts[-1] * (1 + _GROWTH) > _MOST_SAMPLES else None
 
     def _refuse(self, last: _Stage, error: float) -> None:
-        poles = last.system.poles
-        if last.fit.error < _RATIONAL and (on_it := self.window.poles_on_it(poles)).any():
-            raise self.window.undamped_pole_error(poles[on_it][0])
-        if last.fit.error < _RATIONAL:
+        if last.is_rational and len(poles := self._undamped(last)):
+            raise self.window.undamped_pole_error(poles[0])
+        if last.is_rational:
             self.window.norm(last.system)  # which tells of an overflow
         cause = ('It must be that of a causal system, and have no impulse after time 0.' if self._contour.is_causal
                  else 'Choose a narrower band.')
@@ -105,9 +111,12 @@ class TransferStages:
                          f'{cause}')
 
     def _error(self, stage: int, samples: SampleSet) -> float:
-        coarse, (_, fit, fine) = self._stage(stage - 1).system, self._stage(stage)
+        coarse = self._stage(stage - 1).system
+        _, fit, fine, *_ = self._stage(stage)
 
         def error() -> float:
+            if len(self._undamped(self._stage(stage))):
+                return np.inf
             try:
                 old, new = samples.sample_states([coarse, fine])
                 size = self.window.norm(fine)
@@ -125,9 +134,8 @@ class TransferStages:
         while len(self._stages) <= stage:
             frequencies = self._more_frequencies() if self._stages else self._contour.first_frequencies()
             frequencies = np.unique(np.append(frequencies, self._further(frequencies)))
-            fit = self._fit(frequencies)
-            self._stages.append(_Stage(frequencies, fit, frequency_system(fit, self.D.shape)))
-            _logger.info(f'Fitted {fit.order} poles, after {len(self.evaluations)} values of the transfer function')
+            self._stages.append(new := self._fitted(frequencies))
+            _logger.info(f'Fitted {new.fit.order} poles, after {len(self.evaluations)} values of the transfer function')
         return self._stages[stage]
 
     def _points(self, frequencies: np.ndarray) -> np.ndarray:
@@ -136,26 +144,37 @@ class TransferStages:
     def _values(self, frequencies: np.ndarray) -> np.ndarray:
         return (self.ports(self.evaluations(self._points(frequencies))) - self.D).reshape(len(frequencies), -1)
 
-    def _fit(self, frequencies: np.ndarray) -> Fit:
+    def _fitted(self, frequencies: np.ndarray) -> _Stage:
         contour = self._contour
-        arguments = (contour.clock, frequencies, self._values(frequencies), contour.roots(frequencies),
-                     not contour.is_causal, contour.growth)
-        poles = self._stages[-1].fit.poles if self._stages else np.zeros(0)
-        free = exact_fit(FrequencySeries(*arguments), poles)
-        if not contour.is_causal or (contour.clock.exponents(free.poles).real < contour.growth).all():
-            return free
-        causal = exact_fit(CausalSeries(*arguments), poles)
-        return free if free.error < min(_FAR_BETTER * causal.error, _RATIONAL) else causal
+        values, roots = self._values(frequencies), contour.roots(frequencies)[:, None]
+        arguments = contour.clock, frequencies, values, roots[:, 0], not contour.is_causal, contour.growth
+        poles = free_poles = np.zeros(0)
+        is_rational = False
+        for last in self._stages[-1:]:
+            poles, free_poles = last.fit.poles, last.free.poles
+            foreseen = frequency_system(last.free, self.D.shape).responses(contour.points(frequencies))
+            foreseen = foreseen.transpose(0, 2, 1).reshape(values.shape)
+            is_rational = norm(roots * (foreseen - values)) <= _RATIONAL * norm(roots * values)
+        fit = free = exact_fit(FrequencySeries(*arguments), free_poles)
+        # Only a function that has been found is trusted beyond the line, where it is unstable.
+        if contour.is_causal and not is_rational and (contour.clock.exponents(fit.poles).real > contour.growth).any():
+            fit = exact_fit(CausalSeries(*arguments), poles)
+        return _Stage(frequencies, fit, frequency_system(fit, self.D.shape), free, is_rational)
+
+    def _undamped(self, stage: _Stage) -> np.ndarray:
+        poles = stage.system.poles
+        return poles[self.window.resolution(poles) < _UNDAMPED * np.maximum(np.abs(poles), stage.frequencies[0])]
 
     def _further(self, frequencies: np.ndarray) -> list[float]:
         """Return a few frequencies beyond the last one, for as long as the rest of the line may matter."""
         contour = self._contour
         size = norm(contour.roots(frequencies)[:, None] * self._values(frequencies))
+        negligible = max([_NEGLIGIBLE_TAIL, *(ERROR_SHARE * stage.fit.error for stage in self._stages[-1:])])
         further = [frequencies[-1]]
         while len(further) <= _REACHES and _REACH * further[-1] < contour.ranges[-1, 1]:
             last = np.array(further[-1:])
             tail = norm(self._values(last) * np.sqrt(last * contour.density(last)))
-            if tail <= _NEGLIGIBLE_TAIL * size:
+            if tail <= negligible * size:
                 break
             if not np.isfinite(self.evaluations.at(*self._points(_REACH * last))).all():  # as sinh overflows
                 break
@@ -165,7 +184,7 @@ class TransferStages:
     def _more_frequencies(self) -> np.ndarray:
         """Add one point each in the gaps where the last two fits differ most, and in the widest gaps."""
         contour = self._contour
-        frequencies, _, system = self._stages[-1]
+        frequencies, _, system, *_ = self._stages[-1]
         gaps = contour.gaps(frequencies)
         left, right = gaps[:, :1], gaps[:, 1:]
         candidates = np.where(right > 2 * left, right * np.maximum(left / right, 1e-2)**_SHARES,

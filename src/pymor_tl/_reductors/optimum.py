@@ -63,7 +63,7 @@ class Optimum:
         return FreeFeedthrough(full.D.constant[:, full.inputs].shape[1])
 
     def _further_starts(self, order: int, given: list[Start], effort: Effort) -> list[Start]:
-        if self.problem.must_fit_feedthrough and effort.extra_orders:
+        if not self.problem.has_states and effort.extra_orders:
             return [Start.of_system(self.problem.truncation(order)[0].rom)]
         return []
 

@@ -21,8 +21,7 @@ from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._compression.weighting import Weighting
 from pymor_tl._dense.ports import UNWEIGHTED, PortWeights
 from pymor_tl._dense.system import System
-from pymor_tl._methods.balancing import truncation
-from pymor_tl._methods.fitting.systems import without_constant
+from pymor_tl._methods.fitting.truncation import truncation_of_fit
 from pymor_tl._methods.regression import with_best_feedthrough
 from pymor_tl._methods.results import Reduction
 from pymor_tl._methods.steady_state import Gain
@@ -84,13 +83,9 @@ class Problem(Task):
         return self.input_window.norm(self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
 
     def _truncated(self, system: System, order: int) -> Reduction:
-        if not self.must_fit_feedthrough:
+        if self.has_states:
             return super()._truncated(system, order)
-        # The constant of a fit is the D of a rational function, and means nothing for any other.
-        window = self.window
-        parts = dict.fromkeys([system, without_constant(system, window.shifts.rates.static)])
-        results = (with_best_feedthrough(system, truncation(part, window, order), window) for part in parts)
-        return min(results, key=lambda result: result.error)
+        return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,9 @@ _MOST_GROWTH, _MOST_DECAY = 30, 12
 @dataclass(frozen=True, eq=False)
 class Series(ABC):
     """`values` has one row for each of the rising `places`, and one column for each channel."""
+
+    most_unknowns: ClassVar = 0.85
+    """The unknowns of a fit are at most this share of the equations."""
 
     clock: Clock
     places: np.ndarray
@@ -105,12 +109,17 @@ class FrequencySeries(Series):
 
 
 class CausalSeries(FrequencySeries):
-    """A pole beyond the line is reflected in it."""
+    """For a function that no fit follows along the whole line, as a delay. What is not followed acts as noise."""
+
+    most_unknowns: ClassVar = 0.4
 
     def allowed(self, poles: np.ndarray) -> np.ndarray:
+        # A pole beyond the line is reflected in it, and none is sharper than the samples can show.
         exponents = self.clock.exponents(poles)
-        mirrored = self.clock.from_exponents(2 * self.growth - exponents.conj())
-        return super().allowed(_like(poles, np.where(exponents.real > self.growth, mirrored, poles)))
+        gaps = np.diff(self.places, prepend=0, append=2 * self.places[-1])[np.searchsorted(self.places, exponents.imag)]
+        growth = self.growth - np.maximum(np.abs(exponents.real - self.growth), gaps * (poles.imag != 0))
+        moved = np.where(growth < exponents.real, self.clock.from_exponents(growth + 1j * exponents.imag), poles)
+        return super().allowed(_like(poles, moved))
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,11 +23,9 @@ EXACT_FIT = 1e-13
 _RELOCATIONS, _PROGRESS = 8, 0.97
 # Each round adds this share of the poles. After so many rounds without a gain, the rest is noise.
 _GROWTH, _PATIENCE = 0.3, 3
-# The unknowns are at most this share of the equations.
-_MOST_UNKNOWNS = 0.85
 _MOST_POLES = 600
-# No sample is trusted to predict itself better than by this factor.
-_LEAST_FREEDOM = 1e-8
+# The first samples of a fast mode cannot be foreseen from the others. So that error counts up to this times the noise.
+_MOST_SURPRISE = 3
 # A direction of a residue is dropped if it makes up less than this share of the error.
 _UNSEEN = 1e-3
 
@@ -54,12 +52,13 @@ class Fit:
 
     @property
     def most_poles(self) -> int:
-        return min(int(_MOST_UNKNOWNS * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
+        return min(int(self.series.most_unknowns * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
 
     @property
     def noise(self) -> float:
         """The relative size of the noise, of which the fit has taken up a part."""
-        return self.error / math.sqrt(max(1 - self.order * self._unknowns_per_pole / len(self._Q), 1 - _MOST_UNKNOWNS))
+        taken = min(self.order * self._unknowns_per_pole / len(self._Q), self.series.most_unknowns)
+        return self.error / math.sqrt(1 - taken)
 
     def size_and_error(self) -> float:
         """A score for exact samples."""
@@ -70,10 +69,10 @@ class Fit:
 
         A peak that rests on one sample would not be there without it, and so counts in full.
         """
-        freedom = np.maximum(1 - row_norms(self._Q)**2, _LEAST_FREEDOM)**self._unknowns_per_pole
+        freedom = np.maximum(1 - row_norms(self._Q)**2, EPS)**self._unknowns_per_pole
         left_out = norm(self.residual / freedom[:, None]) / (norm(self.series.target) or 1)
         count = len(self._Q) * max(self.series.components.shape[1], 1)
-        return max(left_out, EXACT_FIT) * count**(self.order / count / 2)
+        return max(min(left_out, _MOST_SURPRISE * self.noise), EXACT_FIT) * count**(self.order / count / 2)
 
     def relocated(self) -> Fit:
         """Return the fit with the zeros of the denominator `σ` that makes `σ G` most nearly a sum of these poles."""
@@ -166,7 +165,7 @@ def improving_fits(series: Series, poles: np.ndarray, score: Callable[[Fit], flo
     fit: Fit | None = best
     failures = 0
     while failures < _PATIENCE and fit and (fit := fit.grown()):
-        if score(fit) < _PROGRESS * score(best):
+        if score(fit) < score(best):
             yield best
             best = fit
             failures = 0
