@@ -21,8 +21,8 @@ from scipy import signal
 import pymor_tl as tl
 from exact import Exact
 from families import beam, companion, rod
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti
-from sampled import discrete, embedded_discrete
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, response
+from sampled import discrete, embedded_discrete, stepped
 
 # Residues that cancel, residualizing that breaks down, and residualizing that wins by its D.
 HARD_SEEDS = [408, 555, 573, 630, 669]
@@ -237,6 +237,14 @@ def check_output(fom, result, error):
     assert np.median(np.linalg.norm(full - reduced, axis=0)) <= allowed + 1e-9 * np.abs(full).max()
 
 
+def values_of(model, window, points):
+    if not model.sampling_time:
+        return response(model, window, points)
+    if isinstance(window, tl.FrequencyBand):
+        return model.transfer_function.freq_resp(points)
+    return stepped(model, int(points[-1]), window.input)[1][points.astype(int)]
+
+
 @pytest.mark.parametrize('seed', sorted({*range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '27'))), *HARD_SEEDS}))
 @pytest.mark.slow
 def test_promises(seed):
@@ -278,3 +286,41 @@ def test_promises(seed):
     if simulated:
         check_output(fom, truncated, truncation_error)
         check_output(fom, optimum, error)
+
+
+@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '18'))))
+@pytest.mark.slow
+def test_promises_without_states(seed):
+    """The model is known by its transfer function alone, and then by samples of its response."""
+    rng = np.random.default_rng([seed, 2])
+    case = MODELS[seed % len(MODELS)](rng)
+    window, kind = random_window(rng, case)
+    clean = case.clean
+    order = min(int(rng.integers(3, 6)), clean.order - 1)
+    options = random_options(rng)
+    print(window, options, order)
+    truncation, *_, optimal = BAND_REDUCTORS if kind == 'band' else TIME_REDUCTORS
+    exact = Exact(clean)
+    size = exact.distance(None, window)
+    fom = clean.transfer_function
+    norm = Outcome.of(tl.h2_norm, fom, window)
+    assert norm.value == pytest.approx(size, rel=1e-7 + norm.accuracy)
+    for reductor, own in (truncation, {}), (optimal, options):
+        result = Outcome.of(reductor(fom, window).reduce, order, **own)
+        reported = Outcome.of(tl.h2_error, fom, result.value, window)
+        rom = Exact(result.value)
+        slack = (1e-12 + reported.accuracy) * size
+        assert reported.value == pytest.approx(exact.distance(rom, window), rel=0.02, abs=slack)
+        assert rom.is_stable or not own.get('stable')
+
+    pieces = getattr(window, 'pieces', [window])
+    low, high = (list(vars(pieces[j]).values())[-j] for j in (0, -1))
+    points = np.arange(low, high + 1) if clean.sampling_time and kind != 'band' else np.linspace(low, high, 400)
+    if len(points) >= 4 * order and size:
+        values = values_of(clean, pieces[0], points) * (1 + 1e-4 * rng.normal(size=(len(points), 1, 1)))
+        kinds = {} if kind == 'band' else {'input': kind}
+        data = (tl.TimeData if kinds else tl.FrequencyData)(points, values, sampling_time=clean.sampling_time, **kinds)
+        results = [Outcome.of(cls(data, window).reduce, order).value for cls in (truncation, optimal)]
+        errors = [Outcome.of(tl.h2_error, data, rom, window, True).value for rom in results]
+        assert errors[1] <= 1.05 * errors[0]
+        assert exact.distance(Exact(results[1]), window) <= (3 * errors[1] + 1e-3) * size

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from pymor_tl._compression.distance import is_well_conditioned
 from pymor_tl._compression.fits import CLOSE_ENOUGH
 from pymor_tl._compression.surrogate import Approximation
 from pymor_tl._dense.system import System
@@ -46,6 +47,9 @@ class OptimumOnSamples(Optimum):
         def peak(rom: System, window: Window) -> float:
             return window.peak([fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
 
+        # Modes that follow the noise tend to cancel each other.
+        if not is_well_conditioned(result.rom, problem.fitted.window, result.error, problem.fitted.window.norm(fit)):
+            return False
         try:
             allowed = max(peak(result.rom, problem.window), peak(first.rom, problem.fitted.window))
             return peak(result.rom, problem.fitted.window) <= _PEAK * allowed

@@ -120,7 +120,12 @@ class SampleWindow(Window):
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted, real coordinates of values that have one row for each point."""
         values = (values.T * self.roots).T
-        return np.stack([values.real, values.imag], axis=1).reshape(-1, *values.shape[1:]) if self.is_band else values
+        if not self.is_band:
+            return values
+        return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), *values.shape[1:])
+
+    def _columns(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.rows(values).transpose(1, 0, 2)).T
 
     def response(self, system: System) -> np.ndarray:
         """Return the values at the points, indexed by point, input and output."""
@@ -133,10 +138,10 @@ class SampleWindow(Window):
         return self.check_finite(values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
-        return [self.rows(self.response(system)).reshape(-1, len(system.C)).T for system in systems]
+        return [self._columns(self.response(system)) for system in systems]
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        return [Coordinates(self.rows(self.states_on(system, self.points)).reshape(-1, system.order).T, outputs)
+        return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
 
     def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:

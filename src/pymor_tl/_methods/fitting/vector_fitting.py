@@ -23,8 +23,11 @@ EXACT_FIT = 1e-13
 _RELOCATIONS, _PROGRESS = 8, 0.97
 # Each round adds this share of the poles. After so many rounds without a gain, the rest is noise.
 _GROWTH, _PATIENCE = 0.3, 3
+# Sharp resonances cannot be foreseen until all are found. So a round does not count while there are few poles, or while
+# it leaves less than this share of the noise.
+_FEW_POLES, _PROMISING = 12, 0.8
 _MOST_POLES = 600
-# The first samples of a fast mode cannot be foreseen from the others. So that error counts up to this times the noise.
+# The first samples of a fast mode cannot be foreseen from the others. So that error counts up to this times its mean.
 _MOST_SURPRISE = 3
 # A direction of a residue is dropped if it makes up less than this share of the error.
 _UNSEEN = 1e-3
@@ -71,8 +74,9 @@ class Fit:
         """
         freedom = np.maximum(1 - row_norms(self._Q)**2, EPS)**self._unknowns_per_pole
         left_out = norm(self.residual / freedom[:, None]) / (norm(self.series.target) or 1)
+        on_average = self.noise**2 / (self.error or 1)  # generalized cross-validation
         count = len(self._Q) * max(self.series.components.shape[1], 1)
-        return max(min(left_out, _MOST_SURPRISE * self.noise), EXACT_FIT) * count**(self.order / count / 2)
+        return max(min(left_out, _MOST_SURPRISE * on_average), EXACT_FIT) * count**(self.order / count)
 
     def relocated(self) -> Fit:
         """Return the fit with the zeros of the denominator `σ` that makes `σ G` most nearly a sum of these poles."""
@@ -164,14 +168,14 @@ def improving_fits(series: Series, poles: np.ndarray, score: Callable[[Fit], flo
     best = Fit(series, series.allowed(poles)).settled()
     fit: Fit | None = best
     failures = 0
-    while failures < _PATIENCE and fit and (fit := fit.grown()):
+    while failures < _PATIENCE and (last := fit) and (fit := last.grown()):
         if score(fit) < score(best):
             yield best
             best = fit
             failures = 0
         else:
             best = min(best, fit.pruned(score), key=score)
-            failures += 1
+            failures = 0 if fit.order < _FEW_POLES or fit.noise < _PROMISING * last.noise else failures + 1
     yield best.pruned(score)
 
 
