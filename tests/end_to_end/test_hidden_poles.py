@@ -146,3 +146,9 @@ def test_rounding_a_stiffness_moves_no_decay_rate():
 def test_gain_of_a_filter_whose_matrix_is_singular_to_rounding():
     fom = discrete(*signal.tf2ss(*signal.butter(10, 0.02)))
     assert_close(gain(tl.TLBTReductor(fom, 600).reduce(8, match_dc=True)), Exact(fom).gain, 1e-9)
+
+
+def test_growing_mode_is_seen_beside_a_huge_one_that_has_died():
+    fom = lti(np.diag([17, -150]), [[1e-5], [1e44]], [[1e-5, 1e44]])
+    window = tl.TimeInterval(1.4, 1.5)
+    assert tl.h2_norm(fom, window) == pytest.approx(quadrature_norm(fom, window), rel=1e-7)

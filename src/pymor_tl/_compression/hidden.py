@@ -62,7 +62,9 @@ class Part:
 
     @property
     def is_hidden(self) -> bool:
-        return self.share <= EPS or (self.size <= _SMALL * self._rest and self.is_within_rounding)
+        # Before a late interval, the modes that make up the rest may have died.
+        rest_counts = not self.size or self.scope.window.log_scales(self.surrogate.system.poles).real.min() > -1
+        return (self.share <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
 
     @property
     def is_open(self) -> bool:

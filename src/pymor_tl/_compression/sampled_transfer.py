@@ -86,7 +86,8 @@ class TransferStages:
         if errors[best] <= tolerance:
             return Approximation(stage.system, error=errors[best])
         if not errors[best] <= USEFUL:
-            self._refuse(self._stage(len(errors) - 1), errors[best])
+            stage = self._stage(len(errors) - 1)
+            self._refuse(stage, errors[best])
         return Approximation(stage.system, error=errors[best], limit=limit)
 
     def _limit_after(self, errors: list[float]) -> Limit | None:
@@ -104,6 +105,7 @@ class TransferStages:
             raise self.window.undamped_pole_error(poles[0])
         if last.is_rational:
             self.window.norm(last.system)  # which tells of an overflow
+            return  # the response has all but gone on the window, and a warning will say so
         cause = ('It must be that of a causal system, and have no impulse after time 0.' if self._contour.is_causal
                  else 'Choose a narrower band.')
         raise ValueError(f'The sampling of the transfer function on {self.window} did not converge: with '

@@ -209,6 +209,9 @@ class SampleWindow(Window):
     def hankel_support(self) -> Window:
         return self.continuous.hankel_support
 
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return self.continuous.hankel_within(system)
+
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         return self.continuous.sample_states(systems)
 
