@@ -208,3 +208,12 @@ def graded_rule(start, end, panels=40, octaves=30):
     nodes, weights = np.polynomial.legendre.leggauss(16)
     halves = np.diff(ends)[:, None] / 2
     return (ends[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+
+
+def damped_chain(masses=100):
+    """Return a chain of unequal masses with two dashpots. A force acts on the first, and two positions are measured."""
+    M = sps.diags(1 + np.arange(masses) % 3 / 2, format='csc')
+    K = 4 * sps.diags([-1., 2., -1.], [-1, 0, 1], (masses, masses), format='csc')
+    dashpots = sps.diags(1. * np.isin(np.arange(masses), [3 * masses // 10, 7 * masses // 10]), format='csc')
+    return SecondOrderModel.from_matrices(M, 0.02 * (M + K) + dashpots, K, np.eye(masses, 1),
+                                          np.eye(masses)[[0, masses // 2 - 1]])

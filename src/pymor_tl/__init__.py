@@ -15,7 +15,9 @@ from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._reductors.passive import PassiveReductor
 from pymor_tl._reductors.pork import FLPORKReductor, TLPORKReductor
+from pymor_tl._reductors.second_order import SecondOrderReductor
 from pymor_tl._reductors.tsia import FLTSIAReductor, TLTSIAReductor
 from pymor_tl._stored import provide_retired_classes as _provide_retired_classes
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
@@ -32,6 +34,8 @@ __all__ = [
     'FrequencyBand',
     'FrequencyData',
     'IterativeSolver',
+    'PassiveReductor',
+    'SecondOrderReductor',
     'TLBTReductor',
     'TLHMORReductor',
     'TLIRKAReductor',

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.reductors.bt import BTReductor, GenericBTReductor
 from pymor.reductors.h2 import GenericIRKAReductor, TFIRKAReductor
+from pymor.reductors.ph.ph_irka import PHIRKAReductor
 from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor
 from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
@@ -26,6 +27,8 @@ def obstacle(cls: type, fom: Any, full: Source) -> str | None:
     """Return why one of pyMOR's reductors cannot take a model, if it cannot."""
     if issubclass(cls, SECOND_ORDER) and not isinstance(fom, SecondOrderModel):
         return 'It needs a SecondOrderModel.'
+    if issubclass(cls, PHIRKAReductor) and not isinstance(fom, PHLTIModel):
+        return 'It needs a PHLTIModel.'
     continuous_only = issubclass(cls, GenericIRKAReductor | GenericBTReductor) and not issubclass(cls, BTReductor)
     if fom.sampling_time and continuous_only:
         return 'The model is in discrete time, and it needs continuous time.'

@@ -41,6 +41,7 @@ from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._reductors.second_order import SecondOrderReductor
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
@@ -63,8 +64,8 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
         Reductor classes, ours or pyMOR's, or reductors that are already set up for `fom`. A dict gives them names.
         The default is our optimal reductor, IRKA and balanced truncation for this kind of window, with pyMOR's
         `IRKAReductor` and `BTReductor`, or for a transfer function its `TFIRKAReductor`.
-        For a `SecondOrderModel`, pyMOR's second-order reductors work too. They get
-        half as many unknowns as the order has states.
+        For a `SecondOrderModel`, pyMOR's second-order reductors work too. They and our
+        :class:`SecondOrderReductor` get half as many unknowns as the order has states.
     mu
         Parameter values.
 
@@ -110,7 +111,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
 
 def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source) -> dict[str, Any]:
     if reductors is None:
-        ours = [cls for cls in _DEFAULTS if cls._window_type is window._kind and not cls._obstacle(window, domain)]
+        ours = [cls for cls in _DEFAULTS if cls._takes(window) and not cls._obstacle(window, domain)]
         if isinstance(full, FullModel):
             reductors = [*ours, IRKAReductor, BTReductor]
         else:
@@ -170,7 +171,8 @@ def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWind
             reductor = make()
             start = perf_counter()
             # A second-order model has two states for each unknown.
-            rom = reductor.reduce(max(1, row.order // 2) if isinstance(reductor, SECOND_ORDER) else row.order)
+            is_second_order = isinstance(reductor, (*SECOND_ORDER, SecondOrderReductor))
+            rom = reductor.reduce(max(1, row.order // 2) if is_second_order else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
             notes += _free_response_note(reductor)
             row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))

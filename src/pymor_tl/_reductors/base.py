@@ -47,7 +47,8 @@ class WindowedReductor:
     Its attributes hold nothing of the package's private classes, so that it can be pickled for later releases.
     """
 
-    _window_type: ClassVar[type[Piece]]
+    _window_type: ClassVar[type[Piece]] = TimeInterval
+    """What a bare number or pair means."""
     _advice_on_stability = ''
     _needs_states = False
     V: Any
@@ -62,7 +63,7 @@ class WindowedReductor:
         self._given = fom
         fom = reducible_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
-        if self.window._kind is not self._window_type:
+        if not self._takes(self.window):
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{self.window._kind.__name__}, use one of the {twins}.')
@@ -83,6 +84,10 @@ class WindowedReductor:
     def _without_states(self) -> NeedsStatesError:
         return NeedsStatesError(f'{type(self).__name__} needs a model with real matrices. For a transfer function, '
                                 'samples or complex matrices, use the optimal reductor or balanced truncation.')
+
+    @classmethod
+    def _takes(cls, window: PublicWindow) -> bool:
+        return window._kind is cls._window_type
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
@@ -123,7 +128,7 @@ class WindowedReductor:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
         system = result.rom
         problem.report_error(result, surrogate)
-        _report_order(problem, surrogate, result, order)
+        report_order(problem, surrogate, result, order)
 
         matrices = Matrices(system.A, system.B, system.C, None)
         if not isinstance(surrogate, Surrogate):
@@ -185,7 +190,7 @@ def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> 
             and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window.norm(system)))
 
 
-def _report_order(problem: Problem, surrogate: Approximation, result: Reduction, order: int) -> None:
+def report_order(problem: Problem, surrogate: Approximation, result: Reduction, order: int) -> None:
     window = problem.window
     kept = result.rom.order
     size = problem.full.norm(surrogate)

@@ -108,7 +108,8 @@ class _OptimalReductor(IterativeReductor):
         if isinstance(problem, SampleProblem):
             return OptimumOnSamples(problem, stable, maxit, tol)
         if fit_feedthrough and not match_dc:  # a matched gain has a free D anyway
-            return OptimumWithFeedthrough(problem, stable, maxit, tol, cache(lambda: self._problem(match_dc=True)))
+            rivals: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
+            return OptimumWithFeedthrough(problem, stable, maxit, tol, rivals)
         return Optimum(problem, stable, maxit, tol)
 
     def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:

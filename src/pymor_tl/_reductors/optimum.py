@@ -103,7 +103,7 @@ class Optimum:
 class OptimumWithFeedthrough(Optimum):
     """`D` is free. The minima are local, so those with the two other choices of `D` are among the starts."""
 
-    with_gain: Callable[[], Problem]
+    rivals: list[Callable[[], Problem]]
 
     @property
     def unknowns(self) -> Parametrization:
@@ -114,7 +114,7 @@ class OptimumWithFeedthrough(Optimum):
 
     def _rivals(self, order: int, given: list[Start], effort: Effort) -> list[Minimum]:
         rivals = []
-        for problem in lambda: self.problem, self.with_gain:
+        for problem in self.rivals:
             # Where a rival fails, as it does without a finite gain, there is nothing to fall behind.
             with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
                 rivals.append(Optimum(problem(), self.stable, self.maxit, self.tol)(order, given, effort).result)

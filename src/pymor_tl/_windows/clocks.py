@@ -52,6 +52,10 @@ class Clock(ABC):
         """Return the poles with the unstable ones reflected."""
         return np.where(self.growth(poles) > 0, self.mirror_images(poles).conj(), poles)
 
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.step)
+
     def to_user(self, poles: Any) -> Any:
         """Return poles, or points `s`, as pyMOR has them."""
         return poles + self.step

@@ -222,6 +222,10 @@ class Window(ABC):
         """Return how far each pole must keep from the edge of stability, on either side."""
         return np.zeros(len(poles))
 
+    def supporting(self, poles: np.ndarray) -> Window:
+        """Return the window on which a fit may be as sharp as these poles."""
+        return self
+
     def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
         """Tell which poles may make the norm infinite, if rounding is all that keeps them from it."""
         return np.zeros(len(poles), dtype=bool)
