@@ -7,9 +7,9 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
-from scipy.linalg import solve
 
 from pymor_tl._compression.scope import Scope
+from pymor_tl._dense.system import solve
 from pymor_tl._models.kinds import pencil_of
 from pymor_tl._windows.public import as_window
 from reference import heat_matrices

@@ -326,3 +326,23 @@ def test_promises_without_states(seed):
         errors = [Outcome.of(tl.h2_error, data, rom, window, True).value for rom in results]
         assert errors[1] <= 1.05 * errors[0]
         assert exact.distance(Exact(results[1]), window) <= (3 * errors[1] + 1e-3) * size
+
+
+@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '9'))))
+@pytest.mark.slow
+def test_promises_of_structured_results(seed):
+    rng = np.random.default_rng([seed, 3])
+    while (case := MODELS[rng.integers(len(MODELS))](rng)).fom.sampling_time:
+        pass
+    window = random_weights(rng, case, *random_window(rng, case))
+    trial = Trial(case, window)
+    reductors = [tl.SecondOrderReductor(case.fom, window)]
+    if case.fom.dim_input == case.fom.dim_output:
+        reductors.append(tl.PassiveReductor(case.fom, window, scattering=bool(seed % 2)))
+    print(case.fom.order, window)
+    for reductor in reductors:
+        result = Outcome.of(reductor.reduce, int(rng.integers(1, 4)), tol=0.02)
+        rom = result.value.to_lti() if reductor is reductors[0] else lti(*result.value.to_abcde_matrices())
+        error = trial.checked_error(result._replace(value=rom), {})
+        assert reductor.errors[-1] * trial.norm.value == pytest.approx(error, rel=0.02, abs=trial.slack(result))
+        assert rom.poles().real.max() <= 1e-12 * np.abs(rom.poles()).max()

@@ -30,7 +30,7 @@ def signatures():
             yield f'{name} < {member.__base__.__name__}'
             continue
         yield f'{name}{signature(member)}'
-        if inspect.isclass(member):
+        if inspect.isclass(member) and name not in ('FrequencyData', 'TimeData', 'ParametricReductor'):
             objects[name] = member(fom, 1) if name.endswith('Reductor') else member(0.1)
             yield from (f'{name} < {base.__name__}' for base in member.__mro__ if base.__module__.startswith('pymor.r'))
     for name, instance in objects.items():

@@ -21,6 +21,7 @@ from pymor_tl._analysis.norms import h2_error, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import collected_warnings
+from pymor_tl._base.runtime import entry_point
 from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.ports import neglected_ports
 from pymor_tl._compare.results import Comparison, Row
@@ -81,8 +82,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     window = public_window(window)
     mu = parse_mu(mu, fom)
     orders = unwrap(orders)
-    weighting = Weighting.of(window, fom, mu)
-    full = weighting.source(fom, mu)
+    full = _source(fom, window, mu)
     largest = fom.order if isinstance(full, FullModel) else sys.maxsize
     orders = [reduced_order(order, largest) for order in (orders if np.iterable(orders) else [orders])]
     domain = as_window(window, fom.sampling_time)
@@ -92,7 +92,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    bounds = h2_lower_bounds(fom, window, mu) / size if weighting.window.has_lower_bounds else np.full(1, np.nan)
+    bounds = h2_lower_bounds(fom, window, mu) / size if full.window.has_lower_bounds else np.full(1, np.nan)
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
@@ -100,13 +100,18 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
         make = partial(_reductor, method, copy(given) if isinstance(given, Data) else given.with_(), window, mu)
         cls = method if isinstance(method, type) else type(method)
         is_peer = cls.__module__.startswith('pymor.')
-        reason = obstacle(cls, given, Weighting.of(window._plain, fom, mu).source(fom, mu)) if is_peer else None
+        reason = obstacle(cls, given, _source(fom, window._plain, mu)) if is_peer else None
         for order in orders:
             row = Row(name, order, lower_bound=float(bounds[min(order, len(bounds) - 1)]))
             row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu)
             rows.append(_beside_its_bound(row, bounds, domain))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)
+
+
+@entry_point
+def _source(fom: Any, window: PublicWindow, mu: Mu) -> Source:
+    return Weighting.of(window, fom, mu).source(fom, mu)
 
 
 def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from pymor_tl._windows.quadrature import halve
 if TYPE_CHECKING:
     from pymor_tl._windows.interface import SimpleWindow
 
-_ACCURACY = 1e-4
+# The peak is found to the first share, or after so many panels to the second, since the values may have noise.
+_ACCURACY, _PATIENT, _ENOUGH = 1e-4, 1000, 5e-3
 # A pulse that has passed through so many states is no shorter than the gaps between the points of one panel.
 _STATES_PER_PANEL = 8
 _BATCH_ENTRIES = 2**21
@@ -38,7 +39,7 @@ def peak_of(window: SimpleWindow, systems: Sequence[System], D: Polynomial, nois
         batches = np.array_split(panels, min(len(panels), 1 + len(panels) * entries // _BATCH_ENTRIES))
         reached, possible = np.hstack([_range(window, systems, D, batch) for batch in batches])
         peak = max(peak, reached.max())
-        is_open = possible > (1 + _ACCURACY) * peak + noise
+        is_open = possible > (1 + (_ACCURACY if count < _PATIENT else _ENOUGH)) * peak + noise
         is_open &= np.diff(panels)[:, 0] > window.narrowest_panel / 2  # the points of these are all their steps
         panels = halve(panels[is_open])
         if count + len(panels) > _MOST_PANELS and len(panels):

@@ -104,7 +104,7 @@ class FrequencySeries(Series):
 
     def pairs_at(self, samples: np.ndarray) -> np.ndarray:
         gaps = np.gradient(self.places)[samples] * np.linspace(1, 2, len(samples))
-        frequencies = np.clip(self.places[samples], gaps / 2, np.pi - gaps / 2 if self.clock.step else np.inf)
+        frequencies = np.clip(self.places[samples], gaps / 2, np.pi - gaps / 2 if self.clock.is_discrete else np.inf)
         return self.clock.from_exponents(self.growth - gaps + 1j * frequencies)
 
 
@@ -137,7 +137,7 @@ class TimeSeries(Series):
         gaps = np.diff(self.places)[:, None]
         exponents = gaps * self.clock.exponents(poles)
         gains = np.where(poles == 0, gaps, np.expm1(exponents) / np.where(poles == 0, 1, poles))
-        held = self.components[:-1] if self.clock.step else (self.components[:-1] + self.components[1:]) / 2
+        held = self.components[:-1] if self.clock.is_discrete else (self.components[:-1] + self.components[1:]) / 2
         states = np.zeros((len(self.places), held.shape[1], len(poles)), dtype=complex)
         states[1:] = held[:, :, None] * gains[:, None]
         for k, factor in enumerate(np.exp(exponents)):
