@@ -15,6 +15,7 @@ from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._reductors.parametric.reductor import ParametricReductor
 from pymor_tl._reductors.passive import PassiveReductor
 from pymor_tl._reductors.pork import FLPORKReductor, TLPORKReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
@@ -34,6 +35,7 @@ __all__ = [
     'FrequencyBand',
     'FrequencyData',
     'IterativeSolver',
+    'ParametricReductor',
     'PassiveReductor',
     'SecondOrderReductor',
     'TLBTReductor',

@@ -199,7 +199,7 @@ class Trial:
         reported = Outcome.of(tl.h2_error, self.case.fom, result.value, self.window)
         if 'leaves it open' not in reported.warnings or self.case.floor > 1e-12:
             assert reported.value == pytest.approx(error, rel=0.02, abs=self.slack(reported) + 1e-30)
-        assert self.bounds[result.value.order] <= error + (self.case.floor > 1e-12) * self.slack()
+        assert self.bounds[min(result.value.order, len(self.bounds) - 1)] <= error + (self.case.floor > 1e-12) * self.slack()
         self.check_peak(result.value, reported)
         if options.get('stable'):
             assert rom.is_stable

@@ -87,8 +87,11 @@ def test_simulation_and_displacements():
     full, reduced = (model.to_lti().with_(T=15., time_stepper=ImplicitMidpointTimeStepper(300)) for model in (fom, rom))
     assert_close(reduced.output(input=[1.]), full.output(input=[1.]), 5e-3)
     states, expected = reduced.solve(input=[1.]), full.solve(input=[1.]).blocks[0].to_numpy()
-    for u in states, states.blocks[0]:
-        assert_close(reductor.reconstruct(u).to_numpy(), expected, 0.1)
+    assert_close(reductor.reconstruct(states).to_numpy(), expected, 0.02)
+    # From the displacements alone, no linear map does much better.
+    displacements = states.blocks[0].to_numpy()
+    least = np.linalg.norm(expected - expected @ np.linalg.pinv(displacements) @ displacements)
+    assert np.linalg.norm(reductor.reconstruct(states.blocks[0]).to_numpy() - expected) <= 1.1 * least
 
 
 def test_other_sources_and_weights():

@@ -5,17 +5,19 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LinearDelayModel, LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._models.data import Data
+from pymor_tl._models.instationary import as_lti
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
 Stateless: TypeAlias = TransferFunction | Data
-AnyModel = Model | LinearDelayModel | Stateless
+AnyModel = Model | InstationaryModel | LinearDelayModel | Stateless
 # The expressions for A, B, C and D of a system from another package.
 _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr(sys.to_ss(), M) for M in 'ABCD')"}
 
@@ -43,6 +45,7 @@ def reducible_model(model: Any, name: str) -> LTIModel | Stateless:
 def first_order_model(model: Any, name: str) -> LTIModel:
     """Return a model as an `LTIModel`. Raise unless it has inputs and outputs."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
+    model = as_lti(model, name) if isinstance(model, InstationaryModel) else model
     if isinstance(model, Stateless | LinearDelayModel):
         raise NeedsStatesError(f'{name} must be an LTIModel or a SecondOrderModel here, since a {type(model).__name__} '
                                'has no states.')

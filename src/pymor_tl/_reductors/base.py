@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
@@ -28,6 +29,7 @@ from pymor_tl._models.checks import (
     reducible_model,
 )
 from pymor_tl._models.data import Data
+from pymor_tl._models.instationary import as_lti, in_form_of
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.reduced_model import model_without_bases, reduced_model, with_readable_identity
@@ -149,7 +151,13 @@ class WindowedReductor:
         for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
             basis.append(basis.space.zeros(rom.order - system.order))
         self.V, self.W = V, W
-        return with_readable_identity(rom) if orthonormal else rom
+        return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
+
+    def _as_given(self, problem: Problem, rom: Any) -> Any:
+        """Return an `InstationaryModel` for one, unless the user has since replaced `fom` by another kind."""
+        given = self.fom if isinstance(self.fom, InstationaryModel) else self._given
+        is_its_own = isinstance(given, InstationaryModel) and as_lti(given, 'fom') is problem.fom
+        return in_form_of(given, rom, problem.mu) if is_its_own else rom
 
     def _report(self, problem: Problem, surrogate: Approximation, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""

@@ -21,6 +21,7 @@ from pymor_tl._methods.structured.activity import operator_on
 from pymor_tl._methods.structured.kyp import Impedance, Scattering, Supply
 from pymor_tl._methods.structured.structure import Structure, quarters
 from pymor_tl._models.checks import AnyModel, checked_initial_state
+from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._reductors.problem import Problem, SampleProblem
 from pymor_tl._reductors.structured import StructuredReductor, dominant_subspace, held_feedthrough
 from pymor_tl._windows.public import TimeInterval, WindowLike, as_window
@@ -98,7 +99,7 @@ class PassiveReductor(StructuredReductor):
         if fom.T is None:
             return model
         state = fom.E.apply2(self.W, checked_initial_state(fom, problem.mu), mu=problem.mu).real
-        stepper = fom.time_stepper.with_(solver=None) if getattr(fom.time_stepper, 'solver', None) else fom.time_stepper
+        stepper = stepper_for_reduced(fom.time_stepper)
         return model.with_(T=fom.T, initial_data=model.solution_space.from_numpy(state), time_stepper=stepper,
                            num_values=fom.num_values)
 

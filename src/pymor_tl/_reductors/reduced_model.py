@@ -16,6 +16,7 @@ from pymor_tl._compression.full_model import FullModel
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._models.checks import checked_initial_state
+from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._reductors.problem import Problem
 
@@ -36,15 +37,12 @@ def reduced_model(problem: Problem, system: System, matrices: Matrices, V: Vecto
     polynomial = _polynomial_part(problem, system, unweighted)
     A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
     initial_data = None
-    time_stepper = fom.time_stepper
     if fom.T is not None:
         initial_data = np.pad(_initial_data(fom, mu, full, matrices, W), ((0, len(A) - len(W)), (0, 0)))
-        if getattr(time_stepper, 'solver', None):  # it was chosen for the full model
-            time_stepper = time_stepper.with_(solver=None)
     D = None if isinstance(fom.D, ZeroOperator) and not polynomial.constant.any() else polynomial.constant.copy()
     return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time, T=fom.T,
-                                  initial_data=initial_data, time_stepper=time_stepper, num_values=fom.num_values,
-                                  name=f'{fom.name}_reduced')
+                                  initial_data=initial_data, time_stepper=stepper_for_reduced(fom.time_stepper),
+                                  num_values=fom.num_values, name=f'{fom.name}_reduced')
 
 
 def model_without_bases(problem: Problem, system: System, matrices: Matrices) -> LTIModel:

@@ -27,6 +27,7 @@ from pymor_tl._reductors.base import report_order
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.optimum import Optimum, OptimumWithFeedthrough
 from pymor_tl._reductors.optimum_on_samples import OptimumOnSamples
+from pymor_tl._reductors.orders import smallest_size
 from pymor_tl._reductors.problem import Problem, SampleProblem, initial_source
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
@@ -34,8 +35,6 @@ from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
 _MAXIT = 1000
 # By default a descent ends at the first share. From so many states on, its steps are dear, and the share grows.
 _TOL, _DEAR_ORDER, _LOOSEST_TOL = 1e-3, 40, 0.05
-# The error has stalled if twice the order, and at least so many more, leave the share of it.
-_STALL_ORDERS, _STALL_SHARE = 4, 0.9
 
 
 class StructuredReductor(IterativeReductor):
@@ -106,23 +105,12 @@ class StructuredReductor(IterativeReductor):
         with collected_warnings():
             least = -(-self._free(problem).smallest(rtol).result.rom.order // self._states_per_unknown)
         results = {}
-        errors: dict[int, float] = {}
 
-        def meets(size: int) -> bool:
+        def error(size: int) -> float:
             result, surrogate = results[size] = self._minimum(problem, size, None, _MAXIT)
-            errors[size] = result.error / (problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
-            return errors[size] <= rtol
+            return result.error / (problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
 
-        short, size = least - 1, least
-        while not meets(size):
-            earlier = [error for other, error in errors.items() if other <= min(size / 2, size - _STALL_ORDERS)]
-            if size == self._largest_size(problem) or errors[size] > _STALL_SHARE * min(earlier, default=np.inf):
-                raise ValueError(f'rtol={rtol:g} cannot be reached with this structure: the relative error is still '
-                                 f'{min(errors.values()):.1e} at order {size}. Choose a larger rtol.')
-            short, size = size, min(size + max(1, size - least), self._largest_size(problem))
-        while size - short > 1:
-            middle = (size + short) // 2
-            short, size = (short, middle) if meets(middle) else (middle, size)
+        size = smallest_size(error, rtol, least, self._largest_size(problem), least)
         return self._conclude(problem, *results[size], 0, None)
 
     def _checked_problem(self) -> Problem:
@@ -171,7 +159,7 @@ class StructuredReductor(IterativeReductor):
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PATIENCE} steps still lowered the error by '
                  f'{result.recent_gain:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
-        return rom
+        return self._as_given(problem, rom)
 
     def _set_bases(self, problem: Problem, surrogate: Surrogate, rom: System) -> None:
         """They recover the full states best, and the reduced state for a full one."""

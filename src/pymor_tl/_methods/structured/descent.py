@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from operator import mul
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class Point:
     def __init__(self, structure: Structure, targets: Sequence[Target]) -> None:
         self.structure, self.targets = structure, targets
         self.tangents = [Tangent(target, structure.matrix(j), structure.order) for j, target in enumerate(targets)]
-        self.error = math.hypot(*(tangent.error for tangent in self.tangents)) / math.sqrt(len(targets))
+        self.weights = [target.weight / math.sqrt(len(targets)) for target in targets]
+        self.error = math.hypot(*map(mul, self.weights, (tangent.error for tangent in self.tangents)))
 
     @property
     def sharpness(self) -> float:
@@ -44,14 +46,13 @@ class _Linearization:
     def __init__(self, point: Point, damping: float) -> None:
         structure = point.structure
         self._point = point
-        self._weight = 1 / math.sqrt(len(point.tangents))
-        self.residual = self._weight * np.concatenate([tangent.residual for tangent in point.tangents])
+        self.residual = self._weighted([tangent.residual for tangent in point.tangents])
         rows = []
         bends = []
-        for j, tangent in enumerate(point.tangents):
-            G = self._weight * tangent.gradients()
+        for j, (tangent, weight) in enumerate(zip(point.tangents, point.weights, strict=True)):
+            G = weight * tangent.gradients()
             rows.append(structure.pulled_back(G, j))
-            bends.append(structure.bends(-self._weight * np.tensordot(tangent.residual, G, 1), j))
+            bends.append(structure.bends(-weight * np.tensordot(tangent.residual, G, 1), j))
         self._scalings = []
         for (units, entries), *parts in zip(structure.units(point.targets[0].response.window, point.error), *bends,
                                             strict=True):
@@ -63,6 +64,9 @@ class _Linearization:
         self._jacobian = np.hstack([block.reshape(len(block), -1) for block in blocks])
         self._inverse = _damped_inverse(self._jacobian)
 
+    def _weighted(self, residuals: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(map(mul, self._point.weights, residuals)))
+
     def step(self, residual: np.ndarray, factor: float) -> np.ndarray:
         """Return the step that takes up a residual, with the damping times a factor."""
         return self._inverse(residual, factor)
@@ -72,7 +76,7 @@ class _Linearization:
 
     def residual_at(self, trial: Point) -> np.ndarray:
         pairs = zip(self._point.tangents, trial.tangents, strict=True)
-        return self._weight * np.concatenate([own.residual_of(other) for own, other in pairs])
+        return self._weighted([own.residual_of(other) for own, other in pairs])
 
     def point_after(self, step: np.ndarray) -> Point:
         parts = np.split(step, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])

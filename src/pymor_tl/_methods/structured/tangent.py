@@ -8,7 +8,7 @@ real part of each product is meant, and a pair has two of each, the second turne
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Target(NamedTuple):
     response: SampledResponse
     D: np.ndarray
     ports: PortWeights
+    weight: float = 1.
+    """The factor of its relative error, among several targets."""
 
     def weighted(self, system: System) -> System:
         """Return a system as the methods have it: with the weights, and with what it adds to `D`."""
@@ -82,31 +84,29 @@ class Tangent:
     @cached_property
     def _factors(self) -> tuple[np.ndarray, ...]:
         """For each function, which `x` it has, and its `y`, `c`, `left` and `right` as rows."""
-        b, c, X, Y, poles = self._b, self._c, self._X, self._Y, self._all_poles
+        b, c, X, Y, upper = self._b, self._c, self._X, self._Y, self._upper
         inputs, outputs = np.eye(b.shape[1]), np.eye(c.shape[1])
         weights = self._target.ports
         right_ports, left_ports = (np.eye(len(unit)) if side.matrix is None else side.matrix
                                    for side, unit in ((weights.inputs, inputs), (weights.outputs, outputs)))
         count = len(self.poles)
-        parts: list[tuple] = []
-
-        def add(x: int, y: np.ndarray, c: np.ndarray, left: Any, right: Any, turns: list[complex]) -> None:
-            rows = max(len(y), len(c))
-            y, c = (np.broadcast_to(Z, (rows, Z.shape[1])) for Z in (y, c))
-            left, right = (np.hstack([np.broadcast_to(Z, (rows, Z.shape[-1])) for Z in side]) for side in (left, right))
-            parts.extend((np.full(rows, x), turn * y, c, np.conj(turn) * left, right) for turn in turns)
-
-        no_left, no_right = 0 * left_ports[0], 0 * right_ports[0]
-        for j, k in enumerate(np.flatnonzero(self._upper)):
-            gaps = poles[k] - poles
-            inverse = gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * abs(poles[k]))**2)
-            turns = [1, 1j] if poles[k].imag else [1 + 0j]
-            add(count + j, b[[k]], c[[k]], [Y[k], no_left], [X[:, k], no_right], turns)
-            add(j, inputs, c[[k]], [Y[k], no_left], [(b.T * inverse) @ X.T, right_ports], turns)
-            add(j, b[[k]], outputs, [(c.T * inverse) @ Y, left_ports], [X[:, k], no_right], turns)
-        for j in range(len(inputs) * self._target.response.window.includes_feedthrough):
-            add(2 * count, inputs[[j]], outputs, [0 * Y[0], left_ports], [0 * Y[0], right_ports[j]], [1 + 0j])
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        gaps = self.poles[:, None] - self._all_poles
+        inverse = (gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * np.abs(self.poles[:, None]))**2))[:, None]
+        # The first axis is that of the poles, and the second that of the ports.
+        mode = np.arange(count)[:, None, None]
+        own_b, own_c = b[upper, None], c[upper, None]
+        own_left, own_right = _joined(Y[upper, None], 0 * left_ports[0]), _joined(X.T[upper, None], 0 * right_ports[0])
+        parts = [_rows(count + mode, own_b, own_c, own_left, own_right),
+                 _rows(mode, inputs, own_c, own_left, _joined((b.T * inverse) @ X.T, right_ports)),
+                 _rows(mode, own_b, outputs, _joined((c.T * inverse) @ Y, left_ports), own_right)]
+        which, y, c, left, right = map(np.concatenate, zip(*parts, strict=True))
+        paired = self.poles[which[:, 0] % count].imag != 0
+        parts.append([which[paired], 1j * y[paired], c[paired], -1j * left[paired], right[paired]])
+        if self._target.response.window.includes_feedthrough:
+            parts.append(_rows(np.array([2 * count]), inputs[:, None], outputs, _joined(0 * Y[0], left_ports),
+                               _joined(0 * Y[0], right_ports[:, None])))
+        which, *rest = map(np.concatenate, zip(*parts, strict=True))
+        return which[:, 0], *rest
 
     @cached_property
     def _root(self) -> tuple[np.ndarray, np.ndarray]:
@@ -148,3 +148,17 @@ class Tangent:
         _, _, _, left, right = self._factors
         products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
         return np.tensordot(self._root[0], products, 1)
+
+
+def _broadcast(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Broadcast all axes but the last."""
+    shape = np.broadcast_shapes(*(Z.shape[:-1] for Z in arrays))
+    return [np.broadcast_to(Z, (*shape, Z.shape[-1])) for Z in arrays]
+
+
+def _joined(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(_broadcast(*arrays), axis=-1)
+
+
+def _rows(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [Z.reshape(-1, Z.shape[-1]) for Z in _broadcast(*arrays)]

@@ -1,0 +1,144 @@
+"""From pyMOR's `InstationaryModel` to an `LTIModel`, and back from a reduced one."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import (
+    ConcatenationOperator,
+    IdentityOperator,
+    LincombOperator,
+    LinearInputOperator,
+    ZeroOperator,
+)
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu, Parameters
+from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
+
+from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
+
+_SIGNALS = ('t', 'input')
+_CONVERTED: WeakKeyDictionary[InstationaryModel, LTIModel] = WeakKeyDictionary()
+
+
+class ReducedInstationaryModel(InstationaryModel):
+    """It may have a `feedthrough`, a vector that is added to the output, and may hold for one parameter value alone.
+
+    Pickles name this class and its module.
+    """
+
+    def __init__(self, T: float, initial_data: Any, operator: Operator, rhs: Any, mass: Operator | None = None,
+                 time_stepper: Any = None, num_values: int | None = None, output_functional: Operator | None = None,
+                 products: Any = None, error_estimator: Any = None, visualizer: Any = None, name: str | None = None,
+                 feedthrough: Operator | None = None, valid_at: Mu | None = None) -> None:
+        super().__init__(T, initial_data, operator, rhs, mass, time_stepper, num_values, output_functional, products,
+                         error_estimator, visualizer, name)
+        self.feedthrough, self.valid_at = feedthrough, valid_at
+
+    def compute(self, data: dict | None = None, *, mu: Any = None, **quantities: Any) -> dict:
+        if self.valid_at and mu is None:
+            mu = self.valid_at
+        elif self.valid_at:
+            if not isinstance(mu, Mu):
+                mu = Parameters({name: len(value) for name, value in self.valid_at.items()}).parse(mu)
+            if not all(np.array_equal(mu.get(name, value), value) for name, value in self.valid_at.items()):
+                raise ValueError(f'This model was reduced at mu={self.valid_at}, and does not hold at {mu}. Use '
+                                 'ParametricReductor for one that holds at all values.')
+            mu = mu.with_(**self.valid_at)
+        return super().compute(data, mu=mu, **quantities)
+
+    def _compute(self, quantities: set, data: dict, mu: Any = None) -> None:
+        has_output = 'output' in quantities
+        super()._compute(quantities, data, mu=mu)
+        if has_output and self.feedthrough is not None:
+            times = np.linspace(0, self.T, data['output'].shape[1])
+            direct = [self.feedthrough.as_vector(mu.at_time(t)).to_numpy() for t in times]
+            data['output'] = data['output'] + np.hstack(direct)
+
+
+def as_lti(model: InstationaryModel, name: str) -> LTIModel:
+    """Return the model with one input for each term in time of its right-hand side, and with its initial data."""
+    if model not in _CONVERTED:
+        _check(model, name)
+        _CONVERTED[model] = _converted(model)
+    return _CONVERTED[model]
+
+
+def _check(model: InstationaryModel, name: str) -> None:
+    if not model.dim_output:
+        raise ValueError(f'{name} has no outputs. Add an output_functional with {name}.with_(output_functional=...), '
+                         "or use pyMOR's reduced basis methods, which approximate the whole state.")
+    if not model.linear:
+        raise NotImplementedError(f'The operator and the output_functional of {name} must be linear.')
+    if 'input' in Parameters.of(model.operator, model.mass, model.output_functional):
+        raise NotImplementedError(f'The input of {name} may enter its right-hand side alone.')
+
+
+def _converted(model: InstationaryModel) -> LTIModel:
+    B = _side_by_side(_inputs(model.rhs))
+    feedthrough = getattr(model, 'feedthrough', None)
+    D = None if feedthrough is None else _side_by_side(_inputs(feedthrough))
+    A = LincombOperator([model.operator], [-1.], solver=model.operator.solver)
+    if model.parameters.keys() - Parameters.of(A, B, model.output_functional, model.mass, model.initial_data).keys():
+        B = B * ExpressionParameterFunctional('1.', model.parameters)  # so that the same values fit both models
+    return LTIModel(A, B, model.output_functional, D, model.mass, T=model.T, initial_data=model.initial_data,
+                    time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
+
+
+def _inputs(rhs: Operator) -> list[Term]:
+    """Return the signals with their vectors. All that is constant in time is one of them."""
+    try:
+        return terms_of(_with_plain_inputs(rhs), _SIGNALS)
+    except NotAffineError as error:
+        raise NotAffineError(f'The right-hand side is not a sum of signals times vectors: {error}. Write it as a '
+                             'LincombOperator, or its function as a LincombFunction.') from None
+
+
+def _with_plain_inputs(rhs: Operator) -> Operator:
+    if isinstance(rhs, LincombOperator):
+        return rhs.with_(operators=[_with_plain_inputs(part) for part in rhs.operators])
+    if not isinstance(rhs, LinearInputOperator):
+        return rhs
+    count = rhs.B.source.dim
+    return combination(Term((ProjectionParameterFunctional('input', count, j),),
+                            ConcatenationOperator([rhs.B, NumpyMatrixOperator(unit[:, None])]))
+                       for j, unit in enumerate(np.eye(count)))
+
+
+def _side_by_side(inputs: list[Term]) -> Operator:
+    columns = [ConcatenationOperator([term.operator, NumpyMatrixOperator(unit[None])])
+               for term, unit in zip(inputs, np.eye(len(inputs)), strict=True)]
+    return LincombOperator(columns, len(columns) * [1.])
+
+
+def in_form_of(given: Any, rom: Any, mu: Mu | None = None) -> Any:
+    """Return a reduced `LTIModel` as an `InstationaryModel` if the given model is one. It holds at `mu`, if any."""
+    if not (isinstance(given, InstationaryModel) and isinstance(rom, LTIModel)):
+        return rom
+    inputs = _inputs(given.rhs)
+
+    def driven(operator: Operator) -> Operator:
+        return combination(Term(term.factors, _mapped(operator, lambda X, j=j: X[:, [j]]))
+                           for j, term in enumerate(inputs))
+
+    return ReducedInstationaryModel(
+        rom.T, rom.initial_data, _mapped(rom.A, np.negative), driven(rom.B),
+        None if isinstance(rom.E, IdentityOperator) else rom.E, rom.time_stepper, rom.num_values, rom.C, name=rom.name,
+        feedthrough=None if isinstance(rom.D, ZeroOperator) else driven(rom.D),
+        valid_at=Mu({name: mu[name] for name in given.parameters}) if mu else None)
+
+
+def _mapped(operator: Operator, function: Any) -> Operator:
+    """Apply a function to the matrix of each term of a small operator."""
+    return combination(Term(term.factors, NumpyMatrixOperator(function(term.operator.as_range_array().to_numpy())))
+                       for term in terms_of(operator, operator.parameters))
+
+
+def stepper_for_reduced(stepper: Any) -> Any:
+    """Return a time stepper without the solver that was chosen for the full model."""
+    return stepper.with_(solver=None) if getattr(stepper, 'solver', None) else stepper

@@ -1,0 +1,1 @@
+"""One reduced model for all parameter values."""
