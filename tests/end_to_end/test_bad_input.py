@@ -97,7 +97,7 @@ def test_bad_entries(build, name, value, error):
 
 def test_models_of_the_wrong_kind():
     instationary = heat_equation_1d_example()
-    assert_all_raise(everything(instationary), TypeError, r'to_lti\(\)')
+    assert_all_raise(everything(instationary), ValueError, 'Pass mu')
     assert_all_raise(everything(np.eye(2)), TypeError, 'must be an LTIModel')
     assert_all_raise(everything(instationary.to_lti()), ValueError, 'Pass mu')
     assert_all_raise([lambda: tl.h2_norm(instationary.to_lti(), 1, mu=[1, 2])], ValueError, 'mu=')

@@ -16,11 +16,13 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy import signal
 
 import pymor_tl as tl
 from exact import Exact
 from families import beam, companion, rod
+from parametric_models import affine
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, embedded, lti, response
 from sampled import discrete, embedded_discrete, stepped
 
@@ -199,7 +201,8 @@ class Trial:
         reported = Outcome.of(tl.h2_error, self.case.fom, result.value, self.window)
         if 'leaves it open' not in reported.warnings or self.case.floor > 1e-12:
             assert reported.value == pytest.approx(error, rel=0.02, abs=self.slack(reported) + 1e-30)
-        assert self.bounds[min(result.value.order, len(self.bounds) - 1)] <= error + (self.case.floor > 1e-12) * self.slack()
+        bound = self.bounds[min(result.value.order, len(self.bounds) - 1)]
+        assert bound <= error + (self.case.floor > 1e-12) * self.slack()
         self.check_peak(result.value, reported)
         if options.get('stable'):
             assert rom.is_stable
@@ -346,3 +349,40 @@ def test_promises_of_structured_results(seed):
         error = trial.checked_error(result._replace(value=rom), {})
         assert reductor.errors[-1] * trial.norm.value == pytest.approx(error, rel=0.02, abs=trial.slack(result))
         assert rom.poles().real.max() <= 1e-12 * np.abs(rom.poles()).max()
+
+
+@pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '6'))))
+@pytest.mark.slow
+def test_promises_of_parametric_results(seed):
+    """The parameter adds damping to all modes, and changes the inputs."""
+    rng = np.random.default_rng([seed, 4])
+    case = [oscillators, unstable, sampled, dead_time, far_sensor, analog_filter][seed % 6](rng)
+    A, B, _, _, E = (X.toarray() if sps.issparse(X) else X for X in case.clean.to_abcde_matrices())
+    in_steps = case.clean.sampling_time
+    damping = -0.05 * A if in_steps else -(np.eye(len(A)) if E is None else E) / case.time
+    other = B * rng.uniform(-0.3, 0.3, B.shape)
+    p = ProjectionParameterFunctional('p')
+    fom = case.clean.with_(A=affine((1., A), (p, damping)), B=affine((1., B), (p, other)))
+    window = random_weights(rng, case, *random_window(rng, case))
+    print(fom.order, window)
+    reductor = tl.ParametricReductor(fom, window, fom.parameters.space(0, 1))
+    refusal = None
+    try:
+        result = Outcome.of(reductor.reduce, int(rng.integers(2, 4)), tol=0.1)
+    except ValueError as error:
+        refusal = str(error)
+    print(refusal or result.warnings)
+
+    def exact(model, mu):
+        return Exact(LTIModel.from_matrices(*model.to_abcde_matrices(mu=mu), sampling_time=in_steps))
+
+    if refusal:
+        assert 'is zero' in refusal
+        assert not exact(fom, fom.parameters.parse(0.5)).distance(None, window)
+        return
+    for mu in reductor.worst_mu, fom.parameters.parse(0), fom.parameters.parse(1):
+        full, reduced = exact(fom, mu), exact(result.value, mu)
+        error = full.distance(reduced, window) / full.distance(None, window)
+        assert error <= 1.1 * reductor.worst_error + 1e-8
+        assert error >= 0.9 * reductor.worst_error - 1e-8 or mu is not reductor.worst_mu
+        assert reduced.is_stable or not full.is_stable or 'unstable' in result.warnings

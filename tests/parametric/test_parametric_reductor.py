@@ -1,11 +1,10 @@
 """The reductor for all parameter values, against the errors at single values and against Galerkin projections."""
 
-import pickle
-
 import numpy as np
 import pytest
 from pymor.algorithms.pod import pod
 from pymor.algorithms.to_matrix import to_matrix
+from pymor.core import pickle
 from pymor.models.basic import InstationaryModel
 from pymor.models.examples import heat_equation_1d_example, penzl_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
@@ -71,11 +70,14 @@ def test_it_beats_galerkin_and_knows_its_errors():
     assert found < rms(errors(fom, galerkin(fom, 3, values, 3), 3, values)) / 2
     assert 0.3 < np.median([mu['diffusion'] for mu in reductor.training_values]) < 3
     assert all(is_definite(-rom.A, fom.parameters.parse(mu)) for mu in (0, 1e-6, 1e6))
-    loaded = pickle.loads(pickle.dumps(reductor))
+    stored = pickle.dumps(reductor)
+    assert b'pymor_tl._reductors.parametric.training' not in stored
+    loaded = pickle.loads(stored)
     u = rom.solve(1, input=[1.])
     assert (loaded.reconstruct(u) - reductor.reconstruct(u)).norm().max() == 0
 
 
+@pytest.mark.slow
 def test_an_instationary_model_with_a_negative_coefficient():
     fom = heat_with_output(10)
     reductor = tl.ParametricReductor(fom, tl.TimeInterval(1, input='step'), fom.parameters.space(2, 20))
@@ -160,7 +162,7 @@ def test_a_backend_without_matrices_and_a_sum_of_models():
 
 def test_a_tolerance_bounds_the_worst_value():
     fom = heat_equation_1d_example(0.05)
-    window = tl.TimeInterval(3, input='step')
+    window = tl.FrequencyBand(3)
     reductor = tl.ParametricReductor(fom, window, fom.parameters.space(0.5, 2))
     rom = reductor.reduce_to_tolerance(5e-3)
     assert errors(fom, rom, window, np.linspace(0.5, 2, 7)).max() <= 5e-3
