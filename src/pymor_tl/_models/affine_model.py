@@ -11,11 +11,14 @@ from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.family import Blocks, Family
 from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
-from pymor_tl._models.checks import Model
+from pymor_tl._models.checks import Model, SingularMassError
 from pymor_tl._models.instationary import stepper_for_reduced
+from pymor_tl._models.matrices import stored_matrix, thin_matrix
+from pymor_tl._models.scaling import Units, good_units, structural_units
 
 _ROUNDING = 1e-12
 
@@ -41,6 +44,25 @@ class AffineModel:
         if np.iscomplexobj(values) or not np.isfinite(values).all():
             raise ValueError(f'The coefficients of the model must be real and finite, but are not at mu={mu}.')
         return theta
+
+    def units(self, mu: Mu, slowest_rate: float) -> Units | None:
+        """Return good units for the states at one value, or `None` where there are no matrices to choose them from."""
+        model = self.model
+        if not isinstance(model.solution_space, NumpyVectorSpace):
+            return None
+        is_second_order = isinstance(model, SecondOrderModel)
+        A, E = (stored_matrix(getattr(model, name), mu, name) for name in ('KM' if is_second_order else 'AE'))
+        if A is None or E is None:
+            return None
+        B = thin_matrix(model.B, mu, 'B')
+        outputs = (model.Cp, model.Cv) if is_second_order else (model.C,)
+        C = np.vstack([thin_matrix(operator, mu, 'C') for operator in outputs])
+        try:
+            if is_second_order:
+                return structural_units(E, A, B, C, slowest_rate)
+            return good_units(A - E if model.sampling_time else A, B, C, E, slowest_rate)
+        except SingularMassError:
+            return None
 
     def reduced(self, family: Family) -> Model:
         """Return the model with the matrices of a normalized family."""

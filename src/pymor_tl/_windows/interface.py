@@ -267,6 +267,11 @@ class Window(ABC):
         """The windows whose Gramians balanced truncation tries."""
         return [self]
 
+    @property
+    def lead_up(self) -> Window:
+        """Where a Galerkin basis must hold the states for its projection to hold on this window."""
+        return self
+
     # The other methods
 
     @property

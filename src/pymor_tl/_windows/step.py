@@ -71,7 +71,11 @@ class Step(SimpleWindow):
     @property
     def gramian_windows(self) -> list[Window]:
         # The Gramians of late steps miss the fast modes, whose steady state is still part of the response.
-        return [self, type(self)(0, self.high)]
+        return [self, self.lead_up]
+
+    @property
+    def lead_up(self) -> Window:
+        return type(self)(0, self.high)
 
     def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
         return self.interval.candidate_poles(poles)

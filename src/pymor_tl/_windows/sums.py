@@ -173,6 +173,10 @@ class Intervals(Pieces):
     def gramian_windows(self) -> list[Window]:
         return [self, *self.hull.gramian_windows[1:]]
 
+    @property
+    def lead_up(self) -> Window:
+        return self.hull.lead_up
+
     def impulse_form(self, system: System) -> tuple[Window, System]:
         return self.map(lambda piece: piece.impulse_form(system)[0]), self.hull.impulse_form(system)[1]
 
@@ -246,6 +250,10 @@ class StepsAndFreeResponse(Sum):
     @property
     def gramian_windows(self) -> list[Window]:
         return list(map(_with_free_response, self.steps.gramian_windows))
+
+    @property
+    def lead_up(self) -> Window:
+        return _with_free_response(self.steps.lead_up)
 
 
 def _with_free_response(steps: Window) -> Window:

@@ -88,6 +88,10 @@ class Interval(SimpleWindow):
     def _first_half(self) -> Interval:
         """Return the first half of the interval, moved to time 0."""
 
+    @property
+    def lead_up(self) -> Window:
+        return type(self)(0, self.high)
+
     def hankel_within(self, system: System) -> tuple[Interval, System]:
         # The kernel is g(s + t), with both s and t in the window.
         shifted = system.memo(('shifted', self.first), lambda: system.with_(B=self.first_state(system)))

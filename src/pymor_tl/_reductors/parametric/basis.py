@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sps
+from pymor.operators.constructions import ConcatenationOperator, IdentityOperator
 from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import inner
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._dense.factors import compress, norm
 from pymor_tl._dense.family import Blocks, Family
+from pymor_tl._models.affine import Term
 from pymor_tl._models.affine_model import AffineModel
+from pymor_tl._models.scaling import Rescaling, Units
 
 
 class CommonBasis:
     """It holds the initial states exactly. Its memory grows with the rank of the states, not with their number."""
 
-    def __init__(self, affine: AffineModel) -> None:
+    def __init__(self, affine: AffineModel, units: Units | None) -> None:
         self._affine = affine
+        identity = IdentityOperator(affine.model.solution_space)
+        self._to_model = _as_operator(units.states) if units else identity
+        self._from_model = _as_operator(units.states.dual).H if units else identity
+        self._equations = _as_operator(units.tests).H if units else identity
         self.vectors = affine.model.solution_space.empty()
         self.factor = np.zeros((0, 0))
         """That of the sum of all Gramians so far, each with the trace 1."""
@@ -27,33 +36,56 @@ class CommonBasis:
 
     def extend(self, Z: VectorArray, tolerance: float) -> None:
         """Add what it takes to hold the factor of a Gramian to a relative tolerance."""
+        Z = self._from_model.apply(Z.real)
         if not (size := norm(Z.norm())):
             return
         V = self.vectors
-        Z = Z.real * (1 / size)
+        Z = Z * (1 / size)
         if len(new := orthonormalize(Z, [V])):
             U, values, _ = np.linalg.svd(inner(new, Z), full_matrices=False)
             new = new.lincomb(U[:, values > tolerance])
         if len(new):
-            self._pencil = [np.reshape([_bordered(X, term.operator, V, new) for X, term in zip(P, terms, strict=True)],
-                                       (len(P), len(V) + len(new), len(V) + len(new)))
+            self._pencil = [self._bordered(P, terms, new)
                             for P, terms in zip(self._pencil, self._affine.terms.pencil, strict=True)]
             V.append(new)
         if len(V):
             self.factor = compress(np.hstack([np.pad(self.factor, ((0, len(new)), (0, 0))), inner(V, Z)]))
+
+    def _bordered(self, stack: np.ndarray, terms: list[Term], new: VectorArray) -> np.ndarray:
+        """Return the projections on the basis and the new vectors from those on the basis."""
+        V = self.vectors
+        old = len(V)
+        stack = np.pad(stack, ((0, 0), (0, len(new)), (0, len(new))))
+        for X, term in zip(stack, terms, strict=True):
+            operator = ConcatenationOperator([self._equations, term.operator, self._to_model])
+            images = operator.apply(new).real
+            X[old:, old:] = inner(new, images)
+            if old:
+                X[:old, old:] = inner(V, images)
+                X[old:, :old] = inner(V, operator.apply_adjoint(new).real).T
+        return stack
+
+    def states(self, coefficients: np.ndarray) -> VectorArray:
+        """Return combinations of the vectors, in the units of the model."""
+        return self._to_model.apply(self.vectors.lincomb(coefficients))
 
     def family(self) -> Family:
         V = self.vectors
         model, terms = self._affine.model, self._affine.terms
         inputs, outputs = model.dim_input, model.dim_output
 
-        def tested(terms: list, count: int) -> np.ndarray:
-            return np.reshape([inner(V, _columns(term.operator)).real for term in terms], (len(terms), len(V), count))
+        def tested(terms: list[Term], scaling: Operator, count: int) -> np.ndarray:
+            parts = [inner(V, scaling.apply(_columns(term.operator))).real for term in terms]
+            return np.reshape(parts, (len(terms), len(V), count))
 
-        C = [np.reshape([term.operator.apply(V).to_numpy().real for term in part], (len(part), outputs, len(V)))
-             for part in terms.C]
+        def observed(terms: list[Term]) -> np.ndarray:
+            parts = [term.operator.apply(self._to_model.apply(V)).to_numpy().real for term in terms]
+            return np.reshape(parts, (len(terms), outputs, len(V)))
+
+        B = tested(terms.B, self._equations, inputs)
+        x0 = tested(terms.x0, self._from_model, min(len(terms.x0), 1))
         D = np.array([_columns(term.operator).to_numpy().real for term in terms.D])
-        blocks = Blocks(self._pencil, tested(terms.B, inputs), tested(terms.x0, min(len(terms.x0), 1)), C, D)
+        blocks = Blocks(self._pencil, B, x0, list(map(observed, terms.C)), D)
         return Family(blocks, shift=float(model.sampling_time > 0))
 
 
@@ -61,9 +93,6 @@ def _columns(operator: Operator) -> VectorArray:
     return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)))
 
 
-def _bordered(X: np.ndarray, operator: Operator, V: VectorArray, new: VectorArray) -> np.ndarray:
-    """Return the projection on both sets of vectors from that on the first."""
-    images = operator.apply(new).real
-    if not len(V):
-        return inner(new, images)
-    return np.block([[X, inner(V, images)], [inner(V, operator.apply_adjoint(new).real).T, inner(new, images)]])
+def _as_operator(rescaling: Rescaling) -> Operator:
+    order, factors = rescaling
+    return NumpyMatrixOperator(sps.csc_matrix((factors, (order, np.arange(len(order))))))

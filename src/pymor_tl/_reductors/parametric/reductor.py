@@ -134,7 +134,7 @@ class ParametricReductor(GenericIRKAReductor):
                              f'{surrogate.solves} values, one of {surrogate.family.size} vectors has the relative '
                              f'error {surrogate.error:.1e}. Choose smaller ranges, or use another reductor at one mu.')
         family = result.family
-        self.V = surrogate.basis.vectors.lincomb(training.coefficients_of_states(result))
+        self.V = surrogate.basis.states(training.coefficients_of_states(result))
         self.training_values = [value.mu for value in result.trained]
         self.training_error, self.rms_error = result.training_error, result.fresh_error
         self.worst_error, self.worst_mu = worst, value.mu

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,6 @@ class ParametricSurrogate:
         self.affine, self.region = affine, region
         self.fom = first_order_model(affine.model, 'fom')
         self.window = as_window(window, self.fom.sampling_time)
-        self.basis = CommonBasis(affine)
         self.centre = affine.coefficients(region.first[0])
         self.error = np.inf
         """The relative error at the last values that it had not seen."""
@@ -56,6 +56,12 @@ class ParametricSurrogate:
         self._unused = list(region.extremes)
         self._share = _STATE_SHARE
         self._is_exhausted = False
+
+    @cached_property
+    def basis(self) -> CommonBasis:
+        # At the centre, a coefficient is often zero.
+        generic = self.region.fresh(1)[0]
+        return CommonBasis(self.affine, self.affine.units(generic, self.window.shifts.rates.slowest))
 
     def value(self, mu: Mu) -> Value:
         return Value.of(self.family, mu, self.affine.coefficients(mu), Weighting.of(self._public, self._model, mu))
@@ -113,7 +119,7 @@ class ParametricSurrogate:
         reached = before
         while reached > tolerance:
             accuracy = max(self._share * tolerance, _ROUND_OFF)
-            exact = full.surrogate(accuracy, Criterion((full.window,), states=True))
+            exact = full.surrogate(accuracy, Criterion((full.window.lead_up,), states=True))
             self._take_in(full, exact, accuracy)
             reached = self._exact(mu, weighting, full, exact).error(self.family)
             if reached > tolerance and (accuracy == _ROUND_OFF or exact.limit):
@@ -168,6 +174,6 @@ class ParametricSurrogate:
 
 def _dominant(full: FullModel, system: System, trial: np.ndarray, accuracy: float) -> np.ndarray:
     """Return a factor of the Gramian without the columns that are too small to be worth lifting."""
-    Z = full.window.gramian_factor(system)
+    Z = full.window.lead_up.gramian_factor(system)
     _, values, Vt = np.linalg.svd(trial @ Z, full_matrices=False)
     return Z @ Vt[values >= _TIGHTER * accuracy * norm(values)].T

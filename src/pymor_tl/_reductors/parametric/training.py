@@ -149,7 +149,7 @@ class Training:
         values = self._values(self._representative)
         kinds = self._kinds()
         P, Q = self._gramians()
-        starts = [self._galerkin(size), surrogate.galerkin(np.hstack([P, Q]), size)]
+        starts = [surrogate.galerkin(factor, size) for factor in (P, np.hstack([P, Q]), surrogate.basis.factor)]
         nearest = partial(AffineStructure.nearest, kinds=kinds, centre=surrogate.centre, window=surrogate.window)
         if nearest(starts[0]).is_free:
             U, _, Vt = np.linalg.svd(Q.T @ surrogate.in_basis.at(surrogate.centre).pencil[-1] @ P)
