@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.core.pickle import dumps, loads
 from pymor.models.basic import InstationaryModel
 from pymor.models.examples import heat_equation_1d_example, heat_equation_example
 from pymor.operators.constructions import LinearInputOperator
@@ -34,6 +35,7 @@ def test_initial_data_and_each_source_count(kind):
     assert distance(reductor.reconstruct(rom.solve(5)).to_numpy(), fom.solve(5).to_numpy()) < 0.2
     assert tl.h2_error(fom, rom, 1, mu=5, relative=True, channels=True).shape == (1, 2)
     assert np.array_equal(pickle.loads(pickle.dumps(rom)).output(5), rom.output(5))
+    assert distance(loads(dumps(reductor)).reduce(8).output(5), expected) < 1e-3
     with pytest.raises(ValueError, match='ParametricReductor'):
         rom.output(6)
 
@@ -81,6 +83,7 @@ def test_signals_with_parameters_and_inputs():
     inputs = '[t[0], cos(t[0])]'
     assert distance(rom.output(mu, input=inputs), fom.output(mu, input=inputs)) < 1e-4
     assert tl.h2_error(fom, rom, 3, mu=mu, channels=True).shape == (1, 3)
+    assert tl.compare(fom, 3, 4, tl.TLBTReductor, mu=mu)[0].error < 0.1
 
 
 def test_refusals():

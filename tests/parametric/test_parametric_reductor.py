@@ -170,6 +170,16 @@ def test_a_tolerance_bounds_the_worst_value():
     assert reductor.worst_error > 4.5e-3
 
 
+def test_it_is_compared_at_one_value():
+    fom = unsymmetric(2, 6)
+    reductor = tl.ParametricReductor(fom, 2, [0, 0.5, 1])
+    for_all, for_one = tl.compare(fom, 2, 2, [reductor, tl.FHIRKAReductor], mu=0.5)
+    assert for_all.stable
+    assert for_one.lower_bound <= for_one.error <= for_all.error <= 1.02 * reductor.worst_error
+    with pytest.raises(TypeError, match='set up'):
+        tl.compare(fom, 2, 2, tl.ParametricReductor, mu=0.5)
+
+
 def test_warnings():
     fom = unsymmetric(0, 5)
     with pytest.warns(tl.AccuracyWarning, match='did not converge'):

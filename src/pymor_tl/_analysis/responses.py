@@ -9,6 +9,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._base.arguments import finite_array
+from pymor_tl._base.batches import in_batches
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._compression.criteria import Criterion, SampleSet
 from pymor_tl._compression.weighting import full_models
@@ -20,7 +21,6 @@ from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
 
 # A surrogate is checked at so many of the points.
 _PROBES = 400
-_BATCH_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,6 @@ def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: An
         return np.zeros((0, model.dim_output, model.dim_input))
     probes = np.sort(points)[::-math.ceil(len(points) / _PROBES)]
     system = full.accurate(Criterion((_Points(window, tuple(probes)),))).system
-    batches = np.array_split(points, min(len(points), 1 + len(points) * system.B.size // _BATCH_ENTRIES))
+    batches = in_batches(points, system.B.size)
     responses = np.concatenate([window.states_on(system, batch) @ system.C.T for batch in batches])
     return responses.transpose(0, 2, 1) + window.feedthrough_on(full.D, points)

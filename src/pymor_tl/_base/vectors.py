@@ -1,6 +1,9 @@
 """Inner products and norms of `VectorArray`s, for every backend."""
 
+from typing import Any
+
 import numpy as np
+from pymor.operators.interface import Operator
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.list import ComplexifiedListVectorSpace
@@ -21,6 +24,11 @@ def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
         X, Y = U.to_numpy(), V.to_numpy()
         return np.sum([X[j:j + _ROWS].conj().T @ Y[j:j + _ROWS] for j in range(0, U.dim, _ROWS)], axis=0)
     return U.inner(V)
+
+
+def columns(operator: Operator, mu: Any = None) -> VectorArray:
+    """Return the images of the unit vectors. Unlike `as_range_array`, this has no limit on their number."""
+    return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu)
 
 
 def lengths(V: VectorArray) -> np.ndarray:

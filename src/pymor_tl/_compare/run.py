@@ -9,7 +9,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor, TFIRKAReductor
@@ -42,6 +42,7 @@ from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
+from pymor_tl._reductors.parametric.reductor import ParametricReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
@@ -104,7 +105,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
         for order in orders:
             row = Row(name, order, lower_bound=float(bounds[min(order, len(bounds) - 1)]))
             row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu)
-            rows.append(_beside_its_bound(row, bounds, domain))
+            rows.append(_beside_its_bound(row, bounds, domain, mu))
     rows.sort(key=lambda row: orders.index(row.order))
     return Comparison(fom, window, mu, rows)
 
@@ -132,6 +133,9 @@ def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source)
     for method in methods.values():
         if not hasattr(method, 'reduce'):
             raise TypeError(f'reductors must hold reductors or their classes, not {method!r}.')
+        if method is ParametricReductor:
+            raise TypeError('ParametricReductor needs its parameter values. Pass one that is set up, as in '
+                            'ParametricReductor(fom, window, parameters).')
     return methods
 
 
@@ -143,20 +147,20 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
     return method(fom if issubclass(method, SECOND_ORDER) else any_model(fom, 'fom'), mu=mu)
 
 
-def _is_stable(rom: LTIModel, window: PublicWindow) -> bool:
+def _is_stable(rom: LTIModel, window: PublicWindow, mu: Mu) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
-    reduced = FullModel.of(rom, Mu(), as_window(window, rom.sampling_time))
-    poles = rom.poles()
+    reduced = FullModel.of(rom, mu, as_window(window, rom.sampling_time))
+    poles = rom.poles(mu)
     clock = reduced.window.clock
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
     return bool((clock.growth(clock.from_user(finite)) < 0).all())
 
 
-def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window) -> Row:
+def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window, mu: Mu) -> Row:
     """A method may return more states than were asked for, or fewer."""
     if row.rom is None or np.isnan(row.error):
         return row
-    states = FullModel.of(first_order_model(row.rom, 'rom'), Mu(), window).pencil.dimension
+    states = FullModel.of(first_order_model(row.rom, 'rom'), mu, window).pencil.dimension
     if states == row.order:
         return row
     note = f'The model has {states} states, and the bound is for these. {row.note}'
@@ -169,18 +173,23 @@ def _free_response_note(reductor: Any) -> list[str]:
     return ['It also spends states on the initial state, which the error leaves out; initial_weight=0 would not.']
 
 
+def _counts_unknowns(reductor: Any) -> bool:
+    """Tell whether its results are of second order, and so have two states for each that is asked for."""
+    if isinstance(reductor, ParametricReductor):
+        return isinstance(reductor.fom, SecondOrderModel)
+    return isinstance(reductor, (*SECOND_ORDER, SecondOrderReductor))
+
+
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
     """Return the row with all that could be measured."""
     with collected_warnings() as notes, np.errstate(all='ignore'), new_rng(0):
         try:
             reductor = make()
             start = perf_counter()
-            # A second-order model has two states for each unknown.
-            is_second_order = isinstance(reductor, (*SECOND_ORDER, SecondOrderReductor))
-            rom = reductor.reduce(max(1, row.order // 2) if is_second_order else row.order)
+            rom = reductor.reduce(max(1, row.order // 2) if _counts_unknowns(reductor) else row.order)
             row = replace(row, seconds=perf_counter() - start, rom=rom)
             notes += _free_response_note(reductor)
-            row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window))
+            row = replace(row, stable=_is_stable(first_order_model(rom, 'rom'), window, mu))
             row = replace(row, error=h2_error(fom, rom, window, relative=True, mu=mu))
             row = replace(row, defect=optimality(fom, rom, window, mu).worst)
             row = replace(row, peak_error=peak_error(fom, rom, window, relative=True, mu=mu))

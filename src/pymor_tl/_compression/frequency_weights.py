@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pymor.models.transfer_function import TransferFunction
 
+from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
 from pymor_tl._compression.accuracy import ACCURACY, PROMISE, report_accuracy
 from pymor_tl._compression.full_model import FullModel
@@ -34,7 +35,6 @@ _PROBES = 1000
 _MAX_ROUNDS = 4
 # A weight that is right to this share changes no error that is measured with it.
 _FAIR_WEIGHT = 1e-3
-_BATCH_ENTRIES = 2**21
 
 
 def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Window:
@@ -132,8 +132,7 @@ def _sizes(band: Window, system: System, D: Polynomial, frequencies: np.ndarray)
         (below, terms), (above, _) = at(points * (1 - _FLOOR)), at(points * (1 + _FLOOR))
         return [row_norms(above + below) / 2, np.hypot(_FLOOR * terms, row_norms(above - below) / 2)]
 
-    count = min(len(frequencies), 1 + len(frequencies) * system.B.size // _BATCH_ENTRIES)
-    return np.hstack([batch(points) for points in np.array_split(frequencies, count)])
+    return np.hstack([batch(points) for points in in_batches(frequencies, system.B.size)])
 
 
 def _report_floor(window: Window, system: System, D: Polynomial) -> None:

@@ -12,11 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import nonzero, norm
+from pymor_tl._dense.factors import nonzero
 from pymor_tl._dense.system import solve
-
-# A matrix whose skew part is below this share is taken as symmetric when coordinates are chosen.
-_NEARLY_SYMMETRIC = 1e-6
 
 
 class Blocks(NamedTuple):
@@ -100,11 +97,14 @@ class Family:
         return Family(terms, self.shift)
 
     def normalized(self, theta: Blocks, slowest: float) -> tuple[Family, np.ndarray, np.ndarray]:
-        """Return it with the leading matrix `I` at `theta` and about one pole for each state, and its `V` and `W`."""
+        """Return it with about one pole for each state, and its `V` and `W`.
+
+        At `theta`, its leading matrix is `I`, or has that as its symmetric part.
+        """
         first, *_, leading = self.at(theta).pencil
         factor, failed = spla.lapack.dpotrf(leading + leading.T, clean=True)
         V = np.eye(self.size)
-        if failed or norm(leading - leading.T) > _NEARLY_SYMMETRIC * norm(leading):
+        if failed:
             W = solve(leading, V).T
         else:  # keeps a symmetric or dissipative pencil so
             V = W = np.sqrt(2) * spla.solve_triangular(factor, V)

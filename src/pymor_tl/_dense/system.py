@@ -71,6 +71,11 @@ class System:
                           self.B.T, D)
 
     @property
+    def feedthrough(self) -> np.ndarray:
+        """The constant term of `D`, also where there is none."""
+        return self.D.constant if self.D else np.zeros((len(self.C), self.B.shape[1]))
+
+    @property
     def without_feedthrough(self) -> System:
         return self if self.D is None else replace(self, D=None)
 

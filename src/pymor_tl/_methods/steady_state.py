@@ -52,7 +52,7 @@ class Gain:
     def rest(self, rom: System) -> np.ndarray:
         """Return what the gain of a system lacks."""
         rom = rom.driven_by(self.inputs)
-        return self.value + rom.C @ solve(rom.A, rom.B) - (rom.D.constant if rom.D else 0)
+        return self.value + rom.C @ solve(rom.A, rom.B) - rom.feedthrough
 
     def is_met(self, rom: System) -> bool:
         """Tell whether a system has the gain to within the rounding of its own terms."""

@@ -17,6 +17,7 @@ from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_tl._base.vectors import columns
 from pymor_tl._dense.factors import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.ports import PortWeights
@@ -126,7 +127,7 @@ def thin_matrix(operator: Operator, mu: Mu, name: str) -> np.ndarray:
     if matrix is not None:
         return dense(matrix)
     if operator.source.dim <= operator.range.dim:
-        matrix = operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)), mu=mu).to_numpy()
+        matrix = columns(operator, mu).to_numpy()
     else:
         matrix = operator.apply_adjoint(operator.range.from_numpy(np.eye(operator.range.dim)), mu=mu).to_numpy().T
     check_entries(matrix, name)

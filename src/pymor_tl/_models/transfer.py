@@ -11,6 +11,7 @@ from pymor.models.iosys import LTIModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 
+from pymor_tl._base.vectors import columns
 from pymor_tl._models.solvers import ModelSolves
 
 
@@ -32,8 +33,9 @@ class Evaluations:
     def of_operators(cls, model: LTIModel, mu: Mu) -> Evaluations:
         """The reduced model is real, so it keeps the real part of `D`."""
         solves = ModelSolves.of(model, mu)
-        units = model.B.source.from_numpy(np.eye(model.dim_input))
-        B, C, D = model.B.apply(units, mu=mu), model.C, model.D.apply(units, mu=mu).to_numpy()
+        B = columns(model.B, mu)
+        C = model.C
+        D = columns(model.D, mu).to_numpy()
 
         def function(s: complex) -> np.ndarray:
             try:

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
@@ -22,14 +21,13 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._methods.results import Reduction
 from pymor_tl._models.checks import (
     AnyModel,
-    Model,
     NeedsStatesError,
     Stateless,
     parse_mu,
     reducible_model,
 )
 from pymor_tl._models.data import Data
-from pymor_tl._models.instationary import as_lti, in_form_of
+from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.matrices import Matrices
 from pymor_tl._reductors.problem import Problem
 from pymor_tl._reductors.reduced_model import model_without_bases, reduced_model, with_readable_identity
@@ -59,11 +57,12 @@ class WindowedReductor:
     mu: Any
     logger: Any
     initial_weight = 1.
-    _given: Model | None = None
+    _given: Any = None
+    _converted: Any = None
 
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
         self._given = fom
-        fom = reducible_model(fom, 'fom')
+        fom = self._converted = reducible_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
         if not self._takes(self.window):
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
@@ -82,6 +81,13 @@ class WindowedReductor:
             vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
         else:
             super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
+
+    @property
+    def _original(self) -> Any:
+        """The model as the user gave it, or the one that has since been assigned to `fom`."""
+        # The pickles of earlier releases have no `_converted`.
+        converted = self._given.to_lti() if isinstance(self._given, SecondOrderModel) else None
+        return self._given if self.fom is self._converted or self.fom is converted else self.fom
 
     def _without_states(self) -> NeedsStatesError:
         return NeedsStatesError(f'{type(self).__name__} needs a model with real matrices. For a transfer function, '
@@ -122,8 +128,7 @@ class WindowedReductor:
         if u.dim != len(self.V):
             raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
         states = self.V.lincomb(u.to_numpy())
-        is_converted = isinstance(self._given, SecondOrderModel) and self._given.to_lti() is self.fom
-        return states.blocks[0] if is_converted or isinstance(self.fom, SecondOrderModel) else states
+        return states.blocks[0] if isinstance(self._original, SecondOrderModel) else states
 
     def _finish(self, problem: Problem, surrogate: Approximation, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
@@ -151,13 +156,7 @@ class WindowedReductor:
         for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
             basis.append(basis.space.zeros(rom.order - system.order))
         self.V, self.W = V, W
-        return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
-
-    def _as_given(self, problem: Problem, rom: Any) -> Any:
-        """Return an `InstationaryModel` for one, unless the user has since replaced `fom` by another kind."""
-        given = self.fom if isinstance(self.fom, InstationaryModel) else self._given
-        is_its_own = isinstance(given, InstationaryModel) and as_lti(given, 'fom') is problem.fom
-        return in_form_of(given, rom, problem.mu) if is_its_own else rom
+        return in_form_of(self._original, with_readable_identity(rom) if orthonormal else rom, problem.mu)
 
     def _report(self, problem: Problem, surrogate: Approximation, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""

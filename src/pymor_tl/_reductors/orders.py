@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The error has stalled if twice the order, and at least so many more, leave the share of it.
-_STALL_ORDERS, _STALL_SHARE = 4, 0.9
+from pymor_tl._methods.optimum.order_search import STALL_ORDERS, STALL_SHARE
 
 
 def smallest_size(error_at: Callable[[int], float], rtol: float, least: int, largest: int, guess: int) -> int:
@@ -18,8 +17,8 @@ def smallest_size(error_at: Callable[[int], float], rtol: float, least: int, lar
 
     short, size = least - 1, guess
     while not meets(size):
-        earlier = [error for other, error in errors.items() if other <= min(size / 2, size - _STALL_ORDERS)]
-        if size == largest or errors[size] > _STALL_SHARE * min(earlier, default=np.inf):
+        earlier = [error for other, error in errors.items() if other <= min(size / 2, size - STALL_ORDERS)]
+        if size == largest or errors[size] > STALL_SHARE * min(earlier, default=np.inf):
             raise ValueError(f'rtol={rtol:g} cannot be reached with this structure: the relative error is still '
                              f'{min(errors.values()):.1e} at order {size}. Choose a larger rtol.')
         short, size = size, min(size + max(1, size - guess), largest)

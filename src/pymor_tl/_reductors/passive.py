@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import columns, inner
 from pymor_tl._compression.sources import source_of
 from pymor_tl._compression.surrogate import Approximation, Surrogate
 from pymor_tl._dense.factors import norm
@@ -144,8 +144,8 @@ def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
 
     V = dominant_subspace(factor, factor, order)
     W = tests(V)
-    inputs = fom.B.source.from_numpy(np.eye(fom.dim_input))
-    E, A, B = (inner(W, operator.apply(X, mu=mu)).real for operator, X in ((fom.E, V), (fom.A, V), (fom.B, inputs)))
+    E, A = (inner(W, operator.apply(V, mu=mu)).real for operator in (fom.E, fom.A))
+    B = inner(W, columns(fom.B, mu)).real
     T = spla.block_diag(np.linalg.inv(np.linalg.cholesky((E + E.T) / 2)), np.eye(fom.dim_input))
     return T @ np.block([[A, B], [fom.C.apply(V, mu=mu).to_numpy().real, problem.unweighted.D.constant]]) @ T.T
 

@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import columns, inner
 from pymor_tl._compression.full_model import FullModel
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
@@ -59,8 +59,7 @@ def model_without_bases(problem: Problem, system: System, matrices: Matrices) ->
 def _projected_ports(problem: Problem, V: VectorArray, W: VectorArray) -> tuple[Callable, Callable]:
     """Return functions for `Bᵀ` and `C` of the ports that the weights ignore."""
     fom, mu = problem.fom, problem.mu
-    units = fom.B.source.from_numpy(np.eye(fom.dim_input))
-    return lambda: inner(W, fom.B.apply(units, mu=mu)).real.T, lambda: fom.C.apply(V, mu=mu).to_numpy().real
+    return lambda: inner(W, columns(fom.B, mu)).real.T, lambda: fom.C.apply(V, mu=mu).to_numpy().real
 
 
 def _idle_ports(problem: Problem, system: System) -> list[Callable]:
@@ -78,7 +77,7 @@ def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> 
     """Return that of the full model, with what the method has added to `D`."""
     ports = problem.ports
     own = problem.unweighted.D.columns(problem.unweighted.inputs)
-    added = ports.inverse(system.D.constant[:, problem.full.inputs]) if system.D else 0 * own.constant
+    added = ports.inverse(system.feedthrough[:, problem.full.inputs])
     if problem.gain is not None and any(side.ignores_ports for side in ports):
         # The method has not seen the gain of these ports, so their D takes it.
         rest = problem.unweighted_gain.rest(System.of(*unweighted[:3]))

@@ -8,7 +8,7 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import columns, inner
 from pymor_tl._compression.surrogate import Approximation, Surrogate
 from pymor_tl._dense.factors import is_symmetric, regress
 from pymor_tl._dense.system import System
@@ -43,8 +43,7 @@ class SecondOrderReductor(StructuredReductor):
     @property
     def _mechanical(self) -> SecondOrderModel | None:
         """The full model, if it is of second order."""
-        given = self.fom if isinstance(self.fom, SecondOrderModel) else self._given
-        return given if isinstance(given, SecondOrderModel) and self.fom in (given, given.to_lti()) else None
+        return self._original if isinstance(self._original, SecondOrderModel) else None
 
     def _largest_size(self, problem: Problem) -> int:
         return problem.largest_order // 2 if self._mechanical else problem.largest_order
@@ -53,7 +52,7 @@ class SecondOrderReductor(StructuredReductor):
         if not (fom := self._mechanical):
             return []
         K = fom.K.assemble(problem.mu)
-        loads = fom.B.apply(fom.B.source.from_numpy(np.eye(fom.dim_input)), mu=problem.mu)
+        loads = columns(fom.B, problem.mu)
         return [name for name in 'MEK' if not _is_symmetric(getattr(fom, name), K, loads, problem.mu)]
 
     def _check(self, problem: Problem) -> None:
@@ -117,7 +116,7 @@ def _galerkin(fom: SecondOrderModel, problem: Problem, V: VectorArray, form: For
     mu = problem.mu
     M = inner(V, fom.M.apply(V, mu=mu)).real
     V = V.lincomb(np.linalg.inv(np.linalg.cholesky((M + M.T) / 2)).T)
-    inputs = fom.B.source.from_numpy(np.eye(fom.dim_input))
-    E, K, B = (inner(V, operator.apply(X, mu=mu)).real for operator, X in ((fom.E, V), (fom.K, V), (fom.B, inputs)))
+    E, K = (inner(V, operator.apply(V, mu=mu)).real for operator in (fom.E, fom.K))
+    B = inner(V, columns(fom.B, mu)).real
     Cp, Cv = (C.apply(V, mu=mu).to_numpy().real for C in (fom.Cp, fom.Cv))
     return Oscillators.nearest(E, K, B, Cp, Cv, problem.unweighted.D.constant, form, problem.window)

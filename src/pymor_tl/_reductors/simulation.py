@@ -93,7 +93,7 @@ def _exact_and_stepped(system: System, forced: np.ndarray, step: float, share: f
     order, inputs = system.B.shape
     A = np.block([[system.A, system.B * forced], [np.zeros((inputs, order + inputs))]])
     start = np.vstack([system.B * ~forced, np.eye(inputs)])
-    C = np.hstack([system.C, system.D.constant if system.D else np.zeros((len(system.C), inputs))])
+    C = np.hstack([system.C, system.feedthrough])
     increment = solve(np.eye(len(A)) - share * step * A, step * A)
     exact = Exponential(A).advance(start, counts * step, counts.max() * step)
     stepped = Powers(increment).advance(start, counts)

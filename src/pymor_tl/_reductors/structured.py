@@ -23,6 +23,7 @@ from pymor_tl._methods.structured.descent import PATIENCE
 from pymor_tl._methods.structured.minimization import StructuredMinimization, StructuredMinimum
 from pymor_tl._methods.structured.structure import Structure
 from pymor_tl._models.checks import AnyModel
+from pymor_tl._models.instationary import in_form_of
 from pymor_tl._reductors.base import report_order
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._reductors.optimum import Optimum, OptimumWithFeedthrough
@@ -159,7 +160,7 @@ class StructuredReductor(IterativeReductor):
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PATIENCE} steps still lowered the error by '
                  f'{result.recent_gain:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
-        return self._as_given(problem, rom)
+        return in_form_of(self._original, rom, problem.mu)
 
     def _set_bases(self, problem: Problem, surrogate: Surrogate, rom: System) -> None:
         """They recover the full states best, and the reduced state for a full one."""
@@ -178,7 +179,7 @@ def _default_tol(states: int) -> float:
 
 def _in_user_units(problem: Problem, rom: System) -> System:
     outputs, inputs = inverse = problem.ports.inverse
-    D = problem.unweighted.D.constant + (inverse(rom.D.constant) if rom.D else 0)
+    D = problem.unweighted.D.constant + inverse(rom.feedthrough)
     return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
 
 

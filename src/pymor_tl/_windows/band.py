@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
 from pymor_tl._dense.factors import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
@@ -32,8 +33,6 @@ from pymor_tl._windows.sylvester import (
     SylvesterTerms,
 )
 
-# Samples are taken in batches of this many entries, which bounds the memory.
-_BATCH_ENTRIES = 2**21
 # The Legendre tail that the poles predict for a panel, and the one that its samples may show. The rule's error is the
 # square of the tail.
 _PREDICTED_TAIL = 1e-9
@@ -146,16 +145,15 @@ class Band(SimpleWindow):
 
     def _responses(self, system: System, panels: np.ndarray) -> np.ndarray:
         """Return weighted samples of the response without `D`, indexed by node, input and output."""
-        batches = np.array_split(panels, min(len(panels), 1 + len(panels) * NODES * system.B.size // _BATCH_ENTRIES))
         return np.concatenate([self._weighted(system.responses(self.points(rule.nodes)), rule)
-                               for rule in map(gauss_rule, batches)])
+                               for rule in map(gauss_rule, in_batches(panels, NODES * system.B.size))])
 
     def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
         """Yield panels in batches, each with the states that had to be sampled to make sure of it.
 
         The poles of a system that is far from normal understate how fast it varies. Those of a modal one do not.
         """
-        batch = max(1, _BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
+        batch = max(1, BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
         pending = [(self._panels(systems), 0)]
         while pending:
             panels, depth = pending.pop()

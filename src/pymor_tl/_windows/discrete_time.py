@@ -202,6 +202,5 @@ class DiscreteTime(PowerInterval):
         coordinates = super().coordinates(systems)
         if not (self.includes_feedthrough and any(system.D for system in systems)):
             return coordinates
-        return [Coordinates(np.hstack([Z, 0 * system.B]),
-                            np.hstack([Y, system.D.constant if system.D else 0 * system.C @ system.B]))
+        return [Coordinates(np.hstack([Z, 0 * system.B]), np.hstack([Y, system.feedthrough]))
                 for system, (Z, Y) in zip(systems, coordinates, strict=True)]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 _ACCURACY, _PATIENT, _ENOUGH = 1e-4, 1000, 5e-3
 # A pulse that has passed through so many states is no shorter than the gaps between the points of one panel.
 _STATES_PER_PANEL = 8
-_BATCH_ENTRIES = 2**21
 _MOST_PANELS = 30_000
 
 
@@ -36,8 +36,7 @@ def peak_of(window: SimpleWindow, systems: Sequence[System], D: Polynomial, nois
     count = 0
     while len(panels):
         count += len(panels)
-        batches = np.array_split(panels, min(len(panels), 1 + len(panels) * entries // _BATCH_ENTRIES))
-        reached, possible = np.hstack([_range(window, systems, D, batch) for batch in batches])
+        reached, possible = np.hstack([_range(window, systems, D, batch) for batch in in_batches(panels, entries)])
         peak = max(peak, reached.max())
         is_open = possible > (1 + (_ACCURACY if count < _PATIENT else _ENOUGH)) * peak + noise
         is_open &= np.diff(panels)[:, 0] > window.narrowest_panel / 2  # the points of these are all their steps

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
 from pymor_tl._dense.inputs import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -24,7 +25,6 @@ from pymor_tl._windows.time import Interval
 _SINGLE, _GAP_SHARE = 2e-7, 0.01
 # A resonance keeps this share of the gap between the samples as its damping, and so peaks at √2 times the nearest one.
 _LEAST_DAMPING = 0.5
-_BATCH_ENTRIES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +132,8 @@ class SampleWindow(Window):
         if isinstance(system, Measured):
             values = system.values.transpose(0, 2, 1)
         else:
-            count = min(len(self.points), 1 + len(self.points) * system.B.size // _BATCH_ENTRIES)
             values = np.concatenate([self.states_on(system, batch) @ system.C.T
-                                     for batch in np.array_split(self.points, count)])
+                                     for batch in in_batches(self.points, system.B.size)])
         return self.check_finite(values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
@@ -251,7 +250,7 @@ class _AtSamples(JointSampling):
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         poles = poles[np.abs(self.window.clock.growth(poles)) >= self.window.least_damping(poles)]
-        return poles[::1 + len(poles) * len(self._response) // _BATCH_ENTRIES]
+        return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
         return self.window.mode_offsets(poles)

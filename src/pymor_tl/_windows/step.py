@@ -107,11 +107,11 @@ class Step(SimpleWindow):
 
     def _with_integrators(self, system: System) -> System:
         order, inputs = system.B.shape
-        D = system.D.constant if system.D else 0 * system.C @ system.B
         # In these units the integrators couple at the rate of the window, and so cost no further squarings.
         units = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
         A = np.block([[system.A, system.B / units], [np.zeros((inputs, order + inputs))]])
-        return System.of(A, np.vstack([0 * system.B, np.diag(units)]), np.hstack([system.C, D / units]))
+        B = np.vstack([0 * system.B, np.diag(units)])
+        return System.of(A, B, np.hstack([system.C, system.feedthrough / units]))
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         integrated = self.interval.coordinates([self.integrated(system) for system in systems])

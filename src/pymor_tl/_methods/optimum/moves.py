@@ -27,7 +27,7 @@ def ranked(iterates: list[Iterate | None]) -> list[Iterate]:
 
 def _replaced(descent: Descent, iterate: Iterate, old: list, poles: list, directions: list) -> Iterate | None:
     return descent.iterate_at(np.append(np.delete(iterate.poles, old), poles),
-                         np.vstack([np.delete(iterate.b, old, axis=0), *directions]))
+                              np.vstack([np.delete(iterate.b, old, axis=0), *directions]))
 
 
 def additions(descent: Descent, iterate: Iterate, pair: bool, count: int) -> list[Iterate]:

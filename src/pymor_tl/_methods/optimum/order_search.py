@@ -18,9 +18,10 @@ _FIRST_FACTOR = 2
 _NEIGHBOUR = 2
 # While no order is enough, the next may lie a quarter higher, or so many orders.
 _LEAST_STRIDE = 6
-# States are to spare where the singular values promise this share of the tolerance. The error has stalled if then the
-# second number of states more leave the third share of it.
-_TO_SPARE, _STALL_ORDERS, _STALL_SHARE = 1e-3, 4, 0.9
+# States are to spare where the singular values promise this share of the tolerance.
+_TO_SPARE = 1e-3
+# An error has stalled if so many states more leave this share of it.
+STALL_ORDERS, STALL_SHARE = 4, 0.9
 
 
 class OrderSearch:
@@ -97,6 +98,6 @@ class OrderSearch:
 
     def _has_stalled(self, order: int) -> bool:
         """Tell whether the error stalls with states to spare, so that round-off or stability holds it up."""
-        earlier = [result.error for other, result in self._results.items() if other <= order - _STALL_ORDERS]
-        return (bool(earlier) and self._results[order].error > _STALL_SHARE * min(earlier)
+        earlier = [result.error for other, result in self._results.items() if other <= order - STALL_ORDERS]
+        return (bool(earlier) and self._results[order].error > STALL_SHARE * min(earlier)
                 and self._tails[order] <= max(_TO_SPARE * self.goal, EXACT / 10 * self._size))

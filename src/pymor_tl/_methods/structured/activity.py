@@ -5,7 +5,7 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.system import System
 from pymor_tl._methods.structured.kyp import grid_for
-from pymor_tl._methods.structured.structure import matrix_of, transposed
+from pymor_tl._methods.structured.structure import transposed
 from pymor_tl._windows.interface import Window
 
 # In time, the inputs are constant on each of so many cells, shared among the ports.
@@ -30,7 +30,7 @@ def _convolution(system: System, end: float) -> np.ndarray:
     width = end / cells
     A = spla.block_diag(system.A, np.eye(2 * ports, k=ports) / width)
     A[:order, order:order + ports] = system.B
-    C = np.hstack([matrix_of(system)[order:], np.zeros((ports, ports))])
+    C = np.hstack([system.C, system.feedthrough, np.zeros((ports, ports))])
     start = np.eye(len(A))[:, -ports:]
     # With an input that rises by 1 over a cell, the integral of the step response is the width times the output.
     ramp = transposed(System.of(A, start).exp.advance(start, width * np.arange(cells + 1), end) @ C.T)

@@ -88,8 +88,8 @@ class Supply(ABC):
                 dual += G - passive
                 change = _real_columns(weight * weights * (passive - dual - values)) @ inverse
             dual *= (_WEIGHTS[0] / _WEIGHTS[1])**2
-        C, D = np.split(matrix_of(system)[system.order:], [system.order], axis=1)
-        return system.with_(C=C + change[:, :system.order], D=Polynomial.exact(D + change[:, system.order:] @ unit))
+        in_C, in_D = np.split(change, [system.order], axis=1)
+        return system.with_(C=system.C + in_C, D=Polynomial.exact(system.feedthrough + in_D @ unit))
 
     def _balanced(self, M: np.ndarray, system: System) -> np.ndarray:
         """Where both Riccati solutions are one diagonal matrix, the identity lies between the extreme energies."""
@@ -160,7 +160,7 @@ def grid_for(poles: np.ndarray) -> np.ndarray:
 
 
 def _values(system: System, frequencies: np.ndarray) -> np.ndarray:
-    return transposed(system.responses(1j * frequencies)) + matrix_of(system)[system.order:, system.order:]
+    return transposed(system.responses(1j * frequencies)) + system.feedthrough
 
 
 def _real_columns(X: np.ndarray) -> np.ndarray:

@@ -15,7 +15,6 @@ from pymor_tl._methods.structured.structure import (
     Structure,
     Units,
     factor_of,
-    matrix_of,
     quarters,
     sizes_like,
     transposed,
@@ -74,9 +73,8 @@ class Oscillators(Structure):
         first, second = np.append(np.flatnonzero(poles.imag), real[::2]), real[1::2]
         others = np.concatenate([poles[poles.imag != 0].conj(), poles[second], 1e3 * poles[real[len(real) // 2 * 2:]]])
         nothing = np.zeros((len(system.C), len(first)))
-        D = matrix_of(system)[system.order:, system.order:]
         start = cls.nearest(np.diag(-(poles[first] + others).real), np.diag((poles[first] * others).real), b[first],
-                            nothing, nothing, D, form, window)
+                            nothing, nothing, system.feedthrough, form, window)
         return start._with_outputs_of(system, window)
 
     def _with_outputs_of(self, system: System, window: Window) -> Self:

@@ -71,8 +71,7 @@ def quarters(M: np.ndarray, order: int) -> list[list[np.ndarray]]:
 
 
 def matrix_of(system: System) -> np.ndarray:
-    D = system.D.constant if system.D else 0 * system.C @ system.B
-    return np.block([[system.A, system.B], [system.C, D]])
+    return np.block([[system.A, system.B], [system.C, system.feedthrough]])
 
 
 def transposed(G: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.vectors import inner
+from pymor_tl._base.vectors import columns, inner
 from pymor_tl._compression.orthogonal import orthonormalize
 from pymor_tl._dense.factors import compress, norm
 from pymor_tl._dense.family import Blocks, Family
@@ -32,7 +32,7 @@ class CommonBasis:
         """That of the sum of all Gramians so far, each with the trace 1."""
         self._pencil = [np.zeros((len(terms), 0, 0)) for terms in affine.terms.pencil]
         for term in affine.terms.x0:
-            self.extend(_columns(term.operator), np.finfo(float).eps**0.75)
+            self.extend(columns(term.operator), np.finfo(float).eps**0.75)
 
     def extend(self, Z: VectorArray, tolerance: float) -> None:
         """Add what it takes to hold the factor of a Gramian to a relative tolerance."""
@@ -75,7 +75,7 @@ class CommonBasis:
         inputs, outputs = model.dim_input, model.dim_output
 
         def tested(terms: list[Term], scaling: Operator, count: int) -> np.ndarray:
-            parts = [inner(V, scaling.apply(_columns(term.operator))).real for term in terms]
+            parts = [inner(V, scaling.apply(columns(term.operator))).real for term in terms]
             return np.reshape(parts, (len(terms), len(V), count))
 
         def observed(terms: list[Term]) -> np.ndarray:
@@ -84,13 +84,9 @@ class CommonBasis:
 
         B = tested(terms.B, self._equations, inputs)
         x0 = tested(terms.x0, self._from_model, min(len(terms.x0), 1))
-        D = np.array([_columns(term.operator).to_numpy().real for term in terms.D])
+        D = np.array([columns(term.operator).to_numpy().real for term in terms.D])
         blocks = Blocks(self._pencil, B, x0, list(map(observed, terms.C)), D)
         return Family(blocks, shift=float(model.sampling_time > 0))
-
-
-def _columns(operator: Operator) -> VectorArray:
-    return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim)))
 
 
 def _as_operator(rescaling: Rescaling) -> Operator:

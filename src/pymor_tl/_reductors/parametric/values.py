@@ -75,8 +75,8 @@ class Value:
     def targets(self, expected_error: float) -> list[Target]:
         for view, system in self.responses[len(self._targets):]:
             response = view.window.stacked(system.without_feedthrough, expected_error)
-            D = system.D.constant if system.D else 0 * system.C @ system.B
-            self._targets.append(Target(response, D, view.ports, response.norm / view.window.norm(system)))
+            weight = response.norm / view.window.norm(system)
+            self._targets.append(Target(response, system.feedthrough, view.ports, weight))
         return self._targets
 
 

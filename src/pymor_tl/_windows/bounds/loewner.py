@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymor_tl._base.batches import in_batches
 from pymor_tl._dense.factors import EPS, row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._windows.bounds.tested_kernel import ROUNDINGS, TestedKernel, singular_vectors
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 _FIRST_CELLS, _TAIL, _CELL_NODES = 64, 1e-22, 16
 # Neighbours are joined until there are at most so many, and until none is narrower than this share of its frequency.
 _MOST_CELLS, _NARROWEST = 400, 1e-9
-_BATCH_ENTRIES = 2**21
 # The Gram matrix takes so many nodes per cell, crowded at its ends, where `H` has logarithms. The squares of those lose
 # less than the second share.
 _GRAM_NODES, _GRAM_MARGIN = 4, 0.02
@@ -79,7 +79,7 @@ def _integrals(system: System, band: SimpleWindow, bands: int) -> list[np.ndarra
 
 def _integrated_states(system: System, band: SimpleWindow, cells: np.ndarray) -> np.ndarray:
     parts = []
-    for batch in np.array_split(cells, min(len(cells), 1 + len(cells) * _CELL_NODES * system.B.size // _BATCH_ENTRIES)):
+    for batch in in_batches(cells, _CELL_NODES * system.B.size):
         nodes, roots = gauss_rule(batch, _CELL_NODES)
         points = band.clock.from_exponents(1j * nodes)
         states = system.resolvent.sweep(points.ravel(), system.B).reshape(*nodes.shape, -1, system.order)
