@@ -2,7 +2,8 @@
 
 import numpy as np
 from pymor.algorithms.pod import pod
-from pymor.reductors.basic import LTIPGReductor
+from pymor.models.iosys import SecondOrderModel
+from pymor.reductors.basic import LTIPGReductor, SOLTIPGReductor
 
 import pymor_tl as tl
 
@@ -12,3 +13,15 @@ def pod_model(fom, window, order):
     # The Gramian factor stands for exact snapshots at all times.
     modes = pod(tl.gramian(fom, window, 'c_lr'), modes=order, rtol=np.finfo(float).eps, method='qr_svd')[0]
     return LTIPGReductor(fom, modes, modes).reduce()
+
+
+def galerkin_on_gramians(fom, window, values, order):
+    """Project a parametric model on the POD modes of its windowed Gramians at some values, each with the trace 1."""
+    is_second_order = isinstance(fom, SecondOrderModel)
+    snapshots = fom.solution_space.empty()
+    for mu in values:
+        Z = tl.gramian(fom, window, 'c_lr', mu=mu)
+        Z = Z.blocks[0] if is_second_order else Z
+        snapshots.append(Z * (1 / np.linalg.norm(Z.norm())))
+    V = pod(snapshots, modes=order)[0]
+    return (SOLTIPGReductor if is_second_order else LTIPGReductor)(fom, V, V).reduce()

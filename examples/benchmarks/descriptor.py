@@ -100,9 +100,9 @@ def large_flow():
     with threadpool_limits(1):  # threads only slow SuperLU down
         start = perf_counter()
         splu(sps.csc_array(12 / STOKES_WINDOW * E - A))
-        yardstick = perf_counter() - start
+        factorization = perf_counter() - start
     print(f'Stokes, n = {A.shape[0]}: TLBT and its error of {error:.2e} take {seconds:.1f} s and {memory:.2f} GiB. '
-          f'That is {seconds / yardstick:.1f} times the {yardstick:.2f} s of splu.')
+          f'That is {seconds / factorization:.1f} times the {factorization:.2f} s of splu.')
 
 
 if __name__ == '__main__':

@@ -48,7 +48,7 @@ def pole_residue_form(model):
 
 
 def modal_analysis(fom, complete):
-    """Return the seconds of the yardstick, and the poles and residues of the lowest modes or of all."""
+    """Return the seconds that it takes, and the poles and residues of the lowest modes or of all."""
     if not hasattr(fom, 'M'):
         A, start = fom.A.matrix.toarray(), perf_counter()
         spla.eig(A)
@@ -113,12 +113,12 @@ def ladder_norm(order):
 
 
 def main(folder, patience):
-    print(f'{"model, window, r":28}{"seconds":>8}{"yardstick":>10}{"ratio":>7}{"GiB":>6}{"reported":>11}{"true":>11}'
+    print(f'{"model, window, r":28}{"seconds":>8}{"modes, s":>10}{"ratio":>7}{"GiB":>6}{"reported":>11}{"true":>11}'
           f'{"modal":>11}{"SOBT":>11}')
     for name, window, order in available(folder, CASES):
         fom = load(folder, name)
         seconds, memory, reported, rom = in_new_process(reduce, folder, name, window, order)
-        yardstick, modes = modal_analysis(fom, complete=isinstance(window, tl.TimeInterval))
+        analysis, modes = modal_analysis(fom, complete=isinstance(window, tl.TimeInterval))
         reference, peer = Reference(fom, window, modes), '-'
         if hasattr(fom, 'M'):
             try:
@@ -127,7 +127,7 @@ def main(folder, patience):
             except ProcessTimeoutError:
                 peer = f'> {patience:g} s'
         label = f'{name}, {"-".join(f"{end:g}" for end in list(vars(window).values())[:2])}, {order}'
-        print(f'{label:28}{seconds:8.2f}{yardstick:10.2f}{seconds / yardstick:7.2f}{memory:6.2f}{reported:11.3e}'
+        print(f'{label:28}{seconds:8.2f}{analysis:10.2f}{seconds / analysis:7.2f}{memory:6.2f}{reported:11.3e}'
               f'{reference.error(*rom):11.3e}{reference.error(*reference.modal_truncation(order)):11.3e}{peer:>11}',
               flush=True)
     (short, norm), (long, long_norm) = (in_new_process(ladder_norm, order) for order in (2000, 50000))

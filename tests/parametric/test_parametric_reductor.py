@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from pymor.algorithms.pod import pod
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.core import pickle
 from pymor.models.basic import InstationaryModel
@@ -12,9 +11,9 @@ from pymor.operators.constructions import VectorArrayOperator
 from pymor.operators.list import NumpyListVectorArrayMatrixOperator
 from pymor.operators.numpy import NumpyGenericOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
-from pymor.reductors.basic import LTIPGReductor
 
 import pymor_tl as tl
+from baselines import galerkin_on_gramians
 from parametric_models import affine, bar, convection, heat_with_output, thermal_block, unsymmetric
 
 P = ProjectionParameterFunctional('p')
@@ -26,15 +25,6 @@ def errors(fom, rom, window, values):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
-
-
-def galerkin(fom, window, values, order):
-    snapshots = fom.solution_space.empty()
-    for mu in values:
-        Z = tl.gramian(fom, window, 'c_lr', mu=mu)
-        snapshots.append(Z * (1 / np.linalg.norm(Z.norm())))
-    V = pod(snapshots, modes=order)[0]
-    return LTIPGReductor(fom, V, V).reduce()
 
 
 def is_definite(operator, mu):
@@ -67,7 +57,7 @@ def test_it_beats_galerkin_and_knows_its_errors():
     values = np.geomspace(0.11, 9, 9)
     found = rms(errors(fom, rom, 3, values))
     assert found == pytest.approx(reductor.rms_error, rel=0.2)
-    assert found < rms(errors(fom, galerkin(fom, 3, values, 3), 3, values)) / 2
+    assert found < rms(errors(fom, galerkin_on_gramians(fom, 3, values, 3), 3, values)) / 2
     assert 0.3 < np.median([mu['diffusion'] for mu in reductor.training_values]) < 3
     assert all(is_definite(-rom.A, fom.parameters.parse(mu)) for mu in (0, 1e-6, 1e6))
     stored = pickle.dumps(reductor)
