@@ -15,5 +15,7 @@ def code(page):
 
 if __name__ == '__main__':
     os.chdir(DOCS)
-    exec(code(DOCS / 'tutorial.md'), {})
+    for page in DOCS.glob('*.md'):
+        if 'savefig' in code(page):
+            exec(code(page), {})
     runpy.run_path(str(DOCS.parent / 'examples' / 'quickstart.py'))

@@ -26,8 +26,8 @@ UNITS = 10**np.random.default_rng(0).uniform(-8, 8, (2, 50))
 
 
 def test_checks_name_the_cause():
-    with pytest.raises(TypeError, match='to_lti'):
-        first_order_model(heat_equation_1d_example(), 'fom')
+    with pytest.raises(TypeError, match='from_matrices'):
+        first_order_model(np.eye(2), 'fom')
     with pytest.raises(ValueError, match='sampling time'):
         check_comparable(lti(-1, 1, 1), lti(0.5, 1, 1).with_(sampling_time=1), 'a and b')
     parametric = heat_equation_1d_example().to_lti()

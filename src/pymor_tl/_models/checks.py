@@ -70,8 +70,6 @@ def model_with_states(model: Any, name: str) -> LTIModel:
 
 def _conversion(model: Any) -> str:
     """Return advice on how to turn an object into an `LTIModel`."""
-    if hasattr(model, 'to_lti'):
-        return 'Convert it with to_lti().'
     modules = [cls.__module__ for cls in type(model).__mro__]
     for package, matrices in _FOREIGN_MATRICES.items():
         if any(module.startswith(package + '.') for module in modules):

@@ -118,8 +118,9 @@ class TLBTReductor(_BTReductor):
     Parameters
     ----------
     fom
-        The `LTIModel` or `SecondOrderModel`. It may be unstable. Balanced truncation and the optimal reductors also
-        take a `TransferFunction`, a :class:`FrequencyData` or :class:`TimeData`, and on a band complex matrices.
+        The `LTIModel`, `SecondOrderModel` or linear `InstationaryModel`. It may be unstable. Balanced truncation and
+        the optimal reductors also take a `TransferFunction`, a :class:`FrequencyData` or :class:`TimeData`, and on a
+        band complex matrices.
     window
         A :class:`TimeInterval`, a pair of times, or the end of an interval from 0.
     mu

@@ -51,13 +51,15 @@ class ParametricReductor(GenericIRKAReductor):
     converged: bool | None = None
     """Whether the last reduction converged."""
     training_values: list[Mu] | None = None
+    """The values that the last reduced model was trained on."""
     training_error: float | None = None
     """The root mean square of the relative errors at `training_values`."""
     rms_error: float | None = None
     """The same at fresh values. For a list, these lie between its entries."""
     worst_error: float | None = None
-    """The largest relative error at all those values and at corners of the space. It is taken at `worst_mu`."""
+    """The largest relative error at all those values and at corners of the space."""
     worst_mu: Mu | None = None
+    """The value with the largest error."""
     _training: tuple[tuple, Training] | None = None
 
     def __init__(self, fom: Model | InstationaryModel, window: WindowLike, parameters: Any) -> None:
