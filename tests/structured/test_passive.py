@@ -178,7 +178,7 @@ def test_bad_input(call, error, message):
         call()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_network_analyser(data):
     network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))
     measured = tl.FrequencyData(2 * np.pi * network.f, network.s)

@@ -122,7 +122,7 @@ def test_bad_input():
         tl.SecondOrderReductor(lti(np.eye(2), [[0], [1]], [[1, 0]], None, np.eye(2, k=1)), BAND).reduce(1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_plate(data):
     fom, band = load(data, 'plate2k'), tl.FrequencyBand(6000)
     rom = tl.SecondOrderReductor(fom, band).reduce(30, tol=0.05)
