@@ -1,8 +1,6 @@
 """Where two features meet."""
 
-import _thread
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,7 +18,6 @@ from exact import Exact
 from families import companion, first_order
 from models import convection_diffusion, cube, load
 from pymor_tl._compression.weighting import full_models
-from pymor_tl._models.sparse_lu import Factors
 from reference import assert_close, lti, random_matrices, unconverged_allowed, with_stated_accuracy
 from sampled import discrete
 
@@ -177,21 +174,6 @@ def test_inlet(data):
     assert tl.h2_norm(fom, tl.FrequencyBand(10)) == pytest.approx(3.2736994, rel=1e-7)
     with pytest.raises(OverflowError, match='overflows'):
         tl.h2_norm(fom, 10)
-
-
-def test_interrupt_during_a_factorization():
-    release, finished = threading.Event(), []
-
-    def factorize():
-        _thread.interrupt_main()
-        finished.append(release.wait(60))
-
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip('Only the main thread gets signals.')
-    with pytest.raises(KeyboardInterrupt):
-        Factors(sps.identity(20_000, format='csc'), factorize)
-    assert not finished
-    release.set()
 
 
 def test_no_factorization_begins_that_cannot_fit(limited):

@@ -1,5 +1,6 @@
 """Direct solves. A large factorization begins only if it fits into memory, and does not hold up Ctrl-C."""
 
+import atexit
 import threading
 import weakref
 from collections.abc import Callable
@@ -34,30 +35,47 @@ class Factors:
             self._held = [factorize()]
             return
         Fill.of(matrix).check()
-        # Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it.
-        self._held = []
-        made = Future[None]()
-        released = threading.Event()
-        weakref.finalize(self, released.set)
-        threading.Thread(target=_hold, args=([factorize], self._held, made, released), daemon=True).start()
-        while not made.done():
-            wait([made], timeout=1)  # on Windows, a wait without end cannot be interrupted
-        made.result()
+        holder = _Holder(factorize)
+        self._held = holder.held
+        weakref.finalize(self, holder.released.set)
+        holder.start()
+        while not holder.made.done():
+            wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
+        holder.made.result()
 
     @property
     def value(self) -> Any:
         return self._held[0]
 
 
-def _hold(work: list[Callable[[], Any]], held: list, made: Future, released: threading.Event) -> None:
-    try:
-        held.append(work.pop()())
-    except Exception as error:
-        made.set_exception(error)
-        return
-    made.set_result(None)
-    released.wait()
-    held.clear()
+class _Holder(threading.Thread):
+    """Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it."""
+
+    def __init__(self, factorize: Callable[[], Any]) -> None:
+        super().__init__(daemon=True)
+        self._work = [factorize]
+        self.held: list = []
+        self.made = Future[None]()
+        self.released = threading.Event()
+
+    def run(self) -> None:
+        try:
+            self.held.append(self._work.pop()())
+        except Exception as error:
+            self.made.set_exception(error)
+            return
+        self.made.set_result(None)
+        self.released.wait()
+        self.held.clear()
+
+
+@atexit.register
+def _free_all_factors() -> None:
+    """If Python ends while a thread holds factors, SciPy leaves an error behind, and the exit status is 120."""
+    for thread in threading.enumerate():
+        if isinstance(thread, _Holder) and thread.made.done():
+            thread.released.set()
+            thread.join()
 
 
 def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:

@@ -1,0 +1,39 @@
+import _thread
+import subprocess
+import sys
+import threading
+
+import pytest
+import scipy.sparse as sps
+
+from pymor_tl._models.sparse_lu import Factors
+
+PROGRAM = """
+import scipy.sparse as sps
+from scipy.sparse.linalg import splu
+from pymor_tl._models.sparse_lu import Factors
+
+matrix = sps.identity(20_000, format='csc')
+factors = Factors(matrix, lambda: splu(matrix))
+print('done')
+"""
+
+
+def test_interrupt_during_a_factorization():
+    release, finished = threading.Event(), []
+
+    def factorize():
+        _thread.interrupt_main()
+        finished.append(release.wait(60))
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip('Only the main thread gets signals.')
+    with pytest.raises(KeyboardInterrupt):
+        Factors(sps.identity(20_000, format='csc'), factorize)
+    assert not finished
+    release.set()
+
+
+def test_a_program_ends_cleanly_while_it_holds_factors():
+    result = subprocess.run([sys.executable, '-c', PROGRAM], capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stdout, result.stderr) == (0, 'done\n', '')
