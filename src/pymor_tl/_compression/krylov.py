@@ -85,7 +85,7 @@ class Basis(ABC):
         # Where the spaces of the inputs overlap, a part of this is noise. Only half of it would go into the next solve,
         # and the other half would lead the later vectors out of the Krylov space.
         U, sizes, Vt = np.linalg.svd(inner(new, parts), full_matrices=False)
-        noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else min(self.solves.direct_error, self.allowed_error))
+        noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else self.solves.direct_error)
         rank = max(min(2, len(new)), int(np.count_nonzero(sizes > noise)))
         new = self._append(new.lincomb(U[:, :rank]), chunk)
         # The next solve takes what the real parts do not reach, as in two real Arnoldi steps.

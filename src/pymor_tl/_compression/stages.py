@@ -26,6 +26,8 @@ from pymor_tl._windows.interface import UNMEASURABLE
 _GROWTH, _LEAST_GROWTH = 0.25, 8
 CONVERGING = 1e-4
 """Within this error a projection has found the response. One that misses the states at its shifts by more is spoilt."""
+# Above this error, a projection has nothing of the response yet.
+_NO_LIKENESS = 0.5
 # An error that stalls below this has met the round-off. So has one that is within the factor of the measured rounding,
 # for each stage that it has stalled.
 _NOISE, _NOISE_MARGIN = 1e-10, 10
@@ -125,7 +127,8 @@ class KrylovStages:
             projection = mismatch(self._whole(stage), surrogate.system.poles, self._references(0), self.window, 1.)
             if not np.isfinite(errors[-1]):  # the surrogates cannot be compared, so only a gross error tells
                 return projection.watched > CONVERGING
-            twin = (stalls == 2 and self.noisy_twin(self._sizes[stage], criterion.states)) or surrogate
+            needs_twin = stalls == 2 and min(errors) < _NO_LIKENESS  # it is dear, and waves stall for many stages
+            twin = (needs_twin and self.noisy_twin(self._sizes[stage], criterion.states)) or surrogate
             evaluation = twin_error(surrogate, twin, Criterion(criterion.sample_sets[:1], states=True))
         except UNMEASURABLE:
             return False
@@ -133,7 +136,7 @@ class KrylovStages:
 
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
-        return (stage > 0 and error > 0.5 and 3 * self._sizes[stage] > max_size
+        return (stage > 0 and error > _NO_LIKENESS and 3 * self._sizes[stage] > max_size
                 and self.scope.strategy.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
 
     def _grow(self, stage: int, max_size: float) -> bool:

@@ -18,6 +18,7 @@ from pymor.operators.interface import Operator
 from pymor.tools.random import new_rng
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.vectors import lengths
 from pymor_tl._dense.factors import norm
 from pymor_tl._models.solvers import Inverse
 
@@ -92,9 +93,10 @@ class SecondOrderForm:
         """Return the inverse of `shift E - A`, from that of the dynamic stiffness as it acts in this pencil."""
         def solve(F: VectorArray) -> VectorArray:
             upper, lower = self.split(F)
-            q = inverse(lower + self.D.apply(upper) + self.M.apply(upper) * shift if upper.norm().any() else lower)
+            sizes = lengths(upper)
+            q = inverse(lower + self.D.apply(upper) + self.M.apply(upper) * shift if sizes.any() else lower)
             velocities = q * shift - upper
-            if (velocities.norm() < upper.norm() / _CANCELLED).any():  # as it is for a large shift
+            if (lengths(velocities) < sizes / _CANCELLED).any():  # as it is for a large shift
                 velocities = inverse(lower * shift - self.K.apply(upper))
             return self.join(q, velocities)
         return solve

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg as spla
@@ -83,7 +83,7 @@ class DescriptorPencil(EquilibratedPencil):
                                 polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
     def dual(self) -> DescriptorPencil:
-        return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self.expansion.T,
+        return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self._dual_expansion,
                                 whole=self.whole.transposed,
                                 polynomial_part=self.polynomial_part.T)._with_differential_equations()
 
@@ -130,7 +130,11 @@ class DescriptorPencil(EquilibratedPencil):
 
     def original_tests(self, W: VectorArray) -> np.ndarray:
         # A consistent test vector sees neither the polynomial part of an input, nor the error in a consistent state.
-        return self.expansion.T.coefficient(self.original.transposed.E @ self.tests(W.to_numpy()), -1)
+        return self._dual_expansion.coefficient(self.original.transposed.E @ self.tests(W.to_numpy()), -1)
+
+    @cached_property
+    def _dual_expansion(self) -> Expansion:
+        return self.expansion.T
 
     def fits_densely(self, max_order: int) -> bool:
         return self.order <= max_order or not self.dimension
