@@ -11,6 +11,8 @@ extensions = ['myst_parser', 'sphinx.ext.autodoc', 'sphinx.ext.napoleon', 'sphin
               'sphinx-mathjax-offline']
 exclude_patterns = ['_build']
 html_theme = 'furo'
+html_static_path = ['_static']
+html_css_files = ['width.css']
 
 myst_enable_extensions = ['dollarmath']
 myst_heading_anchors = 3

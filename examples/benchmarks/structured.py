@@ -15,7 +15,7 @@ from pymor.models.examples import msd_example
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.reductors.bt import PRBTReductor
 from pymor.reductors.ph.ph_irka import PHIRKAReductor
-from pymor.reductors.sobt import SOBTfvReductor, SOBTpReductor, SOBTReductor
+from pymor.reductors.sobt import SOBTfvReductor, SOBTpReductor, SOBTpvReductor, SOBTReductor
 from pymor.reductors.sor_irka import SORIRKAReductor
 
 import pymor_tl as tl
@@ -68,7 +68,7 @@ if __name__ == '__main__':
     passive()
     for size in 6, 10:
         second_order('chain', damped_chain, tl.FrequencyBand(0.2, 0.6), size,
-                     [SOBTpReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor])
+                     [SOBTpReductor, SOBTpvReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor])
     try:
         second_order('plate2k', partial(load, folder, 'plate2k'), tl.FrequencyBand(6000), 30, [])
         network(folder)
