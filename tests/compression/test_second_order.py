@@ -184,7 +184,7 @@ def test_plate(data):
     assert surrogate_size(fom, tl.FrequencyBand(6000), 1e-8)[0] < 2 * 2.5 * 87  # the band holds 87 modes
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_triple_chain(data):
     fom = load(data, 'triple_chain')
     assert tl.h2_norm(fom, 150) == pytest.approx(2.972025e6, rel=1e-6)

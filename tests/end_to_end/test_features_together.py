@@ -168,7 +168,7 @@ def test_structure_of_second_order_is_found_in_any_order():
     assert_close(fom.C.apply(reductor.V).to_numpy(), rom.C.matrix, 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_inlet(data):
     fom = load(data, 'inlet')
     assert tl.h2_norm(fom, tl.FrequencyBand(10)) == pytest.approx(3.2736994, rel=1e-7)

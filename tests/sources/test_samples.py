@@ -210,7 +210,7 @@ def test_negative_frequencies_of_no_real_model():
         tl.FrequencyData([-2, -1, 1, 2], [1j, 1j, 1j, 1j])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_network_analyser(data):
     network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))
     omega = 2 * np.pi * network.f
