@@ -73,13 +73,14 @@ class CommonBasis:
         V = self.vectors
         model, terms = self._affine.model, self._affine.terms
         inputs, outputs = model.dim_input, model.dim_output
+        states = self._to_model.apply(V)
 
         def tested(terms: list[Term], scaling: Operator, count: int) -> np.ndarray:
             parts = [inner(V, scaling.apply(columns(term.operator))).real for term in terms]
             return np.reshape(parts, (len(terms), len(V), count))
 
         def observed(terms: list[Term]) -> np.ndarray:
-            parts = [term.operator.apply(self._to_model.apply(V)).to_numpy().real for term in terms]
+            parts = [term.operator.apply(states).to_numpy().real for term in terms]
             return np.reshape(parts, (len(terms), outputs, len(V)))
 
         B = tested(terms.B, self._equations, inputs)
