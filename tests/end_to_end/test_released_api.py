@@ -5,6 +5,7 @@ import inspect
 from pathlib import Path
 
 import pytest
+from pymor.models.examples import heat_equation_1d_example
 
 import pymor_tl as tl
 from pymor_tl.settings import limits
@@ -22,7 +23,10 @@ def signatures():
     fom = lti(*random_matrices(1))
     results = tl.compare(fom, 1, [2], [tl.TLBTReductor])
     objects = {'Comparison': results, 'Row': results[0], 'OptimalityReport': tl.optimality(fom, results[0].rom, 1),
-               'WindowUnion': tl.TimeInterval(1) | tl.TimeInterval(2, 3)}
+               'WindowUnion': tl.TimeInterval(1) | tl.TimeInterval(2, 3),
+               'WeightedWindow': tl.TimeInterval(1).weighted(inputs='equal'),
+               'FrequencyData': tl.FrequencyData([0, 1], [1, 2]), 'TimeData': tl.TimeData([0, 1], [1, 2]),
+               'ParametricReductor': tl.ParametricReductor(heat_equation_1d_example(0.2), 1, [1, 2])}
     yield f'limits{signature(limits)}'
     for name in tl.__all__:
         member = getattr(tl, name)
@@ -30,8 +34,9 @@ def signatures():
             yield f'{name} < {member.__base__.__name__}'
             continue
         yield f'{name}{signature(member)}'
-        if inspect.isclass(member) and name not in ('FrequencyData', 'TimeData', 'ParametricReductor'):
+        if inspect.isclass(member) and name not in objects:
             objects[name] = member(fom, 1) if name.endswith('Reductor') else member(0.1)
+        if inspect.isclass(member):
             yield from (f'{name} < {base.__name__}' for base in member.__mro__ if base.__module__.startswith('pymor.r'))
     for name, instance in objects.items():
         ours = [cls for cls in type(instance).__mro__ if cls.__module__.startswith('pymor_tl')]
@@ -54,7 +59,7 @@ def current():
     return {line.split('(')[0]: line for line in signatures()}
 
 
-@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9'])
+@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9', 'bdf261a'])
 def test_released_names_are_still_there_and_take_the_same_calls(current, release):
     released = (Path(__file__).parent / 'stored' / f'{release}.txt').read_text(encoding='utf-8').splitlines()
     assert [line for line in released if line.split('(')[0] not in current] == []

@@ -8,13 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pymor.core.pickle import dumps, loads
-from pymor.models.examples import heat_equation_1d_example
 
 import pymor_tl as tl
 from reference import assert_close, embedded, random_matrices
-from store import POINT, figures, objects
+from store import POINT, errors, figures, objects
 
 pytestmark = pytest.mark.filterwarnings('ignore:.*did not converge')
+
+
+def load(name):
+    return loads(gzip.decompress((Path(__file__).parent / 'stored' / f'{name}.pickle.gz').read_bytes()))
 
 
 def assert_same_figures(stored, expected):
@@ -22,9 +25,9 @@ def assert_same_figures(stored, expected):
         assert_close(figure, value, 1e-9)
 
 
-@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9'])
+@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9', 'bdf261a'])
 def test_objects_of_a_release_load_and_work(release):
-    cases = loads(gzip.decompress((Path(__file__).parent / 'stored' / f'{release}.pickle.gz').read_bytes()))
+    cases = load(release)
     assert len(cases) >= 2
     for stored, expected in cases.values():
         assert_same_figures(stored, expected)
@@ -47,22 +50,18 @@ def test_reductors_and_transfer_functions_are_pickled_without_private_classes():
     assert b'pymor_tl._' not in dumps([tl.TimeInterval(1), tl.FrequencyBand(1)])
 
 
-def test_newer_objects_are_pickled_with_two_private_classes_that_must_stay():
-    heat = heat_equation_1d_example(0.2)
-    window = tl.TimeInterval(3).weighted(inputs=[2])
-    omega = np.linspace(0, 5, 30)
-    data = tl.FrequencyData(omega, 1 / (1j * omega + 1))
-    reductors = [tl.ParametricReductor(heat, window, [1, 1.1]), tl.SecondOrderReductor(heat, window, mu=1),
-                 tl.PassiveReductor(data, tl.FrequencyBand(5)), tl.TLBTReductor(heat, window, mu=1)]
-    roms = [reductor.reduce(1) for reductor in reductors]
-    stored = dumps([reductors, roms, tl.TimeData([0, 1], [1, 2]), tl.IterativeSolver()])
+def test_newer_objects_of_a_release_load_and_work():
+    results, solver, expected = load('bdf261a-newer')
+    assert solver.tolerance == 1e-7
+    assert errors(results) == pytest.approx(expected, rel=1e-6)
+    assert errors([(reductor, reductor.reduce(1)) for reductor, _ in results]) == pytest.approx(expected, rel=1e-2)
+
+    stored = dumps([results, solver])
     assert set(re.findall(rb'pymor_tl\._[\w.]+', stored)) == {b'pymor_tl._windows.public',
                                                                b'pymor_tl._models.instationary'}
     assert b'WeightedWindow' in stored
     assert b'ReducedInstationaryModel' in stored
-    loaded, loaded_roms, *_ = loads(stored)
-    assert np.array_equal(loaded_roms[0].output(2), roms[0].output(2))
-    assert_close(loaded[3].reduce(1).output(), roms[3].output(), 1e-12)
+    assert np.array_equal(loads(stored)[0][0][1].output(2), results[0][1].output(2))
 
 
 def test_transfer_function_of_a_large_model_is_stored_small():

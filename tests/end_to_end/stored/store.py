@@ -1,6 +1,7 @@
 """Pickles public objects, with what they computed, for `test_stored_objects.py`.
 
-Run it on a release as `python store.py COMMIT.pickle.gz`.
+Run it on a release as `python store.py COMMIT.pickle.gz`. From bdf261a on, `python store.py --newer FILE` stores the
+weights, samples, structures and parameters that the first releases lack.
 """
 
 import gzip
@@ -10,6 +11,7 @@ import warnings
 
 import numpy as np
 from pymor.core.pickle import dumps
+from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
@@ -52,7 +54,32 @@ def figures(stored):
             stored['report'].worst, comparison[0].error, tl.h2_norm(comparison.fom, stored['window'])]
 
 
+def newer_objects():
+    """Return reductors for the newer kinds of model and window, each with its result, and a solver."""
+    heat = heat_equation_1d_example(0.2)
+    weighted = tl.TimeInterval(3).weighted(inputs=[2])
+    omega = np.linspace(0, 5, 30)
+    spectrum = tl.FrequencyData(omega, 1 / (1j * omega + 1) + 1 / (1j * omega + 4))
+    steps = tl.TimeData(omega, 2 - np.exp(-omega) - np.exp(-4 * omega), input='step')
+    bands = (tl.FrequencyBand(1, 2) | tl.FrequencyBand(3, 5)).weighted(frequency='relative')
+    reductors = [tl.ParametricReductor(heat, weighted, [1, 1.1]), tl.SecondOrderReductor(heat, weighted, mu=1),
+                 tl.TLBTReductor(heat, weighted, mu=1), tl.PassiveReductor(spectrum, tl.FrequencyBand(5)),
+                 tl.FLOptimalReductor(spectrum, bands), tl.FHIRKAReductor(steps, tl.TimeInterval(5, input='step'))]
+    return [(reductor, reductor.reduce(1)) for reductor in reductors], tl.IterativeSolver(1e-7)
+
+
+def errors(results):
+    """Return the error of each pair of a reductor and its result."""
+    return [tl.h2_error(reductor.fom, rom, reductor.window, mu=1 if reductor.fom.parameters else None)
+            for reductor, rom in results]
+
+
 if __name__ == '__main__':
     warnings.simplefilter('ignore', tl.AccuracyWarning)
-    with gzip.open(sys.argv[1], 'wb') as file:
-        file.write(dumps({name: (stored, figures(stored)) for name, stored in objects().items()}))
+    if sys.argv[1] == '--newer':
+        results, solver = newer_objects()
+        content = results, solver, errors(results)
+    else:
+        content = {name: (stored, figures(stored)) for name, stored in objects().items()}
+    with gzip.open(sys.argv[-1], 'wb') as file:
+        file.write(dumps(content))
