@@ -8,9 +8,9 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_tl._compression.scope import Scope
 from pymor_tl._dense.system import solve
-from pymor_tl._models.kinds import pencil_of
+from pymor_tl._pencils.assembly import pencil_of
+from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._windows.public import as_window
 from reference import heat_matrices
 

@@ -10,16 +10,22 @@ from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.plots import plot_error, plot_response
 from pymor_tl._compare.run import compare
 from pymor_tl._models.data import FrequencyData, TimeData
-from pymor_tl._models.krylov_solver import IterativeSolver
+from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
-from pymor_tl._reductors.hmor import FLHMORReductor, TLHMORReductor
-from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
+from pymor_tl._reductors.h2 import (
+    FLHMORReductor,
+    FLIRKAReductor,
+    FLPORKReductor,
+    FLTSIAReductor,
+    TLHMORReductor,
+    TLIRKAReductor,
+    TLPORKReductor,
+    TLTSIAReductor,
+)
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
-from pymor_tl._reductors.parametric.reductor import ParametricReductor
+from pymor_tl._reductors.parametric import ParametricReductor
 from pymor_tl._reductors.passive import PassiveReductor
-from pymor_tl._reductors.pork import FLPORKReductor, TLPORKReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
-from pymor_tl._reductors.tsia import FLTSIAReductor, TLTSIAReductor
 from pymor_tl._stored import provide_retired_classes as _provide_retired_classes
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 

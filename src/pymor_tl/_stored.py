@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pymor.models.transfer_function import TransferFunction
 
+from pymor_tl._algorithms.optimality_conditions import OptimalityReport
 from pymor_tl._analysis.transfer_function import windowed_transfer_function
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -83,6 +84,7 @@ def provide_retired_classes() -> None:
         module = _module(module_name)
         for name in names.split():
             vars(module).setdefault(name, type(name, (_StandIn,), {'__module__': module.__name__}))
+    _module('_methods.optimality').OptimalityReport = OptimalityReport  # type: ignore[attr-defined]
     for name in '_WindowedTransferFunction', '_DiscreteTransferFunction':
         setattr(_module('_analysis.responses'), name, _StoredTransferFunction)
 

@@ -3,8 +3,8 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._algorithms.bounds import loewner_kernel
 from pymor_tl._dense.system import System
-from pymor_tl._windows.bounds import loewner
 from pymor_tl._windows.public import as_window
 from reference import assert_close, lti, random_matrices, response
 
@@ -67,12 +67,12 @@ def test_loewner_moments_are_inner_products_with_the_response(window, sampling_t
     A, B, C = random_matrices(3, n=6, m=2, p=3, shift=-1)
     domain, system = as_window(window, sampling_time), System.of(A / 20, B, C)
     bands = getattr(domain, 'pieces', [domain])
-    [kernel] = loewner.tested_loewner_kernels(system, domain, bands, 0, None)
-    cells = np.vstack([loewner._integrals(system, band, len(bands))[0] for band in bands])
-    nodes, weights = loewner._crowded_rule(cells)
-    points = domain.clock.from_exponents(1j * nodes)
+    [kernel] = loewner_kernel.tested_loewner_kernels(system, domain, bands, 0, None)
+    cells = np.vstack([loewner_kernel._integrals(system, band, len(bands))[0] for band in bands])
+    nodes, weights = loewner_kernel._crowded_rule(cells)
+    points = domain.time_domain.from_exponents(1j * nodes)
     G = np.array([C @ spla.solve(s * np.eye(6) - system.A, B) * (1 + sampling_time * s) for s in points])
-    factors = np.sqrt(weights / (np.pi * (1 + loewner._GRAM_MARGIN))) * kernel._size
+    factors = np.sqrt(weights / (np.pi * (1 + loewner_kernel._GRAM_MARGIN))) * kernel._size
     M = sum(np.einsum('ipn,npm,jmn,n->ij', L, G, R, factors, optimize=True) for L, R in kernel._terms).imag
     assert_close(M[:3, :3], -np.diag(kernel.values[:3]), 5e-3)
 

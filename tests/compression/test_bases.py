@@ -7,10 +7,10 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from families import cantilever
 from pencils import heat, prepared, states_at
-from pymor_tl._compression.displacements import LinearizedBasis, RayleighBasis
-from pymor_tl._compression.krylov import KrylovBasis
-from pymor_tl._compression.orthogonal import independent_span, orthonormalize, within_range
-from pymor_tl._compression.solves import ShiftedSolves
+from pymor_tl._surrogates.projection.arnoldi import KrylovBasis
+from pymor_tl._surrogates.projection.orthogonalization import independent_span, orthonormalize, within_range
+from pymor_tl._surrogates.projection.second_order_arnoldi import LinearizedBasis, RayleighBasis
+from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 from reference import assert_close
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -48,7 +48,7 @@ def test_within_range_drops_what_lies_outside():
 
 def test_each_shift_keeps_a_refined_solution_but_not_its_factors():
     pencil, _ = prepared(heat(), 1)
-    solves = ShiftedSolves(pencil, sees_polynomial=False)
+    solves = ShiftedSolves(pencil, includes_polynomial=False)
     first = solves[3.]
     assert solves[3.] is first
     solves.keep([])

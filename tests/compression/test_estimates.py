@@ -7,20 +7,20 @@ import pytest
 
 import pymor_tl as tl
 from pencils import heat, prepared
-from pymor_tl._compression.accuracy import report_accuracy, report_error
-from pymor_tl._compression.compression import compressions
-from pymor_tl._compression.criteria import Criterion, change, difference
-from pymor_tl._compression.dense import DenseStages
-from pymor_tl._compression.distance import distance, in_good_coordinates, is_well_conditioned
-from pymor_tl._compression.projections import Galerkin
-from pymor_tl._compression.rounding import mismatch, twin_error
-from pymor_tl._compression.routes import Request, Route, best_surrogate
-from pymor_tl._compression.source import Source
-from pymor_tl._compression.stages import KrylovStages
-from pymor_tl._compression.surrogate import Approximation, Limit
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._reductors.task import Task
+from pymor_tl._problem.distance import distance, in_good_coordinates, is_well_conditioned
+from pymor_tl._problem.refinement import Task
+from pymor_tl._surrogates.accuracy import report_accuracy, report_error
+from pymor_tl._surrogates.criteria import Criterion, change, difference
+from pymor_tl._surrogates.projection.convergence import KrylovIteration
+from pymor_tl._surrogates.projection.galerkin import Galerkin
+from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
+from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate
+from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
+from pymor_tl._surrogates.source import Source
+from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 from pymor_tl._windows.public import as_window
 from reference import lti, quadrature_error, random_matrices
 
@@ -31,13 +31,13 @@ CRITERION = Criterion((WINDOW,))
 
 def true_error(surrogate, n=200):
     system = surrogate.system
-    exact = DenseStages(*prepared(heat(n), 0.1, dense_order=400)).stage(1)[0].system
+    exact = PrecisionLevels(*prepared(heat(n), 0.1, dense_order=400)).stage(1)[0].system
     return WINDOW.distance(exact, system) / WINDOW.norm(exact)
 
 
 @pytest.fixture
 def stages():
-    return KrylovStages(Galerkin(*prepared(heat(), 0.1), 1))
+    return KrylovIteration(Galerkin(*prepared(heat(), 0.1), 1))
 
 
 def test_stages_meet_each_tolerance_and_forget_what_was_asked(stages):
@@ -51,7 +51,7 @@ def test_stages_meet_each_tolerance_and_forget_what_was_asked(stages):
 
 def test_stages_at_their_limit_still_bound_the_error(stages):
     surrogate = stages.converged(CRITERION, 1e-14, 24).surrogate
-    assert surrogate.limit is Limit.SIZE
+    assert surrogate.limit is AccuracyLimit.SIZE
     assert true_error(surrogate) <= surrogate.error
 
 
@@ -61,8 +61,8 @@ def test_comparisons_see_a_known_change(stages):
     louder = replace(surrogate, system=surrogate.system.with_(B=1.001 * surrogate.system.B))
     for measured in change(louder, surrogate, WINDOW), difference(louder, surrogate, WINDOW, of_states=True):
         assert (measured.outputs, measured.states) == pytest.approx((1e-3, 1e-3))
-    assert 1e-3 < twin_error(surrogate, louder, CRITERION).outputs < 1e-2
-    assert twin_error(surrogate, surrogate, CRITERION).outputs < 1e-11
+    assert 1e-3 < round_off_estimate(surrogate, louder, CRITERION).outputs < 1e-2
+    assert round_off_estimate(surrogate, surrogate, CRITERION).outputs < 1e-11
     off, right = (mismatch(X, surrogate.system.poles, stage.references, WINDOW, 1.) for X in (louder, surrogate))
     assert off.watched == pytest.approx(1e-3)
     assert right.outputs < 1e-9
@@ -76,7 +76,7 @@ def test_each_compression_is_as_good_as_it_says():
         assert true_error(surrogate) <= surrogate.error < 1e-5
 
 
-class Scripted(Route):
+class Scripted(Strategy):
     def __init__(self, outcome, sure=False):
         self.outcome, self.sure, self.asked = outcome, sure, False
 
@@ -90,7 +90,7 @@ class Scripted(Route):
         self.asked = True
         if isinstance(self.outcome, Exception):
             raise self.outcome
-        return Approximation(None, error=self.outcome)
+        return Surrogate(None, error=self.outcome)
 
 
 def best_of(*routes):
@@ -104,7 +104,7 @@ def test_the_first_route_that_is_good_enough_ends_the_search():
 
 def test_a_later_route_must_halve_the_error():
     best = best_of(Scripted(1e-3), Scripted(4e-4), Scripted(3e-4))
-    assert (best.error, best.limit) == (4e-4, Limit.ROUND_OFF)
+    assert (best.error, best.limit) == (4e-4, AccuracyLimit.ROUND_OFF)
 
 
 def test_no_route_is_tried_for_the_last_digits():
@@ -114,8 +114,8 @@ def test_no_route_is_tried_for_the_last_digits():
 
 
 def test_a_large_dense_stage_waits_for_a_large_error():
-    routes = DenseStages(*prepared(heat(600), 0.1, dense_order=600)).routes
-    tried = {error: [route.may_improve_on(Approximation(None, error=error)) for route in routes]
+    routes = PrecisionLevels(*prepared(heat(600), 0.1, dense_order=600)).routes
+    tried = {error: [route.may_improve_on(Surrogate(None, error=error)) for route in routes]
              for error in (1e-11, 1e-6)}
     assert tried == {1e-11: [True, False, False], 1e-6: [True, True, False]}
 
@@ -123,7 +123,7 @@ def test_a_large_dense_stage_waits_for_a_large_error():
 def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():
     band = as_window(tl.FrequencyBand(0.5, 1.5))
     fom = lti(np.array([[-1e-4, 1], [-1, -1e-4]]), np.eye(2, 1), np.eye(1, 2))
-    stage = KrylovStages(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)), 1e-8, 9)
+    stage = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)), 1e-8, 9)
     right = stage.surrogate.system
     off = replace(stage.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
     error = band.distance(right, off.system) / band.norm(right)
@@ -139,7 +139,7 @@ def test_a_failure_stands_unless_a_good_surrogate_shows_otherwise():
 
 
 def test_warnings_begin_where_the_promises_end():
-    surrogate = Approximation(None, error=5e-8, limit=Limit.SOLVER)
+    surrogate = Surrogate(None, error=5e-8, limit=AccuracyLimit.SOLVER)
     report_accuracy(surrogate, 1e-8)
     report_error(surrogate, 3e-6, own_norm=1, size=1)
     with pytest.warns(tl.AccuracyWarning, match='solves limits .* 5.0e-06'):
@@ -148,7 +148,7 @@ def test_warnings_begin_where_the_promises_end():
         report_error(surrogate, 1.99e-6, own_norm=1, size=1)
 
 
-class Series(Source):
+class FittingBasis(Source):
     """The response `Σ exp(-k t) / 3^k`. It has no states, but any number of terms."""
 
     def __init__(self):
@@ -157,22 +157,22 @@ class Series(Source):
     def surrogate(self, tolerance, criterion=None, acceptable=0.):
         k = np.arange(np.ceil(-np.log(max(tolerance, 1e-16)) / np.log(3)) + 1)
         system = System.of(np.diag(-k), np.ones((len(k), 1)), 3.**-k[None])
-        return Approximation(system, error=3.**-k[-1], limit=Limit.ROUND_OFF if 3.**-k[-1] > tolerance else None)
+        return Surrogate(system, error=3.**-k[-1], limit=AccuracyLimit.ROUND_OFF if 3.**-k[-1] > tolerance else None)
 
 
 def test_methods_need_no_states():
-    source = Series()
+    source = FittingBasis()
     result, surrogate = Task(source, None).truncation(5)
     assert surrogate.error <= 0.01 * source.share(result.error, surrogate) < 1e-6
     exact = source.surrogate(0).system
     expected = quadrature_error(lti(exact.A, exact.B, exact.C), lti(result.rom.A, result.rom.B, result.rom.C),
                                 tl.TimeInterval(1))
     assert result.error == pytest.approx(expected, rel=0.02)
-    assert distance(source, Series()) < 1e-12
+    assert distance(source, FittingBasis()) < 1e-12
 
 
 def test_an_exact_reduction_of_a_rough_surrogate_does_not_ask_for_all_digits():
-    source = Series()
+    source = FittingBasis()
     assert source.refined(source.surrogate(1e-2), 0).error > 1e-8
 
 

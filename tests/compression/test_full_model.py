@@ -19,8 +19,8 @@ from models import (
     ladder,
     load,
 )
-from pymor_tl._compression.full_model import _FULL_MODELS
-from pymor_tl._compression.weighting import full_models
+from pymor_tl._problem.weighting import full_models
+from pymor_tl._surrogates.state_space_source import _FULL_MODELS
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,

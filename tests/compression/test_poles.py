@@ -7,15 +7,15 @@ from pymor.parameters.base import Mu
 
 import pymor_tl as tl
 from pencils import prepared, value_at
-from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.dense import DenseStages
-from pymor_tl._compression.hidden import seen_part
-from pymor_tl._compression.initial_state import ModelWithInitialState
-from pymor_tl._compression.persistence import CertainOverflowError, History
-from pymor_tl._compression.scope import Scope, TowardsSteadyState, WithSteadyState
-from pymor_tl._compression.undamped import check_damping
-from pymor_tl._dense.inputs import FORCED_INPUTS, INITIAL_STATE
-from pymor_tl._dense.ports import UNWEIGHTED
+from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._dense.port_weights import UNWEIGHTED
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.initial_state_source import InitialStateSource
+from pymor_tl._surrogates.projection.hidden_modes import without_hidden_modes
+from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
+from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
+from pymor_tl._surrogates.projection.spurious_poles import CertainOverflowError, PoleHistory
+from pymor_tl._surrogates.projection.undamped_poles import check_damping
 from pymor_tl._windows.public import as_window
 from reference import assert_close, lti, random_matrices
 
@@ -29,7 +29,7 @@ def rotated(block, b, c, window):
     Q, others = spla.qr(np.random.default_rng(0).normal(size=A.shape))[0], np.ones(len(A) - 1)
     fom = lti(Q.T @ A @ Q, Q.T @ np.append(1, b * others)[:, None], np.append(1, c * others) @ Q)
     pencil, scope = prepared(fom, window, dense_order=400)
-    return DenseStages(pencil, scope).stage(0)[0], scope
+    return PrecisionLevels(pencil, scope).stage(0)[0], scope
 
 
 @pytest.mark.parametrize(('block', 'window'), [(0, BAND), ([[0, 1], [0, 0]], BAND), ([[0, 2], [-2, 0]], BAND), (9, 1)])
@@ -37,7 +37,7 @@ def test_what_a_port_does_not_see_is_taken_out(block, window):
     for b, c, of_states, is_hidden in [(1, 0, False, True), (1, 0, True, False), (0, 1, True, True),
                                        (1, 1e-9, False, False)]:
         whole, scope = rotated(block, b, c, window)
-        seen = seen_part(whole, scope, of_states)
+        seen = without_hidden_modes(whole, scope, of_states)
         assert (seen.system.order == 1) == is_hidden
         assert_close(value_at(seen.system, 1 + 1j), value_at(whole.system, 1 + 1j), 1e-13)
         assert_close(seen.test.T @ seen.trial, np.eye(seen.system.order), 1e-6)
@@ -45,8 +45,8 @@ def test_what_a_port_does_not_see_is_taken_out(block, window):
 
 def test_a_harmless_hidden_pole_stays():
     whole, scope = rotated(0, 1, 0, 5)
-    assert seen_part(whole, scope, False) is whole
-    assert seen_part(rotated(0, 1, 0, 5)[0], TowardsSteadyState(scope.window), False).hidden.pole == 0
+    assert without_hidden_modes(whole, scope, False) is whole
+    assert without_hidden_modes(rotated(0, 1, 0, 5)[0], TowardsSteadyState(scope.window), False).hidden.pole == 0
 
 
 @pytest.mark.parametrize('damping', [0, 1e-10])
@@ -63,7 +63,7 @@ def test_damping_beyond_rounding_is_damping(damping):
 def test_only_a_pole_that_lasts_is_blamed():
     def history(*poles):
         stages = [rotated(pole, 1, 1, 1) for pole in poles]
-        return History(lambda stage: stages[stage][0], len(poles) - 1, stages[0][1], False)
+        return PoleHistory(lambda stage: stages[stage][0], len(poles) - 1, stages[0][1], False)
 
     history(900, 1000, 1100).confirm(OverflowError())
     history(1000, 1000).confirm(OverflowError())
@@ -83,8 +83,8 @@ def test_shifts_for_the_steady_state():
 def test_initial_state_has_its_weight_and_comes_back_unweighted():
     fom, window = lti(*random_matrices(1)), as_window(1)
     source = fom.solution_space.ones() * 1e-7
-    full = ModelWithInitialState.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
+    full = InitialStateSource.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
     surrogate = full.surrogate(1e-8)
     forced, free = (window.norm(surrogate.system.driven_by(inputs)) for inputs in (FORCED_INPUTS, INITIAL_STATE))
     assert free == pytest.approx(3 * forced, rel=1e-3)
-    assert_close(surrogate.lift(full.initial_source(surrogate.system.B)).to_numpy(), source.to_numpy(), 1e-12)
+    assert_close(surrogate.reconstruct(full.initial_source(surrogate.system.B)).to_numpy(), source.to_numpy(), 1e-12)

@@ -8,10 +8,10 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 import pymor_tl as tl
 from families import cantilever
 from pencils import heat, prepared, states_at, value_at
-from pymor_tl._compression.deflation import DeflatedGalerkin
-from pymor_tl._compression.dense import DenseStages
-from pymor_tl._compression.projections import ExactGalerkin, Galerkin, ShiftInvert
-from pymor_tl._compression.second_order import SecondOrderGalerkin
+from pymor_tl._surrogates.projection.deflation import DeflatedGalerkin
+from pymor_tl._surrogates.projection.galerkin import ExactGalerkin, Galerkin, ShiftInvert
+from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
+from pymor_tl._surrogates.projection.second_order_galerkin import SecondOrderGalerkin
 from reference import assert_close, lti, random_matrices
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -29,7 +29,7 @@ def beam():
 
 def assert_is_projection(surrogate, fom, rtol):
     identity = np.eye(surrogate.system.order)
-    V, W = surrogate.lift(identity), surrogate.lift_test(identity)
+    V, W = surrogate.reconstruct(identity), surrogate.reconstruct_tests(identity)
     assert_close(fom.E.apply2(W, V), identity, rtol)
     assert_close(fom.A.apply2(W, V), surrogate.system.A, rtol)
     assert_close(fom.C.apply(V).to_numpy(), surrogate.system.C, rtol)
@@ -47,7 +47,7 @@ def test_projection_reproduces_the_states_at_its_shifts(kind, make):
     surrogate = projection.surrogate(len(projection.basis))
     for shift in 3 + 20j, 40.:
         x = surrogate.system.state_at(shift, np.eye(fom.dim_input))
-        lifted = surrogate.lift(x.real).to_numpy() + 1j * surrogate.lift(x.imag).to_numpy()
+        lifted = surrogate.reconstruct(x.real).to_numpy() + 1j * surrogate.reconstruct(x.imag).to_numpy()
         assert_close(lifted, states_at(fom, shift), 1e-8)
     assert_is_projection(surrogate, fom, 1e-6)
 
@@ -60,7 +60,7 @@ def test_deflation_takes_the_resonant_blocks_as_they_are():
 @pytest.mark.parametrize('stage', range(3))
 def test_dense_stage_and_its_twin_are_the_model_with_other_rounding(stage):
     fom = lti(*random_matrices(1, mass=True))
-    own, twin = DenseStages(*prepared(fom, 1, dense_order=400)).stage(stage)
+    own, twin = PrecisionLevels(*prepared(fom, 1, dense_order=400)).stage(stage)
     for surrogate in own, twin:
         assert_close(value_at(surrogate.system, 2j), fom.transfer_function.eval_tf(2j), 1e-13)
         assert_is_projection(surrogate, fom, 1e-12)
@@ -70,4 +70,4 @@ def test_dense_stage_and_its_twin_are_the_model_with_other_rounding(stage):
 def test_transposed_surrogate_is_one_of_the_transposed_pencil():
     fom = lti(*random_matrices(1, m=1, mass=True))
     pencil, scope = prepared(fom, 1, dense_order=400)
-    assert_is_projection(DenseStages(pencil.dual(), scope).stage(0)[0].transposed(pencil), fom, 1e-12)
+    assert_is_projection(PrecisionLevels(pencil.dual(), scope).stage(0)[0].transposed(pencil), fom, 1e-12)

@@ -11,13 +11,13 @@ import models
 import pymor_tl as tl
 from families import cantilever, rod
 from pencils import prepared
-from pymor_tl._compression.compression import compressions
-from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.projections import Galerkin
-from pymor_tl._compression.routes import Request, best_surrogate
-from pymor_tl._compression.stages import KrylovStages
-from pymor_tl._compression.surrogate import Limit
-from pymor_tl._windows.shifts import BandShifts
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.projection.convergence import KrylovIteration
+from pymor_tl._surrogates.projection.galerkin import Galerkin
+from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.shifts import BandShifts
+from pymor_tl._surrogates.projection.strategy import Request, best_surrogate
+from pymor_tl._surrogates.surrogate import AccuracyLimit
 
 pytestmark = pytest.mark.usefixtures('quiet')
 
@@ -31,7 +31,7 @@ def line(n):
 def compressed(fom, window, max_size=300):
     """Return the stages of the plain projection, and their surrogate for a norm."""
     pencil, scope = prepared(fom, window)
-    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    stages = KrylovIteration(Galerkin(pencil, scope, 1))
     return stages, stages.converged(Criterion((scope.window,)), 1e-8, max_size).surrogate
 
 
@@ -49,14 +49,14 @@ def test_spoilt_projection_stops_growing(size, penalty):
     M, K = rod(np.full(size, 1 / size))
     B = M @ np.ones((size, 1))
     pencil, scope = prepared(LTIModel.from_matrices(-K - sps.diags(penalty * np.eye(size)[-1]), B, B.T, E=M), 0.5)
-    stages = KrylovStages(Galerkin(pencil, scope, 1))
+    stages = KrylovIteration(Galerkin(pencil, scope, 1))
     stages.converged(Criterion((scope.window,)), 1e-9, 400)
     assert len(stages.basis) < 100
 
 
 def test_waves_that_cannot_fit_are_given_up_early():
     stages, surrogate = compressed(line(3000), 3000, 120)
-    assert surrogate.limit is Limit.SIZE
+    assert surrogate.limit is AccuracyLimit.SIZE
     assert len(stages.basis) < 60
 
 

@@ -6,7 +6,7 @@ import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymor_tl._dense.extended import Extended, product
+from pymor_tl._dense.double_double import DoubleDouble, product
 
 fractions = np.vectorize(Fraction, otypes=[object])
 
@@ -29,6 +29,6 @@ def test_product_has_twice_the_digits_in_any_units(seed, size, form):
 @given(st.integers(0, 10**6))
 def test_sums_and_multiples(seed):
     X, Y, Z = np.random.default_rng(seed).normal(size=(3, 5))
-    errors = value((Extended.of(X) + 1e-9 * Y).times(Z) - X) - ((fractions(X) + fractions(1e-9 * Y)) * fractions(Z)
+    errors = value((DoubleDouble.of(X) + 1e-9 * Y).times(Z) - X) - ((fractions(X) + fractions(1e-9 * Y)) * fractions(Z)
                                                                - fractions(X))
     assert np.abs(errors.astype(float)).max() < 1e-30

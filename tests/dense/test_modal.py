@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 
-from pymor_tl._dense.modal import Diagonalization
+from pymor_tl._algorithms.moments import joint_coordinates
+from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.system import System
-from pymor_tl._windows.moments import joint_coordinates
 from pymor_tl._windows.public import as_window
 from reference import WINDOWS, assert_close, random_matrices
 

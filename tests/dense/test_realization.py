@@ -4,8 +4,8 @@ import pytest
 import pymor_tl as tl
 from exact import Response
 from families import random_mass, random_rates
-from pymor_tl._dense.extended import Extended
-from pymor_tl._dense.realization import Realization
+from pymor_tl._dense.double_double import DoubleDouble
+from pymor_tl._dense.schur_realization import SchurRealization
 from reference import lti
 
 
@@ -13,7 +13,7 @@ from reference import lti
 @pytest.mark.parametrize('seed', range(4))
 def test_triangular_form_can_be_rounded_and_keeps_its_bases(family, seed):
     A, B, C, E, *_ = family(np.random.default_rng(seed))
-    realization = Realization.of(*(None if X is None else Extended.of(X) for X in (A, B, C, E)))
+    realization = SchurRealization.of(*(None if X is None else DoubleDouble.of(X) for X in (A, B, C, E)))
     system, V, W = realization.triangularized(0.1).rounded()
     exact, window = Response.of(lti(A, B, C, None, E)), tl.TimeInterval(3)
     assert (exact - Response.of(lti(system.A, system.B, system.C))).norm(window) < 1e-13 * exact.norm(window)

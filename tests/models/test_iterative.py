@@ -13,9 +13,9 @@ from pymor.operators.numpy import NumpyMatrixOperator
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
 from pencils import MatrixFree
-from pymor_tl._compression.weighting import full_models
-from pymor_tl._models import iterative
-from pymor_tl._models.iterative import IterativePencil, MixedPencil
+from pymor_tl._pencils import iterative_pencil
+from pymor_tl._pencils.iterative_pencil import IterativePencil, MixedPencil
+from pymor_tl._problem.weighting import full_models
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 
@@ -27,7 +27,7 @@ def is_iterative(fom, window):
 @pytest.fixture
 def always_iterative(monkeypatch):
     for name, value in ('LARGE_ORDER', 0), ('_LEAST_TIME', 0), ('_FACTORIZATIONS', 1e9):
-        monkeypatch.setattr(iterative, name, value)
+        monkeypatch.setattr(iterative_pencil, name, value)
 
 
 @pytest.mark.oldest
@@ -70,7 +70,7 @@ def test_choice_does_not_depend_on_the_direct_solver(monkeypatch):
 
 
 def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
-    monkeypatch.setattr(iterative, '_LEAST_TIME', 0)
+    monkeypatch.setattr(iterative_pencil, '_LEAST_TIME', 0)
     fom, (nodes, weights) = convection_diffusion(120), graded_rule(0, 0.02)
     exact = rule_norm(convection_diffusion_response(120, nodes), weights)
     assert tl.h2_norm(fom, 0.02) == pytest.approx(exact, rel=1e-8)

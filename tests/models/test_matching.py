@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sps
 from scipy.optimize import linear_sum_assignment
 
-from pymor_tl._models.matching import heaviest_matching, matching
+from pymor_tl._pencils.matching import heaviest_matching, matching
 
 
 def random_magnitudes(seed, shape):

@@ -12,12 +12,12 @@ from pymor.parameters.base import Mu
 from scipy.sparse.linalg import splu
 
 from models import convection_diffusion, cube
-from pymor_tl._dense.factors import is_symmetric
-from pymor_tl._models.checks import check_comparable, first_order_model, parse_mu
-from pymor_tl._models.fill import Fill
-from pymor_tl._models.matrices import Matrices, precision, stored_matrix
-from pymor_tl._models.scaling import equilibration, good_units, scaled, structural_units
-from pymor_tl._models.sparse_lu import direct_inverse
+from pymor_tl._dense.linalg import is_symmetric
+from pymor_tl._models.validation import check_comparable, first_order_model, parse_mu
+from pymor_tl._pencils.matrices import Matrices, precision, stored_matrix
+from pymor_tl._pencils.scaling import equilibration, first_order_scaling, scaled, second_order_scaling
+from pymor_tl._pencils.solvers.fill_in import FillEstimate
+from pymor_tl._pencils.solvers.sparse_lu import direct_inverse
 from reference import assert_close, lti
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -59,7 +59,7 @@ def test_equilibration_undoes_any_units():
 def test_good_units_make_a_diffusion_symmetric_again():
     A, E = (scaled(X, *UNITS) for X in (LAPLACIAN, sps.identity(50, format='csr')))
     B, C = UNITS[0][:, None], UNITS[1][None]
-    for units in good_units(A, B, C, E, 1e-3), structural_units(E, -A, B, C, 1e-3):
+    for units in first_order_scaling(A, B, C, E, 1e-3), second_order_scaling(E, -A, B, C, 1e-3):
         assert_close(units.operator(A).toarray(), LAPLACIAN.toarray(), 1e-13)
         assert is_symmetric(units.operator(A))
 
@@ -69,8 +69,8 @@ def test_fill_is_right_to_a_small_factor_in_any_order(shuffled):
     A = sps.csc_matrix(cube(22).A.matrix)
     true = 12 * splu(A, permc_spec='MMD_AT_PLUS_A', options={'SymmetricMode': True}).nnz
     rows = np.random.default_rng(0).permutation(22**3) if shuffled else np.arange(22**3)
-    assert true / 2 < Fill.of(A[rows]).bytes < 6 * true
-    assert Fill.of(sps.diags([1., -2, 1], [-1, 0, 1], (20_000, 20_000), format='csc')).bytes == 0
+    assert true / 2 < FillEstimate.of(A[rows]).bytes < 6 * true
+    assert FillEstimate.of(sps.diags([1., -2, 1], [-1, 0, 1], (20_000, 20_000), format='csc')).bytes == 0
 
 
 @pytest.mark.parametrize('points', [10, 101])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 
-from pymor_tl._models.matrices import Matrices
-from pymor_tl._models.matrix_pencil import MatrixPencil
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from reference import heat_matrices
 
 

@@ -11,15 +11,15 @@ import pymor_tl as tl
 from families import cantilever
 from pencils import Dense, MatrixFree, heat, prepared, states_at
 from pymor_tl._base.vectors import inner
-from pymor_tl._dense.ports import UNWEIGHTED
-from pymor_tl._models.descriptor.massless import MasslessPencil
-from pymor_tl._models.descriptor.pencil import DescriptorPencil
-from pymor_tl._models.descriptor.unsplit import UnsplitPencil
-from pymor_tl._models.matrix_pencil import MatrixPencil
-from pymor_tl._models.operator_pencil import OperatorPencil
-from pymor_tl._models.pencil import RightHandSide
-from pymor_tl._models.second_order import is_rayleigh_damping
-from pymor_tl._models.second_order_pencils import SecondOrderMatrixPencil
+from pymor_tl._dense.port_weights import UNWEIGHTED
+from pymor_tl._pencils.companion_pencils import SecondOrderMatrixPencil
+from pymor_tl._pencils.descriptor.massless import MasslessPencil
+from pymor_tl._pencils.descriptor.proper_part import DescriptorPencil
+from pymor_tl._pencils.descriptor.unknown_structure import UnknownStructurePencil
+from pymor_tl._pencils.matrix_pencil import MatrixPencil
+from pymor_tl._pencils.operator_pencil import OperatorPencil
+from pymor_tl._pencils.pencil import RightHandSide
+from pymor_tl._pencils.second_order_form import is_rayleigh_damping
 from reference import assert_close
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -97,7 +97,7 @@ def test_consistent_states_meet_the_algebraic_equations(make):
 def test_polynomial_part_from_solves_alone():
     case = d.flow(4)
     whole = OperatorPencil.of(matrix_free(case.model()), Mu(), UNWEIGHTED, case.model().solution_space.empty())
-    polynomial = UnsplitPencil.of(whole, case.rate).split.polynomial
+    polynomial = UnknownStructurePencil.of(whole, case.rate).split.polynomial
     assert_close(polynomial.coefficients[:2], np.array(case.polynomial), 1e-7)
 
 

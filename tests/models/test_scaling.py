@@ -7,7 +7,7 @@ import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 
 from pencils import prepared
-from pymor_tl._models.scaling import good_units
+from pymor_tl._pencils.scaling import first_order_scaling
 
 pytestmark = pytest.mark.usefixtures('quiet')
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures('quiet')
 def in_good_units(A, B, C, d):
     """Return the matrices after they have been spoilt by the scaling `d`, and mended."""
     A, B, C = A * d / d[:, None], B / d[:, None], C * d
-    units = good_units(sps.csr_array(A), B, C, None, 1.)
+    units = first_order_scaling(sps.csr_array(A), B, C, None, 1.)
     return units.operator(A), units.tests.transpose(B), units.states(C.T).T
 
 

@@ -6,12 +6,12 @@ import threading
 import pytest
 import scipy.sparse as sps
 
-from pymor_tl._models.sparse_lu import Factors
+from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
 
 PROGRAM = """
 import scipy.sparse as sps
 from scipy.sparse.linalg import splu
-from pymor_tl._models.sparse_lu import Factors
+from pymor_tl._pencils.solvers.sparse_lu import Factors
 
 matrix = sps.identity(20_000, format='csc')
 factors = Factors(matrix, lambda: splu(matrix))
@@ -29,7 +29,7 @@ def test_interrupt_during_a_factorization():
     if threading.current_thread() is not threading.main_thread():
         pytest.skip('Only the main thread gets signals.')
     with pytest.raises(KeyboardInterrupt):
-        Factors(sps.identity(20_000, format='csc'), factorize)
+        InterruptibleFactors(sps.identity(20_000, format='csc'), factorize)
     assert not finished
     release.set()
 

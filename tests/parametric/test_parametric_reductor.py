@@ -61,7 +61,7 @@ def test_it_beats_galerkin_and_knows_its_errors():
     assert 0.3 < np.median([mu['diffusion'] for mu in reductor.training_values]) < 3
     assert all(is_definite(-rom.A, fom.parameters.parse(mu)) for mu in (0, 1e-6, 1e6))
     stored = pickle.dumps(reductor)
-    assert b'pymor_tl._reductors.parametric.training' not in stored
+    assert b'pymor_tl._parametric.training' not in stored
     loaded = pickle.loads(stored)
     u = rom.solve(1, input=[1.])
     assert (loaded.reconstruct(u) - reductor.reconstruct(u)).norm().max() == 0

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 
 import pymor_tl as tl
 from baselines import pod_model
-from pymor_tl._methods.optimum.order_search import OrderSearch
+from pymor_tl._algorithms.optimization.order_search import OrderSearch
 from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, twin, unconverged_allowed
 
 

@@ -17,15 +17,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 import pymor_tl as tl
 from families import cantilever
 from models import frequency_response, graded_rule, load
-from reference import (
-    BAND_REDUCTORS,
-    assert_close,
-    lti,
-    random_matrices,
-    response,
-    standard,
-    with_stated_accuracy,
-)
+from reference import BAND_REDUCTORS, assert_close, lti, random_matrices, response, standard, with_stated_accuracy
 from sampled import discrete, random_discrete, true_error
 
 BAND, STEP = tl.FrequencyBand(0, 3), tl.TimeInterval(9, input='step')
@@ -38,7 +30,7 @@ def counted(function, outputs=1, inputs=1, **options):
 
 
 def reductors(window):
-    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'Band' in repr(window) else (tl.TLBTReductor, tl.FHIRKAReductor)
+    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'BandWindow' in repr(window) else (tl.TLBTReductor, tl.FHIRKAReductor)
 
 
 def band_error(function, rom, band, **options):

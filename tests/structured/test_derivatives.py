@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
-from pymor_tl._dense.ports import PortWeight, PortWeights
+from pymor_tl._algorithms.structured.bounded_real import BoundedReal
+from pymor_tl._algorithms.structured.error_jacobian import Target
+from pymor_tl._algorithms.structured.geodesic_descent import StructuredIterate, _Linearization
+from pymor_tl._algorithms.structured.oscillators import OscillatorOptions, Oscillators
+from pymor_tl._algorithms.structured.port_hamiltonian import PortHamiltonian
+from pymor_tl._algorithms.structured.structure import matrix_of
+from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._dense.system import System
-from pymor_tl._methods.structured.descent import Point, _Linearization
-from pymor_tl._methods.structured.passive import PortHamiltonian
-from pymor_tl._methods.structured.scattering import Contraction
-from pymor_tl._methods.structured.second_order import Form, Oscillators
-from pymor_tl._methods.structured.structure import matrix_of
-from pymor_tl._methods.structured.tangent import Target
 from pymor_tl._windows.public import as_window
 from reference import random_matrices
 
 
-@pytest.mark.parametrize('kind', [PortHamiltonian, Contraction, Oscillators])
+@pytest.mark.parametrize('kind', [PortHamiltonian, BoundedReal, Oscillators])
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.5, 2), tl.TimeInterval(2, input='step'), tl.FrequencyBand(1, 4)])
 @pytest.mark.usefixtures('quiet')
 def test_small_step_does_what_is_predicted(kind, window):
@@ -24,11 +24,11 @@ def test_small_step_does_what_is_predicted(kind, window):
     system, start = (System.of(*random_matrices(seed, n=n)) for seed, n in ((0, 9), (1, 4)))
     D = None if window.includes_feedthrough else 0.1 * np.eye(2)
     if kind is Oscillators:
-        structure = Oscillators.like(start, Form(np.array([True, True]), np.array([False, True]), True, D), window)
+        structure = Oscillators.like(start, OscillatorOptions(np.array([True, True]), np.array([False, True]), True, D), window)
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)
-    ports = PortWeights(PortWeight(np.array([[1., 2], [0, 3]])), PortWeight(np.diag([2., 0.5])))
-    point = Point(structure.centred(), [Target(window.stacked(system, 1e-9), np.zeros((2, 2)), ports)])
+    ports = PortWeights(OneSidedWeight(np.array([[1., 2], [0, 3]])), OneSidedWeight(np.diag([2., 0.5])))
+    point = StructuredIterate(structure.centred(), [Target(window.stacked(system, 1e-9), np.zeros((2, 2)), ports)])
     model = _Linearization(point, 1.)
     step = 1e-7 * np.random.default_rng(0).normal(size=model.step(model.residual, 1).shape)
     predicted = model.left_by(step) - model.residual

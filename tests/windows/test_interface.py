@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
-from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.public import as_window
 from pymor_tl._windows.quadrature import bisect, gauss_rule

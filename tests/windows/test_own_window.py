@@ -7,17 +7,17 @@ import pytest
 from scipy.optimize import minimize
 
 import pymor_tl as tl
-from pymor_tl._windows import candidates
+from pymor_tl._algorithms.optimization import candidate_poles as candidates
+from pymor_tl._surrogates.projection.shifts import BandShifts
 from pymor_tl._windows.interface import Coordinates, Window
 from pymor_tl._windows.public import PublicWindow
-from pymor_tl._windows.shifts import BandShifts
 from reference import assert_close, lti, random_matrices
 
 FREQUENCIES = np.geomspace(0.2, 9, 14)
 
 
 class ToneSums(Window):
-    seen_powers = np.inf
+    polynomial_terms = np.inf
 
     def __init__(self, frequencies):
         super().__init__(frequencies[0], frequencies[-1])

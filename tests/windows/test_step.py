@@ -13,7 +13,7 @@ import descriptors as d
 import pymor_tl as tl
 from models import graded_rule, rod
 from pymor_tl._windows.quadrature import gauss_rule
-from pymor_tl._windows.step import Step
+from pymor_tl._windows.step import StepWindow
 from reference import assert_close, lti, quadrature_error, random_matrices, response, rule, rule_norm, states
 
 STEPS = [tl.TimeInterval(1.5, input='step'), tl.TimeInterval(0.4, 1.2, input='step')]
@@ -34,7 +34,7 @@ def test_window_object():
 
 @pytest.mark.parametrize('pole', [0, 1e-9, -0.2 + 0.1j, -3, 2 + 40j, -1e4])
 def test_modes_and_their_derivatives(pole):
-    window, nodes = Step(0.1, 2), gauss_rule(np.array([[0, 1.9]]), 7)
+    window, nodes = StepWindow(0.1, 2), gauss_rule(np.array([[0, 1.9]]), 7)
     modes = window.modes_at(nodes, np.array([pole + 0j]), 2)
     for k, mode in enumerate(modes):
         rules = [graded_rule(0, 0.1 + time) for time in nodes.nodes[0]]

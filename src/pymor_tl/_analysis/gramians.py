@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.balanced_truncation import Balancing
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.weighting import Weighting, full_models
-from pymor_tl._methods.balancing import Balancing
-from pymor_tl._models.checks import Model, NeedsStatesError, model_with_states, parse_mu
-from pymor_tl._models.data import Data
+from pymor_tl._models.data import SampledData
+from pymor_tl._models.validation import Model, NeedsStatesError, model_with_states, parse_mu
+from pymor_tl._problem.weighting import Weighting, full_models
+from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits
 
@@ -46,7 +46,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
                          f"typ='{typ[0]}_lr', or raise the limit with pymor.core.defaults.set_defaults("
                          "{'pymor_tl.settings.limits.max_bytes': ...}).")
     surrogate = (full if typ.startswith('c') else full.dual).accurate(Criterion((domain,), states=True))
-    factor = surrogate.lift(domain.gramian_factor(surrogate.system))
+    factor = surrogate.reconstruct(domain.gramian_factor(surrogate.system))
     if typ.endswith('lr'):
         return factor
     Z = factor.to_numpy()
@@ -58,7 +58,7 @@ def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
     [full] = full_models(window, mu, model=model)
     domain = full.window
-    if isinstance(model, Data):
+    if isinstance(model, SampledData):
         raise NeedsStatesError(f'Hankel singular values need a model, and a {model.name} has samples only.')
     balancing = Balancing.of(full.accurate(projection_criterion(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)

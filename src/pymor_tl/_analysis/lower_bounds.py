@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ACCURACY, report_hidden_poles
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.weighting import full_models
-from pymor_tl._models.checks import AnyModel, first_order_model
+from pymor_tl._models.validation import AnyModel, first_order_model
+from pymor_tl._problem.weighting import full_models
+from pymor_tl._surrogates.accuracy import ACCURACY, report_hidden_poles
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 
 # A surrogate up to this order is cheap to improve to the accuracy below, which shows the bounds of higher orders.
@@ -33,8 +33,8 @@ def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.n
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     report_hidden_poles(surrogate, 10 * ACCURACY)
     bounds = domain.lower_bounds(surrogate.system, surrogate.error)
-    if domain.seen_powers > 1:
+    if domain.polynomial_terms > 1:
         # A model may spend its states on a polynomial part, or have it for free as ours do.
         bounds = bounds[full.D.degree * min(full.D.constant.shape):]
-    count = 1 + (first_order_model(model, 'model').order if isinstance(full, FullModel) else surrogate.system.order)
+    count = 1 + (first_order_model(model, 'model').order if isinstance(full, StateSpaceSource) else surrogate.system.order)
     return np.pad(bounds, (0, count))[:count]

@@ -10,12 +10,12 @@ from pymor.parameters.base import Mu
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ROUND_OFF
-from pymor_tl._compression.distance import channel_distances, distance, peak_distance
-from pymor_tl._compression.source import Source
-from pymor_tl._compression.weighting import Weighting, checked_models, full_models
-from pymor_tl._dense.factors import norm
-from pymor_tl._models.checks import AnyModel, Model
+from pymor_tl._dense.linalg import norm
+from pymor_tl._models.validation import AnyModel, Model
+from pymor_tl._problem.distance import channel_distances, distance, peak_distance
+from pymor_tl._problem.weighting import Weighting, checked_models, full_models
+from pymor_tl._surrogates.accuracy import ROUND_OFF
+from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.public import WindowLike
 
 
@@ -118,7 +118,7 @@ def _smallest_channel(figures: np.ndarray) -> float:
 
 
 def _check_feedthrough(full: Source, reduced: Source) -> None:
-    if full.has_feedthrough and reduced.has_feedthrough and not full.D.agrees_with(reduced.D, full.window.seen_powers):
+    if full.has_feedthrough and reduced.has_feedthrough and not full.D.agrees_with(reduced.D, full.window.polynomial_terms):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
 
 

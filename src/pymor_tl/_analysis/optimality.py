@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.weighting import full_models
-from pymor_tl._methods.optimality import OptimalityReport, defects
-from pymor_tl._models.checks import AnyModel, Model, NeedsStatesError
+from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError
+from pymor_tl._problem.weighting import full_models
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 
 # Below this, no surrogate is improved for the sake of a defect.
@@ -29,15 +29,15 @@ def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) ->
     """
     full, reduced = full_models(window, mu, fom=fom, rom=rom)
     domain = full.window
-    if not isinstance(reduced, FullModel):
+    if not isinstance(reduced, StateSpaceSource):
         raise NeedsStatesError('rom must be a model with real matrices.')
     first, second = full.accurate(), reduced.accurate()
     while True:
         report = defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,
-                         (second.lift, second.lift_test))
+                         (second.reconstruct, second.reconstruct_tests))
         # A defect is an error of the reduced model, and needs surrogates as good as any other error does.
         defect = max(report.worst, _SMALLEST_DEFECT)
         better = full.refined(first, defect), reduced.refined(second, defect)
         if not any(better):
-            return replace(report, poles=domain.clock.to_user(report.poles))
+            return replace(report, poles=domain.time_domain.to_user(report.poles))
         first, second = better[0] or first, better[1] or second

@@ -11,11 +11,11 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.criteria import Criterion, SampleSet
-from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import AnyModel, NeedsStatesError, any_model
-from pymor_tl._models.data import Data
+from pymor_tl._models.data import SampledData
+from pymor_tl._models.validation import AnyModel, NeedsStatesError, any_model
+from pymor_tl._problem.weighting import full_models
+from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
 
@@ -60,7 +60,7 @@ def impulse_response(model: AnyModel, times: Any, mu: Any = None) -> np.ndarray:
     if times.ndim != 1 or (times < 0).any():
         raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
     model = any_model(model, 'model')
-    if isinstance(model, Data):
+    if isinstance(model, SampledData):
         raise NeedsStatesError(f'A {model.name} has its samples only. Take the impulse response of a reduced model.')
     if model.sampling_time:
         times = whole_steps(times, model.sampling_time, 'times')

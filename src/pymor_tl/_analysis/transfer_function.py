@@ -8,14 +8,14 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.models.transfer_function import TransferFunction
 
+from pymor_tl._algorithms.windowed_transform import WindowedTransform, windowed_transform
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.weighting import full_models
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._models.checks import Model, first_order_model
-from pymor_tl._models.matrices import Matrices
+from pymor_tl._models.validation import Model, first_order_model
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.weighting import full_models
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
-from pymor_tl._windows.transfer import WindowedTransfer, windowed_transfer
 
 
 @entry_point
@@ -42,17 +42,17 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
 
 def windowed_transfer_function(system: System, D: Polynomial, window: PublicWindow, sampling_time: float,
                                name: str) -> TransferFunction:
-    function = windowed_transfer(as_window(window, sampling_time), system, D)
-    source = _Source(function, system, D, window, sampling_time)
+    function = windowed_transform(as_window(window, sampling_time), system, D)
+    source = _PicklableTransform(function, system, D, window, sampling_time)
     return TransferFunction(system.B.shape[1], len(system.C), _Evaluation(source, 'tf'), _Evaluation(source, 'dtf'),
                             sampling_time=sampling_time, name=f'{name}_windowed')
 
 
 @dataclass(frozen=True, eq=False)
-class _Source:
+class _PicklableTransform:
     """A surrogate on a window. It is pickled as the public call that makes its transfer function anew."""
 
-    function: WindowedTransfer
+    function: WindowedTransform
     system: System
     D: Polynomial
     window: PublicWindow
@@ -69,7 +69,7 @@ class _Source:
 class _Evaluation:
     """The attribute `tf` or `dtf` of a transfer function."""
 
-    source: _Source
+    source: _PicklableTransform
     name: str
 
     def __call__(self, s: complex) -> np.ndarray:

@@ -10,12 +10,12 @@ from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTRedu
 from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
 
-from pymor_tl._analysis.stability import unstable_pole
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.source import Source
-from pymor_tl._models.checks import Model
-from pymor_tl._models.data import Data
-from pymor_tl._models.iterative import IterativePencil
+from pymor_tl._compare.stability import unstable_pole
+from pymor_tl._models.data import SampledData
+from pymor_tl._models.validation import Model
+from pymor_tl._pencils.iterative_pencil import IterativePencil
+from pymor_tl._surrogates.source import Source
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 
 _SECOND_ORDER_BT = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor)
 SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
@@ -32,8 +32,8 @@ def obstacle(cls: type, fom: Any, full: Source) -> str | None:
     continuous_only = issubclass(cls, GenericIRKAReductor | GenericBTReductor) and not issubclass(cls, BTReductor)
     if fom.sampling_time and continuous_only:
         return 'The model is in discrete time, and it needs continuous time.'
-    if not isinstance(full, FullModel):
-        if not issubclass(cls, TFIRKAReductor) or isinstance(fom, Data):
+    if not isinstance(full, StateSpaceSource):
+        if not issubclass(cls, TFIRKAReductor) or isinstance(fom, SampledData):
             return 'It needs a model with real matrices.'
         has_derivative = getattr(fom, 'transfer_function', fom).dtf is not None
         return None if has_derivative else 'It needs the derivative of the transfer function.'

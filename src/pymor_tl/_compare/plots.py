@@ -11,15 +11,10 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.weighting import Weighting
-from pymor_tl._models.checks import AnyModel, any_model, check_comparable, first_order_model, parse_mu
-from pymor_tl._models.data import Data
-from pymor_tl._windows.public import (
-    PublicWindow,
-    WindowLike,
-    as_window,
-    public_window,
-)
+from pymor_tl._models.data import SampledData
+from pymor_tl._models.validation import AnyModel, any_model, check_comparable, first_order_model, parse_mu
+from pymor_tl._problem.weighting import Weighting
+from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +64,7 @@ def plot_response(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None 
     ax = _axes(ax)
     shown = window._axes.shown
     ax.set_yscale(window._axes.scale)
-    style: Any = {'ls': '', 'marker': '.', 'label': 'samples'} if isinstance(fom, Data) else {'label': 'full model'}
+    style: Any = {'ls': '', 'marker': '.', 'label': 'samples'} if isinstance(fom, SampledData) else {'label': 'full model'}
     ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, **style)
     ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
     for color, label, values in reduced:
@@ -108,7 +103,7 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     points = as_window(window, fom.sampling_time).surroundings(_POINTS)
-    if isinstance(fom, Data):
+    if isinstance(fom, SampledData):
         Weighting.of(window._plain, fom, mu)  # which checks the window
         is_shown = (points[0] <= fom._points) & (fom._points <= points[-1])
         points = np.union1d(fom._points[is_shown], points if between_samples else [])

@@ -22,28 +22,21 @@ from pymor_tl._analysis.optimality import optimality
 from pymor_tl._base.arguments import reduced_order, unwrap
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._compare.neglected_ports import neglected_ports
 from pymor_tl._compare.peers import SECOND_ORDER, obstacle
-from pymor_tl._compare.ports import neglected_ports
 from pymor_tl._compare.results import Comparison, Row
-from pymor_tl._compression.full_model import FullModel
-from pymor_tl._compression.sampled_transfer import TransferSource
-from pymor_tl._compression.source import Source
-from pymor_tl._compression.weighting import Weighting
-from pymor_tl._models.checks import (
-    AnyModel,
-    Model,
-    any_model,
-    first_order_model,
-    parse_mu,
-    reducible_model,
-)
-from pymor_tl._models.data import Data
+from pymor_tl._models.data import SampledData
+from pymor_tl._models.validation import AnyModel, Model, any_model, first_order_model, parse_mu, reducible_model
+from pymor_tl._problem.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
-from pymor_tl._reductors.irka import FLIRKAReductor, TLIRKAReductor
+from pymor_tl._reductors.h2 import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
-from pymor_tl._reductors.parametric.reductor import ParametricReductor
+from pymor_tl._reductors.parametric import ParametricReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
+from pymor_tl._surrogates.sampled.from_function import TransferFunctionSource
+from pymor_tl._surrogates.source import Source
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
@@ -84,7 +77,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     mu = parse_mu(mu, fom)
     orders = unwrap(orders)
     full = _source(fom, window, mu)
-    largest = fom.order if isinstance(full, FullModel) else sys.maxsize
+    largest = fom.order if isinstance(full, StateSpaceSource) else sys.maxsize
     orders = [reduced_order(order, largest) for order in (orders if np.iterable(orders) else [orders])]
     domain = as_window(window, fom.sampling_time)
     methods = _methods(reductors, window, domain, full)
@@ -98,7 +91,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     rows = []
     for name, method in track(methods.items(), label='Comparing'):
         # On a copy of its own, no method profits from what another has computed.
-        make = partial(_reductor, method, copy(given) if isinstance(given, Data) else given.with_(), window, mu)
+        make = partial(_reductor, method, copy(given) if isinstance(given, SampledData) else given.with_(), window, mu)
         cls = method if isinstance(method, type) else type(method)
         is_peer = cls.__module__.startswith('pymor.')
         reason = obstacle(cls, given, _source(fom, window._plain, mu)) if is_peer else None
@@ -118,11 +111,11 @@ def _source(fom: Any, window: PublicWindow, mu: Mu) -> Source:
 def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source) -> dict[str, Any]:
     if reductors is None:
         ours = [cls for cls in _DEFAULTS if cls._takes(window) and not cls._obstacle(window, domain)]
-        if isinstance(full, FullModel):
+        if isinstance(full, StateSpaceSource):
             reductors = [*ours, IRKAReductor, BTReductor]
         else:
             reductors = [cls for cls in ours if not cls._needs_states]
-            reductors += [TFIRKAReductor] if isinstance(full, TransferSource) else []
+            reductors += [TFIRKAReductor] if isinstance(full, TransferFunctionSource) else []
     if isinstance(reductors, Mapping):
         methods = dict(reductors)
     else:
@@ -149,18 +142,18 @@ def _reductor(method: Any, fom: Model, window: PublicWindow, mu: Mu) -> Any:
 
 def _is_stable(rom: LTIModel, window: PublicWindow, mu: Mu) -> bool:
     """Tell whether the finite poles are stable. Those of a polynomial part are infinite."""
-    reduced = FullModel.of(rom, mu, as_window(window, rom.sampling_time))
+    reduced = StateSpaceSource.of(rom, mu, as_window(window, rom.sampling_time))
     poles = rom.poles(mu)
-    clock = reduced.window.clock
+    time_domain = reduced.window.time_domain
     finite = poles[np.argsort(np.abs(poles))[:reduced.pencil.dimension]]
-    return bool((clock.growth(clock.from_user(finite)) < 0).all())
+    return bool((time_domain.growth(time_domain.from_user(finite)) < 0).all())
 
 
 def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window, mu: Mu) -> Row:
     """A method may return more states than were asked for, or fewer."""
     if row.rom is None or np.isnan(row.error):
         return row
-    states = FullModel.of(first_order_model(row.rom, 'rom'), mu, window).pencil.dimension
+    states = StateSpaceSource.of(first_order_model(row.rom, 'rom'), mu, window).pencil.dimension
     if states == row.order:
         return row
     note = f'The model has {states} states, and the bound is for these. {row.note}'

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_tl._dense.factors import independent_columns
+from pymor_tl._dense.linalg import independent_columns
 
 # Two coefficients are the same if they differ by this share, beside their uncertainty.
 _SAME = 1e-13

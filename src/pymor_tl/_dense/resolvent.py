@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.factors import is_symmetric
+from pymor_tl._dense.linalg import is_symmetric
 
 
 class Resolvent:

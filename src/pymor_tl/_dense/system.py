@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.exponential import Exponential
-from pymor_tl._dense.factors import perturbed
-from pymor_tl._dense.inputs import ALL_INPUTS
+from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.linalg import perturbed
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent

@@ -9,7 +9,7 @@ from pymor.parameters.base import Parameters
 
 from pymor_tl._base.arguments import check_choice, finite_array, real_number
 from pymor_tl._base.messages import warn
-from pymor_tl._dense.factors import EPS, norm
+from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._windows.public import whole_steps
 
 # Points within so many roundings are one.
@@ -20,7 +20,7 @@ _SINGLE = 1e-7
 _CONJUGATE = 0.3
 
 
-class Data:
+class SampledData:
     """Values at rising points, indexed by point, output and input."""
 
     parameters = Parameters({})
@@ -60,7 +60,7 @@ class Data:
         vars(self).update(_points=points, values=values, sampling_time=sampling_time)
 
 
-class FrequencyData(Data):
+class FrequencyData(SampledData):
     """Samples of a frequency response, which stand for a full model on a :class:`FrequencyBand`.
 
     A norm is the trapezoidal rule over the samples in the band. The samples may come in any order. Those at negative
@@ -99,7 +99,7 @@ class FrequencyData(Data):
         return self._points
 
 
-class TimeData(Data):
+class TimeData(SampledData):
     """Samples of an impulse or step response, which stand for a full model on a :class:`TimeInterval`.
 
     A norm is the trapezoidal rule over the samples in the interval, and in discrete time their sum. The samples may

@@ -7,31 +7,25 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.distance import is_well_conditioned
-from pymor_tl._compression.measurements import check_window
-from pymor_tl._compression.orthogonal import orthonormalize
-from pymor_tl._compression.surrogate import Approximation, Surrogate
-from pymor_tl._compression.weighting import Weighting
-from pymor_tl._dense.factors import norm
-from pymor_tl._dense.inputs import INITIAL_STATE
+from pymor_tl._dense.input_groups import INITIAL_STATE
+from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System, solve
-from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import (
-    AnyModel,
-    NeedsStatesError,
-    Stateless,
-    parse_mu,
-    reducible_model,
-)
-from pymor_tl._models.data import Data
+from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of
-from pymor_tl._models.matrices import Matrices
-from pymor_tl._reductors.problem import Problem
-from pymor_tl._reductors.reduced_model import model_without_bases, reduced_model, with_readable_identity
-from pymor_tl._reductors.simulation import check_gain, check_simulation, stepper_takes_mass
+from pymor_tl._models.validation import AnyModel, NeedsStatesError, StatelessModel, parse_mu, reducible_model
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.distance import is_well_conditioned
+from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reduced_model import model_without_bases, reduced_model, with_readable_identity
+from pymor_tl._problem.simulation import check_gain, check_simulation, stepper_takes_mass
+from pymor_tl._problem.weighting import Weighting
+from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
+from pymor_tl._surrogates.sampled.from_data import check_window
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
@@ -68,16 +62,16 @@ class WindowedReductor:
             twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{self.window._kind.__name__}, use one of the {twins}.')
-        if isinstance(fom, Data):
+        if isinstance(fom, SampledData):
             check_window(fom, self.window)
-        if self._needs_states and isinstance(fom, Stateless):
+        if self._needs_states and isinstance(fom, StatelessModel):
             raise self._without_states()
         if obstacle := self._obstacle(self.window, as_window(self.window, fom.sampling_time)):
             raise NotImplementedError(f'{type(self).__name__} does not work {obstacle}')
         self.initial_weight = real_number(initial_weight, 'initial_weight')
         if not 0 <= self.initial_weight < np.inf:
             raise ValueError(f'initial_weight must be finite and not negative, not {initial_weight}.')
-        if isinstance(fom, Stateless) and isinstance(self, GenericBTReductor):  # which insists on an LTIModel
+        if isinstance(fom, StatelessModel) and isinstance(self, GenericBTReductor):  # which insists on an LTIModel
             vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
         else:
             super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
@@ -130,7 +124,7 @@ class WindowedReductor:
         states = self.V.lincomb(u.to_numpy())
         return states.blocks[0] if isinstance(self._original, SecondOrderModel) else states
 
-    def _finish(self, problem: Problem, surrogate: Approximation, result: Reduction, order: int,
+    def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
         system = result.rom
@@ -138,14 +132,14 @@ class WindowedReductor:
         report_order(problem, surrogate, result, order)
 
         matrices = Matrices(system.A, system.B, system.C, None)
-        if not isinstance(surrogate, Surrogate):
+        if not isinstance(surrogate, ProjectedSurrogate):
             rom = model_without_bases(problem, system, matrices)
             self._report(problem, surrogate, result, rom)
             self.V = self.W = None
             return with_readable_identity(rom) if orthonormal else rom
 
-        V = surrogate.lift(result.projection.V)
-        W = surrogate.lift_test(result.projection.W)
+        V = surrogate.reconstruct(result.projection.V)
+        W = surrogate.reconstruct_tests(result.projection.W)
         orthonormal = orthonormal and problem.gain is None  # other coordinates would round a matched gain anew
         if orthonormal and stepper_takes_mass(problem.fom):
             slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * problem.full.norm(surrogate))
@@ -158,7 +152,7 @@ class WindowedReductor:
         self.V, self.W = V, W
         return in_form_of(self._original, with_readable_identity(rom) if orthonormal else rom, problem.mu)
 
-    def _report(self, problem: Problem, surrogate: Approximation, result: Reduction, rom: LTIModel) -> None:
+    def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of what could surprise in a simulation."""
         system = result.rom
         window = problem.input_window
@@ -168,7 +162,7 @@ class WindowedReductor:
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
         if problem.gain is not None:
             check_gain(rom, problem.unweighted_gain, problem.unweighted.D.constant[:, problem.unweighted.inputs])
-        if window.clock.growth(system.poles).max() >= 0:
+        if window.time_domain.growth(system.poles).max() >= 0:
             self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
         check_simulation(problem, surrogate.system, system, rom)
 
@@ -188,7 +182,7 @@ class WindowedReductor:
 def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> bool:
     """Tell whether matrices are within `slack` of a system, also with the rounding errors of another evaluation."""
     E = matrices.mass
-    A = solve(E, window.clock.stored(matrices.A, E))
+    A = solve(E, window.time_domain.stored(matrices.A, E))
     B = solve(E, matrices.B)
     if not (np.isfinite(norm(A) + norm(B)) and np.linalg.cond(E) < _MAX_CONDITION):
         return False
@@ -197,7 +191,7 @@ def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> 
             and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window.norm(system)))
 
 
-def report_order(problem: Problem, surrogate: Approximation, result: Reduction, order: int) -> None:
+def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
     window = problem.window
     kept = result.rom.order
     size = problem.full.norm(surrogate)
@@ -214,7 +208,7 @@ def report_order(problem: Problem, surrogate: Approximation, result: Reduction, 
              f'{window} is {relative:.1e}. Try another order, or the optimal reductor.')
 
 
-def _errors(problem: Problem, surrogate: Approximation, result: Reduction) -> str:
+def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
     """Return the relative error as text, or one for the inputs and one for the initial state."""
     full = problem.full
     if not full.has_initial_state:

@@ -8,15 +8,15 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.tools.progress import track
 
+from pymor_tl._algorithms.optimization.glance import error_within_reach
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ROUND_OFF
-from pymor_tl._compression.surrogate import Approximation
-from pymor_tl._methods.optimum.glance import error_within_reach
-from pymor_tl._methods.results import Reduction
+from pymor_tl._problem.problem import Problem
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._reductors.problem import Problem
+from pymor_tl._surrogates.accuracy import ROUND_OFF
+from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 # The log names the optimal reductor if its first steps lower the error by this factor.
@@ -24,7 +24,6 @@ _FAR_BETTER = 1.5
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
-
     @entry_point
     def error_bounds(self) -> np.ndarray:
         """Return the windowed H2 error of each order: entry `r - 1` belongs to order `r`.
@@ -72,7 +71,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
             self._log_better_method(problem, surrogate, result)
         return rom
 
-    def _log_better_method(self, problem: Problem, surrogate: Approximation, result: Reduction) -> None:
+    def _log_better_method(self, problem: Problem, surrogate: Surrogate, result: Reduction) -> None:
         size = problem.full.norm(surrogate)
         if not ROUND_OFF * size < result.error < np.inf or not size:
             return
@@ -81,7 +80,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
             self.logger.info(f'{optimal} would do better: its first steps already reach {reachable / size:.1e}')
 
 
-def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Approximation]]:
+def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
     """Yield the truncation of each order from 1 on, until round-off is reached."""
     for order in range(1, largest + 1):
         result, surrogate = problem.truncation(order)
@@ -103,7 +102,7 @@ def _order_for(problem: Problem, tol: float, largest: int, capped: bool) -> int:
     return largest
 
 
-def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Approximation) -> bool:
+def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
     """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
     size = problem.window.norm(surrogate.system)
     if result.error + surrogate.error * size <= tol:

@@ -9,25 +9,25 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult
+from pymor_tl._algorithms.least_squares import explained_gramian_factor
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.criteria import Criterion, projection_criterion
-from pymor_tl._compression.surrogate import Approximation
-from pymor_tl._compression.weighting import Weighting
-from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.irka import Iteration, Options
-from pymor_tl._methods.regression import explained_gramian_factor
-from pymor_tl._methods.results import Reduction
-from pymor_tl._models.checks import first_order_model
+from pymor_tl._models.validation import first_order_model
+from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_free_response
+from pymor_tl._problem.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._reductors.problem import Problem
-from pymor_tl._reductors.start import StartArguments, StartLike, read_start, with_free_response
+from pymor_tl._surrogates.criteria import Criterion, projection_criterion
+from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, public_window
 
-_I = TypeVar('_I', bound=Iteration)
+_I = TypeVar('_I', bound=IrkaResult)
 
 
 class IterativeReductor(WindowedReductor, GenericIRKAReductor):
@@ -53,14 +53,14 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
 
     def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
                 converged: bool) -> None:
-        clock = problem.window.clock
-        self.sigma_list = [clock.to_user(clock.mirror_images(entry.unfolded(entry.poles))) for entry in modes]
+        time_domain = problem.window.time_domain
+        self.sigma_list = [time_domain.to_user(time_domain.mirror_images(entry.unfolded(entry.poles))) for entry in modes]
         outputs, inputs = problem.ports.inverse
         self.b_list = [entry.unfolded(inputs(entry.b[:, problem.full.inputs].T).T) for entry in modes]
         self.c_list = [entry.unfolded(outputs(entry.c.T).T) for entry in modes]
         self.conv_crit, self.errors, self.converged = changes, errors, converged
 
-    def _finish(self, problem: Problem, surrogate: Approximation, result: Reduction, order: int,
+    def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         rom = super()._finish(problem, surrogate, result, order, orthonormal)
         self._reduced = result.rom.A, result.rom.B[:, problem.full.inputs], result.rom.C
@@ -90,7 +90,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
             rom = rom.dual
             full = weighting._replace(window=window).with_states(fom, self.mu).dual
         surrogate = full.accurate(Criterion((window,), states=True))
-        return surrogate.lift(explained_gramian_factor(surrogate.system, rom, window))
+        return surrogate.reconstruct(explained_gramian_factor(surrogate.system, rom, window))
 
 
 class FixedPointReductor(IterativeReductor):
@@ -106,7 +106,7 @@ class FixedPointReductor(IterativeReductor):
             return f'on {domain}. Use FHIRKAReductor, TLBTReductor or TLPORKReductor.'
         return None
 
-    def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: Options, compute_errors: bool,
+    def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: IrkaOptions, compute_errors: bool,
                  orthonormal: bool) -> tuple[LTIModel, _I]:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
         problem = self._problem()
@@ -127,7 +127,7 @@ class FixedPointReductor(IterativeReductor):
             self._report_failure(result, options, size)
         return rom, result
 
-    def _report_failure(self, result: Iteration, options: Options, size: float) -> None:
+    def _report_failure(self, result: IrkaResult, options: IrkaOptions, size: float) -> None:
         history = result.history
         if history.fixed_point_error is not None:
             failure = f'to a good model: its fixed point has the relative error {history.fixed_point_error / size:.2e}'

@@ -7,36 +7,30 @@ from typing import Any
 
 from pymor.models.iosys import LTIModel
 
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, REFINE, SEARCH, DescentPath
+from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._compression.accuracy import ERROR_SHARE, ROUND_OFF
-from pymor_tl._dense.modes import Modes
-from pymor_tl._methods.balancing import EXACT
-from pymor_tl._methods.optimum.minimization import (
-    DEFECT,
-    REFINE,
-    SEARCH,
-    Path,
-)
-from pymor_tl._methods.results import Start
-from pymor_tl._models.checks import Model
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._models.validation import Model
+from pymor_tl._problem.measured_reduction import MeasuredReduction
+from pymor_tl._problem.optimal_reduction import OptimalReduction, OptimumWithFeedthrough, Outcome
+from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.optimum import Optimum, OptimumWithFeedthrough, Outcome
-from pymor_tl._reductors.optimum_on_samples import OptimumOnSamples
-from pymor_tl._reductors.problem import Problem, SampleProblem
-from pymor_tl._reductors.start import StartLike
+from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 _MAXIT = 500
 
 
 class _OptimalReductor(IterativeReductor):
-
     _advice_on_stability = ', or pass stable=True'
 
     @entry_point
-    def reduce(self, rom0_params: StartLike, tol: float = DEFECT, maxit: int = _MAXIT, *, compute_errors: bool = False,
+    def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = _MAXIT, *, compute_errors: bool = False,
                stable: bool = False, match_dc: bool = False, fit_feedthrough: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
 
@@ -78,7 +72,7 @@ class _OptimalReductor(IterativeReductor):
 
         given = [start] if start else []
         if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
-            poles = problem.window.clock.mirror_images(start.modes.poles).conj()
+            poles = problem.window.time_domain.mirror_images(start.modes.poles).conj()
             given.append(Start.of_modes(start.modes._replace(poles=poles)))
         outcome = optimum(order, given, REFINE if given else SEARCH)
         return self._conclude(problem, outcome, order, tol, compute_errors)
@@ -93,35 +87,35 @@ class _OptimalReductor(IterativeReductor):
         that cannot be reached is a `ValueError`.
         """
         rtol = positive_number(rtol, 'rtol')
-        if rtol < EXACT:
+        if rtol < EXACT_ERROR:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        optimum = self._optimum(stable, match_dc, fit_feedthrough, _MAXIT, DEFECT)
-        return self._conclude(optimum.problem, optimum.smallest(rtol), 1, DEFECT, compute_errors=False)
+        optimum = self._optimum(stable, match_dc, fit_feedthrough, _MAXIT, OPTIMALITY_TOL)
+        return self._conclude(optimum.problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
 
-    def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, maxit: int, tol: float) -> Optimum:
+    def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, maxit: int, tol: float) -> OptimalReduction:
         stable = truth_value(stable, 'stable')
         fit_feedthrough = truth_value(fit_feedthrough, 'fit_feedthrough')
         problem = self._problem(match_dc)
         if fit_feedthrough and not problem.window.includes_feedthrough:
             raise ValueError(f'fit_feedthrough=True needs a window that sees D, and {problem.input_window} does not. '
                              "Use a band, input='step', or in discrete time an interval from step 0.")
-        if isinstance(problem, SampleProblem):
-            return OptimumOnSamples(problem, stable, maxit, tol)
+        if isinstance(problem, MeasuredProblem):
+            return MeasuredReduction(problem, stable, maxit, tol)
         if fit_feedthrough and not match_dc:  # a matched gain has a free D anyway
             rivals: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
             return OptimumWithFeedthrough(problem, stable, maxit, tol, rivals)
-        return Optimum(problem, stable, maxit, tol)
+        return OptimalReduction(problem, stable, maxit, tol)
 
     def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         result, surrogate = outcome
         size = problem.full.norm(surrogate) or 1
         defect = result.defect()
         self.logger.info(f'Optimality defect {defect:.1e}, on a surrogate that is good to {surrogate.error:.1e}')
-        if tol < DEFECT or surrogate.error > 2 * ERROR_SHARE * problem.full.share(result.error, surrogate):
+        if tol < OPTIMALITY_TOL or surrogate.error > 2 * ERROR_FRACTION * problem.full.share(result.error, surrogate):
             defect = max(defect, surrogate.error - ROUND_OFF)
         rom = self._finish(problem, surrogate, result, order)
 
-        path, errors, constrained = result.path or Path([Modes.of(result.rom)], [result.error] * 2)
+        path, errors, constrained = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
         errors = [*errors[:-1], result.error]
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
         relative_errors = [error / size for error in errors[1:]] if compute_errors else []

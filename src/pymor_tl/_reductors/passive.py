@@ -8,22 +8,22 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.structured.io_operator import operator_on
+from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
+from pymor_tl._algorithms.structured.structure import Structure, quarters
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import columns, inner
-from pymor_tl._compression.sources import source_of
-from pymor_tl._compression.surrogate import Approximation, Surrogate
-from pymor_tl._dense.factors import norm
+from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.polynomial import Polynomial
-from pymor_tl._dense.ports import UNWEIGHTED
+from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
-from pymor_tl._methods.structured.activity import operator_on
-from pymor_tl._methods.structured.kyp import Impedance, Scattering, Supply
-from pymor_tl._methods.structured.structure import Structure, quarters
-from pymor_tl._models.checks import AnyModel, checked_initial_state
 from pymor_tl._models.instationary import stepper_for_reduced
-from pymor_tl._reductors.problem import Problem, SampleProblem
+from pymor_tl._models.validation import AnyModel, checked_initial_state
+from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.source_selection import source_of
 from pymor_tl._reductors.structured import StructuredReductor, dominant_subspace, held_feedthrough
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.public import TimeInterval, WindowLike, as_window
 
 # A model counts as active from this share of its gain on, or from so many times the error of what stands in for it.
@@ -59,7 +59,7 @@ class PassiveReductor(StructuredReductor):
                              f'{self.fom.dim_output}.')
 
     @property
-    def _supply(self) -> Supply:
+    def _supply(self) -> SupplyRate:
         return Scattering() if self.scattering else Impedance()
 
     def _check(self, problem: Problem) -> None:
@@ -82,17 +82,17 @@ class PassiveReductor(StructuredReductor):
                 starts.append(self._supply.structure.nearest(M, len(M) - problem.fom.dim_input, D, window))
         return [start for start in starts if start]
 
-    def _model(self, problem: Problem, structure: Any, surrogate: Approximation, rom: System) -> LTIModel:
+    def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> LTIModel:
         fom = problem.fom
         options = {'name': f'{fom.name}_reduced'}
-        if isinstance(surrogate, Surrogate):
+        if isinstance(surrogate, ProjectedSurrogate):
             self._set_bases(problem, surrogate, rom)
         if self.scattering:
             (A, B), (C, D) = quarters(structure.matrix(), structure.order)
             model = LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D.copy() if D.any() else None, **options)
         else:
             model = _port_hamiltonian(structure, _inductance(problem), options)
-        if not isinstance(surrogate, Surrogate):
+        if not isinstance(surrogate, ProjectedSurrogate):
             return model
         for basis in self.V, self.W:  # the states of a polynomial part follow the input
             basis.append(basis.space.zeros(model.order - rom.order))
@@ -107,7 +107,7 @@ class PassiveReductor(StructuredReductor):
 def _operator(problem: Problem) -> tuple[np.ndarray, float]:
     """Return what the full model does to inputs on the window, or in time up to its end, and the error of that."""
     window = problem.window.unweighted
-    if isinstance(problem, SampleProblem):
+    if isinstance(problem, MeasuredProblem):
         samples: Any = problem.unweighted
         fit, system = samples.fits.within(_CLOSE_FIT)
         if not window.contour.is_causal:

@@ -7,17 +7,17 @@ import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.moments import joint_coordinates
+from pymor_tl._algorithms.structured.oscillators import OscillatorOptions, Oscillators
+from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import columns, inner
-from pymor_tl._compression.surrogate import Approximation, Surrogate
-from pymor_tl._dense.factors import is_symmetric, regress
+from pymor_tl._dense.linalg import is_symmetric, regress
 from pymor_tl._dense.system import System
-from pymor_tl._methods.structured.second_order import Form, Oscillators
-from pymor_tl._methods.structured.structure import Structure
-from pymor_tl._models.pencil import sketch
-from pymor_tl._reductors.problem import Problem
+from pymor_tl._pencils.pencil import sketch
+from pymor_tl._problem.problem import Problem
 from pymor_tl._reductors.structured import StructuredReductor, dominant_subspace, held_feedthrough
-from pymor_tl._windows.moments import joint_coordinates
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 
 
 class SecondOrderReductor(StructuredReductor):
@@ -63,12 +63,12 @@ class SecondOrderReductor(StructuredReductor):
             warn(f'The reduced model is symmetric in {" and ".join(lost)}, and the full model is not. That part is '
                  'lost, with any flutter or instability that it causes.')
 
-    def _form(self, problem: Problem) -> Form:
+    def _form(self, problem: Problem) -> OscillatorOptions:
         reads = np.ones((2, problem.fom.dim_output), dtype=bool)
         if fom := self._mechanical:
             outputs = fom.Cp.range.from_numpy(np.eye(fom.dim_output))
             reads = np.array([C.apply_adjoint(outputs, mu=problem.mu).norm() > 0 for C in (fom.Cp, fom.Cv)])
-        return Form(reads[0], reads[1], 'E' in self._unsymmetric(problem), held_feedthrough(problem))
+        return OscillatorOptions(reads[0], reads[1], 'E' in self._unsymmetric(problem), held_feedthrough(problem))
 
     def _starts(self, problem: Problem, free: System, leading: Any, size: int) -> list[Structure]:
         form = self._form(problem)
@@ -80,16 +80,16 @@ class SecondOrderReductor(StructuredReductor):
                     starts.append(_galerkin(fom, problem, dominant_subspace(displacements, images, size), form))
         return starts
 
-    def _model(self, problem: Problem, structure: Any, surrogate: Approximation, rom: System) -> SecondOrderModel:
+    def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> SecondOrderModel:
         size = len(structure.B)
         self._displacements = None
-        if isinstance(surrogate, Surrogate):
+        if isinstance(surrogate, ProjectedSurrogate):
             self._set_bases(problem, surrogate, rom)
             units = np.append(structure.rates, np.ones(size))
             self.V.scal(units)
             self.W.scal(1 / units)
             full, own = joint_coordinates(problem.window, [surrogate.system, rom])
-            self._displacements = surrogate.lift(regress(full.states, own.states[:size]) * structure.rates)
+            self._displacements = surrogate.reconstruct(regress(full.states, own.states[:size]) * structure.rates)
         damping = structure.damping @ structure.damping.T
         E = (damping + damping.T) / 2 + (structure.skew - structure.skew.T) / 2
         Cv, D = (X.copy() if X.any() else None for X in (structure.Cv, structure.D))
@@ -112,7 +112,7 @@ def _is_symmetric(operator: Any, K: Any, loads: VectorArray, mu: Any) -> bool:
     return is_symmetric(operator.matrix if hasattr(operator, 'matrix') else sketch(operator, K, [loads]))
 
 
-def _galerkin(fom: SecondOrderModel, problem: Problem, V: VectorArray, form: Form) -> Oscillators:
+def _galerkin(fom: SecondOrderModel, problem: Problem, V: VectorArray, form: OscillatorOptions) -> Oscillators:
     mu = problem.mu
     M = inner(V, fom.M.apply(V, mu=mu)).real
     V = V.lincomb(np.linalg.inv(np.linalg.cholesky((M + M.T) / 2)).T)

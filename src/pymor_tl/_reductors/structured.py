@@ -7,29 +7,29 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.least_squares import with_best_bases
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, SEARCH
+from pymor_tl._algorithms.optimization.orders import smallest_size
+from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
+from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
+from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._base.vectors import inner
-from pymor_tl._compression.criteria import Criterion
-from pymor_tl._compression.surrogate import Approximation, Surrogate
-from pymor_tl._dense.factors import EPS
-from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.linalg import EPS
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._methods.optimum.minimization import DEFECT, SEARCH
-from pymor_tl._methods.regression import with_best_bases
-from pymor_tl._methods.structured.descent import PATIENCE
-from pymor_tl._methods.structured.minimization import StructuredMinimization, StructuredMinimum
-from pymor_tl._methods.structured.structure import Structure
-from pymor_tl._models.checks import AnyModel
 from pymor_tl._models.instationary import in_form_of
+from pymor_tl._models.validation import AnyModel
+from pymor_tl._problem.measured_reduction import MeasuredReduction
+from pymor_tl._problem.optimal_reduction import OptimalReduction, OptimumWithFeedthrough
+from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
 from pymor_tl._reductors.base import report_order
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._reductors.optimum import Optimum, OptimumWithFeedthrough
-from pymor_tl._reductors.optimum_on_samples import OptimumOnSamples
-from pymor_tl._reductors.orders import smallest_size
-from pymor_tl._reductors.problem import Problem, SampleProblem, initial_source
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
 
@@ -54,7 +54,7 @@ class StructuredReductor(IterativeReductor):
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
-        if domain.clock.is_discrete:
+        if domain.time_domain.is_discrete:
             return 'in discrete time, where its structure has no meaning. Use FHIRKAReductor or FLOptimalReductor.'
         return None
 
@@ -68,7 +68,7 @@ class StructuredReductor(IterativeReductor):
         """Return starts from the free optimum and, where there are states, from the leading vectors of the Gramian."""
         raise NotImplementedError
 
-    def _model(self, problem: Problem, structure: Any, surrogate: Approximation, rom: System) -> Any:
+    def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> Any:
         """Return the pyMOR model, and set the bases."""
         raise NotImplementedError
 
@@ -123,17 +123,17 @@ class StructuredReductor(IterativeReductor):
         self._check(problem)
         return problem
 
-    def _free(self, problem: Problem) -> Optimum:
+    def _free(self, problem: Problem) -> OptimalReduction:
         """Return the problem of the stable optimum without the structure."""
-        arguments = problem, True, _MAXIT, DEFECT
-        if isinstance(problem, SampleProblem):
-            return OptimumOnSamples(problem, *arguments[1:])
+        arguments = problem, True, _MAXIT, OPTIMALITY_TOL
+        if isinstance(problem, MeasuredProblem):
+            return MeasuredReduction(problem, *arguments[1:])
         if problem.window.includes_feedthrough:
             return OptimumWithFeedthrough(*arguments, rivals=[])
-        return Optimum(*arguments)
+        return OptimalReduction(*arguments)
 
     def _minimum(self, problem: Problem, size: int, tol: float | None,
-                 maxit: int) -> tuple[StructuredMinimum, Approximation]:
+                 maxit: int) -> tuple[StructuredResult, Surrogate]:
         states = size * self._states_per_unknown
         free, surrogate = self._free(problem)(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
         starts = self._starts(problem, _in_user_units(problem, free.rom), _leading_vectors(problem, surrogate), size)
@@ -145,7 +145,7 @@ class StructuredReductor(IterativeReductor):
             raise ValueError(f'No model of this structure with a finite error on {problem.window} was found.')
         return result, surrogate
 
-    def _conclude(self, problem: Problem, result: StructuredMinimum, surrogate: Approximation, size: int,
+    def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
                   tol: float | None) -> Any:
         problem.report_error(result, surrogate)
         report_order(problem, surrogate, result, size * self._states_per_unknown)
@@ -162,10 +162,10 @@ class StructuredReductor(IterativeReductor):
                  f'{result.recent_gain:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
         return in_form_of(self._original, rom, problem.mu)
 
-    def _set_bases(self, problem: Problem, surrogate: Surrogate, rom: System) -> None:
+    def _set_bases(self, problem: Problem, surrogate: ProjectedSurrogate, rom: System) -> None:
         """They recover the full states best, and the reduced state for a full one."""
         _, V, W = with_best_bases(surrogate.system, rom, problem.window)
-        self.V, self.W = surrogate.lift(V), surrogate.lift_test(W)
+        self.V, self.W = surrogate.reconstruct(V), surrogate.reconstruct_tests(W)
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:
@@ -183,11 +183,11 @@ def _in_user_units(problem: Problem, rom: System) -> System:
     return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
 
 
-def _leading_vectors(problem: Problem, surrogate: Approximation) -> VectorArray | None:
+def _leading_vectors(problem: Problem, surrogate: Surrogate) -> VectorArray | None:
     """Return a factor of the Gramian, where there are states."""
-    if not isinstance(surrogate, Surrogate):
+    if not isinstance(surrogate, ProjectedSurrogate):
         return None
-    return surrogate.lift(problem.window.gramian_factor(surrogate.system))
+    return surrogate.reconstruct(problem.window.gramian_factor(surrogate.system))
 
 
 def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> VectorArray:

@@ -11,27 +11,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymor_tl._algorithms.bounds import best_bound as bounds
+from pymor_tl._algorithms.optimization import candidate_poles as candidates
+from pymor_tl._algorithms.sylvester import BandTerms, DiscreteBandTerms, SylvesterTerms
 from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
-from pymor_tl._dense.factors import EPS, compress, norm, split_rows
-from pymor_tl._dense.modal import ModalSystem
+from pymor_tl._dense.linalg import EPS, compress, norm, split_rows
+from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows import candidates
-from pymor_tl._windows.bounds import lower_bounds as bounds
-from pymor_tl._windows.clocks import DISCRETE
-from pymor_tl._windows.contours import Contour
+from pymor_tl._dense.time_domain import DISCRETE
+from pymor_tl._surrogates.projection.shifts import BandShifts, DiscreteBandShifts, ShiftSelection
+from pymor_tl._surrogates.sampled.contours import Contour
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError, Window
-from pymor_tl._windows.quadrature import NODES, Rule, bisect, distances, gauss_rule, halve, unresolved
-from pymor_tl._windows.shifts import (
-    BandShifts,
-    DiscreteBandShifts,
-    ShiftStrategy,
-)
-from pymor_tl._windows.sylvester import (
-    BandTerms,
-    DiscreteBandTerms,
-    SylvesterTerms,
-)
+from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, distances, gauss_rule, halve, unresolved
 
 # The Legendre tail that the poles predict for a panel, and the one that its samples may show. The rule's error is the
 # square of the tail.
@@ -50,10 +42,10 @@ _STORED_POLE = 1e-2
 _COARSE_NODES = 32
 
 
-class Band(SimpleWindow):
+class BandWindow(SimpleWindow):
     """The frequencies `[low, high]` and their mirror image. The inner product is `1/2π` times their integral."""
 
-    seen_powers = math.inf
+    polynomial_terms = math.inf
     has_sylvester_equation = True
     unit = 'rad/s'
 
@@ -61,7 +53,7 @@ class Band(SimpleWindow):
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
     def undamped_pole_error(self, pole: complex, is_certain: bool = True) -> UndampedPoleError:
-        frequency = abs(self.clock.exponents(np.array([pole + 0j]))[0].imag)
+        frequency = abs(self.time_domain.exponents(np.array([pole + 0j]))[0].imag)
         frequency = 0 if self.low == 0 and frequency < 10 * _NEAR * self.high else frequency
         where = f'undamped pole at the frequency {frequency:.6g} {self.unit}'
         if is_certain:
@@ -71,7 +63,7 @@ class Band(SimpleWindow):
                                  'from the model, or choose a band without it.')
 
     @property
-    def shifts(self) -> ShiftStrategy:
+    def shifts(self) -> ShiftSelection:
         return BandShifts(self.low, self.high)
 
     @property
@@ -80,14 +72,14 @@ class Band(SimpleWindow):
 
     @property
     def contour(self) -> Contour:
-        return Contour(self.clock, np.array([[self.low, self.high]]))
+        return Contour(self.time_domain, np.array([[self.low, self.high]]))
 
     @property
     def hankel_support(self) -> Window:
         return self
 
     def admissible(self, poles: np.ndarray) -> np.ndarray:
-        sizes = np.abs(poles) + _STORED_POLE * self.clock.step
+        sizes = np.abs(poles) + _STORED_POLE * self.time_domain.step
         return (self.resolution(poles) > _POLE_RANGE * sizes) & (np.abs(poles) * _POLE_RANGE < self.high)
 
     def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
@@ -110,7 +102,7 @@ class Band(SimpleWindow):
 
     def points(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the values of `s` at these frequencies, as one row."""
-        return self.clock.from_exponents(1j * frequencies.ravel())
+        return self.time_domain.from_exponents(1j * frequencies.ravel())
 
     @property
     def _widest_panels(self) -> np.ndarray:
@@ -128,11 +120,11 @@ class Band(SimpleWindow):
         assert panels is not None
         return panels
 
-    def _roots(self, rule: Rule) -> np.ndarray:
+    def _roots(self, rule: QuadratureRule) -> np.ndarray:
         """Return the square roots of the weights of the inner product."""
         return rule.roots.ravel() / np.sqrt(np.pi)
 
-    def _weighted(self, samples: np.ndarray, rule: Rule) -> np.ndarray:
+    def _weighted(self, samples: np.ndarray, rule: QuadratureRule) -> np.ndarray:
         samples *= self._roots(rule)[:, None, None]
         if not np.isfinite(samples).all():
             raise OverflowError(f'The response overflows on {self}. Rescale the model or choose another band.')
@@ -234,14 +226,14 @@ class Band(SimpleWindow):
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # Legendre coefficients fall as the powers of the largest ellipse around the panel that holds no pole.
-        clearances = distances(panels, self.clock.exponents(poles))
+        clearances = distances(panels, self.time_domain.exponents(poles))
         return np.diff(panels) * np.sinh(-math.log(tolerance) / NODES) > 2 * clearances
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         Y = self._responses(system, panels)
         return np.stack([Y.real, Y.imag], axis=1).reshape(len(panels), NODES, 2, *Y.shape[1:])
 
-    def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+    def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # The "real and imaginary part" of a complex mode are the even and the odd part in ω.
         s = self.points(rule.nodes)
         poles = poles[:, None]
@@ -254,23 +246,23 @@ class Band(SimpleWindow):
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
 
-    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+    def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
         return np.outer(self._roots(rule), [1, 0]).reshape(-1, 1)
 
 
-class DiscreteBand(Band):
+class DiscreteBandWindow(BandWindow):
     """The same on the unit circle, with the frequencies in rad/sample."""
 
-    clock = DISCRETE
+    time_domain = DISCRETE
     unit = 'rad/sample'
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
-        exponents = self.clock.exponents(poles)
+        exponents = self.time_domain.exponents(poles)
         angles = np.abs(exponents.imag) - np.clip(np.abs(exponents.imag), self.low, self.high)
-        return np.hypot(self.clock.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
+        return np.hypot(self.time_domain.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
 
     @property
-    def shifts(self) -> ShiftStrategy:
+    def shifts(self) -> ShiftSelection:
         return DiscreteBandShifts(self.low, self.high)
 
     @property

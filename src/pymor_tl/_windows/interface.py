@@ -9,18 +9,23 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pymor_tl._dense.factors import compress, norm, row_norms
-from pymor_tl._dense.inputs import ALL_INPUTS
-from pymor_tl._dense.modal import ModalSystem
+from pymor_tl._algorithms.bounds.peak import peak_of
+from pymor_tl._algorithms.optimization.objective import (
+    GramianObjective,
+    Objective,
+    QuadratureObjective,
+    StackedObjective,
+)
+from pymor_tl._algorithms.sylvester import SylvesterTerms
+from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.linalg import compress, norm, row_norms
+from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.clocks import CONTINUOUS, LARGEST_EXPONENT, Clock
-from pymor_tl._windows.contours import Contour
-from pymor_tl._windows.peak import peak_of
-from pymor_tl._windows.quadrature import Rule, gauss_rule
-from pymor_tl._windows.sampling import JointSampling, QuadratureSampling, SampledResponse, StackedResponse
-from pymor_tl._windows.shifts import ShiftStrategy
-from pymor_tl._windows.sylvester import SylvesterTerms
+from pymor_tl._dense.time_domain import CONTINUOUS, LARGEST_EXPONENT, TimeDomain
+from pymor_tl._surrogates.projection.shifts import ShiftSelection
+from pymor_tl._surrogates.sampled.contours import Contour
+from pymor_tl._windows.quadrature import QuadratureRule, gauss_rule
 
 _T = TypeVar('_T')
 
@@ -43,7 +48,7 @@ class UndampedPoleError(ValueError):
     """A pole lies where it makes a figure infinite."""
 
 
-UNMEASURABLE = OverflowError, UndampedPoleError
+INFINITE_NORM_ERRORS = OverflowError, UndampedPoleError
 """What a window raises for a system that has no finite norm on it."""
 
 
@@ -54,7 +59,7 @@ class Window(ABC):
     `NotImplementedError` here. The rest have defaults that hold for any inner product.
     """
 
-    clock: Clock = CONTINUOUS
+    time_domain: TimeDomain = CONTINUOUS
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
@@ -76,12 +81,12 @@ class Window(ABC):
 
     @property
     @abstractmethod
-    def seen_powers(self) -> float:
+    def polynomial_terms(self) -> float:
         """How many powers of `s` count in the norm, from `D` on."""
 
     @property
     def includes_feedthrough(self) -> bool:
-        return self.seen_powers > 0
+        return self.polynomial_terms > 0
 
     @abstractmethod
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
@@ -122,7 +127,7 @@ class Window(ABC):
         """Return the distance to a trial model, and infinity where the window cannot measure that model."""
         try:
             return trial.memo(('distance', self, system), lambda: self.distance(system, trial))
-        except UNMEASURABLE:
+        except INFINITE_NORM_ERRORS:
             return np.inf
 
     def channel_distances(self, first: System, *others: System) -> np.ndarray:
@@ -198,7 +203,7 @@ class Window(ABC):
         return np.zeros(len(poles))
 
     def log_scales(self, poles: np.ndarray) -> np.ndarray:
-        return self.clock.exponents(poles) * self.peak_times(poles)
+        return self.time_domain.exponents(poles) * self.peak_times(poles)
 
     def mode_scales(self, poles: np.ndarray) -> np.ndarray:
         """Return the factors that scaled modes leave out."""
@@ -245,7 +250,7 @@ class Window(ABC):
 
     @property
     @abstractmethod
-    def shifts(self) -> ShiftStrategy:
+    def shifts(self) -> ShiftSelection:
         """How a compression on this window grows."""
 
     @property
@@ -292,13 +297,13 @@ class Window(ABC):
         """Return a window and a system without `D` that have the response, as far as states make it up."""
         return self, system.without_feedthrough
 
-    def sampled(self, system: System, expected_error: float) -> SampledResponse:
+    def sampled(self, system: System, expected_error: float) -> Objective:
         """Return the response for a fit by modes. `expected_error` is the relative size of what is told apart."""
-        return JointSampling(self, system)
+        return GramianObjective(self, system)
 
-    def stacked(self, system: System, expected_error: float) -> StackedResponse:
+    def stacked(self, system: System, expected_error: float) -> StackedObjective:
         """Return the same in a form to which further samples can be added."""
-        return StackedResponse(self, system, [(JointSampling(self, system), ALL_INPUTS)])
+        return StackedObjective(self, system, [(GramianObjective(self, system), ALL_INPUTS)])
 
     has_lower_bounds = True
     """Whether :meth:`lower_bounds` is meant to be there. A table or a search can do without."""
@@ -336,16 +341,16 @@ class SimpleWindow(Window):
     narrowest_panel = 0
     """The rule is exact on a panel up to this width."""
 
-    def sampled(self, system: System, expected_error: float) -> JointSampling:
-        return QuadratureSampling.of(self, system, expected_error) or JointSampling(self, system)
+    def sampled(self, system: System, expected_error: float) -> GramianObjective:
+        return QuadratureObjective.of(self, system, expected_error) or GramianObjective(self, system)
 
-    def stacked(self, system: System, expected_error: float) -> StackedResponse:
-        return StackedResponse(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
+    def stacked(self, system: System, expected_error: float) -> StackedObjective:
+        return StackedObjective(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
 
     def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
         return peak_of(self, systems, D, noise)
 
-    def rule(self, panels: np.ndarray) -> Rule:
+    def rule(self, panels: np.ndarray) -> QuadratureRule:
         return gauss_rule(panels)
 
     @abstractmethod
@@ -361,11 +366,11 @@ class SimpleWindow(Window):
         """Return weighted samples of the response, indexed by panel, node, real or imaginary part, input, output."""
 
     @abstractmethod
-    def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+    def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         """Return weighted samples of the scaled modes and of their derivatives by the pole, one column per pole."""
 
     @abstractmethod
-    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+    def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
         """Return weighted samples of the response of `D = 1`, as one column."""
 
     def mode_offsets(self, poles: np.ndarray) -> np.ndarray:

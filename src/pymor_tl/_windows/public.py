@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_tl._base.arguments import check_choice, real_number, unwrap
-from pymor_tl._windows.band import Band, DiscreteBand
-from pymor_tl._windows.discrete_time import DiscreteTime
+from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
+from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import SimpleWindow, Window
-from pymor_tl._windows.step import DiscreteStep, Step
-from pymor_tl._windows.sums import Bands, Intervals
-from pymor_tl._windows.time import Time
-from pymor_tl._windows.weight_arguments import Weights, checked_frequency_weight, checked_port_weight
+from pymor_tl._windows.interval import ContinuousImpulseWindow
+from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
+from pymor_tl._windows.union import BandUnion, IntervalUnion
+from pymor_tl._windows.weight_arguments import WeightArguments, checked_frequency_weight, checked_port_weight
 
 # The windows for each input, in continuous and in discrete time.
-_INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (Time, DiscreteTime), 'step': (Step, DiscreteStep)}
+_INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (ContinuousImpulseWindow, DiscreteImpulseWindow), 'step': (StepWindow, DiscreteStepWindow)}
 # An end within this share of a whole step, or of π, is one.
 _ROUNDING = 1e-12
 # Beyond this, doubles are no longer whole numbers of steps, also on the doubled window.
@@ -45,12 +45,12 @@ class PublicWindow(ABC):
         """Return its mathematics, for models with this sampling time, and without its weights."""
 
     @property
-    def _axes(self) -> Axes:
+    def _axes(self) -> PlotStyle:
         raise NotImplementedError(f'There is no plot on {self}.')
 
     @property
-    def _weights(self) -> Weights:
-        return Weights()
+    def _weights(self) -> WeightArguments:
+        return WeightArguments()
 
     @property
     def _plain(self) -> PublicWindow:
@@ -69,7 +69,7 @@ class PublicWindow(ABC):
             `w`, for a band: a function of one frequency ω, a model with one input and one output whose magnitude
             counts, or `'relative'`, which is 1 over the Frobenius norm of the full model's `W_out G(iω) W_in`.
         """
-        new = Weights(checked_port_weight(inputs, 'inputs'), checked_port_weight(outputs, 'outputs'),
+        new = WeightArguments(checked_port_weight(inputs, 'inputs'), checked_port_weight(outputs, 'outputs'),
                       checked_frequency_weight(frequency))
         if frequency is not None and self._kind is not FrequencyBand:
             raise ValueError(f'The weight frequency needs a FrequencyBand, not {self}.')
@@ -80,7 +80,7 @@ class PublicWindow(ABC):
         return WeightedWindow(self._plain, *self._weights._replace(**given)) if given else self
 
 
-class Axes(NamedTuple):
+class PlotStyle(NamedTuple):
     """How a response on a window is plotted."""
 
     spans: list[tuple[float, float]]
@@ -149,8 +149,8 @@ class TimeInterval(_Joinable):
         return discrete(*_checked_ends(start, end, 'time interval', may_be_a_step=True))
 
     @property
-    def _axes(self) -> Axes:
-        return Axes([(self.start, self.end)], lambda times: TimeInterval(times[-1] or 1, input=self.input),
+    def _axes(self) -> PlotStyle:
+        return PlotStyle([(self.start, self.end)], lambda times: TimeInterval(times[-1] or 1, input=self.input),
                     ('time', 'step'), f'{self.input} response', np.real, 'linear')
 
 
@@ -173,16 +173,16 @@ class FrequencyBand(_Joinable):
 
     def _domain(self, sampling_time: float) -> Window:
         if not sampling_time:
-            return Band(self.low, self.high)
+            return BandWindow(self.low, self.high)
         if self.high > math.pi * (1 + _ROUNDING):
             raise ValueError(f'The band ({self.low:g}, {self.high:g}) goes beyond π, but for a discrete-time model it '
                              'is in rad/sample. To convert from rad/s, multiply by the sampling time: '
                              f'ω * {sampling_time:g}.')
-        return DiscreteBand(*_checked_ends(self.low, min(self.high, math.pi), 'frequency band'))
+        return DiscreteBandWindow(*_checked_ends(self.low, min(self.high, math.pi), 'frequency band'))
 
     @property
-    def _axes(self) -> Axes:
-        return Axes([(self.low, self.high)], lambda frequencies: FrequencyBand(frequencies[0], frequencies[-1]),
+    def _axes(self) -> PlotStyle:
+        return PlotStyle([(self.low, self.high)], lambda frequencies: FrequencyBand(frequencies[0], frequencies[-1]),
                     ('frequency (rad/s)', 'frequency (rad/sample)'), 'gain', np.abs, 'log')
 
 
@@ -200,11 +200,11 @@ class WindowUnion(_Joinable):
         return self.pieces[0]._kind
 
     def _domain(self, sampling_time: float) -> Window:
-        union = Intervals if self._kind is TimeInterval else Bands
+        union = IntervalUnion if self._kind is TimeInterval else BandUnion
         return union([piece._domain(sampling_time) for piece in self.pieces])
 
     @property
-    def _axes(self) -> Axes:
+    def _axes(self) -> PlotStyle:
         return self.pieces[0]._axes._replace(spans=list(map(ends_of, self.pieces)))
 
 
@@ -229,8 +229,8 @@ class WeightedWindow(PublicWindow):
     __ror__ = __or__
 
     @property
-    def _weights(self) -> Weights:
-        return Weights(self.inputs, self.outputs, self.frequency)
+    def _weights(self) -> WeightArguments:
+        return WeightArguments(self.inputs, self.outputs, self.frequency)
 
     @property
     def _plain(self) -> PublicWindow:
@@ -244,7 +244,7 @@ class WeightedWindow(PublicWindow):
         return self.window._domain(sampling_time)
 
     @property
-    def _axes(self) -> Axes:
+    def _axes(self) -> PlotStyle:
         return self.window._axes
 
 

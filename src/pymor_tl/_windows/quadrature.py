@@ -21,7 +21,7 @@ _SAME_WIDTH = 13
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class QuadratureRule:
     """A quadrature rule, one row per panel."""
 
     nodes: np.ndarray
@@ -51,20 +51,20 @@ def _reference_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def gauss_rule(panels: np.ndarray, count: int = NODES) -> Rule:
+def gauss_rule(panels: np.ndarray, count: int = NODES) -> QuadratureRule:
     """Return the rule with `count` nodes per panel."""
     nodes, weights = _reference_rule(count)
     widths = np.diff(panels)
-    return Rule(panels[:, :1] + widths * nodes, np.sqrt(widths * weights))
+    return QuadratureRule(panels[:, :1] + widths * nodes, np.sqrt(widths * weights))
 
 
-def summation_rule(panels: np.ndarray) -> Rule:
+def summation_rule(panels: np.ndarray) -> QuadratureRule:
     """Return a rule for sums over whole numbers, from the left end of each panel up to before its right end.
 
     Its nodes are whole numbers too, so it is no Gauss rule. It sums the polynomial that interpolates at them.
     """
     nodes, maps = zip(*(_summation_rule(int(width)) for width in np.diff(panels)[:, 0]), strict=True)
-    return Rule(panels[:, :1] + np.array(nodes), np.array(maps))
+    return QuadratureRule(panels[:, :1] + np.array(nodes), np.array(maps))
 
 
 @cache

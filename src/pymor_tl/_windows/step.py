@@ -1,7 +1,7 @@
 """The L2 inner product of step responses on a time interval.
 
 The step response is the impulse response of the system with an integrator before each input. So the factors come from
-the doubling of :class:`Time`. The modes are `(exp(λ t) - 1) / λ`.
+the doubling of :class:`ContinuousImpulseWindow`. The modes are `(exp(λ t) - 1) / λ`.
 """
 
 from __future__ import annotations
@@ -11,35 +11,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_tl._dense.extended import power_of_two
+from pymor_tl._dense.double_double import power_of_two
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.clocks import DISCRETE, NEGLIGIBLE_DECAY
-from pymor_tl._windows.contours import BromwichLine, Contour
-from pymor_tl._windows.discrete_time import DiscreteTime, PowerInterval
+from pymor_tl._dense.time_domain import DISCRETE, NEGLIGIBLE_DECAY
+from pymor_tl._surrogates.projection.shifts import ShiftSelection
+from pymor_tl._surrogates.sampled.contours import BromwichLine, Contour
+from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPowerWindow
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
-from pymor_tl._windows.quadrature import Rule
-from pymor_tl._windows.shifts import (
-    ShiftStrategy,
-)
-from pymor_tl._windows.sums import StepsAndFreeResponse
-from pymor_tl._windows.time import Interval, Time
+from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
+from pymor_tl._windows.quadrature import QuadratureRule
+from pymor_tl._windows.union import StepsAndFreeResponse
 
 # Below this value of |λ t| the closed forms of the modes cancel, and so many terms of their series are exact.
 _SERIES_RANGE, _SERIES_TERMS = 0.5, 15
 
 
-class Step(SimpleWindow):
+class StepWindow(SimpleWindow):
     """The interval `[low, high]` of the step response."""
 
-    seen_powers = 1
+    polynomial_terms = 1
 
     def __str__(self) -> str:
         return f'{self.interval} of the step response'
 
     @property
-    def interval(self) -> Interval:
-        return Time(self.low, self.high)
+    def interval(self) -> ImpulseWindow:
+        return ContinuousImpulseWindow(self.low, self.high)
 
     @property
     def length(self) -> float:
@@ -54,19 +52,19 @@ class Step(SimpleWindow):
         return StepsAndFreeResponse(self, self.interval)
 
     @property
-    def shifts(self) -> ShiftStrategy:
+    def shifts(self) -> ShiftSelection:
         return self.interval.shifts
 
     @property
     def contour(self) -> Contour:
-        return BromwichLine.until(self.high, self.clock, integrations=1)
+        return BromwichLine.until(self.high, self.time_domain, integrations=1)
 
     @property
     def hankel_support(self) -> Window:
         return type(self)(0, 2 * self.high)
 
     def hankel_within(self, system: System) -> tuple[Window, System]:
-        return Step(0, self.high / 2), system
+        return StepWindow(0, self.high / 2), system
 
     @property
     def gramian_windows(self) -> list[Window]:
@@ -124,7 +122,7 @@ class Step(SimpleWindow):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return self.interval.resolution(poles)
 
-    def rule(self, panels: np.ndarray) -> Rule:
+    def rule(self, panels: np.ndarray) -> QuadratureRule:
         return self.interval.rule(panels)
 
     def first_panels(self, system: System) -> np.ndarray:
@@ -132,23 +130,23 @@ class Step(SimpleWindow):
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # A mode that has settled by a late start is a constant.
-        lasting = self.clock.exponents(poles).real * self.low > -NEGLIGIBLE_DECAY
+        lasting = self.time_domain.exponents(poles).real * self.low > -NEGLIGIBLE_DECAY
         return self.interval.too_wide(panels, poles, tolerance) & lasting
 
     def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
         return self.interval.response_on(self.integrated(system), panels)
 
-    def feedthrough_at(self, rule: Rule) -> np.ndarray:
+    def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
         return rule.weighted(np.ones((rule.nodes.size, 1)))
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
-        return np.where(self.clock.growth(poles) > 0, self.high, 0)
+        return np.where(self.time_domain.growth(poles) > 0, self.high, 0)
 
-    def modes_at(self, rule: Rule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+    def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # λ times the mode is the exponential less 1. Differentiating that links each derivative to the one before.
         times = self.low + rule.nodes.reshape(-1, 1)
-        step = self.clock.step
-        exponentials = self.clock.modes(times, poles, self.peak_times(poles), derivatives)
+        step = self.time_domain.step
+        exponentials = self.time_domain.modes(times, poles, self.peak_times(poles), derivatives)
         first = np.exp(-self.log_scales(poles))
         inverse = 1 / np.where(poles == 0, 1, poles)
         modes = [(exponentials[0] - first) * inverse]
@@ -168,19 +166,19 @@ class Step(SimpleWindow):
         return [rule.weighted(mode) for mode in modes]
 
 
-class DiscreteStep(Step):
+class DiscreteStepWindow(StepWindow):
     """The samples of the step response from `low` to `high`, both included. Sample 0 is `D`."""
 
-    clock = DISCRETE
-    narrowest_panel = PowerInterval.narrowest_panel
+    time_domain = DISCRETE
+    narrowest_panel = MatrixPowerWindow.narrowest_panel
 
     @property
-    def interval(self) -> Interval:
-        return PowerInterval(self.low, self.high)
+    def interval(self) -> ImpulseWindow:
+        return MatrixPowerWindow(self.low, self.high)
 
     @property
     def observability(self) -> Window:
-        return DiscreteTime(self.low, self.high)
+        return DiscreteImpulseWindow(self.low, self.high)
 
     def hankel_within(self, system: System) -> tuple[Window, System]:
-        return DiscreteStep(0, max(self.high // 2, 1)), system
+        return DiscreteStepWindow(0, max(self.high // 2, 1)), system

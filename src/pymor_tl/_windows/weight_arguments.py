@@ -17,7 +17,7 @@ Filter = LTIModel | SecondOrderModel | TransferFunction
 _ROUNDING = 1e-12
 
 
-class Weights(NamedTuple):
+class WeightArguments(NamedTuple):
     """The arguments of `weighted`. A port weight is `'equal'`, a float, or tuples of floats."""
 
     inputs: Any = None

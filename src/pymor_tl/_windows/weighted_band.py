@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from pymor_tl._algorithms.sylvester import SylvesterTerms
 from pymor_tl._dense.system import System
-from pymor_tl._windows.band import Band, DiscreteBand
-from pymor_tl._windows.density import Density, fitted_densities
+from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.quadrature import Rule, gauss_rule
-from pymor_tl._windows.sums import Bands
-from pymor_tl._windows.sylvester import SylvesterTerms
+from pymor_tl._windows.quadrature import QuadratureRule, gauss_rule
+from pymor_tl._windows.squared_weight import SquaredWeight, fitted_densities
+from pymor_tl._windows.union import BandUnion
 
 
-class _WeightedBand(Band):
+class WeightedBand(BandWindow):
     """A stretch on which the weight is not zero. The weight is the density to a power."""
 
-    def __init__(self, density: Density, power: float = 0.5) -> None:
+    def __init__(self, density: SquaredWeight, power: float = 0.5) -> None:
         super().__init__(float(density.panels[0, 0]), float(density.panels[-1, 1]))
         self.density, self.power = density, power
 
     @property
     def unweighted(self) -> Window:
-        return Band(self.low, self.high)
+        return BandWindow(self.low, self.high)
 
     @property
     def _widest_panels(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class _WeightedBand(Band):
     def weight_on(self, points: np.ndarray) -> np.ndarray:
         return self.density(points)**self.power * ((self.low <= points) & (points <= self.high))
 
-    def _roots(self, rule: Rule) -> np.ndarray:
+    def _roots(self, rule: QuadratureRule) -> np.ndarray:
         return super()._roots(rule) * _at_nodes(self, rule)
 
     @property
@@ -44,19 +44,19 @@ class _WeightedBand(Band):
         return math.sqrt(np.pi) * float(np.linalg.norm(self._roots(gauss_rule(self._widest_panels))))
 
 
-class _WeightedDiscreteBand(_WeightedBand, DiscreteBand):
+class _WeightedDiscreteBand(WeightedBand, DiscreteBandWindow):
     @property
     def unweighted(self) -> Window:
-        return DiscreteBand(self.low, self.high)
+        return DiscreteBandWindow(self.low, self.high)
 
 
 @lru_cache(16)
-def _at_nodes(band: _WeightedBand, rule: Rule) -> np.ndarray:
+def _at_nodes(band: WeightedBand, rule: QuadratureRule) -> np.ndarray:
     """A descent asks for the same rule at every step."""
     return band.density(rule.nodes.ravel())**band.power
 
 
-class _WeightedBands(Bands):
+class WeightedBandUnion(BandUnion):
     """All stretches of one or several bands."""
 
     has_sylvester_equation = False
@@ -68,7 +68,7 @@ class _WeightedBands(Bands):
     @property
     def unweighted(self) -> Window:
         pieces = [piece.unweighted for piece in self.pieces]
-        return Bands(pieces) if len(pieces) > 1 else pieces[0]
+        return BandUnion(pieces) if len(pieces) > 1 else pieces[0]
 
     @property
     def hull(self) -> Window:
@@ -84,7 +84,7 @@ class _WeightedBands(Bands):
     @property
     def _shared(self) -> Window:
         """With `√w` in each Gramian, the Hankel singular values have the weight once, as the error has."""
-        return _WeightedBands([type(piece)(piece.density, piece.power / 2) for piece in self.pieces])
+        return WeightedBandUnion([type(piece)(piece.density, piece.power / 2) for piece in self.pieces])
 
     @property
     def gramian_windows(self) -> list[Window]:
@@ -101,13 +101,13 @@ class _WeightedBands(Bands):
         raise self.lacks('lower bound')
 
 
-def with_frequency_weight(window: Window, square: Callable[[Band, np.ndarray], np.ndarray],
-                          first_panels: Callable[[Band], np.ndarray], noise: float) -> Window:
+def with_frequency_weight(window: Window, square: Callable[[BandWindow, np.ndarray], np.ndarray],
+                          first_panels: Callable[[BandWindow], np.ndarray], noise: float) -> Window:
     """Return a band or a union with the weight whose square is given, with so much relative noise."""
-    bands: Any = window.pieces if isinstance(window, Bands) else [window]
-    kind = _WeightedDiscreteBand if window.clock.step else _WeightedBand
+    bands: Any = window.pieces if isinstance(window, BandUnion) else [window]
+    kind = _WeightedDiscreteBand if window.time_domain.step else WeightedBand
     pieces = [kind(density) for band in bands
               for density in fitted_densities(partial(square, band), first_panels(band), noise)]
     if not pieces:
         raise ValueError(f'The frequency weight is zero on all of {window}.')
-    return _WeightedBands(pieces)
+    return WeightedBandUnion(pieces)

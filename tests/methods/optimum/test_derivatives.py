@@ -2,14 +2,14 @@
 import numpy as np
 import pytest
 
-from pymor_tl._dense.modes import Modes
+from pymor_tl._algorithms.balanced_truncation import truncation
+from pymor_tl._algorithms.optimization import derivatives, quadratic_model
+from pymor_tl._algorithms.optimization.derivatives import LocalCoordinates
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.restarts import first_iterate
+from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.balancing import truncation
-from pymor_tl._methods.optimum import derivatives, quadratic
-from pymor_tl._methods.optimum.derivatives import Chart
-from pymor_tl._methods.optimum.descent import Descent
-from pymor_tl._methods.optimum.moves import first_iterate
-from pymor_tl._methods.optimum.variable_projection import Iterate
 from pymor_tl._windows.public import TimeInterval, as_window
 from reference import WINDOWS, random_matrices
 
@@ -21,7 +21,7 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
     full = as_window(window).sampled(System.of(*random_matrices(1, m=ports, p=ports)), 0)
     poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
-    parameters = Chart(Iterate.at(full, poles, b), hold_poles=False)
+    parameters = LocalCoordinates(Iterate.at(full, poles, b), hold_poles=False)
     model = parameters.quadratic(at_edge=np.zeros(4, dtype=bool))
     for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
@@ -35,12 +35,12 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
-    descent = Descent(window.sampled(system, 0), stable=False)
+    descent = PoleDescent(window.sampled(system, 0), stable=False)
     iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
-    monkeypatch.setattr(quadratic, '_MAX_ITERATIONS', 40)
+    monkeypatch.setattr(quadratic_model, '_MAX_ITERATIONS', 40)
     gains = []
     for most_dense in 0, np.inf:
         monkeypatch.setattr(derivatives, 'MOST_DENSE', most_dense)
-        model = Chart(iterate, hold_poles=False).quadratic(at_edge=np.zeros(len(iterate.poles), dtype=bool))
+        model = LocalCoordinates(iterate, hold_poles=False).quadratic(at_edge=np.zeros(len(iterate.poles), dtype=bool))
         gains.append(model.gains(model.step((1e-1 if newton else 1e-6) * iterate.error**2, newton))[newton])
     assert gains[0] == pytest.approx(gains[1], rel=0.03)

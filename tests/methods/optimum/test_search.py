@@ -8,15 +8,15 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._algorithms.optimization.directions import orient
+from pymor_tl._algorithms.optimization.multistart import Multistart
+from pymor_tl._algorithms.optimization.parametrization import Parametrization
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.quadratic_model import DenseQuadraticModel
+from pymor_tl._algorithms.optimization.restarts import first_iterate, removals
 from pymor_tl._base.messages import collected_warnings
-from pymor_tl._dense.modes import Modes
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._methods.optimum.descent import Descent
-from pymor_tl._methods.optimum.directions import orient
-from pymor_tl._methods.optimum.moves import first_iterate, removals
-from pymor_tl._methods.optimum.parametrization import Parametrization
-from pymor_tl._methods.optimum.quadratic import DenseQuadratic
-from pymor_tl._methods.optimum.search import Search
 from pymor_tl._windows.public import as_window
 from reference import lti
 from tables import model, published
@@ -28,7 +28,7 @@ def descent_from(A, poles):
     """Return a descent on [0, 2] for a system that is driven and seen by ones, and its start at these poles."""
     system = System.of(A, np.ones((len(A), 1)), np.ones((1, len(A))))
     full, oriented = orient(system, as_window(2), 1e-3, Parametrization())
-    descent = Descent(full, stable=False)
+    descent = PoleDescent(full, stable=False)
     ones = np.ones((len(poles), 1), dtype=complex)
     return descent, first_iterate(descent, oriented(Modes(np.array(poles, dtype=complex), ones, ones)))
 
@@ -42,7 +42,7 @@ def test_equal_poles_of_a_start_are_spread():
 def test_real_poles_cross_to_become_a_pair():
     descent, start = descent_from(np.array([[-1, 0.5], [-0.5, -1]]), [-1, -3])
     assert descent.run(start, 60, 1e-3).error > 1e-3
-    assert Search(descent, 2)._settle(start).error < 1e-10
+    assert Multistart(descent, 2)._settle(start).error < 1e-10
 
 
 def test_hopeless_descent_is_given_up():
@@ -92,7 +92,7 @@ def test_only_the_least_important_modes_are_tried_for_removal():
 
 
 def test_step_leads_down_where_rounding_spoils_the_gram_matrix():
-    model = DenseQuadratic(np.array([1., -2]), np.ones(2, dtype=bool), np.array([[1, 1.001], [1.001, 1]]),
+    model = DenseQuadraticModel(np.array([1., -2]), np.ones(2, dtype=bool), np.array([[1, 1.001], [1.001, 1]]),
                            lambda: np.zeros((2, 2)))
     assert model.descent @ model.step(1e-9, newton=False) > 0
 
@@ -111,7 +111,7 @@ def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
 def test_dear_polish_ends_once_it_only_creeps(monkeypatch):
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
     start = descent.run(start, 200, 1e-3)
-    monkeypatch.setattr('pymor_tl._methods.optimum.search._POLISH_STEPS', 1)
-    whole = Search(descent, 4).polish(start, 20)
-    monkeypatch.setattr('pymor_tl._methods.optimum.search.MOST_WORK', 0)
-    assert len(Search(descent, 4).polish(start, 20)) == 2 < len(whole)
+    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart._POLISH_STEPS', 1)
+    whole = Multistart(descent, 4).polish(start, 20)
+    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart.MOST_WORK', 0)
+    assert len(Multistart(descent, 4).polish(start, 20)) == 2 < len(whole)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import descriptors as d
 import pymor_tl as tl
 from pymor_tl._dense.polynomial import Polynomial
-from pymor_tl._models.descriptor import pencil
-from pymor_tl._models.descriptor.expansion import Expansion
+from pymor_tl._pencils.descriptor import proper_part
+from pymor_tl._pencils.descriptor.expansion import LaurentExpansion
 from reference import assert_close
 
 
@@ -19,7 +19,7 @@ def test_series_of_a_weierstrass_form(seed, chains, densely):
     left, right = (d.mixing(rng, n, 5) if densely else d.sparse_mixing(rng, n) for _ in range(2))
     A, B, C, E = case.transformed(left, right).matrices
     with np.errstate(all='ignore'):
-        expansion = Expansion.of(A, E, 1.)
+        expansion = LaurentExpansion.of(A, E, 1.)
     assert expansion.dimension == 5
     expected = np.linalg.inv(right)[:, :5] @ np.linalg.inv(left)[:5]
     assert_close(expansion.coefficient(np.eye(n), -1), expected, 1e-10)
@@ -35,7 +35,7 @@ def test_many_floating_capacitors_stay_sparse():
     E = sps.kron(sps.diags(np.linspace(1, 2, pairs)), [[1e-9, -1e-9], [-1e-9, 1e-9]], format='csr')
     A = sps.diags([1e-3, -2.1e-3, 1e-3], [-1, 0, 1], E.shape)
     with np.errstate(all='ignore'):
-        expansion = Expansion.of(A, E, 1e6)
+        expansion = LaurentExpansion.of(A, E, 1e6)
     assert expansion.dimension == pairs
     assert expansion.inverse.matrix.nnz <= A.nnz
 
@@ -46,9 +46,9 @@ def test_many_floating_capacitors_stay_sparse():
 def test_a_wrong_split_does_not_pass_in_silence(monkeypatch, cells, fault):
     if fault == 'inputs':
         right = pencil._proper_inputs
-        monkeypatch.setattr(pencil, '_proper_inputs', lambda *arguments: 1.001 * right(*arguments))
+        monkeypatch.setattr(proper_part, '_proper_inputs', lambda *arguments: 1.001 * right(*arguments))
     else:
-        monkeypatch.setattr(Expansion, 'polynomial', lambda self, B, C: Polynomial.exact(0 * C @ B))
+        monkeypatch.setattr(LaurentExpansion, 'polynomial', lambda self, B, C: Polynomial.exact(0 * C @ B))
     fom = d.flow(cells).model()
     for window in 0.1, tl.FrequencyBand(60):
         with pytest.warns(tl.AccuracyWarning, match='relative accuracy'):

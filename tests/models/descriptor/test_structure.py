@@ -5,13 +5,13 @@ import pytest
 import scipy.sparse as sps
 
 import descriptors as d
-from pymor_tl._dense.factors import EPS
-from pymor_tl._models.descriptor.expansion import Expansion
-from pymor_tl._models.descriptor.laurent import Laurent
-from pymor_tl._models.descriptor.null_vectors import elimination, is_singular
-from pymor_tl._models.descriptor.regularity import Factorization, is_plainly_regular
-from pymor_tl._models.descriptor.units import descriptor_units
-from pymor_tl._models.matrices import Matrices
+from pymor_tl._dense.linalg import EPS
+from pymor_tl._pencils.descriptor.differential_part import descriptor_scaling
+from pymor_tl._pencils.descriptor.expansion import LaurentExpansion
+from pymor_tl._pencils.descriptor.laurent_polynomial import LaurentPolynomial
+from pymor_tl._pencils.descriptor.null_vectors import elimination, is_singular
+from pymor_tl._pencils.descriptor.regularity import EquilibratedLU, is_plainly_regular
+from pymor_tl._pencils.matrices import Matrices
 from reference import assert_close, heat_matrices
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -24,7 +24,7 @@ def floating(n, leak=0.):
 
 
 def test_laurent_products_are_those_of_the_values():
-    X, Y = (Laurent(dict(zip((-2, 0, 1), terms, strict=True)))
+    X, Y = (LaurentPolynomial(dict(zip((-2, 0, 1), terms, strict=True)))
             for terms in np.random.default_rng(0).normal(size=(2, 3, 4, 4)))
 
     def at(Z, s=1.7):
@@ -46,9 +46,9 @@ def test_regular_and_singular_matrices_are_told_apart(n):
 def test_factorization_solves_in_any_units():
     J = sps.csr_array(sps.diags(10.**np.arange(-10, 10)) @ floating(20, 0.5) @ sps.diags(3.**np.arange(20)))
     X = 3.**-np.arange(20)[:, None]
-    assert np.allclose(Factorization.of(J)(J @ X), X, rtol=1e-12, atol=0)
+    assert np.allclose(EquilibratedLU.of(J)(J @ X), X, rtol=1e-12, atol=0)
     Y = 10.**-np.arange(-10, 10)[:, None]
-    assert np.allclose(Factorization.of(J).T(J.T @ Y), Y, rtol=1e-12, atol=0)
+    assert np.allclose(EquilibratedLU.of(J).T(J.T @ Y), Y, rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize('n', [20, 900])
@@ -62,6 +62,6 @@ def test_elimination_sums_the_nodes_of_a_network_exactly(n):
 def test_units_pair_each_differential_equation_with_its_state():
     A, B, C, E = d.dirichlet_rod(30).shuffled(np.random.default_rng(0), 3).matrices
     matrices = Matrices(sps.csr_array(A), B, C, sps.csr_array(E))
-    units = descriptor_units(matrices, Expansion.of(A, E, 1.), 1.)
+    units = descriptor_scaling(matrices, LaurentExpansion.of(A, E, 1.), 1.)
     diagonal = units.operator(matrices.E).diagonal()
     assert np.count_nonzero(np.isclose(diagonal, 1)) == np.count_nonzero(diagonal) == 28

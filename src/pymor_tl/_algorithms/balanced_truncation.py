@@ -1,0 +1,133 @@
+"""Square-root balanced truncation on a window (Gawronski and Juang).
+
+With factors `Zc` and `Zo` of the windowed Gramians, each of shape (states, rank), and the SVD `Zoᵀ Zc = U Σ Yᵀ`, the
+balancing bases are `V = Zc Y Σ^(-1/2)` and `W = Zo U Σ^(-1/2)`.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._algorithms.dc_gain import DCGain, residualized, slow_modes, with_gain_in_feedthrough
+from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._dense.linalg import EPS, nonzero, row_norms
+from pymor_tl._dense.system import System, solve
+from pymor_tl._windows.interface import Window
+
+# A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
+_DOUBTFUL_STATE = 1e-12
+EXACT_ERROR = 1e-14
+"""A relative error below this is round-off, which no method can lower."""
+
+
+class Balancing(NamedTuple):
+    """Balancing bases for all states whose Hankel singular value stands above round-off."""
+
+    system: System
+    window: Window
+    largest: float
+    """The largest Hankel singular value. It can overflow or underflow where the response does not."""
+    ratios: np.ndarray
+    """All of them, divided by the largest."""
+    V: np.ndarray
+    W: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, window: Window) -> Balancing:
+        """Return the balancing, which is computed once per system and window."""
+        return cls(system, window, *system.memo(('balancing', window), lambda: cls._factorize(system, window)))
+
+    @staticmethod
+    def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        Zc, Zo = window.gramian_factor(system), window.observability.gramian_factor(system.dual)
+        size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
+        Zc, Zo = Zc / size_c, Zo / size_o
+        U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
+        rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
+        roots = np.sqrt(values[:rank])
+        ratio = np.sqrt(size_c) / np.sqrt(size_o)
+        V = Zc @ Vt[:rank].T * (ratio / roots)
+        W = Zo @ U[:, :rank] / (ratio * roots)
+        return values[0] * size_c * size_o, values / nonzero(values[0]), V, W
+
+    @property
+    def rank(self) -> int:
+        return self.V.shape[1]
+
+    def share_beyond(self, order: int) -> float:
+        """Return the ratio of the first singular value that is dropped: a guess at the relative error."""
+        return float(self.ratios[order]) if order < len(self.ratios) else 0.
+
+    def truncate(self, order: int) -> Projection:
+        """Keep `order` states, or `rank` if that is less."""
+        if self.rank == 0:
+            return _zero(self.system)
+        V, W = self.V[:, :order], self.W[:, :order]
+        # The weakest states are biorthogonal only to ε σ₁ / σ.
+        W = solve(W.T @ V, W.T).T
+        if V.shape[1] > 1 and not np.isfinite(W).all():  # the last is nothing but round-off
+            return self.truncate(V.shape[1] - 1)
+        return Projection(self.system.project(V, W), V, W)
+
+
+def truncation(system: System, window: Window, order: int, gain: DCGain | None = None) -> Reduction:
+    """Return the balanced truncation, with fewer states than `order` if the others are round-off.
+
+    With a DC gain to match, the other states are residualized.
+    """
+    balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(window.gramian_windows)]
+    results = [_truncation(balancing, window, order, gain) for balancing in balancings
+               if balancing.rank and window.norm(system)]
+    return min(results or _unseen(system, window, order, gain), key=lambda result: result.error)
+
+
+def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain | None) -> Reduction:
+    system = balancing.system
+
+    def truncate(order: int) -> Reduction:
+        projection = balancing.truncate(order)
+        if gain is not None:
+            return _with_gain(system, window, projection, gain)
+        key = 'truncation error', window, balancing.window, order
+        return Reduction(projection, system.memo(key, lambda: window.trial_distance(system, projection.rom)))
+
+    order = min(order, balancing.rank)
+    result = truncate(order)
+    good_enough = max(2 * result.error, EXACT_ERROR * window.norm(system))
+    for smaller in range(np.count_nonzero(balancing.ratios > _DOUBTFUL_STATE), order):
+        if (candidate := truncate(smaller)).error <= good_enough:
+            return candidate
+    return result
+
+
+def _with_gain(system: System, window: Window, truncated: Projection, gain: DCGain) -> Reduction:
+    """Residualize. That breaks down where the dropped states have a pole near 0, and then `D` takes the gain."""
+    with suppress(OverflowError):
+        projection = residualized(system, truncated.V, truncated.W, gain, window.time_domain)
+        error = window.trial_distance(system, projection.rom)
+        if np.isfinite(error + gain.mismatch(projection.rom)):
+            return Reduction(projection, error)
+    rom = with_gain_in_feedthrough(window.time_domain.stored_system(truncated.rom), gain)
+    if not np.isfinite(gain.mismatch(rom)):
+        return min(_unseen(system, window, rom.order, gain), key=lambda result: result.error)
+    return Reduction(truncated._replace(rom=rom), window.trial_distance(system, rom))
+
+
+def _zero(system: System) -> Projection:
+    """Where no state is both reached and seen, a model still needs one."""
+    V = np.eye(system.order, 1)
+    return Projection(System.of(-np.ones((1, 1)), 0 * system.B[:1], 0 * system.C[:, :1]), V, V)
+
+
+def _unseen(system: System, window: Window, order: int, gain: DCGain | None) -> list[Reduction]:
+    """Return the ways for a model to have the gain, and no response on the window."""
+    zero = _zero(system)
+    projections = [zero if gain is None else zero._replace(rom=with_gain_in_feedthrough(zero.rom, gain))]
+    if gain is not None and 0 < gain.rank <= order:
+        V = np.eye(system.order, gain.rank)
+        projections.append(Projection(slow_modes(gain.value, gain.rank, system.B.shape[1], window, 0), V, V))
+    return [Reduction(projection, window.trial_distance(system, projection.rom)) for projection in projections]

@@ -1,0 +1,59 @@
+"""The Hankel kernel `g(s + t)`, tested with step functions. The response is then tested with their convolutions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from pymor_tl._algorithms.bounds.kernel_projection import ProjectedKernel, singular_vectors
+from pymor_tl._dense.system import System
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.interval import ImpulseWindow
+
+# The functions are constant on equal cells: so many for each time constant of the fastest mode, within the range.
+# Several ports share the upper limit.
+_CELLS_PER_RATE, _FEWEST_CELLS, _MOST_CELLS = 2, 256, 4096
+# The cell means have at most so many entries.
+_MAX_ENTRIES = 2**24
+# Any weight is valid. These beta densities, singular at both ends, make the convolutions resemble an optimal error.
+_WEIGHTS = ((0.5, 0.75), (0.4, 0.55))
+
+
+def tested_hankel_kernels(system: System, half: ImpulseWindow, noise: float, rank: int,
+                          order: int | None) -> list[ProjectedKernel]:
+    """Return the kernel for each weight, with the functions that a response of that numerical rank needs."""
+    ports = max(system.B.shape[1], len(system.C))
+    wanted = min(_CELLS_PER_RATE * np.abs(half.time_domain.exponents(system.poles)).max() * half.length, _MOST_CELLS / ports)
+    count = min(max(wanted, _FEWEST_CELLS), _MAX_ENTRIES / (ports * system.order))
+    if rank < 2 or count < 2:
+        return []
+    sides = [half.cells(side, 2**round(np.log2(count))) for side in (system.dual, system)]
+    return [_tested(sides, weight, noise, rank, order) for weight in _WEIGHTS]
+
+
+class Cells(NamedTuple):
+    """Equal cells from time 0 on, and the means of the states over them, indexed by cell, input and state."""
+
+    means: np.ndarray
+    length: float
+    coarseness: float = 0.
+    """The inverse square of the number of steps in a cell."""
+
+
+def _tested(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,
+            order: int | None) -> ProjectedKernel:
+    count, _, states = sides[0].means.shape
+    length = sides[0].length
+    coarseness = sides[0].coarseness
+    masses = np.diff(betainc(*weight, np.linspace(0, 1, count + 1)))
+    roots = np.sqrt(masses * np.sqrt(length))[:, None, None]
+    observed, reached = ((side.means * roots).reshape(-1, states) for side in sides)
+    values, vectors = singular_vectors(observed, reached, rank, order)
+    # Step functions convolve to piecewise linear ones, whose inner products the FFT gives exactly.
+    left, right = (np.fft.rfft(X.reshape(count, -1, len(values)) * roots, 2 * count, axis=0) for X in vectors)
+    weights = (2 + coarseness + (1 - coarseness) * np.cos(np.linspace(0, np.pi, count + 1))) / (3 * length)
+    weights[[0, -1]] /= 2
+    return ProjectedKernel(values, [(left * np.sqrt(weights)[:, None, None], right)], noise)

@@ -1,0 +1,38 @@
+"""Balanced truncation of a fit, which stands for a response on its window alone and has no `D` of its own."""
+
+from contextlib import suppress
+
+from pymor_tl._algorithms.balanced_truncation import truncation
+from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.fitting.state_space import without_constant
+from pymor_tl._algorithms.least_squares import best_fit, best_inputs, with_best_feedthrough
+from pymor_tl._algorithms.optimization.fhirka import balancing_within
+from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+
+
+def truncation_of_fit(system: System, window: Window, order: int, gain: DCGain | None, fit_D: bool) -> Reduction:
+    """Return the best of the truncations that make sense."""
+    results = []
+    with suppress(*INFINITE_NORM_ERRORS):
+        results.append(truncation(system, window, order, gain))
+    if fit_D and not window.contour.is_causal:
+        # The constant of a fit is the D of a rational function, and means nothing for any other.
+        results.append(truncation(without_constant(system, window.high), window, order))
+    if fit_D:
+        results = [with_best_feedthrough(system, result, window) for result in results]
+    if window.contour.is_causal and window.norm(system):
+        with suppress(*INFINITE_NORM_ERRORS):
+            results.append(_within(system, window, order, gain, fit_D))
+    return min(results or [truncation(system, window, order, gain)], key=lambda result: result.error)
+
+
+def _within(system: System, window: Window, order: int, gain: DCGain | None, fit_D: bool) -> Reduction:
+    """The Gramians of an interval read the response up to twice its end, where a fit may be wild. These do not."""
+    projection = balancing_within(system, window).truncate(order)
+    if fit_D or gain is not None:
+        rom = best_fit(system, projection.rom, window, slice(None), gain)
+    else:
+        rom = best_inputs(system, projection.rom, window)
+    return Reduction(projection._replace(rom=rom), window.distance(system, rom))

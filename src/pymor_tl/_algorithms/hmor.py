@@ -1,0 +1,64 @@
+"""TLHMOR and FLHMOR: Algorithms 3 and 4 of Zulfiqar, Sreeram and Du, completed.
+
+As printed they are the two-sided iteration, whose fixed point does not meet the conditions (21) and (22) on `B` and
+`C`. So its `A` is then held, and the two formulas of their Section 4.1 are alternated.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pymor.core.logger import dummy_logger
+
+from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult
+from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_best_bases
+from pymor_tl._algorithms.optimization.directions import best_directions
+from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.tsia import tsia
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+MAX_SWEEPS = 100
+# The alternation stops at the first of these relative changes of the response, and has converged below the second.
+_SETTLED = 1e-11
+_CONVERGED = 1e-8
+# A fit cannot raise the error. If it does so by more than this share, round-off has spoilt it.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class HmorResult(IrkaResult):
+    """The result of HMOR."""
+
+    last_change: float = 0.
+    """How far the last fit moved the response, relative to its norm."""
+
+    @property
+    def settled(self) -> bool:
+        return self.last_change <= _CONVERGED
+
+
+def hmor(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
+         logger: Any = dummy_logger) -> HmorResult:
+    """Return the `A` of the two-sided iteration with its best `B` and `C`."""
+    iteration = tsia(system, window, order, start, options, logger)
+    rom = iteration.rom
+    size = window.norm(system)
+    if rom.order < order or size == 0:
+        return HmorResult(iteration.projection, iteration.error, iteration.history, False)
+
+    # Alternation alone can take thousands of sweeps, so Newton's method goes ahead where the poles are distinct.
+    modes = best_directions(system, window, Modes.of(rom), iteration.error / size)
+    if modes and window.trial_distance(system, ahead := modes.to_system()) <= iteration.error:
+        rom = ahead
+    for _ in range(MAX_SWEEPS):
+        half_way = best_outputs(system, rom, window)
+        rom = best_inputs(system, half_way, window)
+        change = window.distance(half_way, rom) / size
+        if change < _SETTLED:
+            break
+
+    error = window.distance(system, rom)
+    if error <= iteration.error * (1 + _SLACK):
+        iteration = replace(iteration, projection=with_best_bases(system, rom, window), error=error)
+    return HmorResult(iteration.projection, iteration.error, iteration.history, iteration.superseded, change)

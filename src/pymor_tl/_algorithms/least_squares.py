@@ -1,0 +1,83 @@
+"""Least-squares fits to the states of a reduced system, whose `A` is held."""
+
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.moments import joint_coordinates
+from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._dense.linalg import EPS, nonzero, norm, orthonormal, regress, row_norms
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System, solve
+from pymor_tl._windows.interface import Window
+
+
+def best_outputs(system: System, rom: System, window: Window) -> System:
+    """Return `rom` with the `C` that gives the least error, `C P̄ P̂⁻¹`."""
+    full, reduced = window.coordinates([system, rom])
+    return rom.with_(C=regress(full.outputs, reduced.states))
+
+
+def best_inputs(system: System, rom: System, window: Window) -> System:
+    """Return `rom` with the `B` that gives the least error."""
+
+    def fit(system: System, rom: System, window: Window) -> np.ndarray:
+        return best_outputs(system.dual, rom.dual, window).C.T
+
+    return rom.with_(B=np.hstack(window.by_input_group(fit, system, rom)))
+
+
+def best_fit(system: System, rom: System, window: Window, with_feedthrough: slice, gain: DCGain | None) -> System:
+    """Return `rom` with the best `C`, the best `D` for some inputs, and the gain, as far as its states allow that."""
+    # For the fit, D is the part of C for further states, which are the inputs themselves.
+    D = np.eye(rom.B.shape[1])[with_feedthrough]
+    rom = rom.without_feedthrough
+    full, reduced, inputs = window.coordinates([system, rom, System.of_feedthrough(D)])
+    Z = np.vstack([reduced.states, inputs.outputs])
+    if gain is None:
+        C = regress(full.outputs, Z)
+    else:
+        steady = np.vstack([-solve(rom.A, rom.B), D])[:, gain.inputs]
+        C = _regress_with_constraint(full.outputs, Z, window.check_finite(steady), gain.value)
+    return rom.with_(C=C[:, :rom.order], D=Polynomial.exact(C[:, rom.order:] @ D) if len(D) else None)
+
+
+def with_best_feedthrough(system: System, result: Reduction, window: Window) -> Reduction:
+    """Return a result with the `D` that gives the least error."""
+    rom = result.rom.without_feedthrough
+    full, reduced, inputs = window.outputs([system, rom, System.of_feedthrough(np.eye(rom.B.shape[1]))])
+    D = regress(full - reduced, inputs)
+    rom = rom.with_(D=Polynomial.exact(D))
+    return Reduction(result.projection._replace(rom=rom), norm(full - reduced - D @ inputs))
+
+
+def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Minimize `‖Y - C Z‖` subject to `C X = target`, by direct elimination."""
+    # The constraint is left to the rows that do most for it, beside their size on the window.
+    Q, R, order = spla.qr((X / nonzero(row_norms(Z))[:, None]).T, mode='economic', pivoting=True)
+    rank = int(np.count_nonzero(np.abs(np.diag(R)) > 16 * EPS * row_norms(R.T)[:len(R)]))
+    bound, free = order[:rank], order[rank:]
+    X, target = X @ Q[:, :rank], target @ Q[:, :rank]
+    if not rank:
+        return regress(Y, Z)
+    C = np.zeros((len(Y), len(Z)))
+    if len(free):
+        carried = solve(X[bound], Z[bound])
+        C[:, free] = regress(Y - target @ carried, Z[free] - X[free] @ carried)
+    for _ in range(2):  # the second step takes out the rounding of the first
+        C[:, bound] += solve(X[bound].T, (target - C @ X).T).T
+    return C
+
+
+def with_best_bases(system: System, rom: System, window: Window) -> Projection:
+    """Give a system that is no projection the bases that best recover the full states: `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`."""
+    V, W = (regress(*(part.states for part in joint_coordinates(side, pair)))
+            for side, pair in ((window, [system, rom]), (window.observability, [system.dual, rom.dual])))
+    return Projection(rom, V, W)
+
+
+def explained_gramian_factor(system: System, rom: System, window: Window) -> np.ndarray:
+    """Return a factor of `P̄ P̂⁻¹ P̄ᵀ`, the part of the Gramian that the states of `rom` explain."""
+    full, reduced = window.coordinates([system, rom])
+    return full.states @ orthonormal(reduced.states.T)

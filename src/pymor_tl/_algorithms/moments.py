@@ -1,0 +1,107 @@
+"""Inner products of a system's states with single modes: the vectors that tangential interpolation is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+from typing import TYPE_CHECKING, TypeGuard
+
+import numpy as np
+
+from pymor_tl._dense.linalg import EPS, split_rows
+from pymor_tl._dense.modal_form import ModalSystem
+from pymor_tl._dense.system import System
+from pymor_tl._dense.time_domain import LARGEST_EXPONENT
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.interface import Coordinates, Window
+
+# A shifted solve may always lose this factor to cancellation. Beyond it, the slower joint factor may be needed.
+_HARMLESS_CANCELLATION = 1e3
+
+
+def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarray, directions: np.ndarray,
+                     derivatives: int = 0) -> tuple[list[Coordinates], list[np.ndarray]]:
+    """Return the coordinates of systems, and in their basis those of the modes `directions[k] exp(poles[k] t)`.
+
+    The second list holds the modes, one complex row per mode, and their derivatives by the pole.
+    """
+    if _share_their_modes(systems, window):
+        units = [system.unit_input for system in systems]
+        coordinates, functions = mode_coordinates(window, units, poles, np.ones((len(poles), 1)), derivatives)
+        directed = [(directions[:, :, None] * F[:, None]).reshape(len(poles), -1) for F in functions]
+        return _for_all_inputs(systems, coordinates), directed
+    count = derivatives + 1
+    # A Jordan chain's states are the derivatives of its mode, the j-th one times resolution^j / j!.
+    coupling = window.resolution(poles)
+    chain = np.kron(np.eye(count), np.diag(poles)) + np.kron(np.eye(count, k=-1), np.diag(coupling))
+    B = np.kron(np.eye(count, 1), directions)
+    modes = System.of(np.block([[chain.real, -chain.imag], [chain.imag, chain.real]]), np.vstack([B.real, B.imag]))
+    *coordinates, (Z, _) = window.coordinates([*systems, modes])
+    real, imag = np.split(Z, 2)
+    blocks = split_rows(real + 1j * imag, count * [len(poles)])
+    factorials = np.cumprod([1, *range(1, count)])
+    return coordinates, [block * (factorials[j] / coupling[:, None]**j) for j, block in enumerate(blocks)]
+
+
+def joint_coordinates(window: Window, systems: Sequence[System]) -> list[Coordinates]:
+    """Return the coordinates of systems in a basis that may be far from the smallest, if that is quicker."""
+    if _share_their_modes(systems, window):
+        return _for_all_inputs(systems, window.coordinates([system.unit_input for system in systems]))
+    return window.coordinates(systems)
+
+
+def _share_their_modes(systems: Sequence[System], window: Window) -> TypeGuard[Sequence[ModalSystem]]:
+    """Tell whether the modes of these systems can be sampled once, for all of several inputs."""
+    are_modal = all(isinstance(system, ModalSystem) and not system.D for system in systems)
+    return are_modal and window.treats_inputs_alike and systems[0].B.shape[1] > 1
+
+
+def _for_all_inputs(systems: Sequence[ModalSystem], of_units: list[Coordinates]) -> list[Coordinates]:
+    return [unit._replace(states=(Z := system.from_unit_input(unit.states)), outputs=system.C @ Z)
+            for system, unit in zip(systems, of_units, strict=True)]
+
+
+class Moments:
+    """The windowed state transfer function of a system, at the mirror images of given poles.
+
+    It comes from shifted solves, unless these would cancel beyond the relative `accuracy`.
+    """
+
+    def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
+        self._cancellation = max(_HARMLESS_CANCELLATION, accuracy / EPS)
+        self.window, self.system = window, system
+        self.terms = window.sylvester
+        self.sources = self.terms.sources(system)
+
+    def resonant(self, poles: np.ndarray) -> np.ndarray:
+        """Tell which mirror images are so near the spectrum that the two terms of a shifted solve cancel."""
+        points, factors = self._shifts(poles)
+        gain = self.system.resolvent.gain(points) / np.abs(factors)
+        return ~(gain * self.window.resolution(poles) < self._cancellation)
+
+    def _shifts(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `s` and `f` such that the equation of each mode has the matrix `f (s I - A)`."""
+        time_domain = self.window.time_domain
+        return time_domain.mirror_images(poles), np.exp(time_domain.step * time_domain.exponents(poles))
+
+    def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """Return one column per pole, or its derivative by the pole, divided by the window's `mode_scales`."""
+        window = self.window
+        system = self.system
+        points, factors = self._shifts(poles)
+        sources = [S @ directions.T for S in self.sources]
+
+        def right_hand_side(derivative: bool) -> np.ndarray:
+            return reduce(add, map(mul, sources, self.terms.weights(poles, derivative)))
+        X = system.resolvent(points, right_hand_side(False)) / factors
+        if derivative:
+            X = system.resolvent(points, right_hand_side(True) + X + window.time_domain.step * system.A @ X) / factors
+        # Where the scale is out of range, one term is negligible and nothing cancels.
+        scales = window.mode_scales(poles)
+        redo = self.resonant(poles) & (np.abs(np.log(np.abs(scales))) < LARGEST_EXPONENT)
+        if redo.any():
+            [(Z, _)], modes = mode_coordinates(window, [self.system], poles[redo], directions[redo], int(derivative))
+            X[:, redo] = Z @ (modes[-1].T / scales[redo])
+        return X

@@ -1,0 +1,238 @@
+"""The response that is to be approximated, sampled once, beside the modes of any poles."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pymor_tl._algorithms.moments import mode_coordinates
+from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.linalg import nonzero, norm
+from pymor_tl._dense.modal_form import Diagonalization
+from pymor_tl._dense.system import System
+from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, unresolved
+
+if TYPE_CHECKING:
+    from pymor_tl._windows.interface import SimpleWindow, Window
+
+# The rule resolves the response to this share of the expected error, within the given range.
+_TOLERANCE_SHARE = 1e-3
+_TOLERANCE_RANGE = (1e-13, 1e-6)
+# Limits on the entries of all samples, for memory, and on the nodes, for time. A rule with up to the last number of
+# nodes is always cheaper than the joint factor, and a longer one if the system is large.
+_MAX_SAMPLES = 2**24
+_MAX_NODES = 2e5
+_CHEAP_NODES = 4000
+# Trial poles may refine the rule to this many times its panels, plus the second number.
+_REFINEMENT, _SPARE_PANELS = 4, 100
+# This many candidate poles are always sampled together.
+_CANDIDATES = 48
+_KEPT_RULES = 16
+
+
+class ModeSamples(NamedTuple):
+    """The response and some modes, as columns in an orthonormal basis of functions on the window."""
+
+    response: np.ndarray
+    """Indexed by coordinate, input and output, and divided by the norm."""
+    modes: list[np.ndarray]
+    """The scaled modes of the window and their derivatives, indexed by coordinate and pole."""
+    feedthrough: Callable[[], np.ndarray]
+    """Returns the response of `D = 1` as one column, as far as the basis holds it."""
+    groups: tuple[tuple[slice, slice], ...] = ((slice(None), ALL_INPUTS),)
+    """Stretches of coordinates, each with the inputs that count there. The response is zero for the others."""
+    sizes: np.ndarray | None = None
+    """The norms of the modes before a part of them was left to `D`."""
+    risks: np.ndarray | None = None
+    """For each mode, the share of what is allowed that rounding a unit residue takes from a matched gain."""
+
+
+class Objective(ABC):
+    """A least-squares problem: the response of a system, to be fitted by modes."""
+
+    def __init__(self, window: Window, system: System) -> None:
+        self.window, self.system = window, system
+        self.norm = window.norm(system)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a sample costs far less than a Gramian."""
+        return False
+
+    def sample(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        """Return the response and the modes in one basis, or `None` for poles that cannot be sampled."""
+        return self.sample_any(poles, derivatives) if self.window.admissible(poles).all() else None
+
+    def affordable(self, poles: np.ndarray) -> np.ndarray:
+        """Return those of many poles that can be sampled together at a modest cost."""
+        return self.cheap(poles[self.window.admissible(poles)])
+
+    @abstractmethod
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        """Do as :meth:`sample` without asking whether a model may have these poles."""
+
+    @abstractmethod
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        """Do as :meth:`affordable` without asking that."""
+
+    def rough_distance(self, rom: System) -> float:
+        """Return an estimate of the distance, if one is quicker. It can miss what `rom` does between the nodes."""
+        return self.window.trial_distance(self.system, rom)
+
+
+class GramianObjective(Objective):
+    """It takes the window's own coordinates, whose cost grows only with the logarithm of the oscillations."""
+
+    @cached_property
+    def _by_input(self) -> System:
+        """The system with one input whose outputs are all entries of the response."""
+        identity = np.eye(self.system.B.shape[1])
+        system = self.system
+        return System.of(np.kron(identity, system.A), system.B.T.reshape(-1, 1), np.kron(identity, system.C))
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        systems = [self._by_input, System.of_feedthrough(np.ones((1, 1)))]
+        (full, unit), modes = mode_coordinates(self.window, systems, poles, np.ones((len(poles), 1)), derivatives)
+        response = full.outputs.T.reshape(-1, self.system.B.shape[1], len(self.system.C)) / (self.norm or 1)
+        return ModeSamples(response, [mode.T / self.window.mode_scales(poles) for mode in modes], lambda: unit.outputs.T)
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        return poles[:_CANDIDATES]
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        """Return `t` if the derivatives of the modes are also those of a scale `exp(pole t)`, and otherwise 0."""
+        return np.zeros(len(poles))
+
+
+class QuadratureObjective(GramianObjective):
+    """It takes a Gauss rule that resolves the system, and refines the rule for the poles that it is compared with."""
+
+    window: SimpleWindow
+    panels: np.ndarray
+
+    def __init__(self, window: SimpleWindow, system: System, expected_error: float) -> None:
+        super().__init__(window, system)
+        self.tolerance = float(np.clip(_TOLERANCE_SHARE * expected_error, *_TOLERANCE_RANGE))
+        self._sampled: dict[bytes, np.ndarray] = {}
+        self._rules: dict[bytes, tuple[QuadratureRule, np.ndarray]] = {}
+
+    @classmethod
+    def of(cls, window: SimpleWindow, system: System, expected_error: float) -> QuadratureObjective | None:
+        """Return `None` if the response has too many oscillations."""
+        sampling = cls(window, system, expected_error)
+        inputs = system.B.shape[1]
+        outputs = len(system.C)
+        affordable = min(_MAX_SAMPLES / (inputs * outputs), _CHEAP_NODES + (system.order * inputs)**2, _MAX_NODES)
+        first = window.first_panels(system)
+        if (panels := bisect(first, sampling._unresolved, len(first) + affordable / NODES)) is None:
+            return None
+        sampling.panels = panels
+        return sampling
+
+    @property
+    def is_quick(self) -> bool:
+        return True
+
+    def _unresolved(self, panels: np.ndarray) -> np.ndarray:
+        can_be_halved = np.diff(panels)[:, 0] > self.window.narrowest_panel
+        return unresolved(self._response(panels), self.tolerance) & can_be_halved
+
+    def _response(self, panels: np.ndarray) -> np.ndarray:
+        new = np.array([panel for panel in panels if panel.tobytes() not in self._sampled])
+        if len(new):
+            samples = self.window.response_on(self.system, new) / nonzero(np.array(self.norm))
+            self._sampled.update(zip((panel.tobytes() for panel in new), samples, strict=True))
+        return np.array([self._sampled[panel.tobytes()] for panel in panels])
+
+    def _rule(self, panels: np.ndarray) -> tuple[QuadratureRule, np.ndarray]:
+        key = panels.tobytes()
+        if key not in self._rules:
+            if len(self._rules) >= _KEPT_RULES:
+                del self._rules[next(iter(self._rules))]
+            response = self._response(panels)
+            self._rules[key] = self.window.rule(panels), response.reshape(-1, *response.shape[-2:])
+        return self._rules[key]
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        window = self.window
+        panels = bisect(self.panels, lambda panels: window.too_wide(panels, poles, self.tolerance),
+                        _REFINEMENT * len(self.panels) + _SPARE_PANELS)
+        if panels is None:
+            return None
+        rule, response = self._rule(panels)
+        return ModeSamples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
+        poles = poles[~self.window.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
+        return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return self.window.mode_offsets(poles)
+
+    def rough_distance(self, rom: System) -> float:
+        if rom.B.shape[1] * len(rom.C) > rom.order and (modal := Diagonalization.of(rom)):
+            rom = modal.system(rom.B, rom.C)
+        try:
+            samples = self.window.response_on(rom, self.panels)
+        except OverflowError:
+            return np.inf
+        return norm(self._rule(self.panels)[1].ravel() * self.norm - samples.ravel())
+
+
+class StackedObjective(Objective):
+    """A sum of squared errors. Each term has its own coordinates, and counts for some of the inputs."""
+
+    def __init__(self, window: Window, system: System, terms: list[tuple[GramianObjective, slice]]) -> None:
+        super().__init__(window, system)
+        self.terms = terms
+
+    @property
+    def is_quick(self) -> bool:
+        return all(term.is_quick for term, _ in self.terms)
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        for term, inputs in self.terms:
+            poles = term.cheap(poles) if inputs == self.terms[0][1] else poles
+        return poles
+
+    def rough_distance(self, rom: System) -> float:
+        return math.hypot(*(term.rough_distance(rom.driven_by(inputs)) for term, inputs in self.terms))
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        blocks = self.blocks(poles, derivatives)
+        return None if blocks is None else self.stacked(blocks)
+
+    def blocks(self, poles: np.ndarray, derivatives: int) -> list[tuple[ModeSamples, slice]] | None:
+        """Return the samples of each term with its inputs, in the scales of the whole window."""
+        logs = self.window.log_scales(poles)
+        blocks = []
+        for term, inputs in self.terms:
+            if (samples := term.sample_any(poles, derivatives)) is None:
+                return None
+            response = samples.response * (term.norm / self.norm)
+            blocks.append((samples._replace(response=response, modes=_rescaled(term, samples, poles, logs)), inputs))
+        return blocks
+
+    def stacked(self, blocks: Sequence[tuple[ModeSamples, slice]]) -> ModeSamples:
+        ends = np.cumsum([0, *(len(samples.response) for samples, _ in blocks)])
+        groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(blocks))
+        response = np.zeros((ends[-1], self.system.B.shape[1], len(self.system.C)))
+        for group, (samples, _) in zip(groups, blocks, strict=True):
+            response[group] = samples.response
+        modes = [np.vstack(parts) for parts in zip(*(samples.modes for samples, _ in blocks), strict=True)]
+        return ModeSamples(response, modes, lambda: np.vstack([samples.feedthrough() for samples, _ in blocks]), groups)
+
+
+def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
+    """Return the modes and their own derivatives, divided by `exp(logs)` in place of those of the term's window."""
+    offsets = term.mode_offsets(poles)
+    factors = np.exp(term.window.log_scales(poles) - logs)
+    modes = list(map(np.nan_to_num, samples.modes))
+    return [factors * sum(math.comb(k, j) * offsets**(k - j) * modes[j] for j in range(k + 1))
+            for k in range(len(modes))]

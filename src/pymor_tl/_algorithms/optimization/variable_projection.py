@@ -1,0 +1,152 @@
+"""Variable projection: the error as a function of the poles and the input directions alone.
+
+For given poles and directions `b`, of shape (modes, inputs), the best output directions `c` solve a linear
+least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several inputs and outputs.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
+from pymor_tl._algorithms.optimization.quadratic_model import MOST_DENSE
+from pymor_tl._dense.linalg import EPS, nonzero, norm, split_by
+from pymor_tl._dense.pole_residue import Modes
+
+# Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
+_HARMLESS_NOISE = 1e-13
+_NOISE_SHARE = 1e-4
+# Further noise counts this many times, so that the error of an optimum can still be measured to 1%.
+_NOISE_PENALTY = 50
+# With more noise than this, the modes are dependent.
+_MAX_NOISE = 1e-3
+
+
+class Iterate:
+    """The best model with given poles and input directions (variable projection).
+
+    All work after one QR decomposition happens in the span of the modes and their derivatives, so it does not grow
+    with the number of samples. In its coordinates, `values` and `slopes` are the modes and their derivatives, `span` is
+    an orthonormal basis for the modes with their directions, and `misfit` is the residual.
+    """
+
+    def __init__(self, full: Objective, modes: Modes, samples: ModeSamples) -> None:
+        self.full, self.samples = full, samples
+        self.poles = modes.poles
+        self.paired = modes.paired
+        self.order = modes.order
+        self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
+        span = np.hstack([modes.real_span(X) for X in samples.modes[:2]])
+        response = samples.response.reshape(len(span), -1)
+        R, inside, outside = zip(*(split_by(span[rows], response[rows]) for rows, _ in samples.groups), strict=True)
+        ends = np.cumsum([0, *map(len, R)])
+        self.groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(samples.groups))
+        self.values, self.slopes = map(self._complex, np.split(np.vstack(R), 2, axis=1))
+        response = np.vstack(inside).reshape(-1, samples.response.shape[2])
+        basis = modes.real_span(self.products(self.values, self.b.T))
+        self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)
+        projected = self.span.T @ response
+        self.misfit = response - self.span @ projected
+        self.c = self._complex(_solve_upper(self._R, projected).T).conj().T
+        self.error = math.hypot(norm(self.misfit), *outside)
+        # Large residues that cancel are lost again when the model is evaluated.
+        residues = np.linalg.norm(self.c, axis=1)
+        sizes = np.linalg.norm(self.values, axis=0) if samples.sizes is None else samples.sizes
+        self.noise = float(EPS * sizes @ residues)
+        self.risk = 0. if samples.risks is None else float(samples.risks @ residues)
+        self.cost = _cost(self.order, *samples.response.shape)
+
+    @classmethod
+    def at(cls, full: Objective, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+        """Return the iterate, or `None` where the poles cannot be sampled or their modes are dependent."""
+        samples = full.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
+        iterate = None if samples is None else cls(full, Modes(poles, b, b), samples)
+        usable = iterate is not None and iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
+        return iterate if usable else None
+
+    @property
+    def objective(self) -> float:
+        """The error, with a penalty for so much cancellation that it could not be measured to 1%."""
+        penalty = max(self.noise / 2, _NOISE_PENALTY * (self.noise - _HARMLESS_NOISE))
+        return float(np.hypot(self.error, penalty))
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        return self.noise < max(_HARMLESS_NOISE, _NOISE_SHARE * self.error)
+
+    @property
+    def modes(self) -> Modes:
+        scales = self.full.norm / (1 + self.paired) / self.full.window.mode_scales(self.poles)
+        return Modes(self.poles, self.b, self.c * scales[:, None])
+
+    def _complex(self, columns: np.ndarray) -> np.ndarray:
+        """Undo `Modes.real_span`."""
+        result = columns[:, :len(self.poles)].astype(complex)
+        result[:, self.paired] += 1j * columns[:, len(self.poles):]
+        return result
+
+    def products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Return the coordinates of the modes `X` with the directions `Y`."""
+        return _where_counted(X[:, None] * Y, self.groups).reshape(len(X) * len(Y), -1)
+
+    def tested(self, X: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Return the products of the modes `X`, at each input, with real functions: by mode, input and function."""
+        functions = _where_counted(functions.reshape(len(X), self.b.shape[1], -1), self.groups)
+        return _real_product(X, functions.reshape(len(X), -1)).reshape(X.shape[1], *functions.shape[1:])
+
+    def bends(self) -> np.ndarray:
+        """Return the products of the residual with the second derivatives of the fitted modes by their poles."""
+        residual = self.residual(self.samples)
+        products = _real_product(self.samples.modes[2], residual.reshape(len(residual), -1))
+        return np.sum(products * khatri_rao(self.b.T, self.c.T).T, axis=1)
+
+    def importance(self) -> np.ndarray:
+        """Return for each mode about how much the error would grow without it."""
+        return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
+
+    def dual_basis(self) -> np.ndarray:
+        """Return the coordinates of the functionals that pick out each mode."""
+        return self._complex(_solve_upper(self._R, np.eye(self.order)).T).conj()
+
+    def residual(self, samples: ModeSamples) -> np.ndarray:
+        """Return the residual on samples whose first modes are those of this iterate."""
+        residues = khatri_rao(self.b.T, self.c.T).T
+        modes = samples.modes[0][:, :len(residues)]
+        fitted = np.hstack([modes.real, modes.imag]) @ np.vstack([residues.real, -residues.imag])
+        fitted = fitted.reshape(samples.response.shape)
+        return samples.response - _where_counted(fitted, samples.groups)
+
+
+def _where_counted(X: np.ndarray, groups: tuple[tuple[slice, slice], ...]) -> np.ndarray:
+    """Return an array that is indexed by coordinate and input, with zeros outside the groups."""
+    if len(groups) == 1:
+        return X
+    counted = np.zeros_like(X)
+    for group in groups:
+        counted[group] = X[group]
+    return counted
+
+
+def _real_product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return `Xᵀ Y` for a complex `X` and a real `Y`, in real arithmetic."""
+    return (Y.T @ np.ascontiguousarray(X).view(float)).view(complex).T
+
+
+def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return the column-wise Kronecker product. SciPy's checks cost more than it, at these sizes."""
+    return (X[:, None] * Y).reshape(len(X) * len(Y), -1)
+
+
+def _cost(order: int, nodes: int, inputs: int, outputs: int) -> float:
+    """Return the work of an iterate and its derivatives in nominal nanoseconds. The factors are fitted to timings."""
+    sampling_and_qr = nodes * order * (20 + (2 * order + 2 * inputs * outputs) / 3)
+    parameters = order * inputs
+    derivatives = 110 * parameters * min(parameters, MOST_DENSE)
+    return sampling_and_qr + derivatives
+
+
+def _solve_upper(R: np.ndarray, X: np.ndarray) -> np.ndarray:
+    return spla.blas.dtrsm(1., R, X)

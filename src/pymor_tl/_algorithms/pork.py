@@ -1,0 +1,18 @@
+"""The pseudo-optimal rational Krylov method: Sections 3.2 and 3.4 of Zulfiqar, Sreeram and Du.
+
+With the poles and one side of the start held, the condition on the other side is a linear least-squares problem.
+Solving it as such also allows unstable and repeated poles.
+"""
+
+from pymor_tl._algorithms.balanced_truncation import truncation
+from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_best_bases
+from pymor_tl._algorithms.reduction import Reduction, Start
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+
+def pork(system: System, window: Window, order: int, start: Start | None, version: str) -> Reduction:
+    """Return the start, by default the balanced truncation, with its best `C` (version `'V'`) or `B` (`'W'`)."""
+    rom = start.system if start else truncation(system, window, order).rom
+    rom = best_outputs(system, rom, window) if version == 'V' else best_inputs(system, rom, window)
+    return Reduction(with_best_bases(system, rom, window), window.distance(system, rom))

@@ -1,0 +1,44 @@
+"""What the methods start from, and what they return."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._dense.system import System
+
+
+class Start(NamedTuple):
+    """A reduced system to start from, also in pole-residue form."""
+
+    system: System
+    modes: Modes
+
+    @classmethod
+    def of_system(cls, system: System) -> 'Start':
+        return cls(system, Modes.of(system))
+
+    @classmethod
+    def of_modes(cls, modes: Modes) -> 'Start':
+        return cls(modes.to_system(), modes)
+
+
+class Projection(NamedTuple):
+    """A reduced system with its bases, of shape (full order, reduced order), with `Wᵀ V = I`."""
+
+    rom: System
+    V: np.ndarray
+    W: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The result of a method, with its absolute error. A method with a history returns a subclass."""
+
+    projection: Projection
+    error: float
+
+    @property
+    def rom(self) -> System:
+        return self.projection.rom

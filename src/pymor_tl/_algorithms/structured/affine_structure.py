@@ -1,0 +1,228 @@
+"""An affine family as a structure. What makes its pencil stable for all parameter values is kept.
+
+A pencil is dissipative if each term is a semidefinite matrix with a coefficient that is not negative, plus, in the term
+before the leading one, a skew matrix. Its terms are then `F Fᵀ + skew`. Any other symmetric pencil is held, and the
+rest are free.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pymor_tl._algorithms.structured.structure import Structure, VariableScaling, factor_of, sizes_like, transposed
+from pymor_tl._dense.affine_system import AffineSystem, ModelParts
+from pymor_tl._dense.linalg import nonzero, norm, row_norms
+from pymor_tl._windows.interface import Window
+
+# A part below this share of a term, or a term below this share of its matrix, is rounding.
+_ROUNDING = 1e-9
+# A pole that grows by less than this share of the fastest one is on the edge of stability.
+_EDGE = 1e-10
+
+
+class TermStructure(NamedTuple):
+    """How the terms of one matrix are made up. They are `mix` times pieces, each `F Fᵀ`, a free matrix, or both."""
+
+    mix: np.ndarray
+    has_factor: np.ndarray
+    has_free: np.ndarray
+    is_held: bool = False
+
+    @classmethod
+    def free(cls, count: int, is_held: bool = False) -> TermStructure:
+        return cls(np.eye(count), np.zeros(count, dtype=bool), np.ones(count, dtype=bool), is_held)
+
+    @property
+    def is_skew(self) -> bool:
+        return bool(self.has_factor.any())
+
+
+def kinds_of(family: AffineSystem, thetas: Sequence[ModelParts], limit: ModelParts | None, fits_feedthrough: bool) -> ModelParts:
+    """Return the kind of each matrix. The coefficients may reach `limit`, beyond those that are given."""
+    pencil = family.terms.pencil
+    kinds = family.terms.map(lambda X: TermStructure.free(len(X)))
+    kinds = kinds._replace(D=TermStructure.free(len(family.terms.D), not fits_feedthrough))
+    tables = [np.array([theta.pencil[k] for theta in thetas]) for k in range(len(pencil))]
+    sizes = [np.abs(table).max(axis=0) * [norm(X) for X in P] for P, table in zip(pencil, tables, strict=True)]
+    pencil = [P * (size > _ROUNDING * size.sum())[:, None, None] for P, size in zip(pencil, sizes, strict=True)]
+    is_symmetric = [not _has_skew(P).any() for P in pencil]
+    found = [_dissipative(P, table, table[0] if limit is None else limit.pencil[k])
+             for k, (P, table) in enumerate(zip(pencil, tables, strict=True))]
+    if all(found) and all([*is_symmetric[:-2], is_symmetric[-1]]) and not family.shift:
+        kinds = kinds._replace(pencil=found)
+    elif all(is_symmetric):
+        kinds = kinds._replace(pencil=[TermStructure.free(len(P), is_held=True) for P in pencil])
+    if not np.ptp(tables[-1], axis=0).any():  # a change of coordinates does the same
+        kinds.pencil[-1] = TermStructure.free(len(pencil[-1]), is_held=True)
+    return kinds
+
+
+def _has_skew(P: np.ndarray) -> np.ndarray:
+    return np.array([norm(X - X.T) > _ROUNDING * norm(X) for X in P], dtype=bool)
+
+
+def _dissipative(P: np.ndarray, table: np.ndarray, limit: np.ndarray) -> TermStructure | None:
+    """A coefficient that is negative at times is raised, at the cost of the constant term."""
+    if not len(P):
+        return TermStructure.free(0)
+    has_factor = np.array([norm(X + X.T) > _ROUNDING * norm(X) for X in P])
+    signs = np.where(np.trace(P, axis1=1, axis2=2) < 0, -1., 1.)
+    constant = np.flatnonzero((table == 1).all(axis=0))[:1]
+    for values in np.vstack([table, limit]), table:
+        mix = np.diag(signs)
+        mix[constant] -= np.where(np.isin(np.arange(len(P)), constant), 0, (values * signs).min(axis=0).clip(max=0))
+        mix = np.where(has_factor, mix, np.eye(len(P)))
+        pieces = np.tensordot(np.linalg.inv(mix), P, 1)
+        least = np.linalg.eigvalsh(pieces + transposed(pieces))[:, 0]
+        is_semidefinite = least >= -_ROUNDING * np.array([norm(X) for X in pieces])
+        if is_semidefinite.all() and (values @ mix >= -_ROUNDING * np.abs(values))[:, has_factor].all():
+            return TermStructure(mix, has_factor, _has_skew(pieces))
+    return None
+
+
+def is_stable(poles: np.ndarray, window: Window) -> bool:
+    return bool(window.time_domain.growth(poles + 0j).max() <= _EDGE * np.abs(poles).max())
+
+
+def is_stable_at(family: AffineSystem, theta: ModelParts, window: Window) -> bool:
+    A = family.matrix(theta)[:family.order, :family.order]
+    return bool(np.isfinite(A).all()) and is_stable(np.linalg.eigvals(A), window)
+
+
+class _Array(NamedTuple):
+    """Where an array of unknowns belongs."""
+
+    block: int
+    piece: int
+    is_factor: bool
+
+
+@dataclass(frozen=True, eq=False)
+class AffineStructure(Structure):
+    """`start` gives the matrices that are held. Its coordinates suit `centre`, and they stay."""
+
+    start: AffineSystem
+    kinds: ModelParts
+    centre: ModelParts
+    window: Window
+    arrays: tuple[np.ndarray, ...] = ()
+    thetas: Sequence[ModelParts] = ()
+    """The coefficients for each target."""
+    guarded: Sequence[ModelParts] = ()
+    """Coefficients at which a member of the structure must be stable."""
+
+    @classmethod
+    def nearest(cls, start: AffineSystem, kinds: ModelParts, centre: ModelParts, window: Window) -> AffineStructure:
+        empty = cls(start, kinds, centre, window)
+        arrays = []
+        for block, piece, is_factor in empty._layout:
+            kind = kinds.flat[block]
+            X = np.tensordot(np.linalg.inv(kind.mix)[piece], start.terms.flat[block], 1)
+            if is_factor:
+                arrays.append(factor_of(X, np.sqrt(nonzero(np.abs(np.diag(X)) + _ROUNDING * norm(X)))))
+            else:
+                arrays.append((X - X.T) / 2 if kind.is_skew else X)
+        return replace(empty, arrays=tuple(arrays))
+
+    def for_values(self, thetas: Sequence[ModelParts], stable: Sequence[ModelParts]) -> Self:
+        """Return it for other targets. It stays stable where it should be, and is so now."""
+        return replace(self, thetas=thetas, guarded=[theta for theta in stable if self.is_stable_at(theta)])
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the pencil can lose its stability."""
+        return not (self.kinds.pencil[0].is_held or any(kind.is_skew for kind in self.kinds.pencil))
+
+    def is_stable_at(self, theta: ModelParts) -> bool:
+        return is_stable_at(self.family, theta, self.window)
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.start.order
+
+    @cached_property
+    def _layout(self) -> list[_Array]:
+        return [_Array(block, int(piece), is_factor)
+                for block, kind in enumerate(self.kinds.flat) if not kind.is_held
+                for is_factor, has in ((True, kind.has_factor), (False, kind.has_free))
+                for piece in np.flatnonzero(has)]
+
+    @cached_property
+    def family(self) -> AffineSystem:
+        pieces = [X if kind.is_held else 0 * X for X, kind in zip(self.start.terms.flat, self.kinds.flat, strict=True)]
+        for (block, piece, is_factor), X in zip(self._layout, self.arrays, strict=False):
+            pieces[block][piece] += X @ X.T if is_factor else X
+        terms = ModelParts.of(pieces).map(lambda X, kind: np.tensordot(kind.mix, X, 1), self.kinds)
+        return replace(self.start, terms=terms)
+
+    @cached_property
+    def _is_member(self) -> bool:
+        return all(map(self.is_stable_at, self.guarded))
+
+    def matrix(self, term: int = 0) -> np.ndarray:
+        M = self.family.matrix(self.thetas[term])
+        return M if self._is_member else np.nan * M
+
+    def _weights(self, theta: ModelParts) -> list[float]:
+        """Return the coefficient of each array."""
+        mixed = theta.map(lambda values, kind: values @ kind.mix, self.kinds).flat
+        return [mixed[block][piece] for block, piece, _ in self._layout]
+
+    def _gradients(self, G: np.ndarray, term: int) -> list[np.ndarray]:
+        """Return those by `F Fᵀ`, doubled and symmetric, and those by the free matrices."""
+        theta = self.thetas[term]
+        by_block = self.family.vector_jacobian_product(G, theta).flat
+        kinds = self.kinds.flat
+        gradients = []
+        for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True):
+            H = weight * by_block[block]
+            gradients.append(H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H)
+        return gradients
+
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+        return [H @ X if array.is_factor else H
+                for array, X, H in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
+
+    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        return [H if array.is_factor else 0 for array, H in zip(self._layout, self._gradients(G, term), strict=True)]
+
+    def units(self, window: Window, error: float) -> list[VariableScaling]:
+        family = self.family
+        pencil, B, x0, C, _ = family.at(self.centre)
+        resolution, rate = self._time_scales()
+        # A change of so much in each matrix of the pencil moves the pole of a state by its resolution.
+        changes = [resolution * rate**(len(C) - 1 - k) for k in range(len(pencil))]
+        heights = np.sqrt(changes[0])
+        driven, inputs = sizes_like(B / heights[:, None], error)
+        observed = np.sum([np.abs(X) * rate**k for k, X in enumerate(C)], axis=0)
+        seen, outputs = sizes_like(observed.T / heights[:, None], error)
+        free = ModelParts([VariableScaling(np.sqrt(change), np.sqrt(change)) for change in changes], VariableScaling(driven * heights, inputs),
+                      VariableScaling(*sizes_like(x0, error)) if x0.size else None,
+                      [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))], VariableScaling(outputs, inputs)).flat
+        weights = nonzero(row_norms(np.array([self._weights(theta) for theta in self.thetas]).T))
+        units = []
+        for (block, _, is_factor), weight in zip(self._layout, weights / np.sqrt(len(self.thetas)), strict=True):
+            if is_factor:
+                sizes = np.maximum(changes[block], np.diag(pencil[block]))
+                units.append(VariableScaling(changes[block] / np.sqrt(sizes * weight)))
+            else:
+                units.append(VariableScaling(free[block].rows / weight, free[block].entries))
+        return units
+
+    def _time_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the resolution and the size of the pole in which each unknown takes most part."""
+        poles, X = np.linalg.eig(self.family.matrix(self.centre)[:self.order, :self.order])
+        poles = poles[np.abs(X * np.linalg.pinv(X).T)[:self.start.size].argmax(axis=1)] + 0j
+        resolution = nonzero(self.window.resolution(poles))
+        return resolution, np.maximum(np.abs(poles + self.start.shift), resolution)
+
+    def moved(self, changes: Sequence[np.ndarray]) -> Self:
+        kinds = self.kinds.flat
+        arrays = [X + ((change - change.T) / 2 if kinds[array.block].is_skew and not array.is_factor else change)
+                  for array, X, change in zip(self._layout, self.arrays, changes, strict=True)]
+        return replace(self, arrays=tuple(arrays))

@@ -1,0 +1,164 @@
+"""The error of one system, and how it changes with the matrix `M = [[A, B], [C, D]]`.
+
+Whatever the change, the response moves among few functions: a mode or its slope `x`, times an input direction `y`
+and an output direction `c`. The weight of each is `leftᵀ δM right`, by the perturbation theory of eigenvalues. The
+real part of each product is meant, and a pair has two of each, the second turned by `i`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
+from pymor_tl._algorithms.optimization.variable_projection import khatri_rao
+from pymor_tl._algorithms.structured.structure import quarters
+from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.port_weights import PortWeights
+from pymor_tl._dense.system import System, solve
+
+# Poles within this share of their size are one. The few ways in which they could split are then left out.
+_SAME_POLE = 1e-9
+
+
+class Target(NamedTuple):
+    """What a system is to be: a response, and a `D` beside it, both with the port weights."""
+
+    response: Objective
+    D: np.ndarray
+    ports: PortWeights
+    weight: float = 1.
+    """The factor of its relative error, among several targets."""
+
+    def weighted(self, system: System) -> System:
+        """Return a system as the methods have it: with the weights, and with what it adds to `D`."""
+        assert system.D is not None
+        change = self.ports(system.D.constant) - self.D
+        D = Polynomial.exact(change) if self.response.window.includes_feedthrough else None
+        return System.of(system.A, self.ports.inputs(system.B.T).T, self.ports.outputs(system.C)).with_(D=D)
+
+
+class ErrorJacobian:
+    """The residual is relative to the norm of the target."""
+
+    def __init__(self, target: Target, M: np.ndarray, order: int) -> None:
+        self._target = target
+        self.error = np.inf
+        (A, B), (C, D) = quarters(M, order)
+        if not np.isfinite(M).all():
+            return
+        poles, X = np.linalg.eig(A)
+        self._all_poles, self._X, self._Y = poles + 0j, X + 0j, solve(X + 0j, np.eye(order) + 0j)
+        self._b = target.ports.inputs((self._Y @ B).T).T
+        self._c = target.ports.outputs(C @ self._X).T
+        self._D = target.ports(D) - target.D
+        self._upper = poles.imag >= 0
+        self.poles = self._all_poles[self._upper]
+        self._samples = target.response.sample_any(self.poles, 1)
+        if self._samples is not None:
+            self._residual = self._residual_on(self._samples, slice(None))
+            # Residues that cancel are lost again when the model is evaluated.
+            sizes = row_norms(self._modes(self._samples.modes[0]).T)
+            noise = EPS * sizes @ (row_norms(self._b) * row_norms(self._c))[self._upper]
+            self.error = float(np.nan_to_num(np.hypot(norm(self._residual), noise), nan=np.inf))
+
+    def _modes(self, scaled: np.ndarray) -> np.ndarray:
+        response = self._target.response
+        return scaled * (response.window.mode_scales(self.poles) * (1 + (self.poles.imag > 0)) / response.norm)
+
+    def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
+        """Return it with one row for each coordinate."""
+        residues = khatri_rao(self._b[self._upper].T, self._c[self._upper].T).T
+        direct = samples.feedthrough().real * self._D.T.ravel() / self._target.response.norm
+        fitted = (self._modes(samples.modes[0][:, own]) @ residues).real + direct
+        return samples.response.reshape(fitted.shape) - fitted
+
+    def _functions(self, samples: ModeSamples, own: slice) -> np.ndarray:
+        """Return the modes, their slopes, and the response of `D`."""
+        unit = samples.feedthrough() / self._target.response.norm
+        return np.hstack([*(self._modes(X[:, own]) for X in samples.modes[:2]), unit])
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, ...]:
+        """For each function, which `x` it has, and its `y`, `c`, `left` and `right` as rows."""
+        b, c, X, Y, upper = self._b, self._c, self._X, self._Y, self._upper
+        inputs, outputs = np.eye(b.shape[1]), np.eye(c.shape[1])
+        weights = self._target.ports
+        right_ports, left_ports = (np.eye(len(unit)) if side.matrix is None else side.matrix
+                                   for side, unit in ((weights.inputs, inputs), (weights.outputs, outputs)))
+        count = len(self.poles)
+        gaps = self.poles[:, None] - self._all_poles
+        inverse = (gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * np.abs(self.poles[:, None]))**2))[:, None]
+        # The first axis is that of the poles, and the second that of the ports.
+        mode = np.arange(count)[:, None, None]
+        own_b, own_c = b[upper, None], c[upper, None]
+        own_left, own_right = _joined(Y[upper, None], 0 * left_ports[0]), _joined(X.T[upper, None], 0 * right_ports[0])
+        parts = [_rows(count + mode, own_b, own_c, own_left, own_right),
+                 _rows(mode, inputs, own_c, own_left, _joined((b.T * inverse) @ X.T, right_ports)),
+                 _rows(mode, own_b, outputs, _joined((c.T * inverse) @ Y, left_ports), own_right)]
+        which, y, c, left, right = map(np.concatenate, zip(*parts, strict=True))
+        paired = self.poles[which[:, 0] % count].imag != 0
+        parts.append([which[paired], 1j * y[paired], c[paired], -1j * left[paired], right[paired]])
+        if self._target.response.window.includes_feedthrough:
+            parts.append(_rows(np.array([2 * count]), inputs[:, None], outputs, _joined(0 * Y[0], left_ports),
+                               _joined(0 * Y[0], right_ports[:, None])))
+        which, *rest = map(np.concatenate, zip(*parts, strict=True))
+        return which[:, 0], *rest
+
+    @cached_property
+    def _root(self) -> tuple[np.ndarray, np.ndarray]:
+        """`R` with the Gram matrix `Rᵀ R` of the functions, and the inverse of its transpose."""
+        assert self._samples is not None
+        which, y, c, _, _ = self._factors
+        x = self._functions(self._samples, slice(None))
+        gram = sum(((f(x).T @ x)[np.ix_(which, which)] * (f(y) @ y.T) * (f(c) @ c.T)).real / 2
+                   for f in (np.asarray, np.conj))
+        sizes = nonzero(np.sqrt(np.abs(np.diag(gram))))
+        values, U = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        kept = values > 4 * EPS * values[-1]
+        roots = np.sqrt(values[kept])[:, None]
+        return roots * U.T[kept] * sizes, U.T[kept] / roots / sizes
+
+    def _projected(self, functions: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        which, y, c, _, _ = self._factors
+        tested = (functions.T @ residual).reshape(-1, y.shape[1], c.shape[1])
+        return self._root[1] @ np.einsum('aij,ai,aj->a', tested[which], y, c).real
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """What the functions hold of it, in an orthonormal basis."""
+        assert self._samples is not None
+        return self._projected(self._functions(self._samples, slice(None)), self._residual)
+
+    def residual_of(self, other: ErrorJacobian) -> np.ndarray:
+        """Return the same of another system, in the same basis."""
+        own, others = self._samples, other._samples
+        if own and others and self._target.response.is_quick and np.array_equal(own.response, others.response):
+            return self._projected(self._functions(own, slice(None)), other._residual)
+        if (joint := self._target.response.sample_any(np.append(self.poles, other.poles), 1)) is None:
+            return self.residual
+        count = len(self.poles)
+        return self._projected(self._functions(joint, slice(count)), other._residual_on(joint, slice(count, None)))
+
+    def gradients(self) -> np.ndarray:
+        """Return for each function of that basis the gradient of its weight by `M`."""
+        _, _, _, left, right = self._factors
+        products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
+        return np.tensordot(self._root[0], products, 1)
+
+
+def _broadcast(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Broadcast all axes but the last."""
+    shape = np.broadcast_shapes(*(Z.shape[:-1] for Z in arrays))
+    return [np.broadcast_to(Z, (*shape, Z.shape[-1])) for Z in arrays]
+
+
+def _joined(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(_broadcast(*arrays), axis=-1)
+
+
+def _rows(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [Z.reshape(-1, Z.shape[-1]) for Z in _broadcast(*arrays)]

@@ -1,0 +1,152 @@
+"""Levenberg-Marquardt steps on any structure, with geodesic acceleration (Transtrum and Sethna)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from operator import mul
+
+import numpy as np
+
+from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
+from pymor_tl._algorithms.structured.structure import Structure
+
+# The damping is relative to the squared error. A failed step raises it faster each time, until the descent gives up.
+_FIRST_DAMPING, _MAX_ATTEMPTS = 0.1, 8
+# A step that gains less than the share of what it promises is bent back into its valley, up to so many times.
+_GOOD_STEP, _CORRECTIONS = 0.75, 3
+PATIENCE = 10
+"""Progress is judged over this many steps."""
+# Up to so many operations, the Jacobian gets an SVD. Its Gram matrix is several times quicker, with half the digits.
+_CHEAP_SVD = 1e8
+# Below this relative error, the Gram matrix of the modes has no digits left.
+_EXACT = 1e-10
+
+
+class StructuredIterate:
+    """A structure with its error: the root mean square of the relative errors for all targets."""
+
+    def __init__(self, structure: Structure, targets: Sequence[Target]) -> None:
+        self.structure, self.targets = structure, targets
+        self.tangents = [ErrorJacobian(target, structure.matrix(j), structure.order) for j, target in enumerate(targets)]
+        self.weights = [target.weight / math.sqrt(len(targets)) for target in targets]
+        self.error = math.hypot(*map(mul, self.weights, (tangent.error for tangent in self.tangents)))
+
+    @property
+    def sharpness(self) -> float:
+        """By how many times the poles are sharper than the window allows, if that is more than twice."""
+        window = self.targets[0].response.window
+        poles = self.tangents[0].poles
+        return float(np.nanmax(window.least_damping(poles) / np.abs(poles.real), initial=2))
+
+
+class _Linearization:
+    """The Jacobian in variables whose squared length is the damping, together with the bends of the structure."""
+
+    def __init__(self, point: StructuredIterate, damping: float) -> None:
+        structure = point.structure
+        self._point = point
+        self.residual = self._weighted([tangent.residual for tangent in point.tangents])
+        rows = []
+        bends = []
+        for j, (tangent, weight) in enumerate(zip(point.tangents, point.weights, strict=True)):
+            G = weight * tangent.gradients()
+            rows.append(structure.vector_jacobian_product(G, j))
+            bends.append(structure.bends(-weight * np.tensordot(tangent.residual, G, 1), j))
+        self._scalings = []
+        for (units, entries), *parts in zip(structure.units(point.targets[0].response.window, point.error), *bends,
+                                            strict=True):
+            values, U = np.linalg.eigh(sum(parts) * np.outer(units, units))
+            self._scalings.append((units[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
+        blocks = [scaling.T @ np.concatenate(parts) * entries
+                  for (scaling, entries), *parts in zip(self._scalings, *rows, strict=True)]
+        self._shapes = [block.shape[1:] for block in blocks]
+        self._jacobian = np.hstack([block.reshape(len(block), -1) for block in blocks])
+        self._inverse = _damped_inverse(self._jacobian)
+
+    def _weighted(self, residuals: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(map(mul, self._point.weights, residuals)))
+
+    def step(self, residual: np.ndarray, factor: float) -> np.ndarray:
+        """Return the step that takes up a residual, with the damping times a factor."""
+        return self._inverse(residual, factor)
+
+    def left_by(self, step: np.ndarray) -> np.ndarray:
+        return self.residual - self._jacobian @ step
+
+    def residual_at(self, trial: StructuredIterate) -> np.ndarray:
+        pairs = zip(self._point.tangents, trial.tangents, strict=True)
+        return self._weighted([own.residual_of(other) for own, other in pairs])
+
+    def point_after(self, step: np.ndarray) -> StructuredIterate:
+        parts = np.split(step, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
+        changes = [scaling @ (part.reshape(shape) * entries)
+                   for part, shape, (scaling, entries) in zip(parts, self._shapes, self._scalings, strict=True)]
+        return StructuredIterate(self._point.structure.moved(changes).centred(), self._point.targets)
+
+
+def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    if J.size * min(J.shape) <= _CHEAP_SVD:
+        U, sizes, Vt = np.linalg.svd(J, full_matrices=False)
+        return lambda residual, damping: (residual @ U) * sizes / (sizes**2 + damping) @ Vt
+    is_wide = len(J) < J.shape[1]
+    values, U = np.linalg.eigh(J @ J.T if is_wide else J.T @ J)
+    values = np.abs(values)
+    if is_wide:
+        return lambda residual, damping: U @ (residual @ U / (values + damping)) @ J
+    return lambda residual, damping: U @ (residual @ J @ U / (values + damping))
+
+
+class GeodesicDescent:
+    """It can be run in stretches."""
+
+    def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
+        self.point = StructuredIterate(start.centred(), targets)
+        self.errors = [self.point.error]
+        self.has_ended = not _EXACT < self.point.error < np.inf
+        """Whether no step lowers the error."""
+        self._damping = _FIRST_DAMPING
+
+    @property
+    def recent_gain(self) -> float:
+        """The share of the error that the last steps have taken off."""
+        if self.has_ended:
+            return 0.
+        return 1 - self.errors[-1] / self.errors[-1 - PATIENCE] if len(self.errors) > PATIENCE else 1.
+
+    def run(self, steps: int, tol: float, report: Callable[[], None] = lambda: None) -> None:
+        for _ in range(steps):
+            if self.recent_gain <= tol:
+                return
+            self._step()
+            report()
+
+    def _step(self) -> None:
+        point = self.point
+        model = _Linearization(point, self._damping * point.error**2)
+        factor = 1.
+        for attempt in range(_MAX_ATTEMPTS):
+            trial, ratio = self._trial(model, factor)
+            if trial.error < point.error and trial.sharpness <= point.sharpness:
+                self._damping *= factor * max(0.2, 1 - (2 * min(ratio, 1) - 1)**3)  # Nielsen's rule
+                self.point = trial
+                self.errors.append(trial.error)
+                self.has_ended = trial.error <= _EXACT
+                return
+            factor *= 2**(attempt + 2)
+        self.has_ended = True
+
+    def _trial(self, model: _Linearization, factor: float) -> tuple[StructuredIterate, float]:
+        """Return the point after a step, and the share of the promised gain that it has."""
+        step = model.step(model.residual, factor)
+        expected = model.left_by(step)
+        promised = max(model.residual @ model.residual - expected @ expected, 1e-300)
+        trial = model.point_after(step)
+        for _ in range(_CORRECTIONS):
+            if not -np.inf < self.point.error**2 - trial.error**2 < _GOOD_STEP * promised:
+                break
+            step = step + model.step(model.residual_at(trial) - expected, factor)
+            if not (corrected := model.point_after(step)).error < trial.error:
+                break
+            trial = corrected
+        return trial, (self.point.error**2 - trial.error**2) / promised

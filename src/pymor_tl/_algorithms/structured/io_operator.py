@@ -1,0 +1,40 @@
+"""How far a full model is from passive, on a band and over a time."""
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._algorithms.structured.kyp import grid_for
+from pymor_tl._algorithms.structured.structure import transposed
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+# In time, the inputs are constant on each of so many cells, shared among the ports.
+_CELLS = 400
+
+
+def operator_on(system: System, window: Window) -> np.ndarray:
+    """Return matrices that map inputs on the window to outputs. They are passive if the system is."""
+    contour = window.contour
+    if contour.is_causal:
+        return _convolution(system, window.high)[None]
+    grid = np.concatenate([grid_for(system.poles), *(np.linspace(*ends) for ends in contour.ranges)])
+    frequencies = grid[((contour.ranges[:, :1] <= grid) & (grid <= contour.ranges[:, 1:])).any(axis=0)]
+    values = transposed(system.responses(1j * frequencies))
+    return values + system.D(1j * frequencies) if system.D else values
+
+
+def _convolution(system: System, end: float) -> np.ndarray:
+    """Return the Galerkin projection of the convolution on `[0, end]`: second differences of the ramp response."""
+    order, ports = system.B.shape
+    cells = max(_CELLS // ports, 8)
+    width = end / cells
+    A = spla.block_diag(system.A, np.eye(2 * ports, k=ports) / width)
+    A[:order, order:order + ports] = system.B
+    C = np.hstack([system.C, system.feedthrough, np.zeros((ports, ports))])
+    start = np.eye(len(A))[:, -ports:]
+    # With an input that rises by 1 over a cell, the integral of the step response is the width times the output.
+    ramp = transposed(System.of(A, start).exp.advance(start, width * np.arange(cells + 1), end) @ C.T)
+    taps = np.diff(np.concatenate([0 * ramp[:1], ramp]), 2, axis=0)
+    lags = np.subtract.outer(np.arange(cells), np.arange(cells))
+    blocks = np.where((lags >= 0)[:, :, None, None], taps[lags], 0)
+    return blocks.transpose(0, 2, 1, 3).reshape(cells * ports, -1)

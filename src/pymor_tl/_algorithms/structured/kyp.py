@@ -1,0 +1,168 @@
+"""From a stable system to the states of an energy, by the lemma of Kalman, Yakubovich and Popov."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._algorithms.structured.bounded_real import BoundedReal
+from pymor_tl._algorithms.structured.port_hamiltonian import PortHamiltonian
+from pymor_tl._algorithms.structured.structure import Structure, matrix_of, quarters, root_of, transposed
+from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+# The grid has so many frequencies over and beyond the poles, and these multiples of the damping around each.
+_GRID, _AROUND = 200, np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
+# The weight of the constraint rises through these values, with so many projections for each.
+_WEIGHTS, _PROJECTIONS = np.geomspace(1e-5, 3, 12), 20
+# The Riccati equations need a margin. It starts at this share of the gain, and is raised by the factor until they hold.
+_LEAST_MARGIN, _RAISE, _TRIES = 1e-9, 4, 20
+
+
+class SupplyRate(ABC):
+    """What it means to be passive."""
+
+    structure: type[PortHamiltonian] | type[BoundedReal]
+
+    @abstractmethod
+    def excess(self, G: np.ndarray) -> np.ndarray:
+        """Return by how much each of several values of a transfer function is active."""
+
+    @abstractmethod
+    def clipped(self, G: np.ndarray) -> np.ndarray:
+        """Return the nearest passive values."""
+
+    @abstractmethod
+    def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
+        """Return a system whose excess is less by the margin."""
+
+    @abstractmethod
+    def least_energy(self, M: np.ndarray, order: int) -> np.ndarray:
+        """Return the smallest solution of the Riccati equation."""
+
+    @abstractmethod
+    def describe(self, excess: float, gain: float) -> str: ...
+
+    def start(self, system: System, D: np.ndarray | None, window: Window) -> Structure | None:
+        """Return a passive system that is near a stable one on the window. A given `D` is held."""
+        frequencies = grid_for(system.poles)
+        system = self._repaired(system, frequencies, D is None, window)
+        values = _values(system, frequencies)
+        margin = max(self.excess(values).max(), 0) + _LEAST_MARGIN * np.abs(values).max()
+        for _ in range(_TRIES):
+            with suppress(np.linalg.LinAlgError, ValueError):
+                M = self._balanced(self.with_margin(matrix_of(system), system.order, 1.1 * margin), system)
+                return self.structure.nearest(M, system.order, D, window)
+            margin *= _RAISE
+        return None
+
+    def _repaired(self, system: System, frequencies: np.ndarray, has_free_D: bool, window: Window) -> System:
+        """Change `C` and `D` as little as the window can tell, to be passive on a grid. This is convex, and ADMM."""
+        if self.excess(_values(system, frequencies)).max() <= 0:
+            return system
+        ports = len(system.C)
+        unit = np.eye(ports)[:ports * has_free_D]
+        own, inputs = window.coordinates([system, System.of_feedthrough(unit)])
+        on_window = np.vstack([own.states, inputs.outputs])
+        on_window /= norm(own.outputs) or 1
+        states = transposed(system.resolvent.sweep(1j * frequencies, system.B))
+        on_grid = np.concatenate([states, np.broadcast_to(unit, (len(states), *unit.shape))], axis=1)
+        values = _values(system, frequencies)
+        # Far beyond the poles the values are tiny, and so is what matters of them.
+        weights = 1 / np.clip(np.abs(values).max(axis=(1, 2)), EPS, np.median(np.abs(values)) * 10 + EPS)[:, None, None]
+        weights /= np.sqrt(len(frequencies))
+        change = np.zeros((ports, len(on_window)))
+        dual = np.zeros_like(values)
+        for weight in _WEIGHTS:
+            X = np.hstack([on_window, _real_columns(weight * weights * on_grid)])
+            sizes = nonzero(row_norms(X))
+            inverse = np.linalg.pinv(X / sizes[:, None])[on_window.shape[1]:] / sizes
+            for _ in range(_PROJECTIONS):
+                G = values + change @ on_grid
+                passive = self.clipped(G + dual)
+                dual += G - passive
+                change = _real_columns(weight * weights * (passive - dual - values)) @ inverse
+            dual *= (_WEIGHTS[0] / _WEIGHTS[1])**2
+        in_C, in_D = np.split(change, [system.order], axis=1)
+        return system.with_(C=system.C + in_C, D=Polynomial.exact(system.feedthrough + in_D @ unit))
+
+    def _balanced(self, M: np.ndarray, system: System) -> np.ndarray:
+        """Where both Riccati solutions are one diagonal matrix, the identity lies between the extreme energies."""
+        order = system.order
+        rate = np.exp(np.log(nonzero(np.abs(system.poles))).mean())
+        time = np.where(np.arange(len(M)) < order, np.sqrt(rate), 1)
+        scaled = M / np.outer(time, time)
+        left, right = (root_of(self.least_energy(X, order)) for X in (scaled, scaled.T))
+        U, values, Vt = np.linalg.svd(left @ right)
+        if not 0 < values[-1] <= values[0] < 2:
+            raise ValueError('There is no energy.')
+        ports = np.eye(len(M) - order)
+        V, W = (spla.block_diag(X / np.sqrt(values), ports) for X in (right @ Vt.T, left @ U))
+        return np.linalg.solve(W.T @ V, W.T @ M @ V)
+
+
+class Impedance(SupplyRate):
+    """The power that flows in is the product of the input and the output."""
+
+    structure = PortHamiltonian
+
+    def excess(self, G: np.ndarray) -> np.ndarray:
+        return -np.linalg.eigvalsh(G + transposed(G).conj())[:, 0] / 2
+
+    def clipped(self, G: np.ndarray) -> np.ndarray:
+        values, U = np.linalg.eigh((G + transposed(G).conj()) / 2)
+        return G - (U * np.minimum(values, 0)[:, None]) @ transposed(U).conj()
+
+    def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
+        return M + margin * np.diag(np.arange(len(M)) >= order)
+
+    def least_energy(self, M: np.ndarray, order: int) -> np.ndarray:
+        (A, B), (C, D) = quarters(M, order)
+        return spla.solve_continuous_are(A, B, np.zeros_like(A), -(D + D.T), s=-C.T)
+
+    def describe(self, excess: float, gain: float) -> str:
+        return f'the real part of its response falls to {-excess:.3g}, which is {excess / gain:.1e} of its largest gain'
+
+
+class Scattering(SupplyRate):
+    """The power that flows in is the squared input less the squared output."""
+
+    structure = BoundedReal
+
+    def excess(self, G: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(G, 2, axis=(1, 2)) - 1
+
+    def clipped(self, G: np.ndarray) -> np.ndarray:
+        U, gains, Vh = np.linalg.svd(G)
+        return (U * np.minimum(gains, 1)[:, None]) @ Vh
+
+    def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
+        return np.vstack([M[:order], M[order:] / (1 + margin)])
+
+    def least_energy(self, M: np.ndarray, order: int) -> np.ndarray:
+        (A, B), (C, D) = quarters(M, order)
+        return spla.solve_continuous_are(A, B, C.T @ C, D.T @ D - np.eye(len(D)), s=C.T @ D)
+
+    def describe(self, excess: float, gain: float) -> str:
+        return f'its gain reaches {1 + excess:.6g}'
+
+
+def grid_for(poles: np.ndarray) -> np.ndarray:
+    """Return frequencies at which no feature of a response with these poles can hide."""
+    sizes = nonzero(np.abs(poles))
+    around = np.abs(poles.imag[:, None] + poles.real[:, None] * _AROUND)[poles.imag > 0]
+    return np.unique([0, *np.geomspace(sizes.min() / 30, 1e3 * sizes.max(), _GRID), *around.ravel()])
+
+
+def _values(system: System, frequencies: np.ndarray) -> np.ndarray:
+    return transposed(system.responses(1j * frequencies)) + system.feedthrough
+
+
+def _real_columns(X: np.ndarray) -> np.ndarray:
+    X = X.transpose(1, 0, 2).reshape(X.shape[1], -1)
+    return np.hstack([X.real, X.imag])

@@ -1,0 +1,163 @@
+"""Second-order systems with `M = I`, a semidefinite stiffness, and a semidefinite damping beside a gyroscopic part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pymor_tl._algorithms.structured.structure import (
+    Structure,
+    VariableScaling,
+    factor_of,
+    quarters,
+    sizes_like,
+    transposed,
+)
+from pymor_tl._dense.linalg import nonzero, regress, row_norms
+from pymor_tl._dense.pole_residue import Modes, turned_real
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+# A rigid-body mode is a Jordan block, which has no modes. So it gets this share of the window's rate as its frequency.
+_SLOWEST = 1e-4
+
+
+class OscillatorOptions(NamedTuple):
+    """Which parts a result has."""
+
+    positions: np.ndarray
+    """Which outputs read the displacements."""
+    velocities: np.ndarray
+    is_gyroscopic: bool
+    D: np.ndarray | None
+    """The feedthrough, if it is held."""
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillators(Structure):
+    """`K = stiffness stiffnessᵀ + floor² I` and `E = damping dampingᵀ + skew`. The states are `rates q` and `q'`."""
+
+    stiffness: np.ndarray
+    damping: np.ndarray
+    skew: np.ndarray
+    B: np.ndarray
+    Cp: np.ndarray
+    Cv: np.ndarray
+    D: np.ndarray
+    form: OscillatorOptions
+    floor: float
+    least_rate: float
+
+    @classmethod
+    def nearest(cls, E: np.ndarray, K: np.ndarray, B: np.ndarray, Cp: np.ndarray, Cv: np.ndarray, D: np.ndarray,
+                form: OscillatorOptions, window: Window) -> Oscillators:
+        """Return it for a system with `M = I`."""
+        squares, Q = np.linalg.eigh((K + K.T) / 2)
+        E = Q.T @ E @ Q
+        slowest = window.shifts.rates.slowest
+        frequencies = np.sqrt(np.maximum(squares, (_SLOWEST * slowest)**2))
+        damping = factor_of(E, np.sqrt(_resolutions(frequencies, np.diag(E), window)))
+        return cls(np.diag(frequencies), damping, (E - E.T) / 2 * form.is_gyroscopic, Q.T @ B, Cp @ Q, Cv @ Q,
+                   D if form.D is None else form.D, form, _SLOWEST * slowest, slowest)
+
+    @classmethod
+    def like(cls, system: System, form: OscillatorOptions, window: Window) -> Oscillators:
+        """Return uncoupled oscillators with the poles of a stable system, and with the outputs that come nearest."""
+        poles, b, c = Modes.of(system)
+        b = turned_real(b).real / nonzero(row_norms(b))[:, None] * np.sqrt(row_norms(b) * row_norms(c))[:, None]
+        real = np.flatnonzero(poles.imag == 0)
+        # Real poles pair up with their neighbours. One that is left over gets a partner far away.
+        first, second = np.append(np.flatnonzero(poles.imag), real[::2]), real[1::2]
+        others = np.concatenate([poles[poles.imag != 0].conj(), poles[second], 1e3 * poles[real[len(real) // 2 * 2:]]])
+        nothing = np.zeros((len(system.C), len(first)))
+        start = cls.nearest(np.diag(-(poles[first] + others).real), np.diag((poles[first] * others).real), b[first],
+                            nothing, nothing, system.feedthrough, form, window)
+        return start._with_outputs_of(system, window)
+
+    def _with_outputs_of(self, system: System, window: Window) -> Self:
+        unit = np.eye(self.B.shape[1])[:self.B.shape[1] * (self.form.D is None)]
+        target, own, inputs = window.coordinates([system, self.system(), System.of_feedthrough(unit)])
+        Z = np.vstack([own.states, inputs.outputs])
+        C = np.zeros((len(system.C), len(Z)))
+        for j, counts in enumerate(zip(self.form.positions, self.form.velocities, strict=True)):
+            if (used := np.append(np.repeat(counts, len(self.B)), np.ones(len(unit), dtype=bool))).any():
+                C[j, used] = regress(target.outputs[j:j + 1], Z[used])
+        Cp, Cv, D = np.split(C, [len(self.B), self.order], axis=1)
+        return replace(self, Cp=Cp * self.rates, Cv=Cv, D=D if len(unit) else self.D)
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return 2 * len(self.B)
+
+    @property
+    def K(self) -> np.ndarray:
+        return self.stiffness @ self.stiffness.T + self.floor**2 * np.eye(len(self.B))
+
+    @property
+    def E(self) -> np.ndarray:
+        return self.damping @ self.damping.T + self.skew
+
+    @property
+    def rates(self) -> np.ndarray:
+        return nonzero(np.maximum(row_norms(self.stiffness), self.least_rate))
+
+    def matrix(self, term: int = 0) -> np.ndarray:
+        rates = self.rates
+        return np.block([[0 * self.skew, np.diag(rates), 0 * self.B],
+                         [-self.K / rates, -self.E, self.B],
+                         [self.Cp / rates, self.Cv, self.D]])
+
+    def _parts(self, G: np.ndarray) -> list[np.ndarray]:
+        """Return the gradients by `K`, `E`, `B`, `Cp`, `Cv` and `D`."""
+        size = len(self.B)
+        (GA, GB), (GC, GD) = quarters(G, self.order)
+        return [-GA[..., size:, :size] / self.rates, -GA[..., size:, size:], GB[..., size:, :],
+                GC[..., :size] / self.rates, GC[..., size:], GD]
+
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+        GK, GE, *ports = self._parts(G)
+        return [(GK + transposed(GK)) @ self.stiffness, (GE + transposed(GE)) @ self.damping,
+                (GE - transposed(GE)) / 2, *ports]
+
+    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        GK, GE, *_ = self._parts(G)
+        return [GK + GK.T, GE + GE.T, 0, 0, 0, 0, 0]
+
+    def units(self, window: Window, error: float) -> list[VariableScaling]:
+        form = self.form
+        frequencies, dampings = np.sqrt(np.diag(self.K)), np.diag(self.E)
+        resolution = _resolutions(frequencies, dampings, window)
+        # The slow pole of an overdamped mode is the square of its frequency over its damping.
+        overdamped = np.minimum(np.sqrt(resolution * dampings), resolution * dampings / nonzero(frequencies))
+        roots = np.sqrt(np.maximum(resolution, dampings / 2))
+        # Each state counts by the height of its resonance.
+        heights = np.sqrt(resolution * np.maximum(self.rates, dampings))
+        driven, inputs = sizes_like(self.B / heights[:, None], error)
+        seen, outputs = sizes_like(np.hypot(self.Cp, self.Cv * self.rates).T / heights[:, None], error)
+        return [VariableScaling(np.maximum(resolution, overdamped)), VariableScaling(roots), VariableScaling(roots * form.is_gyroscopic, roots),
+                VariableScaling(driven * heights, inputs), VariableScaling(outputs * form.positions, seen * heights),
+                VariableScaling(outputs * form.velocities, seen * heights / self.rates),
+                VariableScaling(outputs * (form.D is None), inputs)]
+
+    def moved(self, changes: Sequence[np.ndarray]) -> Self:
+        stiffness, damping, skew, B, Cp, Cv, D = changes
+        return replace(self, stiffness=self.stiffness + stiffness, damping=self.damping + damping,
+                       skew=self.skew + (skew - skew.T) / 2, B=self.B + B, Cp=self.Cp + Cp, Cv=self.Cv + Cv,
+                       D=self.D + D)
+
+    def centred(self) -> Self:
+        if not np.isfinite(self.stiffness).all():
+            return self
+        Q, frequencies, _ = np.linalg.svd(self.stiffness)
+        Q = Q[:, ::-1]
+        return replace(self, stiffness=np.diag(frequencies[::-1]), damping=Q.T @ self.damping,
+                       skew=Q.T @ self.skew @ Q, B=Q.T @ self.B, Cp=self.Cp @ Q, Cv=self.Cv @ Q)
+
+
+def _resolutions(frequencies: np.ndarray, dampings: np.ndarray, window: Window) -> np.ndarray:
+    """Return that of the slower pole of each oscillator."""
+    fast = -dampings / 2 - np.sqrt(dampings**2 / 4 - frequencies**2 + 0j)
+    return nonzero(window.resolution(frequencies**2 / np.where(fast == 0, 1, fast)))

@@ -1,0 +1,61 @@
+"""TL-TSIA and FLTSIA: Section 5.1 of Das, Krishnaswamy and Majhi, and Section 3.1 of Zulfiqar, Sreeram and Du.
+
+The loop is that of :func:`irka`. The bases solve the Sylvester equations (55) and (56) of Das et al., so the reduced
+system need not be diagonalizable.
+"""
+
+from typing import Any
+
+import numpy as np
+from pymor.core.logger import dummy_logger
+from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.solvers.interface import Solver
+from pymor.solvers.matrix_equations.equations import SylvesterEquation
+from pymor.solvers.matrix_equations.sylvester import SylvesterSchurSolver
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult, interpolation_basis, irka
+from pymor_tl._algorithms.least_squares import explained_gramian_factor
+from pymor_tl._algorithms.moments import Moments
+from pymor_tl._algorithms.reduction import Start
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._dense.resolvent import Resolvent
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+
+# Modes whose sizes on the window differ by more than `exp` of this would drown each other in a joint factor.
+_GRADED_EXPONENT = 10
+
+
+def tsia(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
+         logger: Any = dummy_logger) -> IrkaResult:
+    """Return the fixed point of the two-sided iteration, or else its best iterate."""
+    return irka(system, window, order, start, options, logger, _sylvester_basis)
+
+
+def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
+    """Return a basis of the range of the cross Gramian."""
+    system, window = moments.system, moments.window
+    # The equation can be nearly singular, though the Gramian exists.
+    terms = None if moments.resonant(modes.poles).any() else moments.terms.matrix_weights(rom)
+    if terms is None:
+        graded = np.abs(window.log_scales(modes.poles).real).max() > _GRADED_EXPONENT
+        return interpolation_basis(moments, rom, modes) if graded else explained_gramian_factor(system, rom, window)
+    A, *weights = terms
+    equation = SylvesterEquation.from_matrices(system.A.view(), A.view(), B=np.hstack(moments.sources),
+                                               Br=np.hstack(weights))
+    return equation.solve(solver=SylvesterSchurSolver(_ResolventSolver(system.resolvent))).to_numpy()
+
+
+class _ResolventSolver(Solver):
+    """Serves the solves with `α A + β I` of pyMOR's Sylvester solver from one Schur form of `A`."""
+
+    def __init__(self, resolvent: Resolvent) -> None:
+        self.resolvent = resolvent
+
+    def _solve(self, operator: LincombOperator, V: VectorArray, mu: Any,
+               initial_guess: Any) -> tuple[VectorArray, dict]:
+        terms = {isinstance(term, IdentityOperator): coefficient
+                 for term, coefficient in zip(operator.operators, operator.coefficients, strict=True)}
+        alpha, beta = terms[False], terms[True]
+        return V.space.from_numpy(self.resolvent(np.full(len(V), -beta / alpha), V.to_numpy()) / -alpha), {}

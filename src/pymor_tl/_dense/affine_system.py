@@ -1,0 +1,116 @@
+"""Small systems that are affine in their parameters: `Σ Pₖ x⁽ᵏ⁾ = B u` and `y = Σ Cₖ x⁽ᵏ⁾ + D u`.
+
+The pencil is `[-A, E]` for a first-order model, and `[K, E, M]` for a second-order one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.linalg import nonzero
+from pymor_tl._dense.system import solve
+
+
+class ModelParts(NamedTuple):
+    """Something for each matrix of a model."""
+
+    pencil: list
+    B: Any
+    x0: Any
+    """The initial state, as one column or none."""
+    C: list
+    D: Any
+
+    @property
+    def flat(self) -> list:
+        return [*self.pencil, self.B, self.x0, *self.C, self.D]
+
+    @classmethod
+    def of(cls, flat: Sequence) -> ModelParts:
+        count = len(flat) // 2 - 1
+        return cls(list(flat[:count]), flat[count], flat[count + 1], list(flat[count + 2:-1]), flat[-1])
+
+    def map(self, function: Callable, *others: ModelParts) -> ModelParts:
+        return self.of([function(*parts) for parts in zip(self.flat, *(other.flat for other in others), strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class AffineSystem:
+    """`terms` holds a stack of matrices for each block, and `theta` below a vector of their coefficients."""
+
+    terms: ModelParts
+    shift: float
+    """1 in discrete time, where a system holds its `A` less the identity."""
+    rates: np.ndarray | float = 1.
+    """The states of a second-order system are `rates x` and `x'`."""
+
+    @property
+    def size(self) -> int:
+        return self.terms.B.shape[1]
+
+    @property
+    def order(self) -> int:
+        return self.size * len(self.terms.C)
+
+    def at(self, theta: ModelParts) -> ModelParts:
+        return self.terms.map(lambda X, c: (c @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(X.shape[1:]), theta)
+
+    def matrix(self, theta: ModelParts) -> np.ndarray:
+        """Return `[[A, B], [C, D]]` in standard form. The initial state is the last input."""
+        (*lower, leading), B, x0, C, D = self.at(theta)
+        size, order = self.size, self.order
+        inputs = order + B.shape[1]
+        M = np.zeros((order + len(D), inputs + x0.shape[1]))
+        M[order - size:order, :inputs] = solve(leading, np.hstack([*(-P for P in lower), B]))
+        M[order:, :inputs] = np.hstack([*C, D])
+        M[:size, inputs:] = x0
+        M[:, :size] /= self.rates
+        M[:order - size, size:order] = np.eye(order - size) * self.rates
+        M[:order, :order] -= self.shift * np.eye(order)
+        return M
+
+    def vector_jacobian_product(self, G: np.ndarray, theta: ModelParts) -> ModelParts:
+        """Return the gradients by the matrices at `theta`, for those by :meth:`matrix` along the first axis."""
+        (*lower, leading), B, *_ = self.at(theta)
+        size, order = self.size, self.order
+        inputs = order + B.shape[1]
+        G = G.copy()
+        G[..., :size] /= self.rates
+        inverse = solve(leading, np.eye(size))
+        H = inverse.T @ G[..., order - size:order, :inputs]
+        by_leading = -H @ (inverse @ np.hstack([*(-P for P in lower), B])).T
+        cuts = np.arange(size, order + 1, size)
+        *by_lower, by_B = np.split(H, cuts, axis=-1)
+        *by_C, by_D = np.split(G[..., order:, :inputs], cuts, axis=-1)
+        return ModelParts([*(-X for X in by_lower), by_leading], by_B, G[..., :size, inputs:], by_C, by_D)
+
+    def projected(self, V: np.ndarray, W: np.ndarray, theta: ModelParts) -> AffineSystem:
+        """Return the Petrov-Galerkin projection. That of the initial state is the one at `theta`."""
+        pencil, B, x0, C, D = self.terms
+        tested = W.T @ self.at(theta).pencil[-1]
+        terms = ModelParts([W.T @ P @ V for P in pencil], W.T @ B, solve(tested @ V, tested) @ x0, [X @ V for X in C], D)
+        return AffineSystem(terms, self.shift)
+
+    def normalized(self, theta: ModelParts, slowest: float) -> tuple[AffineSystem, np.ndarray, np.ndarray]:
+        """Return it with about one pole for each state, and its `V` and `W`.
+
+        At `theta`, its leading matrix is `I`, or has that as its symmetric part.
+        """
+        first, *_, leading = self.at(theta).pencil
+        factor, failed = spla.lapack.dpotrf(leading + leading.T, clean=True)
+        V = np.eye(self.size)
+        if failed:
+            W = solve(leading, V).T
+        else:  # keeps a symmetric or dissipative pencil so
+            V = W = np.sqrt(2) * spla.solve_triangular(factor, V)
+        if not np.isfinite(first := W.T @ first @ V).all():
+            raise np.linalg.LinAlgError('The leading matrix is singular.')
+        T, Q = spla.schur(first)
+        V, W = V @ Q, W @ Q
+        rates = nonzero(np.maximum(np.sqrt(np.abs(np.diag(T))), slowest)) if self.order > self.size else 1.
+        return replace(self.projected(V, W, theta), rates=rates), V, W

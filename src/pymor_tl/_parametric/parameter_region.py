@@ -1,0 +1,98 @@
+"""The parameter values on which a model is trained, and the fresh ones on which it is checked."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu, Parameters, ParameterSpace
+from scipy.stats import qmc
+
+from pymor_tl._models.validation import parse_mu
+
+_DECADE = 10 * (1 - 1e-12)
+# The training begins with so many values for each parameter, and once more as many.
+_FIRST_VALUES, _MAX_CORNERS = 6, 32
+
+
+class ParameterRegion(ABC):
+    """A set of values within a box. It gives the same sequence of them each time it is built."""
+
+    first: list[Mu]
+    """The values to train on at first."""
+    extremes: list[Mu]
+    """Where the error is likely to be worst."""
+    is_listed = False
+
+    def __init__(self, parameters: Parameters, low: np.ndarray, high: np.ndarray) -> None:
+        self.parameters = parameters
+        self._low, self._high = low, high
+        self._is_logarithmic = (low > 0) & (high >= _DECADE * low)
+        self._random = np.random.default_rng(0)
+
+    @abstractmethod
+    def fresh(self, count: int) -> list[Mu]:
+        """Return values that have not been given before."""
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values, where=self._is_logarithmic, out=values.astype(float))
+
+    def _between(self, first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> list[Mu]:
+        scaled = (1 - shares) * self._scaled(first) + shares * self._scaled(second)
+        values = np.exp(scaled, where=self._is_logarithmic, out=scaled).clip(self._low, self._high)
+        ends = np.cumsum(list(self.parameters.values()))[:-1]
+        return [Mu(dict(zip(self.parameters, np.split(row, ends), strict=True))) for row in values]
+
+
+class _Box(ParameterRegion):
+    def __init__(self, parameters: Parameters, space: ParameterSpace) -> None:
+        if not parameters <= space.parameters:
+            raise ValueError(f'parameters has ranges for {space.parameters}, but the model has {parameters}.')
+        ranges = np.array([space.ranges[name] for name, size in parameters.items() for _ in range(size)], dtype=float)
+        if not np.isfinite(ranges).all():
+            raise ValueError(f'The ranges of the parameters must be finite, not {dict(space.ranges)}.')
+        low, high = ranges.T
+        super().__init__(parameters, low, high)
+        count = len(ranges)
+        self._sequence = qmc.Halton(count, seed=self._random)
+        self.first = self._between(low, high, np.full((1, count), 0.5)) + self.fresh(_FIRST_VALUES * (count + 1) - 1)
+        corners = (np.array(list(product((0, 1), repeat=count))) if 2**count <= _MAX_CORNERS
+                   else self._random.integers(2, size=(_MAX_CORNERS, count)))
+        self.extremes = self._between(low, high, corners)
+
+    def fresh(self, count: int) -> list[Mu]:
+        return self._between(self._low, self._high, self._sequence.random(count))
+
+
+class _Listed(ParameterRegion):
+    """Fresh values lie between two of the list."""
+
+    is_listed = True
+
+    def __init__(self, parameters: Parameters, values: list[Mu]) -> None:
+        self._table = np.array([np.concatenate([mu[name] for name in parameters]) for mu in values])
+        if np.iscomplexobj(self._table) or not np.isfinite(self._table).all():
+            raise ValueError('The values in parameters must be real and finite.')
+        super().__init__(parameters, self._table.min(axis=0), self._table.max(axis=0))
+        self.first = self.extremes = values
+
+    def fresh(self, count: int) -> list[Mu]:
+        rows = len(self._table)
+        first = self._random.integers(rows, size=count)
+        second = (first + 1 + self._random.integers(max(rows - 1, 1), size=count)) % rows
+        return self._between(self._table[first], self._table[second], self._random.random((count, 1)))
+
+
+def region_of(values: Any, model: Any) -> ParameterRegion:
+    """Check the argument `parameters`."""
+    if isinstance(values, ParameterSpace):
+        return _Box(model.parameters, values)
+    if isinstance(values, Mapping | Mu | str) or not np.iterable(values):
+        raise TypeError('parameters must be a ParameterSpace, such as fom.parameters.space(low, high), or a list of '
+                        f'values, not {values!r}.')
+    if not (listed := [parse_mu(mu, model) for mu in values]):
+        raise ValueError('parameters must have at least one value.')
+    return _Listed(model.parameters, listed)

@@ -1,0 +1,1 @@
+"""The operators of a model at one parameter value, scaled, and the solves with them."""

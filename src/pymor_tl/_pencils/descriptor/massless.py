@@ -1,0 +1,108 @@
+"""Large second-order models with massless unknowns, such as the rotations of a lumped mass, or Lagrange multipliers.
+
+If these unknowns have no damping of their own, they follow the others statically. On such displacements `M` is regular,
+so the projections for second-order models apply. They need far fewer vectors than those of the first-order form.
+Damped ones lag behind the others. A projection gives them a little mass, which is harmless if the model is symmetric.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._dense.linalg import nonzero
+from pymor_tl._pencils.companion_pencils import CompanionForm, structural_solve
+from pymor_tl._pencils.descriptor.expansion import LaurentExpansion, SingularPencilError
+from pymor_tl._pencils.descriptor.null_vectors import UnknownStructureError
+from pymor_tl._pencils.descriptor.proper_part import DescriptorPencil
+from pymor_tl._pencils.matrices import Matrices, Matrix
+from pymor_tl._pencils.scaling import PermutedDiagonal
+from pymor_tl._pencils.second_order_form import RAYLEIGH, SecondOrderForm
+from pymor_tl._pencils.solvers.model_solvers import LinearSolve, ModelSolvers
+from pymor_tl._surrogates.projection.shifts import TimeScales
+
+
+@dataclass(frozen=True, eq=False)
+class MasslessPencil(DescriptorPencil):
+    """`undamped` expands `s M + K`, whose consistent states are the statically condensed displacements."""
+
+    form: SecondOrderForm
+    undamped: LaurentExpansion
+    massless: np.ndarray
+    lagging: np.ndarray
+
+    @classmethod
+    def recognize(cls, expansion: LaurentExpansion, matrices: Matrices, rates: TimeScales,
+                  model_solvers: ModelSolvers) -> DescriptorPencil | None:
+        """Return the pencil if it is a companion form. Where the projections do not apply, it keeps the solves."""
+        if (companion := CompanionForm.recognize(matrices)) is None:
+            return None
+        M, D, K = companion.operators()
+        massless = M.diagonal() == 0
+        if massless.all() or not massless.any() or ((abs(M) + abs(M).T) @ massless).any():
+            return None
+        units, form = companion.scaled(M + sps.diags_array(_stand_in_masses(M, K, massless)), rates.slowest)
+        lagging = massless & (_has_own_damping(D, K) | _has_own_damping(D.T, K.T))
+        if lagging.any() and not form.symmetric:
+            pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers)
+            return _CompanionPencil(**pencil.members(), form=form, form_states=units.states, form_tests=units.tests)
+        try:
+            undamped = LaurentExpansion.of(-form.K.matrix, form.M.matrix + sps.diags_array(1. * lagging), rates.static**2)
+        except (SingularPencilError, UnknownStructureError):
+            return None
+        pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers, units)
+        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless, lagging=lagging)
+        return pencil if pencil.second_order else None
+
+    @property
+    def second_order(self) -> SecondOrderForm | None:
+        # A load on a damped massless unknown excites a mode of first order, which no such projection holds.
+        loaded = any(load.to_numpy()[self.massless].any() for load in self.form.loads(self.B))
+        return None if loaded else self.form
+
+    def dual(self) -> MasslessPencil:
+        return MasslessPencil(**super().dual().members(), form=self.form.transposed(), undamped=self.undamped.T,
+                              massless=self.massless, lagging=self.lagging)
+
+    def shifted(self, shift: complex) -> LinearSolve:
+        return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
+
+    def consistent_displacements(self, V: VectorArray) -> VectorArray:
+        momenta = self.form.apply(self.form.M, V).to_numpy() + self.lagging[:, None] * V.to_numpy()
+        return V.space.from_numpy(self.undamped.coefficient(momenta, -1))
+
+
+@dataclass(frozen=True, eq=False)
+class _CompanionPencil(DescriptorPencil):
+    """It is projected as any descriptor system, and solves through a `form` that has units of its own."""
+
+    form: SecondOrderForm
+    form_states: PermutedDiagonal
+    form_tests: PermutedDiagonal
+
+    def dual(self) -> _CompanionPencil:
+        return _CompanionPencil(**super().dual().members(), form=self.form.transposed(), form_states=self.form_tests,
+                                form_tests=self.form_states)
+
+    def _original_inverse(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:
+        inverse = structural_solve(self.form, shift).inverse
+        return lambda F: self.form_states(inverse(self.B.space.from_numpy(self.form_tests.transpose(F))).to_numpy())
+
+
+def _has_own_damping(D: Matrix, K: Matrix) -> np.ndarray:
+    """Tell for each equation whether its damping is more than a multiple of its stiffness."""
+    factors = (D * K).sum(axis=1) / nonzero((K * K).sum(axis=1))
+    return abs(D - sps.diags_array(factors) @ K).sum(axis=1) > RAYLEIGH * abs(D).sum(axis=1)
+
+
+def _stand_in_masses(M: Matrix, K: Matrix, massless: np.ndarray) -> np.ndarray:
+    """Return masses for the scaling alone, with which the massless unknowns would be as stiff as the others."""
+    masses, stiffness = np.abs(M.diagonal()), np.abs(K.diagonal())
+    typical = np.median(stiffness[~massless] / masses[~massless]) or 1.
+    couplings = abs(K * K.T) @ np.divide(1, masses, out=np.zeros_like(masses), where=~massless)
+    stand_ins = np.maximum(stiffness / typical, couplings / typical**2)
+    return massless * np.where(stand_ins > 0, stand_ins, 1)

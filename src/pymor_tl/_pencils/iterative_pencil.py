@@ -1,0 +1,137 @@
+"""Models on large meshes, where some or all factorizations would cost more than iterative solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.core.logger import getLogger
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._pencils.matrices import Matrix
+from pymor_tl._pencils.matrix_pencil import MatrixPencil
+from pymor_tl._pencils.pencil import Pencil
+from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
+from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver, StalledError
+from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+from pymor_tl._pencils.solvers.sparse_lu import is_sparse_direct
+from pymor_tl._surrogates.projection.shifts import TimeScales
+
+# The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
+# more is needed. A solve for a small correction has at least the second.
+_TOLERANCE, _LOOSEST = 1e-9, 1e-3
+# Below this many nanoseconds for a factorization, the choice does not matter.
+_LEAST_TIME = 3e8
+# A compression takes about so many factorizations, or else so many solves for each input. Each takes the first number
+# of steps, and the second for each root of the condition number. A step takes so many nanoseconds for each entry.
+_FACTORIZATIONS, _SOLVES, _STEPS, _STEP_TIME = 2, 30, (15, 6), 1
+# On a large plane mesh with so few inputs, a direct solve and its share of the factorization cost so many steps.
+_FEW_INPUTS, _STEPS_OF_DIRECT = 4, 60
+# A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the first
+# number. The second holds where a factorization is affordable.
+_PATIENT, _IMPATIENT = 500, 80
+
+_logger = getLogger('pymor_tl.compression')
+
+
+@dataclass(frozen=True, eq=False)
+class IterativePencil(MatrixPencil):
+    """Its solves are iterative until one stalls. From then on they are direct, if the factors fit."""
+
+    fill: FillEstimate
+    stalls: list[str]
+    steps_per_digit: ClassVar = _PATIENT
+
+    @classmethod
+    def if_cheaper(cls, pencil: MatrixPencil, rates: TimeScales) -> MatrixPencil:
+        """Return the pencil with the solves that are expected to cost less."""
+        if pencil.order < LARGE_ORDER or pencil.has_own_solver or not is_sparse_direct(pencil.A.solver):
+            return pencil
+        A = pencil.A.matrix
+        E = _mass_matrix(pencil)
+        fill = FillEstimate.of(A if E.nnz <= pencil.order else abs(A) + abs(E))
+        if fill.nanoseconds < _LEAST_TIME:
+            return pencil
+        solves = _SOLVES * min(len(pencil.B), 2 * len(pencil.C))
+        iterations = solves * _steps(A, rates.static) * _STEP_TIME * max(A.nnz, E.nnz)
+        kind = MixedPencil if fill.fits and _FACTORIZATIONS * fill.nanoseconds < iterations else cls
+        return kind(**pencil.members(), fill=fill, stalls=[])
+
+    def dual(self) -> Pencil:
+        return type(self)(**MatrixPencil.dual(self).members(), fill=self.fill, stalls=self.stalls)
+
+    def shifted(self, shift: complex) -> LinearSolve:
+        matrix = shift * _mass_matrix(self) - self.A.matrix
+        return _IterativeOrDirect(self, shift, matrix, partial(MatrixPencil.shifted, self, shift)).for_share(1)
+
+    def mass(self) -> LinearSolve:
+        direct = super().mass()
+        if not direct.direct:  # E has a solver of the user's
+            return direct
+        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).for_share(1)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedPencil(IterativePencil):
+    """It is factorized at small shifts. Large real ones make the diagonal so heavy that iterations are cheaper."""
+
+    steps_per_digit: ClassVar = _IMPATIENT
+
+    def shifted(self, shift: complex) -> LinearSolve:
+        few_inputs = min(len(self.B), 2 * len(self.C)) <= _FEW_INPUTS
+        if few_inputs and not shift.imag and _steps(self.A.matrix, shift.real) < _STEPS_OF_DIRECT:
+            return super().shifted(shift)
+        return MatrixPencil.shifted(self, shift)
+
+    def mass(self) -> LinearSolve:
+        return MatrixPencil.mass(self)
+
+
+class _IterativeOrDirect:
+    """The solves with one matrix."""
+
+    def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix, factorize: Callable[[], LinearSolve]) -> None:
+        self._fill = pencil.fill
+        self._stalls = pencil.stalls
+        self._shift = shift
+        self._factorize = factorize
+        self._steps_per_digit = pencil.steps_per_digit
+        self._operator = NumpyMatrixOperator(matrix)
+        self._direct: LinearSolve | None = None
+
+    def for_share(self, share: float) -> LinearSolve:
+        """Return the solves for vectors that make up no more than this share of a result."""
+        solver = IterativeSolver(_TOLERANCE / max(min(share, 1), _TOLERANCE / _LOOSEST), self._steps_per_digit)
+        return LinearSolve(self._shift, partial(self._inverse, solver), direct=True, for_share=self.for_share)
+
+    def _inverse(self, solver: IterativeSolver, V: VectorArray) -> VectorArray:
+        if not self._stalls:
+            try:
+                return self._operator.apply_inverse(V, solver=solver)
+            except StalledError as error:
+                if not self._fill.fits:
+                    raise ValueError(f'The iterative solves do not converge on this model ({error}), and a '
+                                     f'factorization would take about {self._fill.bytes / 2**30:.1f} GiB. Give the '
+                                     'model a shifted_system_solver with a preconditioner that suits it.') from error
+                _logger.info(f'Going on with a direct solver, since {error}')
+                self._stalls.append(str(error))
+        self._direct = self._direct or self._factorize()
+        return self._direct(V)
+
+
+def _mass_matrix(pencil: MatrixPencil) -> Matrix:
+    identity = isinstance(pencil.E, IdentityOperator)
+    return sps.eye_array(pencil.order, format=pencil.A.matrix.format) if identity else sps.csc_array(pencil.E.matrix)
+
+
+def _steps(A: Matrix, shift: float) -> float:
+    """Estimate the steps of a solve with `shift E - A`, for an `E` with a unit diagonal."""
+    condition = 1 + 2 * float(np.abs(A.diagonal()).mean()) / max(shift, 1e-300)
+    return _STEPS[0] + _STEPS[1] * math.sqrt(condition)

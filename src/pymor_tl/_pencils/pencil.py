@@ -1,0 +1,274 @@
+"""The interface behind which every kind of model offers its operators."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.double_double import DoubleDouble
+from pymor_tl._dense.linalg import EPS, is_symmetric, nonzero, norm
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._models.validation import SingularMassError
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._pencils.second_order_form import SecondOrderForm
+from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+
+# A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
+# at most.
+_SINGULAR = 0.1
+CLEARLY_REGULAR = 1e-8
+"""No solve with a singular matrix comes within this error."""
+_MAX_REFINEMENTS = 12
+_POWER_STEPS, _SKETCHED = 4, 4
+
+
+class RightHandSide(NamedTuple):
+    """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
+
+    matrix: Literal['A', 'B', 'E', 'I']
+    argument: Any
+    """Real vectors, or for `B` an array of coefficients."""
+
+
+class UncoupledBlocks(NamedTuple):
+    """Uncoupled blocks of two states: one row of states for each, and its least damped pole."""
+
+    states: np.ndarray
+    poles: np.ndarray
+
+
+class DoubleDoubleMatrices(NamedTuple):
+    """Small matrices in extended precision."""
+
+    A: DoubleDouble
+    B: DoubleDouble
+    C: DoubleDouble
+    E: DoubleDouble
+
+
+class DenseForm(NamedTuple):
+    """A pencil as arrays with a regular `E`, and the way from coefficients to its states and test vectors."""
+
+    matrices: Matrices
+    combine: Callable[[np.ndarray], VectorArray]
+    combine_tests: Callable[[np.ndarray], VectorArray]
+    project: Callable[[np.ndarray], DoubleDoubleMatrices]
+    """The same from the user's own matrices, with these coefficients as the basis."""
+
+
+class PolynomialSplit(NamedTuple):
+    """The pencil with the user's own `B` and `C`, and the polynomial by which its transfer function differs."""
+
+    whole: Pencil
+    polynomial: Polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil(ABC):
+    """`E x' = A x + B u`, `y = C x`, at one parameter value. `B` and `C` hold one vector per input and output.
+
+    In discrete time, `x'` is the difference of two successive states, and `A` is the model's `A - E`.
+
+    It holds no reference to the model, and so can be cached beside it.
+    """
+
+    has_mass: ClassVar = True
+    """Whether `E` can be inverted on the states that a basis will hold."""
+    A: Operator
+    E: Operator
+    B: VectorArray
+    C: VectorArray
+
+    def members(self) -> dict[str, Any]:
+        """Return the fields, from which a subclass can be built."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def order(self) -> int:
+        return int(self.A.source.dim)
+
+    @property
+    def dimension(self) -> int:
+        """The number of finite eigenvalues, and so the most vectors in a basis."""
+        return self.order
+
+    @property
+    def is_descriptor(self) -> bool:
+        """Whether `E` is singular."""
+        return self.dimension < self.order or not self.has_mass
+
+    @property
+    def split(self) -> PolynomialSplit | None:
+        """What has been taken out of a descriptor system, so that this pencil is strictly proper."""
+        return None
+
+    def inconsistency(self, state: VectorArray) -> float:
+        """Return the share of a state of the model that breaks algebraic equations."""
+        return 0.
+
+    def consistent(self, V: VectorArray, refined: bool = True) -> VectorArray:
+        """Project real states onto those that meet the algebraic equations. Without any, return `V` itself."""
+        return V
+
+    def consistent_displacements(self, V: VectorArray) -> VectorArray:
+        """Do the same for the displacements of a second-order model."""
+        return V
+
+    @abstractmethod
+    def dual(self) -> Pencil:
+        """Return the transposed pencil."""
+
+    @property
+    def prefers_dual(self) -> bool:
+        """Whether a basis for the outputs should be grown from the transposed pencil."""
+        return False
+
+    @property
+    def second_order(self) -> SecondOrderForm | None:
+        """The second-order structure behind the pencil, if it has one."""
+        return None
+
+    @property
+    def modal_blocks(self) -> UncoupledBlocks | None:
+        """The uncoupled oscillators, if the pencil is made of these and of uncoupled single states."""
+        return None
+
+    def to_model(self, V: VectorArray) -> VectorArray:
+        """Return states in the model's own space and units."""
+        return V
+
+    def tests_to_model(self, W: VectorArray) -> VectorArray:
+        """Return test vectors for the equations in the model's own space and units."""
+        return W
+
+    # Solves
+
+    @abstractmethod
+    def shifted(self, shift: complex) -> LinearSolve:
+        """Return the solves with `shift E - A`."""
+
+    @abstractmethod
+    def mass(self) -> LinearSolve:
+        """Return the solves with `E`."""
+
+    @abstractmethod
+    def generic_source(self) -> RightHandSide:
+        """Return a right-hand side on which a singular operator would show."""
+
+    def right_hand_side(self, source: RightHandSide) -> VectorArray:
+        if source.matrix == 'B':
+            return self.B.lincomb(source.argument)
+        return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
+
+    def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
+        """Return the residual of a solve, as accurately as the kind of model allows."""
+        image = self.E.apply(X) if np.isinf(shift) else self.E.apply(X) * shift - self.A.apply(X)
+        return self.right_hand_side(source) - image
+
+    def refined_solution(self, solve: LinearSolve, source: RightHandSide,
+                         steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
+        """Solve with iterative refinement. Also return the relative error of a plain solve.
+
+        That is the size of the first correction. Unlike a residual, it also holds where unknowns are constrained.
+        """
+        X = solve(self.right_hand_side(source))
+        sizes = [np.inf]
+        for _ in range(steps):
+            correction = solve(self.residual(solve.shift, X, source))
+            sizes.append(float(np.max(correction.norm() / nonzero(X.norm()))))
+            if not sizes[-1] < sizes[-2] / 2:
+                break
+            X = X + correction
+            # The next correction would be smaller by the same factor again.
+            if sizes[-1]**2 < EPS * min(sizes[-2], 1):
+                break
+        return X, sizes[1]
+
+    def polished_solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
+        """Solve at a finite shift, with one cheap step of refinement. That gains a few digits where `A X` cancels."""
+        F = self.right_hand_side(source)
+        X = solve(F)
+        return X + solve(F - self.E.apply(X) * solve.shift + self._accurate_image(X))
+
+    def _accurate_image(self, X: VectorArray) -> VectorArray:
+        return self.A.apply(X)
+
+    def regular_mass(self) -> LinearSolve:
+        """Return the solves with `E`, after making sure that it is regular."""
+        if isinstance(self.E, IdentityOperator):
+            return LinearSolve(np.inf, lambda V: V, direct=True)
+        mass = self.mass()
+        try:
+            error = self.refined_solution(mass, self.generic_source(), steps=1)[1]
+        except InversionError as failure:
+            raise SingularMassError from failure
+        if not error < _SINGULAR:
+            raise SingularMassError
+        return mass
+
+    def steady_states(self) -> VectorArray | None:
+        """Return `-A⁻¹ B`, or `None` if `A` is singular to within its rounding."""
+        with suppress(InversionError):
+            solve = self.shifted(0.)
+            error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
+            if not self._has_pole_at_zero(error):
+                return self.refined_solution(solve, RightHandSide('B', np.eye(len(self.B))))[0]
+        return None
+
+    def _has_pole_at_zero(self, solve_error: float) -> bool:
+        return not solve_error < _SINGULAR / 10
+
+    # Projections
+
+    @abstractmethod
+    def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
+        """Return `testsᵀ operator part` for each part of a basis that is much larger than `tests`."""
+
+    def is_symmetric(self, operator: Operator) -> bool:
+        """Tell whether `A` or `E` differs from its transpose by no more than rounding."""
+        return is_symmetric(sketch(operator, self.A, [self.B, self.C]))
+
+    @property
+    def exact_projection(self) -> Callable[[VectorArray], DoubleDoubleMatrices] | None:
+        """The Galerkin projection of the user's own matrices in extended precision, where they are at hand."""
+        return None
+
+    def rounding(self, rate: float, right: VectorArray, left: VectorArray) -> float:
+        """Bound what rounding the entries does to `leftᵀ (s E - A) right`, for `|s| = rate`."""
+        # Without the entries, a rough vector shows how large they are.
+        sizes = []
+        for operator in self.A, self.E:
+            rough = self.B.copy()
+            for _ in range(_POWER_STEPS):
+                rough = operator.apply(rough * (1 / (norm(rough.norm()) or 1)))
+            sizes.append(norm(rough.norm()))
+        return EPS * (sizes[0] + rate * sizes[1]) * norm(right.norm()) * norm(left.norm())
+
+    def fits_densely(self, max_order: int) -> bool:
+        """Tell whether the pencil is made of matrices up to this order, so that :meth:`dense` may be called."""
+        return False
+
+    def dense(self) -> DenseForm:
+        """Return the pencil as arrays."""
+        raise NotImplementedError('The operators of the model are not stored as matrices.')
+
+
+def sketch(operator: Operator, roughening: Operator, samples: Sequence[VectorArray]) -> np.ndarray:
+    """Project an operator onto random mixes of some vectors and their images, which respect constrained unknowns."""
+    V = samples[0].space.empty()
+    for block in samples:
+        for _ in range(3):
+            V.append(block := block * (1 / nonzero(block.norm())))
+            block = roughening.apply(block)
+    V = V.lincomb(np.random.default_rng(0).uniform(0, 1, (len(V), _SKETCHED)))
+    return inner(V, operator.apply(V))

@@ -1,0 +1,134 @@
+"""Direct solves. A large factorization begins only if it fits into memory, and does not hold up Ctrl-C."""
+
+import atexit
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
+from pymor.core.config import config
+from pymor.core.exceptions import InversionError
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+from scipy.sparse.linalg import splu
+
+from pymor_tl._pencils.matrices import Matrix
+from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
+from pymor_tl._pencils.solvers.model_solvers import Inverse
+
+# The symmetric ordering needs pivots on the diagonal. It is chosen where the diagonal holds the first share of each
+# column, and keeps a pivot down to the second share of the largest entry.
+_HEAVY_DIAGONAL, _PIVOT_THRESHOLD = 0.1, 0.01
+
+
+class InterruptibleFactors:
+    """What `factorize` returns for a matrix, as `value`."""
+
+    def __init__(self, matrix: Matrix, factorize: Callable[[], Any]) -> None:
+        if matrix.shape[0] < LARGE_ORDER:
+            self._held = [factorize()]
+            return
+        FillEstimate.of(matrix).check()
+        holder = _Holder(factorize)
+        self._held = holder.held
+        weakref.finalize(self, holder.released.set)
+        holder.start()
+        while not holder.made.done():
+            wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
+        holder.made.result()
+
+    @property
+    def value(self) -> Any:
+        return self._held[0]
+
+
+class _Holder(threading.Thread):
+    """Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it."""
+
+    def __init__(self, factorize: Callable[[], Any]) -> None:
+        super().__init__(daemon=True)
+        self._work = [factorize]
+        self.held: list = []
+        self.made = Future[None]()
+        self.released = threading.Event()
+
+    def run(self) -> None:
+        try:
+            self.held.append(self._work.pop()())
+        except Exception as error:
+            self.made.set_exception(error)
+            return
+        self.made.set_result(None)
+        self.released.wait()
+        self.held.clear()
+
+
+@atexit.register
+def _free_all_factors() -> None:
+    """If Python ends while a thread holds factors, SciPy leaves an error behind, and the exit status is 120."""
+    for thread in threading.enumerate():
+        if isinstance(thread, _Holder) and thread.made.done():
+            thread.released.set()
+            thread.join()
+
+
+def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:
+    """Return the solves with a matrix, which is factorized at the first.
+
+    The matrices of a structure have a light diagonal, but are `nearly_definite`, so that one can pivot on it.
+    """
+    if type(operator.solver) is ScipyLUSolveSolver:
+        return _dense_lu(operator.matrix)
+    if not is_sparse_direct(operator.solver):
+        return operator.apply_inverse
+    factors = cache(partial(InterruptibleFactors, operator.matrix, partial(_factorize, operator, nearly_definite)))
+    return lambda V: factors().value(V)
+
+
+def is_sparse_direct(solver: Any) -> bool:
+    """Tell whether a solver is pyMOR's sparse LU, with whichever library and options."""
+    return type(solver) is ScipySpSolveSolver
+
+
+def _factorize(operator: Operator, nearly_definite: bool) -> Inverse:
+    solver = operator.solver
+    is_unchanged = solver.permc_spec == 'COLAMD' and not (config.HAVE_UMFPACK and solver.use_umfpack)
+    if is_unchanged and _can_pivot_on_diagonal(operator.matrix, nearly_definite):
+        return _symmetric_lu(operator.matrix)
+    # pyMOR keeps the factors for as long as the matrix lives.
+    own = operator.with_(matrix=operator.matrix.copy())
+    own.apply_inverse(own.range.zeros())
+    return own.apply_inverse
+
+
+def _can_pivot_on_diagonal(matrix: Matrix, nearly_definite: bool) -> bool:
+    if nearly_definite:
+        return bool(matrix.diagonal().all())
+    magnitudes = abs(matrix)
+    return bool(np.all(magnitudes.diagonal() >= _HEAVY_DIAGONAL * np.ravel(magnitudes.sum(axis=0))))
+
+
+def _symmetric_lu(matrix: Matrix) -> Inverse:
+    """The symmetric ordering about halves the fill and the time of COLAMD."""
+    try:
+        factors = splu(sps.csc_array(matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8, relax=1,
+                       diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
+    except RuntimeError as error:
+        raise InversionError(error) from error
+
+    def inverse(V: VectorArray) -> VectorArray:
+        return V.space.from_numpy(factors.solve(V.to_numpy()))
+
+    return inverse
+
+
+def _dense_lu(matrix: np.ndarray) -> Inverse:
+    """pyMOR's would warn of a singular matrix, where a solution that is not finite tells that."""
+    factors = cache(lambda: spla.get_lapack_funcs('getrf', (matrix,))(matrix)[:2])
+    return lambda V: V.space.from_numpy(spla.lu_solve(factors(), V.to_numpy(), check_finite=False))

@@ -1,0 +1,74 @@
+"""The optimum for a measurement: first for its fit, which fills the gaps, and from there for the samples themselves."""
+
+import math
+from dataclasses import dataclass, replace
+
+from pymor_tl._algorithms.optimization.fhirka import REFINE, Fhirka, FhirkaResult, SearchEffort
+from pymor_tl._algorithms.reduction import Start
+from pymor_tl._dense.system import System
+from pymor_tl._problem.distance import is_well_conditioned
+from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome, as_starts
+from pymor_tl._problem.problem import MeasuredProblem
+from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
+from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+
+# The last descent takes at most so many steps. It is left out where the relative error is below the second number.
+_STEPS, _EXACT = 100, 1e-9
+# Between the samples, its result may be this many times as far from the fit as it is at them, or as its start was.
+_PEAK = 2
+
+
+@dataclass(frozen=True)
+class MeasuredReduction(OptimalReduction):
+    problem: MeasuredProblem
+
+    def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
+        problem = self.problem
+        samples = problem.full.first_surrogate()
+        on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol)
+        rough, fit = on_fit(order, given, effort._replace(rough=True))
+        first = problem.as_of_samples(rough)
+        window = problem.full.window.supporting(fit.system.poles)
+        last = Fhirka(window, order, [], REFINE._replace(rough=effort.rough), self.stable,
+                            min(self.maxit, _STEPS), self.unknowns)
+        if first.error > _EXACT * problem.full.norm(samples):
+            result = last.continued(samples.system, first)
+            if self._is_supported(result, first, fit.system):
+                return Outcome(self._within_noise(result), samples)
+        first = problem.as_of_samples(on_fit(order, as_starts([rough]), last.effort).result)
+        return Outcome(replace(last, maxit=0).continued(samples.system, first), samples)
+
+    def _is_supported(self, result: FhirkaResult, first: FhirkaResult, fit: System) -> bool:
+        problem = self.problem
+        D = problem.fitted.full.D - problem.full.D
+        noise = 0.1 * result.error / math.sqrt(problem.window.length)
+
+        def peak(rom: System, window: Window) -> float:
+            return window.peak([fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
+
+        # Modes that follow the noise tend to cancel each other.
+        if not is_well_conditioned(result.rom, problem.fitted.window, result.error, problem.fitted.window.norm(fit)):
+            return False
+        try:
+            allowed = max(peak(result.rom, problem.window), peak(first.rom, problem.fitted.window))
+            return peak(result.rom, problem.fitted.window) <= _PEAK * allowed
+        except INFINITE_NORM_ERRORS:
+            return False
+
+    def _within_noise(self, result: FhirkaResult) -> FhirkaResult:
+        """A defect that is below the noise in one sample means nothing."""
+        def defect() -> float:
+            if (measured := result.defect()) <= self.tol:
+                return measured
+            fit, _ = self.problem.full.fits.within(0)
+            return max(measured - fit.noise / math.sqrt(fit.residual.size), 0)
+
+        return replace(result, defect=defect)
+
+    def _guide(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
+        fit, system = self.problem.full.fits.within(CLOSE_ENOUGH * rtol)
+        if rtol < fit.noise and fit.error > CLOSE_ENOUGH * rtol:
+            raise ValueError(f'rtol={rtol:g} cannot be reached: the samples have a noise floor of about '
+                             f'{fit.noise:.1e}, and a closer fit would only follow the noise. Choose a larger rtol.')
+        return system, self.problem.fitted.window

@@ -1,0 +1,104 @@
+"""Builds the reduced `LTIModel`, with all that it inherits from the full one."""
+
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.messages import warn
+from pymor_tl._base.vectors import columns, inner
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System, solve
+from pymor_tl._models.instationary import stepper_for_reduced
+from pymor_tl._models.validation import checked_initial_state
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.problem import Problem
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
+
+# An initial state that a projection moves by less than this share was consistent.
+_CONSISTENT = 1e-8
+
+
+def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
+    """Return a reduced system with the polynomial part of `fom`, in the coordinates of `matrices` and of the bases."""
+    fom, mu, full = problem.fom, problem.mu, problem.full
+    assert isinstance(full, StateSpaceSource)
+    if full.pencil.is_descriptor and full.pencil.split is None:
+        warn('The polynomial part of this descriptor system could not be split off. The reduced model approximates it '
+             'on the band together with the rest, and does not keep it.')
+    # The gain of a projected port could be so large that D, which has to cancel it, would lose the true one.
+    ignored = _projected_ports(problem, V, W) if problem.gain is None else _idle_ports(problem, system)
+    unweighted = _in_user_units(problem, matrices, *ignored)
+    polynomial = _polynomial_part(problem, system, unweighted)
+    A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
+    initial_data = None
+    if fom.T is not None:
+        initial_data = np.pad(_initial_data(fom, mu, full, matrices, W), ((0, len(A) - len(W)), (0, 0)))
+    D = None if isinstance(fom.D, ZeroOperator) and not polynomial.constant.any() else polynomial.constant.copy()
+    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time, T=fom.T,
+                                  initial_data=initial_data, time_stepper=stepper_for_reduced(fom.time_stepper),
+                                  num_values=fom.num_values, name=f'{fom.name}_reduced')
+
+
+def model_without_bases(problem: Problem, system: System, matrices: Matrices) -> LTIModel:
+    """Do the same for a full model that is known by its response alone."""
+    fom = problem.fom
+    unweighted = _in_user_units(problem, matrices, *_idle_ports(problem, system))
+    polynomial = _polynomial_part(problem, system, unweighted)
+    A, B, C, _ = unweighted.for_pymor(polynomial, fom.sampling_time)
+    D = polynomial.constant.copy() if polynomial else None
+    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, sampling_time=fom.sampling_time,
+                                  name=f'{fom.name}_reduced')
+
+
+def _projected_ports(problem: Problem, V: VectorArray, W: VectorArray) -> tuple[Callable, Callable]:
+    """Return functions for `Bᵀ` and `C` of the ports that the weights ignore."""
+    fom, mu = problem.fom, problem.mu
+    return lambda: inner(W, columns(fom.B, mu)).real.T, lambda: fom.C.apply(V, mu=mu).to_numpy().real
+
+
+def _idle_ports(problem: Problem, system: System) -> list[Callable]:
+    return [partial(np.zeros, (count, system.order)) for count in (problem.fom.dim_input, problem.fom.dim_output)]
+
+
+def _in_user_units(problem: Problem, matrices: Matrices, ignored_Bt: Callable, ignored_C: Callable) -> Matrices:
+    """Undo the port weights, and leave out the initial state."""
+    outputs, inputs = problem.ports
+    Bt = inputs.undone(matrices.B[:, problem.full.inputs].T, ignored_Bt)
+    return matrices._replace(B=Bt.T, C=outputs.undone(matrices.C, ignored_C))
+
+
+def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> Polynomial:
+    """Return that of the full model, with what the method has added to `D`."""
+    ports = problem.ports
+    own = problem.unweighted.D.columns(problem.unweighted.inputs)
+    added = ports.inverse(system.feedthrough[:, problem.full.inputs])
+    if problem.gain is not None and any(side.ignores_ports for side in ports):
+        # The method has not seen the gain of these ports, so their D takes it.
+        rest = problem.unweighted_gain.rest(System.of(*unweighted[:3]))
+        added = added + (rest - ports.inverse(ports(rest)))
+    return own + Polynomial.exact(added)
+
+
+def with_readable_identity(rom: LTIModel) -> LTIModel:
+    """Give `E = I` a `matrix`, which programs read after an orthonormal projection.
+
+    An explicit stepper runs no other `E` than an `IdentityOperator`, and a subclass of ours would enter pickles.
+    """
+    if isinstance(rom.E, IdentityOperator):
+        vars(rom.E)['matrix'] = np.eye(rom.order)
+    return rom
+
+
+def _initial_data(fom: LTIModel, mu: Mu, full: StateSpaceSource, matrices: Matrices, W: VectorArray) -> np.ndarray:
+    given = checked_initial_state(fom, mu)
+    if (share := full.pencil.inconsistency(given)) > _CONSISTENT:
+        warn(f'The initial state is inconsistent: it breaks the algebraic equations of the model. It is projected onto '
+             f'the consistent states, which changes it by a relative {share:.1e}.')
+    source = full.initial_source(matrices.B) if full.has_initial_state else fom.E.apply2(W, given, mu=mu).real
+    return source if matrices.E is None else solve(matrices.E, source)

@@ -1,0 +1,100 @@
+"""Warns of what would surprise a user who simulates a reduced model."""
+
+
+import numpy as np
+from pymor.algorithms.timestepping import (
+    ExplicitEulerTimeStepper,
+    ImplicitEulerTimeStepper,
+    ImplicitMidpointTimeStepper,
+)
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator
+
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.exponential import Exponential
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.powers import Powers
+from pymor_tl._dense.system import System, solve
+from pymor_tl._problem.problem import Problem
+
+# Each of pyMOR's steppers takes this share of the new state into its slope. Any other is taken for the first.
+_IMPLICIT_SHARES = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
+# A step is too coarse if it moves the output by this share.
+_WRONG_OUTPUT = 0.05
+# The output is compared at so many first steps, and at as many over the whole time.
+_SAMPLES = 32
+
+
+def stepper_takes_mass(fom: LTIModel) -> bool:
+    """Tell whether the reduced model may have an `E`. An explicit stepper cannot run one."""
+    stepper = fom.time_stepper
+    implicit = isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper)
+    if stepper is None or implicit or fom.sampling_time:
+        return True
+    return not isinstance(stepper, ExplicitEulerTimeStepper) and not isinstance(fom.E, IdentityOperator)
+
+
+def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
+    """Warn if rounding keeps the model that is returned from the DC gain of the full one, whose `D` is given."""
+    A, B, C, own_D, E = rom.to_matrices('dense')
+    if rom.sampling_time:
+        A = A - (np.eye(len(A)) if E is None else E)
+    difference = Polynomial.exact(-D if own_D is None else own_D - D)
+    mismatch = gain.mismatch(System.of(A, B, C).with_(D=difference))
+    if not mismatch <= GAIN_ACCURACY:
+        warn(f'Round-off limits the match of the DC gain to a relative {mismatch:.1e}.')
+
+
+def check_simulation(problem: Problem, full: System, system: System, rom: LTIModel) -> None:
+    """Warn if `rom.output` would be spoilt. `system` is its dynamic part, and stands in for `full`."""
+    if rom.T is None:
+        return
+    window = problem.input_window
+    exponent = window.time_domain.exponents(system.poles).real.max() * rom.T
+    if message := window.unchecked_growth(exponent, rom.T):
+        warn(message)
+    elif not rom.sampling_time and (steps := _too_few_steps(problem, full, system, rom)):
+        warn(f'The time step {rom.T / steps:g} is too coarse for the growing or fast modes of the reduced model, so '
+             'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps, or a stable model '
+             '(stable=True).')
+
+
+def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel) -> int:
+    """Return the number of time steps if they spoil the response to a step or to the initial state, and else 0."""
+    try:
+        steps = int(rom.time_stepper.estimate_time_step_count(0, rom.T))
+    except NotImplementedError:  # an adaptive stepper looks after itself
+        return 0
+    share = next((share for kind, share in _IMPLICIT_SHARES.items() if isinstance(rom.time_stepper, kind)), 1.)
+    counts = np.append(np.arange(1, min(steps, _SAMPLES)), np.linspace(1, steps, _SAMPLES).round())
+    forced = np.zeros(system.B.shape[1], dtype=bool)
+    forced[problem.full.inputs] = True
+
+    def outputs(system: System) -> tuple[np.ndarray, np.ndarray]:
+        return _exact_and_stepped(system, forced, rom.T / steps, share, counts)
+
+    exact, stepped = outputs(system)
+    for inputs in (forced, ~forced) if not forced.all() else (forced,):
+        allowed = _WRONG_OUTPUT * np.abs(exact[:, inputs]).max()
+        if np.abs(stepped - exact)[:, inputs].max() <= allowed:
+            continue
+        # What the stepper does to the full model too is no surprise, nor is what the error has told.
+        full_exact, full_stepped = outputs(full)
+        allowed = np.fmax(allowed, np.abs(exact - full_exact)[:, inputs].max())
+        if not np.abs((stepped - exact) - (full_stepped - full_exact))[:, inputs].max() <= allowed:
+            return steps
+    return 0
+
+
+def _exact_and_stepped(system: System, forced: np.ndarray, step: float, share: float,
+                       counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the outputs after so many steps, by count and input. An input that is not `forced` is an initial state."""
+    order, inputs = system.B.shape
+    A = np.block([[system.A, system.B * forced], [np.zeros((inputs, order + inputs))]])
+    start = np.vstack([system.B * ~forced, np.eye(inputs)])
+    C = np.hstack([system.C, system.feedthrough])
+    increment = solve(np.eye(len(A)) - share * step * A, step * A)
+    exact = Exponential(A).advance(start, counts * step, counts.max() * step)
+    stepped = Powers(increment).advance(start, counts)
+    return exact @ C.T, stepped @ C.T

@@ -1,0 +1,179 @@
+"""The reductor for all parameter values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import SecondOrderModel
+from pymor.parameters.base import Mu, ParameterSpace
+from pymor.reductors.h2 import GenericIRKAReductor
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._algorithms.optimization.orders import smallest_size
+from pymor_tl._algorithms.structured.affine_structure import is_stable_at
+from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
+from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
+from pymor_tl._base.messages import warn
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._models.instationary import in_form_of
+from pymor_tl._models.validation import Model, model_with_states
+from pymor_tl._parametric.affine_model import AffineModel
+from pymor_tl._parametric.greedy import GreedySurrogate
+from pymor_tl._parametric.parameter_region import region_of
+from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
+from pymor_tl._windows.public import WindowLike, public_window
+
+_TOL, _MAXIT = 0.03, 300
+# There is a warning where the rms at fresh values, or the worst value, is so many times the rms where it was trained.
+_FAR_ABOVE, _WORST_FAR_ABOVE = 2, 30
+# There is one, too, where the surrogate may be off by this share of the error, and the second share is an error.
+_DOUBTFUL, _USELESS = 0.2, 0.1
+
+
+class ParametricReductor(GenericIRKAReductor):
+    """One model with the parameters of `fom`, with the least root mean square of the relative errors on a window.
+
+    The result is of the class of `fom`, and has its coefficients with small matrices. A pencil that is symmetric and
+    definite, or dissipative, stays so. `D` is fitted if the window sees it, except for an `InstationaryModel`.
+
+    Parameters
+    ----------
+    fom
+        An `LTIModel`, a `SecondOrderModel` or a linear `InstationaryModel`, affine in its parameters.
+    window
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+    parameters
+        A `ParameterSpace`, or a list of values.
+    """
+
+    converged: bool | None = None
+    """Whether the last reduction converged."""
+    training_values: list[Mu] | None = None
+    """The values that the last reduced model was trained on."""
+    training_error: float | None = None
+    """The root mean square of the relative errors at `training_values`."""
+    rms_error: float | None = None
+    """The same at fresh values. For a list, these lie between its entries."""
+    worst_error: float | None = None
+    """The largest relative error at all those values and at corners of the space."""
+    worst_mu: Mu | None = None
+    """The value with the largest error."""
+    _training: tuple[tuple, Training] | None = None
+
+    def __init__(self, fom: Model | InstationaryModel, window: WindowLike, parameters: Any) -> None:
+        model = model_with_states(fom, 'fom')
+        if 't' in model.parameters:
+            raise NotImplementedError('The model has time-dependent matrices, which are not supported.')
+        if not model.parameters:
+            raise ValueError('fom has no parameters. Reduce it with FHIRKAReductor or FLOptimalReductor.')
+        region = region_of(parameters, model)
+        super().__init__(model, region.first[0])
+        self.fom, self.window = fom, public_window(window)
+        self.parameter_values = parameters if isinstance(parameters, ParameterSpace) else region.first
+        self._current()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != '_training'}
+
+    def _current(self) -> Training:
+        """Return the training, which keeps what the full model has been solved for."""
+        key = self.fom, self.window, self.parameter_values
+        if self._training is None or any(old is not new for old, new in zip(self._training[0], key, strict=True)):
+            model = self.fom if isinstance(self.fom, SecondOrderModel) else model_with_states(self.fom, 'fom')
+            surrogate = GreedySurrogate(AffineModel(model), public_window(self.window),
+                                            region_of(self.parameter_values, model), self.logger)
+            fits_feedthrough = surrogate.window.includes_feedthrough and not isinstance(self.fom, InstationaryModel)
+            self._training = key, Training(surrogate, fits_feedthrough, self.logger)
+        return self._training[1]
+
+    @entry_point
+    def reduce(self, r: int, tol: float = _TOL, maxit: int = _MAXIT) -> Any:
+        """Return a parametric model of a given order.
+
+        Parameters
+        ----------
+        r
+            The number of states or, for a second-order model, of unknowns.
+        tol
+            The result has `converged` once ten steps lower its error by less than this share.
+        maxit
+            The largest number of steps.
+        """
+        size = reduced_order(r, self.fom.solution_space.dim)
+        tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
+        result = self._current()(size, tol, maxit)
+        if result.family.size < size:
+            warn(f'The order {size} is above the numerical rank of the model on {self.window}. Returning a model of '
+                 f'order {result.family.size}.')
+        return self._conclude(result, tol)
+
+    @entry_point
+    def reduce_to_tolerance(self, rtol: float) -> Any:
+        """Return the smallest model found whose `worst_error` is at most `rtol`. One out of reach is a `ValueError`."""
+        rtol = positive_number(rtol, 'rtol')
+        training = self._current()
+        largest = self.fom.solution_space.dim
+        results: dict[int, TrainingResult] = {}
+
+        def error(size: int) -> float:
+            results[size] = training(size, _TOL, _MAXIT)
+            return results[size].worst[0] + min(training.surrogate.error, rtol / 2)
+
+        # Each descent is dear, so the search begins where the start is near enough.
+        guess = 1
+        while guess < largest and max(training.galerkin_errors(guess)) > max(rtol, TRAINING_ROUND_OFF):
+            guess += 1 + guess // 8
+        return self._conclude(results[smallest_size(error, rtol, 1, largest, min(guess, largest))], _TOL)
+
+    def _conclude(self, result: TrainingResult, tol: float) -> Any:
+        training = self._current()
+        surrogate = training.surrogate
+        worst, value = result.worst
+        if not (surrogate.error <= _USELESS and np.isfinite(result.training_error)):
+            raise ValueError(f'No common basis for all parameter values was found on {self.window}: after '
+                             f'{surrogate.solves} values, one of {surrogate.family.size} vectors has the relative '
+                             f'error {surrogate.error:.1e}. Choose smaller ranges, or use another reductor at one mu.')
+        family = result.family
+        self.V = surrogate.basis.states(training.coefficients_of_states(result))
+        self.training_values = [value.mu for value in result.trained]
+        self.training_error, self.rms_error = result.training_error, result.fresh_error
+        self.worst_error, self.worst_mu = worst, value.mu
+        self.converged = result.recent_gain <= tol
+        self.logger.info(f'Order {family.size}: relative error {self.rms_error:.2e} at fresh values, and at worst '
+                         f'{worst:.2e}, on {self.window}')
+        self._report(result, surrogate)
+        return in_form_of(self.fom, surrogate.affine.reduced(family))
+
+    def _report(self, result: TrainingResult, surrogate: GreedySurrogate) -> None:
+        worst, value = result.worst
+        floor = max(result.training_error, TRAINING_ROUND_OFF)
+        if not self.converged:
+            warn(f'ParametricReductor did not converge: the last {PATIENCE} steps still lowered the error by '
+                 f'{result.recent_gain:.1%}. Returning the best model found.')
+        if result.fresh_error > _FAR_ABOVE * floor or worst > _WORST_FAR_ABOVE * floor:
+            warn(f'The relative error is {result.training_error:.1e} at the values that the model was trained on, but '
+                 f'{result.fresh_error:.1e} at fresh ones, and {worst:.1e} at mu={value.mu}.')
+        if surrogate.error > _DOUBTFUL * max(result.fresh_error, TRAINING_ROUND_OFF):
+            warn(f'The errors were measured on a surrogate that is good to {surrogate.error:.1e} only.')
+        if len(surrogate.affine.terms.x0) and surrogate.window.with_free_response is None:
+            warn(f'The model has a nonzero initial state, but a reduction on {self.window} does not approximate the '
+                 'free response. Use a TimeInterval.')
+        unstable = [other for _, other in result.checked
+                    if not is_stable_at(result.family, other.theta, surrogate.window)]
+        lost = [value for value in unstable if value.is_stable]
+        if lost or (unstable and surrogate.is_stable_at(unstable[0].mu)):
+            warn(f'The reduced model is unstable at {len(unstable)} of {len(result.checked)} values, such as '
+                 f'mu={(lost or unstable)[0].mu}, where the full one is stable. Use it on {self.window} only.')
+
+    def reconstruct(self, u: VectorArray) -> VectorArray:
+        """Return the states of the full model for states `u` of the last reduced model, at any parameter value.
+
+        For a `SecondOrderModel` both are displacements, and `u` may also hold states of `rom.to_lti()`.
+        """
+        if self.V is None:
+            raise ValueError('There is no reduced model yet. Call reduce first.')
+        if u.dim != len(self.V) and not (isinstance(self.fom, SecondOrderModel) and u.dim == 2 * len(self.V)):
+            raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
+        return self.V.lincomb(u.to_numpy()[:len(self.V)])

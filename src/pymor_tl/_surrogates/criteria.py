@@ -1,0 +1,133 @@
+"""What a surrogate is asked to get right, and how far two surrogates differ in it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.system import System
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+
+# States are compared on so many random combinations of their samples, which have about the norm of all: in the basis,
+# and as full vectors.
+_MIXED_SAMPLES, _LIFTED_SAMPLES = 32, 4
+# A larger ratio counts as infinite, so that its square cannot overflow.
+_HUGE = 1e100
+
+
+class SampleSet(Protocol):
+    """A hashable place where states are compared: a window, or a list of times."""
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]: ...
+
+    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
+        return np.zeros(len(poles), dtype=bool)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+class Criterion(NamedTuple):
+    """The outputs, or else the states, must hold on every set of samples."""
+
+    sample_sets: tuple[SampleSet, ...]
+    states: bool = False
+
+    @property
+    def one_by_one(self) -> list['Criterion']:
+        return [Criterion((samples,), self.states) for samples in self.sample_sets]
+
+
+def projection_criterion(window: Window) -> Criterion:
+    """Return what balanced truncation and the iterations need of a surrogate."""
+    return Criterion(tuple(dict.fromkeys([window.hankel_support, window])))
+
+
+class Discrepancy(NamedTuple):
+    """The relative differences of two surrogates on one set of samples."""
+
+    outputs: float
+    states: float
+    cancellation: float
+    """How many times larger `‖C‖ ‖x‖` is than the outputs. Round-off grows by this factor."""
+    watched: float
+    """The difference in those states that show a wave on its way: all of them, or the displacements."""
+
+    def error(self, of_states: bool) -> float:
+        """Estimate the relative error of the worse surrogate."""
+        # Outputs can agree for long while a wave is still on its way to a sensor; the states cannot. Outputs converge
+        # at best as their square.
+        return self.states if of_states else max(self.outputs, self.watched**2)
+
+
+UNKNOWN = Discrepancy(np.inf, np.inf, 1., np.inf)
+
+
+def change(coarse: ProjectedSurrogate, fine: ProjectedSurrogate, samples: SampleSet) -> Discrepancy:
+    """Compare two surrogates in nested bases."""
+    old, new = samples.sample_states([coarse.system, fine.system])
+    outputs = fine.system.C @ new
+    output_change = _ratio(norm(outputs - coarse.system.C @ old), norm(outputs))
+
+    mixed_old, mixed_new = _mixed(old, new) if new.shape[1] > 4 * _MIXED_SAMPLES else (old, new)
+    states = fine.trial @ mixed_new
+    moves = states.copy()
+    moves[:len(coarse.trial)] -= coarse.trial @ mixed_old
+    watched = slice(None, None, fine.watched_stride)
+    return Discrepancy(output_change, _ratio(norm(moves), norm(states)), _cancellation(fine, new, norm(states)),
+                  _ratio(norm(moves[watched]), norm(states[watched])))
+
+
+def error_frequency(coarse: ProjectedSurrogate, fine: ProjectedSurrogate, window: Window) -> float:
+    """Return the root mean square frequency of what two surrogates in nested bases differ by on an interval."""
+    def differences(old: np.ndarray, new: np.ndarray) -> tuple[float, float]:
+        states = fine.trial @ new
+        states[:len(coarse.trial)] -= coarse.trial @ old
+        return norm(fine.system.C @ new - coarse.system.C @ old), norm(states[::fine.watched_stride])
+
+    old, new = window.sample_states([coarse.system, fine.system])
+    old, new = _mixed(old, new)
+    outputs, states = differences(old, new)
+    output_rate, state_rate = differences(coarse.system.A @ old, fine.system.A @ new)
+    # Whichever holds up the convergence decides.
+    output_size, state_size = differences(0 * old, new)
+    if _ratio(outputs, output_size) > _ratio(states, state_size)**2:
+        return _ratio(output_rate, outputs)
+    return _ratio(state_rate, states)
+
+
+def difference(first: ProjectedSurrogate, second: ProjectedSurrogate, samples: SampleSet, of_states: bool) -> Discrepancy:
+    """Compare two surrogates in unrelated bases. That takes lifting for the states, so they count only if asked for."""
+    try:
+        X, Y = samples.sample_states([first.system, second.system])
+    except INFINITE_NORM_ERRORS:
+        samples.sample_states([second.system])  # which raises unless the first alone is to blame
+        return UNKNOWN
+    outputs = second.system.C @ Y
+    output_change = _ratio(norm(first.system.C @ X - outputs), norm(outputs))
+    cancellation = _cancellation(second, Y, norm(second.trial @ _mixed(Y, Y)[0]))
+    if not of_states:
+        return Discrepancy(output_change, 0., cancellation, 0.)
+    size = norm(Y) or 1  # pyMOR's norms would overflow
+    X, Y = _mixed(X / size, Y / size, _LIFTED_SAMPLES)
+    U, V = first.states(X), second.states(Y)
+    return Discrepancy(output_change, _ratio(norm((U - V).norm()), norm(V.norm())), cancellation, 0.)
+
+
+def _cancellation(surrogate: ProjectedSurrogate, samples: np.ndarray, size_of_states: float) -> float:
+    """Return `‖C‖ ‖x‖ / ‖C x‖`, in the surrogate's coordinates or in the pencil's, whichever is less."""
+    C = surrogate.system.C
+    terms = min(norm(C) * norm(samples), norm(surrogate.pencil.C.norm()) * size_of_states)
+    return _ratio(terms, norm(C @ samples))
+
+
+def _mixed(X: np.ndarray, Y: np.ndarray, count: int = _MIXED_SAMPLES) -> tuple[np.ndarray, np.ndarray]:
+    mix = np.random.default_rng(0).normal(size=(X.shape[1], count)) / np.sqrt(count)
+    return X @ mix, Y @ mix
+
+
+def _ratio(part: float, whole: float) -> float:
+    ratio = part / whole if whole else np.inf if part else 0.
+    return ratio if ratio < _HUGE else np.inf

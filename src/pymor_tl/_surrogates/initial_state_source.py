@@ -1,0 +1,103 @@
+"""A model together with its initial state.
+
+The free response is the impulse response of one more input, `E x₀`. With that as the last input, and weighted, every
+method approximates both responses at once (Heinkenschloss, Reis and Antoulas).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.port_weights import PortWeights
+from pymor_tl._dense.system import System
+from pymor_tl._pencils.assembly import pencil_of
+from pymor_tl._surrogates.criteria import Criterion, SampleSet
+from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part, rates_of
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.interface import Window
+from pymor_tl.settings import limits
+
+# The norms of the two responses are found to this accuracy. It holds for each once their weights are right to within
+# the factor, which may take a few rounds.
+_NORM_ACCURACY, _BALANCED, _MAX_ROUNDS = 1e-3, 3, 8
+# A free response below this share of its states is round-off, and is not to be blown up.
+_UNSEEN = 1e-11
+
+
+@dataclass(frozen=True)
+class _WeightedSamples(SampleSet):
+    samples: SampleSet
+    factor: float
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        return self.samples.sample_states([_weighted(system, self.factor) for system in systems])
+
+
+class InitialStateSource(StateSpaceSource):
+    """The last input of the pencil is `unit E x₀`. The surrogates have it weighted."""
+
+    has_initial_state = True
+    inputs = FORCED_INPUTS
+    unit: float
+    weight: float
+
+    @staticmethod
+    def of_source(model: LTIModel, mu: Mu, window: Window, steady: bool, ports: PortWeights, source: VectorArray,
+                  weight: float) -> StateSpaceSource:
+        """Return the cached instance for `source = E x₀`. With the weight 1, both responses have the same norm."""
+        def build() -> StateSpaceSource:
+            B = model.B.apply(model.B.source.from_numpy(ports.inputs(np.eye(model.dim_input)).T), mu=mu)
+            unit = float(np.nan_to_num(norm(B.norm()) / source.norm()[0]) or 1)
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), ports, source * unit)
+            D = polynomial_part(model, mu, pencil, ports).with_zero_column()
+            full = InitialStateSource(pencil, D, window, steady)
+            full.unit, full.weight = unit, weight
+            return full
+        return StateSpaceSource._cached(model, mu, (window, steady, ports.key, weight), build)
+
+    @property
+    def _prefers_dual(self) -> bool:
+        return False
+
+    def initial_source(self, B: np.ndarray) -> np.ndarray:
+        return B[:, INITIAL_STATE] / (self._factor * self.unit)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+        return self._weighted_surrogate(self._factor, tolerance, criterion or Criterion((self.window,)), acceptable)
+
+    def _weighted_surrogate(self, factor: float, tolerance: float, criterion: Criterion,
+                            acceptable: float = 0.) -> ProjectedSurrogate:
+        sample_sets = tuple(_WeightedSamples(samples, factor) for samples in criterion.sample_sets)
+        surrogate = super().surrogate(tolerance, criterion._replace(sample_sets=sample_sets), acceptable)
+        return replace(surrogate, system=_weighted(surrogate.system, factor))
+
+    @cached_property
+    def _factor(self) -> float:
+        forced, free = self.window.forced_response, self.window.free_response
+        factor = 1.
+        for _ in range(_MAX_ROUNDS):
+            system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
+            target = forced.norm(self.with_feedthrough(system).driven_by(self.inputs))
+            alone = system.driven_by(INITIAL_STATE)
+            size = free.norm(alone)
+            most = norm(system.C) * norm(free.gramian_factor(alone))
+            size = size if size > _UNSEEN * most else most
+            change = target / size if target and size else 1.
+            factor *= change
+            if 1 / _BALANCED < change < _BALANCED:
+                break
+        return self.weight * factor
+
+
+def _weighted(system: System, factor: float) -> System:
+    return system.memo(('weighted', factor), lambda: system.with_(
+        B=np.hstack([system.B[:, FORCED_INPUTS], factor * system.B[:, INITIAL_STATE]])))

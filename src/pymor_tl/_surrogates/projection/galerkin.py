@@ -1,0 +1,209 @@
+"""Three ways from a Krylov basis `V` to a surrogate, from the cheapest to the most robust.
+
+All reproduce the states at the shifts in exact arithmetic. They differ in what rounding does to them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.double_double import DoubleDouble
+from pymor_tl._dense.linalg import EPS
+from pymor_tl._dense.schur_realization import SchurRealization
+from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._pencils.pencil import Pencil, RightHandSide
+from pymor_tl._surrogates.projection.arnoldi import GrowingBasis, KrylovBasis
+from pymor_tl._surrogates.projection.scope import Scope
+from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
+from pymor_tl._surrogates.surrogate import Combine, ProjectedSurrogate
+
+STIFF = 1e6
+"""Beyond this ratio of rates, the round-off of the fast states shows in the slow ones."""
+
+# The error of the solves is a floor for an unsymmetric projection, and resonances raise it a thousandfold.
+_ACCURATE_SOLVE = 1e-11
+
+
+class KrylovProjection(ABC):
+    """A growing basis with the projection onto it."""
+
+    _refined = False
+
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
+        self.pencil, self.scope, self._detuning = pencil, scope, detuning
+        self.basis = self._new_basis(ShiftedSolves(pencil, scope.rates.includes_polynomial))
+        self._projected_chunks = 0
+
+    def _new_basis(self, solves: ShiftedSolves) -> GrowingBasis:
+        return KrylovBasis(solves, self.scope.strategy.starts_from_input, self._refined)
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
+        return pencil.has_mass
+
+    def extend(self, shifts: Sequence[complex], count: int) -> None:
+        """Add about `count` vectors."""
+        # A real backend rejects Python's complex numbers, but would cut NumPy's down to their real part.
+        self.basis.extend([np.asarray(shift * self._detuning).item() for shift in shifts], count)
+        chunks = self.basis.chunks
+        for j in range(self._projected_chunks, len(chunks)):
+            self._project(chunks[j], chunks[:j])
+        self._projected_chunks = len(chunks)
+
+    @abstractmethod
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        """Border the projected matrices with a new chunk."""
+
+    @abstractmethod
+    def surrogate(self, size: int) -> ProjectedSurrogate:
+        """Return the projection onto the first `size` vectors."""
+
+    def _well_conditioned(self, realization: SchurRealization) -> ProjectedSurrogate:
+        realization = realization.triangularized(self.scope.rates.slowest)
+        return ProjectedSurrogate.of_realization(realization, self.pencil, self.basis.combination())
+
+
+class DoublePrecisionProjection(KrylovProjection):
+    """It works in double precision, and can show what that costs."""
+
+    @property
+    @abstractmethod
+    def is_symmetric(self) -> bool: ...
+
+    @abstractmethod
+    def twin(self, size: int) -> ProjectedSurrogate:
+        """Return the surrogate from :func:`noisy` matrices."""
+
+
+def noisy(X: np.ndarray, seed: int) -> np.ndarray:
+    """Add rounding errors. Unlike those of a stored matrix, a projection's are as large in its small entries."""
+    return X + np.abs(X).max() * np.random.default_rng(seed).uniform(-EPS / 2, EPS / 2, X.shape)
+
+
+class Galerkin(DoublePrecisionProjection):
+    """`Vᵀ A V` and `Vᵀ E V` in double precision. Errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
+
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        super().__init__(pencil, scope, detuning)
+        self._A = np.zeros((0, 0))
+        self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
+        self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
+        self._symmetric = [operator for operator in (pencil.A, pencil.E) if pencil.is_symmetric(operator)]
+        if not self.is_symmetric:
+            self.basis.allowed_error = _ACCURATE_SOLVE
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        self._A = self._bordered(self._A, self.pencil.A, chunk, earlier)
+        if self._E is not None:
+            self._E = self._bordered(self._E, self.pencil.E, chunk, earlier)
+        self._B = np.vstack([self._B, inner(chunk, self.pencil.B)])
+        self._C = np.hstack([self._C, inner(chunk, self.pencil.C).T])
+
+    def _bordered(self, known: np.ndarray, operator: Operator, chunk: VectorArray,
+                  earlier: list[VectorArray]) -> np.ndarray:
+        images = operator.apply(chunk)
+        columns = np.vstack([inner(part, images) for part in (*earlier, chunk)])
+        if operator in self._symmetric:
+            rows = columns[:len(known)].T
+        else:
+            rows = np.hstack([np.zeros((len(chunk), 0)), *self.pencil.projected_rows(operator, chunk, earlier)])
+        return np.hstack([np.vstack([known, rows]), columns])
+
+    def _matrices(self, size: int) -> Matrices:
+        E = None if self._E is None else self._E[:size, :size]
+        return Matrices(self._A[:size, :size], self._B[:size], self._C[:, :size], E)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return len(self._symmetric) == 2
+
+    def twin(self, size: int) -> ProjectedSurrogate:
+        A, B, C, E = self._matrices(size)
+        matrices = Matrices(noisy(A, 0), B, C, None if E is None else noisy(E, 1))
+        return ProjectedSurrogate.of(matrices, self.pencil, self.basis.combination()).modal_if_resonant()
+
+    def surrogate(self, size: int) -> ProjectedSurrogate:
+        pencil = self.pencil
+        combine = self.basis.combination()
+        A, _, _, E = matrices = self._matrices(size)
+        surrogate = ProjectedSurrogate.of(matrices, pencil, combine).modal_if_resonant()
+        radius = surrogate.system.exp.radius
+        if radius <= STIFF * self.scope.rates.slowest or radius <= STIFF * np.abs(surrogate.system.poles).min():
+            return surrogate
+        # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
+        rotation = spla.svd(A)[2].T
+        V = combine(rotation)
+        matrices = Matrices(inner(V, pencil.A.apply(V)), inner(V, pencil.B), inner(V, pencil.C).T,
+                            None if E is None else inner(V, pencil.E.apply(V)))
+        return ProjectedSurrogate.of(matrices, pencil, combine, rotation)
+
+
+class ExactGalerkin(KrylovProjection):
+    """The same in extended precision. Only the rounding of `V` is left, and for a symmetric pencil only its square."""
+
+    _refined = True
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
+        return pencil.exact_projection is not None
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        """Nothing is kept: the stages grow geometrically, so projecting each anew costs only a few times more."""
+
+    def surrogate(self, size: int) -> ProjectedSurrogate:
+        project = self.pencil.exact_projection
+        assert project is not None
+        return self._well_conditioned(SchurRealization.of(*project(self.basis.combination()(np.eye(size)))))
+
+
+class ShiftInvert(KrylovProjection):
+    """Projects `K = (σ E - A)⁻¹ E` and `R = (σ E - A)⁻¹ B`, for which `G(s) = C (I + (s - σ) K)⁻¹ R`.
+
+    The slow modes are then as accurate as the solves, for any pencil and backend. The price is a second solve for each
+    vector, and that modes far faster than `σ` are lost.
+    """
+
+    def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
+        super().__init__(pencil, scope, detuning)
+        self._shift = abs(scope.shifts(np.zeros(0))[0]) * self._detuning
+        self._solve = pencil.shifted(self._shift)
+        self._R = self.basis.solution(self._solve, RightHandSide('B', np.eye(len(pencil.B))))
+        self._images: list[VectorArray] = []
+        self._K = np.zeros((0, 0))
+
+    def _new_basis(self, solves: ShiftedSolves) -> GrowingBasis:
+        # E⁻¹ B would bring in the fastest modes, which this projection cannot hold. A shifted solve does not.
+        return KrylovBasis(solves, from_input=not self.pencil.has_mass, refined=True)
+
+    @classmethod
+    def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
+        return True
+
+    def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
+        rows = np.hstack([np.zeros((len(chunk), 0)), *(inner(chunk, images) for images in self._images)])
+        self._images.append(self.basis.solution(self._solve, RightHandSide('E', chunk)))
+        columns = np.vstack([inner(part, self._images[-1]) for part in (*earlier, chunk)])
+        self._K = np.hstack([np.vstack([self._K, rows]), columns])
+
+    def surrogate(self, size: int) -> ProjectedSurrogate:
+        K = DoubleDouble.of(self._K[:size, :size])
+        B, Ct = (DoubleDouble.of(self.basis.coefficients(X, size)) for X in (self._R, self.pencil.C))
+        surrogate = self._well_conditioned(SchurRealization.of(K.times(self._shift) - np.eye(size), B, Ct.T, K))
+        return replace(surrogate, combine_tests=self._tests(surrogate.combine))
+
+    def _tests(self, combine: Combine) -> Combine:
+        """Return the map to the test vectors of the pencil, `(σ E - A)⁻ᵀ V`."""
+        split, shift = self.pencil.split, self._shift
+        dual = (split.whole if split else self.pencil).dual()
+
+        def combine_tests(coefficients: np.ndarray) -> VectorArray:
+            return dual.refined_solution(dual.shifted(shift), RightHandSide('I', combine(coefficients)))[0]
+        return combine_tests

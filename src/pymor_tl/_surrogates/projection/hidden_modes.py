@@ -1,0 +1,147 @@
+"""Takes poles out of a surrogate that the inputs or the outputs do not see, where they would drown the others.
+
+Such a pole is rarely hidden to the last bit. It counts as hidden if its part of the transfer function is small, and no
+more than what rounding the model's entries could put there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.clusters import Cluster, clusters
+from pymor_tl._dense.linalg import EPS, triangular_factor
+from pymor_tl._dense.system import System, solve
+from pymor_tl._surrogates.projection.scope import Scope
+from pymor_tl._surrogates.surrogate import HiddenPole, ProjectedSurrogate
+
+MODEL_ROUNDINGS = 16
+"""What is within so many roundings of the model's entries may be due to them."""
+
+# A part with a larger share of the transfer function is kept, however uncertain it is.
+_SMALL = 1e-4
+# The direction from a cluster to the point where it is judged. It avoids the axes, on which other poles lie.
+_ASIDE = np.exp(0.7j)
+
+
+def without_hidden_modes(surrogate: ProjectedSurrogate, scope: Scope, of_states: bool) -> ProjectedSurrogate:
+    """Return the surrogate without its hidden poles. If the states count, only the inputs can hide one."""
+
+    def without_hidden_poles() -> ProjectedSurrogate | None:
+        seen = surrogate
+        for centre in scope.critical_points(surrogate.system.poles):
+            if centre.imag >= 0 and (part := ClusterContribution.at(seen, centre, scope, of_states)) and part.is_hidden:
+                seen = part.removed()
+        return None if seen is surrogate else seen  # a system that held itself would be freed late
+
+    return surrogate.system.memo(('seen part', of_states), without_hidden_poles) or surrogate
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterContribution:
+    """A cluster of poles of a surrogate, judged at a point beside it for one mix of the inputs and of the outputs."""
+
+    surrogate: ProjectedSurrogate
+    cluster: Cluster
+    centre: complex
+    scope: Scope
+    of_states: bool
+
+    @classmethod
+    def at(cls, surrogate: ProjectedSurrogate, centre: complex, scope: Scope, of_states: bool) -> ClusterContribution | None:
+        """Return the smallest cluster that rounding cannot join to other poles, if it could move one to the centre."""
+        for cluster in clusters(surrogate.system, centre, _SMALL * scope.rates.static):
+            part = cls(surrogate, cluster, centre, scope, of_states)
+            if not part._may_have_pole_at(part._point):
+                is_near = cluster.radius <= np.sqrt(EPS) * abs(centre)
+                return part if is_near or part._may_have_pole_at(centre) else None
+        return None
+
+    @property
+    def is_hidden(self) -> bool:
+        # Before a late interval, the modes that make up the rest may have died.
+        rest_counts = not self.size or self.scope.window.log_scales(self.surrogate.system.poles).real.min() > -1
+        return (self.share <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether rounding leaves it open if a cluster that is kept is seen, even from the scale of the window."""
+        far = replace(self, cluster=self.cluster._replace(clearance=np.inf))
+        return far.size > 0 and far.is_within_rounding
+
+    @property
+    def size(self) -> float:
+        """Its part of the transfer function."""
+        return abs(self._ports.C[0] @ self._own_states[0])
+
+    @property
+    def share(self) -> float:
+        """About how much of the norm on the window it makes up."""
+        growth = max(self.scope.window.log_scales(np.array([self.centre + 0j]))[0].real, 0)
+        return float(np.exp(np.log(self.size) - np.log(self._rest) + growth)) if self.size else 0.
+
+    @cached_property
+    def is_within_rounding(self) -> bool:
+        x, y = self._states
+        own_x, own_y = self._own_states
+        return self.size <= MODEL_ROUNDINGS * (self._rounding(own_x, y) + self._rounding(x, own_y))
+
+    def removed(self) -> ProjectedSurrogate:
+        surrogate = self.surrogate
+        V, W = self.cluster.complement()
+        if V.size:
+            system = surrogate.system.project(V, W)
+        else:
+            system = System.of_feedthrough(0 * surrogate.system.C @ surrogate.system.B).without_feedthrough
+            V = W = np.zeros((len(V), 1))
+        hidden = max(surrogate.hidden, HiddenPole(self.share, self.scope.window.time_domain.to_user(self.centre)),
+                     key=lambda hidden: (hidden.share, hidden.pole is not None))
+        return replace(surrogate, system=system, trial=surrogate.trial @ V, test=surrogate.test @ W,
+                       hidden=hidden).modal_if_resonant()
+
+    @cached_property
+    def _point(self) -> complex:
+        distance = min(self.cluster.clearance / 2, max(abs(self.centre), self.scope.rates.static))
+        return self.centre + max(distance, 2 * self.cluster.radius) * _ASIDE
+
+    @cached_property
+    def _ports(self) -> System:
+        system = self.surrogate.system
+        rng = np.random.default_rng(0)
+        C = self.surrogate.trial if self.of_states else system.C
+        return system.with_(B=system.B @ rng.normal(size=(system.B.shape[1], 1)), C=rng.normal(size=(1, len(C))) @ C)
+
+    @cached_property
+    def _states(self) -> list[np.ndarray]:
+        """The state of the whole system at the point, and that of its dual."""
+        return [side.resolvent.sweep(np.array([self._point]), side.B)[0, 0] for side in (self._ports, self._ports.dual)]
+
+    @cached_property
+    def _own_states(self) -> list[np.ndarray]:
+        """The same of the cluster alone."""
+        X, Y, own = self.cluster[:3]
+        own = own.with_(B=Y.T @ self._ports.B, C=self._ports.C @ X)
+        return [(basis @ side.state_at(self._point, np.ones(1))) for basis, side in ((X, own), (Y, own.dual))]
+
+    @property
+    def _rest(self) -> float:
+        return abs(self._ports.C[0] @ (self._states[0] - self._own_states[0]))
+
+    def _rounding(self, x: np.ndarray, y: np.ndarray) -> float:
+        return self.surrogate.rounding(self.scope.window.time_domain.stored_size(self._point), x, y)
+
+    @cached_property
+    def _uncertain_matrix(self) -> tuple[np.ndarray, float]:
+        """The matrix of the cluster for orthonormal states of the pencil, and how much rounding can change it."""
+        X, Y, own = self.cluster[:3]
+        R = triangular_factor(self.surrogate.trial @ X)
+        inverse = solve(R, np.eye(len(R)))
+        rate = self.scope.window.time_domain.stored_size(self.centre)
+        return R @ own.A @ inverse, self.surrogate.rounding(rate, X @ inverse, Y @ R.T)
+
+    def _may_have_pole_at(self, point: complex) -> bool:
+        A, uncertainty = self._uncertain_matrix
+        return not (np.isfinite(A).all() and spla.svdvals(point * np.eye(len(A)) - A)[-1] > MODEL_ROUNDINGS * uncertainty)

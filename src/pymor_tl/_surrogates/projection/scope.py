@@ -1,0 +1,104 @@
+"""Where a surrogate must hold: on a window, and perhaps in the steady state too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymor_tl._dense.clusters import GAP
+from pymor_tl._dense.system import System
+from pymor_tl._surrogates.criteria import Criterion, SampleSet
+from pymor_tl._surrogates.projection.shifts import BandShifts, TimeScales
+from pymor_tl._windows.interface import UndampedPoleError, Window
+
+_RIGID_BODY_POLES = 12
+
+
+class Scope:
+    """The window alone."""
+
+    def __init__(self, window: Window) -> None:
+        self.window = window
+        self.strategy = window.shifts
+
+    @property
+    def rates(self) -> TimeScales:
+        return self.strategy.rates
+
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
+        return self.strategy(poles, error_frequency)
+
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        """Return the places where a pole that the ports do not see must be taken out."""
+        return self.window.critical_points(poles)
+
+    def completed(self, criterion: Criterion) -> Criterion:
+        """Return a request with what every surrogate must get right."""
+        return criterion
+
+    @property
+    def forbids_pole_at_zero(self) -> bool:
+        return False
+
+
+class WithSteadyState(Scope):
+    """One solve at 0 puts the steady state into the basis."""
+
+    @property
+    def rates(self) -> TimeScales:
+        return super().rates._replace(horizon=np.inf)
+
+    def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        return super().shifts(poles, error_frequency) + self._steady_shifts(poles)
+
+    def _steady_shifts(self, poles: np.ndarray) -> list[complex]:
+        return [] if len(poles) else [0.]
+
+
+class TowardsSteadyState(WithSteadyState):
+    """With a singular `A`, the shifts come down towards 0 until its poles there show whether they are seen."""
+
+    @property
+    def samples(self) -> 'SteadyState':
+        return SteadyState(1.2137 * (self.rates.slowest or self.rates.static))  # the odd digits avoid poles
+
+    def _steady_shifts(self, poles: np.ndarray) -> list[complex]:
+        # The poles below a gap are those at 0. A solve near them would fail, and one just below the gap finds them.
+        sizes = np.sort(np.abs(poles))
+        gaps = np.flatnonzero((sizes[1:] > GAP * sizes[:-1])[:_RIGID_BODY_POLES])
+        if len(gaps):
+            sizes[:gaps[-1] + 1] = sizes[gaps[-1] + 1] / GAP
+        return [abs(shift) for shift in BandShifts(0, self.samples.rate)(sizes)]
+
+    def critical_points(self, poles: np.ndarray) -> np.ndarray:
+        return np.append(super().critical_points(poles), 0)
+
+    def completed(self, criterion: Criterion) -> Criterion:
+        return criterion._replace(sample_sets=tuple(dict.fromkeys([self.samples, *criterion.sample_sets])))
+
+    @property
+    def forbids_pole_at_zero(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class SteadyState(SampleSet):
+    """The states at `s = 0`. Those at `s = rate` give them a scale where the gain is zero."""
+
+    rate: float
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        samples = [np.hstack([system.state_at(shift, np.eye(system.B.shape[1])).real for shift in (0, self.rate)])
+                   for system in systems]
+        if not all(np.isfinite(X).all() for X in samples):
+            raise pole_at_zero_error()
+        return samples
+
+
+def pole_at_zero_error(is_certain: bool = True) -> UndampedPoleError:
+    if is_certain:
+        return UndampedPoleError('The model has a pole at 0 (at 1 in discrete time), so it has no finite DC gain to '
+                                 'match. Use match_dc=False.')
+    return UndampedPoleError('Rounding leaves it open whether the inputs and outputs see the pole at 0 (at 1 in '
+                             'discrete time). Remove it from the model, or use match_dc=False.')

@@ -1,0 +1,94 @@
+"""The factorizations of a compression, and the accurate solutions that its surrogates are checked against."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import has_complex_operators, inner
+from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._pencils.pencil import Pencil, RightHandSide
+from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+
+# So many roundings of the outputs are the error of the check itself.
+_CHECK_ROUNDINGS = 16
+
+
+class ReferenceSolution(NamedTuple):
+    """A refined solve with the user's own pencil, `(shift E - A) state = B inputs`."""
+
+    shift: complex
+    inputs: np.ndarray
+    state: VectorArray
+    split_error: float
+    """How far the output of this state and the polynomial part together miss that of the user's whole model."""
+
+
+class ShiftedSolves:
+    """The solves with `shift E - A`, by shift. Each is factorized when it is first asked for."""
+
+    def __init__(self, pencil: Pencil, includes_polynomial: bool) -> None:
+        self.pencil, self._sees_polynomial = pencil, includes_polynomial
+        self.references: list[ReferenceSolution] = []
+        self.direct_error = self.solver_error = 0.
+        """The relative error of the solves: of our own, or of those by the user's solver."""
+        self._solves: dict[complex, LinearSolve] = {}
+        self._real_shifts_only = not has_complex_operators(pencil.B.space)
+
+    @property
+    def are_iterative(self) -> bool:
+        return any(solve.for_share for solve in self._solves.values())
+
+    def keep(self, shifts: Sequence[complex]) -> None:
+        """Free the factorizations of all other shifts."""
+        self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
+
+    def references_at(self, shifts: Sequence[complex]) -> list[ReferenceSolution]:
+        """Return the references after solving at these shifts, and keep no factorization."""
+        for shift in shifts:
+            self._factorize(np.asarray(shift).item())
+        return self.references
+
+    def __getitem__(self, shift: complex) -> LinearSolve:
+        if shift not in self._solves:
+            try:
+                self._solves[shift] = self._factorize(shift)
+            except InversionError as error:
+                raise ValueError(f'The solve with s E - A failed at s = {shift:.6g}: {error}. Change the window '
+                                 'slightly, or give the model another shifted_system_solver.') from error
+        return self._solves[shift]
+
+    def _factorize(self, shift: complex) -> LinearSolve:
+        if shift.imag and not self._real_shifts_only:
+            try:
+                return self._with_reference(self.pencil.shifted(shift))
+            except NotImplementedError:  # a solver's way to say that it has no complex numbers
+                self._real_shifts_only = True
+        return self._with_reference(self.pencil.shifted(abs(shift)))
+
+    def _with_reference(self, solve: LinearSolve) -> LinearSolve:
+        """Keep one accurate solution for each shift, while its factorization is at hand."""
+        if all(reference.shift != solve.shift for reference in self.references):
+            source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
+            state, error = self.pencil.refined_solution(solve, source)
+            self.references.append(ReferenceSolution(solve.shift, source.argument, state,
+                                             self._split_error(solve, source, state)))
+            if solve.direct:
+                self.direct_error = max(self.direct_error, error)
+            else:
+                self.solver_error = max(self.solver_error, error)
+        return solve
+
+    def _split_error(self, solve: LinearSolve, source: RightHandSide, state: VectorArray) -> float:
+        if (split := self.pencil.split) is None:
+            return 0.
+        whole, polynomial = split
+        expected = inner(whole.C, whole.refined_solution(solve, source)[0])
+        values = polynomial(np.array([solve.shift]))[0]
+        inputs = source.argument
+        rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))
+        if not self._sees_polynomial:  # at a large shift its rounding would drown the rest
+            rounding += polynomial.rounding_at(solve.shift) @ np.abs(inputs)
+        return norm(np.maximum(np.abs(expected - values @ inputs - inner(self.pencil.C, state)) - rounding, 0))

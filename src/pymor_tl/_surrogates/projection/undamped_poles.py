@@ -1,0 +1,56 @@
+"""Tells a pole of the model that makes a figure infinite from one that is only slow, lightly damped, or unseen."""
+
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_tl._dense.linalg import EPS
+from pymor_tl._dense.pole_residue import turned_real
+from pymor_tl._surrogates.criteria import SampleSet
+from pymor_tl._surrogates.projection.hidden_modes import MODEL_ROUNDINGS, ClusterContribution
+from pymor_tl._surrogates.projection.scope import Scope, pole_at_zero_error
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.interface import Window
+
+
+def check_damping(samples: SampleSet, surrogate: ProjectedSurrogate, scope: Scope) -> None:
+    """Raise if the norm on a set of samples is infinite, to within the rounding of the model's entries."""
+    if scope.forbids_pole_at_zero and (part := ClusterContribution.at(surrogate, 0, scope, of_states=False)):
+        raise pole_at_zero_error(is_certain=not part.is_open)
+    if not samples.poles_on_it(surrogate.system.poles).any():
+        return
+    pole = surrogate.system.memo('undamped pole', lambda: _undamped_pole(scope.window, surrogate))
+    if pole is not None:
+        centres = scope.critical_points(np.array([pole]))
+        parts = (ClusterContribution.at(surrogate, centre, scope, of_states=False) for centre in centres)
+        is_open = any(part and part.is_open for part in parts)
+        raise scope.window.undamped_pole_error(pole, is_certain=not is_open)
+
+
+def _undamped_pole(window: Window, surrogate: ProjectedSurrogate) -> complex | None:
+    system = surrogate.system
+    poles, left, right = spla.eig(system.A, left=True)
+    distances = window.resolution(poles)
+    near = np.flatnonzero(window.poles_on_it(poles) & (poles.imag >= 0))
+    for k in near[np.argsort(np.abs(poles[near]))]:
+        x = right[:, k]
+        y = left[:, k].conj()
+        if distances[k] * abs(y @ x) <= MODEL_ROUNDINGS * _rounding_of_growth(window, surrogate, poles[k], x, y):
+            return complex(poles[k])
+    return None
+
+
+def _rounding_of_growth(window: Window, surrogate: ProjectedSurrogate, pole: complex, x: np.ndarray, y: np.ndarray) -> float:
+    """Bound what rounding does to the growth of a pole, times `|yᵀ x|`. In a structure it moves the frequency."""
+    rate = window.time_domain.stored_size(pole)
+    in_any_direction = surrogate.rounding(rate, x, y)
+    if not pole.imag:
+        return in_any_direction
+    # With these phases, the change of the growth is the real part of yᵀ δA x.
+    x = turned_real(x)
+    y = y * np.exp(-1j * np.angle(y @ x * window.time_domain.outward(np.array([pole]))[0]))
+    outward = surrogate.rounding(0, x.real, y.real) + surrogate.rounding(0, x.imag, y.imag)
+    turned = window.time_domain.to_user(pole) * x
+    outward += sum(surrogate.rounding(1, part(turned), part(y)) - surrogate.rounding(0, part(turned), part(y))
+                   for part in (np.real, np.imag))
+    return min(in_any_direction, outward + EPS * surrogate.system.exp.radius)

@@ -1,0 +1,77 @@
+"""A measurement as a source. Its figures come from the samples themselves, and its reduced models from their fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.fitting.basis_functions import Exponentials, PartialFractions
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.port_weights import PortWeights
+from pymor_tl._models.data import FrequencyData, SampledData, TimeData
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.sampled.fits import FitInTime, FitSequence, FitsInFrequency
+from pymor_tl._surrogates.sampled.from_function import real_gain
+from pymor_tl._surrogates.source import Source
+from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.measured import MeasuredResponse, MeasuredWindow
+from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
+
+# With fewer samples, not even one pole can be told from the noise.
+_FEWEST_SAMPLES = 4
+
+
+class MeasuredSource(Source[Surrogate]):
+    """The samples are their own surrogate."""
+
+    has_feedthrough = False
+    window: MeasuredWindow
+
+    def __init__(self, data: SampledData, window: MeasuredWindow, ports: PortWeights) -> None:
+        points = data._points
+        places = np.searchsorted(points, window.points).clip(0, len(points) - 1)
+        if not np.array_equal(points[places], window.points):
+            raise ValueError('Two sets of samples can be compared only if they are at the same points.')
+        self._values = ports(data.values[places])
+        self._is_step = isinstance(data, TimeData) and data.input == 'step'
+        self._at_zero = ports(data.values[0]) if points[0] == 0 else None
+        # In discrete time, sample 0 of an impulse response is D, also where the window begins later.
+        self._lag = int(isinstance(data, TimeData) and not self._is_step and data.sampling_time > 0)
+        is_known = self._lag and not window.includes_feedthrough and self._at_zero is not None
+        D = self._at_zero if is_known else np.zeros(self._values.shape[1:])
+        super().__init__(Polynomial.exact(D), window)  # type: ignore[arg-type]
+        self._surrogate = Surrogate(MeasuredResponse.of_values(self._values), error=0.)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:
+        return self._surrogate
+
+    @property
+    def gain(self) -> DCGain:
+        if not self.window.is_band or self._at_zero is None:
+            raise ValueError('match_dc=True needs the DC gain, and of samples only one at the frequency 0 tells that.')
+        return real_gain(self, self._at_zero)
+
+    @cached_property
+    def fits(self) -> FitSequence:
+        window = self.window
+        counts = (window.roots > 0) & (window.points >= self._lag)
+        points, roots, values = window.points[counts], window.roots[counts], self._values[counts]
+        if len(points) < _FEWEST_SAMPLES:
+            raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
+        values = values.reshape(len(points), -1)
+        if window.is_band:
+            return FitsInFrequency(PartialFractions(window.time_domain, points, values, roots, True), self.D.constant)
+        series = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step, points[0] - self._lag)
+        return FitInTime(series, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)
+
+
+def check_window(data: SampledData, window: PublicWindow) -> None:
+    """Raise unless a window is of the kind that the samples are for."""
+    piece = pieces_of(window._plain)[0]
+    if isinstance(data, FrequencyData) and window._kind is not FrequencyBand:
+        raise ValueError(f'FrequencyData does not tell the response in time. It needs a FrequencyBand, not {window}.')
+    if isinstance(data, TimeData) and getattr(piece, 'input', None) != data.input:
+        raise ValueError(f'TimeData of the {data.input} response needs a TimeInterval with input={data.input!r}, not '
+                         f'{window}.')

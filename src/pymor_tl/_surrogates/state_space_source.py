@@ -1,0 +1,198 @@
+"""The one way from an `LTIModel` to its surrogates. They are kept between calls, and freed with the model."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
+
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
+from pymor_tl._pencils.assembly import pencil_of
+from pymor_tl._pencils.matrices import thin_matrix
+from pymor_tl._pencils.pencil import Pencil
+from pymor_tl._surrogates.accuracy import RAISE_LIMIT
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
+from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
+from pymor_tl._surrogates.projection.shifts import TimeScales
+from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
+from pymor_tl._surrogates.source import Source
+from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
+from pymor_tl._windows.interface import Window
+from pymor_tl.settings import limits
+
+# The default size limit: in all, and per input if that is more.
+_MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
+# A compression that meets the size limit with a larger relative error than this is of no use.
+MAX_USEFUL_ERROR = 0.1
+_KEPT_WINDOWS = 4
+
+# A gain within so many roundings of its terms is zero.
+_ZERO_GAIN = 64
+
+
+class _Cache(dict[tuple, 'StateSpaceSource']):
+    """The last few instances of one model. Threads take turns with them, and so with the model's solvers."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+
+_FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
+
+
+class StateSpaceSource(Source[ProjectedSurrogate]):
+    """A checked model with states, at one parameter value."""
+
+    def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
+        super().__init__(D, window)
+        self.pencil = pencil
+        self.lock: Any = nullcontext()
+        self._scope = Scope(window)
+        if steady:
+            self._steady_states = pencil.steady_states()
+            self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window)
+        self._compressions: list[Strategy] = []
+        self._dense = PrecisionLevels(pencil, self._scope)
+        self._dual: StateSpaceSource | None = None
+
+    @staticmethod
+    def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False,
+           ports: PortWeights = UNWEIGHTED) -> StateSpaceSource:
+        """Return the cached instance. With `steady`, its surrogates also have the steady state of the model."""
+        plain = window.unweighted
+
+        def build() -> StateSpaceSource:
+            pencil = pencil_of(model, mu, limits().dense_order, rates_of(plain, steady), ports)
+            return StateSpaceSource(pencil, polynomial_part(model, mu, pencil, ports), plain, steady)
+
+        full = StateSpaceSource._cached(model, mu, (plain, steady, ports.key), build)
+        return full if plain is window else _WithFrequencyWeight(full, window)
+
+    @staticmethod
+    def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], StateSpaceSource]) -> StateSpaceSource:
+        """A model keeps its last few instances, and the factorizations of the very last."""
+        key = (*key, model.order <= limits().dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
+        known = _FULL_MODELS.setdefault(model, _Cache())
+        with known.lock:
+            full = known.pop(key, None) or build()
+            full.lock = known.lock
+            for other in known.values():
+                other._drop_factorizations()
+            known[key] = full
+            if len(known) > _KEPT_WINDOWS:
+                del known[next(iter(known))]
+        return full
+
+    def _drop_factorizations(self) -> None:
+        for full in (self, self._dual):
+            for route in full._compressions if full else ():
+                route.drop_factorizations()
+
+    @property
+    def dual(self) -> StateSpaceSource:
+        """The transposed model, whose controllability is the observability of this one."""
+        with self.lock:
+            if self._dual is None:
+                self._dual = StateSpaceSource(self.pencil.dual(), self.D.T, self.window, self._is_steady)
+                self._dual.lock = self.lock
+            return self._dual
+
+    @property
+    def _is_steady(self) -> bool:
+        return isinstance(self._scope, WithSteadyState)
+
+    @property
+    def gain(self) -> DCGain:
+        """The DC gain of the model's own inputs: from a refined solve, or else from what its ports see."""
+        if isinstance(self._scope, TowardsSteadyState):
+            surrogate = self.accurate(Criterion((self._scope.samples,)), GAIN_ACCURACY / 10)
+            system = surrogate.system.driven_by(self.inputs)
+            outputs = system.C @ self._scope.samples.sample_states([system])[0]
+            value = outputs[:, :system.B.shape[1]]
+            noise = max(surrogate.error, EPS) * norm(outputs)
+        else:
+            assert self._steady_states is not None
+            states = self._steady_states[self.inputs]
+            value = inner(self.pencil.C, states)
+            noise = EPS * norm(self.pencil.C.norm()) * norm(states.norm())
+        D = self.D.constant[:, self.inputs]
+        if (size := norm(value + D)) <= _ZERO_GAIN * (noise + EPS * norm(D)):
+            size = max(self.window.norm(self.first_surrogate().system) / self.window.gain_scale, norm(D))
+        return DCGain(value, size)
+
+    def initial_source(self, B: np.ndarray) -> np.ndarray:
+        """Return `E x₀` of a reduced system from its `B`."""
+        raise NotImplementedError('The surrogates have no initial state.')
+
+    @property
+    def _prefers_dual(self) -> bool:
+        return self.pencil.prefers_dual
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+        criterion = self._scope.completed(criterion or Criterion((self.window,)))
+        with self.lock:
+            return self._surrogate(tolerance, criterion, acceptable)
+
+    def _surrogate(self, tolerance: float, criterion: Criterion, acceptable: float) -> ProjectedSurrogate:
+        pencil = self.pencil
+        limit = limits()
+        if pencil.fits_densely(limit.dense_order):
+            return self._dense.surrogate(criterion, tolerance)
+        if self._prefers_dual and not criterion.states:
+            return self.dual.surrogate(tolerance, criterion, acceptable).transposed(pencil)
+
+        max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
+        max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
+        request = Request(criterion, tolerance, max(acceptable, tolerance), max_size)
+        routes = self._compressions = self._compressions or compressions(pencil, self._scope)
+        if pencil.fits_densely(max_size) and limit.dense_order > 0:
+            # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
+            request = request._replace(max_size=pencil.dimension // 2)
+            routes = routes + self._dense.routes
+        surrogate = best_surrogate(routes, request)
+
+        if surrogate.limit is AccuracyLimit.SIZE and not surrogate.error <= MAX_USEFUL_ERROR:
+            name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
+            raise ValueError(f'The compression on {self.window} did not converge within its size limit of {max_size} '
+                             f'vectors: it reached a relative accuracy of {min(surrogate.error, 1):.1e}, and '
+                             f'{tolerance:.1e} is needed. Choose a smaller window, or raise the limit with '
+                             f'{RAISE_LIMIT.format(name)}.')
+        return surrogate
+
+
+class _WithFrequencyWeight(StateSpaceSource):
+    """It shares the compression of the unweighted window, and asks that for surrogates that hold with the weight."""
+
+    def __init__(self, plain: StateSpaceSource, window: Window) -> None:
+        vars(self).update(vars(plain), window=window)
+        self._plain = plain
+
+    @property
+    def dual(self) -> StateSpaceSource:
+        return _WithFrequencyWeight(self._plain.dual, self.window)
+
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+        return self._plain.surrogate(tolerance, criterion or Criterion((self.window,)), acceptable)
+
+
+def rates_of(window: Window, steady: bool) -> TimeScales:
+    return (WithSteadyState if steady else Scope)(window).rates
+
+
+def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil, ports: PortWeights) -> Polynomial:
+    """Return the weighted `D`, with what has been split off a descriptor system."""
+    D = Polynomial.exact(ports(thin_matrix(model.D, mu, 'D')))
+    split = pencil.split
+    return D + split.polynomial.columns(slice(D.constant.shape[1])) if split else D

@@ -1,0 +1,200 @@
+"""The sum over a stretch of samples of the impulse response, in discrete time.
+
+Sample 0 is `D`, and sample `k` is `C M^(k - 1) B` with `M = I + A`. A factor of the Gramian is doubled as in continuous
+time, and those for the binary digits of the count are joined. So the cost grows with the logarithm of the window.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from pymor_tl._algorithms.bounds.hankel_kernel import Cells
+from pymor_tl._algorithms.bounds.weighted_gramians import discrete_weighted_factor
+from pymor_tl._algorithms.optimization import candidate_poles as candidates
+from pymor_tl._algorithms.sylvester import DiscreteTimeTerms, SylvesterTerms
+from pymor_tl._dense.linalg import compress, split_rows
+from pymor_tl._dense.system import System
+from pymor_tl._dense.time_domain import DISCRETE
+from pymor_tl._surrogates.projection.shifts import DiscreteTimeShifts, ShiftSelection
+from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.quadrature import NODES, QuadratureRule, summation_rule
+
+# The coarse rule has so many first states, and at least as many at equal steps. Up to the second number of times as
+# many samples, it has all.
+_COARSE_NODES, _FEW_SAMPLES = 16, 4
+
+
+class MatrixPowerWindow(ImpulseWindow):
+    """The samples `C M^k B` for `k` from `low` to `high`, both included. A free response is one of these."""
+
+    time_domain = DISCRETE
+    narrowest_panel = NODES
+
+    def __str__(self) -> str:
+        return f'the steps [{self.low:.0f}, {self.high:.0f}]'
+
+    @property
+    def first(self) -> int:
+        return int(self.low)
+
+    @property
+    def last(self) -> int:
+        return int(self.high)
+
+    @property
+    def length(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def polynomial_terms(self) -> int:
+        return 0
+
+    @property
+    def shifts(self) -> ShiftSelection:
+        return DiscreteTimeShifts(self.low, self.high)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return DiscreteTimeTerms(self, lag=0)
+
+    @property
+    def hankel_support(self) -> Window:
+        return MatrixPowerWindow(2 * self.first, 2 * self.last + 1)
+
+    def _first_half(self) -> ImpulseWindow:
+        return MatrixPowerWindow(0, (self.length - 1) // 2)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.on_rings(partial(candidates.for_interval, self.length), poles)
+
+    def weighted_factor(self, system: System) -> np.ndarray:
+        return discrete_weighted_factor(self, system)
+
+    def cells(self, system: System, count: int) -> Cells:
+        digits = ((self.length - 1) // count).bit_length()
+        X = system.B
+        for digit in range(digits):
+            X = (X + system.powers.doubled(digit) @ X) / 2
+        starts = np.arange(self.length >> digits) << digits
+        return Cells(self.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
+
+    def surroundings(self, count: int) -> np.ndarray:
+        return np.unique(super().surroundings(count).round())
+
+    def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
+        return self.check_finite(system.powers.advance(system.B, times))
+
+    def state_beyond(self, system: System) -> np.ndarray:
+        return self.states_at(system, np.array([self.last + 1]))[0].T
+
+    def doublings(self, systems: Sequence[System]) -> list[list[np.ndarray]]:
+        """Return joint Gramian factors of the first 1, 2, 4, ... states, as far as the window holds them."""
+        history = [[self.first_state(system) for system in systems]]
+        while 2**len(history) <= self.length:
+            history.append(self._joined(systems, history[-1], len(history) - 1, history[-1]))
+        return history
+
+    def _joined(self, systems: Sequence[System], early: list[np.ndarray], digit: int,
+                late: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the factors of `2**digit` states, followed by some more."""
+        Z = np.vstack([np.hstack([X, system.powers.doubled(digit) @ Y])
+                       for system, X, Y in zip(systems, early, late, strict=True)])
+        return split_rows(compress(self.check_finite(Z)), [system.order for system in systems])
+
+    def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
+        factors: list[np.ndarray] = []
+        for digit, early in enumerate(self.doublings(systems)):
+            if self.length >> digit & 1:
+                factors = self._joined(systems, early, digit, factors) if factors else early
+        return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        count = max(_COARSE_NODES, *(system.order // system.B.shape[1] for system in systems))
+        if self.length <= _FEW_SAMPLES * count:
+            offsets = np.arange(self.length)
+        else:  # the first states, two per octave, and equal steps with an odd stride, so that a pole at -1 shows
+            octaves = np.geomspace(1, self.length - 1, 2 * self.length.bit_length()).astype(int)
+            steps = np.arange(self.length - 1, 0, -(self.length // count | 1))
+            offsets = np.unique(np.concatenate([np.arange(_COARSE_NODES), octaves, steps]))
+        roots = np.sqrt(np.diff(offsets, prepend=-1))[:, None, None]
+        return [(self.states_at(system, self.first + offsets) * roots).reshape(-1, system.order).T
+                for system in systems]
+
+    def peak_times(self, poles: np.ndarray) -> np.ndarray:
+        return np.where(self.time_domain.growth(poles) > 0, self.last, self.first)
+
+    def rule(self, panels: np.ndarray) -> QuadratureRule:
+        return summation_rule(panels)
+
+    def first_panels(self, system: System) -> np.ndarray:
+        # A delay can hide a single sample anywhere up to the order. Later widths are powers of 2, so that they halve.
+        ends = [0]
+        while (rest := self.length - ends[-1]) > 0:
+            width = NODES if self.first + ends[-1] < system.order else max(NODES, ends[-1])
+            ends.append(ends[-1] + (rest if rest <= NODES else 1 << min(width, rest).bit_length() - 1))
+        return np.column_stack([ends[:-1], ends[1:]]).astype(float)
+
+    def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
+        return (sum(self._legendre_tails(panels, poles)) > math.log(tolerance)) & (np.diff(panels) > NODES)
+
+    def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
+        # The response at a + k is (C M^a) (M^k B): panels of one width share the second factor.
+        widths = np.diff(panels)[:, 0]
+        samples = np.empty((len(panels), NODES, 1, system.B.shape[1], len(system.C)))
+        observers = system.dual.powers.advance(system.C.T, panels[:, 0])
+        start = self.first_state(system)
+        for width in np.unique(widths):
+            [offsets], [weights] = summation_rule(np.array([[0, width]]))
+            states = np.tensordot(weights, system.powers.advance(start, offsets), 1)
+            alike = widths == width
+            samples[alike, :, 0] = np.tensordot(observers[alike], states, (2, 2)).transpose(0, 2, 3, 1)
+        return self.check_finite(samples)
+
+    def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+        modes = self.time_domain.modes(self.first + rule.nodes.reshape(-1, 1), poles, self.peak_times(poles), derivatives)
+        return [rule.weighted(mode) for mode in modes]
+
+
+class DiscreteImpulseWindow(MatrixPowerWindow):
+    """The samples of the impulse response from `low` to `high`, both included."""
+
+    @property
+    def polynomial_terms(self) -> int:
+        return int(self.low == 0)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return DiscreteTimeTerms(self, lag=1)
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        has_state = points > 0
+        return self.states_at(system, points - has_state) * has_state[:, None, None]
+
+    @property
+    def first(self) -> int:
+        return max(int(self.low) - 1, 0)
+
+    @property
+    def last(self) -> int:
+        return int(self.high) - 1
+
+    @property
+    def with_free_response(self) -> Window:
+        # The response to the input E x₀ is the free response one step late.
+        return DiscreteImpulseWindow(self.low, self.high + 1)
+
+    @property
+    def gain_scale(self) -> float:
+        return 1. if self.includes_feedthrough else super().gain_scale
+
+    def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
+        coordinates = super().coordinates(systems)
+        if not (self.includes_feedthrough and any(system.D for system in systems)):
+            return coordinates
+        return [Coordinates(np.hstack([Z, 0 * system.B]), np.hstack([Y, system.feedthrough]))
+                for system, (Z, Y) in zip(systems, coordinates, strict=True)]

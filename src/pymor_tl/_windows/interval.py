@@ -1,0 +1,308 @@
+"""The L2 inner product of impulse responses on a time interval.
+
+A factor `Z` of the Gramian, of shape (states, rank), starts as a Gauss rule on one short step `h`. Each doubling
+`Z ← [Z, exp(A h) Z]` covers twice the time and is compressed by QR, so the cost grows with the logarithm of the window.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymor_tl._algorithms.bounds import best_bound as bounds
+from pymor_tl._algorithms.bounds.hankel_kernel import Cells
+from pymor_tl._algorithms.bounds.weighted_gramians import continuous_weighted_factor
+from pymor_tl._algorithms.optimization import candidate_poles as candidates
+from pymor_tl._algorithms.sylvester import SylvesterTerms, TimeTerms
+from pymor_tl._dense.linalg import Compressed, compress, split_rows
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._dense.time_domain import NEGLIGIBLE_DECAY
+from pymor_tl._surrogates.projection.shifts import ShiftSelection, TimeShifts
+from pymor_tl._surrogates.sampled.contours import BromwichLine, Contour
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
+from pymor_tl._windows.quadrature import NODES, QuadratureRule, gauss_rule
+
+# The first step of the doubling is at most this share of the window, and has a Gauss rule of so many nodes. That is
+# exact to round-off where ‖A‖ h < 1.
+_FIRST_STEP_SHARE = 1 / 8
+_FIRST_STEP_NODES = 12
+# A system of an order in this range keeps its doubling for comparisons. Below, that gains nothing, and above, it takes
+# too much memory.
+_BORDERED_ORDERS = (100, 500)
+# The coarse rule has at least 2 to the power of this many equal steps.
+_LEAST_DOUBLINGS = 4
+# The first panel spans this many time constants of the fastest mode, and each later one is so many times wider.
+_FIRST_PANEL_DECAY = 16
+_PANEL_GROWTH = 4.0
+# exp(-x) underflows beyond this.
+_UNDERFLOW_DECAY = 700
+# A Gauss rule integrates the square of a mode to the square of its relative Legendre tail, so this tail is enough.
+_SUFFICIENT_TAIL = 1e-6
+# A mode that grows by less than this share over a simulation does so by rounding.
+_ROUNDED_GROWTH = 1e-8
+
+
+class ImpulseWindow(SimpleWindow):
+    """What the intervals of the impulse response share, in continuous and in discrete time."""
+
+    has_sylvester_equation = True
+
+    @property
+    @abstractmethod
+    def first(self) -> float:
+        """The time of the first state. Panels count from there."""
+
+    @abstractmethod
+    def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
+        """Return the states at times up to the end, indexed by time, input and state."""
+
+    def first_state(self, system: System) -> np.ndarray:
+        """Return the state at the start of the window, after an impulse."""
+        return self.states_at(system, np.array([self.first]))[0].T
+
+    @abstractmethod
+    def state_beyond(self, system: System) -> np.ndarray:
+        """Return the state at `first + length`."""
+
+    def resolution(self, poles: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(self.time_domain.growth(poles)), 1 / self.length)
+
+    @property
+    def contour(self) -> Contour:
+        return BromwichLine.until(self.high, self.time_domain, integrations=0)
+
+    def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
+        return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0
+
+    @abstractmethod
+    def _first_half(self) -> ImpulseWindow:
+        """Return the first half of the interval, moved to time 0."""
+
+    @property
+    def lead_up(self) -> Window:
+        return type(self)(0, self.high)
+
+    def hankel_within(self, system: System) -> tuple[ImpulseWindow, System]:
+        # The kernel is g(s + t), with both s and t in the window.
+        shifted = system.memo(('shifted', self.first), lambda: system.with_(B=self.first_state(system)))
+        return self._first_half(), shifted
+
+    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+        return bounds.on_interval(self, system, system_error, order)
+
+    @abstractmethod
+    def weighted_factor(self, system: System) -> np.ndarray:
+        """Return a factor of the Gramian with a weight whose convolution with itself is at most 1."""
+
+    @abstractmethod
+    def cells(self, system: System, count: int) -> Cells:
+        """Return the means of the states on about so many equal cells."""
+
+    def unchecked_growth(self, exponent: float, end: float) -> str | None:
+        if self.high < end * (1 - _ROUNDED_GROWTH) and exponent > _ROUNDED_GROWTH:
+            return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {self.high:g} of the '
+                    'window. Its output may be far off there. Let the window reach T, or use FHIRKAReductor with '
+                    'stable=True.')
+        return None
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return self.states_at(system, points)
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return ((points == 0) & self.includes_feedthrough)[:, None, None] * D.constant
+
+    def _legendre_tails(self, panels: np.ndarray, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logarithms of the size of each mode on each panel, and of its relative Legendre tail."""
+        # On a width h, the Legendre coefficient q of a mode is about its size times (|λ| h / 4)^q / q!.
+        exponents = self.time_domain.exponents(poles)
+        log_size = np.maximum(exponents.real * panels[:, :1], exponents.real * panels[:, 1:])
+        log_size -= np.maximum(exponents.real * self.length, 0)
+        return log_size, np.minimum(NODES * np.log(np.abs(exponents) * np.diff(panels) / 4) - math.lgamma(NODES + 1), 0)
+
+
+class ContinuousImpulseWindow(ImpulseWindow):
+    """The interval `[low, high]` of the impulse response."""
+
+    polynomial_terms = 0
+
+    def __str__(self) -> str:
+        return f'the time window [{self.low:g}, {self.high:g}]'
+
+    @property
+    def with_free_response(self) -> Window:
+        return self  # it is the impulse response of the input E x₀
+
+    @property
+    def first(self) -> float:
+        return self.low
+
+    @property
+    def shifts(self) -> ShiftSelection:
+        return TimeShifts(self.low, self.high)
+
+    @property
+    def sylvester(self) -> SylvesterTerms:
+        return TimeTerms(self)
+
+    @property
+    def hankel_support(self) -> Window:
+        return ContinuousImpulseWindow(2 * self.low, 2 * self.high)
+
+    def _first_half(self) -> ImpulseWindow:
+        return ContinuousImpulseWindow(0, self.length / 2)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return candidates.for_interval(self.length, poles)
+
+    def weighted_factor(self, system: System) -> np.ndarray:
+        return continuous_weighted_factor(self, system)
+
+    def cells(self, system: System, count: int) -> Cells:
+        step = self.length / count
+        X = system.exp.mean(system.B, step)
+        while step < self.length:
+            X = np.hstack([X, system.exp(step) @ X])
+            step *= 2
+        return Cells(self.check_finite(X.T).reshape(count, -1, system.order), self.length)
+
+    def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
+        return self.check_finite(system.exp.advance(system.B, times, self.high))
+
+    def state_beyond(self, system: System) -> np.ndarray:
+        return self.check_finite(system.exp(self.length) @ self.first_state(system))
+
+    def first_state(self, system: System) -> np.ndarray:
+        return self.check_finite(system.exp(self.low) @ system.B) if self.low else system.B
+
+    def doublings(self, systems: Sequence[System], finer: int = 0) -> list[tuple[float, list[np.ndarray]]]:
+        """Return joint Gramian factors on the first `h` of the window, for `h` doubling up to its length.
+
+        The first `h` is `finer` halvings shorter than accuracy demands.
+        """
+        step = self._first_step(systems) / 2**finer
+        factors = [self._first_factor(system, step) for system in systems]
+        history = [(step, factors)]
+        while step < self.length:
+            factors = split_rows(compress(self._doubled(systems, factors, step)), [system.order for system in systems])
+            step *= 2
+            history.append((step, factors))
+        return history
+
+    def _first_step(self, systems: Sequence[System]) -> float:
+        return min(system.exp.halvings(self.length * _FIRST_STEP_SHARE)[-1] for system in systems)
+
+    def _first_factor(self, system: System, step: float) -> np.ndarray:
+        [nodes], [roots] = gauss_rule(np.array([[0, step]]), _FIRST_STEP_NODES)
+        states = system.exp.advance(self.first_state(system), nodes, step)
+        return (states * roots[:, None, None]).reshape(-1, system.order).T
+
+    def _doubled(self, systems: Sequence[System], factors: Sequence[np.ndarray], step: float) -> np.ndarray:
+        return self.check_finite(np.vstack([np.hstack([Z, system.exp(step) @ Z])
+                                            for system, Z in zip(systems, factors, strict=True)]))
+
+    def _compressions(self, system: System) -> list[Compressed]:
+        """Return the steps of the doubling of one system."""
+        step = self._first_step([system])
+        steps = []
+        Z = self._first_factor(system, step)
+        while step < self.length:
+            steps.append(Compressed(self._doubled([system], [Z], step)))
+            Z = steps[-1].factor
+            step = 2 * step
+        return steps
+
+    def _bordered(self, large: System, small: Sequence[System]) -> list[np.ndarray]:
+        """Return joint factors from the doubling of a large system, which is kept. Only the others are worked on."""
+        step = self._first_step([large])
+        orders = [system.order for system in small]
+        # These are the coordinates of the small systems in the basis of the large one, and in what they add to it.
+        inside = np.vstack([self._first_factor(system, step) for system in small])
+        outside = np.zeros((len(inside), 0))
+        for compressed in large.memo(('doubling', self), lambda: self._compressions(large)):
+            inside, outside = (self._doubled(small, split_rows(X, orders), step) for X in (inside, outside))
+            inside, rest = np.split(compressed.rotated(inside), [compressed.factor.shape[1]], axis=1)
+            outside = np.hstack([rest, outside])
+            step = 2 * step
+            outside = compress(outside) if outside.size else outside
+        return [np.pad(compressed.factor, ((0, 0), (0, outside.shape[1]))),
+                *split_rows(np.hstack([inside, outside]), orders)]
+
+    def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
+        first, others = systems[0], systems[1:]
+        if (others and _BORDERED_ORDERS[0] <= first.order <= _BORDERED_ORDERS[1]
+                and max(system.order for system in others) < first.order / 2
+                and self._first_step(systems) == self._first_step([first])):
+            factors = self._bordered(first, others)
+        else:
+            factors = self.doublings(systems)[-1][1]
+        return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        # Equal steps, about as many as the systems can hold oscillations, and two samples per octave before them.
+        fastest = max(systems, key=lambda system: system.exp.radius)
+        oscillations = max(system.order / system.B.shape[1] for system in systems)
+        doublings = max(_LEAST_DOUBLINGS, int(math.log2(oscillations)))
+        early = fastest.exp.halvings(self.length / 2**doublings)
+        samples = []
+        for system in systems:
+            start = self.first_state(system)
+            X = system.exp(early[0]) @ start
+            for j in range(doublings):
+                X = np.hstack([X, system.exp(early[0] * 2**j) @ X])
+            parts = [X * np.sqrt(early[0])]
+            for step in early[1:]:
+                X = system.exp(step) @ start * np.sqrt(step / 2)
+                parts += [X, system.exp(max(step / 2, early[-1])) @ X]
+            samples.append(self.check_finite(np.hstack(parts)))
+        return samples
+
+    def peak_times(self, poles: np.ndarray) -> np.ndarray:
+        return np.where(poles.real > 0, self.high, self.low)
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return self.peak_times(poles)
+
+    def first_panels(self, system: System) -> np.ndarray:
+        # By a late start, the fast modes are gone.
+        fastest = min(system.exp.radius, _UNDERFLOW_DECAY / self.low if self.low else np.inf)
+        count = max(1, math.ceil(math.log(max(fastest * self.length / _FIRST_PANEL_DECAY, 1), _PANEL_GROWTH)))
+        ends = np.append(0, self.length / _PANEL_GROWTH**np.arange(count, -1, -1))
+        return np.column_stack([ends[:-1], ends[1:]])
+
+    def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
+        log_size, log_tail = self._legendre_tails(panels, poles)
+        return (log_size + log_tail > math.log(tolerance)) & (log_tail > math.log(_SUFFICIENT_TAIL))
+
+    def response_on(self, system: System, panels: np.ndarray) -> np.ndarray:
+        # The response at a + s is (C exp(A a)) (exp(A s) B): panels of one width share the second factor.
+        octaves = np.round(np.log2(np.diff(panels)[:, 0] / self.length) * 8)
+        _, first, kind = np.unique(octaves, return_index=True, return_inverse=True)
+        samples = np.empty((len(panels), NODES, 1, system.B.shape[1], len(system.C)))
+        observers = system.dual.exp.advance(system.C.T, panels[:, 0], self.length)
+        widths = np.diff(panels)[first]
+        offsets, roots = gauss_rule(np.hstack([0 * widths, widths]))
+        states = system.exp.advance(self.first_state(system), offsets.ravel(), self.length)
+        states = states.reshape(*offsets.shape, *states.shape[1:]) * roots[:, :, None, None]
+        for j in range(len(widths)):
+            samples[kind == j, :, 0] = np.tensordot(observers[kind == j], states[j], (2, 2)).transpose(0, 2, 3, 1)
+        return self.check_finite(samples)
+
+    def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+        peaks = np.where(poles.real > 0, self.length, 0)
+        times = rule.nodes.reshape(-1, 1) - peaks
+        # A complex exponential is dear. Panels of one width share all of theirs but one, at the node that is largest.
+        anchors = np.where(poles.real > 0, rule.nodes[:, -1:], rule.nodes[:, :1])
+        first, kind = rule.kinds
+        shapes = _decaying((rule.nodes[first, :, None] - anchors[first, None]) * poles) * rule.roots[first, :, None]
+        values = [(shapes[kind] * _decaying((anchors - peaks) * poles)[:, None]).reshape(times.shape)]
+        for _ in range(derivatives):
+            values.append(values[-1] * times)
+        return values
+
+
+def _decaying(exponents: np.ndarray) -> np.ndarray:
+    return np.exp(exponents, out=np.zeros_like(exponents), where=exponents.real > -NEGLIGIBLE_DECAY)

@@ -1,0 +1,262 @@
+"""The trapezoidal rule over the samples of a measurement, as a window. The measurement is then a system on it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymor_tl._algorithms.optimization.objective import GramianObjective, ModeSamples, StackedObjective
+from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
+from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.system import System
+from pymor_tl._surrogates.projection.shifts import ShiftSelection
+from pymor_tl._windows.band import BandWindow
+from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.quadrature import QuadratureRule
+from pymor_tl._windows.union import PiecewiseWindow
+
+# A sample lies on an end of a window within the rounding of single precision, or this share of the gap if that is less.
+_SINGLE, _GAP_SHARE = 2e-7, 0.01
+# A resonance keeps this share of the gap between the samples as its damping, and so peaks at √2 times the nearest one.
+_LEAST_DAMPING = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredResponse(System):
+    """A response that is known at the points of a window, indexed by point, output and input. Its state is idle."""
+
+    values: Any = None
+
+    @classmethod
+    def of_values(cls, values: np.ndarray) -> MeasuredResponse:
+        idle = System.of_feedthrough(np.zeros(values.shape[1:]))
+        return cls(idle.exp, idle.powers, idle.resolvent, idle.B, idle.C, None, values)
+
+    @cached_property
+    def dual(self) -> System:
+        return MeasuredResponse.of_values(self.values.transpose(0, 2, 1)).with_(D=None if self.D is None else self.D.T)
+
+    def driven_by(self, inputs: slice) -> System:
+        if inputs == ALL_INPUTS:
+            return self
+        driven: Any = super().driven_by(inputs)
+        return replace(driven, values=self.values[:, :, inputs])
+
+
+class MeasuredWindow(Window):
+    """`continuous` is the window that the samples stand for. It answers all that is not about the inner product."""
+
+    has_lower_bounds = False
+
+    def __init__(self, continuous: Window, points: np.ndarray, widths: np.ndarray, weights: np.ndarray,
+                 supported: np.ndarray | None = None) -> None:
+        super().__init__(continuous.low, continuous.high)
+        self.time_domain = continuous.time_domain
+        self.continuous, self.points, self._widths, self._weights = continuous, points, widths, weights
+        self._supported = np.zeros(0) if supported is None else supported
+        plain = continuous.unweighted
+        self._hull: Any = plain.hull if isinstance(plain, PiecewiseWindow) else plain
+
+    @staticmethod
+    def within(window: Window, points: np.ndarray) -> MeasuredWindow:
+        """Return the window of those rising points that lie in a window."""
+        slack = np.minimum(_SINGLE * points, _GAP_SHARE * np.gradient(points))
+        widths = np.zeros(len(points))
+        plain = window.unweighted
+        pieces: Any = plain.pieces if isinstance(plain, PiecewiseWindow) else [plain]
+        for piece in pieces:
+            if piece.low < points[0] - slack[0] or piece.high > points[-1] + slack[-1]:
+                raise ValueError(f'The window reaches beyond the samples: these run from {points[0]:.9g} to '
+                                 f'{points[-1]:.9g}, and it is {piece}.')
+            inside = (piece.low <= points + slack) & (points - slack <= piece.high)
+            end_gap = float(piece.narrowest_panel > 0)  # a sum over steps counts its ends in full
+            gaps = np.concatenate([[end_gap], np.diff(points[inside]), [end_gap]])
+            if not (inside.any() and gaps.any()):
+                raise ValueError(f'There are too few samples on {piece}: {np.count_nonzero(inside)}.')
+            widths[inside] += (gaps[:-1] + gaps[1:]) / 2
+        inside = widths > 0
+        ends = np.array([[piece.low, piece.high] for piece in pieces])
+        weights = window.weight_on(_nearest_within(ends, points[inside]))
+        return MeasuredWindow(window, points[inside], widths[inside], weights)
+
+    def reweighted(self, continuous: Window, weights: np.ndarray) -> MeasuredWindow:
+        return MeasuredWindow(continuous, self.points, self._widths, weights)
+
+    def supporting(self, poles: np.ndarray) -> MeasuredWindow:
+        """Return the window on which a fit may be as sharp as these poles, which the samples are known to support."""
+        return MeasuredWindow(self.continuous, self.points, self._widths, self._weights, poles)
+
+    @cached_property
+    def key(self) -> tuple:
+        """What tells the inner product."""
+        return self.unweighted, self.points.tobytes(), self.roots.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MeasuredWindow) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __str__(self) -> str:
+        return f'the samples of {self.continuous}'
+
+    # The inner product
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        """The square roots of the weights of the rule."""
+        return np.sqrt(self._widths / (np.pi if self.is_band else 1)) * self._weights
+
+    @property
+    def is_band(self) -> bool:
+        return isinstance(self._hull, BandWindow)
+
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        """Return the weighted, real coordinates of values that have one row for each point."""
+        values = (values.T * self.roots).T
+        if not self.is_band:
+            return values
+        return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), *values.shape[1:])
+
+    def _columns(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.rows(values).transpose(1, 0, 2)).T
+
+    def response(self, system: System) -> np.ndarray:
+        """Return the values at the points, indexed by point, input and output."""
+        if isinstance(system, MeasuredResponse):
+            values = system.values.transpose(0, 2, 1)
+        else:
+            values = np.concatenate([self.states_on(system, batch) @ system.C.T
+                                     for batch in in_batches(self.points, system.B.size)])
+        return self.check_finite(values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
+
+    def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        return [self._columns(self.response(system)) for system in systems]
+
+    def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
+        return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
+                for system, outputs in zip(systems, self.outputs(systems), strict=True)]
+
+    def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+        first, *others = map(self.response, systems)
+        values = first - sum(others) + self.feedthrough_on(D.T, self.points)
+        return float(np.max(np.linalg.norm(values, 2, axis=(1, 2)) * self._weights))
+
+    # The fit
+
+    def sampled(self, system: System, expected_error: float) -> GramianObjective:
+        return _MeasuredObjective(self, system)
+
+    def stacked(self, system: System, expected_error: float) -> StackedObjective:
+        return StackedObjective(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
+
+    @cached_property
+    def _rule(self) -> QuadratureRule:
+        """The rule as the continuous window reads one: in time, counted from its first state."""
+        hull = self._hull
+        origin = 0 if self.is_band else max(hull.low, isinstance(hull, ImpulseWindow) and hull.time_domain.step)
+        roots = np.sqrt(self._widths) * self._weights * (self.points >= origin - hull.time_domain.step / 2 - _SINGLE * origin)
+        return QuadratureRule((self.points - origin).clip(0)[:, None], roots[:, None])
+
+    def modes(self, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+        return self._hull.modes_at(self._rule, poles, derivatives)
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return self._hull.mode_offsets(poles)
+
+    @cached_property
+    def _least_dampings(self) -> np.ndarray:
+        """One for each gap between the samples, and none beyond them."""
+        least = np.concatenate([[0], _LEAST_DAMPING * np.diff(self.points), [0]])
+        gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(self._supported).imag))
+        dampings = np.abs(self.time_domain.growth(self._supported))
+        for offset in -1, 0, 1:
+            np.minimum.at(least, (gaps + offset).clip(0, len(least) - 1), dampings / 2)
+        return least
+
+    def least_damping(self, poles: np.ndarray) -> np.ndarray:
+        if not self.is_band:
+            return super().least_damping(poles)
+        gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(poles).imag))
+        return self._least_dampings[gaps] * (poles.imag != 0)
+
+    # All else is that of the continuous window.
+
+    @property
+    def unweighted(self) -> Window:
+        return self.continuous.unweighted
+
+    @property
+    def polynomial_terms(self) -> float:
+        return self._hull.polynomial_terms
+
+    @property
+    def gain_scale(self) -> float:
+        return self.continuous.gain_scale
+
+    @property
+    def shifts(self) -> ShiftSelection:
+        return self.continuous.shifts
+
+    @property
+    def hankel_support(self) -> Window:
+        return self.continuous.hankel_support
+
+    def hankel_within(self, system: System) -> tuple[Window, System]:
+        return self.continuous.hankel_within(system)
+
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        return self.continuous.sample_states(systems)
+
+    def resolution(self, poles: np.ndarray) -> np.ndarray:
+        return self.continuous.resolution(poles)
+
+    def peak_times(self, poles: np.ndarray) -> np.ndarray:
+        return self.continuous.peak_times(poles)
+
+    def admissible(self, poles: np.ndarray) -> np.ndarray:
+        return self.continuous.admissible(poles)
+
+    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
+        return self.continuous.candidate_poles(poles)
+
+    def weight_on(self, points: np.ndarray) -> np.ndarray:
+        return self.continuous.weight_on(points)
+
+    def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        return self._hull.states_on(system, points)
+
+    def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
+        return self._hull.feedthrough_on(D, points)
+
+
+class _MeasuredObjective(GramianObjective):
+    window: MeasuredWindow
+
+    @cached_property
+    def _response(self) -> np.ndarray:
+        return self.window.rows(self.window.response(self.system)) / (self.norm or 1)
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        window = self.window
+        unit = window.feedthrough_on(Polynomial.exact(np.ones((1, 1))), window.points)[:, 0]
+        return ModeSamples(self._response, window.modes(poles, derivatives), lambda: window.rows(unit))
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        poles = poles[np.abs(self.window.time_domain.growth(poles)) >= self.window.least_damping(poles)]
+        return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
+
+    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return self.window.mode_offsets(poles)
+
+
+def _nearest_within(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the points, with those that rounding has put just outside the ranges moved onto them."""
+    moved = points.clip(ranges[:, :1], ranges[:, 1:])
+    return moved[np.abs(moved - points).argmin(axis=0), np.arange(len(points))]
