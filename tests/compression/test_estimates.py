@@ -22,6 +22,7 @@ from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_sur
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 from pymor_tl._windows.public import as_window
+from pymor_tl._windows.system_norms import window_distance, window_norm
 from reference import lti, quadrature_error, random_matrices
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -126,7 +127,7 @@ def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():
     stage = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)), 1e-8, 9)
     right = stage.surrogate.system
     off = replace(stage.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
-    error = band.distance(right, off.system) / band.norm(right)
+    error = window_distance(band, right, off.system) / window_norm(band, right)
     assert error < mismatch(off, right.poles, stage.references, band, 1.).outputs < 10 * error
 
 

@@ -17,6 +17,7 @@ from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, Wit
 from pymor_tl._surrogates.projection.spurious_poles import CertainOverflowError, PoleHistory
 from pymor_tl._surrogates.projection.undamped_poles import check_damping
 from pymor_tl._windows.public import as_window
+from pymor_tl._windows.system_norms import window_norm
 from reference import assert_close, lti, random_matrices
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -85,6 +86,6 @@ def test_initial_state_has_its_weight_and_comes_back_unweighted():
     source = fom.solution_space.ones() * 1e-7
     full = InitialStateSource.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
     surrogate = full.surrogate(1e-8)
-    forced, free = (window.norm(surrogate.system.driven_by(inputs)) for inputs in (FORCED_INPUTS, INITIAL_STATE))
+    forced, free = (window_norm(window, surrogate.system.driven_by(inputs)) for inputs in (FORCED_INPUTS, INITIAL_STATE))
     assert free == pytest.approx(3 * forced, rel=1e-3)
     assert_close(surrogate.reconstruct(full.initial_source(surrogate.system.B)).to_numpy(), source.to_numpy(), 1e-12)

@@ -18,6 +18,7 @@ from pymor_tl._surrogates.projection.krylov_strategies import compressions
 from pymor_tl._surrogates.projection.shifts import BandShifts
 from pymor_tl._surrogates.projection.strategy import Request, best_surrogate
 from pymor_tl._surrogates.surrogate import AccuracyLimit
+from pymor_tl._windows.system_norms import window_distance, window_norm
 
 pytestmark = pytest.mark.usefixtures('quiet')
 
@@ -65,7 +66,7 @@ def test_change_understates_an_error_that_falls_slowly():
     band = tl.FrequencyBand(2)
     stages, rough = compressed(models.chain(600, 0.02), band, 100)
     exact = compressed(models.chain(600, 0.02), band, 1200)[1].system
-    assert stages.window.distance(exact, rough.system) < rough.error * stages.window.norm(exact)
+    assert window_distance(stages.window, exact, rough.system) < rough.error * window_norm(stages.window, exact)
 
 
 def test_late_window_takes_no_factorization_for_modes_that_are_gone():

@@ -1,3 +1,4 @@
+
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -6,6 +7,7 @@ from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.system import System
 from pymor_tl._windows.public import as_window
+from pymor_tl._windows.system_norms import window_distance, window_norm
 from reference import WINDOWS, assert_close, random_matrices
 
 
@@ -14,7 +16,7 @@ def test_closed_forms_match_the_general_algorithms(window):
     A, B, C = random_matrices(1, p=3)
     window, modal = as_window(window), Diagonalization.of(System.of(A, B, C)).system(B, C)
     assert 0 < np.count_nonzero(modal.poles.imag) < 12
-    assert window.distance(modal, System.of(A, B, C)) < 1e-13 * window.norm(modal)
+    assert window_distance(window, modal, System.of(A, B, C)) < 1e-13 * window_norm(window, modal)
     shifts, times = np.array([1j, 2, 0.5 - 3j]), np.array([0, 0.3, 2])
     for system in (modal, modal.dual):
         plain = System.of(system.A, system.B, system.C)

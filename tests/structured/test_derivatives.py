@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
+from pymor_tl._algorithms.optimization.objective import stacked_objective_on
 from pymor_tl._algorithms.structured.bounded_real import BoundedReal
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.geodesic_descent import StructuredIterate, _Linearization
@@ -28,7 +29,7 @@ def test_small_step_does_what_is_predicted(kind, window):
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)
     ports = PortWeights(OneSidedWeight(np.array([[1., 2], [0, 3]])), OneSidedWeight(np.diag([2., 0.5])))
-    point = StructuredIterate(structure.centred(), [Target(window.stacked(system, 1e-9), np.zeros((2, 2)), ports)])
+    point = StructuredIterate(structure.centred(), [Target(stacked_objective_on(window, system, 1e-9), np.zeros((2, 2)), ports)])
     model = _Linearization(point, 1.)
     step = 1e-7 * np.random.default_rng(0).normal(size=model.step(model.residual, 1).shape)
     predicted = model.left_by(step) - model.residual

@@ -6,8 +6,10 @@ import pytest
 import pymor_tl as tl
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import mode_scales
 from pymor_tl._windows.public import as_window
 from pymor_tl._windows.quadrature import bisect, gauss_rule
+from pymor_tl._windows.system_norms import window_norm
 from reference import WINDOWS, assert_close, lti, random_matrices, rule, states
 
 
@@ -26,9 +28,9 @@ def test_samples_of_the_modes_add_up_to_those_of_the_response_and_to_its_norm(wi
     modes = Modes.of(system)
     panels = bisect(window.first_panels(system), lambda panels: window.too_wide(panels, modes.poles, 1e-12))
     samples = window.response_on(system, panels).ravel()
-    residues = (modes.b * modes.c)[:, 0] * (1 + modes.paired) * window.mode_scales(modes.poles)
+    residues = (modes.b * modes.c)[:, 0] * (1 + modes.paired) * mode_scales(window, modes.poles)
     assert_close((window.modes_at(gauss_rule(panels), modes.poles, 0)[0] @ residues).real, samples, 1e-10)
-    assert np.linalg.norm(samples) == pytest.approx(window.norm(system), rel=1e-11)
+    assert np.linalg.norm(samples) == pytest.approx(window_norm(window, system), rel=1e-11)
 
 
 @pytest.mark.parametrize('inputs', [1, 3])

@@ -12,6 +12,7 @@ from pymor.models.iosys import LTIModel
 import descriptors as d
 import pymor_tl as tl
 from models import graded_rule, rod
+from pymor_tl._windows.interface import mode_scales
 from pymor_tl._windows.quadrature import gauss_rule
 from pymor_tl._windows.step import StepWindow
 from reference import assert_close, lti, quadrature_error, random_matrices, response, rule, rule_norm, states
@@ -39,7 +40,7 @@ def test_modes_and_their_derivatives(pole):
     for k, mode in enumerate(modes):
         rules = [graded_rule(0, 0.1 + time) for time in nodes.nodes[0]]
         expected = np.array([weights @ (s**k * np.exp(pole * s)) for s, weights in rules])
-        values = mode[:, 0] / nodes.roots[0] * window.mode_scales(np.array([pole]))
+        values = mode[:, 0] / nodes.roots[0] * mode_scales(window, np.array([pole]))
         assert values == pytest.approx(expected, rel=1e-12, abs=0)
 
 

@@ -13,10 +13,12 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.dc_gain import DCGain, residualized, slow_modes, with_gain_in_feedthrough
+from pymor_tl._algorithms.gramian_windows import balancing_windows, hankel_within, observability_window
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 # A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
 _DOUBTFUL_STATE = 1e-12
@@ -43,7 +45,7 @@ class Balancing(NamedTuple):
 
     @staticmethod
     def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        Zc, Zo = window.gramian_factor(system), window.observability.gramian_factor(system.dual)
+        Zc, Zo = window.gramian_factor(system), observability_window(window).gramian_factor(system.dual)
         size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
         Zc, Zo = Zc / size_c, Zo / size_o
         U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
@@ -79,10 +81,16 @@ def truncation(system: System, window: Window, order: int, gain: DCGain | None =
 
     With a DC gain to match, the other states are residualized.
     """
-    balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(window.gramian_windows)]
+    balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(balancing_windows(window))]
     results = [_truncation(balancing, window, order, gain) for balancing in balancings
-               if balancing.rank and window.norm(system)]
+               if balancing.rank and window_norm(window, system)]
     return min(results or _unseen(system, window, order, gain), key=lambda result: result.error)
+
+
+def balancing_within(system: System, window: Window) -> Balancing:
+    """Return the balancing that reads the response on the window alone, and so gives the better starts."""
+    window, shifted = hankel_within(window, system)
+    return Balancing.of(shifted, window)
 
 
 def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain | None) -> Reduction:
@@ -93,11 +101,11 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain |
         if gain is not None:
             return _with_gain(system, window, projection, gain)
         key = 'truncation error', window, balancing.window, order
-        return Reduction(projection, system.memo(key, lambda: window.trial_distance(system, projection.rom)))
+        return Reduction(projection, system.memo(key, lambda: distance_or_inf(window, system, projection.rom)))
 
     order = min(order, balancing.rank)
     result = truncate(order)
-    good_enough = max(2 * result.error, EXACT_ERROR * window.norm(system))
+    good_enough = max(2 * result.error, EXACT_ERROR * window_norm(window, system))
     for smaller in range(np.count_nonzero(balancing.ratios > _DOUBTFUL_STATE), order):
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
@@ -108,13 +116,13 @@ def _with_gain(system: System, window: Window, truncated: Projection, gain: DCGa
     """Residualize. That breaks down where the dropped states have a pole near 0, and then `D` takes the gain."""
     with suppress(OverflowError):
         projection = residualized(system, truncated.V, truncated.W, gain, window.time_domain)
-        error = window.trial_distance(system, projection.rom)
+        error = distance_or_inf(window, system, projection.rom)
         if np.isfinite(error + gain.mismatch(projection.rom)):
             return Reduction(projection, error)
     rom = with_gain_in_feedthrough(window.time_domain.stored_system(truncated.rom), gain)
     if not np.isfinite(gain.mismatch(rom)):
         return min(_unseen(system, window, rom.order, gain), key=lambda result: result.error)
-    return Reduction(truncated._replace(rom=rom), window.trial_distance(system, rom))
+    return Reduction(truncated._replace(rom=rom), distance_or_inf(window, system, rom))
 
 
 def _zero(system: System) -> Projection:
@@ -130,4 +138,4 @@ def _unseen(system: System, window: Window, order: int, gain: DCGain | None) -> 
     if gain is not None and 0 < gain.rank <= order:
         V = np.eye(system.order, gain.rank)
         projections.append(Projection(slow_modes(gain.value, gain.rank, system.B.shape[1], window, 0), V, V))
-    return [Reduction(projection, window.trial_distance(system, projection.rom)) for projection in projections]
+    return [Reduction(projection, distance_or_inf(window, system, projection.rom)) for projection in projections]

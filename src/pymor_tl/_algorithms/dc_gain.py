@@ -5,6 +5,7 @@ A gain has a column for each true input, so it lacks the last one where that sta
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,13 @@ from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._dense.time_domain import TimeDomain
+from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.measured import MeasuredWindow
+from pymor_tl._windows.quadrature import gauss_rule
+from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.time_scales import time_scales
+from pymor_tl._windows.weighted_band import WeightedBandUnion
 
 GAIN_ACCURACY = 1e-9
 """A matched gain is promised to this share."""
@@ -95,11 +102,24 @@ def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowe
     """Return a stable system with this gain, so slow that its norm on the window is about the `allowed` one."""
     U, values, Vt = spla.svd(gain, full_matrices=False)
     B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))
-    rate = float(window.resolution(np.zeros(1))[0]) or window.shifts.rates.static
+    rate = float(window.resolution(np.zeros(1))[0]) or time_scales(window).static
     slowest = max(_SLOWEST * rate, _SLOWEST_STEP * window.time_domain.stored_size(0))
     while True:
         rate = max(rate / 16, slowest)
         A = window.time_domain.stored(np.diag(-rate * np.linspace(1, 2, order)))
         system = System.of(A, B, U[:, :order] * values[:order] @ -A)
-        if rate == slowest or window.norm(system) <= allowed:
+        if rate == slowest or window_norm(window, system) <= allowed:
             return system
+
+
+def norm_of_unit_gain(window: Window) -> float:
+    """Return roughly the norm on a window of a response whose DC gain is 1."""
+    match window:
+        case MeasuredWindow():
+            return norm_of_unit_gain(window.continuous)
+        case WeightedBandUnion():
+            weights = (band.sqrt_weights(gauss_rule(band.widest_panels)) for band in window.pieces)
+            return math.hypot(*(math.sqrt(np.pi) * float(np.linalg.norm(roots)) for roots in weights))
+        case DiscreteImpulseWindow() if window.includes_feedthrough:
+            return 1.
+    return math.sqrt(window.length) if window.includes_feedthrough else 1 / math.sqrt(window.length)

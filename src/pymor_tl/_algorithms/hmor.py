@@ -17,6 +17,7 @@ from pymor_tl._algorithms.tsia import tsia
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_distance, window_norm
 
 MAX_SWEEPS = 100
 # The alternation stops at the first of these relative changes of the response, and has converged below the second.
@@ -43,22 +44,22 @@ def hmor(system: System, window: Window, order: int, start: Start | None, option
     """Return the `A` of the two-sided iteration with its best `B` and `C`."""
     iteration = tsia(system, window, order, start, options, logger)
     rom = iteration.rom
-    size = window.norm(system)
+    size = window_norm(window, system)
     if rom.order < order or size == 0:
         return HmorResult(iteration.projection, iteration.error, iteration.history, False)
 
     # Alternation alone can take thousands of sweeps, so Newton's method goes ahead where the poles are distinct.
     modes = best_directions(system, window, Modes.of(rom), iteration.error / size)
-    if modes and window.trial_distance(system, ahead := modes.to_system()) <= iteration.error:
+    if modes and distance_or_inf(window, system, ahead := modes.to_system()) <= iteration.error:
         rom = ahead
     for _ in range(MAX_SWEEPS):
         half_way = best_outputs(system, rom, window)
         rom = best_inputs(system, half_way, window)
-        change = window.distance(half_way, rom) / size
+        change = window_distance(window, half_way, rom) / size
         if change < _SETTLED:
             break
 
-    error = window.distance(system, rom)
+    error = window_distance(window, system, rom)
     if error <= iteration.error * (1 + _SLACK):
         iteration = replace(iteration, projection=with_best_bases(system, rom, window), error=error)
     return HmorResult(iteration.projection, iteration.error, iteration.history, iteration.superseded, change)

@@ -19,12 +19,14 @@ from scipy.optimize import linear_sum_assignment
 from pymor_tl._algorithms.balanced_truncation import truncation
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.moments import Moments
+from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._algorithms.reduction import Projection, Reduction, Start
 from pymor_tl._base.arguments import check_choice, positive_integer, positive_number
 from pymor_tl._dense.linalg import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 # The bases are computed to this share of the error and of the tolerance. A smaller share takes the slow joint factor
 # more often, and a larger one lets round-off keep the iteration from settling.
@@ -83,7 +85,7 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 def irka(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
          logger: Any = dummy_logger, basis: BasisFunction = interpolation_basis) -> IrkaResult:
     """Return the fixed point, or else the best model on the way. The default start is the balanced truncation."""
-    size = window.norm(system)
+    size = window_norm(window, system)
     truncated = truncation(system, window, order)
     from_truncation = start is None
     start = start or Start.of_system(truncated.rom)
@@ -121,7 +123,7 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
     if from_truncation and _is_far_better(truncated.error, result.error, size):
         result = truncated
     elif history.converged and not from_truncation:
-        error = window.trial_distance(system, start.system)
+        error = distance_or_inf(window, system, start.system)
         if _is_far_better(error, result.error, size):
             result = Reduction(with_best_bases(system, start.system, window), error)
     superseded = history.converged and result.projection is not history.iterates[-1]
@@ -130,12 +132,12 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
 
 def _fixed_point_or_best(system: System, window: Window, history: IrkaHistory) -> Reduction | None:
     """Return the fixed point, unless there is none or the iteration has passed a far better model on its way."""
-    error = window.trial_distance(system, history.iterates[-1].rom) if history.converged else np.inf
+    error = distance_or_inf(window, system, history.iterates[-1].rom) if history.converged else np.inf
     if not np.isfinite(error):
         history.converged = False
         return best_iterate(system, window, history.iterates)
     history.fixed_point_error = error
-    size = window.norm(system)
+    size = window_norm(window, system)
     best = best_iterate(system, window, history.iterates[:-1], error / _FAR_BETTER)
     return best if best and _is_far_better(best.error, error, size) else Reduction(history.iterates[-1], error)
 
@@ -149,8 +151,8 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
     """Return the iterate with the least error, if any is under the ceiling."""
     if not iterates:
         return None
-    expected_error = ceiling / window.norm(system) if np.isfinite(ceiling) else 0
-    response = cache(lambda: window.sampled(system, expected_error))
+    expected_error = ceiling / window_norm(window, system) if np.isfinite(ceiling) else 0
+    response = cache(lambda: objective_on(window, system, expected_error))
 
     def estimate(rom: System) -> float:
         return rom.memo(('rough distance', window, system), lambda: response().rough_distance(rom))
@@ -161,7 +163,7 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
     for j in np.argsort(estimates, kind='stable'):
         if estimates[j] >= least * (1 - 1e-6):
             break
-        if (error := window.trial_distance(system, iterates[j].rom)) < least:
+        if (error := distance_or_inf(window, system, iterates[j].rom)) < least:
             best = iterates[j]
             least = error
     return None if best is None else Reduction(best, least)
@@ -193,5 +195,5 @@ def _pole_change(old: Modes, new: Modes, window: Window) -> float:
 
 
 def _relative_distance(old: System, new: System, window: Window) -> float:
-    distance = window.trial_distance(old, new)
-    return distance / (window.norm(old) or 1) if np.isfinite(distance) else np.inf
+    distance = distance_or_inf(window, old, new)
+    return distance / (window_norm(window, old) or 1) if np.isfinite(distance) else np.inf

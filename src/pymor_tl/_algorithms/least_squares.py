@@ -1,16 +1,16 @@
 """Least-squares fits to the states of a reduced system, whose `A` is held."""
 
-
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.linalg import EPS, nonzero, norm, orthonormal, regress, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import Window, check_overflow
 
 
 def best_outputs(system: System, rom: System, window: Window) -> System:
@@ -21,11 +21,9 @@ def best_outputs(system: System, rom: System, window: Window) -> System:
 
 def best_inputs(system: System, rom: System, window: Window) -> System:
     """Return `rom` with the `B` that gives the least error."""
-
-    def fit(system: System, rom: System, window: Window) -> np.ndarray:
-        return best_outputs(system.dual, rom.dual, window).C.T
-
-    return rom.with_(B=np.hstack(window.by_input_group(fit, system, rom)))
+    fits = [best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, group)
+            for group, inputs in window.input_groups]
+    return rom.with_(B=np.hstack([fit.C.T for fit in fits]))
 
 
 def best_fit(system: System, rom: System, window: Window, with_feedthrough: slice, gain: DCGain | None) -> System:
@@ -39,7 +37,7 @@ def best_fit(system: System, rom: System, window: Window, with_feedthrough: slic
         C = regress(full.outputs, Z)
     else:
         steady = np.vstack([-solve(rom.A, rom.B), D])[:, gain.inputs]
-        C = _regress_with_constraint(full.outputs, Z, window.check_finite(steady), gain.value)
+        C = _regress_with_constraint(full.outputs, Z, check_overflow(window, steady), gain.value)
     return rom.with_(C=C[:, :rom.order], D=Polynomial.exact(C[:, rom.order:] @ D) if len(D) else None)
 
 
@@ -73,7 +71,7 @@ def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target
 def with_best_bases(system: System, rom: System, window: Window) -> Projection:
     """Give a system that is no projection the bases that best recover the full states: `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`."""
     V, W = (regress(*(part.states for part in joint_coordinates(side, pair)))
-            for side, pair in ((window, [system, rom]), (window.observability, [system.dual, rom.dual])))
+            for side, pair in ((window, [system, rom]), (observability_window(window), [system.dual, rom.dual])))
     return Projection(rom, V, W)
 
 

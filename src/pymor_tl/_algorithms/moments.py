@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
+from pymor_tl._algorithms.sylvester import sylvester_terms
 from pymor_tl._dense.linalg import EPS, split_rows
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import LARGEST_EXPONENT
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.interface import Coordinates, Window, mode_scales
 
 # A shifted solve may always lose this factor to cancellation. Beyond it, the slower joint factor may be needed.
 _HARMLESS_CANCELLATION = 1e3
@@ -55,7 +54,7 @@ def joint_coordinates(window: Window, systems: Sequence[System]) -> list[Coordin
 def _share_their_modes(systems: Sequence[System], window: Window) -> TypeGuard[Sequence[ModalSystem]]:
     """Tell whether the modes of these systems can be sampled once, for all of several inputs."""
     are_modal = all(isinstance(system, ModalSystem) and not system.D for system in systems)
-    return are_modal and window.treats_inputs_alike and systems[0].B.shape[1] > 1
+    return are_modal and len(window.input_groups) == 1 and systems[0].B.shape[1] > 1
 
 
 def _for_all_inputs(systems: Sequence[ModalSystem], of_units: list[Coordinates]) -> list[Coordinates]:
@@ -72,7 +71,7 @@ class Moments:
     def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
         self._cancellation = max(_HARMLESS_CANCELLATION, accuracy / EPS)
         self.window, self.system = window, system
-        self.terms = window.sylvester
+        self.terms = sylvester_terms(window)
         self.sources = self.terms.sources(system)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
@@ -99,7 +98,7 @@ class Moments:
         if derivative:
             X = system.resolvent(points, right_hand_side(True) + X + window.time_domain.step * system.A @ X) / factors
         # Where the scale is out of range, one term is negligible and nothing cancels.
-        scales = window.mode_scales(poles)
+        scales = mode_scales(window, poles)
         redo = self.resonant(poles) & (np.abs(np.log(np.abs(scales))) < LARGEST_EXPONENT)
         if redo.any():
             [(Z, _)], modes = mode_coordinates(window, [self.system], poles[redo], directions[redo], int(derivative))

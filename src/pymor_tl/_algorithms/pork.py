@@ -9,10 +9,11 @@ from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_b
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_distance
 
 
 def pork(system: System, window: Window, order: int, start: Start | None, version: str) -> Reduction:
     """Return the start, by default the balanced truncation, with its best `C` (version `'V'`) or `B` (`'W'`)."""
     rom = start.system if start else truncation(system, window, order).rom
     rom = best_outputs(system, rom, window) if version == 'V' else best_inputs(system, rom, window)
-    return Reduction(with_best_bases(system, rom, window), window.distance(system, rom))
+    return Reduction(with_best_bases(system, rom, window), window_distance(window, system, rom))

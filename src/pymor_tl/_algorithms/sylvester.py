@@ -12,20 +12,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
+from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPowerWindow
+from pymor_tl._windows.interface import Window, log_mode_scales
+from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.quadrature import gauss_rule
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
-    from pymor_tl._windows.discrete_interval import MatrixPowerWindow
-    from pymor_tl._windows.interval import ContinuousImpulseWindow
-    from pymor_tl._windows.union import PiecewiseWindow
+from pymor_tl._windows.union import PiecewiseWindow
 
 # Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
 # the cut is free, and avoids clusters of poles.
@@ -175,16 +173,39 @@ class UnionTerms(SylvesterTerms):
 
     def __init__(self, window: PiecewiseWindow) -> None:
         self.window = window
-        self._pieces = {piece: piece.sylvester for piece in window.pieces}
-        self.lag = window.pieces[0].sylvester.lag
+        self._pieces = {piece: sylvester_terms(piece) for piece in window.pieces}
+        self.lag = self._pieces[window.pieces[0]].lag
 
     def sources(self, system: System) -> Sequence[np.ndarray]:
         return [source for terms in self._pieces.values() for source in terms.sources(system)]
 
     def weights(self, poles: np.ndarray, derivative: bool = False) -> np.ndarray:
-        common = self.window.log_scales(poles)
-        return np.vstack([terms.weights(poles, derivative) * np.exp(piece.log_scales(poles) - common)
+        common = log_mode_scales(self.window, poles)
+        return np.vstack([terms.weights(poles, derivative) * np.exp(log_mode_scales(piece, poles) - common)
                           for piece, terms in self._pieces.items()])
 
     def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
         return np.sum([terms.polynomial_term(D, pole, derivative) for terms in self._pieces.values()], axis=0)
+
+
+def has_sylvester_equation(window: Window) -> bool:
+    """Tell whether the cross Gramian on a window solves such an equation. It does not for steps, weights or samples."""
+    return isinstance(window.hull, ImpulseWindow | BandWindow) and window.unweighted is window
+
+
+def sylvester_terms(window: Window) -> SylvesterTerms:
+    """Return the terms of the equation on a window that has one."""
+    match window:
+        case ContinuousImpulseWindow():
+            return TimeTerms(window)
+        case DiscreteImpulseWindow():
+            return DiscreteTimeTerms(window, lag=1)
+        case MatrixPowerWindow():
+            return DiscreteTimeTerms(window, lag=0)
+        case DiscreteBandWindow():
+            return DiscreteBandTerms(window)
+        case BandWindow():
+            return BandTerms(window)
+        case PiecewiseWindow() if has_sylvester_equation(window):
+            return UnionTerms(window)
+    raise NotImplementedError(f'There is no Sylvester equation on {window}.')

@@ -21,7 +21,7 @@ from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import Window, log_mode_scales
 
 # Modes whose sizes on the window differ by more than `exp` of this would drown each other in a joint factor.
 _GRADED_EXPONENT = 10
@@ -39,7 +39,7 @@ def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
     # The equation can be nearly singular, though the Gramian exists.
     terms = None if moments.resonant(modes.poles).any() else moments.terms.matrix_weights(rom)
     if terms is None:
-        graded = np.abs(window.log_scales(modes.poles).real).max() > _GRADED_EXPONENT
+        graded = np.abs(log_mode_scales(window, modes.poles).real).max() > _GRADED_EXPONENT
         return interpolation_basis(moments, rom, modes) if graded else explained_gramian_factor(system, rom, window)
     A, *weights = terms
     equation = SylvesterEquation.from_matrices(system.A.view(), A.view(), B=np.hstack(moments.sources),

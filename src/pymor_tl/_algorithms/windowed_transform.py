@@ -7,7 +7,9 @@ from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import Window, mode_scales
+from pymor_tl._windows.step import StepWindow
+from pymor_tl._windows.union import IntervalUnion
 
 
 class WindowedTransform:
@@ -33,7 +35,7 @@ class WindowedTransform:
         moments = self.moments
         inputs = self.D.constant.shape[1]
         poles = np.full(inputs, pole)
-        return (moments.system.C @ moments(poles, np.eye(inputs), derivative) * moments.window.mode_scales(poles)
+        return (moments.system.C @ moments(poles, np.eye(inputs), derivative) * mode_scales(moments.window, poles)
                 + moments.terms.polynomial_term(self.D, pole, derivative))
 
     def _checked(self, value: np.ndarray, s: complex) -> np.ndarray:
@@ -64,4 +66,13 @@ class _DiscreteTransform(WindowedTransform):
 
 def windowed_transform(window: Window, system: System, D: Polynomial) -> WindowedTransform:
     kind = _DiscreteTransform if window.time_domain.step else WindowedTransform
-    return kind(Moments(*window.impulse_form(system.with_(D=D))), D)
+    return kind(Moments(*_impulse_form(window, system.with_(D=D))), D)
+
+
+def _impulse_form(window: Window, system: System) -> tuple[Window, System]:
+    """Return a window and a system without `D` whose impulse response there is the response on `window`."""
+    hull = window.hull
+    if not isinstance(hull, StepWindow):
+        return window, system.without_feedthrough
+    intervals = [piece.interval for piece in window.pieces]
+    return IntervalUnion(intervals) if len(intervals) > 1 else intervals[0], hull.integrated(system)

@@ -6,6 +6,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.balanced_truncation import Balancing
+from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
@@ -39,7 +40,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
     mu = parse_mu(mu, model)
     weighting = Weighting.of(window, model, mu)
     order = model.order
-    domain = weighting.window if typ.startswith('c') else weighting.window.observability
+    domain = weighting.window if typ.startswith('c') else observability_window(weighting.window)
     full = weighting._replace(window=domain).with_states(model, mu)
     if typ.endswith('dense') and 8. * order**2 > limits().max_bytes:
         raise ValueError(f'A dense Gramian of order {order} takes {order**2 / 2**27:.1f} GiB. Use '

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds, lower_bounds
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.validation import AnyModel, first_order_model
 from pymor_tl._problem.weighting import full_models
@@ -26,13 +27,13 @@ def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.n
     """
     [full] = full_models(window, mu, model=model)
     domain = full.window
-    if not domain.has_lower_bounds:
-        raise domain.lacks('lower bound')
+    if not has_lower_bounds(domain):
+        raise NotImplementedError(f'There is no lower bound on {domain}.')
     surrogate = full.surrogate(ACCURACY)
     if surrogate.system.order <= _CHEAP_ORDER:
         surrogate = full.surrogate(_BEST_ACCURACY, acceptable=ACCURACY)
     report_hidden_poles(surrogate, 10 * ACCURACY)
-    bounds = domain.lower_bounds(surrogate.system, surrogate.error)
+    bounds = lower_bounds(domain, surrogate.system, surrogate.error)
     if domain.polynomial_terms > 1:
         # A model may spend its states on a polynomial part, or have it for free as ours do.
         bounds = bounds[full.D.degree * min(full.D.constant.shape):]

@@ -12,11 +12,12 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.linalg import norm
 from pymor_tl._models.validation import AnyModel, Model
-from pymor_tl._problem.distance import channel_distances, distance, peak_distance
+from pymor_tl._problem.distance import channel_errors_and_norms, peak_distance, source_distance
 from pymor_tl._problem.weighting import Weighting, checked_models, full_models
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.public import WindowLike
+from pymor_tl._windows.system_norms import window_norm
 
 
 @entry_point
@@ -43,7 +44,7 @@ def h2_norm(model: AnyModel, window: WindowLike, mu: Any = None, channels: bool 
     weighting, mu, [model] = checked_models(window, mu, model=model)
     if truth_value(channels, 'channels'):
         return weighting.channels(model, mu).norms.copy()
-    return weighting.window.norm(weighting.source(model, mu).accurate_system())
+    return window_norm(weighting.window, weighting.source(model, mu).accurate_system())
 
 
 @entry_point
@@ -84,7 +85,7 @@ def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = Fal
         return np.where(errors > 0, errors / norms, 0) if relative else errors
     full, reduced = (weighting.source(model, mu) for model in models)
     _check_feedthrough(full, reduced)
-    error = distance(full, reduced)
+    error = source_distance(full, reduced)
     return relative_error(error, full.norm_for(error)) if relative else error
 
 
@@ -107,7 +108,7 @@ def channel_errors(weighting: Weighting, mu: Mu, models: list[LTIModel],
     known, rows, columns = weighting.channels(models[0], mu)
     full, reduced = (weighting.scaled_source(model, mu, rows, columns) for model in models)
     _check_feedthrough(full, reduced)
-    errors, norms = channel_distances(full, reduced, lambda figures: smallest(figures * (known > 0)))
+    errors, norms = channel_errors_and_norms(full, reduced, lambda figures: smallest(figures * (known > 0)))
     # Where the full model has no response, rounding in the reduced one is no error.
     errors = np.where((known > 0) | (errors > ROUND_OFF * norm(norms)), errors, 0)
     return errors / np.outer(rows, columns), norms * (known > 0) / np.outer(rows, columns)

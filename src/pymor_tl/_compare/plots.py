@@ -14,6 +14,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, any_model, check_comparable, first_order_model, parse_mu
 from pymor_tl._problem.weighting import Weighting
+from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
     fom = any_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
-    points = as_window(window, fom.sampling_time).surroundings(_POINTS)
+    points = _points_around(as_window(window, fom.sampling_time))
     if isinstance(fom, SampledData):
         Weighting.of(window._plain, fom, mu)  # which checks the window
         is_shown = (points[0] <= fom._points) & (fom._points <= points[-1])
@@ -112,6 +113,18 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
     else:
         full = _sampled(fom, window, points, mu)
     return points, full, [(color, label, _sampled(rom, window, points, mu)) for color, label, rom in labelled]
+
+
+def _points_around(window: Window) -> np.ndarray:
+    """Return times or frequencies on a window, and for half its width on either side."""
+    margin = (window.high - window.low) / 2
+    first = max(0, window.low - margin)
+    last = window.high + margin
+    if not window.time_domain.is_discrete:
+        return np.linspace(first, last, _POINTS)
+    if window.is_band:
+        return np.linspace(first, min(last, np.pi), _POINTS)
+    return np.unique(np.linspace(first, last, _POINTS).round())
 
 
 def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:

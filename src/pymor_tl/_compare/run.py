@@ -16,6 +16,7 @@ from pymor.reductors.h2 import IRKAReductor, TFIRKAReductor
 from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
+from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
@@ -86,7 +87,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     size = h2_norm(fom, window, mu)
     if size == 0:
         raise ValueError('The response of fom is zero on the window, so there is nothing to compare.')
-    bounds = h2_lower_bounds(fom, window, mu) / size if full.window.has_lower_bounds else np.full(1, np.nan)
+    bounds = h2_lower_bounds(fom, window, mu) / size if has_lower_bounds(full.window) else np.full(1, np.nan)
 
     rows = []
     for name, method in track(methods.items(), label='Comparing'):

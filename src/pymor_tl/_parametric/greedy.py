@@ -10,6 +10,7 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.tools.progress import add_task
 
+from pymor_tl._algorithms.gramian_windows import from_time_zero
 from pymor_tl._dense.affine_system import AffineSystem
 from pymor_tl._dense.input_groups import INITIAL_STATE
 from pymor_tl._dense.linalg import norm
@@ -28,6 +29,7 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.public import PublicWindow, as_window
+from pymor_tl._windows.time_scales import time_scales
 from pymor_tl.settings import limits
 
 # The surrogate is trusted once it foresees the full model at so many values in a row. The first is the most
@@ -61,13 +63,13 @@ class GreedySurrogate:
     def basis(self) -> CommonBasis:
         # At the centre, a coefficient is often zero.
         generic = self.region.fresh(1)[0]
-        return CommonBasis(self.affine, self.affine.units(generic, self.window.shifts.rates.slowest))
+        return CommonBasis(self.affine, self.affine.units(generic, time_scales(self.window).slowest))
 
     def value(self, mu: Mu) -> ParameterSample:
         return ParameterSample.of(self.family, mu, self.affine.coefficients(mu), Weighting.of(self._public, self._model, mu))
 
     def normalized(self, family: AffineSystem) -> AffineSystem:
-        return family.normalized(self.centre, self.window.shifts.rates.slowest)[0]
+        return family.normalized(self.centre, time_scales(self.window).slowest)[0]
 
     def galerkin(self, factor: np.ndarray, size: int) -> AffineSystem:
         """Return the projection on the POD modes of the factor of a Gramian, which is given in the basis."""
@@ -119,7 +121,7 @@ class GreedySurrogate:
         reached = before
         while reached > tolerance:
             accuracy = max(self._share * tolerance, _ROUND_OFF)
-            exact = full.surrogate(accuracy, Criterion((full.window.lead_up,), states=True))
+            exact = full.surrogate(accuracy, Criterion((from_time_zero(full.window),), states=True))
             self._take_in(full, exact, accuracy)
             reached = self._exact(mu, weighting, full, exact).error(self.family)
             if reached > tolerance and (accuracy == _ROUND_OFF or exact.limit):
@@ -165,7 +167,7 @@ class GreedySurrogate:
             raise ValueError(f'The response of fom is zero on {self.window}, so there is nothing to reduce.')
         self.in_basis = self.basis.family()
         try:
-            self.family, self.V, self.W = self.in_basis.normalized(self.centre, self.window.shifts.rates.slowest)
+            self.family, self.V, self.W = self.in_basis.normalized(self.centre, time_scales(self.window).slowest)
         except np.linalg.LinAlgError:
             raise NotImplementedError('ParametricReductor does not work where the parameters change the algebraic '
                                       'equations. Eliminate them, or use another reductor at one mu.') from None
@@ -174,6 +176,6 @@ class GreedySurrogate:
 
 def _dominant(full: StateSpaceSource, system: System, trial: np.ndarray, accuracy: float) -> np.ndarray:
     """Return a factor of the Gramian without the columns that are too small to be worth lifting."""
-    Z = full.window.lead_up.gramian_factor(system)
+    Z = from_time_zero(full.window).gramian_factor(system)
     _, values, Vt = np.linalg.svd(trial @ Z, full_matrices=False)
     return Z @ Vt[values >= _TIGHTER * accuracy * norm(values)].T

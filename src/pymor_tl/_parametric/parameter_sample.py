@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_tl._algorithms.optimization.objective import stacked_objective_on
 from pymor_tl._algorithms.structured.affine_structure import is_stable
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.structure import quarters
@@ -17,7 +18,9 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._problem.weighting import Weighting
+from pymor_tl._windows.free_response import free_response_window, with_free_response
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.system_norms import window_distance, window_norm
 
 
 class ResponseSelection(NamedTuple):
@@ -39,9 +42,9 @@ def views_of(weighting: Weighting, family: AffineSystem) -> list[ResponseSelecti
         return [ResponseSelection(window, ports)]
     unit = np.eye(family.terms.B.shape[2] + 1)
     forced = ResponseSelection(window, ports._replace(inputs=OneSidedWeight(ports.inputs(unit[:-1]))))
-    if (both := window.with_free_response) is None:
+    if (both := with_free_response(window)) is None:
         return [forced]
-    return [forced, ResponseSelection(both.free_response, ports._replace(inputs=OneSidedWeight(unit[-1:])))]
+    return [forced, ResponseSelection(free_response_window(both), ports._replace(inputs=OneSidedWeight(unit[-1:])))]
 
 
 class ParameterSample:
@@ -50,7 +53,7 @@ class ParameterSample:
     def __init__(self, mu: Mu, theta: ModelParts, views: list[ResponseSelection], systems: list[System]) -> None:
         self.mu, self.theta = mu, theta
         self.responses = [(view, system) for view, system in zip(views, systems, strict=True)
-                          if view.window.norm(system)]
+                          if window_norm(view.window, system)]
         self._targets: list[Target] = []
 
     @classmethod
@@ -66,7 +69,7 @@ class ParameterSample:
     def error(self, family: AffineSystem) -> float:
         M = family.matrix(self.theta)
         try:
-            errors = [view.window.distance(system, view.system(M, family.order)) / view.window.norm(system)
+            errors = [window_distance(view.window, system, view.system(M, family.order)) / window_norm(view.window, system)
                       for view, system in self.responses]
         except INFINITE_NORM_ERRORS:
             return np.inf
@@ -74,8 +77,8 @@ class ParameterSample:
 
     def targets(self, expected_error: float) -> list[Target]:
         for view, system in self.responses[len(self._targets):]:
-            response = view.window.stacked(system.without_feedthrough, expected_error)
-            weight = response.norm / view.window.norm(system)
+            response = stacked_objective_on(view.window, system.without_feedthrough, expected_error)
+            weight = response.norm / window_norm(view.window, system)
             self._targets.append(Target(response, system.feedthrough, view.ports, weight))
         return self._targets
 

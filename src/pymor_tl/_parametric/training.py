@@ -10,6 +10,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.tools.progress import add_task
 
+from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._algorithms.structured.affine_structure import AffineStructure, kinds_of
 from pymor_tl._algorithms.structured.geodesic_descent import GeodesicDescent
@@ -193,7 +194,7 @@ class Training:
             for view, system in value.responses:
                 system = system.without_feedthrough
                 reached.append(surrogate.V @ (view.window.gramian_factor(system)[:family.size].T / family.rates).T)
-                tests = view.window.observability.gramian_factor(system.dual)[-family.size:]
+                tests = observability_window(view.window).gramian_factor(system.dual)[-family.size:]
                 seen.append(surrogate.W @ np.linalg.solve(leading.T, tests))
         self._factors = [compress(np.hstack([Z / (norm(Z) or 1) for Z in factors])) for factors in (reached, seen)]
         return self._factors

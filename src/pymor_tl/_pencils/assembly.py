@@ -23,7 +23,7 @@ from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from pymor_tl._pencils.operator_pencil import OperatorPencil
 from pymor_tl._pencils.pencil import Pencil
 from pymor_tl._pencils.solvers.model_solvers import ModelSolvers
-from pymor_tl._surrogates.projection.shifts import TimeScales
+from pymor_tl._windows.time_scales import TimeScales
 
 
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: TimeScales, ports: PortWeights = UNWEIGHTED,

@@ -22,7 +22,7 @@ from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver, StalledError
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 from pymor_tl._pencils.solvers.sparse_lu import is_sparse_direct
-from pymor_tl._surrogates.projection.shifts import TimeScales
+from pymor_tl._windows.time_scales import TimeScales
 
 # The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
 # more is needed. A solve for a small correction has at least the second.

@@ -1,11 +1,11 @@
 """The windowed distance of two models, on surrogates that are as accurate as it needs."""
 
-
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
+from pymor_tl._algorithms.bounds.peak import peak_norm
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -19,6 +19,8 @@ from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.system_norms import channel_norms, window_distance, window_norm
+from pymor_tl._windows.time_scales import time_scales
 
 _T = TypeVar('_T')
 
@@ -28,25 +30,25 @@ _NARROWEST_PEAK = 1e-5
 _NOISIEST = 1e-8
 
 
-def distance(full: Source, reduced: Source) -> float:
+def source_distance(full: Source, reduced: Source) -> float:
     """Return the norm of the difference. Warn where a surrogate is too inaccurate."""
     window = full.window
     D = full.D - reduced.D  # equal feedthroughs cancel before they can cost digits
     error, first, second = _on_surrogates(
-        full, reduced, lambda first, second: window.distance(first.system.with_(D=D), second.system), full.share)
+        full, reduced, lambda first, second: window_distance(window, first.system.with_(D=D), second.system), full.share)
     _report(full, reduced, first, second, error)
     return error
 
 
-def channel_distances(full: Source, reduced: Source,
+def channel_errors_and_norms(full: Source, reduced: Source,
                       smallest: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
     """Return the error and the norm of each channel. A function picks from either the least figure that counts."""
     window = full.window
     D = full.D - reduced.D
 
     def measure(first: Surrogate, second: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-        return (window.channel_distances(first.system.with_(D=D), second.system),
-                window.channel_distances(full.with_feedthrough(first.system)))
+        return (channel_norms(window, first.system.with_(D=D), second.system),
+                channel_norms(window, full.with_feedthrough(first.system)))
 
     def share(figures: tuple[np.ndarray, np.ndarray], surrogate: Surrogate) -> float:
         return max(full.share(min(map(smallest, figures)), surrogate), ROUND_OFF / ERROR_FRACTION)
@@ -63,20 +65,20 @@ def peak_distance(full: Source, reduced: Source) -> tuple[float, float]:
 
     def own_peak(surrogate: Surrogate) -> float:
         system = surrogate.system
-        return system.memo(('peak', window), lambda: window.peak([system], Polynomial.exact(0 * D.constant), 0))
+        return system.memo(('peak', window), lambda: peak_norm(window, [system], Polynomial.exact(0 * D.constant), 0))
 
     def noise(*surrogates: Surrogate) -> float:
         return WARNING_FACTOR * sum(np.clip(one.error, EPS, _NOISIEST) * own_peak(one) for one in surrogates)
 
     def measure(first: Surrogate, second: Surrogate) -> float:
-        return window.peak([first.system, second.system], D, noise(first, second))
+        return peak_norm(window, [first.system, second.system], D, noise(first, second))
 
     def share(error: float, surrogate: Surrogate) -> float:
         relative = error / own_peak(surrogate) if own_peak(surrogate) else np.inf
         return max(relative * np.sqrt(_NARROWEST_PEAK), min(relative, ROUND_OFF / ERROR_FRACTION))
 
     error, first, second = _on_surrogates(full, reduced, measure, share)
-    size = window.peak([first.system], full.D, noise(first)) if full.D else own_peak(first)
+    size = peak_norm(window, [first.system], full.D, noise(first)) if full.D else own_peak(first)
     for surrogate in first, second:
         report_error(surrogate, error, own_peak(surrogate), size)
     return error, size
@@ -102,20 +104,20 @@ def _on_surrogates(full: Source, reduced: Source, measure: Callable[[Surrogate, 
 def _report(full: Source, reduced: Source, first: Surrogate, second: Surrogate, error: float) -> None:
     size = full.norm(first) or reduced.norm(second)
     for surrogate in first, second:
-        report_error(surrogate, error, full.window.norm(surrogate.system), size)
+        report_error(surrogate, error, window_norm(full.window, surrogate.system), size)
 
 
 def in_good_coordinates(system: System, window: Window) -> ProjectedSurrogate:
     """Return a small system without `D` as carefully as a user's model."""
     matrices = Matrices(window.time_domain.stored(system.A), system.B, system.C, None)
-    pencil = MatrixPencil.of(matrices, window.shifts.rates.slowest)
+    pencil = MatrixPencil.of(matrices, time_scales(window).slowest)
     return PrecisionLevels(pencil, Scope(window)).surrogate(Criterion((window,)), 0)
 
 
 def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
     """Tell cheaply whether a system can be evaluated as it is, well within an error or the rounding of `size`."""
     try:
-        rounding = evaluation_error(rom, window) * window.norm(rom.without_feedthrough)
+        rounding = evaluation_error(rom, window) * window_norm(window, rom.without_feedthrough)
     except INFINITE_NORM_ERRORS:
         return False
     return rounding <= max(ERROR_FRACTION / 2 * error, 64 * EPS * size)

@@ -10,6 +10,7 @@ from pymor_tl._dense.linalg import row_norms
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.system_norms import channel_norms
 
 # Ports whose norms lie within this factor are measured together. Finding such units takes at most so many rounds.
 _ALIKE, _MAX_ROUNDS = 10, 4
@@ -48,7 +49,7 @@ def _norms(source: Source, surrogate: Surrogate) -> np.ndarray:
     """What cancels to round-off is zero, as it is where the input is symmetric and the output antisymmetric."""
     window = source.window
     system = surrogate.system
-    norms = window.channel_distances(source.with_feedthrough(system))
+    norms = channel_norms(window, source.with_feedthrough(system))
     states = (window.sample_states([system.with_(B=b[:, None])])[0] for b in system.B.T)
     return np.where(norms > ROUND_OFF * np.column_stack(list(map(surrogate.output_terms, states))), norms, 0)
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from pymor_tl._algorithms.bounds.peak import peak_norm
 from pymor_tl._algorithms.optimization.fhirka import REFINE, Fhirka, FhirkaResult, SearchEffort
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.system import System
@@ -12,6 +13,8 @@ from pymor_tl._problem.problem import MeasuredProblem
 from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.measured import allowing_poles
+from pymor_tl._windows.system_norms import window_norm
 
 # The last descent takes at most so many steps. It is left out where the relative error is below the second number.
 _STEPS, _EXACT = 100, 1e-9
@@ -29,7 +32,7 @@ class MeasuredReduction(OptimalReduction):
         on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol)
         rough, fit = on_fit(order, given, effort._replace(rough=True))
         first = problem.as_of_samples(rough)
-        window = problem.full.window.supporting(fit.system.poles)
+        window = allowing_poles(problem.full.window, fit.system.poles)
         last = Fhirka(window, order, [], REFINE._replace(rough=effort.rough), self.stable,
                             min(self.maxit, _STEPS), self.unknowns)
         if first.error > _EXACT * problem.full.norm(samples):
@@ -45,10 +48,10 @@ class MeasuredReduction(OptimalReduction):
         noise = 0.1 * result.error / math.sqrt(problem.window.length)
 
         def peak(rom: System, window: Window) -> float:
-            return window.peak([fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
+            return peak_norm(window, [fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
 
         # Modes that follow the noise tend to cancel each other.
-        if not is_well_conditioned(result.rom, problem.fitted.window, result.error, problem.fitted.window.norm(fit)):
+        if not is_well_conditioned(result.rom, problem.fitted.window, result.error, window_norm(problem.fitted.window, fit)):
             return False
         try:
             allowed = max(peak(result.rom, problem.window), peak(first.rom, problem.fitted.window))

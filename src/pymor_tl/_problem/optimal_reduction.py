@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, SearchEffort, expected_error
 from pymor_tl._algorithms.optimization.matched_gain import GainMinimization
 from pymor_tl._algorithms.optimization.order_search import OrderSearch
@@ -91,7 +92,7 @@ class OptimalReduction:
 
         system, window = self._guide(surrogate, rtol)
         best = OrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
-                           problem.window.has_lower_bounds).run()
+                           has_lower_bounds(problem.window)).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
                              f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '

@@ -27,7 +27,9 @@ from pymor_tl._surrogates.sampled.from_data import MeasuredSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,12 @@ class Problem(Task):
         window = weighting.window
         ports = weighting.ports.compact
         source = initial_source(fom, mu) if initial_weight and isinstance(fom, LTIModel) else None
-        with_free_response = None if source is None else window.with_free_response
-        if with_free_response is None:
+        joint_window = None if source is None else with_free_response(window)
+        if joint_window is None:
             full = source_of(fom, mu, window, ports, match_dc)
         else:
-            full = InitialStateSource.of_source(fom, mu, with_free_response, match_dc, ports, source, initial_weight)
-        missed = source is not None and with_free_response is None
+            full = InitialStateSource.of_source(fom, mu, joint_window, match_dc, ports, source, initial_weight)
+        missed = source is not None and joint_window is None
         kind: Any = MeasuredProblem if isinstance(full, MeasuredSource) else Problem
         return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed)
 
@@ -80,7 +82,7 @@ class Problem(Task):
 
     def input_norm(self, surrogate: Surrogate) -> float:
         """Return the norm of the full model without the free response."""
-        return self.input_window.norm(self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
+        return window_norm(self.input_window, self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
 
     def _truncated(self, system: System, order: int) -> Reduction:
         if self.has_states:
@@ -104,7 +106,7 @@ class MeasuredProblem(Problem):
         """Return a result for the fit as one for the samples."""
         added = self.fitted.full.D - self.full.D
         rom = result.rom.with_(D=result.rom.D + added if result.rom.D else added)
-        error = self.window.trial_distance(self.full.first_surrogate().system, rom)
+        error = distance_or_inf(self.window, self.full.first_surrogate().system, rom)
         return replace(result, projection=result.projection._replace(rom=rom), error=error)
 
     def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Surrogate]:

@@ -19,6 +19,8 @@ from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.time_scales import pole_sensitivity
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -62,7 +64,7 @@ class Task:
         """Warn if the surrogate, or the coordinates of the reduced system, leave the error of a result in doubt."""
         self.full.report_error(surrogate, result.error)
         if np.isfinite(result.error) and (accurate := self._in_better_coordinates(result, surrogate)):
-            report_error(accurate, result.error, self.window.norm(accurate.system), self.full.norm(surrogate))
+            report_error(accurate, result.error, window_norm(self.window, accurate.system), self.full.norm(surrogate))
 
     def _measured(self, result: _R, surrogate: Surrogate) -> _R:
         """Return a result with an error that the coordinates of its reduced system have not spoilt."""
@@ -74,7 +76,7 @@ class Task:
         if not accurate:
             return result
         rom = accurate.system.with_(D=result.rom.D)
-        return replace(result, error=self.window.trial_distance(surrogate.system, rom))
+        return replace(result, error=distance_or_inf(self.window, surrogate.system, rom))
 
     def _in_better_coordinates(self, result: Reduction, surrogate: Surrogate) -> ProjectedSurrogate | None:
         """Return the reduced system as carefully as a user's model, unless it is good as it is."""
@@ -94,7 +96,7 @@ class Task:
         window = self.window
         rom = result.rom
         stored = window.time_domain.stored_system(rom)
-        drift = np.abs(stored.A - rom.A).max() * window.sensitivity(rom.poles).max()
-        if not drift * window.norm(system) > _NEGLIGIBLE * result.error:
+        drift = np.abs(stored.A - rom.A).max() * pole_sensitivity(window, rom.poles).max()
+        if not drift * window_norm(window, system) > _NEGLIGIBLE * result.error:
             return result
-        return replace(result, error=max(result.error, window.trial_distance(system, stored)))
+        return replace(result, error=max(result.error, distance_or_inf(window, system, stored)))

@@ -1,6 +1,5 @@
 """Warns of what would surprise a user who simulates a reduced model."""
 
-
 import numpy as np
 from pymor.algorithms.timestepping import (
     ExplicitEulerTimeStepper,
@@ -17,11 +16,13 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.problem import Problem
+from pymor_tl._windows.interface import Window
 
 # Each of pyMOR's steppers takes this share of the new state into its slope. Any other is taken for the first.
 _IMPLICIT_SHARES = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
 # A step is too coarse if it moves the output by this share.
 _WRONG_OUTPUT = 0.05
+_ROUNDED_GROWTH = 1e-8
 # The output is compared at so many first steps, and at as many over the whole time.
 _SAMPLES = 32
 
@@ -52,12 +53,24 @@ def check_simulation(problem: Problem, full: System, system: System, rom: LTIMod
         return
     window = problem.input_window
     exponent = window.time_domain.exponents(system.poles).real.max() * rom.T
-    if message := window.unchecked_growth(exponent, rom.T):
+    if message := _growth_warning(window, exponent, rom.T):
         warn(message)
     elif not rom.sampling_time and (steps := _too_few_steps(problem, full, system, rom)):
         warn(f'The time step {rom.T / steps:g} is too coarse for the growing or fast modes of the reduced model, so '
              'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps, or a stable model '
              '(stable=True).')
+
+
+def _growth_warning(window: Window, exponent: float, end: float) -> str | None:
+    """Return a warning if a mode that grows by `exp(exponent)` up to the time `end` does so outside the window."""
+    if window.is_band and exponent > 1:
+        return (f'The reduced model is unstable, and a mode grows by exp({exponent:.3g}) up to T = {end:g}. A band '
+                'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
+    if not window.is_band and window.high < end * (1 - _ROUNDED_GROWTH) and exponent > _ROUNDED_GROWTH:
+        return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {window.high:g} of the '
+                'window. Its output may be far off there. Let the window reach T, or use FHIRKAReductor with '
+                'stable=True.')
+    return None
 
 
 def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel) -> int:

@@ -33,7 +33,7 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
         try:
             return StateSpaceSource.of(model, mu, window, steady, ports)
         except ComplexMatrixError:
-            if plain.contour.is_causal:
+            if not plain.is_band:
                 raise
     values = tuple(tuple(mu[name].tolist()) for name in model.parameters)
     evaluate = TransferFunctionValues.of_operators if isinstance(model, LTIModel) else TransferFunctionValues.of_function

@@ -22,6 +22,7 @@ from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.time_scales import time_scales
 
 StartLike = int | np.integer | np.ndarray | list | dict | Model
 
@@ -47,7 +48,7 @@ def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
         value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.
-        pencil = pencil_of(value, parse_mu(mu, value), value.order, window.shifts.rates, ports)
+        pencil = pencil_of(value, parse_mu(mu, value), value.order, time_scales(window), ports)
         order = reduced_order(max(pencil.dimension, 1), largest)
         return StartArguments(order, Start.of_system(_system_of(pencil, window)))
     if isinstance(value, Mapping):
@@ -70,7 +71,7 @@ def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
     return StartArguments(modes.order, Start.of_modes(modes), (sigma, b, c))
 
 
-def with_free_response(start: Start, system: System, interval: Window) -> Start:
+def with_initial_state(start: Start, system: System, interval: Window) -> Start:
     """Give a start one more input: the initial state with which it best follows the last input of `system`."""
     rom, modes = start
     try:

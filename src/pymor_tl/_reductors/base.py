@@ -26,8 +26,10 @@ from pymor_tl._problem.weighting import Weighting
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
 from pymor_tl._surrogates.sampled.from_data import check_window
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
+from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 # Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
 # may have this condition number.
@@ -187,8 +189,8 @@ def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> 
     if not (np.isfinite(norm(A) + norm(B)) and np.linalg.cond(E) < _MAX_CONDITION):
         return False
     standard = System.of(A, B, matrices.C)
-    return (window.trial_distance(system, standard) <= slack
-            and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window.norm(system)))
+    return (distance_or_inf(window, system, standard) <= slack
+            and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window_norm(window, system)))
 
 
 def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
@@ -214,8 +216,8 @@ def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
     if not full.has_initial_state:
         return f'{result.error / (full.norm(surrogate) or 1):.2e}'
     system = surrogate.system
-    free = problem.window.free_response
-    forced_error = problem.input_window.trial_distance(system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
-    free_error = free.trial_distance(system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
+    free = free_response_window(problem.window)
+    forced_error = distance_or_inf(problem.input_window, system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
+    free_error = distance_or_inf(free, system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
     return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '
-            f'{free_error / (free.norm(system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')
+            f'{free_error / (window_norm(free, system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')

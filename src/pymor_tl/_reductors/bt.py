@@ -18,6 +18,7 @@ from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
+from pymor_tl._windows.system_norms import window_norm
 
 # The log names the optimal reductor if its first steps lower the error by this factor.
 _FAR_BETTER = 1.5
@@ -104,7 +105,7 @@ def _order_for(problem: Problem, tol: float, largest: int, capped: bool) -> int:
 
 def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
     """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
-    size = problem.window.norm(surrogate.system)
+    size = window_norm(problem.window, surrogate.system)
     if result.error + surrogate.error * size <= tol:
         return True
     result, surrogate = problem.truncation(order, max((tol - result.error) / size, ROUND_OFF))

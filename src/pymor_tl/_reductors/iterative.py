@@ -9,9 +9,11 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult
 from pymor_tl._algorithms.least_squares import explained_gramian_factor
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -19,13 +21,15 @@ from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import first_order_model
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_free_response
+from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_initial_state
 from pymor_tl._problem.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, public_window
+from pymor_tl._windows.system_norms import distance_or_inf
 
 _I = TypeVar('_I', bound=IrkaResult)
 
@@ -49,7 +53,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
-        return arguments._replace(start=with_free_response(arguments.start, system, problem.window.free_response))
+        return arguments._replace(start=with_initial_state(arguments.start, system, free_response_window(problem.window)))
 
     def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
                 converged: bool) -> None:
@@ -86,7 +90,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         if typ == 'c_lr':
             full = weighting.with_states(fom, self.mu)
         else:
-            window = window.observability
+            window = observability_window(window)
             rom = rom.dual
             full = weighting._replace(window=window).with_states(fom, self.mu).dual
         surrogate = full.accurate(Criterion((window,), states=True))
@@ -102,7 +106,7 @@ class FixedPointReductor(IterativeReductor):
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
         if window._weights.frequency is not None:
             return 'with a frequency weight. Use FLOptimalReductor, FLBTReductor or FLPORKReductor.'
-        if not domain.has_sylvester_equation:
+        if not has_sylvester_equation(domain):
             return f'on {domain}. Use FHIRKAReductor, TLBTReductor or TLPORKReductor.'
         return None
 
@@ -117,7 +121,7 @@ class FixedPointReductor(IterativeReductor):
         result, surrogate = problem.apply(method, problem.truncation(order)[1], projection_criterion(window))
         history = result.history
         size = problem.full.norm(surrogate) or 1
-        errors = [window.trial_distance(surrogate.system, iterate.rom) / size
+        errors = [distance_or_inf(window, surrogate.system, iterate.rom) / size
                   for iterate in (history.iterates if compute_errors else ())]
         rom = self._finish(problem, surrogate, result, order, orthonormal)
         self._record(problem, history.modes, history.changes, errors, history.converged and not result.superseded)

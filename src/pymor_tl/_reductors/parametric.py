@@ -23,6 +23,7 @@ from pymor_tl._parametric.affine_model import AffineModel
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_region import region_of
 from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
+from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import WindowLike, public_window
 
 _TOL, _MAXIT = 0.03, 300
@@ -157,7 +158,7 @@ class ParametricReductor(GenericIRKAReductor):
                  f'{result.fresh_error:.1e} at fresh ones, and {worst:.1e} at mu={value.mu}.')
         if surrogate.error > _DOUBTFUL * max(result.fresh_error, TRAINING_ROUND_OFF):
             warn(f'The errors were measured on a surrogate that is good to {surrogate.error:.1e} only.')
-        if len(surrogate.affine.terms.x0) and surrogate.window.with_free_response is None:
+        if len(surrogate.affine.terms.x0) and with_free_response(surrogate.window) is None:
             warn(f'The model has a nonzero initial state, but a reduction on {self.window} does not approximate the '
                  'free response. Use a TimeInterval.')
         unstable = [other for _, other in result.checked

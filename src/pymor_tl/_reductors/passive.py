@@ -110,12 +110,12 @@ def _operator(problem: Problem) -> tuple[np.ndarray, float]:
     if isinstance(problem, MeasuredProblem):
         samples: Any = problem.unweighted
         fit, system = samples.fits.within(_CLOSE_FIT)
-        if not window.contour.is_causal:
+        if window.is_band:
             return samples.first_surrogate().system.values, fit.noise / 2
         # Samples that begin late do not tell.
         values = operator_on(system.with_(D=Polynomial.exact(samples.fits.D)), window)
         return values, np.inf if window.low else fit.noise
-    if window.contour.is_causal and window.low:
+    if not window.is_band and window.low:
         window = as_window(TimeInterval(window.high))
     source = source_of(problem.fom, problem.mu, window, UNWEIGHTED)
     surrogate = source.first_surrogate()

@@ -31,6 +31,7 @@ from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.measured import allowing_poles
 from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
 
 _MAXIT = 1000
@@ -137,7 +138,7 @@ class StructuredReductor(IterativeReductor):
         states = size * self._states_per_unknown
         free, surrogate = self._free(problem)(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
         starts = self._starts(problem, _in_user_units(problem, free.rom), _leading_vectors(problem, surrogate), size)
-        method = StructuredMinimization(starts, problem.window.supporting(free.rom.poles), problem.full.D.constant,
+        method = StructuredMinimization(starts, allowing_poles(problem.window, free.rom.poles), problem.full.D.constant,
                                         problem.ports, free.error / problem.full.norm(surrogate), maxit,
                                         tol or _default_tol(states))
         result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))

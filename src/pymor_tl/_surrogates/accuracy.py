@@ -16,6 +16,8 @@ ERROR_FRACTION = 0.01
 ROUND_OFF = 1e-12
 """A relative error of the surrogate below this is never reported."""
 
+# A compression that meets the size limit with a larger relative error than this is of no use.
+MAX_USEFUL_ERROR = 0.1
 RAISE_LIMIT = "pymor.core.defaults.set_defaults({{'pymor_tl.settings.limits.{}': ...}})"
 
 # Whatever its estimate, evaluating a surrogate takes a few roundings.

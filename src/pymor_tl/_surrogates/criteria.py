@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymor_tl._algorithms.gramian_windows import hankel_support
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
@@ -21,9 +22,6 @@ class SampleSet(Protocol):
     """A hashable place where states are compared: a window, or a list of times."""
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]: ...
-
-    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
-        return np.zeros(len(poles), dtype=bool)
 
     def __hash__(self) -> int:
         return id(self)
@@ -42,7 +40,7 @@ class Criterion(NamedTuple):
 
 def projection_criterion(window: Window) -> Criterion:
     """Return what balanced truncation and the iterations need of a surrogate."""
-    return Criterion(tuple(dict.fromkeys([window.hankel_support, window])))
+    return Criterion(tuple(dict.fromkeys([hankel_support(window), window])))
 
 
 class Discrepancy(NamedTuple):

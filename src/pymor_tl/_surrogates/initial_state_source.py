@@ -23,7 +23,9 @@ from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part, rates_of
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.free_response import forced_response_window, free_response_window
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_norm
 from pymor_tl.settings import limits
 
 # The norms of the two responses are found to this accuracy. It holds for each once their weights are right to within
@@ -82,13 +84,13 @@ class InitialStateSource(StateSpaceSource):
 
     @cached_property
     def _factor(self) -> float:
-        forced, free = self.window.forced_response, self.window.free_response
+        forced, free = forced_response_window(self.window), free_response_window(self.window)
         factor = 1.
         for _ in range(_MAX_ROUNDS):
             system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
-            target = forced.norm(self.with_feedthrough(system).driven_by(self.inputs))
+            target = window_norm(forced, self.with_feedthrough(system).driven_by(self.inputs))
             alone = system.driven_by(INITIAL_STATE)
-            size = free.norm(alone)
+            size = window_norm(free, alone)
             most = norm(system.C) * norm(free.gramian_factor(alone))
             size = size if size > _UNSEEN * most else most
             change = target / size if target and size else 1.

@@ -16,6 +16,7 @@ from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, WARNING_FACT
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_norm
 
 _A = TypeVar('_A', bound=Surrogate)
 _T = TypeVar('_T')
@@ -89,7 +90,7 @@ class Source(ABC, Generic[_A]):
 
     def norm(self, surrogate: _A) -> float:
         """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
-        return self.window.norm(self.with_feedthrough(surrogate.system))
+        return window_norm(self.window, self.with_feedthrough(surrogate.system))
 
     def norm_for(self, error: float) -> float:
         """Return the norm, as accurately as the surrogate for this error has it, and to 1% of itself at least."""
@@ -102,12 +103,12 @@ class Source(ABC, Generic[_A]):
 
     def share(self, error: float, surrogate: _A) -> float:
         """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
-        size = self.window.norm(surrogate.system)
+        size = window_norm(self.window, surrogate.system)
         return error / size if size else np.inf
 
     def report_error(self, surrogate: _A, error: float) -> None:
         """Warn if a surrogate is too inaccurate for an error that was measured on it."""
-        report_error(surrogate, error, self.window.norm(surrogate.system), self.norm(surrogate))
+        report_error(surrogate, error, window_norm(self.window, surrogate.system), self.norm(surrogate))
 
     def with_feedthrough(self, system: System) -> System:
         """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""

@@ -12,7 +12,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
-from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, norm_of_unit_gain
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
@@ -20,22 +20,21 @@ from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._pencils.pencil import Pencil
-from pymor_tl._surrogates.accuracy import RAISE_LIMIT
+from pymor_tl._surrogates.accuracy import MAX_USEFUL_ERROR, RAISE_LIMIT
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.krylov_strategies import compressions
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
-from pymor_tl._surrogates.projection.shifts import TimeScales
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.time_scales import TimeScales
 from pymor_tl.settings import limits
 
 # The default size limit: in all, and per input if that is more.
 _MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
-# A compression that meets the size limit with a larger relative error than this is of no use.
-MAX_USEFUL_ERROR = 0.1
 _KEPT_WINDOWS = 4
 
 # A gain within so many roundings of its terms is zero.
@@ -129,7 +128,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
             noise = EPS * norm(self.pencil.C.norm()) * norm(states.norm())
         D = self.D.constant[:, self.inputs]
         if (size := norm(value + D)) <= _ZERO_GAIN * (noise + EPS * norm(D)):
-            size = max(self.window.norm(self.first_surrogate().system) / self.window.gain_scale, norm(D))
+            size = max(window_norm(self.window, self.first_surrogate().system) / norm_of_unit_gain(self.window), norm(D))
         return DCGain(value, size)
 
     def initial_source(self, B: np.ndarray) -> np.ndarray:

@@ -11,17 +11,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymor_tl._algorithms.bounds import best_bound as bounds
-from pymor_tl._algorithms.optimization import candidate_poles as candidates
-from pymor_tl._algorithms.sylvester import BandTerms, DiscreteBandTerms, SylvesterTerms
 from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
 from pymor_tl._dense.linalg import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import DISCRETE
-from pymor_tl._surrogates.projection.shifts import BandShifts, DiscreteBandShifts, ShiftSelection
-from pymor_tl._surrogates.sampled.contours import Contour
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, distances, gauss_rule, halve, unresolved
 
@@ -33,7 +28,7 @@ _MAX_HALVINGS = 10
 # No rule of doubles resolves a pole that is nearer to the band than these shares of its size and of the band's end.
 _LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
 # Rounding splits a double pole by about this share of the band's end.
-_NEAR = 1e-7
+DOUBLE_POLE_SPLIT = 1e-7
 # A reduced pole nearer than this share of its size is undamped, and one beyond the reciprocal is a constant.
 _POLE_RANGE = 1e-12
 # A discrete pole is stored with an absolute rounding error, and so has at least this size.
@@ -45,54 +40,15 @@ _COARSE_NODES = 32
 class BandWindow(SimpleWindow):
     """The frequencies `[low, high]` and their mirror image. The inner product is `1/2π` times their integral."""
 
+    is_band = True
     polynomial_terms = math.inf
-    has_sylvester_equation = True
-    unit = 'rad/s'
 
     def __str__(self) -> str:
         return f'the frequency band [{self.low:g}, {self.high:g}]'
 
-    def undamped_pole_error(self, pole: complex, is_certain: bool = True) -> UndampedPoleError:
-        frequency = abs(self.time_domain.exponents(np.array([pole + 0j]))[0].imag)
-        frequency = 0 if self.low == 0 and frequency < 10 * _NEAR * self.high else frequency
-        where = f'undamped pole at the frequency {frequency:.6g} {self.unit}'
-        if is_certain:
-            return UndampedPoleError(f'The model has an {where}, so its norm on {self} is infinite. Choose a band '
-                                     'without it, or add damping.')
-        return UndampedPoleError(f'Rounding leaves it open whether the inputs and outputs see the {where}. Remove it '
-                                 'from the model, or choose a band without it.')
-
-    @property
-    def shifts(self) -> ShiftSelection:
-        return BandShifts(self.low, self.high)
-
-    @property
-    def sylvester(self) -> SylvesterTerms:
-        return BandTerms(self)
-
-    @property
-    def contour(self) -> Contour:
-        return Contour(self.time_domain, np.array([[self.low, self.high]]))
-
-    @property
-    def hankel_support(self) -> Window:
-        return self
-
     def admissible(self, poles: np.ndarray) -> np.ndarray:
         sizes = np.abs(poles) + _STORED_POLE * self.time_domain.step
         return (self.resolution(poles) > _POLE_RANGE * sizes) & (np.abs(poles) * _POLE_RANGE < self.high)
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return candidates.for_band(self.low, self.high, poles)
-
-    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
-        return bounds.on_bands(self, [self], system, system_error, order)
-
-    def unchecked_growth(self, exponent: float, end: float) -> str | None:
-        if exponent > 1:
-            return (f'The reduced model is unstable, and a mode grows by exp({exponent:.3g}) up to T = {end:g}. A band '
-                    'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
-        return None
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
         return system.resolvent.sweep(self.points(points), system.B)
@@ -105,27 +61,27 @@ class BandWindow(SimpleWindow):
         return self.time_domain.from_exponents(1j * frequencies.ravel())
 
     @property
-    def _widest_panels(self) -> np.ndarray:
+    def widest_panels(self) -> np.ndarray:
         return np.array([[self.low, self.high]])
 
     def _panels(self, systems: Sequence[System]) -> np.ndarray:
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
-            raise self.undamped_pole_error(min(poles[undamped], key=abs))
+            raise undamped_pole_error(self, min(poles[undamped], key=abs))
         # The poles of a modal system predict its tail exactly, so it needs no margin.
         tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
         poles = poles[poles.imag >= 0]
-        panels = bisect(self._widest_panels, lambda panels: self.too_wide(panels, poles, tail))
+        panels = bisect(self.widest_panels, lambda panels: self.too_wide(panels, poles, tail))
         assert panels is not None
         return panels
 
-    def _roots(self, rule: QuadratureRule) -> np.ndarray:
+    def sqrt_weights(self, rule: QuadratureRule) -> np.ndarray:
         """Return the square roots of the weights of the inner product."""
         return rule.roots.ravel() / np.sqrt(np.pi)
 
     def _weighted(self, samples: np.ndarray, rule: QuadratureRule) -> np.ndarray:
-        samples *= self._roots(rule)[:, None, None]
+        samples *= self.sqrt_weights(rule)[:, None, None]
         if not np.isfinite(samples).all():
             raise OverflowError(f'The response overflows on {self}. Rescale the model or choose another band.')
         return samples
@@ -200,26 +156,19 @@ class BandWindow(SimpleWindow):
 
     def integrated_states(self, system: System) -> np.ndarray:
         """Return `F[A] B`, the integral of the states over the band: no matrix logarithm, and no branch to choose."""
-        parts = [np.tensordot(self._roots(gauss_rule(panels)), X.real, 1)
+        parts = [np.tensordot(self.sqrt_weights(gauss_rule(panels)), X.real, 1)
                  for panels, [X] in self._resolved_states([system])]
         return np.sum(parts, axis=0).T
 
     def mode_integrals(self, poles: np.ndarray) -> list[np.ndarray]:
         """Return the integrals of the modes over the band and its mirror image, and their derivatives by the pole."""
-        panels = bisect(self._widest_panels, lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
+        panels = bisect(self.widest_panels, lambda panels: self.too_wide(panels, poles, _PREDICTED_TAIL))
         assert panels is not None
         rule = gauss_rule(panels)
-        return [self._roots(rule) @ modes[::2] for modes in self.modes_at(rule, poles, 1)]
+        return [self.sqrt_weights(rule) @ modes[::2] for modes in self.modes_at(rule, poles, 1)]
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return distances(np.array([[self.low, self.high]]), poles)[0]
-
-    def poles_on_it(self, poles: np.ndarray) -> np.ndarray:
-        return self.resolution(poles) <= _NEAR * self.high
-
-    def critical_points(self, poles: np.ndarray) -> np.ndarray:
-        # Rounding scatters the rigid-body modes of a fine mesh far more widely.
-        return np.append(np.zeros(int(self.low == 0)), poles[self.poles_on_it(poles)])
 
     def first_panels(self, system: System) -> np.ndarray:
         return self._panels([system])
@@ -240,41 +189,41 @@ class BandWindow(SimpleWindow):
         inverse = 1 / ((poles - s.conj()) * (poles - s))
         even = (s.real - poles) * inverse
         odd = -s.imag * inverse
-        parts = [(even * self._roots(rule), odd * self._roots(rule))]
+        parts = [(even * self.sqrt_weights(rule), odd * self.sqrt_weights(rule))]
         for j in range(1, derivatives + 1):
             a, b = parts[-1]
             parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
         return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
 
     def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
-        return np.outer(self._roots(rule), [1, 0]).reshape(-1, 1)
+        return np.outer(self.sqrt_weights(rule), [1, 0]).reshape(-1, 1)
 
 
 class DiscreteBandWindow(BandWindow):
     """The same on the unit circle, with the frequencies in rad/sample."""
 
     time_domain = DISCRETE
-    unit = 'rad/sample'
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         exponents = self.time_domain.exponents(poles)
         angles = np.abs(exponents.imag) - np.clip(np.abs(exponents.imag), self.low, self.high)
         return np.hypot(self.time_domain.growth(poles), 2 * np.exp(exponents.real / 2) * np.sin(angles / 2))
 
-    @property
-    def shifts(self) -> ShiftSelection:
-        return DiscreteBandShifts(self.low, self.high)
 
-    @property
-    def sylvester(self) -> SylvesterTerms:
-        return DiscreteBandTerms(self)
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return candidates.on_rings(super().candidate_poles, poles)
-
-    def surroundings(self, count: int) -> np.ndarray:
-        first, last = super().surroundings(2)
-        return np.linspace(first, min(last, np.pi), count)
+def undamped_pole_error(window: Window, pole: complex, is_certain: bool = True) -> UndampedPoleError:
+    """Return the error for a pole on a band, or on the nearest band of a union."""
+    poles = np.array([pole + 0j])
+    band = min(window.pieces, key=lambda piece: piece.resolution(poles)[0])
+    frequency = abs(band.time_domain.exponents(poles)[0].imag)
+    if band.low == 0 and frequency < 10 * DOUBLE_POLE_SPLIT * band.high:
+        frequency = 0
+    unit = 'rad/sample' if band.time_domain.is_discrete else 'rad/s'
+    where = f'undamped pole at the frequency {frequency:.6g} {unit}'
+    if is_certain:
+        return UndampedPoleError(f'The model has an {where}, so its norm on {band} is infinite. Choose a band '
+                                 'without it, or add damping.')
+    return UndampedPoleError(f'Rounding leaves it open whether the inputs and outputs see the {where}. Remove it '
+                             'from the model, or choose a band without it.')
 
 
 def _real_columns(samples: np.ndarray) -> np.ndarray:

@@ -8,19 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from pymor_tl._algorithms.bounds.hankel_kernel import Cells
-from pymor_tl._algorithms.bounds.weighted_gramians import discrete_weighted_factor
-from pymor_tl._algorithms.optimization import candidate_poles as candidates
-from pymor_tl._algorithms.sylvester import DiscreteTimeTerms, SylvesterTerms
 from pymor_tl._dense.linalg import compress, split_rows
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import DISCRETE
-from pymor_tl._surrogates.projection.shifts import DiscreteTimeShifts, ShiftSelection
-from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.interface import Coordinates, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, summation_rule
 
@@ -54,40 +48,8 @@ class MatrixPowerWindow(ImpulseWindow):
     def polynomial_terms(self) -> int:
         return 0
 
-    @property
-    def shifts(self) -> ShiftSelection:
-        return DiscreteTimeShifts(self.low, self.high)
-
-    @property
-    def sylvester(self) -> SylvesterTerms:
-        return DiscreteTimeTerms(self, lag=0)
-
-    @property
-    def hankel_support(self) -> Window:
-        return MatrixPowerWindow(2 * self.first, 2 * self.last + 1)
-
-    def _first_half(self) -> ImpulseWindow:
-        return MatrixPowerWindow(0, (self.length - 1) // 2)
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return candidates.on_rings(partial(candidates.for_interval, self.length), poles)
-
-    def weighted_factor(self, system: System) -> np.ndarray:
-        return discrete_weighted_factor(self, system)
-
-    def cells(self, system: System, count: int) -> Cells:
-        digits = ((self.length - 1) // count).bit_length()
-        X = system.B
-        for digit in range(digits):
-            X = (X + system.powers.doubled(digit) @ X) / 2
-        starts = np.arange(self.length >> digits) << digits
-        return Cells(self.check_finite(system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
-
-    def surroundings(self, count: int) -> np.ndarray:
-        return np.unique(super().surroundings(count).round())
-
     def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
-        return self.check_finite(system.powers.advance(system.B, times))
+        return check_overflow(self, system.powers.advance(system.B, times))
 
     def state_beyond(self, system: System) -> np.ndarray:
         return self.states_at(system, np.array([self.last + 1]))[0].T
@@ -104,14 +66,14 @@ class MatrixPowerWindow(ImpulseWindow):
         """Return the factors of `2**digit` states, followed by some more."""
         Z = np.vstack([np.hstack([X, system.powers.doubled(digit) @ Y])
                        for system, X, Y in zip(systems, early, late, strict=True)])
-        return split_rows(compress(self.check_finite(Z)), [system.order for system in systems])
+        return split_rows(compress(check_overflow(self, Z)), [system.order for system in systems])
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         factors: list[np.ndarray] = []
         for digit, early in enumerate(self.doublings(systems)):
             if self.length >> digit & 1:
                 factors = self._joined(systems, early, digit, factors) if factors else early
-        return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
+        return [Coordinates(Z, check_overflow(self, system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         count = max(_COARSE_NODES, *(system.order // system.B.shape[1] for system in systems))
@@ -153,7 +115,7 @@ class MatrixPowerWindow(ImpulseWindow):
             states = np.tensordot(weights, system.powers.advance(start, offsets), 1)
             alike = widths == width
             samples[alike, :, 0] = np.tensordot(observers[alike], states, (2, 2)).transpose(0, 2, 3, 1)
-        return self.check_finite(samples)
+        return check_overflow(self, samples)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         modes = self.time_domain.modes(self.first + rule.nodes.reshape(-1, 1), poles, self.peak_times(poles), derivatives)
@@ -167,10 +129,6 @@ class DiscreteImpulseWindow(MatrixPowerWindow):
     def polynomial_terms(self) -> int:
         return int(self.low == 0)
 
-    @property
-    def sylvester(self) -> SylvesterTerms:
-        return DiscreteTimeTerms(self, lag=1)
-
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
         has_state = points > 0
         return self.states_at(system, points - has_state) * has_state[:, None, None]
@@ -182,15 +140,6 @@ class DiscreteImpulseWindow(MatrixPowerWindow):
     @property
     def last(self) -> int:
         return int(self.high) - 1
-
-    @property
-    def with_free_response(self) -> Window:
-        # The response to the input E x₀ is the free response one step late.
-        return DiscreteImpulseWindow(self.low, self.high + 1)
-
-    @property
-    def gain_scale(self) -> float:
-        return 1. if self.includes_feedthrough else super().gain_scale
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         coordinates = super().coordinates(systems)

@@ -12,18 +12,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_tl._algorithms.bounds import best_bound as bounds
-from pymor_tl._algorithms.bounds.hankel_kernel import Cells
-from pymor_tl._algorithms.bounds.weighted_gramians import continuous_weighted_factor
-from pymor_tl._algorithms.optimization import candidate_poles as candidates
-from pymor_tl._algorithms.sylvester import SylvesterTerms, TimeTerms
 from pymor_tl._dense.linalg import Compressed, compress, split_rows
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import NEGLIGIBLE_DECAY
-from pymor_tl._surrogates.projection.shifts import ShiftSelection, TimeShifts
-from pymor_tl._surrogates.sampled.contours import BromwichLine, Contour
-from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, check_overflow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, gauss_rule
 
 # The first step of the doubling is at most this share of the window, and has a Gauss rule of so many nodes. That is
@@ -42,14 +35,10 @@ _PANEL_GROWTH = 4.0
 _UNDERFLOW_DECAY = 700
 # A Gauss rule integrates the square of a mode to the square of its relative Legendre tail, so this tail is enough.
 _SUFFICIENT_TAIL = 1e-6
-# A mode that grows by less than this share over a simulation does so by rounding.
-_ROUNDED_GROWTH = 1e-8
 
 
 class ImpulseWindow(SimpleWindow):
     """What the intervals of the impulse response share, in continuous and in discrete time."""
-
-    has_sylvester_equation = True
 
     @property
     @abstractmethod
@@ -71,43 +60,8 @@ class ImpulseWindow(SimpleWindow):
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(self.time_domain.growth(poles)), 1 / self.length)
 
-    @property
-    def contour(self) -> Contour:
-        return BromwichLine.until(self.high, self.time_domain, integrations=0)
-
     def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
         return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0
-
-    @abstractmethod
-    def _first_half(self) -> ImpulseWindow:
-        """Return the first half of the interval, moved to time 0."""
-
-    @property
-    def lead_up(self) -> Window:
-        return type(self)(0, self.high)
-
-    def hankel_within(self, system: System) -> tuple[ImpulseWindow, System]:
-        # The kernel is g(s + t), with both s and t in the window.
-        shifted = system.memo(('shifted', self.first), lambda: system.with_(B=self.first_state(system)))
-        return self._first_half(), shifted
-
-    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
-        return bounds.on_interval(self, system, system_error, order)
-
-    @abstractmethod
-    def weighted_factor(self, system: System) -> np.ndarray:
-        """Return a factor of the Gramian with a weight whose convolution with itself is at most 1."""
-
-    @abstractmethod
-    def cells(self, system: System, count: int) -> Cells:
-        """Return the means of the states on about so many equal cells."""
-
-    def unchecked_growth(self, exponent: float, end: float) -> str | None:
-        if self.high < end * (1 - _ROUNDED_GROWTH) and exponent > _ROUNDED_GROWTH:
-            return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {self.high:g} of the '
-                    'window. Its output may be far off there. Let the window reach T, or use FHIRKAReductor with '
-                    'stable=True.')
-        return None
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
         return self.states_at(system, points)
@@ -133,50 +87,17 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return f'the time window [{self.low:g}, {self.high:g}]'
 
     @property
-    def with_free_response(self) -> Window:
-        return self  # it is the impulse response of the input E x₀
-
-    @property
     def first(self) -> float:
         return self.low
 
-    @property
-    def shifts(self) -> ShiftSelection:
-        return TimeShifts(self.low, self.high)
-
-    @property
-    def sylvester(self) -> SylvesterTerms:
-        return TimeTerms(self)
-
-    @property
-    def hankel_support(self) -> Window:
-        return ContinuousImpulseWindow(2 * self.low, 2 * self.high)
-
-    def _first_half(self) -> ImpulseWindow:
-        return ContinuousImpulseWindow(0, self.length / 2)
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return candidates.for_interval(self.length, poles)
-
-    def weighted_factor(self, system: System) -> np.ndarray:
-        return continuous_weighted_factor(self, system)
-
-    def cells(self, system: System, count: int) -> Cells:
-        step = self.length / count
-        X = system.exp.mean(system.B, step)
-        while step < self.length:
-            X = np.hstack([X, system.exp(step) @ X])
-            step *= 2
-        return Cells(self.check_finite(X.T).reshape(count, -1, system.order), self.length)
-
     def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
-        return self.check_finite(system.exp.advance(system.B, times, self.high))
+        return check_overflow(self, system.exp.advance(system.B, times, self.high))
 
     def state_beyond(self, system: System) -> np.ndarray:
-        return self.check_finite(system.exp(self.length) @ self.first_state(system))
+        return check_overflow(self, system.exp(self.length) @ self.first_state(system))
 
     def first_state(self, system: System) -> np.ndarray:
-        return self.check_finite(system.exp(self.low) @ system.B) if self.low else system.B
+        return check_overflow(self, system.exp(self.low) @ system.B) if self.low else system.B
 
     def doublings(self, systems: Sequence[System], finer: int = 0) -> list[tuple[float, list[np.ndarray]]]:
         """Return joint Gramian factors on the first `h` of the window, for `h` doubling up to its length.
@@ -201,7 +122,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return (states * roots[:, None, None]).reshape(-1, system.order).T
 
     def _doubled(self, systems: Sequence[System], factors: Sequence[np.ndarray], step: float) -> np.ndarray:
-        return self.check_finite(np.vstack([np.hstack([Z, system.exp(step) @ Z])
+        return check_overflow(self, np.vstack([np.hstack([Z, system.exp(step) @ Z])
                                             for system, Z in zip(systems, factors, strict=True)]))
 
     def _compressions(self, system: System) -> list[Compressed]:
@@ -239,7 +160,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
             factors = self._bordered(first, others)
         else:
             factors = self.doublings(systems)[-1][1]
-        return [Coordinates(Z, self.check_finite(system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
+        return [Coordinates(Z, check_overflow(self, system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         # Equal steps, about as many as the systems can hold oscillations, and two samples per octave before them.
@@ -257,14 +178,11 @@ class ContinuousImpulseWindow(ImpulseWindow):
             for step in early[1:]:
                 X = system.exp(step) @ start * np.sqrt(step / 2)
                 parts += [X, system.exp(max(step / 2, early[-1])) @ X]
-            samples.append(self.check_finite(np.hstack(parts)))
+            samples.append(check_overflow(self, np.hstack(parts)))
         return samples
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
         return np.where(poles.real > 0, self.high, self.low)
-
-    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return self.peak_times(poles)
 
     def first_panels(self, system: System) -> np.ndarray:
         # By a late start, the fast modes are gone.
@@ -289,7 +207,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         states = states.reshape(*offsets.shape, *states.shape[1:]) * roots[:, :, None, None]
         for j in range(len(widths)):
             samples[kind == j, :, 0] = np.tensordot(observers[kind == j], states[j], (2, 2)).transpose(0, 2, 3, 1)
-        return self.check_finite(samples)
+        return check_overflow(self, samples)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         peaks = np.where(poles.real > 0, self.length, 0)

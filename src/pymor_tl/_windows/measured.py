@@ -9,17 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pymor_tl._algorithms.optimization.objective import GramianObjective, ModeSamples, StackedObjective
-from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
+from pymor_tl._base.batches import in_batches
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._surrogates.projection.shifts import ShiftSelection
-from pymor_tl._windows.band import BandWindow
-from pymor_tl._windows.interface import Coordinates, Window
+from pymor_tl._windows.interface import Coordinates, Window, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.quadrature import QuadratureRule
-from pymor_tl._windows.union import PiecewiseWindow
 
 # A sample lies on an end of a window within the rounding of single precision, or this share of the gap if that is less.
 _SINGLE, _GAP_SHARE = 2e-7, 0.01
@@ -52,24 +48,20 @@ class MeasuredResponse(System):
 class MeasuredWindow(Window):
     """`continuous` is the window that the samples stand for. It answers all that is not about the inner product."""
 
-    has_lower_bounds = False
-
     def __init__(self, continuous: Window, points: np.ndarray, widths: np.ndarray, weights: np.ndarray,
                  supported: np.ndarray | None = None) -> None:
         super().__init__(continuous.low, continuous.high)
         self.time_domain = continuous.time_domain
-        self.continuous, self.points, self._widths, self._weights = continuous, points, widths, weights
+        self.continuous, self.points, self.widths, self.weights = continuous, points, widths, weights
         self._supported = np.zeros(0) if supported is None else supported
-        plain = continuous.unweighted
-        self._hull: Any = plain.hull if isinstance(plain, PiecewiseWindow) else plain
+        self.plain_hull: Any = continuous.unweighted.hull
 
     @staticmethod
     def within(window: Window, points: np.ndarray) -> MeasuredWindow:
         """Return the window of those rising points that lie in a window."""
         slack = np.minimum(_SINGLE * points, _GAP_SHARE * np.gradient(points))
         widths = np.zeros(len(points))
-        plain = window.unweighted
-        pieces: Any = plain.pieces if isinstance(plain, PiecewiseWindow) else [plain]
+        pieces = window.unweighted.pieces
         for piece in pieces:
             if piece.low < points[0] - slack[0] or piece.high > points[-1] + slack[-1]:
                 raise ValueError(f'The window reaches beyond the samples: these run from {points[0]:.9g} to '
@@ -86,11 +78,7 @@ class MeasuredWindow(Window):
         return MeasuredWindow(window, points[inside], widths[inside], weights)
 
     def reweighted(self, continuous: Window, weights: np.ndarray) -> MeasuredWindow:
-        return MeasuredWindow(continuous, self.points, self._widths, weights)
-
-    def supporting(self, poles: np.ndarray) -> MeasuredWindow:
-        """Return the window on which a fit may be as sharp as these poles, which the samples are known to support."""
-        return MeasuredWindow(self.continuous, self.points, self._widths, self._weights, poles)
+        return MeasuredWindow(continuous, self.points, self.widths, weights)
 
     @cached_property
     def key(self) -> tuple:
@@ -111,11 +99,11 @@ class MeasuredWindow(Window):
     @cached_property
     def roots(self) -> np.ndarray:
         """The square roots of the weights of the rule."""
-        return np.sqrt(self._widths / (np.pi if self.is_band else 1)) * self._weights
+        return np.sqrt(self.widths / (np.pi if self.is_band else 1)) * self.weights
 
     @property
     def is_band(self) -> bool:
-        return isinstance(self._hull, BandWindow)
+        return self.continuous.is_band
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted, real coordinates of values that have one row for each point."""
@@ -134,7 +122,7 @@ class MeasuredWindow(Window):
         else:
             values = np.concatenate([self.states_on(system, batch) @ system.C.T
                                      for batch in in_batches(self.points, system.B.size)])
-        return self.check_finite(values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
+        return check_overflow(self, values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         return [self._columns(self.response(system)) for system in systems]
@@ -143,32 +131,18 @@ class MeasuredWindow(Window):
         return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
 
-    def peak(self, systems: Sequence[System], D: Polynomial, noise: float) -> float:
-        first, *others = map(self.response, systems)
-        values = first - sum(others) + self.feedthrough_on(D.T, self.points)
-        return float(np.max(np.linalg.norm(values, 2, axis=(1, 2)) * self._weights))
-
     # The fit
-
-    def sampled(self, system: System, expected_error: float) -> GramianObjective:
-        return _MeasuredObjective(self, system)
-
-    def stacked(self, system: System, expected_error: float) -> StackedObjective:
-        return StackedObjective(self, system, [(self.sampled(system, expected_error), ALL_INPUTS)])
 
     @cached_property
     def _rule(self) -> QuadratureRule:
         """The rule as the continuous window reads one: in time, counted from its first state."""
-        hull = self._hull
+        hull = self.plain_hull
         origin = 0 if self.is_band else max(hull.low, isinstance(hull, ImpulseWindow) and hull.time_domain.step)
-        roots = np.sqrt(self._widths) * self._weights * (self.points >= origin - hull.time_domain.step / 2 - _SINGLE * origin)
+        roots = np.sqrt(self.widths) * self.weights * (self.points >= origin - hull.time_domain.step / 2 - _SINGLE * origin)
         return QuadratureRule((self.points - origin).clip(0)[:, None], roots[:, None])
 
     def modes(self, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        return self._hull.modes_at(self._rule, poles, derivatives)
-
-    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return self._hull.mode_offsets(poles)
+        return self.plain_hull.modes_at(self._rule, poles, derivatives)
 
     @cached_property
     def _least_dampings(self) -> np.ndarray:
@@ -194,22 +168,7 @@ class MeasuredWindow(Window):
 
     @property
     def polynomial_terms(self) -> float:
-        return self._hull.polynomial_terms
-
-    @property
-    def gain_scale(self) -> float:
-        return self.continuous.gain_scale
-
-    @property
-    def shifts(self) -> ShiftSelection:
-        return self.continuous.shifts
-
-    @property
-    def hankel_support(self) -> Window:
-        return self.continuous.hankel_support
-
-    def hankel_within(self, system: System) -> tuple[Window, System]:
-        return self.continuous.hankel_within(system)
+        return self.plain_hull.polynomial_terms
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         return self.continuous.sample_states(systems)
@@ -223,37 +182,21 @@ class MeasuredWindow(Window):
     def admissible(self, poles: np.ndarray) -> np.ndarray:
         return self.continuous.admissible(poles)
 
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return self.continuous.candidate_poles(poles)
-
     def weight_on(self, points: np.ndarray) -> np.ndarray:
         return self.continuous.weight_on(points)
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
-        return self._hull.states_on(system, points)
+        return self.plain_hull.states_on(system, points)
 
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
-        return self._hull.feedthrough_on(D, points)
+        return self.plain_hull.feedthrough_on(D, points)
 
 
-class _MeasuredObjective(GramianObjective):
-    window: MeasuredWindow
-
-    @cached_property
-    def _response(self) -> np.ndarray:
-        return self.window.rows(self.window.response(self.system)) / (self.norm or 1)
-
-    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
-        window = self.window
-        unit = window.feedthrough_on(Polynomial.exact(np.ones((1, 1))), window.points)[:, 0]
-        return ModeSamples(self._response, window.modes(poles, derivatives), lambda: window.rows(unit))
-
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
-        poles = poles[np.abs(self.window.time_domain.growth(poles)) >= self.window.least_damping(poles)]
-        return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
-
-    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return self.window.mode_offsets(poles)
+def allowing_poles(window: Window, poles: np.ndarray) -> Window:
+    """Return the window on which a fit may be as lightly damped as `poles`, which the samples are known to support."""
+    if not isinstance(window, MeasuredWindow):
+        return window
+    return MeasuredWindow(window.continuous, window.points, window.widths, window.weights, poles)
 
 
 def _nearest_within(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -15,13 +15,10 @@ from pymor_tl._dense.double_double import power_of_two
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import DISCRETE, NEGLIGIBLE_DECAY
-from pymor_tl._surrogates.projection.shifts import ShiftSelection
-from pymor_tl._surrogates.sampled.contours import BromwichLine, Contour
-from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPowerWindow
-from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window
+from pymor_tl._windows.discrete_interval import MatrixPowerWindow
+from pymor_tl._windows.interface import Coordinates, SimpleWindow, log_mode_scales
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.quadrature import QuadratureRule
-from pymor_tl._windows.union import StepsAndFreeResponse
 
 # Below this value of |λ t| the closed forms of the modes cancel, and so many terms of their series are exact.
 _SERIES_RANGE, _SERIES_TERMS = 0.5, 15
@@ -43,61 +40,11 @@ class StepWindow(SimpleWindow):
     def length(self) -> float:
         return self.interval.length
 
-    @property
-    def observability(self) -> Window:
-        return self.interval
-
-    @property
-    def with_free_response(self) -> Window:
-        return StepsAndFreeResponse(self, self.interval)
-
-    @property
-    def shifts(self) -> ShiftSelection:
-        return self.interval.shifts
-
-    @property
-    def contour(self) -> Contour:
-        return BromwichLine.until(self.high, self.time_domain, integrations=1)
-
-    @property
-    def hankel_support(self) -> Window:
-        return type(self)(0, 2 * self.high)
-
-    def hankel_within(self, system: System) -> tuple[Window, System]:
-        return StepWindow(0, self.high / 2), system
-
-    @property
-    def gramian_windows(self) -> list[Window]:
-        # The Gramians of late steps miss the fast modes, whose steady state is still part of the response.
-        return [self, self.lead_up]
-
-    @property
-    def lead_up(self) -> Window:
-        return type(self)(0, self.high)
-
-    def candidate_poles(self, poles: np.ndarray) -> np.ndarray:
-        return self.interval.candidate_poles(poles)
-
-    def unchecked_growth(self, exponent: float, end: float) -> str | None:
-        return self.interval.unchecked_growth(exponent, end)
-
-    def lower_bounds(self, system: System, system_error: float, order: int | None = None) -> np.ndarray:
-        # A step response is an impulse response with an integrator for each input, or each output, whatever D is.
-        integrators = min(system.B.shape[1], len(system.C))
-        order = None if order is None else order + integrators
-        return self.interval.lower_bounds(self.integrated(system), system_error, order)[integrators:]
-
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
         return self.interval.states_at(self.integrated(system), points)[..., :system.order]
 
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
         return np.ones((len(points), 1, 1)) * D.constant
-
-    def surroundings(self, count: int) -> np.ndarray:
-        return self.interval.surroundings(count)
-
-    def impulse_form(self, system: System) -> tuple[Window, System]:
-        return self.interval, self.integrated(system)
 
     def integrated(self, system: System) -> System:
         """Return the system whose impulse response is the step response. Its last states hold the inputs."""
@@ -147,7 +94,7 @@ class StepWindow(SimpleWindow):
         times = self.low + rule.nodes.reshape(-1, 1)
         step = self.time_domain.step
         exponentials = self.time_domain.modes(times, poles, self.peak_times(poles), derivatives)
-        first = np.exp(-self.log_scales(poles))
+        first = np.exp(-log_mode_scales(self, poles))
         inverse = 1 / np.where(poles == 0, 1, poles)
         modes = [(exponentials[0] - first) * inverse]
         for k in range(1, derivatives + 1):
@@ -175,10 +122,3 @@ class DiscreteStepWindow(StepWindow):
     @property
     def interval(self) -> ImpulseWindow:
         return MatrixPowerWindow(self.low, self.high)
-
-    @property
-    def observability(self) -> Window:
-        return DiscreteImpulseWindow(self.low, self.high)
-
-    def hankel_within(self, system: System) -> tuple[Window, System]:
-        return DiscreteStepWindow(0, max(self.high // 2, 1)), system

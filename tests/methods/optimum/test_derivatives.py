@@ -3,13 +3,16 @@ import numpy as np
 import pytest
 
 from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.optimization import derivatives, quadratic_model
-from pymor_tl._algorithms.optimization.derivatives import LocalCoordinates
+from pymor_tl._algorithms.optimization import hessian
+from pymor_tl._algorithms.optimization.hessian import quadratic_model
+from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
+from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import TimeInterval, as_window
 from reference import WINDOWS, random_matrices
 
@@ -18,11 +21,11 @@ from reference import WINDOWS, random_matrices
 @pytest.mark.parametrize('ports', [2, 12, 140], ids=['svd', 'gram', 'implicit'])
 def test_gradient_and_hessian_match_finite_differences(window, ports):
     rng = np.random.default_rng(0)
-    full = as_window(window).sampled(System.of(*random_matrices(1, m=ports, p=ports)), 0)
+    full = objective_on(as_window(window), System.of(*random_matrices(1, m=ports, p=ports)), 0)
     poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
     parameters = LocalCoordinates(Iterate.at(full, poles, b), hold_poles=False)
-    model = parameters.quadratic(at_edge=np.zeros(4, dtype=bool))
+    model = quadratic_model(parameters, at_edge=np.zeros(4, dtype=bool))
     for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
@@ -31,16 +34,16 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 
 
 @pytest.mark.parametrize('newton', [False, True])
-@pytest.mark.parametrize('window', [as_window(2), as_window(TimeInterval(2, input='step')).with_free_response], ids=str)
+@pytest.mark.parametrize('window', [as_window(2), with_free_response(as_window(TimeInterval(2, input='step')))], ids=str)
 def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
-    descent = PoleDescent(window.sampled(system, 0), stable=False)
+    descent = PoleDescent(objective_on(window, system, 0), stable=False)
     iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
     monkeypatch.setattr(quadratic_model, '_MAX_ITERATIONS', 40)
     gains = []
     for most_dense in 0, np.inf:
-        monkeypatch.setattr(derivatives, 'MOST_DENSE', most_dense)
-        model = LocalCoordinates(iterate, hold_poles=False).quadratic(at_edge=np.zeros(len(iterate.poles), dtype=bool))
+        monkeypatch.setattr(hessian, 'MOST_DENSE', most_dense)
+        model = quadratic_model(LocalCoordinates(iterate, hold_poles=False), at_edge=np.zeros(len(iterate.poles), dtype=bool))
         gains.append(model.gains(model.step((1e-1 if newton else 1e-6) * iterate.error**2, newton))[newton])
     assert gains[0] == pytest.approx(gains[1], rel=0.03)

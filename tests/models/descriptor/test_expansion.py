@@ -1,3 +1,5 @@
+
+
 import numpy as np
 import pytest
 import scipy.sparse as sps
@@ -45,7 +47,7 @@ def test_many_floating_capacitors_stay_sparse():
 @pytest.mark.slow
 def test_a_wrong_split_does_not_pass_in_silence(monkeypatch, cells, fault):
     if fault == 'inputs':
-        right = pencil._proper_inputs
+        right = proper_part._proper_inputs
         monkeypatch.setattr(proper_part, '_proper_inputs', lambda *arguments: 1.001 * right(*arguments))
     else:
         monkeypatch.setattr(LaurentExpansion, 'polynomial', lambda self, B, C: Polynomial.exact(0 * C @ B))

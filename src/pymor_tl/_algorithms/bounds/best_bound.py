@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,12 +10,13 @@ from pymor_tl._algorithms.bounds.hankel_kernel import tested_hankel_kernels
 from pymor_tl._algorithms.bounds.kernel_projection import sharper_bounds
 from pymor_tl._algorithms.bounds.loewner_kernel import tested_loewner_kernels
 from pymor_tl._algorithms.bounds.weighted_gramians import weighted_hankel_bounds
+from pymor_tl._algorithms.gramian_windows import hankel_within
 from pymor_tl._dense.system import System
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.band import BandWindow
-    from pymor_tl._windows.interface import Window
-    from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.step import StepWindow
+from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.union import SumWindow
 
 # Margins that keep a bound valid: for the error of the system, and a relative one.
 _ERROR_MARGIN = 10
@@ -25,10 +25,57 @@ _BOUND_MARGIN = 1e-6
 _BELOW_FLOOR = 5
 
 
-def on_interval(window: ImpulseWindow, system: System, system_error: float, order: int | None) -> np.ndarray:
+def has_lower_bounds(window: Window) -> bool:
+    """Tell whether :func:`lower_bounds` applies. It does not with a frequency weight, or on samples."""
+    return window.unweighted is window
+
+
+def lower_bounds(window: Window, system: System, system_error: float, order: int | None = None) -> np.ndarray:
+    """Return lower bounds on the windowed H2 error of any approximation of a system.
+
+    Parameters
+    ----------
+    window
+        Where the error is measured.
+    system
+        The system, without `D`.
+    system_error
+        The bounds hold for every response within this relative distance of `system`.
+    order
+        If given, only the bound for this order is sharp, which is much cheaper.
+
+    Returns
+    -------
+    The absolute bounds, whose entry `r` belongs to the order `r`.
+    """
+    if window.is_band:
+        return _on_bands(window, system, system_error, order)
+    if isinstance(window, SumWindow):
+        return _on_sum(window, system, system_error, order)
+    if isinstance(window, StepWindow):
+        # A step response is the impulse response with an integrator for each input, or each output, whatever D is.
+        integrators = min(system.B.shape[1], len(system.C))
+        order = None if order is None else order + integrators
+        return _on_interval(window.interval, window.integrated(system), system_error, order)[integrators:]
+    return _on_interval(window, system, system_error, order)
+
+
+def _on_sum(window: SumWindow, system: System, system_error: float, order: int | None) -> np.ndarray:
+    """Combine the bounds of the terms. No model does better on a term than the best model for that term alone."""
+    total = np.zeros(system.order + 1)
+    error = system_error * window_norm(window, system)
+    for term, inputs in window.terms:
+        driven = system.driven_by(inputs)
+        bounds = lower_bounds(term, driven, error / (window_norm(term, driven) or 1), order)[:len(total)]
+        total[:len(bounds)] = np.hypot(total[:len(bounds)], bounds)
+    return total
+
+
+def _on_interval(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
     def relative(floor: float) -> np.ndarray:
-        half, shifted = window.hankel_within(system)
-        shifted = shifted.with_(C=shifted.C / window.norm(system))
+        half, shifted = hankel_within(window, system)
+        assert isinstance(half, ImpulseWindow)
+        shifted = shifted.with_(C=shifted.C / window_norm(window, system))
         bounds, noise = system.memo(('weighted Hankel', window),
                                     lambda: weighted_hankel_bounds(shifted, half, window.high))
         rank = int(np.count_nonzero(bounds > floor / _BELOW_FLOOR))
@@ -38,11 +85,10 @@ def on_interval(window: ImpulseWindow, system: System, system_error: float, orde
     return _with_margins(relative, window, system, system_error, order)
 
 
-def on_bands(window: Window, bands: Sequence[BandWindow], system: System, system_error: float,
-             order: int | None) -> np.ndarray:
+def _on_bands(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
     def relative(floor: float) -> np.ndarray:
-        scaled = system.with_(C=system.C / window.norm(system))
-        kernels = tested_loewner_kernels(scaled, window, bands, floor / _BELOW_FLOOR, order)
+        scaled = system.with_(C=system.C / window_norm(window, system))
+        kernels = tested_loewner_kernels(scaled, window, floor / _BELOW_FLOOR, order)
         return sharper_bounds(kernels, system.order + 1, order)
 
     return _with_margins(relative, window, system, system_error, order)
@@ -50,7 +96,7 @@ def on_bands(window: Window, bands: Sequence[BandWindow], system: System, system
 
 def _with_margins(relative: Callable[[float], np.ndarray], window: Window, system: System, system_error: float,
                   order: int | None) -> np.ndarray:
-    size = window.norm(system)
+    size = window_norm(window, system)
     if size == 0:
         return np.zeros(system.order + 1)
     floor = _ERROR_MARGIN * system_error

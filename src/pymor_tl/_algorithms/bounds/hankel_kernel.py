@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc
 
 from pymor_tl._algorithms.bounds.kernel_projection import ProjectedKernel, singular_vectors
 from pymor_tl._dense.system import System
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.interface import Window, check_overflow
+from pymor_tl._windows.interval import ImpulseWindow
 
 # The functions are constant on equal cells: so many for each time constant of the fastest mode, within the range.
 # Several ports share the upper limit.
@@ -30,7 +29,8 @@ def tested_hankel_kernels(system: System, half: ImpulseWindow, noise: float, ran
     count = min(max(wanted, _FEWEST_CELLS), _MAX_ENTRIES / (ports * system.order))
     if rank < 2 or count < 2:
         return []
-    sides = [half.cells(side, 2**round(np.log2(count))) for side in (system.dual, system)]
+    cells = _discrete_cells if half.time_domain.is_discrete else _continuous_cells
+    sides = [cells(half, side, 2**round(np.log2(count))) for side in (system.dual, system)]
     return [_tested(sides, weight, noise, rank, order) for weight in _WEIGHTS]
 
 
@@ -41,6 +41,27 @@ class Cells(NamedTuple):
     length: float
     coarseness: float = 0.
     """The inverse square of the number of steps in a cell."""
+
+
+def _continuous_cells(half: Window, system: System, count: int) -> Cells:
+    """Return the means of the states on `count` cells, which must be a power of 2."""
+    step = half.length / count
+    X = system.exp.mean(system.B, step)
+    while step < half.length:
+        X = np.hstack([X, system.exp(step) @ X])
+        step *= 2
+    return Cells(check_overflow(half, X.T).reshape(count, -1, system.order), half.length)
+
+
+def _discrete_cells(half: Window, system: System, count: int) -> Cells:
+    """Return the means of the states on at most `count` cells, each with a power of 2 as its number of steps."""
+    steps = int(half.length)
+    digits = ((steps - 1) // count).bit_length()
+    X = system.B
+    for digit in range(digits):
+        X = (X + system.powers.doubled(digit) @ X) / 2
+    starts = np.arange(steps >> digits) << digits
+    return Cells(check_overflow(half, system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
 
 
 def _tested(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,

@@ -6,19 +6,14 @@ its values on the positive frequencies, and is conjugate on the others.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymor_tl._algorithms.bounds.kernel_projection import KERNEL_ROUNDINGS, ProjectedKernel, singular_vectors
 from pymor_tl._base.batches import in_batches
 from pymor_tl._dense.linalg import EPS, row_norms
 from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.quadrature import bisect, gauss_rule
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.interface import SimpleWindow, Window
 
 # A band has so many cells, graded towards its ends. They are halved until they have this Legendre tail at the poles,
 # which makes them about as wide as they are far from them. A Gauss rule of so many nodes is then exact to round-off.
@@ -33,10 +28,10 @@ _GRAM_NODES, _GRAM_MARGIN = 4, 0.02
 _OWN_DISTANCE = 9 / 64
 
 
-def tested_loewner_kernels(system: System, window: Window, bands: Sequence[SimpleWindow], least: float,
+def tested_loewner_kernels(system: System, window: Window, least: float,
                            order: int | None) -> list[ProjectedKernel]:
     """Return the kernel of a response of norm 1, with its singular values down to `least`."""
-    by_band = [_integrals(system, band, len(bands)) for band in bands]
+    by_band = [_integrals(system, band, len(window.pieces)) for band in window.pieces]
     cells, observed, reached = map(np.concatenate, zip(*by_band, strict=True))
     even, odd = _weight_factors(cells, window)
     Zo, Zc = (np.vstack([np.tensordot(even, X.real, (0, 0)), np.tensordot(odd, X.imag, (0, 0))])

@@ -7,7 +7,6 @@ panels are graded towards the poles, so that no resonance hides between the poin
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +15,9 @@ from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.chebyshev import DEGREE, overshoot, panels_between, points_on
+from pymor_tl._windows.interface import SimpleWindow, Window, check_overflow
+from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.quadrature import halve
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.interface import SimpleWindow
 
 # The peak is found to the first share, or after so many panels to the second, since the values may have noise.
 _ACCURACY, _PATIENT, _ENOUGH = 1e-4, 1000, 5e-3
@@ -28,7 +26,26 @@ _STATES_PER_PANEL = 8
 _MOST_PANELS = 30_000
 
 
-def peak_of(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+    """Return the largest singular value of a weighted response, at its worst time or frequency of a window.
+
+    Parameters
+    ----------
+    window
+        Where to look.
+    systems, D
+        The response is `D` plus that of the first system, minus those of the others.
+    noise
+        The absolute error of the values. Differences below it are not resolved.
+    """
+    if not isinstance(window, MeasuredWindow):
+        return max(_branch_and_bound(piece, systems, D, noise) for piece in window.pieces)
+    first, *others = map(window.response, systems)
+    values = first - sum(others) + window.feedthrough_on(D.T, window.points)
+    return float(np.max(np.linalg.norm(values, 2, axis=(1, 2)) * window.weights))
+
+
+def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
     """Return the peak of `D` plus the first system, less the others. What is within the noise is not looked into."""
     panels = _first_panels(window, systems)
     entries = (DEGREE + 1) * max(D.constant.size, *(system.B.size for system in systems))
@@ -61,7 +78,7 @@ def _range(window: SimpleWindow, systems: Sequence[System], D: Polynomial, panel
     points = points.round() if window.narrowest_panel else points
     first, *others = (window.states_on(system, points) @ system.C.T for system in systems)
     values = (first - sum(others)).transpose(0, 2, 1) + window.feedthrough_on(D, points)
-    values = window.check_finite(values * window.weight_on(points)[:, None, None])
+    values = check_overflow(window, values * window.weight_on(points)[:, None, None])
     scale = np.abs(values).max() or 1  # the squares could overflow
     values = values.reshape(len(panels), DEGREE + 1, *D.constant.shape) / scale
     reached = np.linalg.norm(values, 2 if min(D.constant.shape) > 1 else None, axis=(2, 3)).max(axis=1)

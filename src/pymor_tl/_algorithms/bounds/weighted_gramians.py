@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.linalg as spla
 from scipy.special import poch
@@ -11,10 +9,9 @@ from scipy.special import poch
 from pymor_tl._algorithms.bounds.kernel_projection import KERNEL_ROUNDINGS
 from pymor_tl._dense.linalg import EPS, compress, row_norms
 from pymor_tl._dense.system import System
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.discrete_interval import MatrixPowerWindow
-    from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
+from pymor_tl._windows.discrete_interval import MatrixPowerWindow
+from pymor_tl._windows.interface import check_overflow
+from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 
 # The weight follows 1/√s down to so many octaves below the fastest time constant.
 _FINE_OCTAVES = 14
@@ -22,7 +19,8 @@ _FINE_OCTAVES = 14
 
 def weighted_hankel_bounds(system: System, half: ImpulseWindow, end: float) -> tuple[np.ndarray, float]:
     """Return the bounds for a response of norm 1 on a window that lasts until `end`, and the round-off in them."""
-    Zc, Zo = half.weighted_factor(system), half.weighted_factor(system.dual)
+    Zc = _weighted_factor(half, system)
+    Zo = _weighted_factor(half, system.dual)
     values = spla.svdvals(Zo.T @ Zc)
     # Each squaring of the exponential doubles the relative error that the lasting modes have.
     lasting = system.poles[half.time_domain.growth(system.poles) * 2 * half.length > -1]
@@ -35,7 +33,15 @@ def weighted_hankel_bounds(system: System, half: ImpulseWindow, end: float) -> t
     return bounds - noise, noise
 
 
-def continuous_weighted_factor(half: ContinuousImpulseWindow, system: System) -> np.ndarray:
+def _weighted_factor(half: ImpulseWindow, system: System) -> np.ndarray:
+    """Return a factor of the Gramian with a time weight whose convolution with itself is at most 1."""
+    if isinstance(half, MatrixPowerWindow):
+        return _discrete_weighted_factor(half, system)
+    assert isinstance(half, ContinuousImpulseWindow)
+    return _continuous_weighted_factor(half, system)
+
+
+def _continuous_weighted_factor(half: ContinuousImpulseWindow, system: System) -> np.ndarray:
     """Return a factor of the Gramian with a weight that is constant on eighths of octaves and under `1/√(π s)`."""
     history = half.doublings([system], finer=_FINE_OCTAVES)
     parts = []
@@ -45,11 +51,11 @@ def continuous_weighted_factor(half: ContinuousImpulseWindow, system: System) ->
         for piece in range(8 if level else 0, 16):
             parts.append(Z / (np.pi * (piece + 1) * step)**0.25)
             Z = system.exp(step) @ Z
-        parts = [compress(half.check_finite(np.hstack(parts)))]
+        parts = [compress(check_overflow(half, np.hstack(parts)))]
     return parts[0]
 
 
-def discrete_weighted_factor(half: MatrixPowerWindow, system: System) -> np.ndarray:
+def _discrete_weighted_factor(half: MatrixPowerWindow, system: System) -> np.ndarray:
     # The weights are at most the coefficients of 1/√(1 - x), whose convolution is 1.
     parts = []
     start = 0
@@ -59,7 +65,7 @@ def discrete_weighted_factor(half: MatrixPowerWindow, system: System) -> np.ndar
         last = start + 2**digit - 1
         weight = poch(last + 1, -0.5) / np.sqrt(np.pi)
         [Z] = system.powers.advance(history[digit][0], np.array([start]))
-        parts.append(half.check_finite(Z.T) * np.sqrt(weight))
+        parts.append(check_overflow(half, Z.T) * np.sqrt(weight))
         parts = [compress(np.hstack(parts))] if len(parts) > 8 else parts
         start = last + 1
     return compress(np.hstack(parts))

@@ -2,14 +2,14 @@
 
 from contextlib import suppress
 
-from pymor_tl._algorithms.balanced_truncation import truncation
+from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.state_space import without_constant
 from pymor_tl._algorithms.least_squares import best_fit, best_inputs, with_best_feedthrough
-from pymor_tl._algorithms.optimization.fhirka import balancing_within
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.system_norms import window_distance, window_norm
 
 
 def truncation_of_fit(system: System, window: Window, order: int, gain: DCGain | None, fit_D: bool) -> Reduction:
@@ -17,12 +17,12 @@ def truncation_of_fit(system: System, window: Window, order: int, gain: DCGain |
     results = []
     with suppress(*INFINITE_NORM_ERRORS):
         results.append(truncation(system, window, order, gain))
-    if fit_D and not window.contour.is_causal:
+    if fit_D and window.is_band:
         # The constant of a fit is the D of a rational function, and means nothing for any other.
         results.append(truncation(without_constant(system, window.high), window, order))
     if fit_D:
         results = [with_best_feedthrough(system, result, window) for result in results]
-    if window.contour.is_causal and window.norm(system):
+    if not window.is_band and window_norm(window, system):
         with suppress(*INFINITE_NORM_ERRORS):
             results.append(_within(system, window, order, gain, fit_D))
     return min(results or [truncation(system, window, order, gain)], key=lambda result: result.error)
@@ -35,4 +35,4 @@ def _within(system: System, window: Window, order: int, gain: DCGain | None, fit
         rom = best_fit(system, projection.rom, window, slice(None), gain)
     else:
         rom = best_inputs(system, projection.rom, window)
-    return Reduction(projection._replace(rom=rom), window.distance(system, rom))
+    return Reduction(projection._replace(rom=rom), window_distance(window, system, rom))

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from pymor_tl._dense.time_domain import DISCRETE
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.measured import MeasuredWindow
+from pymor_tl._windows.union import BandUnion, SumWindow
 
 # Discrete candidates are no larger than `exp` of this, and no smaller than its reciprocal, but for one at 0.
 _WIDEST_RING = 4
@@ -22,7 +26,20 @@ _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
 _BAND_RESONANCES, _BAND_DAMPED_PAIRS, _BAND_REAL_POLES = 25, 12, 16
 
 
-def for_interval(length: float, poles: np.ndarray) -> np.ndarray:
+def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
+    """Return a grid of poles, in the upper half-plane, that covers what a window resolves around the given `poles`."""
+    match window:
+        case MeasuredWindow():
+            return candidate_poles(window.continuous, poles)
+        case BandUnion():
+            return np.concatenate([candidate_poles(band, poles) for band in window.pieces])
+        case SumWindow():
+            return candidate_poles(window.hull, poles)
+    grid = partial(_for_band, window.low, window.high) if window.is_band else partial(_for_interval, window.length)
+    return _in_discrete_time(grid, poles) if window.time_domain.is_discrete else grid(poles)
+
+
+def _for_interval(length: float, poles: np.ndarray) -> np.ndarray:
     slowest = 1 / length
     fastest = 4 * max(np.abs(poles).max(), 8 * slowest)
     count = min(_MAX_RATES, 2 + int(_RATES_PER_E_FOLD * math.log(fastest / slowest)))
@@ -33,7 +50,7 @@ def for_interval(length: float, poles: np.ndarray) -> np.ndarray:
     return candidates[np.abs(candidates) <= fastest]
 
 
-def for_band(low: float, high: float, poles: np.ndarray) -> np.ndarray:
+def _for_band(low: float, high: float, poles: np.ndarray) -> np.ndarray:
     lowest = low or min(np.abs(poles).min() / 4, high / 100)
     margin = (high - low) / 4
     frequencies = np.linspace(low - margin, high + margin, _BAND_RESONANCES).clip(min=lowest)
@@ -43,7 +60,7 @@ def for_band(low: float, high: float, poles: np.ndarray) -> np.ndarray:
     return np.concatenate([resonances.ravel(), damped.ravel(), rates, -rates])
 
 
-def on_rings(continuous: Callable[[np.ndarray], np.ndarray], poles: np.ndarray) -> np.ndarray:
+def _in_discrete_time(continuous: Callable[[np.ndarray], np.ndarray], poles: np.ndarray) -> np.ndarray:
     """Return the candidates of continuous time as discrete poles. Near -1 they look as they do near 1."""
     exponents = DISCRETE.exponents(poles)
     exponents = continuous(exponents.real.clip(-_WIDEST_RING, _WIDEST_RING) + 1j * exponents.imag)

@@ -15,7 +15,7 @@ _MAX_STEPS = 300
 def orient(system: System, window: Window, expected_error: float,
            unknowns: Parametrization) -> tuple[Objective, Callable[[Modes], Modes]]:
     """Return the response to fit, and the way there and back: least squares eliminates the side with more ports."""
-    if window.treats_inputs_alike and system.B.shape[1] > len(system.C) and (transposed := unknowns.transposed(system)):
+    if len(window.input_groups) == 1 and system.B.shape[1] > len(system.C) and (transposed := unknowns.transposed(system)):
         return transposed.response(system.dual, window, expected_error), lambda modes: modes.dual
     return unknowns.response(system, window, expected_error), lambda modes: modes
 

@@ -9,20 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, Balancing, truncation
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within, truncation
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimality_conditions import defects
-from pymor_tl._algorithms.optimization.derivatives import LocalCoordinates
 from pymor_tl._algorithms.optimization.directions import orient
+from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import Projection, Reduction, Start
+from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 OPTIMALITY_TOL = 1e-6
 """A result whose optimality defects are all below this is a minimum."""
@@ -95,13 +97,13 @@ class Fhirka:
     _last: DescentPath | None = None
 
     def __call__(self, system: System) -> FhirkaResult:
-        best = _preferred(self.candidates(system), self.window.norm(system))
+        best = _preferred(self.candidates(system), window_norm(self.window, system))
         defect = best.defect or partial(self._defect, system, best.rom)
         return FhirkaResult(self._with_bases(system, best.rom), best.error, best.path, defect)
 
     def candidates(self, system: System) -> list[Candidate]:
         """Return the result of the search, and the starts and projections, which it must not fall behind."""
-        size = self.window.norm(system)
+        size = window_norm(self.window, system)
         known = self.given + self._projections(system)
         candidates = [candidate for rom, _ in known if self._is_allowed(rom)
                       for candidate in self._completed(system, rom)]
@@ -114,7 +116,7 @@ class Fhirka:
 
     def continued(self, system: System, start: FhirkaResult) -> FhirkaResult:
         """Go on from a minimum of a nearby problem, whose bases are kept."""
-        size = self.window.norm(system)
+        size = window_norm(self.window, system)
         candidates = self._completed(system, start.rom)
         if self.maxit and size > 0:
             candidates = self._descend(system, [start.modes]) + candidates
@@ -131,12 +133,12 @@ class Fhirka:
         return rom.order <= self.order and (not self.stable or self.window.time_domain.growth(rom.poles).max() < 0)
 
     def _completed(self, system: System, rom: System, path: DescentPath | None = None) -> list[Candidate]:
-        return [Candidate(rom, self.window.trial_distance(system, rom), path, self.unknowns.mismatch(rom))
+        return [Candidate(rom, distance_or_inf(self.window, system, rom), path, self.unknowns.mismatch(rom))
                 for rom in self.unknowns.completed(system, rom, self.window)]
 
     def _defect(self, system: System, rom: System) -> float:
         def measure() -> float:
-            is_plain = self.window.treats_inputs_alike and self.window.unweighted is self.window
+            is_plain = len(self.window.input_groups) == 1 and self.window.unweighted is self.window
             if self.unknowns.has_interpolation_conditions and is_plain:
                 return defects(system, rom, self.window).worst
             # The conditions are no longer those of the papers, so the gradient itself is measured.
@@ -146,7 +148,7 @@ class Fhirka:
                 return 0.
             if iterate := Iterate.at(full, *oriented(Modes.of(rom))[:2]):
                 return LocalCoordinates(iterate, False).defect()
-            return self.window.trial_distance(system, rom) / full.norm  # no parameter can remove more than all
+            return distance_or_inf(self.window, system, rom) / full.norm  # no parameter can remove more than all
 
         return rom.memo(('defect', system, self.window), measure)
 
@@ -155,10 +157,10 @@ class Fhirka:
         roms = []
         with suppress(OverflowError):
             rom = truncation(system, self.window, self.order).rom
-            exact = rom.order < self.order or self.window.norm(system) == 0
+            exact = rom.order < self.order or window_norm(self.window, system) == 0
             if self.effort.extra_orders or exact:
                 roms.append(rom)
-            if self.effort.jumps and not exact and self.window.has_sylvester_equation:
+            if self.effort.jumps and not exact and has_sylvester_equation(self.window):
                 ports = system.B.shape[1] * len(system.C)
                 options = IrkaOptions(maxit=min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / ports)))
                 iteration = irka(system, self.window, self.order, None, options)
@@ -199,12 +201,6 @@ def expected_error(system: System, window: Window, order: int) -> float:
     """Guess the relative error of the optimum."""
     balancing = balancing_within(system, window)
     return balancing.share_beyond(order) if balancing.rank else 1.
-
-
-def balancing_within(system: System, window: Window) -> Balancing:
-    """Return the balancing that reads the response on the window alone, and so gives the better starts."""
-    window, shifted = window.hankel_within(system)
-    return Balancing.of(shifted, window)
 
 
 def _preferred(candidates: list[Candidate], size: float) -> Candidate:

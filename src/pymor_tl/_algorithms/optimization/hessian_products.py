@@ -7,16 +7,13 @@ number, since the turns of all directions meet the same inner products of modes.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.quadratic_model import MatVec
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
-
-if TYPE_CHECKING:
-    from pymor_tl._algorithms.optimization.derivatives import LocalCoordinates
 
 
 class HessianProducts:

@@ -12,6 +12,7 @@ from pymor_tl._algorithms.optimization.fhirka import Candidate, Fhirka
 from pymor_tl._algorithms.optimization.parametrization import MatchedGain, Parametrization
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.system import System
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 # Slow modes may add this share to the error.
 _UNSEEN = 1e-4
@@ -39,9 +40,9 @@ class GainMinimization(Fhirka):
     def _with_unseen_feedthrough(self, system: System, least: float) -> list[Candidate]:
         """Residualizing changes `D` even where the window does not see it. If that wins, the optimum may do so too."""
         gain, window = self.unknowns.gain, self.window
-        to_beat = least - EXACT_ERROR * 100 * window.norm(system)
+        to_beat = least - EXACT_ERROR * 100 * window_norm(window, system)
         winners = [rom for rom in self._residualized(system) if self._is_allowed(rom) and not self.unknowns.free_inputs
-                   and window.trial_distance(system, rom) < to_beat and gain.mismatch(rom) <= GAIN_ACCURACY]
+                   and distance_or_inf(window, system, rom) < to_beat and gain.mismatch(rom) <= GAIN_ACCURACY]
         if not winners:
             return []
         starts = [Start.of_system(rom.without_feedthrough) for rom in winners]
@@ -64,7 +65,7 @@ class GainMinimization(Fhirka):
 
     def _with_slow_modes(self, system: System) -> list[Candidate]:
         gain = self.unknowns.gain
-        size = self.window.norm(system)
+        size = window_norm(self.window, system)
         inputs = system.B.shape[1]
         if self._free.order < 1 or size == 0:
             if not 0 < gain.rank <= self.order:

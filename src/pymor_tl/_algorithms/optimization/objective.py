@@ -6,19 +6,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.moments import mode_coordinates
+from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import nonzero, norm
 from pymor_tl._dense.modal_form import Diagonalization
+from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import SimpleWindow, Window, log_mode_scales, mode_scales
+from pymor_tl._windows.interval import ContinuousImpulseWindow
+from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, unresolved
-
-if TYPE_CHECKING:
-    from pymor_tl._windows.interface import SimpleWindow, Window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.union import SumWindow
 
 # The rule resolves the response to this share of the expected error, within the given range.
 _TOLERANCE_SHARE = 1e-3
@@ -57,7 +61,7 @@ class Objective(ABC):
 
     def __init__(self, window: Window, system: System) -> None:
         self.window, self.system = window, system
-        self.norm = window.norm(system)
+        self.norm = window_norm(window, system)
 
     @property
     def is_quick(self) -> bool:
@@ -82,7 +86,7 @@ class Objective(ABC):
 
     def rough_distance(self, rom: System) -> float:
         """Return an estimate of the distance, if one is quicker. It can miss what `rom` does between the nodes."""
-        return self.window.trial_distance(self.system, rom)
+        return distance_or_inf(self.window, self.system, rom)
 
 
 class GramianObjective(Objective):
@@ -99,14 +103,14 @@ class GramianObjective(Objective):
         systems = [self._by_input, System.of_feedthrough(np.ones((1, 1)))]
         (full, unit), modes = mode_coordinates(self.window, systems, poles, np.ones((len(poles), 1)), derivatives)
         response = full.outputs.T.reshape(-1, self.system.B.shape[1], len(self.system.C)) / (self.norm or 1)
-        return ModeSamples(response, [mode.T / self.window.mode_scales(poles) for mode in modes], lambda: unit.outputs.T)
+        return ModeSamples(response, [mode.T / mode_scales(self.window, poles) for mode in modes], lambda: unit.outputs.T)
+
+    def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
+        """Return `t` if the derivatives of the modes also differentiate their scale `exp(-pole t)`, and otherwise 0."""
+        return np.zeros(len(poles))
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         return poles[:_CANDIDATES]
-
-    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
-        """Return `t` if the derivatives of the modes are also those of a scale `exp(pole t)`, and otherwise 0."""
-        return np.zeros(len(poles))
 
 
 class QuadratureObjective(GramianObjective):
@@ -167,13 +171,13 @@ class QuadratureObjective(GramianObjective):
         rule, response = self._rule(panels)
         return ModeSamples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
 
+    def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return _derivative_offsets(self.window, poles)
+
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
         poles = poles[~self.window.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
         return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
-
-    def mode_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return self.window.mode_offsets(poles)
 
     def rough_distance(self, rom: System) -> float:
         if rom.B.shape[1] * len(rom.C) > rom.order and (modal := Diagonalization.of(rom)):
@@ -183,6 +187,26 @@ class QuadratureObjective(GramianObjective):
         except OverflowError:
             return np.inf
         return norm(self._rule(self.panels)[1].ravel() * self.norm - samples.ravel())
+
+
+class _MeasuredObjective(GramianObjective):
+    window: MeasuredWindow
+
+    @cached_property
+    def _response(self) -> np.ndarray:
+        return self.window.rows(self.window.response(self.system)) / (self.norm or 1)
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        window = self.window
+        unit = window.feedthrough_on(Polynomial.exact(np.ones((1, 1))), window.points)[:, 0]
+        return ModeSamples(self._response, window.modes(poles, derivatives), lambda: window.rows(unit))
+
+    def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
+        return _derivative_offsets(self.window.plain_hull, poles)
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        poles = poles[np.abs(self.window.time_domain.growth(poles)) >= self.window.least_damping(poles)]
+        return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 
 
 class StackedObjective(Objective):
@@ -210,7 +234,7 @@ class StackedObjective(Objective):
 
     def blocks(self, poles: np.ndarray, derivatives: int) -> list[tuple[ModeSamples, slice]] | None:
         """Return the samples of each term with its inputs, in the scales of the whole window."""
-        logs = self.window.log_scales(poles)
+        logs = log_mode_scales(self.window, poles)
         blocks = []
         for term, inputs in self.terms:
             if (samples := term.sample_any(poles, derivatives)) is None:
@@ -229,10 +253,49 @@ class StackedObjective(Objective):
         return ModeSamples(response, modes, lambda: np.vstack([samples.feedthrough() for samples, _ in blocks]), groups)
 
 
+def objective_on(window: Window, system: System, expected_error: float) -> Objective:
+    """Return the problem of fitting modes to the response of a system.
+
+    Parameters
+    ----------
+    window
+        Where the error is measured.
+    system
+        The system to approximate.
+    expected_error
+        A guess at the relative error of the fit. The quadrature is more accurate than that.
+    """
+    if isinstance(window, SumWindow):
+        return stacked_objective_on(window, system, expected_error)
+    return _single_objective(window, system, expected_error)
+
+
+def stacked_objective_on(window: Window, system: System, expected_error: float) -> StackedObjective:
+    """Return the objective of :func:`objective_on` as a sum of terms, to which a constraint can add one."""
+    if isinstance(window, SumWindow):
+        terms = [(term, inputs) for part, inputs in window.terms
+                 for term, _ in stacked_objective_on(part, system.driven_by(inputs), expected_error).terms]
+    else:
+        terms = [(_single_objective(window, system, expected_error), ALL_INPUTS)]
+    return StackedObjective(window, system, terms)
+
+
+def _single_objective(window: Window, system: System, expected_error: float) -> GramianObjective:
+    if isinstance(window, MeasuredWindow):
+        return _MeasuredObjective(window, system)
+    assert isinstance(window, SimpleWindow)
+    return QuadratureObjective.of(window, system, expected_error) or GramianObjective(window, system)
+
+
+def _derivative_offsets(window: Window, poles: np.ndarray) -> np.ndarray:
+    # Only this kind of window counts the time in `modes_at` from the peak of each mode.
+    return window.peak_times(poles) if isinstance(window, ContinuousImpulseWindow) else np.zeros(len(poles))
+
+
 def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
     """Return the modes and their own derivatives, divided by `exp(logs)` in place of those of the term's window."""
-    offsets = term.mode_offsets(poles)
-    factors = np.exp(term.window.log_scales(poles) - logs)
+    offsets = term.derivative_offsets(poles)
+    factors = np.exp(log_mode_scales(term.window, poles) - logs)
     modes = list(map(np.nan_to_num, samples.modes))
     return [factors * sum(math.comb(k, j) * offsets**(k - j) * modes[j] for j in range(k + 1))
             for k in range(len(modes))]

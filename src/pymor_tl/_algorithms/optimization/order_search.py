@@ -6,18 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
-from pymor_tl._algorithms.optimization.fhirka import (
-    OPTIMALITY_TOL,
-    QUICK,
-    REFINE,
-    SEARCH,
-    FhirkaResult,
-    SearchEffort,
-    balancing_within,
-)
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
+from pymor_tl._algorithms.bounds.best_bound import lower_bounds
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, QUICK, REFINE, SEARCH, FhirkaResult, SearchEffort
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_norm
 
 _FROM_NEIGHBOUR = REFINE._replace(rough=True)
 # An optimum is first expected to have this many times the relative tail of the Hankel singular values as its error.
@@ -44,8 +38,8 @@ class OrderSearch:
         self.least = least
         self.most = max(least, system.order)
         self._minimize = minimize
-        self._bounds = partial(window.lower_bounds, system, system_error) if has_bounds else np.zeros
-        self._size = window.norm(system)
+        self._bounds = partial(lower_bounds, window, system, system_error) if has_bounds else np.zeros
+        self._size = window_norm(window, system)
         self._results = dict[int, FhirkaResult]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)
         squares = np.pad(balancing_within(system, window).ratios**2, (0, self.most + 1))

@@ -9,12 +9,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, norm_of_unit_gain
 from pymor_tl._algorithms.least_squares import best_fit
-from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective, StackedObjective
+from pymor_tl._algorithms.optimization.objective import (
+    ModeSamples,
+    Objective,
+    StackedObjective,
+    objective_on,
+    stacked_objective_on,
+)
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window, mode_scales
 
 # The weight of the DC gain. The minimum then lies within its inverse square of the constrained one, and the round-off
 # of the error grows by the weight.
@@ -32,7 +38,7 @@ class Parametrization:
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
         """Return the samples whose least-squares fit by modes is the problem."""
-        return window.sampled(system, expected_error)
+        return objective_on(window, system, expected_error)
 
     def transposed(self, system: System) -> Parametrization | None:
         """Return the same for the transposed system, unless its inputs differ in kind."""
@@ -56,7 +62,7 @@ class FreeFeedthrough(Parametrization):
     inputs: int
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
-        return _WithFeedthrough(window.stacked(system, expected_error), self.inputs)
+        return _WithFeedthrough(stacked_objective_on(window, system, expected_error), self.inputs)
 
     def transposed(self, system: System) -> Parametrization | None:
         return FreeFeedthrough(len(system.C)) if self.inputs == system.B.shape[1] else None
@@ -85,7 +91,7 @@ class MatchedGain(Parametrization):
         return FreeFeedthrough(self.free_inputs) if self.free_inputs else Parametrization()
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
-        response = _WithGain(window.stacked(system, expected_error), self.gain)
+        response = _WithGain(stacked_objective_on(window, system, expected_error), self.gain)
         return _WithFeedthrough(response, self.free_inputs) if self.free_inputs else response
 
     def transposed(self, system: System) -> MatchedGain | None:
@@ -130,7 +136,7 @@ class _WithGain(StackedObjective):
     def __init__(self, response: StackedObjective, gain: DCGain) -> None:
         super().__init__(response.window, response.system, response.terms)
         self._gain = gain
-        self._weight = _PENALTY / max(1 / self.window.gain_scale, norm(gain.value) / (self.norm or 1))
+        self._weight = _PENALTY / max(1 / norm_of_unit_gain(self.window), norm(gain.value) / (self.norm or 1))
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         return super().cheap(poles[poles != 0])
@@ -139,7 +145,7 @@ class _WithGain(StackedObjective):
         blocks = super().blocks(poles, derivatives) if poles.all() else None
         if blocks is None:
             return None
-        weights = self._weight / self.window.mode_scales(poles)[None]
+        weights = self._weight / mode_scales(self.window, poles)[None]
         modes = [weights * math.factorial(k) / (-poles)**(k + 1) for k in range(derivatives + 1)]
         response = self._weight * self._gain.value.T[None] / self.norm
         return [*blocks, (ModeSamples(response, modes, lambda: np.full((1, 1), self._weight)), self._gain.inputs)]
@@ -148,7 +154,7 @@ class _WithGain(StackedObjective):
         if (samples := super().sample_any(poles, derivatives)) is None:
             return None
         # A mode that has died before the window could take any residue, which the other terms would have to cancel.
-        gains = self.norm / np.abs(poles * self.window.mode_scales(poles))
+        gains = self.norm / np.abs(poles * mode_scales(self.window, poles))
         return samples._replace(risks=_ROUNDINGS * EPS * gains / (GAIN_ACCURACY * self._gain.size))
 
 

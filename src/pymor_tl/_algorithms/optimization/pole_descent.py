@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymor_tl._algorithms.optimization.derivatives import LocalCoordinates
+from pymor_tl._algorithms.optimization.hessian import quadratic_model
+from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
@@ -65,7 +66,7 @@ class PoleDescent:
     def _corrected(self, trial: Iterate, damping: float) -> Iterate | None:
         """Return to the floor of a curved valley after a long step along it."""
         parameters = LocalCoordinates(trial, self.hold_poles)
-        model = parameters.quadratic(self.at_edge(trial.poles))
+        model = quadratic_model(parameters, self.at_edge(trial.poles))
         return self._move(parameters, model, model.step(damping, newton=False))
 
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
@@ -80,7 +81,7 @@ class PoleDescent:
         path = [iterate.objective]
         for _ in range(maxit):
             parameters = LocalCoordinates(iterate, self.hold_poles)
-            model = parameters.quadratic(self.at_edge(iterate.poles))
+            model = quadratic_model(parameters, self.at_edge(iterate.poles))
             # A smaller gain is round-off, and only the model can tell that the step is good.
             noise = 4 * iterate.error * iterate.noise
             for attempt in range(_MAX_ATTEMPTS):

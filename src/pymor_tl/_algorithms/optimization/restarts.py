@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, objective
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.linalg import nonzero, orthonormal
@@ -35,7 +36,7 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
     full = descent.full
     known = len(iterate.poles)
     own = full.system.poles
-    candidates = np.append(own[own.imag >= 0], full.window.candidate_poles(iterate.poles))
+    candidates = np.append(own[own.imag >= 0], candidate_poles(full.window, iterate.poles))
     allowed = (full.window.time_domain.growth(candidates) <= 0) | (not descent.stable)
     candidates = candidates[((candidates.imag > 0) == pair) & allowed]
     candidates = full.affordable(candidates)

@@ -15,6 +15,7 @@ from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
 from pymor_tl._algorithms.optimization.quadratic_model import MOST_DENSE
 from pymor_tl._dense.linalg import EPS, nonzero, norm, split_by
 from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._windows.interface import mode_scales
 
 # Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
 _HARMLESS_NOISE = 1e-13
@@ -79,7 +80,7 @@ class Iterate:
 
     @property
     def modes(self) -> Modes:
-        scales = self.full.norm / (1 + self.paired) / self.full.window.mode_scales(self.poles)
+        scales = self.full.norm / (1 + self.paired) / mode_scales(self.full.window, self.poles)
         return Modes(self.poles, self.b, self.c * scales[:, None])
 
     def _complex(self, columns: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System, solve
+from pymor_tl._windows.interface import mode_scales
 
 # Poles within this share of their size are one. The few ways in which they could split are then left out.
 _SAME_POLE = 1e-9
@@ -67,7 +68,7 @@ class ErrorJacobian:
 
     def _modes(self, scaled: np.ndarray) -> np.ndarray:
         response = self._target.response
-        return scaled * (response.window.mode_scales(self.poles) * (1 + (self.poles.imag > 0)) / response.norm)
+        return scaled * (mode_scales(response.window, self.poles) * (1 + (self.poles.imag > 0)) / response.norm)
 
     def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
         """Return it with one row for each coordinate."""

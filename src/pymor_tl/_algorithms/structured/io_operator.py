@@ -14,11 +14,11 @@ _CELLS = 400
 
 def operator_on(system: System, window: Window) -> np.ndarray:
     """Return matrices that map inputs on the window to outputs. They are passive if the system is."""
-    contour = window.contour
-    if contour.is_causal:
+    if not window.is_band:
         return _convolution(system, window.high)[None]
-    grid = np.concatenate([grid_for(system.poles), *(np.linspace(*ends) for ends in contour.ranges)])
-    frequencies = grid[((contour.ranges[:, :1] <= grid) & (grid <= contour.ranges[:, 1:])).any(axis=0)]
+    ranges = np.array([[band.low, band.high] for band in window.pieces])
+    grid = np.concatenate([grid_for(system.poles), *(np.linspace(*ends) for ends in ranges)])
+    frequencies = grid[((ranges[:, :1] <= grid) & (grid <= ranges[:, 1:])).any(axis=0)]
     values = transposed(system.responses(1j * frequencies))
     return values + system.D(1j * frequencies) if system.D else values
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.tools.progress import add_task
 
+from pymor_tl._algorithms.optimization.objective import stacked_objective_on
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE, GeodesicDescent
@@ -15,6 +16,7 @@ from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import distance_or_inf
 
 # A start stays in the race while, at its present pace, so many more stretches of steps would take it into the lead.
 _HOPE = 6
@@ -57,10 +59,10 @@ class StructuredMinimization:
     tol: float
 
     def __call__(self, system: System) -> StructuredResult:
-        target = Target(self.window.stacked(system, self.expected_error), self.D, self.ports)
+        target = Target(stacked_objective_on(self.window, system, self.expected_error), self.D, self.ports)
         descent = race(self.starts, [target], self.maxit, self.tol)
         self.starts = [structure := descent.point.structure]
         rom = target.weighted(structure.system())
         bases = np.zeros((2, system.order, rom.order))
-        return StructuredResult(Projection(rom, *bases), self.window.trial_distance(system, rom), structure,
+        return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
                                  descent.errors, descent.recent_gain)

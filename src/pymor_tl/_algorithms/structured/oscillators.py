@@ -20,6 +20,7 @@ from pymor_tl._dense.linalg import nonzero, regress, row_norms
 from pymor_tl._dense.pole_residue import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time_scales import time_scales
 
 # A rigid-body mode is a Jordan block, which has no modes. So it gets this share of the window's rate as its frequency.
 _SLOWEST = 1e-4
@@ -57,7 +58,7 @@ class Oscillators(Structure):
         """Return it for a system with `M = I`."""
         squares, Q = np.linalg.eigh((K + K.T) / 2)
         E = Q.T @ E @ Q
-        slowest = window.shifts.rates.slowest
+        slowest = time_scales(window).slowest
         frequencies = np.sqrt(np.maximum(squares, (_SLOWEST * slowest)**2))
         damping = factor_of(E, np.sqrt(_resolutions(frequencies, np.diag(E), window)))
         return cls(np.diag(frequencies), damping, (E - E.T) / 2 * form.is_gyroscopic, Q.T @ B, Cp @ Q, Cv @ Q,

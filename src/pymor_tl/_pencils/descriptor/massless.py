@@ -23,7 +23,7 @@ from pymor_tl._pencils.matrices import Matrices, Matrix
 from pymor_tl._pencils.scaling import PermutedDiagonal
 from pymor_tl._pencils.second_order_form import RAYLEIGH, SecondOrderForm
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve, ModelSolvers
-from pymor_tl._surrogates.projection.shifts import TimeScales
+from pymor_tl._windows.time_scales import TimeScales
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
+from pymor_tl._algorithms.gramian_windows import hankel_support
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._surrogates.criteria import UNKNOWN, Criterion, Discrepancy, SampleSet, change, error_frequency
@@ -137,7 +138,7 @@ class KrylovIteration:
     def _is_hopeless(self, stage: int, error: float, max_size: int) -> bool:
         """Tell whether a third of the vectors have gained nothing on waves that need many times all of them."""
         return (stage > 0 and error > _NO_LIKENESS and 3 * self._sizes[stage] > max_size
-                and self.scope.strategy.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
+                and self.scope.shift_selection.wave_phase(self._surrogate(stage).system.poles) > 10 * max_size)
 
     def _grow(self, stage: int, max_size: float) -> bool:
         """Build the stages up to the given one, and tell whether that was possible."""
@@ -150,8 +151,8 @@ class KrylovIteration:
                 break
             poles = self._surrogate(len(self._sizes) - 1).system.poles if size else np.zeros(0)
             if basis.deflated:
-                poles = poles[~self.scope.strategy.resonant(poles)]
-            shifts = self.scope.shifts(poles, self._error_frequency() if self.scope.strategy.wave_phase(poles) else 0.)
+                poles = poles[~self.scope.shift_selection.resonant(poles)]
+            shifts = self.scope.shifts(poles, self._error_frequency() if self.scope.shift_selection.wave_phase(poles) else 0.)
             if len(self._sizes) > 1 and basis.solves.are_iterative:
                 basis.share = self._last_change()
             with one_blas_thread.lifted() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
@@ -165,13 +166,13 @@ class KrylovIteration:
     def _last_change(self) -> float:
         """Return how much the last stage has changed the states, as far out as any request may look."""
         with suppress(*INFINITE_NORM_ERRORS):
-            return self._change(len(self._sizes) - 1, self.window.hankel_support, of_states=False).states
+            return self._change(len(self._sizes) - 1, hankel_support(self.window), of_states=False).states
         return 1.
 
     def _error_frequency(self) -> float:
         """Return the frequency of the last change, as far out as any request may look, or 0 if that is unknown."""
         stage = len(self._sizes) - 1
-        for window in (self.window.hankel_support, self.window) if stage else ():
+        for window in (hankel_support(self.window), self.window) if stage else ():
             with suppress(OverflowError):
                 frequency = error_frequency(self._surrogate(stage - 1), self._surrogate(stage), window)
                 return min(frequency, np.abs(self._surrogate(stage).system.poles).max())

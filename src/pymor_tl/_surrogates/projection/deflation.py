@@ -32,11 +32,11 @@ class DeflatedGalerkin(Galerkin):
         states = _resonant_states(self.pencil, self.scope)
         units = np.zeros((self.pencil.order, len(states)), order='F')
         units[states, np.arange(len(states))] = 1
-        basis = KrylovBasis(solves, self.scope.strategy.starts_from_input, refined=False)
+        basis = KrylovBasis(solves, not self.scope.window.is_band, refined=False)
         basis.deflate(self.pencil.A.source.from_numpy(units))
         return basis
 
 
 def _resonant_states(pencil: Pencil, scope: Scope) -> np.ndarray:
     blocks = pencil.modal_blocks
-    return np.zeros(0, dtype=int) if blocks is None else blocks.states[scope.strategy.resonant(blocks.poles)].ravel()
+    return np.zeros(0, dtype=int) if blocks is None else blocks.states[scope.shift_selection.resonant(blocks.poles)].ravel()

@@ -43,7 +43,7 @@ class KrylovProjection(ABC):
         self._projected_chunks = 0
 
     def _new_basis(self, solves: ShiftedSolves) -> GrowingBasis:
-        return KrylovBasis(solves, self.scope.strategy.starts_from_input, self._refined)
+        return KrylovBasis(solves, not self.scope.window.is_band, self._refined)
 
     @classmethod
     def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:

@@ -17,6 +17,7 @@ from pymor_tl._dense.linalg import EPS, triangular_factor
 from pymor_tl._dense.system import System, solve
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.surrogate import HiddenPole, ProjectedSurrogate
+from pymor_tl._windows.interface import log_mode_scales
 
 MODEL_ROUNDINGS = 16
 """What is within so many roundings of the model's entries may be due to them."""
@@ -63,7 +64,7 @@ class ClusterContribution:
     @property
     def is_hidden(self) -> bool:
         # Before a late interval, the modes that make up the rest may have died.
-        rest_counts = not self.size or self.scope.window.log_scales(self.surrogate.system.poles).real.min() > -1
+        rest_counts = not self.size or log_mode_scales(self.scope.window, self.surrogate.system.poles).real.min() > -1
         return (self.share <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
 
     @property
@@ -80,7 +81,7 @@ class ClusterContribution:
     @property
     def share(self) -> float:
         """About how much of the norm on the window it makes up."""
-        growth = max(self.scope.window.log_scales(np.array([self.centre + 0j]))[0].real, 0)
+        growth = max(log_mode_scales(self.scope.window, np.array([self.centre + 0j]))[0].real, 0)
         return float(np.exp(np.log(self.size) - np.log(self._rest) + growth)) if self.size else 0.
 
     @cached_property

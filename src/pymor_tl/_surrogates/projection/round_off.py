@@ -17,6 +17,7 @@ from pymor_tl._surrogates.criteria import UNKNOWN, Criterion, Discrepancy, diffe
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.time_scales import pole_sensitivity
 
 # A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
 _MARGIN = 4
@@ -80,4 +81,4 @@ def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> flo
     poles = poles[(poles.imag >= 0) & (window.resolution(poles) > 0)]
     distances = np.abs(poles[:, None] - shifts).min(axis=1)
     distances = np.maximum(distances, window.resolution(poles))
-    return float((distances * window.sensitivity(poles)).max(initial=1))
+    return float((distances * pole_sensitivity(window, poles)).max(initial=1))

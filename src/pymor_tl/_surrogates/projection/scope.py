@@ -8,9 +8,13 @@ import numpy as np
 from pymor_tl._dense.clusters import GAP
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
-from pymor_tl._surrogates.projection.shifts import BandShifts, TimeScales
-from pymor_tl._windows.interface import UndampedPoleError, Window
+from pymor_tl._surrogates.projection.shifts import BandShifts, shift_selection
+from pymor_tl._windows.band import DOUBLE_POLE_SPLIT, BandWindow
+from pymor_tl._windows.interface import UndampedPoleError, Window, log_mode_scales
+from pymor_tl._windows.time_scales import TimeScales, time_scales
+from pymor_tl._windows.union import BandUnion, SumWindow
 
+_DOMINANT_GROWTH = 4
 _RIGID_BODY_POLES = 12
 
 
@@ -19,19 +23,19 @@ class Scope:
 
     def __init__(self, window: Window) -> None:
         self.window = window
-        self.strategy = window.shifts
+        self.shift_selection = shift_selection(window)
 
     @property
     def rates(self) -> TimeScales:
-        return self.strategy.rates
+        return time_scales(self.window)
 
     def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
         """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
-        return self.strategy(poles, error_frequency)
+        return self.shift_selection(poles, error_frequency)
 
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
         """Return the places where a pole that the ports do not see must be taken out."""
-        return self.window.critical_points(poles)
+        return _critical_points(self.window, poles)
 
     def completed(self, criterion: Criterion) -> Criterion:
         """Return a request with what every surrogate must get right."""
@@ -102,3 +106,23 @@ def pole_at_zero_error(is_certain: bool = True) -> UndampedPoleError:
                                  'match. Use match_dc=False.')
     return UndampedPoleError('Rounding leaves it open whether the inputs and outputs see the pole at 0 (at 1 in '
                              'discrete time). Remove it from the model, or use match_dc=False.')
+
+
+def poles_on_band(samples: SampleSet, poles: np.ndarray) -> np.ndarray:
+    """Tell which poles lie so near a band that only round-off may keep them off it. None do on any other set."""
+    if not isinstance(samples, BandWindow | BandUnion):
+        return np.zeros(len(poles), dtype=bool)
+    return np.any([band.resolution(poles) <= DOUBLE_POLE_SPLIT * band.high for band in samples.pieces], axis=0)
+
+
+def _critical_points(window: Window, poles: np.ndarray) -> np.ndarray:
+    """Return the points at which a pole would dominate the Gramians on a window, the worst first."""
+    match window:
+        case SumWindow():
+            return np.concatenate([_critical_points(term, poles) for term, _ in window.terms[::-1]])
+        case BandWindow():
+            # Round-off scatters the rigid-body poles of a fine mesh widely, so 0 is always checked if it is in the band.
+            return np.append(np.zeros(int(window.low == 0)), poles[poles_on_band(window, poles)])
+    growth = log_mode_scales(window, poles).real
+    worst_first = np.argsort(-growth)
+    return poles[worst_first][growth[worst_first] > _DOMINANT_GROWTH]

@@ -7,32 +7,18 @@ over the poles that the last surrogate shows. The odd digits keep a shift off a 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from pymor_tl._dense.time_domain import DISCRETE
+from pymor_tl._windows.interface import Window
 from pymor_tl._windows.quadrature import distances
-
-
-class TimeScales(NamedTuple):
-    """The time scales of a window."""
-
-    slowest: float
-    """Rates below this one all look alike."""
-    static: float
-    """Modes faster than this only follow the slower ones."""
-    horizon: float = np.inf
-    """No method reads the response after this time."""
-    includes_polynomial: bool = True
-    """Whether the powers of `s` count. If not, they must be split off, and the fastest modes count in full."""
+from pymor_tl._windows.time_scales import STATIC_FACTOR
 
 
 class ShiftSelection(ABC):
     """How a compression on one window grows."""
-
-    starts_from_input: bool
-    """Whether the states on the window begin at `E⁻¹ B`, which then opens the Krylov space."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
@@ -40,11 +26,6 @@ class ShiftSelection(ABC):
     @property
     def length(self) -> float:
         return self.high - self.low
-
-    @property
-    @abstractmethod
-    def rates(self) -> TimeScales:
-        """The time scales of the window."""
 
     @abstractmethod
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
@@ -65,10 +46,9 @@ class ShiftSelection(ABC):
 class TimeShifts(ShiftSelection):
     """Real shifts, upwards from the reciprocal of the window."""
 
-    starts_from_input = True
     # The first shift is about this many times the reciprocal of the end. A smaller one serves the late response
     # better, and a larger one the early response.
-    _SCALE, _FIRST = 12, 12.1237
+    _FIRST = 12.1237
     # A wider ladder takes fewer factorizations and more vectors.
     _RATIO = 32
     # Modes that have decayed by `exp` of these at the start or at the end of the window need no shift of their own.
@@ -77,14 +57,10 @@ class TimeShifts(ShiftSelection):
     # poles, which a low shift finds without end on a long line. The frequency of the waves is the given quantile.
     _LEAST_WAVES, _WAVE_QUANTILE = 12, 0.9
 
-    @property
-    def rates(self) -> TimeScales:
-        return TimeScales(1 / self.high, self._SCALE / self.length, 2 * self.high, includes_polynomial=False)
-
     def wave_phase(self, poles: np.ndarray) -> float:
         end = self.high
         frequencies = np.abs(poles.imag)
-        waves = frequencies > np.maximum(self._SCALE / end, 2 * np.abs(poles.real))
+        waves = frequencies > np.maximum(STATIC_FACTOR / end, 2 * np.abs(poles.real))
         lasting = frequencies[waves & (poles.real * end > -self._GONE_AT_END)]
         return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if len(lasting) >= self._LEAST_WAVES else 0.
 
@@ -93,7 +69,7 @@ class TimeShifts(ShiftSelection):
         first = self._FIRST / end
         if error_frequency:
             # A real shift resolves waves best around its own size. Rounding lets stages share it.
-            return [first * 2**round(math.log2(max(error_frequency * end / self._SCALE, 1)))]
+            return [first * 2**round(math.log2(max(error_frequency * end / STATIC_FACTOR, 1)))]
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = min(np.abs(poles).max(initial=0), self._GONE_AT_START / start if start else np.inf)
         rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
@@ -104,7 +80,6 @@ class TimeShifts(ShiftSelection):
 class BandShifts(ShiftSelection):
     """Complex shifts, downwards from the middle of the band."""
 
-    starts_from_input = False
     _MIDDLE = 0.4937
     # A shift lies off the axis by this share of its frequency, or of half the band. From further away resonances
     # blur, so that it serves a wider stretch of the band, and serves it less well.
@@ -117,10 +92,6 @@ class BandShifts(ShiftSelection):
     # A band with so many resonant poles gets more shifts, at these shares of its length. Each saves vectors, and costs
     # a factorization.
     _EXTRA_PLACES: ClassVar = {16: (0.95, 0.08), 128: (0.75, 0.25)}
-
-    @property
-    def rates(self) -> TimeScales:
-        return TimeScales(self.low, self.high)
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         return distances(np.array([[self.low, self.high]]), poles)[0] < self._NEAR * self.length
@@ -153,14 +124,6 @@ class DiscreteTimeShifts(TimeShifts):
     # Poles this far from 1 change from step to step.
     _FAST = 0.25
 
-    @property
-    def length(self) -> float:
-        return self.high - self.low + 1
-
-    @property
-    def rates(self) -> TimeScales:
-        return super().rates._replace(horizon=2 * self.high + 1)
-
     def wave_phase(self, poles: np.ndarray) -> float:
         # Poles near -1 only alternate, and are no waves.
         return super().wave_phase(DISCRETE.exponents(np.where(poles.real < -1, -2 - poles, poles)))
@@ -178,12 +141,6 @@ class DiscreteTimeShifts(TimeShifts):
 class DiscreteBandShifts(ShiftSelection):
     """The shifts of continuous time, wrapped around the unit circle: from 1 and, where poles crowd there, from -1."""
 
-    starts_from_input = False
-
-    @property
-    def rates(self) -> TimeScales:
-        return TimeScales(self.low, self.high)
-
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         return BandShifts(self.low, self.high).resonant(DISCRETE.exponents(poles))
 
@@ -197,19 +154,23 @@ class DiscreteBandShifts(ShiftSelection):
 
 
 class JointShifts(ShiftSelection):
-    """Each of several bands has its own shifts. `hull` is the strategy for them together with their gaps."""
+    """Each of several bands has its own shifts."""
 
-    def __init__(self, hull: ShiftSelection, strategies: Sequence[ShiftSelection]) -> None:
-        super().__init__(hull.low, hull.high)
-        self._hull, self._strategies = hull, strategies
-        self.starts_from_input = hull.starts_from_input
-
-    @property
-    def rates(self) -> TimeScales:
-        return self._hull.rates
+    def __init__(self, bands: Sequence[ShiftSelection]) -> None:
+        super().__init__(bands[0].low, bands[-1].high)
+        self._bands = bands
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        return [shift for strategy in self._strategies for shift in strategy(poles, error_frequency)]
+        return [shift for band in self._bands for shift in band(poles, error_frequency)]
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
-        return np.any([strategy.resonant(poles) for strategy in self._strategies], axis=0)
+        return np.any([band.resonant(poles) for band in self._bands], axis=0)
+
+
+def shift_selection(window: Window) -> ShiftSelection:
+    """Return the rule for the shifts on a window."""
+    is_discrete = window.time_domain.is_discrete
+    if not window.is_band:
+        return (DiscreteTimeShifts if is_discrete else TimeShifts)(window.low, window.high)
+    kind = DiscreteBandShifts if is_discrete else BandShifts
+    return JointShifts([kind(band.low, band.high) for band in window.unweighted.pieces])

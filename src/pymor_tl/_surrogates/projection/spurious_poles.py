@@ -9,6 +9,7 @@ from pymor_tl._dense.time_domain import LARGEST_EXPONENT
 from pymor_tl._surrogates.projection.hidden_modes import MODEL_ROUNDINGS, ClusterContribution, without_hidden_modes
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.interface import log_mode_scales
 
 # A growing pole belongs to the model if three stages have it to within this share of its growth rate.
 _SAME_GROWTH = 1e-2
@@ -50,7 +51,7 @@ class PoleHistory:
         return float(self._scope.window.time_domain.growth(np.array([pole + 0j]))[0])
 
     def _overflows(self, poles: np.ndarray) -> np.ndarray:
-        return self._scope.window.log_scales(poles).real >= LARGEST_EXPONENT / 2
+        return log_mode_scales(self._scope.window, poles).real >= LARGEST_EXPONENT / 2
 
     def _has_same_residue(self, coarse: ProjectedSurrogate, old_pole: complex, fine: ProjectedSurrogate, pole: complex) -> bool | None:
         """That of a hidden pole goes on falling when the pole has settled. `None` if it cannot be told from others."""

@@ -1,6 +1,5 @@
 """Tells a pole of the model that makes a figure infinite from one that is only slow, lightly damped, or unseen."""
 
-
 import numpy as np
 import scipy.linalg as spla
 
@@ -8,8 +7,9 @@ from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.pole_residue import turned_real
 from pymor_tl._surrogates.criteria import SampleSet
 from pymor_tl._surrogates.projection.hidden_modes import MODEL_ROUNDINGS, ClusterContribution
-from pymor_tl._surrogates.projection.scope import Scope, pole_at_zero_error
+from pymor_tl._surrogates.projection.scope import Scope, pole_at_zero_error, poles_on_band
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
+from pymor_tl._windows.band import undamped_pole_error
 from pymor_tl._windows.interface import Window
 
 
@@ -17,21 +17,21 @@ def check_damping(samples: SampleSet, surrogate: ProjectedSurrogate, scope: Scop
     """Raise if the norm on a set of samples is infinite, to within the rounding of the model's entries."""
     if scope.forbids_pole_at_zero and (part := ClusterContribution.at(surrogate, 0, scope, of_states=False)):
         raise pole_at_zero_error(is_certain=not part.is_open)
-    if not samples.poles_on_it(surrogate.system.poles).any():
+    if not poles_on_band(samples, surrogate.system.poles).any():
         return
     pole = surrogate.system.memo('undamped pole', lambda: _undamped_pole(scope.window, surrogate))
     if pole is not None:
         centres = scope.critical_points(np.array([pole]))
         parts = (ClusterContribution.at(surrogate, centre, scope, of_states=False) for centre in centres)
         is_open = any(part and part.is_open for part in parts)
-        raise scope.window.undamped_pole_error(pole, is_certain=not is_open)
+        raise undamped_pole_error(scope.window, pole, is_certain=not is_open)
 
 
 def _undamped_pole(window: Window, surrogate: ProjectedSurrogate) -> complex | None:
     system = surrogate.system
     poles, left, right = spla.eig(system.A, left=True)
     distances = window.resolution(poles)
-    near = np.flatnonzero(window.poles_on_it(poles) & (poles.imag >= 0))
+    near = np.flatnonzero(poles_on_band(window, poles) & (poles.imag >= 0))
     for k in near[np.argsort(np.abs(poles[near]))]:
         x = right[:, k]
         y = left[:, k].conj()

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymor_tl._dense.time_domain import TimeDomain
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.step import StepWindow
 
 # The first samples of a range are so many Chebyshev points, and so many more that fall tenfold towards 0.
 _FIRST_POINTS, _FIRST_DECADES = 6, 3
@@ -65,10 +67,6 @@ class BromwichLine(Contour):
     integrations: int
     is_causal = True
 
-    @classmethod
-    def until(cls, end: float, time_domain: TimeDomain, integrations: int) -> BromwichLine:
-        return cls(time_domain, np.array([[0, np.pi if time_domain.step else np.inf]]), end, integrations)
-
     @property
     def growth(self) -> float:  # type: ignore[override]
         return 1.0137 / self.end  # the odd digits keep it off a pole at a round number
@@ -80,3 +78,12 @@ class BromwichLine(Contour):
     def density(self, frequencies: np.ndarray) -> np.ndarray:
         integrated = np.abs(self.points(frequencies))**(-2 * self.integrations)
         return super().density(frequencies) * np.exp(2 * self.growth * self.end) * integrated
+
+
+def contour_for(window: Window) -> Contour:
+    """Return the contour on which the error of a transfer function bounds its error on a window."""
+    time_domain = window.time_domain
+    if window.is_band:
+        return Contour(time_domain, np.array([[band.low, band.high] for band in window.pieces]))
+    frequencies = np.array([[0, np.pi if time_domain.is_discrete else np.inf]])
+    return BromwichLine(time_domain, frequencies, window.high, integrations=int(isinstance(window.hull, StepWindow)))

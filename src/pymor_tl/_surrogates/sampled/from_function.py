@@ -10,7 +10,7 @@ import numpy as np
 from pymor.core.logger import getLogger
 from pymor.tools.progress import add_task
 
-from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.dc_gain import DCGain, norm_of_unit_gain
 from pymor_tl._algorithms.fitting.basis_functions import CausalPartialFractions, PartialFractions
 from pymor_tl._algorithms.fitting.state_space import frequency_system
 from pymor_tl._algorithms.fitting.vector_fitting import RationalFit, exact_fit
@@ -18,13 +18,15 @@ from pymor_tl._dense.linalg import EPS, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
-from pymor_tl._surrogates.accuracy import ERROR_FRACTION
+from pymor_tl._surrogates.accuracy import ERROR_FRACTION, MAX_USEFUL_ERROR
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
+from pymor_tl._surrogates.sampled.contours import contour_for
 from pymor_tl._surrogates.sampled.evaluations import TransferFunctionValues
 from pymor_tl._surrogates.source import Source
-from pymor_tl._surrogates.state_space_source import MAX_USEFUL_ERROR
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
+from pymor_tl._windows.band import undamped_pole_error
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, UndampedPoleError, Window
+from pymor_tl._windows.system_norms import window_norm
 
 # A stage adds this share of the samples, or the least number. One in so many goes into the widest gaps, where the fits
 # may agree and both be wrong.
@@ -62,7 +64,7 @@ class AdaptiveSampling:
 
     def __init__(self, evaluations: TransferFunctionValues, window: Window, ports: PortWeights) -> None:
         self.evaluations, self.window, self.ports = evaluations, window, ports
-        self._contour = window.contour
+        self._contour = contour_for(window)
         self._stages: list[_SamplingStep] = []
         self._lock = threading.RLock()
         self.D = ports(evaluations.D if evaluations.D is not None else self._limit())
@@ -102,9 +104,9 @@ class AdaptiveSampling:
 
     def _refuse(self, last: _SamplingStep, error: float) -> None:
         if last.is_rational and len(poles := self._undamped(last)):
-            raise self.window.undamped_pole_error(poles[0])
+            raise undamped_pole_error(self.window, poles[0])
         if last.is_rational:
-            self.window.norm(last.system)  # which tells of an overflow
+            window_norm(self.window, last.system)  # which tells of an overflow
             return  # the response has all but gone on the window, and a warning will say so
         cause = ('It must be that of a causal system, and have no impulse after time 0.' if self._contour.is_causal
                  else 'Choose a narrower band.')
@@ -121,7 +123,7 @@ class AdaptiveSampling:
                 return np.inf
             try:
                 old, new = samples.sample_states([coarse, fine])
-                size = self.window.norm(fine)
+                size = window_norm(self.window, fine)
             except INFINITE_NORM_ERRORS:
                 return np.inf
             outputs = fine.C @ new
@@ -230,5 +232,5 @@ class TransferFunctionSource(Source[Surrogate]):
 
 def real_gain(source: Source, value: np.ndarray) -> DCGain:
     """Return the real part of a value at 0, which is all that a real model can match."""
-    size = norm(value.real) or source.norm(source.first_surrogate()) / source.window.gain_scale
+    size = norm(value.real) or source.norm(source.first_surrogate()) / norm_of_unit_gain(source.window)
     return DCGain(value.real - source.D.constant, size)

@@ -1,0 +1,92 @@
+"""The gradient, the Gauss-Newton matrix and the Hessian of the error after variable projection."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymor_tl._algorithms.optimization.hessian_products import HessianProducts
+from pymor_tl._algorithms.optimization.local_coordinates import PLAIN_AND_CONJUGATE, LocalCoordinates
+from pymor_tl._algorithms.optimization.quadratic_model import (
+    MOST_DENSE,
+    DenseQuadraticModel,
+    ImplicitQuadraticModel,
+    QuadraticModel,
+)
+from pymor_tl._dense.linalg import triangular_factor
+
+# The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
+# first number of operations, and up to the second where the relative error is small enough to need the digits.
+_CHEAP_SVD, _AFFORDABLE_SVD = 2e6, 5e8
+_SMALL_ERROR = 1e-6
+_ROWS = 32
+
+
+def quadratic_model(coordinates: LocalCoordinates, at_edge: np.ndarray) -> QuadraticModel:
+    """Return the local models. Poles `at_edge` keep their growth where the descent would take them over it."""
+    iterate = coordinates.iterate
+    # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
+    products = coordinates.products_with(coordinates.slopes, iterate.values, np.hstack([iterate.span, iterate.misfit]))
+    descent = coordinates.by_parameter(products[:, :, iterate.order:] @ iterate.c[:, :, None])[0].real
+    held = at_edge[coordinates.mode] * coordinates.is_growth
+    blocked = (held != 0) & (held * descent >= 0)
+    free = coordinates.movable & ~blocked
+
+    svd_operations = iterate.misfit.size * np.count_nonzero(free)**2
+    if svd_operations <= (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
+        return _from_jacobian(coordinates, products, free)
+    if len(free) <= MOST_DENSE:
+        return _from_gram_matrix(coordinates, products, free, descent[free])
+    matrices = HessianProducts(coordinates, products, free)
+    return ImplicitQuadraticModel(descent[free], free, matrices.product, matrices.preconditioner)
+
+
+def _absorbed(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+    """Return what the fit absorbs of each derivative, and a function for the curvature."""
+    iterate = coordinates.iterate
+    inside, pull = np.split(coordinates.by_parameter(products)[:, free], [iterate.order])
+    absorbed = _real_products(inside, coordinates.c[:, free])
+
+    def curvature() -> np.ndarray:
+        refit = _real_products(iterate.dual_basis()[:, coordinates.mode[free]], pull)
+        half = (absorbed - refit / 2).T @ refit
+        rows, columns, values = coordinates.second_derivatives(free)
+        half[rows, columns] -= values
+        return half + half.T
+    return absorbed, curvature
+
+
+def _from_gram_matrix(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray, descent: np.ndarray) -> QuadraticModel:
+    absorbed, curvature = _absorbed(coordinates, products, free)
+    return DenseQuadraticModel(descent, free, _gram(coordinates, free) - absorbed.T @ absorbed, curvature)
+
+
+def _from_jacobian(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray) -> QuadraticModel:
+    iterate = coordinates.iterate
+    X, Y = (M[:, free] for M in coordinates.derivative_factors(coordinates.slopes, iterate.values))
+    inside = coordinates.by_parameter(products)[:iterate.order, free]
+    jacobian = _real_products(iterate.products(X, Y) - iterate.span @ inside, coordinates.c[:, free])
+    R = triangular_factor(np.column_stack([jacobian, iterate.misfit.ravel()]))[:X.shape[1]]
+    left, values, right = np.linalg.svd(R[:, :-1], full_matrices=False)
+    curvature = _absorbed(coordinates, products, free)[1]
+    return DenseQuadraticModel(values * (left.T @ R[:, -1]), free, np.diag(values**2), curvature, right.T)
+
+
+def _gram(coordinates: LocalCoordinates, free: np.ndarray) -> np.ndarray:
+    """Return the inner products of the derivatives. Of their factors, only `Y` differs for every parameter."""
+    Y = coordinates.derivative_factors(coordinates.slopes, coordinates.slopes)[1][:, free]
+    columns = (coordinates.mode + len(coordinates.iterate.poles) * coordinates.is_pole)[free]
+    gram = np.zeros((len(columns), len(columns)))
+    for grams, inputs in coordinates.mode_grams():
+        for f, by_mode in zip(PLAIN_AND_CONJUGATE, np.take(grams, columns, axis=2), strict=True):
+            for start in range(0, len(columns), _ROWS):  # a few rows at a time stay in the cache
+                some = slice(start, start + _ROWS)
+                terms = f(Y[inputs, some]).T @ Y[inputs]
+                terms *= by_mode[columns[some]]
+                gram[some] += terms.real
+    return gram
+
+
+def _real_products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return the matrices `Re(X[:, a] Y[:, a]ᵀ)` as columns."""
+    factors = np.stack([X.real.T, -X.imag.T], axis=2), np.stack([Y.real.T, Y.imag.T], axis=1)
+    return np.matmul(*factors).reshape(X.shape[1], len(X) * len(Y)).T
