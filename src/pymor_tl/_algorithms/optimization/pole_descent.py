@@ -1,10 +1,15 @@
 """Descent to a local minimum."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Self
 
 import numpy as np
 
 from pymor_tl._algorithms.optimization.hessian import quadratic_model
+from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
@@ -14,9 +19,7 @@ from pymor_tl._algorithms.optimization.variable_projection import Iterate
 _STABILITY_MARGIN, _LEAST_DAMPING = 1e-6, 1e-11
 # The work of any trial beyond its arithmetic, in the nominal nanoseconds of `Iterate.cost`.
 _TRIAL_OVERHEAD = 1e6
-# The damping is relative to the squared error. A failed step raises it faster each time, until the descent gives up.
-_FIRST_DAMPING = 1e-2
-_MAX_ATTEMPTS = 14
+_SCHEDULE = DampingSchedule(initial=1e-2, first_increase=2, largest_decrease=0.25, max_attempts=14)
 # So many attempts of a step may take a corrector, which doubles their cost and has this much more damping.
 _CORRECTED_ATTEMPTS, _CORRECTOR_DAMPING = 2, 10
 # Progress is judged over this many steps, since a single one can be short.
@@ -59,57 +62,102 @@ class PoleDescent:
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate
 
-    def _move(self, parameters: LocalCoordinates, model: QuadraticModel, step: np.ndarray) -> Iterate | None:
-        trial = self.iterate_at(*parameters.moved(model.parameters(step)))
-        return trial if trial is not None and trial.order == parameters.iterate.order else None
-
-    def _corrected(self, trial: Iterate, damping: float) -> Iterate | None:
-        """Return to the floor of a curved valley after a long step along it."""
-        parameters = LocalCoordinates(trial, self.hold_poles)
-        model = quadratic_model(parameters, self.at_edge(trial.poles))
-        return self._move(parameters, model, model.step(damping, newton=False))
-
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
             shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate,
             visit: Callable[[Iterate], None] = lambda iterate: None) -> Iterate:
-        """Descend until the error falls by less than the share `tol` in a few steps, and `visit` each new iterate.
+        """Descend towards a local minimum.
 
-        A descent that is too slow to get under `to_beat` is given up. `shortcut` may improve on every few iterates.
+        Parameters
+        ----------
+        iterate
+            The start.
+        maxit
+            The largest number of steps.
+        tol
+            Stop once a few steps lower the squared error by less than this fraction. With 0, go on to round-off.
+        to_beat
+            Give up if the descent is too slow to get below this objective.
+        shortcut
+            Applied to every few iterates. It may return a better one.
+        visit
+            Called with each new iterate.
+
+        Returns
+        -------
+        The last iterate.
         """
-        damping = _FIRST_DAMPING
-        newton = False
-        path = [iterate.objective]
-        for _ in range(maxit):
-            parameters = LocalCoordinates(iterate, self.hold_poles)
-            model = quadratic_model(parameters, self.at_edge(iterate.poles))
-            # A smaller gain is round-off, and only the model can tell that the step is good.
-            noise = 4 * iterate.error * iterate.noise
-            for attempt in range(_MAX_ATTEMPTS):
-                step = model.step(damping * iterate.error**2, newton)
-                predictions = model.gains(step)
-                trial = self._move(parameters, model, step)
-                if trial is not None:
-                    gain = _gain(iterate.objective, trial.objective)
-                    if attempt < _CORRECTED_ATTEMPTS and gain < predictions[newton] / 4 - noise:
-                        corrected = self._corrected(trial, _CORRECTOR_DAMPING * damping * iterate.error**2)
-                        trial = min(trial, corrected or trial, key=objective)
-                        gain = _gain(iterate.objective, trial.objective)
-                    within_noise = gain > -noise and max(predictions) < noise
-                    if gain > 0 or (tol == 0 and within_noise):
-                        break
-                damping *= 2**(attempt + 1)
-            else:
-                break
-            if abs(gain) > noise:
-                newton = bool(abs(predictions[1] - gain) < abs(predictions[0] - gain))
-                gain_ratio = min(gain / max(predictions[newton], 1e-300), 1)
-                damping *= max(0.25, 1 - (2 * gain_ratio - 1)**3)  # Nielsen's rule
-            iterate = trial if len(path) % _PATIENCE else shortcut(trial)
-            path.append(iterate.objective)
+        objectives = [iterate.objective]
+        start = _ProjectedModel(self, iterate, shortcut, accepts_round_off=tol == 0)
+        for model in islice(levenberg_marquardt(start, _SCHEDULE), maxit):
+            noise = _round_off_in_reduction(iterate)
+            iterate = model.iterate
+            objectives.append(iterate.objective)
             visit(iterate)
-            if _has_converged(path, tol, noise) or _is_hopeless(path, to_beat):
+            if _has_converged(objectives, tol, noise) or _is_hopeless(objectives, to_beat):
                 break
         return iterate
+
+
+@dataclass(frozen=True, eq=False)
+class _ProjectedModel(LocalModel):
+    """The Gauss-Newton and the Newton model of the error after variable projection."""
+
+    descent: PoleDescent
+    iterate: Iterate
+    shortcut: Callable[[Iterate], Iterate]
+    accepts_round_off: bool
+    """Whether to accept a step whose effect on the error is below round-off. Such steps still lower the gradient."""
+    newton: bool = False
+    """Whether the exact Hessian predicted the last step better than the Gauss-Newton matrix did."""
+    steps: int = 0
+
+    @cached_property
+    def _coordinates(self) -> LocalCoordinates:
+        return LocalCoordinates(self.iterate, self.descent.hold_poles)
+
+    @cached_property
+    def _quadratic(self) -> QuadraticModel:
+        return quadratic_model(self._coordinates, self.descent.at_edge(self.iterate.poles))
+
+    def _moved(self, step: np.ndarray) -> Iterate | None:
+        trial = self.descent.iterate_at(*self._coordinates.moved(self._quadratic.parameters(step)))
+        return trial if trial is not None and trial.order == self.iterate.order else None
+
+    def _corrected(self, trial: Iterate, damping: float) -> Iterate:
+        """Add a Gauss-Newton step, which returns to the floor of a curved valley after a long step along it."""
+        model = replace(self, iterate=trial)
+        step = model._quadratic.step(_CORRECTOR_DAMPING * damping * self.iterate.error**2, newton=False)
+        return min(trial, model._moved(step) or trial, key=objective)
+
+    def try_step(self, damping: float, attempt: int) -> tuple[Self, float | None] | None:
+        iterate = self.iterate
+        step = self._quadratic.step(damping * iterate.error**2, self.newton)
+        predicted = self._quadratic.gains(step)
+        if (trial := self._moved(step)) is None:
+            return None
+
+        noise = _round_off_in_reduction(iterate)
+        actual = _gain(iterate.objective, trial.objective)
+        if attempt < _CORRECTED_ATTEMPTS and actual < predicted[self.newton] / 4 - noise:
+            trial = self._corrected(trial, damping)
+            actual = _gain(iterate.objective, trial.objective)
+        is_round_off = actual > -noise and max(predicted) < noise
+        if not (actual > 0 or (self.accepts_round_off and is_round_off)):
+            return None
+
+        newton = self.newton
+        gain_ratio = None
+        if abs(actual) > noise:
+            newton = bool(abs(predicted[1] - actual) < abs(predicted[0] - actual))
+            gain_ratio = actual / max(predicted[newton], 1e-300)
+        steps = self.steps + 1
+        if steps % _PATIENCE == 0:
+            trial = self.shortcut(trial)
+        return replace(self, iterate=trial, newton=newton, steps=steps), gain_ratio
+
+
+def _round_off_in_reduction(iterate: Iterate) -> float:
+    return 4 * iterate.error * iterate.noise
 
 
 def objective(iterate: Iterate) -> float:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from operator import mul
+from typing import Self
 
 import numpy as np
 
+from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._algorithms.structured.structure import Structure
 
-# The damping is relative to the squared error. A failed step raises it faster each time, until the descent gives up.
-_FIRST_DAMPING, _MAX_ATTEMPTS = 0.1, 8
+_SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
 # A step that gains less than the share of what it promises is bent back into its valley, up to so many times.
 _GOOD_STEP, _CORRECTIONS = 0.75, 3
 PATIENCE = 10
@@ -97,44 +98,21 @@ def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
     return lambda residual, damping: U @ (residual @ J @ U / (values + damping))
 
 
-class GeodesicDescent:
-    """It can be run in stretches."""
+class _GeodesicModel(LocalModel):
+    """The Gauss-Newton model of a structure's error. It is linearized once, with the damping of the first attempt."""
 
-    def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
-        self.point = StructuredIterate(start.centred(), targets)
-        self.errors = [self.point.error]
-        self.has_ended = not _EXACT < self.point.error < np.inf
-        """Whether no step lowers the error."""
-        self._damping = _FIRST_DAMPING
+    def __init__(self, point: StructuredIterate) -> None:
+        self.point = point
 
-    @property
-    def recent_gain(self) -> float:
-        """The share of the error that the last steps have taken off."""
-        if self.has_ended:
-            return 0.
-        return 1 - self.errors[-1] / self.errors[-1 - PATIENCE] if len(self.errors) > PATIENCE else 1.
-
-    def run(self, steps: int, tol: float, report: Callable[[], None] = lambda: None) -> None:
-        for _ in range(steps):
-            if self.recent_gain <= tol:
-                return
-            self._step()
-            report()
-
-    def _step(self) -> None:
+    def try_step(self, damping: float, attempt: int) -> tuple[Self, float] | None:
         point = self.point
-        model = _Linearization(point, self._damping * point.error**2)
-        factor = 1.
-        for attempt in range(_MAX_ATTEMPTS):
-            trial, ratio = self._trial(model, factor)
-            if trial.error < point.error and trial.sharpness <= point.sharpness:
-                self._damping *= factor * max(0.2, 1 - (2 * min(ratio, 1) - 1)**3)  # Nielsen's rule
-                self.point = trial
-                self.errors.append(trial.error)
-                self.has_ended = trial.error <= _EXACT
-                return
-            factor *= 2**(attempt + 2)
-        self.has_ended = True
+        if attempt == 0:
+            self._first_damping = damping
+            self._linearization = _Linearization(point, damping * point.error**2)
+        trial, gain_ratio = self._trial(self._linearization, damping / self._first_damping)
+        if trial.error < point.error and trial.sharpness <= point.sharpness:
+            return type(self)(trial), gain_ratio
+        return None
 
     def _trial(self, model: _Linearization, factor: float) -> tuple[StructuredIterate, float]:
         """Return the point after a step, and the share of the promised gain that it has."""
@@ -150,3 +128,30 @@ class GeodesicDescent:
                 break
             trial = corrected
         return trial, (self.point.error**2 - trial.error**2) / promised
+
+
+class GeodesicDescent:
+    """It can be run in stretches."""
+
+    def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
+        self.point = StructuredIterate(start.centred(), targets)
+        self.errors = [self.point.error]
+        self.has_ended = not _EXACT < self.point.error < np.inf
+        """Whether no step lowers the error."""
+        self._models = levenberg_marquardt(_GeodesicModel(self.point), _SCHEDULE)
+
+    @property
+    def recent_gain(self) -> float:
+        """The share of the error that the last steps have taken off."""
+        if self.has_ended:
+            return 0.
+        return 1 - self.errors[-1] / self.errors[-1 - PATIENCE] if len(self.errors) > PATIENCE else 1.
+
+    def run(self, steps: int, tol: float) -> None:
+        for _ in range(steps):
+            if self.recent_gain <= tol:
+                return
+            if model := next(self._models, None):
+                self.point = model.point
+                self.errors.append(self.point.error)
+            self.has_ended = model is None or self.point.error <= _EXACT
