@@ -9,8 +9,9 @@ import pymor_tl as tl
 from pencils import heat, prepared
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._problem.distance import distance, in_good_coordinates, is_well_conditioned
+from pymor_tl._problem.distance import distance
 from pymor_tl._problem.refinement import Task
+from pymor_tl._problem.result_error import in_good_coordinates, is_well_conditioned
 from pymor_tl._surrogates.accuracy import report_accuracy, report_error
 from pymor_tl._surrogates.criteria import Criterion, change, difference
 from pymor_tl._surrogates.projection.convergence import KrylovIteration

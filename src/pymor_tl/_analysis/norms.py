@@ -13,6 +13,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.linalg import norm
 from pymor_tl._models.validation import AnyModel, Model
 from pymor_tl._problem.distance import channel_errors_and_norms, peak_distance, source_distance
+from pymor_tl._problem.refinement import accurate_system, norm_for_error
 from pymor_tl._problem.weighting import Weighting, checked_models, full_models
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
@@ -44,7 +45,7 @@ def h2_norm(model: AnyModel, window: WindowLike, mu: Any = None, channels: bool 
     weighting, mu, [model] = checked_models(window, mu, model=model)
     if truth_value(channels, 'channels'):
         return weighting.channels(model, mu).norms.copy()
-    return window_norm(weighting.window, weighting.source(model, mu).accurate_system())
+    return window_norm(weighting.window, accurate_system(weighting.source(model, mu)))
 
 
 @entry_point
@@ -52,7 +53,7 @@ def h2_inner(a: AnyModel, b: AnyModel, window: WindowLike, mu: Any = None) -> fl
     """Return the inner product of two models that belongs to :func:`h2_norm`. `a` is the full model for the weights."""
     pair = full_models(window, mu, a=a, b=b)
     domain = pair[0].window
-    product = float(np.vdot(*domain.outputs([full.accurate_system() for full in pair])))
+    product = float(np.vdot(*domain.outputs([accurate_system(full) for full in pair])))
     if not np.isfinite(product):
         raise OverflowError(f'The inner product overflows on {domain}. Shorten the window.')
     return product
@@ -86,7 +87,7 @@ def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = Fal
     full, reduced = (weighting.source(model, mu) for model in models)
     _check_feedthrough(full, reduced)
     error = source_distance(full, reduced)
-    return relative_error(error, full.norm_for(error)) if relative else error
+    return relative_error(error, norm_for_error(full, error)) if relative else error
 
 
 @entry_point

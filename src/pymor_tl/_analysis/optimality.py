@@ -6,6 +6,7 @@ from typing import Any
 from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError
+from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.weighting import full_models
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
@@ -31,13 +32,12 @@ def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) ->
     domain = full.window
     if not isinstance(reduced, StateSpaceSource):
         raise NeedsStatesError('rom must be a model with real matrices.')
-    first, second = full.accurate(), reduced.accurate()
-    while True:
-        report = defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,
-                         (second.reconstruct, second.reconstruct_tests))
-        # A defect is an error of the reduced model, and needs surrogates as good as any other error does.
-        defect = max(report.worst, _SMALLEST_DEFECT)
-        better = full.refined(first, defect), reduced.refined(second, defect)
-        if not any(better):
-            return replace(report, poles=domain.time_domain.to_user(report.poles))
-        first, second = better[0] or first, better[1] or second
+
+    def measure(first: Any, second: Any) -> OptimalityReport:
+        return defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,
+                       (second.reconstruct, second.reconstruct_tests))
+
+    # A defect is an error of the reduced model, and needs surrogates as good as any other error does.
+    report, _ = refine_surrogates([full, reduced], [full.accurate(), reduced.accurate()], measure,
+                                  lambda report, _: max(report.worst, _SMALLEST_DEFECT))
+    return replace(report, poles=domain.time_domain.to_user(report.poles))

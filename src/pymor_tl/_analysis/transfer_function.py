@@ -14,6 +14,7 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import Model, first_order_model
 from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.refinement import accurate_system
 from pymor_tl._problem.weighting import full_models
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
@@ -36,7 +37,7 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     if window._weights.frequency is not None:
         raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
     [full] = full_models(window._plain, mu, model=first_order_model(model, 'model'))
-    system = full.accurate_system()
+    system = accurate_system(full)
     return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
 
 

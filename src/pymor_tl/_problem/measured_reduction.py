@@ -7,9 +7,9 @@ from pymor_tl._algorithms.bounds.peak import peak_norm
 from pymor_tl._algorithms.optimization.fhirka import REFINE, Fhirka, FhirkaResult, SearchEffort
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.system import System
-from pymor_tl._problem.distance import is_well_conditioned
 from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome, as_starts
 from pymor_tl._problem.problem import MeasuredProblem
+from pymor_tl._problem.result_error import is_well_conditioned
 from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window

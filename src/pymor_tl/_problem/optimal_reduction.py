@@ -16,6 +16,7 @@ from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.source import Source
@@ -125,8 +126,8 @@ class OptimumWithFeedthrough(OptimalReduction):
 def _surrogate_for(full: Source, order: int, tol: float) -> Surrogate:
     """Return a surrogate for the error that is expected. The defects of the full model need a better one."""
     surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < OPTIMALITY_TOL else full.first_surrogate()
-    while better := full.refined(surrogate, expected_error(surrogate.system, full.window, order)):
-        surrogate = better
+    _, [surrogate] = refine_surrogates([full], [surrogate], lambda one: expected_error(one.system, full.window, order),
+                                       lambda error, _: error)
     needed = surrogate.error
     while surrogate.error > OPTIMALITY_TOL and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
         surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)

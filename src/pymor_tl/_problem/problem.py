@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.balanced_truncation import truncation
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.fit_truncation import truncation_of_fit
 from pymor_tl._algorithms.least_squares import with_best_feedthrough
@@ -18,9 +20,11 @@ from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import checked_initial_state
-from pymor_tl._problem.refinement import Task
+from pymor_tl._problem.refinement import refine_surrogates
+from pymor_tl._problem.result_error import with_measured_error
 from pymor_tl._problem.source_selection import source_of
 from pymor_tl._problem.weighting import Weighting
+from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.initial_state_source import InitialStateSource
 from pymor_tl._surrogates.sampled.fits import FittedSource
 from pymor_tl._surrogates.sampled.from_data import MeasuredSource
@@ -31,13 +35,18 @@ from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
+_R = TypeVar('_R', bound=Reduction)
+
 
 @dataclass(frozen=True, eq=False)
-class Problem(Task):
+class Problem:
     """`full` is what the methods approximate: weighted, and with the free response and the steady state if asked."""
 
+    full: Source
+    gain: DCGain | None
     fom: Any
     mu: Mu
+
     input_window: Window
     """The window as the user gave it, which measures the response to the inputs."""
     ports: PortWeights
@@ -56,6 +65,11 @@ class Problem(Task):
         missed = source is not None and joint_window is None
         kind: Any = MeasuredProblem if isinstance(full, MeasuredSource) else Problem
         return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed)
+
+    @property
+    def window(self) -> Window:
+        """The window on which the methods work."""
+        return self.full.window
 
     @property
     def has_states(self) -> bool:
@@ -84,9 +98,41 @@ class Problem(Task):
         """Return the norm of the full model without the free response."""
         return window_norm(self.input_window, self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
 
+    def apply(self, method: Callable[[System], _R], surrogate: Surrogate, criterion: Criterion) -> tuple[_R, Surrogate]:
+        """Run a reduction method on a surrogate that is accurate enough for the error of its result.
+
+        Parameters
+        ----------
+        method
+            Takes the system of a surrogate, and returns its reduction.
+        surrogate
+            The surrogate to try first.
+        criterion
+            What the method needs a surrogate to get right.
+
+        Returns
+        -------
+        The reduction, and the surrogate that its error was measured on.
+        """
+        def reduce(surrogate: Surrogate) -> _R:
+            return with_measured_error(self.full, surrogate, method(surrogate.system))
+
+        def relative_error(result: _R, surrogate: Surrogate) -> float:
+            return self.full.share(result.error, surrogate)
+
+        result, [surrogate] = refine_surrogates([self.full], [surrogate], reduce, relative_error, criterion)
+        return result, surrogate
+
+    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Surrogate]:
+        """Return the balanced truncation and its surrogate. `tolerance` is the accuracy of the first surrogate."""
+        criterion = projection_criterion(self.window)
+        full = self.full
+        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
+        return self.apply(partial(self._truncated, order=order), surrogate, criterion)
+
     def _truncated(self, system: System, order: int) -> Reduction:
         if self.has_states:
-            return super()._truncated(system, order)
+            return truncation(system, self.window, order, self.gain)
         return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
 
 

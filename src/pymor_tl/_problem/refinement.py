@@ -1,102 +1,75 @@
-"""Applies a method to a source, on a surrogate that is as accurate as the result needs."""
+"""Adaptive accuracy: a surrogate is refined until its own error is small beside the figure that is computed on it."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.system import System
-from pymor_tl._problem.distance import in_good_coordinates, is_well_conditioned
-from pymor_tl._surrogates.accuracy import report_error
-from pymor_tl._surrogates.criteria import Criterion, projection_criterion
+from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, WARNING_FACTOR, report_accuracy
+from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.source import Source
-from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
-from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
-from pymor_tl._windows.time_scales import pole_sensitivity
+from pymor_tl._surrogates.surrogate import Surrogate
 
-_R = TypeVar('_R', bound=Reduction)
-
-# Rounding that may change an error by less than this share is not measured.
-_NEGLIGIBLE = 1e-6
+_T = TypeVar('_T')
+_S = TypeVar('_S', bound=Surrogate)
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """A source, and its DC gain if that is to be matched."""
+def refine_surrogates(sources: Sequence[Source], surrogates: Sequence[_S], compute: Callable[..., _T],
+                      relative_size: Callable[[_T, _S], float],
+                      criterion: Criterion | None = None) -> tuple[_T, list[_S]]:
+    """Compute a result on ever better surrogates, until they are accurate enough for it or cannot be improved.
 
-    full: Source
-    gain: DCGain | None
+    Parameters
+    ----------
+    sources
+        The models. The last is refined first, since it is the reduced one if there are two.
+    surrogates
+        A first surrogate for each source.
+    compute
+        Takes one surrogate for each source, and returns the result.
+    relative_size
+        Takes the result and a surrogate, and returns the size of the result relative to that surrogate's norm.
+    criterion
+        What the surrogates must get right, by default the outputs on the window.
 
-    @property
-    def window(self) -> Window:
-        """The window on which the methods work."""
-        return self.full.window
+    Returns
+    -------
+    The last result, and the surrogates that it holds for.
+    """
+    surrogates = list(surrogates)
+    result = compute(*surrogates)
+    while True:
+        for k in reversed(range(len(sources))):
+            if better := sources[k].refined(surrogates[k], relative_size(result, surrogates[k]), criterion):
+                break
+        else:
+            return result, surrogates
+        is_new = better.system is not surrogates[k].system
+        surrogates[k] = better
+        if is_new:
+            result = compute(*surrogates)
 
-    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Surrogate]:
-        criterion = projection_criterion(self.window)
-        full = self.full
-        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
-        return self.apply(partial(self._truncated, order=order), surrogate, criterion)
 
-    def _truncated(self, system: System, order: int) -> Reduction:
-        return truncation(system, self.window, order, self.gain)
+def accurate_system(source: Source) -> System:
+    """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
+    def relative_size(size: float, surrogate: Surrogate) -> float:
+        return source.share(size, surrogate) * ACCURACY / ERROR_FRACTION
 
-    def apply(self, method: Callable[[System], _R], surrogate: Surrogate,
-              criterion: Criterion) -> tuple[_R, Surrogate]:
-        """Apply a method to ever better surrogates, until one is accurate enough for the error of the result."""
-        full = self.full
-        result = self._measured(method(surrogate.system), surrogate)
-        while better := full.refined(surrogate, full.share(result.error, surrogate), criterion):
-            if better.system is not surrogate.system:
-                result = self._measured(method(better.system), better)
-            surrogate = better
-        return result, surrogate
+    first = source.within(WARNING_FACTOR * ACCURACY, ACCURACY)
+    size, [surrogate] = refine_surrogates([source], [first], source.norm, relative_size)
+    cancellation = 1 / np.clip(source.share(size, surrogate), EPS, 1)
+    report_accuracy(surrogate, ACCURACY, cancellation)
+    return source.with_feedthrough(surrogate.system)
 
-    def report_error(self, result: Reduction, surrogate: Surrogate) -> None:
-        """Warn if the surrogate, or the coordinates of the reduced system, leave the error of a result in doubt."""
-        self.full.report_error(surrogate, result.error)
-        if np.isfinite(result.error) and (accurate := self._in_better_coordinates(result, surrogate)):
-            report_error(accurate, result.error, window_norm(self.window, accurate.system), self.full.norm(surrogate))
 
-    def _measured(self, result: _R, surrogate: Surrogate) -> _R:
-        """Return a result with an error that the coordinates of its reduced system have not spoilt."""
-        result = self._as_stored(result, surrogate.system)
-        try:
-            accurate = np.isfinite(result.error) and self._in_better_coordinates(result, surrogate)
-        except INFINITE_NORM_ERRORS:
-            return replace(result, error=np.inf)
-        if not accurate:
-            return result
-        rom = accurate.system.with_(D=result.rom.D)
-        return replace(result, error=distance_or_inf(self.window, surrogate.system, rom))
+def norm_for_error(source: Source, error: float) -> float:
+    """Return the norm by which an error is divided: from the surrogate for that error, and right to 1% at least."""
+    def relative_size(size: float, surrogate: Surrogate) -> float:
+        return source.share(min(error, size), surrogate)
 
-    def _in_better_coordinates(self, result: Reduction, surrogate: Surrogate) -> ProjectedSurrogate | None:
-        """Return the reduced system as carefully as a user's model, unless it is good as it is."""
-        window = self.window
-        rom = result.rom
-
-        def careful() -> ProjectedSurrogate | None:
-            if is_well_conditioned(rom, window, result.error, self.full.norm(surrogate)):
-                return None
-            # The error at hand may be far too large, so it cannot say how good the coordinates must be.
-            return in_good_coordinates(rom, window)
-
-        return rom.memo('better coordinates', careful)
-
-    def _as_stored(self, result: _R, system: System) -> _R:
-        """Return a result with the error that is left once 1 has been added to its poles, in discrete time."""
-        window = self.window
-        rom = result.rom
-        stored = window.time_domain.stored_system(rom)
-        drift = np.abs(stored.A - rom.A).max() * pole_sensitivity(window, rom.poles).max()
-        if not drift * window_norm(window, system) > _NEGLIGIBLE * result.error:
-            return result
-        return replace(result, error=max(result.error, distance_or_inf(window, system, stored)))
+    size, [surrogate] = refine_surrogates([source], [source.first_surrogate()], source.norm, relative_size)
+    if error > size:
+        source.report_error(surrogate, size)
+    return size

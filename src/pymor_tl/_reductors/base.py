@@ -18,9 +18,9 @@ from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import AnyModel, NeedsStatesError, StatelessModel, parse_mu, reducible_model
 from pymor_tl._pencils.matrices import Matrices
-from pymor_tl._problem.distance import is_well_conditioned
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reduced_model import model_without_bases, reduced_model, with_readable_identity
+from pymor_tl._problem.result_error import is_well_conditioned, report_result_error
 from pymor_tl._problem.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._problem.weighting import Weighting
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
@@ -130,7 +130,7 @@ class WindowedReductor:
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
         system = result.rom
-        problem.report_error(result, surrogate)
+        report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, order)
 
         matrices = Matrices(system.A, system.B, system.C, None)

@@ -26,6 +26,7 @@ from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.measured_reduction import MeasuredReduction
 from pymor_tl._problem.optimal_reduction import OptimalReduction, OptimumWithFeedthrough
 from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
+from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.base import report_order
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.criteria import Criterion
@@ -148,7 +149,7 @@ class StructuredReductor(IterativeReductor):
 
     def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
                   tol: float | None) -> Any:
-        problem.report_error(result, surrogate)
+        report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, size * self._states_per_unknown)
         error = result.error / problem.full.norm(surrogate)
         self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')

@@ -9,7 +9,6 @@ import numpy as np
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._dense.input_groups import ALL_INPUTS
-from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, WARNING_FACTOR, report_accuracy, report_error
@@ -74,14 +73,6 @@ class Source(ABC, Generic[_A]):
         report_accuracy(surrogate, tolerance)
         return surrogate
 
-    def accurate_system(self, tolerance: float = ACCURACY) -> System:
-        """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
-        surrogate = self.within(WARNING_FACTOR * tolerance, tolerance)
-        while better := self.refined(surrogate, self.share(self.norm(surrogate), surrogate) * tolerance / ERROR_FRACTION):
-            surrogate = better
-        report_accuracy(surrogate, tolerance, 1 / np.clip(self.share(self.norm(surrogate), surrogate), EPS, 1))
-        return self.with_feedthrough(surrogate.system)
-
     def within(self, acceptable: float, tolerance: float, criterion: Criterion | None = None) -> _A:
         """Return a surrogate that, if rounding stops it at an acceptable error, is built anew only if it is small."""
         surrogate = self.surrogate(tolerance, criterion, acceptable)
@@ -91,15 +82,6 @@ class Source(ABC, Generic[_A]):
     def norm(self, surrogate: _A) -> float:
         """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
         return window_norm(self.window, self.with_feedthrough(surrogate.system))
-
-    def norm_for(self, error: float) -> float:
-        """Return the norm, as accurately as the surrogate for this error has it, and to 1% of itself at least."""
-        surrogate = self.first_surrogate()
-        while better := self.refined(surrogate, self.share(min(error, self.norm(surrogate)), surrogate)):
-            surrogate = better
-        if error > self.norm(surrogate):
-            self.report_error(surrogate, self.norm(surrogate))
-        return self.norm(surrogate)
 
     def share(self, error: float, surrogate: _A) -> float:
         """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
