@@ -1,12 +1,10 @@
 """Chooses the kind of source for a model. Those without states are kept between calls, and freed with the model."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
+from pymor_tl._base.cache import ModelCache
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import ComplexMatrixError, StatelessModel
@@ -18,16 +16,15 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
 
-_T = TypeVar('_T')
 _KEPT = 16
-_KNOWN: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
+_SOURCES = ModelCache(_KEPT)
 
 
 def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: PortWeights, steady: bool = False) -> Source:
     """Return a model with port weights on a window. With `steady`, its DC gain will be asked for."""
     if isinstance(model, SampledData):
         assert isinstance(window, MeasuredWindow)
-        return _kept(model, (window, ports.key), lambda: MeasuredSource(model, window, ports))
+        return _SOURCES[model].get((window, ports.key), lambda: MeasuredSource(model, window, ports))
     plain = window.unweighted
     if isinstance(model, LTIModel):
         try:
@@ -37,15 +34,6 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
                 raise
     values = tuple(tuple(mu[name].tolist()) for name in model.parameters)
     evaluate = TransferFunctionValues.of_operators if isinstance(model, LTIModel) else TransferFunctionValues.of_function
-    evaluations = _kept(model, values, lambda: evaluate(model, mu))
-    stages = _kept(model, (values, plain, ports.key), lambda: AdaptiveSampling(evaluations, plain, ports))
-    return _kept(model, (values, window, ports.key, 'source'), lambda: TransferFunctionSource(stages, window))
-
-
-def _kept(model: Any, key: Hashable, build: Callable[[], _T]) -> _T:
-    known = _KNOWN.setdefault(model, {})
-    found = known.pop(key, None)
-    known[key] = found = build() if found is None else found
-    for old in list(known)[:-_KEPT]:
-        known.pop(old, None)
-    return found
+    evaluations = _SOURCES[model].get(values, lambda: evaluate(model, mu))
+    stages = _SOURCES[model].get((values, plain, ports.key), lambda: AdaptiveSampling(evaluations, plain, ports))
+    return _SOURCES[model].get((values, window, ports.key, 'source'), lambda: TransferFunctionSource(stages, window))

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, norm_of_unit_gain
+from pymor_tl._base.cache import ModelCache
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
@@ -41,14 +40,7 @@ _KEPT_WINDOWS = 4
 _ZERO_GAIN = 64
 
 
-class _Cache(dict[tuple, 'StateSpaceSource']):
-    """The last few instances of one model. Threads take turns with them, and so with the model's solvers."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-
-
-_FULL_MODELS: WeakKeyDictionary[LTIModel, _Cache] = WeakKeyDictionary()
+_SOURCES = ModelCache(_KEPT_WINDOWS)
 
 
 class StateSpaceSource(Source[ProjectedSurrogate]):
@@ -83,15 +75,14 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
     def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], StateSpaceSource]) -> StateSpaceSource:
         """A model keeps its last few instances, and the factorizations of the very last."""
         key = (*key, model.order <= limits().dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
-        known = _FULL_MODELS.setdefault(model, _Cache())
-        with known.lock:
-            full = known.pop(key, None) or build()
-            full.lock = known.lock
-            for other in known.values():
-                other._drop_factorizations()
-            known[key] = full
-            if len(known) > _KEPT_WINDOWS:
-                del known[next(iter(known))]
+        cache = _SOURCES[model]
+        with cache.lock:
+            full = cache.get(key, build)
+            # All sources of a model share its solvers, so threads must take turns with them.
+            full.lock = cache.lock
+            for other in cache.values():
+                if other is not full:
+                    other._drop_factorizations()
         return full
 
     def _drop_factorizations(self) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymor_tl._algorithms.moments import mode_coordinates
 from pymor_tl._base.batches import BATCH_ENTRIES
+from pymor_tl._base.cache import LRUCache
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import nonzero, norm
 from pymor_tl._dense.modal_form import Diagonalization
@@ -123,7 +124,7 @@ class QuadratureObjective(GramianObjective):
         super().__init__(window, system)
         self.tolerance = float(np.clip(_TOLERANCE_SHARE * expected_error, *_TOLERANCE_RANGE))
         self._sampled: dict[bytes, np.ndarray] = {}
-        self._rules: dict[bytes, tuple[QuadratureRule, np.ndarray]] = {}
+        self._rules = LRUCache(_KEPT_RULES)
 
     @classmethod
     def of(cls, window: SimpleWindow, system: System, expected_error: float) -> QuadratureObjective | None:
@@ -154,13 +155,12 @@ class QuadratureObjective(GramianObjective):
         return np.array([self._sampled[panel.tobytes()] for panel in panels])
 
     def _rule(self, panels: np.ndarray) -> tuple[QuadratureRule, np.ndarray]:
-        key = panels.tobytes()
-        if key not in self._rules:
-            if len(self._rules) >= _KEPT_RULES:
-                del self._rules[next(iter(self._rules))]
+        """Return the rule on the panels, and the response at its nodes."""
+        def build() -> tuple[QuadratureRule, np.ndarray]:
             response = self._response(panels)
-            self._rules[key] = self.window.rule(panels), response.reshape(-1, *response.shape[-2:])
-        return self._rules[key]
+            return self.window.rule(panels), response.reshape(-1, *response.shape[-2:])
+
+        return self._rules.get(panels.tobytes(), build)
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         window = self.window
