@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from pymor_tl._algorithms.bounds.peak import peak_norm
-from pymor_tl._algorithms.optimization.fhirka import REFINE, Fhirka, FhirkaResult, SearchEffort
+from pymor_tl._algorithms.optimization.fhirka import Fhirka, FhirkaResult
+from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SearchEffort
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.system import System
 from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome, as_starts

@@ -1,15 +1,15 @@
 """The optimum of a problem, for an order or for a tolerance, on surrogates that are as accurate as it needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, SearchEffort, expected_error
-from pymor_tl._algorithms.optimization.matched_gain import GainMinimization
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
+from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort
 from pymor_tl._algorithms.optimization.order_search import OrderSearch
 from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
 from pymor_tl._algorithms.reduction import Start
@@ -40,6 +40,9 @@ class OptimalReduction:
     stable: bool
     maxit: int
     tol: float
+    fit_feedthrough: bool = False
+    related: Sequence[Callable[[], Problem]] = ()
+    """With `fit_feedthrough`, the problems with another choice of `D`. Their optima are warm starts."""
 
     @property
     def least_order(self) -> int:
@@ -48,7 +51,8 @@ class OptimalReduction:
 
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
         problem = self.problem
-        method = self._method(order, given, effort)
+        starts = given + self._warm_starts(order, given, effort)
+        method = Fhirka(problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
         surrogate = _surrogate_for(problem.full, order, self.tol)
         return Outcome(*problem.apply(method, surrogate, Criterion((problem.window,))))
 
@@ -57,22 +61,22 @@ class OptimalReduction:
         problem = self.problem
         if problem.gain is not None:
             return MatchedGain.on(problem.window, problem.gain)
-        return self._free_feedthrough if problem.must_fit_feedthrough else Parametrization()
+        if self.fit_feedthrough or problem.must_fit_feedthrough:
+            return FreeFeedthrough(problem.full.D.constant[:, problem.full.inputs].shape[1])
+        return Parametrization()
 
-    @property
-    def _free_feedthrough(self) -> Parametrization:
-        full = self.problem.full
-        return FreeFeedthrough(full.D.constant[:, full.inputs].shape[1])
-
-    def _further_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
-        if not self.problem.has_states and effort.extra_orders:
-            return [Start.of_system(self.problem.truncation(order)[0].rom)]
-        return []
-
-    def _method(self, order: int, given: list[Start], effort: SearchEffort) -> Fhirka:
-        starts = given + self._further_starts(order, given, effort)
-        kind: Any = Fhirka if self.problem.gain is None else GainMinimization
-        return kind(self.problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
+    def _warm_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
+        """Return the results that the user could get by another option, so that the optimum is no worse."""
+        if not self.fit_feedthrough:
+            is_needed = effort.extra_orders and not self.problem.has_states
+            return [Start.of_system(self.problem.truncation(order)[0].rom)] if is_needed else []
+        results = []
+        for problem in () if effort.rough else self.related:
+            # Skip warm starts that cannot be computed, such as a match of an infinite DC gain.
+            with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
+                reduction = OptimalReduction(problem(), self.stable, self.maxit, self.tol)
+                results.append(reduction(order, given, effort).result)
+        return as_starts(results)
 
     def _guide(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
         """Return a system and a window whose singular values predict the errors."""
@@ -99,28 +103,6 @@ class OptimalReduction:
                              f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
                              f'rtol{", or stable=False" if self.stable else ""}.')
         return Outcome(best, surrogates[best])
-
-
-@dataclass(frozen=True)
-class OptimumWithFeedthrough(OptimalReduction):
-    """`D` is free. The minima are local, so those with the two other choices of `D` are among the starts."""
-
-    rivals: list[Callable[[], Problem]]
-
-    @property
-    def unknowns(self) -> Parametrization:
-        return self._free_feedthrough
-
-    def _further_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
-        return [] if effort.rough else as_starts(self._rivals(order, given, effort))
-
-    def _rivals(self, order: int, given: list[Start], effort: SearchEffort) -> list[FhirkaResult]:
-        rivals = []
-        for problem in self.rivals:
-            # Where a rival fails, as it does without a finite gain, there is nothing to fall behind.
-            with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
-                rivals.append(OptimalReduction(problem(), self.stable, self.maxit, self.tol)(order, given, effort).result)
-        return rivals
 
 
 def _surrogate_for(full: Source, order: int, tol: float) -> Surrogate:

@@ -8,7 +8,8 @@ from typing import Any
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, REFINE, SEARCH, DescentPath
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, DescentPath
+from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
@@ -16,7 +17,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._models.validation import Model
 from pymor_tl._problem.measured_reduction import MeasuredReduction
-from pymor_tl._problem.optimal_reduction import OptimalReduction, OptimumWithFeedthrough, Outcome
+from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome
 from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
@@ -102,8 +103,8 @@ class _OptimalReductor(IterativeReductor):
         if isinstance(problem, MeasuredProblem):
             return MeasuredReduction(problem, stable, maxit, tol)
         if fit_feedthrough and not match_dc:  # a matched gain has a free D anyway
-            rivals: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
-            return OptimumWithFeedthrough(problem, stable, maxit, tol, rivals)
+            related: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
+            return OptimalReduction(problem, stable, maxit, tol, fit_feedthrough=True, related=related)
         return OptimalReduction(problem, stable, maxit, tol)
 
     def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:

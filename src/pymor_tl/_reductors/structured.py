@@ -8,7 +8,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, SEARCH
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
+from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.orders import smallest_size
 from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
@@ -24,7 +25,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.measured_reduction import MeasuredReduction
-from pymor_tl._problem.optimal_reduction import OptimalReduction, OptimumWithFeedthrough
+from pymor_tl._problem.optimal_reduction import OptimalReduction
 from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.base import report_order
@@ -127,12 +128,9 @@ class StructuredReductor(IterativeReductor):
 
     def _free(self, problem: Problem) -> OptimalReduction:
         """Return the problem of the stable optimum without the structure."""
-        arguments = problem, True, _MAXIT, OPTIMALITY_TOL
         if isinstance(problem, MeasuredProblem):
-            return MeasuredReduction(problem, *arguments[1:])
-        if problem.window.includes_feedthrough:
-            return OptimumWithFeedthrough(*arguments, rivals=[])
-        return OptimalReduction(*arguments)
+            return MeasuredReduction(problem, True, _MAXIT, OPTIMALITY_TOL)
+        return OptimalReduction(problem, True, _MAXIT, OPTIMALITY_TOL, problem.window.includes_feedthrough)
 
     def _minimum(self, problem: Problem, size: int, tol: float | None,
                  maxit: int) -> tuple[StructuredResult, Surrogate]:

@@ -1,26 +1,26 @@
 """FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within, truncation
-from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, slow_modes, with_gain_in_feedthrough
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimality_conditions import defects
 from pymor_tl._algorithms.optimization.directions import orient
+from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, initial_guesses, residualized_guess
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import Projection, Reduction, Start
-from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
@@ -28,25 +28,10 @@ from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 OPTIMALITY_TOL = 1e-6
 """A result whose optimality defects are all below this is a minimum."""
+_SLOW_MODE_ERROR = 1e-4
 # Errors within this share of each other are a tie, and a smaller model below the relative error is exact enough.
 _TIE = 1e-9
 _EXACT_ENOUGH = 1e-12
-# Each iterate of IRKA is measured on every pair of ports. As a start, it is worth so many such responses.
-_IRKA_RESPONSES = 15_000
-
-
-class SearchEffort(NamedTuple):
-    """How widely a minimization looks."""
-
-    extra_orders: tuple[int, ...]
-    """It starts from the balanced truncations with so many more states than are wanted."""
-    jumps: bool
-    """Whether it also starts from IRKA, and jumps between minima."""
-    rough: bool = False
-    """Whether only the error is wanted, so that the last descent and the bases are left out."""
-
-
-REFINE, QUICK, SEARCH = SearchEffort((), False), SearchEffort((0,), False, rough=True), SearchEffort((0, 1, 2), True)
 
 
 class DescentPath(NamedTuple):
@@ -102,16 +87,78 @@ class Fhirka:
         return FhirkaResult(self._with_bases(system, best.rom), best.error, best.path, defect)
 
     def candidates(self, system: System) -> list[Candidate]:
-        """Return the result of the search, and the starts and projections, which it must not fall behind."""
+        """Return all systems among which the result is chosen."""
+        candidates = self._local_minima(system)
+        if (gain := self.unknowns.gain) is None:
+            return candidates
+        candidates += self._with_slow_modes(system, gain)
+        return candidates + self._with_gain_in_feedthrough(system, gain, _least_feasible_error(candidates))
+
+    def _local_minima(self, system: System) -> list[Candidate]:
+        """Return the result of the multistart, and the initial guesses in case that is no better."""
         size = window_norm(self.window, system)
-        known = self.given + self._projections(system)
-        candidates = [candidate for rom, _ in known if self._is_allowed(rom)
+        guesses = initial_guesses(system, self.window, self.order, self.given, self.effort, self.unknowns.gain)
+        candidates = [candidate for rom in guesses.models if self._is_allowed(rom)
                       for candidate in self._completed(system, rom)]
-        least = min((candidate.error for candidate in candidates if candidate.mismatch <= 1), default=np.inf)
+        least = _least_feasible_error(candidates)
         if size > 0 and least > EXACT_ERROR * size:
-            descended = self._descend(system, self._starts(system, known))
+            descended = self._descend(system, self._last.modes[-1:] if self._last else guesses.modes)
             self._last = next((found.path for found in descended if found.error <= least * (1 + _TIE)), None)
             candidates = descended + candidates
+        return candidates
+
+    @cached_property
+    def _without_slow_modes(self) -> Fhirka:
+        """The unconstrained problem for the states that are left beside those that carry the DC gain."""
+        assert self.unknowns.gain is not None
+        order = self.order - min(self.unknowns.gain.value.shape)
+        return replace(self, order=order, unknowns=self.unknowns.unconstrained, _last=None)
+
+    def _with_slow_modes(self, system: System, gain: DCGain) -> list[Candidate]:
+        """Return an unconstrained optimum of lower order, plus modes that supply the DC gain.
+
+        On a short window the infimum often lies in a limit that no descent reaches: some poles go to 0, where they set
+        the gain and do not show on the window.
+        """
+        size = window_norm(self.window, system)
+        inputs = system.B.shape[1]
+        smaller = self._without_slow_modes
+        if smaller.order < 1 or size == 0:
+            if not 0 < gain.rank <= self.order:
+                return []
+            slow = slow_modes(gain.value, gain.rank, inputs, self.window, _SLOW_MODE_ERROR * size)
+            return self._completed(system, slow)
+
+        free = min(smaller.candidates(system), key=lambda candidate: candidate.error, default=None)
+        if free is None or not np.isfinite(missing := gain.rest(free.rom)).all():
+            return []
+        allowed = max(_SLOW_MODE_ERROR * free.error, EXACT_ERROR / 100 * size)
+        rom = free.rom.beside(slow_modes(missing, min(missing.shape), inputs, self.window, allowed))
+        defect = partial(smaller._defect, system, free.rom)
+        return [candidate._replace(defect=defect) for candidate in self._completed(system, rom)]
+
+    def _with_gain_in_feedthrough(self, system: System, gain: DCGain, least: float) -> list[Candidate]:
+        """Return unconstrained optima whose `D` supplies the DC gain, if residualization is better than `least`.
+
+        Residualization changes `D` even on a window that does not include it. Where that wins, the optimum needs the
+        same freedom in order to be no worse.
+        """
+        if self.unknowns.free_inputs:
+            return []
+        window = self.window
+        to_beat = least - EXACT_ERROR * 100 * window_norm(window, system)
+        starts = [Start.of_system(rom.without_feedthrough)
+                  for rom in residualized_guess(system, window, self.order, self.effort, gain)
+                  if self._is_allowed(rom) and distance_or_inf(window, system, rom) < to_beat
+                  and gain.mismatch(rom) <= GAIN_ACCURACY]
+        if not starts:
+            return []
+        free = replace(self, given=starts, unknowns=Parametrization(), _last=None)
+        candidates = []
+        for found in free.candidates(system):
+            rom = with_gain_in_feedthrough(window.time_domain.stored_system(found.rom), gain)
+            candidates.append(found._replace(rom=rom, mismatch=self.unknowns.mismatch(rom),
+                                             defect=partial(free._defect, system, found.rom)))
         return candidates
 
     def continued(self, system: System, start: FhirkaResult) -> FhirkaResult:
@@ -152,37 +199,6 @@ class Fhirka:
 
         return rom.memo(('defect', system, self.window), measure)
 
-    def _projections(self, system: System) -> list[Start]:
-        """Return the results of balanced truncation and IRKA, as far as the effort goes."""
-        roms = []
-        with suppress(OverflowError):
-            rom = truncation(system, self.window, self.order).rom
-            exact = rom.order < self.order or window_norm(self.window, system) == 0
-            if self.effort.extra_orders or exact:
-                roms.append(rom)
-            if self.effort.jumps and not exact and has_sylvester_equation(self.window):
-                ports = system.B.shape[1] * len(system.C)
-                options = IrkaOptions(maxit=min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / ports)))
-                iteration = irka(system, self.window, self.order, None, options)
-                roms.append((best_iterate(system, self.window, iteration.history.iterates[:-1], iteration.error)
-                             or iteration).rom)
-        return [Start.of_system(rom) for rom in roms]
-
-    def _starts(self, system: System, known: list[Start]) -> Iterator[Modes]:
-        """Yield the starts, the most promising first."""
-        if self._last:
-            yield self._last.modes[-1]
-            return
-        rank = balancing_within(system, self.window).rank
-        orders = sorted({min(self.order + extra, rank) for extra in self.effort.extra_orders})
-        yield from (start.modes for start in self.given)
-        yield from (self._balanced_modes(system, order) for order in orders[:1])
-        yield from (start.modes for start in known[len(self.given):][-1:])
-        yield from (self._balanced_modes(system, order) for order in orders[1:])
-
-    def _balanced_modes(self, system: System, order: int) -> Modes:
-        return Modes.of(balancing_within(system, self.window).truncate(order).rom)
-
     def _descend(self, system: System, starts: Iterable[Modes]) -> list[Candidate]:
         """Return the end of the best descent, or nothing if no start was of use."""
         full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.unknowns)
@@ -201,6 +217,10 @@ def expected_error(system: System, window: Window, order: int) -> float:
     """Guess the relative error of the optimum."""
     balancing = balancing_within(system, window)
     return balancing.share_beyond(order) if balancing.rank else 1.
+
+
+def _least_feasible_error(candidates: list[Candidate]) -> float:
+    return min((candidate.error for candidate in candidates if candidate.mismatch <= 1), default=np.inf)
 
 
 def _preferred(candidates: list[Candidate], size: float) -> Candidate:

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
 from pymor_tl._algorithms.bounds.best_bound import lower_bounds
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, QUICK, REFINE, SEARCH, FhirkaResult, SearchEffort
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, FhirkaResult
+from pymor_tl._algorithms.optimization.initial_guesses import QUICK, REFINE, SEARCH, SearchEffort
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm

@@ -36,6 +36,16 @@ class Parametrization:
     has_interpolation_conditions: ClassVar = True
     """Whether its minima are those that the papers describe."""
 
+    free_inputs: int = 0
+    """The number of leading inputs whose columns of `D` are free."""
+    gain: DCGain | None = None
+    """The DC gain, if it is prescribed."""
+
+    @property
+    def unconstrained(self) -> Parametrization:
+        """The same unknowns without the constraint on the DC gain."""
+        return FreeFeedthrough(self.free_inputs) if self.free_inputs else Parametrization()
+
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
         """Return the samples whose least-squares fit by modes is the problem."""
         return objective_on(window, system, expected_error)
@@ -59,16 +69,14 @@ class FreeFeedthrough(Parametrization):
 
     has_interpolation_conditions: ClassVar = False
 
-    inputs: int
-
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
-        return _WithFeedthrough(stacked_objective_on(window, system, expected_error), self.inputs)
+        return _WithFeedthrough(stacked_objective_on(window, system, expected_error), self.free_inputs)
 
     def transposed(self, system: System) -> Parametrization | None:
-        return FreeFeedthrough(len(system.C)) if self.inputs == system.B.shape[1] else None
+        return FreeFeedthrough(len(system.C)) if self.free_inputs == system.B.shape[1] else None
 
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
-        return [rom, *_fitted(system, rom, window, self.inputs, None)]
+        return [rom, *_fitted(system, rom, window, self.free_inputs, None)]
 
 
 @dataclass(frozen=True)
@@ -78,17 +86,11 @@ class MatchedGain(Parametrization):
     has_interpolation_conditions: ClassVar = False
 
     gain: DCGain
-    free_inputs: int
-    """For so many inputs, `D` is free."""
 
     @classmethod
     def on(cls, window: Window, gain: DCGain) -> MatchedGain:
         """`D` is free if the window sees it."""
-        return cls(gain, gain.value.shape[1] if window.includes_feedthrough else 0)
-
-    @property
-    def unconstrained(self) -> Parametrization:
-        return FreeFeedthrough(self.free_inputs) if self.free_inputs else Parametrization()
+        return cls(gain.value.shape[1] if window.includes_feedthrough else 0, gain)
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
         response = _WithGain(stacked_objective_on(window, system, expected_error), self.gain)
@@ -97,7 +99,7 @@ class MatchedGain(Parametrization):
     def transposed(self, system: System) -> MatchedGain | None:
         if self.gain.value.shape[1] < system.B.shape[1]:
             return None
-        return MatchedGain(self.gain.T, len(system.C) if self.free_inputs else 0)
+        return MatchedGain(len(system.C) if self.free_inputs else 0, self.gain.T)
 
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
         rom = window.time_domain.stored_system(rom)
