@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 
 import pymor_tl as tl
 from baselines import pod_model
-from pymor_tl._algorithms.optimization.order_search import OrderSearch
+from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
 from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, twin, unconverged_allowed
 
 
@@ -142,8 +142,8 @@ def test_many_ports_converge(ports):
 def test_reduce_to_tolerance_tries_few_orders(monkeypatch):
     A = spla.block_diag(*([[-0.05, k], [-k, -0.05]] for k in np.arange(1., 21)))
     fom, band = lti(A, np.ones((40, 1)), [np.repeat(0.6**np.arange(20), 2)]), tl.FrequencyBand(21)
-    orders, attempt = [], OrderSearch._try
-    monkeypatch.setattr(OrderSearch, '_try', lambda self, r, *rest: orders.append(r) or attempt(self, r, *rest))
+    orders, attempt = [], OptimalOrderSearch._try
+    monkeypatch.setattr(OptimalOrderSearch, '_try', lambda self, r, *rest: orders.append(r) or attempt(self, r, *rest))
     reductor = tl.FLOptimalReductor(fom, band)
     rom = reductor.reduce_to_tolerance(3e-3)
     errors = [tl.h2_error(fom, model, band, relative=True) for model in (rom, reductor.reduce(rom.order - 1))]

@@ -12,6 +12,7 @@ from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
+from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.structured.affine_structure import AffineStructure, kinds_of
 from pymor_tl._algorithms.structured.geodesic_descent import GeodesicDescent
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
@@ -102,6 +103,20 @@ class Training:
         galerkin = self._galerkin(size)
         is_better = result.fresh_error <= rms([value.error(galerkin) for value in self._fresh(count)])
         return result if is_better else self._checked(galerkin, count, 0.)
+
+    def smallest(self, rtol: float, largest: int, tol: float, maxit: int) -> TrainingResult:
+        """Return the smallest result found, up to the size `largest`, whose worst relative error is at most `rtol`."""
+        results: dict[int, TrainingResult] = {}
+
+        def worst_error(size: int) -> float:
+            results[size] = self(size, tol, maxit)
+            return results[size].worst[0] + min(self.surrogate.error, rtol / 2)
+
+        # A Galerkin projection is much cheaper than a descent, so the search begins where that meets the tolerance.
+        guess = 1
+        while guess < largest and max(self.galerkin_errors(guess)) > max(rtol, TRAINING_ROUND_OFF):
+            guess += 1 + guess // 8
+        return results[GallopingOrderSearch(worst_error, rtol, 1, largest, min(guess, largest)).run()]
 
     def _fresh(self, count: int) -> list[ParameterSample]:
         return self._values(self._sequence[count:count + _FRESH])

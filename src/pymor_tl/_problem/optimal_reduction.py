@@ -10,7 +10,7 @@ import numpy as np
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort
-from pymor_tl._algorithms.optimization.order_search import OrderSearch
+from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
 from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.messages import collected_warnings
@@ -96,7 +96,7 @@ class OptimalReduction:
             return result
 
         system, window = self._guide(surrogate, rtol)
-        best = OrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
+        best = OptimalOrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
                            has_lower_bounds(problem.window)).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '

@@ -11,7 +11,6 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.optimization.orders import smallest_size
 from pymor_tl._algorithms.structured.affine_structure import is_stable_at
 from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
@@ -114,19 +113,7 @@ class ParametricReductor(GenericIRKAReductor):
     def reduce_to_tolerance(self, rtol: float) -> Any:
         """Return the smallest model found whose `worst_error` is at most `rtol`. One out of reach is a `ValueError`."""
         rtol = positive_number(rtol, 'rtol')
-        training = self._current()
-        largest = self.fom.solution_space.dim
-        results: dict[int, TrainingResult] = {}
-
-        def error(size: int) -> float:
-            results[size] = training(size, _TOL, _MAXIT)
-            return results[size].worst[0] + min(training.surrogate.error, rtol / 2)
-
-        # Each descent is dear, so the search begins where the start is near enough.
-        guess = 1
-        while guess < largest and max(training.galerkin_errors(guess)) > max(rtol, TRAINING_ROUND_OFF):
-            guess += 1 + guess // 8
-        return self._conclude(results[smallest_size(error, rtol, 1, largest, min(guess, largest))], _TOL)
+        return self._conclude(self._current().smallest(rtol, self.fom.solution_space.dim, _TOL, _MAXIT), _TOL)
 
     def _conclude(self, result: TrainingResult, tol: float) -> Any:
         training = self._current()

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
-from pymor_tl._algorithms.optimization.orders import smallest_size
+from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
@@ -114,7 +114,7 @@ class StructuredReductor(IterativeReductor):
             result, surrogate = results[size] = self._minimum(problem, size, None, _MAXIT)
             return result.error / (problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
 
-        size = smallest_size(error, rtol, least, self._largest_size(problem), least)
+        size = GallopingOrderSearch(error, rtol, least, self._largest_size(problem), least).run()
         return self._conclude(problem, *results[size], 0, None)
 
     def _checked_problem(self) -> Problem:

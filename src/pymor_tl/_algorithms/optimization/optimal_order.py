@@ -1,0 +1,94 @@
+"""The least order whose optimum meets a tolerance, from a few orders."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
+from pymor_tl._algorithms.bounds.best_bound import lower_bounds
+from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, FhirkaResult
+from pymor_tl._algorithms.optimization.initial_guesses import QUICK, REFINE, SEARCH, SearchEffort
+from pymor_tl._algorithms.optimization.order_search import STALL_FRACTION, STALL_ORDERS, OrderSearch
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.system_norms import window_norm
+
+_FROM_NEIGHBOUR = REFINE._replace(rough=True)
+# An optimum is first expected to have this many times the relative tail of the Hankel singular values as its error.
+_FIRST_FACTOR = 2
+# A result is a start for the orders up to this far from its own.
+_NEIGHBOUR = 2
+# While no order is enough, the next may lie a quarter higher, or so many orders.
+_LEAST_STRIDE = 6
+# States are to spare where the singular values promise this share of the tolerance.
+_TO_SPARE = 1e-3
+
+
+class OptimalOrderSearch(OrderSearch):
+    """Quick descents bracket the order. Full searches then go down from it, unless the lower bound rules that out.
+
+    The singular values, scaled to the last error, predict each next order. `goal` is an absolute error.
+    """
+
+    def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
+                 minimize: Callable[[int, list[FhirkaResult], SearchEffort], FhirkaResult], has_bounds: bool) -> None:
+        super().__init__(goal, least, system.order)
+        self._minimize = minimize
+        self._bounds = partial(lower_bounds, window, system, system_error) if has_bounds else np.zeros
+        self._size = window_norm(window, system)
+        self._results = dict[int, FhirkaResult]()
+        self._origins: dict[int, set[int | None]] = defaultdict(set)
+        squares = np.pad(balancing_within(system, window).ratios**2, (0, self.most + 1))
+        tails = np.sqrt(np.cumsum(squares[::-1])[::-1])
+        self._tails = (self._size or 1) * np.maximum(tails / (tails[0] or 1), EXACT_ERROR / 100)
+
+    def run(self) -> FhirkaResult:
+        """Return the smallest model that meets the goal, or else the best of the highest order that was tried."""
+        order = self._bracket()
+        while self._meets(order) and order > self.least and self._also_meets(order - 1):
+            order = self._bracket()
+        self._try(order, REFINE, order)
+        if not (self._meets(order) and self._results[order].defect() <= OPTIMALITY_TOL):
+            self._try(order, SEARCH)
+        return self._results[order]
+
+    def _also_meets(self, order: int) -> bool:
+        """Try ever harder to meet the goal with one state less than is known to be enough."""
+        if order + 1 not in self._origins[order]:
+            self._try(order, _FROM_NEIGHBOUR, order + 1)
+        if not self._meets(order) and not (self._bounds(order)[order:order + 1] > self.goal).any():
+            self._try(order, SEARCH)
+        return self._meets(order)
+
+    def _try(self, order: int, effort: SearchEffort, origin: int | None = None) -> None:
+        """Minimize, also from the result for the order `origin`, and keep what is better."""
+        result = self._minimize(order, [] if origin is None else [self._results[origin]], effort)
+        self._origins[order].add(origin)
+        if effort is REFINE or order not in self._results or result.error <= max(self._results[order].error, self.goal):
+            self._results[order] = result
+            self.errors[order] = result.error
+
+    def _try_between(self, order: int, short: int, enough: int) -> None:
+        if enough in self._results and enough - order <= _NEIGHBOUR:
+            self._try(order, _FROM_NEIGHBOUR, enough)
+        else:
+            self._try(order, QUICK, short if short in self._results and order - short <= _NEIGHBOUR else None)
+
+    def _prediction(self, short: int, enough: int) -> int:
+        known = [order for order in (short, enough) if order in self._results]
+        factors = [np.clip(self._results[order].error / self._tails[order], EXACT_ERROR, 1 / EXACT_ERROR) for order in known]
+        orders = np.arange(len(self._tails))
+        errors = self._tails * (np.exp(np.interp(orders, known, np.log(factors))) if known else _FIRST_FACTOR)
+        order = int(np.count_nonzero(errors > self.goal))
+        # Errors fall in jumps, so a prediction is trusted only halfway.
+        if len(known) == 2:
+            return round((order + (short + enough) / 2) / 2)
+        return min(order, short + max(short // 4, _LEAST_STRIDE)) if known == [short] else order
+
+    def _has_stalled(self, order: int) -> bool:
+        """Tell whether the error stalls with states to spare, so that round-off or stability holds it up."""
+        earlier = [error for other, error in self.errors.items() if other <= order - STALL_ORDERS]
+        return (bool(earlier) and self.errors[order] > STALL_FRACTION * min(earlier)
+                and self._tails[order] <= max(_TO_SPARE * self.goal, EXACT_ERROR / 10 * self._size))
