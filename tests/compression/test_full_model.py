@@ -19,7 +19,7 @@ from models import (
     ladder,
     load,
 )
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from pymor_tl._surrogates.state_space_source import _FULL_MODELS
 from reference import (
     BAND_REDUCTORS,

@@ -19,7 +19,7 @@ import pymor_tl as tl
 from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, twin, unconverged_allowed
 
 WINDOWS = [tl.TimeInterval(12), tl.FrequencyBand(0.3, 0.6)]

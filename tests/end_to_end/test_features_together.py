@@ -17,7 +17,7 @@ from descriptors import lumped_beam
 from exact import Exact
 from families import companion, first_order
 from models import convection_diffusion, cube, load
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from reference import assert_close, lti, random_matrices, unconverged_allowed, with_stated_accuracy
 from sampled import discrete
 

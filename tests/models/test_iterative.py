@@ -15,7 +15,7 @@ from models import convection_diffusion, convection_diffusion_response, cube, cu
 from pencils import MatrixFree
 from pymor_tl._pencils import iterative_pencil
 from pymor_tl._pencils.iterative_pencil import IterativePencil, MixedPencil
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 

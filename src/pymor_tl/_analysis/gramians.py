@@ -11,7 +11,7 @@ from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import Model, NeedsStatesError, model_with_states, parse_mu
-from pymor_tl._problem.weighting import Weighting, full_models
+from pymor_tl._problem.weights.weighting import Weighting, full_models
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits

@@ -14,7 +14,7 @@ from pymor_tl._dense.linalg import norm
 from pymor_tl._models.validation import AnyModel, Model
 from pymor_tl._problem.distance import channel_errors_and_norms, peak_distance, source_distance
 from pymor_tl._problem.refinement import accurate_system, norm_for_error
-from pymor_tl._problem.weighting import Weighting, checked_models, full_models
+from pymor_tl._problem.weights.weighting import Weighting, checked_models, full_models
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.public import WindowLike

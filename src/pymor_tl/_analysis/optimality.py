@@ -7,7 +7,7 @@ from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError
 from pymor_tl._problem.refinement import refine_surrogates
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 

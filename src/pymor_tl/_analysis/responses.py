@@ -14,7 +14,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, NeedsStatesError, any_model
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps

@@ -15,7 +15,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.validation import Model, first_order_model
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.refinement import accurate_system
-from pymor_tl._problem.weighting import full_models
+from pymor_tl._problem.weights.weighting import full_models
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 

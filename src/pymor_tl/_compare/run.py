@@ -28,7 +28,7 @@ from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, Model, any_model, first_order_model, parse_mu, reducible_model
-from pymor_tl._problem.weighting import Weighting
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.h2 import FLIRKAReductor, TLIRKAReductor

@@ -23,7 +23,7 @@ from pymor_tl._parametric.parameter_region import ParameterRegion
 from pymor_tl._parametric.parameter_sample import ParameterSample, views_of
 from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.weighting import Weighting
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate

@@ -17,7 +17,7 @@ from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._dense.system import System
-from pymor_tl._problem.weighting import Weighting
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._windows.free_response import free_response_window, with_free_response
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.system_norms import window_distance, window_norm

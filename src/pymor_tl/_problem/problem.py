@@ -23,7 +23,7 @@ from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.result_error import with_measured_error
 from pymor_tl._problem.source_selection import source_of
-from pymor_tl._problem.weighting import Weighting
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.initial_state_source import InitialStateSource
 from pymor_tl._surrogates.sampled.fits import FittedSource

@@ -10,31 +10,21 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number
 from pymor_tl._base.messages import warn
-from pymor_tl._base.vectors import inner
-from pymor_tl._dense.input_groups import INITIAL_STATE
-from pymor_tl._dense.linalg import norm
-from pymor_tl._dense.system import System, solve
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import AnyModel, NeedsStatesError, StatelessModel, parse_mu, reducible_model
 from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.output.diagnostics import describe_errors, report_order
+from pymor_tl._problem.output.orthonormal_form import orthonormal_form
+from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model, with_readable_identity
+from pymor_tl._problem.output.simulation import check_gain, check_simulation, stepper_takes_mass
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.reduced_model import model_without_bases, reduced_model, with_readable_identity
-from pymor_tl._problem.result_error import is_well_conditioned, report_result_error
-from pymor_tl._problem.simulation import check_gain, check_simulation, stepper_takes_mass
-from pymor_tl._problem.weighting import Weighting
-from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
+from pymor_tl._problem.result_error import report_result_error
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.sampled.from_data import check_window
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
-from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
-
-# Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
-# may have this condition number.
-_ERROR_SLACK, _NORM_SLACK = 0.01, 1e-15
-_MAX_CONDITION = 1e10
 
 
 class WindowedReductor:
@@ -144,8 +134,10 @@ class WindowedReductor:
         W = surrogate.reconstruct_tests(result.projection.W)
         orthonormal = orthonormal and problem.gain is None  # other coordinates would round a matched gain anew
         if orthonormal and stepper_takes_mass(problem.fom):
-            slack = max(_ERROR_SLACK * result.error, _NORM_SLACK * problem.full.norm(surrogate))
-            matrices, V, W = self._orthonormal_form(problem.window, system, V, W, slack) or (matrices, V, W)
+            if form := orthonormal_form(problem.window, system, V, W, result.error, problem.full.norm(surrogate)):
+                matrices, V, W = form
+            else:
+                self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
         rom = reduced_model(problem, system, matrices, V, W)
         self._report(problem, surrogate, result, rom)
 
@@ -158,7 +150,7 @@ class WindowedReductor:
         """Log the errors, and warn of what could surprise in a simulation."""
         system = result.rom
         window = problem.input_window
-        self.logger.info(f'Order {system.order}: relative error {_errors(problem, surrogate, result)} on {window}')
+        self.logger.info(f'Order {system.order}: relative error {describe_errors(problem, surrogate, result)} on {window}')
         if problem.misses_free_response:
             warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
@@ -167,57 +159,3 @@ class WindowedReductor:
         if window.time_domain.growth(system.poles).max() >= 0:
             self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
         check_simulation(problem, surrogate.system, system, rom)
-
-    def _orthonormal_form(self, window: Window, system: System, V: VectorArray, W: VectorArray,
-                          slack: float) -> tuple | None:
-        """Return the matrices for orthonormal bases and these, unless the change would move the model by `slack`."""
-        Qv, Qw = orthonormalize(V), orthonormalize(W)
-        if len(Qv) == len(Qw) == system.order:
-            right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
-            matrices = Matrices(left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right)
-            if _holds(matrices, system, window, slack):
-                return matrices, Qv, Qw
-        self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
-        return None
-
-
-def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> bool:
-    """Tell whether matrices are within `slack` of a system, also with the rounding errors of another evaluation."""
-    E = matrices.mass
-    A = solve(E, window.time_domain.stored(matrices.A, E))
-    B = solve(E, matrices.B)
-    if not (np.isfinite(norm(A) + norm(B)) and np.linalg.cond(E) < _MAX_CONDITION):
-        return False
-    standard = System.of(A, B, matrices.C)
-    return (distance_or_inf(window, system, standard) <= slack
-            and is_well_conditioned(standard, window, slack / _ERROR_SLACK, window_norm(window, system)))
-
-
-def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
-    window = problem.window
-    kept = result.rom.order
-    size = problem.full.norm(surrogate)
-    if size == 0:
-        model = 'a zero model' if result.error == 0 else f'a model with its gain, whose norm is {result.error:.1e},'
-        warn(f'The response is zero on {window}. Returning {model} of order {kept}.')
-        return
-    relative = result.error / size
-    if kept < order:
-        warn(f'The order {order} is above the numerical rank of the model on {window}. Returning a model of '
-             f'order {kept}, whose relative error is {relative:.1e}.')
-    if not relative < 2:
-        warn(f'The reduced model of order {kept} is far worse than none: its relative error on '
-             f'{window} is {relative:.1e}. Try another order, or the optimal reductor.')
-
-
-def _errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
-    """Return the relative error as text, or one for the inputs and one for the initial state."""
-    full = problem.full
-    if not full.has_initial_state:
-        return f'{result.error / (full.norm(surrogate) or 1):.2e}'
-    system = surrogate.system
-    free = free_response_window(problem.window)
-    forced_error = distance_or_inf(problem.input_window, system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
-    free_error = distance_or_inf(free, system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
-    return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '
-            f'{free_error / (window_norm(free, system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')

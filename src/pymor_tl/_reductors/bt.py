@@ -1,7 +1,6 @@
 """Balanced truncation on a window."""
 
 import logging
-from collections.abc import Iterator
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -11,14 +10,13 @@ from pymor.tools.progress import track
 from pymor_tl._algorithms.optimization.glance import error_within_reach
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
-from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.truncation_order import order_for_tolerance, truncations_up_to
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
-from pymor_tl._windows.system_norms import window_norm
 
 # The log names the optimal reductor if its first steps lower the error by this factor.
 _FAR_BETTER = 1.5
@@ -34,7 +32,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         problem = self._problem()
-        truncations = list(track(_truncations(problem, max(1, problem.largest_order - 1)), label='Error bounds'))
+        truncations = list(track(truncations_up_to(problem, max(1, problem.largest_order - 1)), label='Error bounds'))
         result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
         problem.full.report_error(surrogate, result.error)
         return np.array([result.error for result, _ in truncations])
@@ -65,7 +63,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         problem = self._problem(match_dc)
         order = problem.largest_order if r is None else reduced_order(r, problem.largest_order)
         if tol is not None:
-            order = _order_for(problem, tol, order, capped=r is not None)
+            order = order_for_tolerance(problem, tol, order, capped=r is not None)
         result, surrogate = problem.truncation(order)
         rom = self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
         if self.logger.isEnabledFor(logging.INFO) and not match_dc and problem.has_states:
@@ -79,37 +77,6 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         if result.error > _FAR_BETTER * (reachable := error_within_reach(surrogate.system, problem.window, result)):
             optimal = 'FHIRKAReductor' if self._window_type is TimeInterval else 'FLOptimalReductor'
             self.logger.info(f'{optimal} would do better: its first steps already reach {reachable / size:.1e}')
-
-
-def _truncations(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
-    """Yield the truncation of each order from 1 on, until round-off is reached."""
-    for order in range(1, largest + 1):
-        result, surrogate = problem.truncation(order)
-        yield result, surrogate
-        if result.rom.order < order:
-            return
-
-
-def _order_for(problem: Problem, tol: float, largest: int, capped: bool) -> int:
-    errors = []
-    for result, surrogate in _truncations(problem, largest):
-        errors.append(result.error)
-        if result.error <= tol and _meets(problem, tol, len(errors), result, surrogate):
-            return len(errors)
-    if not capped:
-        raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
-                         f'{np.argmin(errors) + 1}. Choose a larger tol.')
-    warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
-    return largest
-
-
-def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
-    """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
-    size = window_norm(problem.window, surrogate.system)
-    if result.error + surrogate.error * size <= tol:
-        return True
-    result, surrogate = problem.truncation(order, max((tol - result.error) / size, ROUND_OFF))
-    return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
 
 
 class TLBTReductor(_BTReductor):

@@ -22,7 +22,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.validation import first_order_model
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_initial_state
-from pymor_tl._problem.weighting import Weighting
+from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate

@@ -16,9 +16,9 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._models.validation import Model
-from pymor_tl._problem.measured_reduction import MeasuredReduction
-from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome
 from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
+from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF

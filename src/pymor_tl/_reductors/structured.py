@@ -4,41 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-from pymor.vectorarrays.interface import VectorArray
-
 from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
-from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
-from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
-from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
+from pymor_tl._algorithms.structured.minimization import StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
-from pymor_tl._base.messages import collected_warnings, warn
+from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._base.vectors import inner
-from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.pole_residue import Modes
-from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import AnyModel
-from pymor_tl._problem.measured_reduction import MeasuredReduction
-from pymor_tl._problem.optimal_reduction import OptimalReduction
-from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
+from pymor_tl._problem.output.diagnostics import report_order
+from pymor_tl._problem.problem import Problem, initial_source
+from pymor_tl._problem.reductions.structured_reduction import STRUCTURED_MAXIT, StructuredReduction, default_tol
 from pymor_tl._problem.result_error import report_result_error
-from pymor_tl._reductors.base import report_order
 from pymor_tl._reductors.iterative import IterativeReductor
-from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.measured import allowing_poles
 from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
-
-_MAXIT = 1000
-# By default a descent ends at the first share. From so many states on, its steps are dear, and the share grows.
-_TOL, _DEAR_ORDER, _LOOSEST_TOL = 1e-3, 40, 0.05
 
 
 class StructuredReductor(IterativeReductor):
@@ -67,7 +51,7 @@ class StructuredReductor(IterativeReductor):
         """Raise or warn where the full model does not have the structure."""
         raise NotImplementedError
 
-    def _starts(self, problem: Problem, free: System, leading: Any, size: int) -> list[Structure]:
+    def _starts(self, problem: Problem, free: System, factor: Any, size: int) -> list[Structure]:
         """Return starts from the free optimum and, where there are states, from the leading vectors of the Gramian."""
         raise NotImplementedError
 
@@ -79,7 +63,7 @@ class StructuredReductor(IterativeReductor):
         return problem.largest_order
 
     @entry_point
-    def reduce(self, r: int, tol: float | None = None, maxit: int = _MAXIT) -> Any:
+    def reduce(self, r: int, tol: float | None = None, maxit: int = STRUCTURED_MAXIT) -> Any:
         """Return a model of this structure with a locally least windowed error. `D` is fitted if the window sees it.
 
         Parameters
@@ -96,7 +80,8 @@ class StructuredReductor(IterativeReductor):
         maxit = positive_integer(maxit, 'maxit')
         problem = self._checked_problem()
         size = reduced_order(r, self._largest_size(problem))
-        return self._conclude(problem, *self._minimum(problem, size, tol, maxit), size, tol)
+        result, surrogate = self._reduction(problem)(size, tol, maxit)
+        return self._conclude(problem, result, surrogate, size, tol)
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float) -> Any:
@@ -106,16 +91,11 @@ class StructuredReductor(IterativeReductor):
         """
         rtol = positive_number(rtol, 'rtol')
         problem = self._checked_problem()
-        with collected_warnings():
-            least = -(-self._free(problem).smallest(rtol).result.rom.order // self._states_per_unknown)
-        results = {}
+        result, surrogate = self._reduction(problem).smallest(rtol, self._largest_size(problem))
+        return self._conclude(problem, result, surrogate, 0, None)
 
-        def error(size: int) -> float:
-            result, surrogate = results[size] = self._minimum(problem, size, None, _MAXIT)
-            return result.error / (problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
-
-        size = GallopingOrderSearch(error, rtol, least, self._largest_size(problem), least).run()
-        return self._conclude(problem, *results[size], 0, None)
+    def _reduction(self, problem: Problem) -> StructuredReduction:
+        return StructuredReduction(problem, self._starts, self._states_per_unknown)
 
     def _checked_problem(self) -> Problem:
         problem = self._problem()
@@ -125,25 +105,6 @@ class StructuredReductor(IterativeReductor):
             warn(f'{type(self).__name__} spends no states on the response to the initial state of the model.')
         self._check(problem)
         return problem
-
-    def _free(self, problem: Problem) -> OptimalReduction:
-        """Return the problem of the stable optimum without the structure."""
-        if isinstance(problem, MeasuredProblem):
-            return MeasuredReduction(problem, True, _MAXIT, OPTIMALITY_TOL)
-        return OptimalReduction(problem, True, _MAXIT, OPTIMALITY_TOL, problem.window.includes_feedthrough)
-
-    def _minimum(self, problem: Problem, size: int, tol: float | None,
-                 maxit: int) -> tuple[StructuredResult, Surrogate]:
-        states = size * self._states_per_unknown
-        free, surrogate = self._free(problem)(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
-        starts = self._starts(problem, _in_user_units(problem, free.rom), _leading_vectors(problem, surrogate), size)
-        method = StructuredMinimization(starts, allowing_poles(problem.window, free.rom.poles), problem.full.D.constant,
-                                        problem.ports, free.error / problem.full.norm(surrogate), maxit,
-                                        tol or _default_tol(states))
-        result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
-        if not np.isfinite(result.error):
-            raise ValueError(f'No model of this structure with a finite error on {problem.window} was found.')
-        return result, surrogate
 
     def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
                   tol: float | None) -> Any:
@@ -155,7 +116,7 @@ class StructuredReductor(IterativeReductor):
         rom = self._model(problem, result.structure, surrogate, result.rom)
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
-        tol = tol or _default_tol(result.rom.order)
+        tol = tol or default_tol(result.rom.order)
         self._record(problem, [Modes.of(result.rom)], [result.recent_gain], errors, result.recent_gain <= tol)
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PATIENCE} steps still lowered the error by '
@@ -166,33 +127,3 @@ class StructuredReductor(IterativeReductor):
         """They recover the full states best, and the reduced state for a full one."""
         _, V, W = with_best_bases(surrogate.system, rom, problem.window)
         self.V, self.W = surrogate.reconstruct(V), surrogate.reconstruct_tests(W)
-
-
-def held_feedthrough(problem: Problem) -> np.ndarray | None:
-    """Return the `D` of the full model, unless the window sees it."""
-    return None if problem.window.includes_feedthrough else problem.unweighted.D.constant
-
-
-def _default_tol(states: int) -> float:
-    return min(_TOL * max(1, states / _DEAR_ORDER)**4, _LOOSEST_TOL)
-
-
-def _in_user_units(problem: Problem, rom: System) -> System:
-    outputs, inputs = inverse = problem.ports.inverse
-    D = problem.unweighted.D.constant + inverse(rom.feedthrough)
-    return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
-
-
-def _leading_vectors(problem: Problem, surrogate: Surrogate) -> VectorArray | None:
-    """Return a factor of the Gramian, where there are states."""
-    if not isinstance(surrogate, ProjectedSurrogate):
-        return None
-    return surrogate.reconstruct(problem.window.gramian_factor(surrogate.system))
-
-
-def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> VectorArray:
-    """Return the POD modes of a factor, in the product of an operator whose images of it are given."""
-    gram = inner(Z, weighted)
-    values, U = np.linalg.eigh((gram + gram.T) / 2)
-    kept = np.flatnonzero(values > len(values) * EPS * values[-1])[::-1][:size]
-    return Z.lincomb(U[:, kept] / np.sqrt(values[kept]))

@@ -8,8 +8,8 @@ from pymor_tl._algorithms.optimization.fhirka import Fhirka, FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SearchEffort
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._dense.system import System
-from pymor_tl._problem.optimal_reduction import OptimalReduction, Outcome, as_starts
 from pymor_tl._problem.problem import MeasuredProblem
+from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome, as_starts
 from pymor_tl._problem.result_error import is_well_conditioned
 from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
 from pymor_tl._surrogates.surrogate import Surrogate

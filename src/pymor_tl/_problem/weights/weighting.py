@@ -12,9 +12,9 @@ from pymor.parameters.base import Mu
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import any_model, check_comparable, parse_mu
-from pymor_tl._problem.equal_ports import Channels, equalizing, measured_channels
-from pymor_tl._problem.frequency_weights import explicitly_weighted, relative_at_samples, relatively_weighted
 from pymor_tl._problem.source_selection import source_of
+from pymor_tl._problem.weights.equal_ports import Channels, equalizing, measured_channels
+from pymor_tl._problem.weights.frequency_weights import explicitly_weighted, relative_at_samples, relatively_weighted
 from pymor_tl._surrogates.sampled.from_data import check_window
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource

@@ -1,0 +1,39 @@
+"""What the user is told of the order and the error of a result."""
+
+from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.input_groups import INITIAL_STATE
+from pymor_tl._problem.problem import Problem
+from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.free_response import free_response_window
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+
+
+def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
+    window = problem.window
+    kept = result.rom.order
+    size = problem.full.norm(surrogate)
+    if size == 0:
+        model = 'a zero model' if result.error == 0 else f'a model with its gain, whose norm is {result.error:.1e},'
+        warn(f'The response is zero on {window}. Returning {model} of order {kept}.')
+        return
+    relative = result.error / size
+    if kept < order:
+        warn(f'The order {order} is above the numerical rank of the model on {window}. Returning a model of '
+             f'order {kept}, whose relative error is {relative:.1e}.')
+    if not relative < 2:
+        warn(f'The reduced model of order {kept} is far worse than none: its relative error on '
+             f'{window} is {relative:.1e}. Try another order, or the optimal reductor.')
+
+
+def describe_errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
+    """Return the relative error as text, or one for the inputs and one for the initial state."""
+    full = problem.full
+    if not full.has_initial_state:
+        return f'{result.error / (full.norm(surrogate) or 1):.2e}'
+    system = surrogate.system
+    free = free_response_window(problem.window)
+    forced_error = distance_or_inf(problem.input_window, system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
+    free_error = distance_or_inf(free, system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
+    return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '
+            f'{free_error / (window_norm(free, system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')

@@ -1,0 +1,107 @@
+"""What the passive reduction needs beside the descent: a check of the full model, starts, and the pyMOR model."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.models.iosys import PHLTIModel
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._algorithms.structured.io_operator import operator_on
+from pymor_tl._algorithms.structured.kyp import Scattering, SupplyRate
+from pymor_tl._algorithms.structured.structure import Structure, quarters
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.port_weights import UNWEIGHTED
+from pymor_tl._dense.system import System
+from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.reductions.pod_galerkin import dominant_subspace, mass_normalized_projection
+from pymor_tl._problem.reductions.structured_reduction import held_feedthrough
+from pymor_tl._problem.source_selection import source_of
+from pymor_tl._windows.public import TimeInterval, as_window
+
+# A model counts as active from this share of its gain on, or from so many times the error of what stands in for it.
+_ROUNDING, _MARGIN = 1e-8, 10
+# Noise below this share is not looked for.
+_CLOSE_FIT = 1e-3
+
+
+def check_passivity(problem: Problem, supply: SupplyRate) -> None:
+    polynomial = problem.unweighted.D
+    if polynomial.degree and (isinstance(supply, Scattering) or inductance_factor(problem) is None):
+        raise ValueError('The transfer function of fom grows with the frequency as no passive one does. Reduce it '
+                         'with FHIRKAReductor or FLOptimalReductor.')
+    values, error = _operator(problem)
+    gain = np.abs(values).max() if len(values) > 1 else float(np.linalg.norm(values[0], 2))
+    if (excess := supply.excess(values).max()) > max(_ROUNDING, _MARGIN * error) * gain:
+        warn(f'The full model is active on {problem.window}: {supply.describe(excess, gain)}. No passive '
+             'model can follow it there.')
+
+
+def passive_starts(problem: Problem, supply: SupplyRate, free: System, factor: VectorArray | None,
+                   order: int) -> list[Structure]:
+    """Return the unstructured optimum `free` made passive, and the Galerkin projection for a Gramian `factor`."""
+    D = held_feedthrough(problem)
+    starts = [supply.start(free, D, problem.window)]
+    if factor is not None:
+        with suppress(np.linalg.LinAlgError):  # E does not define an energy.
+            M = _galerkin(problem, factor, order)
+            starts.append(supply.structure.nearest(M, len(M) - problem.fom.dim_input, D, problem.window))
+    return [start for start in starts if start]
+
+
+def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
+    """Return `[[A, B], [C, D]]` of the projection that keeps a port-Hamiltonian form."""
+    fom = problem.fom
+    V = dominant_subspace(factor, factor, order)
+    W = fom.Q.apply(V, mu=problem.mu) if isinstance(fom, PHLTIModel) else V
+    A, B, C = mass_normalized_projection(V, W, fom.E, [fom.A], fom.B, [fom.C], problem.mu)
+    return np.block([[A, B], [C, problem.unweighted.D.constant]])
+
+
+def _operator(problem: Problem) -> tuple[np.ndarray, float]:
+    """Return what the full model does to inputs on the window, or in time up to its end, and the error of that."""
+    window = problem.window.unweighted
+    if isinstance(problem, MeasuredProblem):
+        samples: Any = problem.unweighted
+        fit, system = samples.fits.within(_CLOSE_FIT)
+        if window.is_band:
+            return samples.first_surrogate().system.values, fit.noise / 2
+        # Samples that begin late do not tell.
+        values = operator_on(system.with_(D=Polynomial.exact(samples.fits.D)), window)
+        return values, np.inf if window.low else fit.noise
+    if not window.is_band and window.low:
+        window = as_window(TimeInterval(window.high))
+    source = source_of(problem.fom, problem.mu, window, UNWEIGHTED)
+    surrogate = source.first_surrogate()
+    proper = Polynomial.exact(source.D.constant)
+    return operator_on(surrogate.system.with_(D=proper), window), surrogate.error
+
+
+def inductance_factor(problem: Problem) -> np.ndarray | None:
+    """Return `U` if the transfer function grows as `s U Uᵀ`, which is passive."""
+    polynomial = problem.unweighted.D
+    if polynomial.degree != 1:
+        return None
+    slope = polynomial.coefficients[1]
+    values, U = np.linalg.eigh((slope + slope.T) / 2)
+    kept = values > _ROUNDING * values[-1]
+    U = U[:, kept] * np.sqrt(values[kept])
+    return U if norm(U @ U.T - slope) <= _MARGIN * _ROUNDING * norm(slope) else None
+
+
+def port_hamiltonian_model(structure: Any, U: np.ndarray | None, options: dict) -> PHLTIModel:
+    W = structure.F @ structure.F.T
+    (R, P), (_, S) = quarters((W + W.T) / 2, structure.order)
+    (J, G), (_, N) = quarters((structure.skew.T - structure.skew) / 2, structure.order)
+    E = None
+    if U is not None:  # a unit inductance for each column, with its current and its voltage as states
+        unit, zero = np.eye(U.shape[1]), np.zeros(2 * U.shape[1:])
+        E = spla.block_diag(np.eye(len(J)), unit, zero)
+        J = spla.block_diag(J, np.block([[zero, unit], [-unit, zero]]))
+        R = spla.block_diag(R, zero, zero)
+        G, P = np.vstack([G, 0 * U.T, U.T]), np.vstack([P, 0 * U.T, 0 * U.T])
+    optional = (X.copy() if X.any() else None for X in (P, S, N))
+    return PHLTIModel.from_matrices(J.copy(), R.copy(), G.copy(), *optional, E, **options)

@@ -1,0 +1,47 @@
+"""The structure-preserving Galerkin projection onto POD modes of a Gramian, as a start for the structured optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_tl._base.vectors import columns, inner
+from pymor_tl._dense.linalg import EPS
+
+
+def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> VectorArray:
+    """Return the POD modes of a factor, in the product of an operator whose images of it are given."""
+    gram = inner(Z, weighted)
+    values, U = np.linalg.eigh((gram + gram.T) / 2)
+    kept = np.flatnonzero(values > len(values) * EPS * values[-1])[::-1][:size]
+    return Z.lincomb(U[:, kept] / np.sqrt(values[kept]))
+
+
+def mass_normalized_projection(V: VectorArray, W: VectorArray, mass: Operator, operators: Sequence[Operator],
+                               B: Operator, outputs: Sequence[Operator], mu: Mu) -> list[np.ndarray]:
+    """Project a model's operators, in coordinates in which its mass matrix becomes the identity.
+
+    Parameters
+    ----------
+    V, W
+        The trial and the test basis. Unless `Wᵀ mass V` is positive definite, a `LinAlgError` is raised.
+    mass, operators
+        The leading operator, and the other square ones.
+    B, outputs
+        The input operator, and the output operators.
+    mu
+        Parameter values.
+
+    Returns
+    -------
+    The projections of `operators`, `B` and `outputs`, in this order.
+    """
+    M = inner(W, mass.apply(V, mu=mu)).real
+    normalization = np.linalg.inv(np.linalg.cholesky((M + M.T) / 2)).T
+    V = V.lincomb(normalization)
+    W = W.lincomb(normalization)
+    return [*(inner(W, operator.apply(V, mu=mu)).real for operator in operators),
+            inner(W, columns(B, mu)).real,
+            *(C.apply(V, mu=mu).to_numpy().real for C in outputs)]

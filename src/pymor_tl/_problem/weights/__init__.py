@@ -1,0 +1,1 @@
+"""The weights of a user's window, turned into numbers for one full model."""
