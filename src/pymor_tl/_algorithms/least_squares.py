@@ -13,10 +13,40 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window, check_overflow
 
 
-def best_outputs(system: System, rom: System, window: Window) -> System:
-    """Return `rom` with the `C` that gives the least error, `C P̄ P̂⁻¹`."""
-    full, reduced = window.coordinates([system, rom])
-    return rom.with_(C=regress(full.outputs, reduced.states))
+def best_outputs(system: System, rom: System, window: Window, free_inputs: int = 0, gain: DCGain | None = None,
+                 pattern: np.ndarray | None = None) -> System:
+    """Return `rom` with the `C` that gives the least error. Without options that is `C P̄ P̂⁻¹`.
+
+    Parameters
+    ----------
+    system, rom, window
+        The full system, the reduced one whose `A` and `B` are held, and where the error is measured.
+    free_inputs
+        The columns of `D` for this many leading inputs are fitted too. The others are zero.
+    gain
+        A DC gain to match, as far as the states of `rom` allow.
+    pattern
+        Without a gain, which entries of `C` may be nonzero.
+    """
+    rom = rom.without_feedthrough
+    # The free columns of D are the columns of C for further states, which equal the inputs.
+    selection = np.eye(rom.B.shape[1])[:free_inputs]
+    direct = [System.of_feedthrough(selection)] if free_inputs else []
+    full, reduced, *inputs = window.coordinates([system, rom, *direct])
+    Z = np.vstack([reduced.states, inputs[0].outputs]) if inputs else reduced.states
+
+    if gain is not None:
+        steady_states = np.vstack([-solve(rom.A, rom.B), selection])[:, gain.inputs]
+        C = _regress_with_constraint(full.outputs, Z, check_overflow(window, steady_states), gain.value)
+    elif pattern is not None:
+        C = np.zeros((len(pattern), len(Z)))
+        for j, used in enumerate(np.pad(pattern, ((0, 0), (0, free_inputs)), constant_values=True)):
+            if used.any():
+                C[j, used] = regress(full.outputs[j:j + 1], Z[used])
+    else:
+        C = regress(full.outputs, Z)
+    D = Polynomial.exact(C[:, rom.order:] @ selection) if free_inputs else None
+    return rom.with_(C=C[:, :rom.order], D=D)
 
 
 def best_inputs(system: System, rom: System, window: Window) -> System:
@@ -24,21 +54,6 @@ def best_inputs(system: System, rom: System, window: Window) -> System:
     fits = [best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, group)
             for group, inputs in window.input_groups]
     return rom.with_(B=np.hstack([fit.C.T for fit in fits]))
-
-
-def best_fit(system: System, rom: System, window: Window, with_feedthrough: slice, gain: DCGain | None) -> System:
-    """Return `rom` with the best `C`, the best `D` for some inputs, and the gain, as far as its states allow that."""
-    # For the fit, D is the part of C for further states, which are the inputs themselves.
-    D = np.eye(rom.B.shape[1])[with_feedthrough]
-    rom = rom.without_feedthrough
-    full, reduced, inputs = window.coordinates([system, rom, System.of_feedthrough(D)])
-    Z = np.vstack([reduced.states, inputs.outputs])
-    if gain is None:
-        C = regress(full.outputs, Z)
-    else:
-        steady = np.vstack([-solve(rom.A, rom.B), D])[:, gain.inputs]
-        C = _regress_with_constraint(full.outputs, Z, check_overflow(window, steady), gain.value)
-    return rom.with_(C=C[:, :rom.order], D=Polynomial.exact(C[:, rom.order:] @ D) if len(D) else None)
 
 
 def with_best_feedthrough(system: System, result: Reduction, window: Window) -> Reduction:

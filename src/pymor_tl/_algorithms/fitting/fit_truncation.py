@@ -5,7 +5,7 @@ from contextlib import suppress
 from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.state_space import without_constant
-from pymor_tl._algorithms.least_squares import best_fit, best_inputs, with_best_feedthrough
+from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_best_feedthrough
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
@@ -32,7 +32,7 @@ def _within(system: System, window: Window, order: int, gain: DCGain | None, fit
     """The Gramians of an interval read the response up to twice its end, where a fit may be wild. These do not."""
     projection = balancing_within(system, window).truncate(order)
     if fit_D or gain is not None:
-        rom = best_fit(system, projection.rom, window, slice(None), gain)
+        rom = best_outputs(system, projection.rom, window, system.B.shape[1], gain)
     else:
         rom = best_inputs(system, projection.rom, window)
     return Reduction(projection._replace(rom=rom), window_distance(window, system, rom))

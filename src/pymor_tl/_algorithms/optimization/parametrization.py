@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, norm_of_unit_gain
-from pymor_tl._algorithms.least_squares import best_fit
+from pymor_tl._algorithms.least_squares import best_outputs
 from pymor_tl._algorithms.optimization.objective import (
     ModeSamples,
     Objective,
@@ -128,7 +128,7 @@ class MatchedGain(Parametrization):
 
 def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain: DCGain | None) -> list[System]:
     with suppress(*INFINITE_NORM_ERRORS):
-        return [best_fit(system, rom, window, slice(free_inputs), gain)]
+        return [best_outputs(system, rom, window, free_inputs, gain)]
     return []
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pymor_tl._algorithms.least_squares import best_outputs
 from pymor_tl._algorithms.structured.structure import (
     Structure,
     VariableScaling,
@@ -16,7 +17,7 @@ from pymor_tl._algorithms.structured.structure import (
     sizes_like,
     transposed,
 )
-from pymor_tl._dense.linalg import nonzero, regress, row_norms
+from pymor_tl._dense.linalg import nonzero, row_norms
 from pymor_tl._dense.pole_residue import Modes, turned_real
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
@@ -79,15 +80,12 @@ class Oscillators(Structure):
         return start._with_outputs_of(system, window)
 
     def _with_outputs_of(self, system: System, window: Window) -> Self:
-        unit = np.eye(self.B.shape[1])[:self.B.shape[1] * (self.form.D is None)]
-        target, own, inputs = window.coordinates([system, self.system(), System.of_feedthrough(unit)])
-        Z = np.vstack([own.states, inputs.outputs])
-        C = np.zeros((len(system.C), len(Z)))
-        for j, counts in enumerate(zip(self.form.positions, self.form.velocities, strict=True)):
-            if (used := np.append(np.repeat(counts, len(self.B)), np.ones(len(unit), dtype=bool))).any():
-                C[j, used] = regress(target.outputs[j:j + 1], Z[used])
-        Cp, Cv, D = np.split(C, [len(self.B), self.order], axis=1)
-        return replace(self, Cp=Cp * self.rates, Cv=Cv, D=D if len(unit) else self.D)
+        """Return the oscillators with the `Cp`, `Cv` and `D` that best fit the response of a system."""
+        free_inputs = self.B.shape[1] if self.form.D is None else 0
+        pattern = np.repeat(np.column_stack([self.form.positions, self.form.velocities]), len(self.B), axis=1)
+        fit = best_outputs(system, self.system(), window, free_inputs, pattern=pattern)
+        Cp, Cv = np.split(fit.C, 2, axis=1)
+        return replace(self, Cp=Cp * self.rates, Cv=Cv, D=fit.feedthrough if free_inputs else self.D)
 
     @property
     def order(self) -> int:  # type: ignore[override]
