@@ -1,25 +1,16 @@
 """Balanced truncation on a window."""
 
-import logging
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.tools.progress import track
 
-from pymor_tl._algorithms.optimization.glance import error_within_reach
-from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.truncation_order import order_for_tolerance, truncations_up_to
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._surrogates.accuracy import ROUND_OFF
-from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
-
-# The log names the optimal reductor if its first steps lower the error by this factor.
-_FAR_BETTER = 1.5
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
@@ -65,18 +56,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         if tol is not None:
             order = order_for_tolerance(problem, tol, order, capped=r is not None)
         result, surrogate = problem.truncation(order)
-        rom = self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
-        if self.logger.isEnabledFor(logging.INFO) and not match_dc and problem.has_states:
-            self._log_better_method(problem, surrogate, result)
-        return rom
-
-    def _log_better_method(self, problem: Problem, surrogate: Surrogate, result: Reduction) -> None:
-        size = problem.full.norm(surrogate)
-        if not ROUND_OFF * size < result.error < np.inf or not size:
-            return
-        if result.error > _FAR_BETTER * (reachable := error_within_reach(surrogate.system, problem.window, result)):
-            optimal = 'FHIRKAReductor' if self._window_type is TimeInterval else 'FLOptimalReductor'
-            self.logger.info(f'{optimal} would do better: its first steps already reach {reachable / size:.1e}')
+        return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
 
 
 class TLBTReductor(_BTReductor):
