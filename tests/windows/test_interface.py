@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import pymor_tl as tl
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import mode_scales
@@ -31,14 +30,3 @@ def test_samples_of_the_modes_add_up_to_those_of_the_response_and_to_its_norm(wi
     residues = (modes.b * modes.c)[:, 0] * (1 + modes.paired) * mode_scales(window, modes.poles)
     assert_close((window.modes_at(gauss_rule(panels), modes.poles, 0)[0] @ residues).real, samples, 1e-10)
     assert np.linalg.norm(samples) == pytest.approx(window_norm(window, system), rel=1e-11)
-
-
-@pytest.mark.parametrize('inputs', [1, 3])
-def test_a_kept_doubling_gives_the_same_inner_products(inputs):
-    window = as_window(tl.TimeInterval(0.1, 2))
-    A, B, C = random_matrices(0, n=120, m=inputs)
-    systems = [System.of(A, B, C), System.of(A[:7, :7], B[:7], C[:, :7]), System.of(-np.eye(1), B[:1], C[:, :1])]
-    bordered = np.vstack([part.states for part in window.coordinates(systems)])
-    joint = np.vstack(window.doublings(systems)[-1][1])
-    assert ('doubling', window) in systems[0]._results
-    assert_close(bordered @ bordered.T, joint @ joint.T, 1e-13)

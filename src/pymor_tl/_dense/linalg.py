@@ -48,30 +48,17 @@ def split_by(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, floa
     return np.triu(V[:size]), rotated[:size], norm(rotated[size:])
 
 
-class Compressed:
-    """The result of :func:`compress` as `factor`, with the rotation of the columns that leads to it."""
-
-    def __init__(self, Z: np.ndarray) -> None:
-        scales = nonzero(row_norms(Z))[:, None]
-        self._reflectors, R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True,
-                                              check_finite=False)
-        rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
-        self.factor = np.empty((len(Z), rank))
-        self.factor[pivots] = R[:rank].T
-        self.factor *= scales
-
-    def rotated(self, X: np.ndarray) -> np.ndarray:
-        """Return further rows of `Z` in the new coordinates. The first columns are those of `factor`."""
-        V, tau = self._reflectors
-        return spla.lapack.dormqr('L', 'T', V[:, :len(tau)], tau, X.T, _BLOCK * (len(X) + 2 * _BLOCK))[0].T
-
-
 def compress(Z: np.ndarray) -> np.ndarray:
     """Return a narrow `Y` with `Y Yᵀ = Z Zᵀ`, each row accurate to its own round-off."""
     if len(Z) >= _BLOCK and Z.shape[1] > 2 * len(Z):  # pivoting is several times slower, so it gets a square matrix
         scales = nonzero(row_norms(Z))[:, None]
         Z = triangular_factor((Z / scales).T).T * scales
-    return Compressed(Z).factor
+    scales = nonzero(row_norms(Z))[:, None]
+    _, R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)
+    rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
+    Y = np.empty((len(Z), rank))
+    Y[pivots] = R[:rank].T
+    return Y * scales
 
 
 def split_rows(Z: np.ndarray, sizes: list[int]) -> list[np.ndarray]:

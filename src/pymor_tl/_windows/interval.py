@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_tl._dense.linalg import Compressed, compress, split_rows
+from pymor_tl._dense.linalg import compress, split_rows
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import NEGLIGIBLE_DECAY
@@ -23,9 +23,6 @@ from pymor_tl._windows.quadrature import NODES, QuadratureRule, gauss_rule
 # exact to round-off where ‖A‖ h < 1.
 _FIRST_STEP_SHARE = 1 / 8
 _FIRST_STEP_NODES = 12
-# A system of an order in this range keeps its doubling for comparisons. Below, that gains nothing, and above, it takes
-# too much memory.
-_BORDERED_ORDERS = (100, 500)
 # The coarse rule has at least 2 to the power of this many equal steps.
 _LEAST_DOUBLINGS = 4
 # The first panel spans this many time constants of the fastest mode, and each later one is so many times wider.
@@ -125,41 +122,8 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return check_overflow(self, np.vstack([np.hstack([Z, system.exp(step) @ Z])
                                             for system, Z in zip(systems, factors, strict=True)]))
 
-    def _compressions(self, system: System) -> list[Compressed]:
-        """Return the steps of the doubling of one system."""
-        step = self._first_step([system])
-        steps = []
-        Z = self._first_factor(system, step)
-        while step < self.length:
-            steps.append(Compressed(self._doubled([system], [Z], step)))
-            Z = steps[-1].factor
-            step = 2 * step
-        return steps
-
-    def _bordered(self, large: System, small: Sequence[System]) -> list[np.ndarray]:
-        """Return joint factors from the doubling of a large system, which is kept. Only the others are worked on."""
-        step = self._first_step([large])
-        orders = [system.order for system in small]
-        # These are the coordinates of the small systems in the basis of the large one, and in what they add to it.
-        inside = np.vstack([self._first_factor(system, step) for system in small])
-        outside = np.zeros((len(inside), 0))
-        for compressed in large.memo(('doubling', self), lambda: self._compressions(large)):
-            inside, outside = (self._doubled(small, split_rows(X, orders), step) for X in (inside, outside))
-            inside, rest = np.split(compressed.rotated(inside), [compressed.factor.shape[1]], axis=1)
-            outside = np.hstack([rest, outside])
-            step = 2 * step
-            outside = compress(outside) if outside.size else outside
-        return [np.pad(compressed.factor, ((0, 0), (0, outside.shape[1]))),
-                *split_rows(np.hstack([inside, outside]), orders)]
-
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        first, others = systems[0], systems[1:]
-        if (others and _BORDERED_ORDERS[0] <= first.order <= _BORDERED_ORDERS[1]
-                and max(system.order for system in others) < first.order / 2
-                and self._first_step(systems) == self._first_step([first])):
-            factors = self._bordered(first, others)
-        else:
-            factors = self.doublings(systems)[-1][1]
+        _, factors = self.doublings(systems)[-1]
         return [Coordinates(Z, check_overflow(self, system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
