@@ -23,7 +23,7 @@ def source_distance(full: Source, reduced: Source) -> float:
     """Return the norm of the difference. Warn where a surrogate is too inaccurate."""
     window = full.window
     D = full.D - reduced.D  # equal feedthroughs cancel before they can cost digits
-    
+
     def measure(first: Surrogate, second: Surrogate) -> float:
         return window_distance(window, first.system.with_(D=D), second.system)
 

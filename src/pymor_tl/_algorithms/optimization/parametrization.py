@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -85,12 +85,12 @@ class MatchedGain(Parametrization):
 
     has_interpolation_conditions: ClassVar = False
 
-    gain: DCGain
+    gain: DCGain = field(kw_only=True)
 
     @classmethod
     def on(cls, window: Window, gain: DCGain) -> MatchedGain:
         """`D` is free if the window sees it."""
-        return cls(gain.value.shape[1] if window.includes_feedthrough else 0, gain)
+        return cls(gain.value.shape[1] if window.includes_feedthrough else 0, gain=gain)
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
         response = _WithGain(stacked_objective_on(window, system, expected_error), self.gain)
@@ -99,7 +99,7 @@ class MatchedGain(Parametrization):
     def transposed(self, system: System) -> MatchedGain | None:
         if self.gain.value.shape[1] < system.B.shape[1]:
             return None
-        return MatchedGain(len(system.C) if self.free_inputs else 0, self.gain.T)
+        return MatchedGain(len(system.C) if self.free_inputs else 0, gain=self.gain.T)
 
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
         rom = window.time_domain.stored_system(rom)
