@@ -65,7 +65,8 @@ class _StoredTransferFunction:
 
     @cached_property
     def _function(self) -> TransferFunction:
-        old, window = self.moments.system, self.moments.window
+        old = self.moments.system
+        window = self.moments.window
         system = System.of(vars(old)['exp'].A, old.B, old.C)
         D = Polynomial.exact(self.D) if isinstance(self.D, np.ndarray) else self.D
         pieces = vars(window).get('_pieces', [window])

@@ -11,7 +11,7 @@ from pymor.models.iosys import SecondOrderModel
 import pymor_tl as tl
 from models import chain, frequency_response, graded_rule, load, viscous_concrete
 from pymor_tl._dense.modal_form import ModalSystem
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from reference import lti, random_matrices
 
 BAND = tl.FrequencyBand(0.1, 0.9)
@@ -85,7 +85,7 @@ def test_norm_stops_at_the_rounding_of_the_piston(data, log, name, window, norm,
 def test_norm_of_a_structure_needs_no_dense_stage(data, quiet, name):
     fom, band = {'shaft': lambda: (load(data, name), tl.FrequencyBand(200, 6000)),
                  'concrete': lambda: (viscous_concrete(data, 8), tl.FrequencyBand(20, 200))}[name]()
-    surrogate = full_models(band, None, fom=fom)[0].accurate()
+    surrogate = checked_sources(band, None, fom=fom)[0].accurate()
     assert surrogate.system.order < 400
     assert name == 'shaft' or isinstance(surrogate.system, ModalSystem)
 

@@ -1,4 +1,4 @@
-"""`criteria`, `stages`, `rounding`, `routes`, `compression`, `accuracy`, `source` and `distance`."""
+"""`criteria`, `stages`, `rounding`, `strategies`, `compression`, `accuracy`, `source` and `distance`."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from pymor_tl._surrogates.accuracy import report_accuracy, report_error
 from pymor_tl._surrogates.criteria import Criterion, change, difference
 from pymor_tl._surrogates.projection.convergence import KrylovIteration
 from pymor_tl._surrogates.projection.galerkin import Galerkin
-from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
@@ -66,14 +66,14 @@ def test_comparisons_see_a_known_change(stages):
     assert 1e-3 < round_off_estimate(surrogate, louder, CRITERION).outputs < 1e-2
     assert round_off_estimate(surrogate, surrogate, CRITERION).outputs < 1e-11
     off, right = (mismatch(X, surrogate.system.poles, stage.references, WINDOW, 1.) for X in (louder, surrogate))
-    assert off.watched == pytest.approx(1e-3)
+    assert off.displacements == pytest.approx(1e-3)
     assert right.outputs < 1e-9
 
 
 def test_each_compression_is_as_good_as_it_says():
-    routes = compressions(*prepared(heat(), 0.1))
-    assert len(routes) == 3
-    for route in routes:
+    strategies = krylov_strategies(*prepared(heat(), 0.1))
+    assert len(strategies) == 3
+    for route in strategies:
         surrogate = route.surrogate(Request(CRITERION, 1e-6, 1e-6, 200), None)
         assert true_error(surrogate) <= surrogate.error < 1e-5
 
@@ -95,8 +95,8 @@ class Scripted(Strategy):
         return Surrogate(None, error=self.outcome)
 
 
-def best_of(*routes):
-    return best_surrogate(routes, Request(CRITERION, 1e-8, 1e-8, 100))
+def best_of(*strategies):
+    return best_surrogate(strategies, Request(CRITERION, 1e-8, 1e-8, 100))
 
 
 def test_the_first_route_that_is_good_enough_ends_the_search():
@@ -116,8 +116,8 @@ def test_no_route_is_tried_for_the_last_digits():
 
 
 def test_a_large_dense_stage_waits_for_a_large_error():
-    routes = PrecisionLevels(*prepared(heat(600), 0.1, dense_order=600)).routes
-    tried = {error: [route.may_improve_on(Surrogate(None, error=error)) for route in routes]
+    strategies = PrecisionLevels(*prepared(heat(600), 0.1, dense_order=600)).strategies
+    tried = {error: [route.may_improve_on(Surrogate(None, error=error)) for route in strategies]
              for error in (1e-11, 1e-6)}
     assert tried == {1e-11: [True, False, False], 1e-6: [True, True, False]}
 
@@ -125,7 +125,8 @@ def test_a_large_dense_stage_waits_for_a_large_error():
 def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():
     band = as_window(tl.FrequencyBand(0.5, 1.5))
     fom = lti(np.array([[-1e-4, 1], [-1, -1e-4]]), np.eye(2, 1), np.eye(1, 2))
-    stage = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)), 1e-8, 9)
+    stage = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)),
+                                                                                               1e-8, 9)
     right = stage.surrogate.system
     off = replace(stage.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
     error = window_distance(band, right, off.system) / window_norm(band, right)
@@ -165,7 +166,7 @@ class FittingBasis(Source):
 def test_methods_need_no_states():
     source = FittingBasis()
     result, surrogate = Task(source, None).truncation(5)
-    assert surrogate.error <= 0.01 * source.share(result.error, surrogate) < 1e-6
+    assert surrogate.error <= 0.01 * source.relative_size(result.error, surrogate) < 1e-6
     exact = source.surrogate(0).system
     expected = quadrature_error(lti(exact.A, exact.B, exact.C), lti(result.rom.A, result.rom.B, result.rom.C),
                                 tl.TimeInterval(1))

@@ -19,7 +19,7 @@ from models import (
     ladder,
     load,
 )
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.state_space_source import _FULL_MODELS
 from reference import (
     BAND_REDUCTORS,
@@ -136,9 +136,9 @@ def test_inputs_whose_krylov_spaces_overlap():
     fom = LTIModel.from_matrices(A, np.hstack([B, A @ A @ B]) @ [[1, 0.3], [0.7, 1]], C)
     band = tl.FrequencyBand(0.3, 0.6)
     nodes, weights = rule(band, panels=6, octaves=0)
-    [full] = full_models(band, None, fom=fom)
+    [full] = checked_sources(band, None, fom=fom)
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)
-    assert [len(route._stages) for route in full._compressions] == [1, 0, 0]
+    assert [len(route._stages) for route in full._krylov_strategies] == [1, 0, 0]
 
 
 def test_a_near_sensor_does_not_hide_a_wave_on_its_way_to_a_far_one():

@@ -86,6 +86,7 @@ def test_initial_state_has_its_weight_and_comes_back_unweighted():
     source = fom.solution_space.ones() * 1e-7
     full = InitialStateSource.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
     surrogate = full.surrogate(1e-8)
-    forced, free = (window_norm(window, surrogate.system.driven_by(inputs)) for inputs in (FORCED_INPUTS, INITIAL_STATE))
+    forced, free = (window_norm(window, surrogate.system.driven_by(inputs))
+                    for inputs in (FORCED_INPUTS, INITIAL_STATE))
     assert free == pytest.approx(3 * forced, rel=1e-3)
     assert_close(surrogate.reconstruct(full.initial_source(surrogate.system.B)).to_numpy(), source.to_numpy(), 1e-12)

@@ -1,4 +1,4 @@
-"""`routes`, `compression` and `stages`: no vectors are spent where they cannot help."""
+"""`strategies`, `compression` and `stages`: no vectors are spent where they cannot help."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from pencils import prepared
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.convergence import KrylovIteration
 from pymor_tl._surrogates.projection.galerkin import Galerkin
-from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
 from pymor_tl._surrogates.projection.shifts import BandShifts
 from pymor_tl._surrogates.projection.strategy import Request, best_surrogate
 from pymor_tl._surrogates.surrogate import AccuracyLimit
@@ -41,7 +41,7 @@ def test_quick_projection_is_enough_for_a_graded_mesh():
     B = M @ np.ones((800, 1))
     pencil, scope = prepared(LTIModel.from_matrices(-K, B, B.T, E=M), 0.5)
     request = Request(Criterion((scope.window,)), 1e-9, 1e-9, 150)
-    assert compressions(pencil, scope)[0].surrogate(request, None).error < 1e-8
+    assert krylov_strategies(pencil, scope)[0].surrogate(request, None).error < 1e-8
 
 
 @pytest.mark.parametrize(('size', 'penalty'), [pytest.param(800, 1e16, id='stalled-at-its-rounding'),
@@ -94,7 +94,7 @@ def test_inputs_whose_spaces_overlap_add_no_noise_to_the_basis():
 
 def test_careful_projection_is_held_to_the_size_of_the_best():
     pencil, scope = prepared(line(400), 400)
-    quick, *_, careful = compressions(pencil, scope)
+    quick, *_, careful = krylov_strategies(pencil, scope)
     request = Request(Criterion((scope.window,)), 1e-8, 1e-8, 400)
     best = replace(quick.surrogate(request._replace(max_size=30), None), error=1e-6)
     assert careful.surrogate(request, best).system.order <= 200
@@ -110,4 +110,4 @@ def test_shift_follows_the_error_of_a_wave():
 def test_fine_beam_keeps_its_structure_on_the_careful_route():
     pencil, scope = prepared(SecondOrderModel.from_matrices(*cantilever(3000)), tl.FrequencyBand(1200))
     request = Request(Criterion((scope.window,)), 1e-8, 1e-8, 20)
-    assert best_surrogate(compressions(pencil, scope), request).error < 1e-7
+    assert best_surrogate(krylov_strategies(pencil, scope), request).error < 1e-7

@@ -19,7 +19,7 @@ import pymor_tl as tl
 from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, twin, unconverged_allowed
 
 WINDOWS = [tl.TimeInterval(12), tl.FrequencyBand(0.3, 0.6)]
@@ -45,9 +45,9 @@ def structure(kind, n=150, inputs=2):
 
 def surrogate_size(fom, window, tolerance):
     with np.errstate(all='ignore'):
-        [full] = full_models(window, None, fom=fom)
+        [full] = checked_sources(window, None, fom=fom)
         surrogate = full.surrogate(tolerance)
-    return surrogate.system.order, surrogate.watched_stride == 2
+    return surrogate.system.order, surrogate.displacement_stride == 2
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)

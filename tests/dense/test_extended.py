@@ -30,5 +30,5 @@ def test_product_has_twice_the_digits_in_any_units(seed, size, form):
 def test_sums_and_multiples(seed):
     X, Y, Z = np.random.default_rng(seed).normal(size=(3, 5))
     errors = value((DoubleDouble.of(X) + 1e-9 * Y).times(Z) - X) - ((fractions(X) + fractions(1e-9 * Y)) * fractions(Z)
-                                                               - fractions(X))
+                                                                    - fractions(X))
     assert np.abs(errors.astype(float)).max() < 1e-30

@@ -17,7 +17,7 @@ from descriptors import lumped_beam
 from exact import Exact
 from families import companion, first_order
 from models import convection_diffusion, cube, load
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from reference import assert_close, lti, random_matrices, unconverged_allowed, with_stated_accuracy
 from sampled import discrete
 
@@ -161,7 +161,7 @@ def test_structure_of_second_order_is_found_in_any_order():
     band, rng = tl.FrequencyBand(3000), np.random.default_rng(0)
     fom = reordered(A, B, C, E, rng.permutation(600), rng.permutation(600))
     assert tl.h2_norm(fom, band) == pytest.approx(tl.h2_norm(LTIModel.from_matrices(A, B, C, None, E), band), rel=1e-8)
-    assert full_models(band, None, fom=fom)[0].pencil.second_order
+    assert checked_sources(band, None, fom=fom)[0].pencil.second_order
     reductor = tl.FLBTReductor(fom, band)
     rom = reductor.reduce(4, projection='sr')
     assert_close(fom.A.apply2(reductor.W, reductor.V), rom.A.matrix, 1e-6)

@@ -58,7 +58,7 @@ def test_newer_objects_of_a_release_load_and_work():
 
     stored = dumps([results, solver])
     assert set(re.findall(rb'pymor_tl\._[\w.]+', stored)) == {b'pymor_tl._windows.public',
-                                                               b'pymor_tl._models.instationary'}
+                                                              b'pymor_tl._models.instationary'}
     assert b'WeightedWindow' in stored
     assert b'ReducedInstationaryModel' in stored
     assert np.array_equal(loads(stored)[0][0][1].output(2), results[0][1].output(2))

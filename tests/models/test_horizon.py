@@ -6,7 +6,7 @@ from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from models import chain, ladder
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from reference import assert_close
 
 
@@ -20,7 +20,7 @@ def test_states_beyond_the_horizon_change_nothing(make):
     fom = LTIModel.from_matrices(A, B, C, T=10, time_stepper=ImplicitMidpointTimeStepper(20), initial_data=initial_data)
     whole = fom.with_(shifted_system_solver=ScipySpSolveSolver())
     with np.errstate(all='ignore'):
-        orders = [full.pencil.order for full in full_models(10, None, fom=fom, whole=whole)]
+        orders = [full.pencil.order for full in checked_sources(10, None, fom=fom, whole=whole)]
     assert 2 * orders[0] <= orders[1] == 20000 == len(tl.h2_lower_bounds(fom, 10)) - 1
     assert tl.h2_norm(fom, 10) == pytest.approx(tl.h2_norm(whole, 10), rel=1e-8)
     probe = np.random.default_rng(0).normal(size=20000)

@@ -15,13 +15,13 @@ from models import convection_diffusion, convection_diffusion_response, cube, cu
 from pencils import MatrixFree
 from pymor_tl._pencils import iterative_pencil
 from pymor_tl._pencils.iterative_pencil import IterativePencil, MixedPencil
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 
 def is_iterative(fom, window):
     with np.errstate(all='ignore'):
-        return isinstance(full_models(window, None, fom=fom)[0].pencil, IterativePencil)
+        return isinstance(checked_sources(window, None, fom=fom)[0].pencil, IterativePencil)
 
 
 @pytest.fixture
@@ -74,9 +74,9 @@ def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
     fom, (nodes, weights) = convection_diffusion(120), graded_rule(0, 0.02)
     exact = rule_norm(convection_diffusion_response(120, nodes), weights)
     assert tl.h2_norm(fom, 0.02) == pytest.approx(exact, rel=1e-8)
-    pencil = full_models(0.02, None, fom=fom)[0].pencil
+    pencil = checked_sources(0.02, None, fom=fom)[0].pencil
     assert isinstance(pencil, MixedPencil)
-    assert [bool(pencil.shifted(shift).for_share) for shift in (600., 2e4, 2e4j)] == [False, True, False]
+    assert [bool(pencil.shifted(shift).loosened) for shift in (600., 2e4, 2e4j)] == [False, True, False]
 
 
 def test_cube():

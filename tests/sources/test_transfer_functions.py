@@ -30,7 +30,8 @@ def counted(function, outputs=1, inputs=1, **options):
 
 
 def reductors(window):
-    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'BandWindow' in repr(window) else (tl.TLBTReductor, tl.FHIRKAReductor)
+    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'BandWindow' in repr(window) else (tl.TLBTReductor,
+                                                                                         tl.FHIRKAReductor)
 
 
 def band_error(function, rom, band, **options):

@@ -25,11 +25,13 @@ def test_small_step_does_what_is_predicted(kind, window):
     system, start = (System.of(*random_matrices(seed, n=n)) for seed, n in ((0, 9), (1, 4)))
     D = None if window.includes_feedthrough else 0.1 * np.eye(2)
     if kind is Oscillators:
-        structure = Oscillators.like(start, OscillatorOptions(np.array([True, True]), np.array([False, True]), True, D), window)
+        structure = Oscillators.like(start, OscillatorOptions(np.array([True, True]), np.array([False, True]), True,
+                                                              D), window)
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)
     ports = PortWeights(OneSidedWeight(np.array([[1., 2], [0, 3]])), OneSidedWeight(np.diag([2., 0.5])))
-    point = StructuredIterate(structure.centred(), [Target(stacked_objective_on(window, system, 1e-9), np.zeros((2, 2)), ports)])
+    point = StructuredIterate(structure.centred(),
+                              [Target(stacked_objective_on(window, system, 1e-9), np.zeros((2, 2)), ports)])
     model = _Linearization(point, 1.)
     step = 1e-7 * np.random.default_rng(0).normal(size=model.step(model.residual, 1).shape)
     predicted = model.left_by(step) - model.residual

@@ -1,1 +1,1 @@
-"""The algorithms on small dense systems, each written once against a window. No `LTIModel` appears here."""
+"""The algorithms on small dense systems. Each serves time intervals and bands alike, and none uses an `LTIModel`."""

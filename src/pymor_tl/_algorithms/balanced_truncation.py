@@ -20,21 +20,19 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
-# A state whose Hankel singular value is below this share of the largest is kept only if it halves the error.
-_DOUBTFUL_STATE = 1e-12
-EXACT_ERROR = 1e-14
-"""A relative error below this is round-off, which no method can lower."""
+_ROUND_OFF_RATIO = 1e-12  # A state with a smaller ratio σ / σ₁ is kept only if it halves the error.
+EXACT_ERROR = 1e-14  # A relative error below this is round-off, which no method can lower.
 
 
 class Balancing(NamedTuple):
-    """Balancing bases for all states whose Hankel singular value stands above round-off."""
+    """The Hankel singular values on a window, and the balancing bases for those above round-off."""
 
     system: System
     window: Window
     largest: float
     """The largest Hankel singular value. It can overflow or underflow where the response does not."""
     ratios: np.ndarray
-    """All of them, divided by the largest."""
+    """All Hankel singular values, divided by the largest."""
     V: np.ndarray
     W: np.ndarray
 
@@ -45,9 +43,11 @@ class Balancing(NamedTuple):
 
     @staticmethod
     def _factorize(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        Zc, Zo = window.gramian_factor(system), observability_window(window).gramian_factor(system.dual)
+        Zc = window.gramian_factor(system)
+        Zo = observability_window(window).gramian_factor(system.dual)
         size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
-        Zc, Zo = Zc / size_c, Zo / size_o
+        Zc = Zc / size_c
+        Zo = Zo / size_o
         U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
         rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
         roots = np.sqrt(values[:rank])
@@ -60,35 +60,49 @@ class Balancing(NamedTuple):
     def rank(self) -> int:
         return self.V.shape[1]
 
-    def share_beyond(self, order: int) -> float:
-        """Return the ratio of the first singular value that is dropped: a guess at the relative error."""
+    def first_dropped_ratio(self, order: int) -> float:
+        """Return `σ[order] / σ[0]`, which estimates the relative error of a truncation to that order."""
         return float(self.ratios[order]) if order < len(self.ratios) else 0.
 
     def truncate(self, order: int) -> Projection:
         """Keep `order` states, or `rank` if that is less."""
         if self.rank == 0:
             return _zero(self.system)
-        V, W = self.V[:, :order], self.W[:, :order]
+        V = self.V[:, :order]
+        W = self.W[:, :order]
         # The weakest states are biorthogonal only to ε σ₁ / σ.
         W = solve(W.T @ V, W.T).T
-        if V.shape[1] > 1 and not np.isfinite(W).all():  # the last is nothing but round-off
+        if V.shape[1] > 1 and not np.isfinite(W).all():  # The last state is round-off.
             return self.truncate(V.shape[1] - 1)
         return Projection(self.system.project(V, W), V, W)
 
 
 def truncation(system: System, window: Window, order: int, gain: DCGain | None = None) -> Reduction:
-    """Return the balanced truncation, with fewer states than `order` if the others are round-off.
+    """Reduce a system by balanced truncation on a window.
 
-    With a DC gain to match, the other states are residualized.
+    Parameters
+    ----------
+    system
+        The system, without `D`.
+    window
+        Where the error is measured.
+    order
+        The reduced order. The result has fewer states if the others are round-off.
+    gain
+        If given, the dropped states are residualized, so that the result has this DC gain.
+
+    Returns
+    -------
+    The reduced system with its bases and its error.
     """
     balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(balancing_windows(window))]
     results = [_truncation(balancing, window, order, gain) for balancing in balancings
                if balancing.rank and window_norm(window, system)]
-    return min(results or _unseen(system, window, order, gain), key=lambda result: result.error)
+    return min(results or _without_response(system, window, order, gain), key=lambda result: result.error)
 
 
 def balancing_within(system: System, window: Window) -> Balancing:
-    """Return the balancing that reads the response on the window alone, and so gives the better starts."""
+    """Return the balancing that depends on the response on the window alone, which gives better starts."""
     window, shifted = hankel_within(window, system)
     return Balancing.of(shifted, window)
 
@@ -106,14 +120,14 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain |
     order = min(order, balancing.rank)
     result = truncate(order)
     good_enough = max(2 * result.error, EXACT_ERROR * window_norm(window, system))
-    for smaller in range(np.count_nonzero(balancing.ratios > _DOUBTFUL_STATE), order):
+    for smaller in range(np.count_nonzero(balancing.ratios > _ROUND_OFF_RATIO), order):
         if (candidate := truncate(smaller)).error <= good_enough:
             return candidate
     return result
 
 
 def _with_gain(system: System, window: Window, truncated: Projection, gain: DCGain) -> Reduction:
-    """Residualize. That breaks down where the dropped states have a pole near 0, and then `D` takes the gain."""
+    """Residualize the dropped states. If they have a pole near 0 that breaks down, and `D` supplies the gain."""
     with suppress(OverflowError):
         projection = residualized(system, truncated.V, truncated.W, gain, window.time_domain)
         error = distance_or_inf(window, system, projection.rom)
@@ -121,18 +135,18 @@ def _with_gain(system: System, window: Window, truncated: Projection, gain: DCGa
             return Reduction(projection, error)
     rom = with_gain_in_feedthrough(window.time_domain.stored_system(truncated.rom), gain)
     if not np.isfinite(gain.mismatch(rom)):
-        return min(_unseen(system, window, rom.order, gain), key=lambda result: result.error)
+        return min(_without_response(system, window, rom.order, gain), key=lambda result: result.error)
     return Reduction(truncated._replace(rom=rom), distance_or_inf(window, system, rom))
 
 
 def _zero(system: System) -> Projection:
-    """Where no state is both reached and seen, a model still needs one."""
+    """Return a zero system. It has one state, since a model needs at least one."""
     V = np.eye(system.order, 1)
     return Projection(System.of(-np.ones((1, 1)), 0 * system.B[:1], 0 * system.C[:, :1]), V, V)
 
 
-def _unseen(system: System, window: Window, order: int, gain: DCGain | None) -> list[Reduction]:
-    """Return the ways for a model to have the gain, and no response on the window."""
+def _without_response(system: System, window: Window, order: int, gain: DCGain | None) -> list[Reduction]:
+    """Return systems that have the DC gain, if any, and about no response on the window."""
     zero = _zero(system)
     projections = [zero if gain is None else zero._replace(rom=with_gain_in_feedthrough(zero.rom, gain))]
     if gain is not None and 0 < gain.rank <= order:

@@ -1,6 +1,6 @@
-"""Reduced systems with a given DC gain.
+"""Reduced systems with a prescribed DC gain, by residualization, by `D`, or by very slow modes.
 
-A gain has a column for each true input, so it lacks the last one where that stands for an initial state.
+A gain has one column for each input of the model. It has none for an input that stands for the initial state.
 """
 
 from __future__ import annotations
@@ -25,13 +25,12 @@ from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.time_scales import time_scales
 from pymor_tl._windows.weighted_band import WeightedBandUnion
 
-GAIN_ACCURACY = 1e-9
-"""A matched gain is promised to this share."""
+GAIN_ACCURACY = 1e-9  # The relative accuracy to which a DC gain is matched.
 
-# Singular values of a gain below this share count as zero.
-_NEGLIGIBLE = GAIN_ACCURACY / 10
-# A slow pole keeps this distance from 0, in units of the window's rate, and from 1 in discrete time.
-_SLOWEST, _SLOWEST_STEP = 1e-36, 256 * EPS
+_NEGLIGIBLE = GAIN_ACCURACY / 10  # Singular values of a gain below this fraction of the largest count as zero.
+_SLOWEST = 1e-36  # The least distance of a slow pole from 0, relative to the window's resolution.
+# The least distance of a slow pole from 1 in discrete time, where it must survive being stored.
+_SLOWEST_STEP = 256 * EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class DCGain:
 
     value: np.ndarray
     size: float
-    """A mismatch is relative to this: the norm of the gain with `D`, unless that is zero."""
+    """The scale of a relative mismatch: the norm of the gain with `D`, unless that is zero."""
 
     @property
     def T(self) -> DCGain:
@@ -48,6 +47,7 @@ class DCGain:
 
     @property
     def inputs(self) -> slice:
+        """The inputs of a system to which the gain belongs."""
         return slice(self.value.shape[1])
 
     @property
@@ -57,17 +57,17 @@ class DCGain:
         return int(np.count_nonzero(values > _NEGLIGIBLE * values[0]))
 
     def rest(self, rom: System) -> np.ndarray:
-        """Return what the gain of a system lacks."""
+        """Return this gain minus that of a system."""
         rom = rom.driven_by(self.inputs)
         return self.value + rom.C @ solve(rom.A, rom.B) - rom.feedthrough
 
     def is_met(self, rom: System) -> bool:
-        """Tell whether a system has the gain to within the rounding of its own terms."""
+        """Tell whether a system has the gain, to within the round-off of evaluating it."""
         terms = np.abs(rom.C) @ np.abs(solve(rom.A, rom.B[:, self.inputs])) + np.abs(self.value)
         return norm(self.rest(rom)) <= 64 * EPS * norm(terms)
 
     def mismatch(self, rom: System) -> float:
-        """Return the relative error in the gain of a system: the exact one, and what evaluating it may add."""
+        """Return the relative error in the gain of a system, including the round-off of evaluating it."""
         rom = rom.driven_by(self.inputs)
         X = solve(rom.A, rom.B)
         if not np.isfinite(X).all():
@@ -99,7 +99,21 @@ def with_gain_in_feedthrough(rom: System, gain: DCGain) -> System:
 
 
 def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowed: float) -> System:
-    """Return a stable system with this gain, so slow that its norm on the window is about the `allowed` one."""
+    """Return a stable system that has a given DC gain and is so slow that it hardly shows on a window.
+
+    Parameters
+    ----------
+    gain
+        The DC gain.
+    order
+        The number of states, at least the rank of the gain.
+    inputs
+        The number of inputs. Those beyond the columns of `gain` have no effect.
+    window
+        The window.
+    allowed
+        The norm on the window that the system may have.
+    """
     U, values, Vt = spla.svd(gain, full_matrices=False)
     B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))
     rate = float(window.resolution(np.zeros(1))[0]) or time_scales(window).static

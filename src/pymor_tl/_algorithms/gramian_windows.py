@@ -49,7 +49,10 @@ def from_time_zero(window: Window) -> Window:
 
 
 def hankel_support(window: Window) -> Window:
-    """Return where the Hankel operator `g(s + t)` of a window reads the response, as every two-sided projection does."""
+    """Return where the Hankel operator `g(s + t)` of a window reads the response.
+
+    Every two-sided projection depends on the response there, and so needs a surrogate that is accurate there.
+    """
     match window:
         case ContinuousImpulseWindow():
             return ContinuousImpulseWindow(2 * window.low, 2 * window.high)
@@ -95,4 +98,4 @@ def _with_free_response(steps: Window) -> Window:
 
 def _with_root_of_weight(window: WeightedBandUnion) -> Window:
     """With `√w` in each Gramian, the Hankel singular values carry the weight `w` once, as the error does."""
-    return WeightedBandUnion([type(band)(band.density, band.power / 2) for band in window.pieces])
+    return WeightedBandUnion([type(band)(band.squared_weight, band.power / 2) for band in window.pieces])

@@ -19,12 +19,10 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_distance, window_norm
 
-MAX_SWEEPS = 100
-# The alternation stops at the first of these relative changes of the response, and has converged below the second.
-_SETTLED = 1e-11
-_CONVERGED = 1e-8
-# A fit cannot raise the error. If it does so by more than this share, round-off has spoilt it.
-_SLACK = 1e-6
+MAX_SWEEPS = 100  # The largest number of alternations between C and B.
+_STOP_CHANGE = 1e-11  # The alternation stops once a sweep changes the response by less than this fraction.
+_CONVERGED = 1e-8  # It counts as converged if its last sweep did so by less than this.
+_SLACK = 1e-6  # A least-squares fit cannot raise the error. If it does by more than this fraction, it is discarded.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +33,20 @@ class HmorResult(IrkaResult):
     """How far the last fit moved the response, relative to its norm."""
 
     @property
-    def settled(self) -> bool:
+    def alternation_converged(self) -> bool:
         return self.last_change <= _CONVERGED
 
 
 def hmor(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
          logger: Any = dummy_logger) -> HmorResult:
-    """Return the `A` of the two-sided iteration with its best `B` and `C`."""
+    """Return the `A` of the two-sided iteration with its best `B` and `C`. The parameters are those of :func:`irka`."""
     iteration = tsia(system, window, order, start, options, logger)
     rom = iteration.rom
     size = window_norm(window, system)
     if rom.order < order or size == 0:
         return HmorResult(iteration.projection, iteration.error, iteration.history, False)
 
-    # Alternation alone can take thousands of sweeps, so Newton's method goes ahead where the poles are distinct.
+    # Alternation alone can take thousands of sweeps, so Newton's method comes first if the poles are distinct.
     modes = best_directions(system, window, Modes.of(rom), iteration.error / size)
     if modes and distance_or_inf(window, system, ahead := modes.to_system()) <= iteration.error:
         rom = ahead
@@ -56,7 +54,7 @@ def hmor(system: System, window: Window, order: int, start: Start | None, option
         half_way = best_outputs(system, rom, window)
         rom = best_inputs(system, half_way, window)
         change = window_distance(window, half_way, rom) / size
-        if change < _SETTLED:
+        if change < _STOP_CHANGE:
             break
 
     error = window_distance(window, system, rom)

@@ -28,21 +28,19 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
-# The bases are computed to this share of the error and of the tolerance. A smaller share takes the slow joint factor
-# more often, and a larger one lets round-off keep the iteration from settling.
+# The accuracy of the bases, relative to the error and the tolerance. With less, the iteration stalls.
 _BASIS_ACCURACY = 1e-6
-# A pole near 0 has no relative change, so its size counts as at least this share of the window's resolution.
-_SMALLEST_POLE = 1e-3
-# A fixed point gives way to a model with this many times less error, unless its relative error is round-off anyway.
-_FAR_BETTER, _ROUND_OFF = 2, 1e-12
+_SMALLEST_POLE = 1e-3  # In the relative change of a pole, its size counts as at least this fraction of the resolution.
+_FAR_BETTER = 2  # A fixed point is replaced by an earlier iterate or the start if that has this many times less error.
+_ROUND_OFF = 1e-12  # A fixed point with a smaller relative error is never replaced.
 
 BasisFunction = Callable[[Moments, System, Modes], np.ndarray]
-"""Returns the right basis for a reduced system, also given by its modes. On the duals, it returns the left one."""
+"""Returns the trial basis for a reduced system and its modes. For the dual systems it returns the test basis."""
 
 
 @dataclass
 class IrkaOptions:
-    """The checked arguments of `IRKAReductor.reduce` that steer the loop."""
+    """The checked arguments of `TLIRKAReductor.reduce` that control the iteration."""
 
     tol: float = 1e-4
     maxit: int = 100
@@ -59,7 +57,7 @@ class IrkaOptions:
 
 @dataclass
 class IrkaHistory:
-    """The course of an iteration. `modes` begins with the start, and the other lists with the first iterate."""
+    """The iterates of IRKA. `modes` begins with the start, and the other lists with the first iterate."""
 
     modes: list[Modes]
     iterates: list[Projection] = field(default_factory=list)
@@ -70,7 +68,7 @@ class IrkaHistory:
 
 @dataclass(frozen=True, eq=False)
 class IrkaResult(Reduction):
-    """The result of an iteration."""
+    """The result of IRKA or of the two-sided iteration."""
 
     history: IrkaHistory
     superseded: bool
@@ -84,24 +82,49 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
 
 def irka(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
          logger: Any = dummy_logger, basis: BasisFunction = interpolation_basis) -> IrkaResult:
-    """Return the fixed point, or else the best model on the way. The default start is the balanced truncation."""
+    """Run the iterative rational Krylov algorithm on a window.
+
+    Parameters
+    ----------
+    system
+        The system, without `D`.
+    window
+        A window with a Sylvester equation.
+    order
+        The reduced order.
+    start
+        The first reduced system, by default the balanced truncation.
+    options
+        The stopping criterion.
+    logger
+        Gets the convergence criterion of each iteration.
+    basis
+        Computes the projection bases.
+
+    Returns
+    -------
+    The fixed point or, if there is none or it is poor, the best model on the way.
+    """
     size = window_norm(window, system)
     truncated = truncation(system, window, order)
     from_truncation = start is None
     start = start or Start.of_system(truncated.rom)
-    if truncated.rom.order < order or size == 0:  # fewer states are exact already
+    if truncated.rom.order < order or size == 0:  # A lower order is already exact.
         return IrkaResult(truncated.projection, truncated.error, IrkaHistory([start.modes], converged=True), False)
 
     accuracy = _BASIS_ACCURACY * min(truncated.error / size, options.tol * 100, 1e-2)
-    right, left = Moments(window, system, accuracy), Moments(window, system.dual, accuracy)
+    right = Moments(window, system, accuracy)
+    left = Moments(window, system.dual, accuracy)
     history = IrkaHistory([_mirrored(start.modes, window, options)])
     roms = [start.system]
-    # An iterate that the window cannot measure ends the loop, unconverged.
+    # An iterate with an infinite norm ends the loop, unconverged.
     with add_task(label='Iterating', total=options.maxit) as task, suppress(*INFINITE_NORM_ERRORS):
         while len(history.iterates) < options.maxit and not history.converged:
             # Step 1: the bases.
-            rom, modes = roms[-1], history.modes[-1]
-            V, W = basis(right, rom, modes), basis(left, rom.dual, modes.dual)
+            rom = roms[-1]
+            modes = history.modes[-1]
+            V = basis(right, rom, modes)
+            W = basis(left, rom.dual, modes.dual)
             # Step 2: the projection (54).
             projection = _project(system, V, W)
             # Step 3: the new interpolation points and directions.
@@ -148,7 +171,10 @@ def _is_far_better(error: float, other: float, size: float) -> bool:
 
 def best_iterate(system: System, window: Window, iterates: list[Projection],
                  ceiling: float = np.inf) -> Reduction | None:
-    """Return the iterate with the least error, if any is under the ceiling."""
+    """Return the iterate with the least error, or `None` if none is below `ceiling`.
+
+    A cheap estimate ranks the iterates, so that few need their exact error.
+    """
     if not iterates:
         return None
     expected_error = ceiling / window_norm(window, system) if np.isfinite(ceiling) else 0
@@ -170,13 +196,15 @@ def best_iterate(system: System, window: Window, iterates: list[Projection],
 
 
 def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
+    """Return the Petrov-Galerkin projection onto the ranges of `V` and `W`."""
     if not (np.isfinite(V).all() and np.isfinite(W).all()):
         raise OverflowError('The bases overflow.')
     V, W = (orthonormal(X / nonzero(row_norms(X.T))) for X in (V, W))
     # Sharing the inverse of Wᵀ V between both bases keeps the reduced system well scaled.
     left, cosines, right = spla.svd(W.T @ V, lapack_driver='gesvd')
     roots = np.sqrt(np.maximum(cosines, EPS**2))
-    V, W = V @ right.T / roots, W @ left / roots
+    V = V @ right.T / roots
+    W = W @ left / roots
     return Projection(system.project(V, W), V, W)
 
 
@@ -188,7 +216,8 @@ def _mirrored(modes: Modes, window: Window, options: IrkaOptions) -> Modes:
 
 def _pole_change(old: Modes, new: Modes, window: Window) -> float:
     """Return the largest relative change, with the poles matched up whatever their order."""
-    before, after = old.unfolded(old.poles), new.unfolded(new.poles)
+    before = old.unfolded(old.poles)
+    after = new.unfolded(new.poles)
     sizes = nonzero(np.maximum(np.abs(before), _SMALLEST_POLE * window.resolution(before)))
     changes = np.minimum(np.abs(before - after[:, None]) / sizes, 1e100)
     return float(changes[linear_sum_assignment(changes)].max())

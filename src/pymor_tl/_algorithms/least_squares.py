@@ -57,7 +57,7 @@ def best_inputs(system: System, rom: System, window: Window) -> System:
 
 
 def with_best_feedthrough(system: System, result: Reduction, window: Window) -> Reduction:
-    """Return a result with the `D` that gives the least error."""
+    """Return a result with the `D` that gives the least error. `A`, `B` and `C` are held."""
     rom = result.rom.without_feedthrough
     full, reduced, inputs = window.outputs([system, rom, System.of_feedthrough(np.eye(rom.B.shape[1]))])
     D = regress(full - reduced, inputs)
@@ -67,24 +67,29 @@ def with_best_feedthrough(system: System, result: Reduction, window: Window) -> 
 
 def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Minimize `‖Y - C Z‖` subject to `C X = target`, by direct elimination."""
-    # The constraint is left to the rows that do most for it, beside their size on the window.
+    # Pivoting eliminates the states that contribute most to the constraint, relative to their norm on the window.
     Q, R, order = spla.qr((X / nonzero(row_norms(Z))[:, None]).T, mode='economic', pivoting=True)
     rank = int(np.count_nonzero(np.abs(np.diag(R)) > 16 * EPS * row_norms(R.T)[:len(R)]))
-    bound, free = order[:rank], order[rank:]
-    X, target = X @ Q[:, :rank], target @ Q[:, :rank]
+    bound = order[:rank]
+    free = order[rank:]
+    X = X @ Q[:, :rank]
+    target = target @ Q[:, :rank]
     if not rank:
         return regress(Y, Z)
     C = np.zeros((len(Y), len(Z)))
     if len(free):
         carried = solve(X[bound], Z[bound])
         C[:, free] = regress(Y - target @ carried, Z[free] - X[free] @ carried)
-    for _ in range(2):  # the second step takes out the rounding of the first
+    for _ in range(2):  # The second pass is a step of iterative refinement.
         C[:, bound] += solve(X[bound].T, (target - C @ X).T).T
     return C
 
 
 def with_best_bases(system: System, rom: System, window: Window) -> Projection:
-    """Give a system that is no projection the bases that best recover the full states: `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`."""
+    """Return `rom` with the bases that best recover the full states, `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`.
+
+    A system from an optimization or a fit is not a projection, and so has no bases of its own.
+    """
     V, W = (regress(*(part.states for part in joint_coordinates(side, pair)))
             for side, pair in ((window, [system, rom]), (observability_window(window), [system.dual, rom.dual])))
     return Projection(rom, V, W)

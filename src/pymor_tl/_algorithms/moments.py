@@ -1,4 +1,4 @@
-"""Inner products of a system's states with single modes: the vectors that tangential interpolation is built from."""
+"""Inner products of a system's states with single modes. They are the windowed counterpart of `(σ I - A)⁻¹ B b`."""
 
 from __future__ import annotations
 
@@ -16,19 +16,32 @@ from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import LARGEST_EXPONENT
 from pymor_tl._windows.interface import Coordinates, Window, mode_scales
 
-# A shifted solve may always lose this factor to cancellation. Beyond it, the slower joint factor may be needed.
+# A shifted solve may lose this factor to cancellation. Beyond it, Gramian factors are used.
 _HARMLESS_CANCELLATION = 1e3
 
 
 def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarray, directions: np.ndarray,
                      derivatives: int = 0) -> tuple[list[Coordinates], list[np.ndarray]]:
-    """Return the coordinates of systems, and in their basis those of the modes `directions[k] exp(poles[k] t)`.
+    """Return the coordinates of systems and of the modes `directions[k] exp(poles[k] t)` in one basis.
 
-    The second list holds the modes, one complex row per mode, and their derivatives by the pole.
+    Parameters
+    ----------
+    window
+        The window.
+    systems
+        Systems with as many inputs as the directions have entries.
+    poles, directions
+        One pole and one row of input weights per mode.
+    derivatives
+        The number of derivatives by the pole.
+
+    Returns
+    -------
+    The coordinates of the systems, and a list with the modes and their derivatives, each with one complex row per mode.
     """
     if _share_their_modes(systems, window):
-        units = [system.unit_input for system in systems]
-        coordinates, functions = mode_coordinates(window, units, poles, np.ones((len(poles), 1)), derivatives)
+        unit_systems = [system.unit_input for system in systems]
+        coordinates, functions = mode_coordinates(window, unit_systems, poles, np.ones((len(poles), 1)), derivatives)
         directed = [(directions[:, :, None] * F[:, None]).reshape(len(poles), -1) for F in functions]
         return _for_all_inputs(systems, coordinates), directed
     count = derivatives + 1
@@ -45,32 +58,41 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
 
 
 def joint_coordinates(window: Window, systems: Sequence[System]) -> list[Coordinates]:
-    """Return the coordinates of systems in a basis that may be far from the smallest, if that is quicker."""
+    """Return `window.coordinates(systems)`, but for modal systems in a larger basis that is quicker to get."""
     if _share_their_modes(systems, window):
         return _for_all_inputs(systems, window.coordinates([system.unit_input for system in systems]))
     return window.coordinates(systems)
 
 
 def _share_their_modes(systems: Sequence[System], window: Window) -> TypeGuard[Sequence[ModalSystem]]:
-    """Tell whether the modes of these systems can be sampled once, for all of several inputs."""
+    """Tell whether the systems are modal and have several inputs, so that one Gramian factor serves all inputs."""
     are_modal = all(isinstance(system, ModalSystem) and not system.D for system in systems)
     return are_modal and len(window.input_groups) == 1 and systems[0].B.shape[1] > 1
 
 
-def _for_all_inputs(systems: Sequence[ModalSystem], of_units: list[Coordinates]) -> list[Coordinates]:
+def _for_all_inputs(systems: Sequence[ModalSystem], unit_coordinates: list[Coordinates]) -> list[Coordinates]:
+    """Expand the coordinates of each system's `unit_input` to those of the system."""
     return [unit._replace(states=(Z := system.from_unit_input(unit.states)), outputs=system.C @ Z)
-            for system, unit in zip(systems, of_units, strict=True)]
+            for system, unit in zip(systems, unit_coordinates, strict=True)]
 
 
 class Moments:
-    """The windowed state transfer function of a system, at the mirror images of given poles.
+    """The tangential Krylov vectors of a system on a window, at the mirror images of given poles.
 
-    It comes from shifted solves, unless these would cancel beyond the relative `accuracy`.
+    Parameters
+    ----------
+    window
+        A window with a Sylvester equation.
+    system
+        The system.
+    accuracy
+        The vectors come from shifted solves, unless cancellation would make their relative error larger than this.
     """
 
     def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
         self._cancellation = max(_HARMLESS_CANCELLATION, accuracy / EPS)
-        self.window, self.system = window, system
+        self.window = window
+        self.system = system
         self.terms = sylvester_terms(window)
         self.sources = self.terms.sources(system)
 
@@ -86,7 +108,7 @@ class Moments:
         return time_domain.mirror_images(poles), np.exp(time_domain.step * time_domain.exponents(poles))
 
     def __call__(self, poles: np.ndarray, directions: np.ndarray, derivative: bool = False) -> np.ndarray:
-        """Return one column per pole, or its derivative by the pole, divided by the window's `mode_scales`."""
+        """Return one vector per pole, or its derivative by the pole, divided by :func:`mode_scales`."""
         window = self.window
         system = self.system
         points, factors = self._shifts(poles)

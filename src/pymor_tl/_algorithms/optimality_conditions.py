@@ -13,14 +13,13 @@ import numpy as np
 
 from pymor_tl._algorithms.moments import mode_coordinates
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
-from pymor_tl._dense.pole_residue import Modes, uncertain_poles
+from pymor_tl._dense.pole_residue import Modes, poles_with_error_bounds
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 
-# Two poles are repeated within this relative gap, or within so many times their uncertainty. The uncertainty of a
-# defective pole is infinite, so it counts only up to the last share of the pole's size.
-_EQUAL_POLES = 1e-12
-_SCATTER = 100
+_EQUAL_POLES = 1e-12  # Two poles within this relative distance are repeated.
+_SCATTER = 100  # So are two poles within this multiple of their first-order error bounds.
+# That bound is infinite for a defective pole, so it is capped at this fraction of the pole's size.
 _LARGEST_SCATTER = 0.1
 
 
@@ -66,11 +65,11 @@ class OptimalityReport:
             lines += [f'{pole:26.4e} {self.right[k]:9.2e} {self.left[k]:9.2e} {self.hermite[k]:9.2e}'
                       for k, pole in enumerate(self.poles)]
         return '\n'.join([*lines, f'Gramian forms: A {self.gramian_a:.2e}, B {self.gramian_b:.2e}, '
-                                  f'C {self.gramian_c:.2e}'])
+                          f'C {self.gramian_c:.2e}'])
 
 
 class _Side(NamedTuple):
-    """The conditions on `C` or, for the dual systems, those on `B`."""
+    """The optimality conditions on `C` or, for the dual systems, those on `B`."""
 
     gramian_form: float
     directions: np.ndarray
@@ -81,12 +80,23 @@ class _Side(NamedTuple):
     """
 
 
-def defects(system: System, rom: System, window: Window, lifts: Sequence[Callable] = ()) -> OptimalityReport:
-    """Return the report for two small systems. `lifts` take the states and test vectors of `rom` to its own units."""
+def defects(system: System, rom: System, window: Window, reconstructions: Sequence[Callable] = ()) -> OptimalityReport:
+    """Measure the first-order optimality conditions.
+
+    Parameters
+    ----------
+    system, rom
+        The full and the reduced system.
+    window
+        Where the error is measured.
+    reconstructions
+        Two functions that take the states and the test vectors of `rom` to the user's coordinates, in which the Gramian
+        forms are then measured.
+    """
     modes = Modes.of(rom)
-    lift_states, lift_tests = lifts or (None, None)
-    primal = _side(system, rom, modes, window, lift_states, derivatives=1)
-    dual = _side(system.dual, rom.dual, modes.dual, window, lift_tests, derivatives=0)
+    of_states, of_tests = reconstructions or (None, None)
+    primal = _side(system, rom, modes, window, of_states, derivatives=1)
+    dual = _side(system.dual, rom.dual, modes.dual, window, of_tests, derivatives=0)
 
     right, left = (np.linalg.norm(side.moments[0], axis=1) for side in (primal, dual))
     slopes = np.abs(np.sum(primal.moments[1] * dual.directions.T, axis=1))
@@ -100,7 +110,8 @@ def defects(system: System, rom: System, window: Window, lifts: Sequence[Callabl
                             dual.gramian_form, primal.gramian_form, repeated)
 
 
-def _side(system: System, rom: System, modes: Modes, window: Window, reconstruct: Callable | None, derivatives: int) -> _Side:
+def _side(system: System, rom: System, modes: Modes, window: Window, reconstruct: Callable | None,
+          derivatives: int) -> _Side:
     directions = modes.b / nonzero(row_norms(modes.b))[:, None]
     (full, reduced), functions = mode_coordinates(window, [system, rom], modes.poles, directions, derivatives)
     responses = np.array([full.outputs - reduced.outputs, full.outputs, reduced.outputs])
@@ -114,7 +125,7 @@ def _side(system: System, rom: System, modes: Modes, window: Window, reconstruct
 
 def _has_repeated_poles(rom: System, window: Window) -> bool:
     """Tell whether two poles are equal, or as near as round-off scatters those of a Jordan block."""
-    poles, uncertainty = uncertain_poles(rom.A)
+    poles, uncertainty = poles_with_error_bounds(rom.A)
     scale = np.maximum(np.abs(poles), window.resolution(poles))
     gaps = np.abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))
     scatter = np.fmin(_SCATTER * uncertainty, _LARGEST_SCATTER * scale)

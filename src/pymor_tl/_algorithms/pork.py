@@ -13,7 +13,17 @@ from pymor_tl._windows.system_norms import window_distance
 
 
 def pork(system: System, window: Window, order: int, start: Start | None, version: str) -> Reduction:
-    """Return the start, by default the balanced truncation, with its best `C` (version `'V'`) or `B` (`'W'`)."""
+    """Return the pseudo-optimal system for a start.
+
+    Parameters
+    ----------
+    system, window, order
+        The problem.
+    start
+        The reduced system whose `A` is kept, by default the balanced truncation.
+    version
+        `'V'` keeps its `B` and fits `C`. `'W'` keeps its `C` and fits `B`.
+    """
     rom = start.system if start else truncation(system, window, order).rom
     rom = best_outputs(system, rom, window) if version == 'V' else best_inputs(system, rom, window)
     return Reduction(with_best_bases(system, rom, window), window_distance(window, system, rom))

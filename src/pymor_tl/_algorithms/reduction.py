@@ -1,4 +1,4 @@
-"""What the methods start from, and what they return."""
+"""The arguments and results that the reduction methods share."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from pymor_tl._dense.system import System
 
 
 class Start(NamedTuple):
-    """A reduced system to start from, also in pole-residue form."""
+    """An initial guess for a reduced system, as a realization and in pole-residue form."""
 
     system: System
     modes: Modes

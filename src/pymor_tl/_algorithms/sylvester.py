@@ -25,13 +25,12 @@ from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.quadrature import gauss_rule
 from pymor_tl._windows.union import PiecewiseWindow
 
-# Modes that grow by more than exp(5) over the window run backwards, and those under exp(1) forwards. Between these
-# the cut is free, and avoids clusters of poles.
+# Modes are split into decaying and growing ones at the widest gap within this range of Re(λ) × length.
 _CUT_GROWTH = (1, 5)
 
 
 class SylvesterTerms(ABC):
-    """The terms of that equation on one window."""
+    """The sources and weights of the Sylvester equation on one window."""
 
     lag = 0
     """In discrete time, by how many steps the states lag the samples."""
@@ -41,9 +40,9 @@ class SylvesterTerms(ABC):
         """Return `S₁` and `S₂`."""
 
     def matrix_weights(self, reduced: System) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """Return `Â`, `Ŵ₁` and `Ŵ₂` in a basis where they do not overflow. The range of `X` is the same in any.
+        """Return `Â`, `Ŵ₁` and `Ŵ₂` in coordinates in which they do not overflow, or `None` if there is no formula.
 
-        With `None`, `X` comes from the joint factor instead.
+        The range of `X` does not depend on the coordinates of the reduced system.
         """
         return None
 
@@ -52,7 +51,7 @@ class SylvesterTerms(ABC):
         """Return `Ŵ₁` and `Ŵ₂` of single modes as two rows, or their derivatives, divided by the `mode_scales`."""
 
     def polynomial_term(self, D: Polynomial, pole: complex, derivative: bool) -> np.ndarray:
-        """Return the share of `D` in the windowed transfer function at the mirror image, or its derivative."""
+        """Return the contribution of `D` to the windowed transfer function at the mirror image of a pole."""
         return np.zeros_like(D.constant)
 
 
@@ -86,10 +85,11 @@ class TimeTerms(SylvesterTerms):
 
 
 class DiscreteTimeTerms(SylvesterTerms):
-    """The sources are the first state and the one after the last."""
+    """The terms on an interval of steps. The sources are the first state and the one after the last."""
 
     def __init__(self, window: MatrixPowerWindow, lag: int) -> None:
-        self.window, self.lag = window, lag
+        self.window = window
+        self.lag = lag
 
     def sources(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         return self.window.first_state(system), self.window.state_beyond(system)
@@ -125,8 +125,10 @@ class BandTerms(SylvesterTerms):
         weights = np.tile(roots**2, 2) / (2 * np.pi)
         if window.resolution(poles)[0] > window.length:
             return np.tensordot(weights / (z - pole)**(1 + derivative), D(-z), 1)
-        # Near the band, each power of z follows from the one before. Far from it, that would cancel.
-        [value], [slope] = self._mode_integral(poles, False), self._mode_integral(poles, True)
+        # Near the band, a recurrence gives the integral for each power of z from the one before. Far from the band that
+        # recurrence would cancel.
+        [value] = self._mode_integral(poles, False)
+        [slope] = self._mode_integral(poles, True)
         total = np.zeros_like(D.constant)
         for power, coefficient in enumerate(D.coefficients):
             total = total + (-1)**power * coefficient * (slope if derivative else value)
@@ -144,13 +146,17 @@ class BandTerms(SylvesterTerms):
             step = 1j * window.length / start
             if derivative:
                 total += step / end
-            else:  # the first form is log(1 + step) without its cancellation
+            else:  # The first form is log(1 + step), without cancellation.
                 total += np.where(np.abs(step) < 0.5, 2 * np.arctanh(step / (2 + step)), np.log(end / start))
         return total / (2j * np.pi)
 
 
 class DiscreteBandTerms(SylvesterTerms):
-    """With `M = I + A`, `z / ((z - M) (1 - μ z))` is `(M / (z - M) + 1 / (1 - μ z)) / (1 - μ M)`, term by term."""
+    """The terms on an arc of the unit circle.
+
+    They follow from the partial fractions `z / ((z - M) (1 - μ z)) = (M / (z - M) + 1 / (1 - μ z)) / (1 - μ M)`, where
+    `M = I + A`.
+    """
 
     lag = 1
 
@@ -169,7 +175,7 @@ class DiscreteBandTerms(SylvesterTerms):
 
 
 class UnionTerms(SylvesterTerms):
-    """The terms of all pieces, one after the other."""
+    """The terms on a union, which are those of its pieces in turn."""
 
     def __init__(self, window: PiecewiseWindow) -> None:
         self.window = window

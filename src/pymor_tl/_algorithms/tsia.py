@@ -23,19 +23,19 @@ from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window, log_mode_scales
 
-# Modes whose sizes on the window differ by more than `exp` of this would drown each other in a joint factor.
-_GRADED_EXPONENT = 10
+_GRADED_EXPONENT = 10  # Modes whose sizes on the window differ by more than exp(this) cannot share one Gramian factor.
 
 
 def tsia(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
          logger: Any = dummy_logger) -> IrkaResult:
-    """Return the fixed point of the two-sided iteration, or else its best iterate."""
+    """Run the two-sided iteration. The parameters and the result are those of :func:`irka`."""
     return irka(system, window, order, start, options, logger, _sylvester_basis)
 
 
 def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
-    """Return a basis of the range of the cross Gramian."""
-    system, window = moments.system, moments.window
+    """Return a basis of the range of the cross Gramian, from its Sylvester equation if that is well-conditioned."""
+    system = moments.system
+    window = moments.window
     # The equation can be nearly singular, though the Gramian exists.
     terms = None if moments.resonant(modes.poles).any() else moments.terms.matrix_weights(rom)
     if terms is None:
@@ -48,7 +48,7 @@ def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
 
 
 class _ResolventSolver(Solver):
-    """Serves the solves with `α A + β I` of pyMOR's Sylvester solver from one Schur form of `A`."""
+    """A pyMOR solver for `α A + β I` that uses one Schur form of `A` for all shifts."""
 
     def __init__(self, resolvent: Resolvent) -> None:
         self.resolvent = resolvent
@@ -57,5 +57,6 @@ class _ResolventSolver(Solver):
                initial_guess: Any) -> tuple[VectorArray, dict]:
         terms = {isinstance(term, IdentityOperator): coefficient
                  for term, coefficient in zip(operator.operators, operator.coefficients, strict=True)}
-        alpha, beta = terms[False], terms[True]
+        alpha = terms[False]
+        beta = terms[True]
         return V.space.from_numpy(self.resolvent(np.full(len(V), -beta / alpha), V.to_numpy()) / -alpha), {}

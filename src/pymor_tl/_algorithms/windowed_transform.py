@@ -13,8 +13,11 @@ from pymor_tl._windows.union import IntervalUnion
 
 
 class WindowedTransform:
+    """The Laplace transform of a response that is restricted to a window, and its derivative."""
+
     def __init__(self, moments: Moments, D: Polynomial) -> None:
-        self.moments, self.D = moments, D
+        self.moments = moments
+        self.D = D
 
     @entry_point
     def value(self, s: complex) -> np.ndarray:
@@ -45,7 +48,11 @@ class WindowedTransform:
 
 
 class _DiscreteTransform(WindowedTransform):
-    """The mode of the mirror image is `z^-k`. Where the states lag the samples by a step, it has one more `1/z`."""
+    """The z-transform of a response that is restricted to a window.
+
+    It is the inner product with `z^-k`, the mode of the pole `1 / z`. If the states lag the samples by one step, there
+    is a further factor `1 / z`.
+    """
 
     def _pole(self, z: complex) -> complex:
         if z == 0:
@@ -65,6 +72,7 @@ class _DiscreteTransform(WindowedTransform):
 
 
 def windowed_transform(window: Window, system: System, D: Polynomial) -> WindowedTransform:
+    """Return the windowed transfer function of a system with the polynomial part `D`."""
     kind = _DiscreteTransform if window.time_domain.step else WindowedTransform
     return kind(Moments(*_impulse_form(window, system.with_(D=D))), D)
 

@@ -11,7 +11,7 @@ from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import Model, NeedsStatesError, model_with_states, parse_mu
-from pymor_tl._problem.weights.weighting import Weighting, full_models
+from pymor_tl._problem.weights.weighting import Weighting, checked_sources
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits
@@ -57,7 +57,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
 @entry_point
 def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     """Return the Hankel singular values on a window, largest first. Those beyond the array are at round-off."""
-    [full] = full_models(window, mu, model=model)
+    [full] = checked_sources(window, mu, model=model)
     domain = full.window
     if isinstance(model, SampledData):
         raise NeedsStatesError(f'Hankel singular values need a model, and a {model.name} has samples only.')

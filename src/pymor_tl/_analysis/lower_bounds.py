@@ -7,14 +7,13 @@ import numpy as np
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds, lower_bounds
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.validation import AnyModel, first_order_model
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.accuracy import ACCURACY, report_hidden_poles
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 
-# A surrogate up to this order is cheap to improve to the accuracy below, which shows the bounds of higher orders.
-_CHEAP_ORDER = 200
-_BEST_ACCURACY = 1e-13
+_CHEAP_ORDER = 200  # Up to this order, a surrogate is cheap to refine, which gives nonzero bounds for higher orders.
+_BEST_ACCURACY = 1e-13  # The relative accuracy to which it is then refined.
 
 
 @entry_point
@@ -25,7 +24,7 @@ def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.n
     and the error of the compression are subtracted, so the smallest are 0. There are none with a frequency weight, and
     none for samples. For a transfer function, the array ends at the order of its surrogate.
     """
-    [full] = full_models(window, mu, model=model)
+    [full] = checked_sources(window, mu, model=model)
     domain = full.window
     if not has_lower_bounds(domain):
         raise NotImplementedError(f'There is no lower bound on {domain}.')
@@ -35,7 +34,8 @@ def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.n
     report_hidden_poles(surrogate, 10 * ACCURACY)
     bounds = lower_bounds(domain, surrogate.system, surrogate.error)
     if domain.polynomial_terms > 1:
-        # A model may spend its states on a polynomial part, or have it for free as ours do.
+        # A reduced model may have the polynomial part without spending states on it, as ours do.
         bounds = bounds[full.D.degree * min(full.D.constant.shape):]
-    count = 1 + (first_order_model(model, 'model').order if isinstance(full, StateSpaceSource) else surrogate.system.order)
+    count = 1 + (first_order_model(model, 'model').order
+                 if isinstance(full, StateSpaceSource) else surrogate.system.order)
     return np.pad(bounds, (0, count))[:count]

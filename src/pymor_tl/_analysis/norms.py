@@ -14,7 +14,7 @@ from pymor_tl._dense.linalg import norm
 from pymor_tl._models.validation import AnyModel, Model
 from pymor_tl._problem.distance import channel_errors_and_norms, peak_distance, source_distance
 from pymor_tl._problem.refinement import accurate_system, norm_for_error
-from pymor_tl._problem.weights.weighting import Weighting, checked_models, full_models
+from pymor_tl._problem.weights.weighting import Weighting, checked_models, checked_sources
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.public import WindowLike
@@ -51,7 +51,7 @@ def h2_norm(model: AnyModel, window: WindowLike, mu: Any = None, channels: bool 
 @entry_point
 def h2_inner(a: AnyModel, b: AnyModel, window: WindowLike, mu: Any = None) -> float:
     """Return the inner product of two models that belongs to :func:`h2_norm`. `a` is the full model for the weights."""
-    pair = full_models(window, mu, a=a, b=b)
+    pair = checked_sources(window, mu, a=a, b=b)
     domain = pair[0].window
     product = float(np.vdot(*domain.outputs([accurate_system(full) for full in pair])))
     if not np.isfinite(product):
@@ -97,7 +97,7 @@ def peak_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = F
     On a band that is the H∞ error there. The weights of the window count. With `relative`, it is divided by the peak of
     `fom`. Without a warning, it is right to 1% or to 1e-12 of that peak. The arguments are as for :func:`h2_error`.
     """
-    full, reduced = full_models(window, mu, fom=fom, rom=rom)
+    full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     _check_feedthrough(full, reduced)
     error, size = peak_distance(full, reduced)
     return relative_error(error, size) if relative else error
@@ -105,7 +105,10 @@ def peak_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = F
 
 def channel_errors(weighting: Weighting, mu: Mu, models: list[LTIModel],
                    smallest: Callable[[np.ndarray], float]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the error and the norm of each channel. They are measured in units in which all ports are alike."""
+    """Return the error and the full model's norm in each channel. They are measured with equally scaled ports.
+
+    `smallest` takes either array, and returns the smallest figure that must be accurate.
+    """
     known, rows, columns = weighting.channels(models[0], mu)
     full, reduced = (weighting.scaled_source(model, mu, rows, columns) for model in models)
     _check_feedthrough(full, reduced)
@@ -120,12 +123,13 @@ def _smallest_channel(figures: np.ndarray) -> float:
 
 
 def _check_feedthrough(full: Source, reduced: Source) -> None:
-    if full.has_feedthrough and reduced.has_feedthrough and not full.D.agrees_with(reduced.D, full.window.polynomial_terms):
+    if full.has_feedthrough and reduced.has_feedthrough and not full.D.agrees_with(reduced.D,
+                                                                                   full.window.polynomial_terms):
         warn('fom and rom differ in D, or in their polynomial part, which the error on a time interval leaves out.')
 
 
 def relative_error(error: float, size: float) -> float:
-    """Return `error / size`. A zero response is matched by a zero response alone."""
+    """Return `error / size`, or 0 if both are zero. Raise if only `size` is."""
     if size == 0 and error > 0:
         raise ValueError('The response of fom is zero on the window, so there is no relative error. Use '
                          'relative=False.')

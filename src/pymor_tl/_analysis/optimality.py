@@ -7,7 +7,7 @@ from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError
 from pymor_tl._problem.refinement import refine_surrogates
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 
@@ -28,7 +28,7 @@ def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) ->
     OptimalityReport
         The defects, which print as a table.
     """
-    full, reduced = full_models(window, mu, fom=fom, rom=rom)
+    full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     domain = full.window
     if not isinstance(reduced, StateSpaceSource):
         raise NeedsStatesError('rom must be a model with real matrices.')

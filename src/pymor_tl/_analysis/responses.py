@@ -14,13 +14,12 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, NeedsStatesError, any_model
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
 
-# A surrogate is checked at so many of the points.
-_PROBES = 400
+_PROBES = 400  # A surrogate is checked at this many of the points.
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def impulse_response(model: AnyModel, times: Any, mu: Any = None) -> np.ndarray:
 
 def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any) -> np.ndarray:
     """Return the response at times or frequencies within a window, indexed by point, output and input."""
-    [full] = full_models(covering, mu, model=model)
+    [full] = checked_sources(covering, mu, model=model)
     window = full.window
     if not len(points):
         return np.zeros((0, model.dim_output, model.dim_input))

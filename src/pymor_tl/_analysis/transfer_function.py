@@ -15,7 +15,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.validation import Model, first_order_model
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.refinement import accurate_system
-from pymor_tl._problem.weights.weighting import full_models
+from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 
@@ -36,13 +36,14 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     window = public_window(window)
     if window._weights.frequency is not None:
         raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
-    [full] = full_models(window._plain, mu, model=first_order_model(model, 'model'))
+    [full] = checked_sources(window._plain, mu, model=first_order_model(model, 'model'))
     system = accurate_system(full)
     return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
 
 
 def windowed_transfer_function(system: System, D: Polynomial, window: PublicWindow, sampling_time: float,
                                name: str) -> TransferFunction:
+    """Return the windowed transfer function of a small system as a pyMOR object that can be pickled."""
     function = windowed_transform(as_window(window, sampling_time), system, D)
     source = _PicklableTransform(function, system, D, window, sampling_time)
     return TransferFunction(system.B.shape[1], len(system.C), _Evaluation(source, 'tf'), _Evaluation(source, 'dtf'),
@@ -51,7 +52,7 @@ def windowed_transfer_function(system: System, D: Polynomial, window: PublicWind
 
 @dataclass(frozen=True, eq=False)
 class _PicklableTransform:
-    """A surrogate on a window. It is pickled as the public call that makes its transfer function anew."""
+    """The windowed transform of a surrogate. Its pickle calls the public :func:`transfer_function` again."""
 
     function: WindowedTransform
     system: System
@@ -68,7 +69,7 @@ class _PicklableTransform:
 
 @dataclass(frozen=True, eq=False)
 class _Evaluation:
-    """The attribute `tf` or `dtf` of a transfer function."""
+    """The function `tf` or `dtf` of a transfer function. Its pickle takes it from the rebuilt function."""
 
     source: _PicklableTransform
     name: str
@@ -82,6 +83,8 @@ class _Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class _Call:
+    """An object whose pickle loads as `function(*arguments)`."""
+
     function: Callable
     arguments: tuple
 

@@ -1,1 +1,1 @@
-"""Argument checks, messages and threads: what every layer uses."""
+"""Argument checks, warnings, caches and BLAS threads, for all other layers."""

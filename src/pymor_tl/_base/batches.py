@@ -2,9 +2,9 @@
 
 import numpy as np
 
-BATCH_ENTRIES = 2**21
+BATCH_ENTRIES = 2**21  # The number of array entries that one batch may create.
 
 
 def in_batches(points: np.ndarray, entries_each: int) -> list[np.ndarray]:
-    """Cut an array along its first axis. Each of its rows gives rise to so many entries."""
+    """Split `points` along the first axis, given that each point creates `entries_each` array entries."""
     return np.array_split(points, min(len(points), 1 + len(points) * entries_each // BATCH_ENTRIES))

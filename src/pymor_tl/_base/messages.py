@@ -22,7 +22,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an :class:`AccuracyWarning` that points at the user's line."""
+    """Issue an :class:`AccuracyWarning` that points at the user's line, unless :func:`collected_warnings` is active."""
     if (collected := _COLLECTED.get()) is not None:
         collected.append(message)
         return
@@ -36,7 +36,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Hold our warnings back in a list. Python's `catch_warnings` would also take those of other threads."""
+    """Collect this thread's accuracy warnings in a list instead of issuing them.
+
+    Python's `catch_warnings` would also take those of other threads.
+    """
     messages: list[str] = []
     token = _COLLECTED.set(messages)
     try:

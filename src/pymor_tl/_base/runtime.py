@@ -20,7 +20,10 @@ def _blas() -> ThreadpoolController:
 
 
 class _OneBlasThread:
-    """Holds BLAS at one thread while any call is inside. The limit is process-wide, so calls are counted."""
+    """A context manager that limits BLAS to one thread.
+
+    The limit is process-wide, so nested and concurrent calls are counted, and the last one restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -39,13 +42,13 @@ class _OneBlasThread:
             if self._calls == 0:
                 self._limit.restore_original_limits()
 
-    def held(self) -> Any:
-        """Take them away again within that work, where it has threads of its own."""
+    def limited(self) -> Any:
+        """Return a context with one BLAS thread, for code inside :meth:`restored` that starts threads of its own."""
         return _blas().limit(limits=1)
 
     @contextmanager
-    def lifted(self) -> Iterator[None]:
-        """Give the user's threads back, for work on large operators."""
+    def restored(self) -> Iterator[None]:
+        """Restore the user's number of BLAS threads for a while, for work on large operators."""
         with _blas().limit(limits=None):
             if self._calls:
                 self._limit.restore_original_limits()

@@ -10,9 +10,9 @@ from pymor.vectorarrays.list import ComplexifiedListVectorSpace
 from pymor.vectorarrays.mpi import MPIVectorArrayAutoComm
 from pymor.vectorarrays.numpy import NumpyVectorArray
 
-# BLAS repacks a long and narrow product, which takes as long as the product. Stretches that fit the cache avoid that.
-# It begins at the first number of multiplications.
-_REPACKED, _NARROW, _ROWS = 10**6, 4, 4096
+_REPACKED = 10**6  # From this many multiplications on, BLAS repacks a tall product, which doubles its time.
+_NARROW = 4  # Products with up to this many columns are split into blocks of rows to avoid the repacking.
+_ROWS = 4096  # The rows in one such block, which then fits into the cache.
 
 
 def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
@@ -21,7 +21,8 @@ def inner(U: VectorArray, V: VectorArray) -> np.ndarray:
     if isinstance(U, MPIVectorArrayAutoComm):
         return np.hstack([np.zeros((len(U), 0)), *(U.inner(v) for v in V)])
     if isinstance(U, NumpyVectorArray) and 1 < len(V) <= _NARROW and U.dim * len(U) * len(V) > _REPACKED:
-        X, Y = U.to_numpy(), V.to_numpy()
+        X = U.to_numpy()
+        Y = V.to_numpy()
         return np.sum([X[j:j + _ROWS].conj().T @ Y[j:j + _ROWS] for j in range(0, U.dim, _ROWS)], axis=0)
     return U.inner(V)
 
@@ -39,7 +40,10 @@ def lengths(V: VectorArray) -> np.ndarray:
 
 
 def has_complex_operators(space: VectorSpace) -> bool:
-    """Tell whether a backend can form complex operators. pyMOR pairs the vectors of those that cannot."""
+    """Tell whether a backend can form complex operators.
+
+    pyMOR represents a complex vector of a real backend as a pair of real ones.
+    """
     if isinstance(space, BlockVectorSpace):
         return all(map(has_complex_operators, space.subspaces))
     return not isinstance(space, ComplexifiedListVectorSpace)

@@ -1,4 +1,4 @@
-"""Notes an input or an output that a reduced model serves far worse than its total error suggests."""
+"""The note in a comparison about an input or output whose error is far above the total relative error."""
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -11,8 +11,8 @@ from pymor_tl._dense.linalg import row_norms
 from pymor_tl._problem.weights.weighting import checked_models
 from pymor_tl._windows.public import PublicWindow
 
-# A port is noted if its relative error is this many times the total, and above the second number.
-_FAR_WORSE, _NEGLIGIBLE = 10, 1e-8
+_FAR_WORSE = 10  # A port is noted if its relative error is this many times the total.
+_NEGLIGIBLE = 1e-8  # A smaller relative error is never noted.
 
 
 @entry_point
@@ -21,7 +21,7 @@ def neglected_ports(fom: LTIModel, rom: LTIModel, window: PublicWindow, mu: Mu, 
     if fom.dim_input == fom.dim_output == 1:
         return []
     weighting, mu, models = checked_models(window, mu, fom=fom, rom=rom)
-    with collected_warnings():  # no figure of the table depends on these
+    with collected_warnings():  # No figure of the table depends on the accuracy of these.
         errors, norms = channel_errors(weighting, mu, models, _largest_port)
     notes = []
     for side, own_errors, own_norms in ('output', errors, norms), ('input', errors.T, norms.T):

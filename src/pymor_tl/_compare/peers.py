@@ -1,4 +1,4 @@
-"""What pyMOR's own reductors cannot take. They would fail without a reason, run for hours, or return nonsense."""
+"""The reasons for which `compare` skips one of pyMOR's reductors, which would fail obscurely or run for hours."""
 
 from typing import Any
 
@@ -19,8 +19,7 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 
 _SECOND_ORDER_BT = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor)
 SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
-# In discrete time pyMOR solves dense Lyapunov equations, which take minutes from this order on.
-_LARGEST_DENSE = 2000
+_LARGEST_DENSE = 2000  # In discrete time pyMOR solves dense Lyapunov equations, which take minutes above this order.
 
 
 def obstacle(cls: type, fom: Any, full: Source) -> str | None:

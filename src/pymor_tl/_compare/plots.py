@@ -20,13 +20,13 @@ from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 1500
+_POINTS = 1500  # The number of points on a curve.
 _MARKERS = 'os^vDP*X'
 
 
 def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, float], ax: Axes | None) -> Axes:
     """Plot the errors of each method against the order, above the lower bounds."""
-    ax = _axes(ax)
+    ax = _given_or_current_axes(ax)
     for j, (method, values) in enumerate(errors.items()):
         if np.isfinite(list(values.values())).any():
             ax.semilogy(*zip(*sorted(values.items()), strict=True), marker=_MARKERS[j % 8], color=f'C{j}', label=method)
@@ -62,15 +62,16 @@ def plot_response(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None 
     points, full, reduced = _responses(fom, roms, window, mu, between_samples=True)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
-    ax = _axes(ax)
-    shown = window._axes.shown
-    ax.set_yscale(window._axes.scale)
-    style: Any = {'ls': '', 'marker': '.', 'label': 'samples'} if isinstance(fom, SampledData) else {'label': 'full model'}
+    ax = _given_or_current_axes(ax)
+    shown = window._plot_style.shown
+    ax.set_yscale(window._plot_style.scale)
+    style: Any = {'ls': '', 'marker': '.',
+                  'label': 'samples'} if isinstance(fom, SampledData) else {'label': 'full model'}
     ax.plot(points, shown(full[:, entry[0], entry[1]]), color='0.3', linewidth=3, **style)
-    ax.set_ylim(ax.get_ylim())  # a reduced model may leave the picture outside the window
+    ax.set_ylim(ax.get_ylim())  # A reduced model may be far off outside the window, so it must not set the range.
     for color, label, values in reduced:
         ax.plot(points, shown(values[:, entry[0], entry[1]]), color=color, linewidth=1.2, label=label)
-    return _shaded(ax, fom, window, points, window._axes.quantity)
+    return _shaded(ax, fom, window, points, window._plot_style.quantity)
 
 
 @entry_point
@@ -88,7 +89,7 @@ def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = N
     def sizes(values: np.ndarray) -> np.ndarray:
         return weights * np.linalg.norm(weighting.ports(values), axis=(1, 2))
 
-    ax = _axes(ax)
+    ax = _given_or_current_axes(ax)
     top = 10 * np.nanmax(sizes(full), initial=0)
     for color, label, values in reduced:
         ax.semilogy(points, sizes(full - values), color=color, linewidth=1.2, label=label)
@@ -105,7 +106,7 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     points = _points_around(as_window(window, fom.sampling_time))
     if isinstance(fom, SampledData):
-        Weighting.of(window._plain, fom, mu)  # which checks the window
+        Weighting.of(window._plain, fom, mu)  # This checks the window.
         is_shown = (points[0] <= fom._points) & (fom._points <= points[-1])
         points = np.union1d(fom._points[is_shown], points if between_samples else [])
         full = np.full((len(points), fom.dim_output, fom.dim_input), np.nan, dtype=fom.values.dtype)
@@ -130,22 +131,24 @@ def _points_around(window: Window) -> np.ndarray:
 def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:
     roms = roms if np.iterable(roms) else [roms]
     for j, (label, rom) in enumerate(roms.items() if isinstance(roms, Mapping) else ((None, rom) for rom in roms)):
-        if rom is not None or label is None:  # a method that failed keeps its colour free
+        # A method that has failed is skipped, so that the others keep their colours.
+        if rom is not None or label is None:
             rom = first_order_model(rom, 'Each of roms')
             check_comparable(fom, rom, 'fom and roms')
             yield f'C{j}', f'order {rom.order}' if label is None else str(label), rom
 
 
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:
+    """Return the response at the points. If it overflows beyond the window, it is NaN there."""
     try:
-        return response(model, window._axes.covering(points), points, mu)
-    except OverflowError:  # then the curve ends with the window
+        return response(model, window._plot_style.covering(points), points, mu)
+    except OverflowError:
         values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
-        inside = points[points <= window._axes.spans[-1][1]]
-        return np.concatenate([response(model, window._axes.covering(inside), inside, mu), values[len(inside):]])
+        inside = points[points <= window._plot_style.spans[-1][1]]
+        return np.concatenate([response(model, window._plot_style.covering(inside), inside, mu), values[len(inside):]])
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _given_or_current_axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt  # slow, and chooses a backend
@@ -153,10 +156,10 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _shaded(ax: Axes, fom: AnyModel, window: PublicWindow, points: np.ndarray, quantity: str) -> Axes:
-    for j, span in enumerate(window._axes.spans):
+    for j, span in enumerate(window._plot_style.spans):
         ax.axvspan(*span, color='0.92', zorder=0, label=None if j else 'window')
     ax.set_xlim(points[0], points[-1])
-    return _labelled(ax, window._axes.names[bool(fom.sampling_time)], quantity)
+    return _labelled(ax, window._plot_style.names[bool(fom.sampling_time)], quantity)
 
 
 def _labelled(ax: Axes, x: str, y: str) -> Axes:

@@ -151,7 +151,7 @@ def _is_stable(rom: LTIModel, window: PublicWindow, mu: Mu) -> bool:
 
 
 def _beside_its_bound(row: Row, bounds: np.ndarray, window: Window, mu: Mu) -> Row:
-    """A method may return more states than were asked for, or fewer."""
+    """Return a row with the lower bound for the number of states that its model has, if that is not the order."""
     if row.rom is None or np.isnan(row.error):
         return row
     states = StateSpaceSource.of(first_order_model(row.rom, 'rom'), mu, window).pencil.dimension
@@ -168,14 +168,14 @@ def _free_response_note(reductor: Any) -> list[str]:
 
 
 def _counts_unknowns(reductor: Any) -> bool:
-    """Tell whether its results are of second order, and so have two states for each that is asked for."""
+    """Tell whether a reductor's `r` counts second-order unknowns, each of which is two states."""
     if isinstance(reductor, ParametricReductor):
         return isinstance(reductor.fom, SecondOrderModel)
     return isinstance(reductor, (*SECOND_ORDER, SecondOrderReductor))
 
 
 def _filled(row: Row, make: Callable[[], Any], fom: LTIModel, window: PublicWindow, mu: Mu) -> Row:
-    """Return the row with all that could be measured."""
+    """Run a reductor, and return the row with all figures that could be measured."""
     with collected_warnings() as notes, np.errstate(all='ignore'), new_rng(0):
         try:
             reductor = make()

@@ -17,11 +17,12 @@ def unstable_pole(full: StateSpaceSource) -> complex | None:
 
 
 def _confirmed_pole(surrogate: ProjectedSurrogate, time_domain: TimeDomain) -> complex | None:
+    """Return an unstable pole of a surrogate whose Ritz vector has a small residual, or `None`."""
     pencil = surrogate.pencil
     poles, X = np.linalg.eig(surrogate.system.A)
     growth = time_domain.growth(poles)
     for k in np.argsort(-growth)[:min(8, int(np.count_nonzero(growth >= 0)))]:
-        # A projection has poles of its own. Only those with a true eigenvector count.
+        # A projection can have spurious poles, which have a large residual.
         pole = complex(poles[k])
         parts = surrogate.states(np.column_stack([X[:, k].real, X[:, k].imag]))
         scaled = pencil.E.apply(parts).lincomb(np.array([[pole.real, pole.imag], [-pole.imag, pole.real]]))

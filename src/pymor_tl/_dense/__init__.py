@@ -1,1 +1,1 @@
-"""Small dense systems and the linear algebra on them. Knows nothing of windows or of pyMOR models."""
+"""Small dense systems and the linear algebra on them, independent of windows and of pyMOR models."""

@@ -1,6 +1,7 @@
 """Small systems that are affine in their parameters: `Σ Pₖ x⁽ᵏ⁾ = B u` and `y = Σ Cₖ x⁽ᵏ⁾ + D u`.
 
-The pencil is `[-A, E]` for a first-order model, and `[K, E, M]` for a second-order one.
+Here `x⁽ᵏ⁾` is the k-th time derivative. The `Pₖ` are `[-A, E]` for a first-order model, and `[K, E, M]` for a
+second-order one. Each matrix is a sum of terms with coefficients `theta` that depend on the parameters.
 """
 
 from __future__ import annotations
@@ -17,13 +18,15 @@ from pymor_tl._dense.system import solve
 
 
 class ModelParts(NamedTuple):
-    """Something for each matrix of a model."""
+    """One item for each matrix of a model, such as its terms, their coefficients or a gradient."""
 
     pencil: list
+    """The items for the `Pₖ`."""
     B: Any
     x0: Any
-    """The initial state, as one column or none."""
+    """The item for the initial state, which has one column or none."""
     C: list
+    """The items for the `Cₖ`."""
     D: Any
 
     @property
@@ -32,38 +35,49 @@ class ModelParts(NamedTuple):
 
     @classmethod
     def of(cls, flat: Sequence) -> ModelParts:
+        """Undo :attr:`flat`."""
         count = len(flat) // 2 - 1
         return cls(list(flat[:count]), flat[count], flat[count + 1], list(flat[count + 2:-1]), flat[-1])
 
     def map(self, function: Callable, *others: ModelParts) -> ModelParts:
+        """Apply a function to the corresponding items of this and other instances."""
         return self.of([function(*parts) for parts in zip(self.flat, *(other.flat for other in others), strict=True)])
 
 
 @dataclass(frozen=True, eq=False)
 class AffineSystem:
-    """`terms` holds a stack of matrices for each block, and `theta` below a vector of their coefficients."""
+    """A small parametric system of first or second order."""
 
     terms: ModelParts
+    """For each matrix, its terms stacked along the first axis."""
     shift: float
-    """1 in discrete time, where a system holds its `A` less the identity."""
+    """The multiple of the identity that a `System` subtracts from `A`: 1 in discrete time, else 0."""
     rates: np.ndarray | float = 1.
-    """The states of a second-order system are `rates x` and `x'`."""
+    """For a second-order system, the scaling of the first-order states `rates * x` and `x'`."""
 
     @property
     def size(self) -> int:
+        """The length of `x`."""
         return self.terms.B.shape[1]
 
     @property
     def order(self) -> int:
+        """The number of states in first-order form."""
         return self.size * len(self.terms.C)
 
     def at(self, theta: ModelParts) -> ModelParts:
+        """Return the matrices for the coefficients `theta`."""
         return self.terms.map(lambda X, c: (c @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(X.shape[1:]), theta)
+
+    def unknowns(self, states: np.ndarray) -> np.ndarray:
+        """Return `x` for columns of states in the standard form of :meth:`matrix`."""
+        return (states[:self.size].T / self.rates).T
 
     def matrix(self, theta: ModelParts) -> np.ndarray:
         """Return `[[A, B], [C, D]]` in standard form. The initial state is the last input."""
         (*lower, leading), B, x0, C, D = self.at(theta)
-        size, order = self.size, self.order
+        size = self.size
+        order = self.order
         inputs = order + B.shape[1]
         M = np.zeros((order + len(D), inputs + x0.shape[1]))
         M[order - size:order, :inputs] = solve(leading, np.hstack([*(-P for P in lower), B]))
@@ -75,9 +89,10 @@ class AffineSystem:
         return M
 
     def vector_jacobian_product(self, G: np.ndarray, theta: ModelParts) -> ModelParts:
-        """Return the gradients by the matrices at `theta`, for those by :meth:`matrix` along the first axis."""
+        """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by :meth:`at`."""
         (*lower, leading), B, *_ = self.at(theta)
-        size, order = self.size, self.order
+        size = self.size
+        order = self.order
         inputs = order + B.shape[1]
         G = G.copy()
         G[..., :size] /= self.rates
@@ -90,27 +105,39 @@ class AffineSystem:
         return ModelParts([*(-X for X in by_lower), by_leading], by_B, G[..., :size, inputs:], by_C, by_D)
 
     def projected(self, V: np.ndarray, W: np.ndarray, theta: ModelParts) -> AffineSystem:
-        """Return the Petrov-Galerkin projection. That of the initial state is the one at `theta`."""
+        """Return the Petrov-Galerkin projection. The initial state is projected with the leading matrix at `theta`."""
         pencil, B, x0, C, D = self.terms
         tested = W.T @ self.at(theta).pencil[-1]
-        terms = ModelParts([W.T @ P @ V for P in pencil], W.T @ B, solve(tested @ V, tested) @ x0, [X @ V for X in C], D)
+        terms = ModelParts([W.T @ P @ V for P in pencil], W.T @ B, solve(tested @ V, tested) @ x0, [X @ V for X in C],
+                           D)
         return AffineSystem(terms, self.shift)
 
     def normalized(self, theta: ModelParts, slowest: float) -> tuple[AffineSystem, np.ndarray, np.ndarray]:
-        """Return it with about one pole for each state, and its `V` and `W`.
+        """Change to coordinates in which each state belongs mainly to one pole.
 
-        At `theta`, its leading matrix is `I`, or has that as its symmetric part.
+        Parameters
+        ----------
+        theta
+            The coefficients at which `P₀` gets real Schur form, and the leading matrix or its symmetric part becomes
+            `I`.
+        slowest
+            A lower limit for `rates`.
+
+        Returns
+        -------
+        The new system, and the trial and test bases `V` and `W` that give it.
         """
         first, *_, leading = self.at(theta).pencil
         factor, failed = spla.lapack.dpotrf(leading + leading.T, clean=True)
         V = np.eye(self.size)
         if failed:
             W = solve(leading, V).T
-        else:  # keeps a symmetric or dissipative pencil so
+        else:  # A congruence keeps a symmetric or dissipative pencil so.
             V = W = np.sqrt(2) * spla.solve_triangular(factor, V)
         if not np.isfinite(first := W.T @ first @ V).all():
             raise np.linalg.LinAlgError('The leading matrix is singular.')
         T, Q = spla.schur(first)
-        V, W = V @ Q, W @ Q
+        V = V @ Q
+        W = W @ Q
         rates = nonzero(np.maximum(np.sqrt(np.abs(np.diag(T))), slowest)) if self.order > self.size else 1.
         return replace(self.projected(V, W, theta), rates=rates), V, W

@@ -1,4 +1,4 @@
-"""Clusters of poles, and the spectral projection that takes one out of a system."""
+"""Clusters of poles, and the spectral projectors that split them off a system."""
 
 from __future__ import annotations
 
@@ -10,22 +10,27 @@ import scipy.linalg as spla
 
 from pymor_tl._dense.system import System, solve
 
-GAP = 16
-"""The poles outside a cluster are this many times as far from its centre as those inside."""
+CLUSTER_GAP = 16  # The poles outside a cluster are at least this many times as far from its centre as those inside.
 
 
 class Cluster(NamedTuple):
-    """The right and left invariant subspaces `X` and `Y` with `Yᵀ X = I`, and the part of the system on them."""
+    """A cluster of poles, with bases `X` and `Y` of its right and left invariant subspaces, and `Yᵀ X = I`."""
 
     X: np.ndarray
     Y: np.ndarray
     system: System
+    """The projection of the whole system onto the cluster."""
     radius: float
+    """The distance from the centre to the farthest pole of the cluster."""
     clearance: float
-    """The distance from its centre to the nearest other pole."""
+    """The distance from the centre to the nearest pole outside the cluster."""
 
     def complement(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return bases `V` and `W` for the rest. All other coordinates stay, so that graded scales stay apart."""
+        """Return trial and test bases `V` and `W` for the other poles.
+
+        They eliminate a few states and keep the rest, where an orthogonal basis would mix states of very different
+        size.
+        """
         order, size = self.X.shape
         pivots = spla.qr((self.X * np.linalg.norm(self.Y, axis=1)[:, None]).T, mode='r', pivoting=True)[1]
         dropped = pivots[:size]
@@ -37,9 +42,16 @@ class Cluster(NamedTuple):
 
 
 def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]:
-    """Yield ever larger clusters around a point and its conjugate, as far as a gap sets them apart.
+    """Yield the clusters around a point and its conjugate, from the smallest to the largest.
 
-    All poles together are a cluster if they lie well within `reach`.
+    Parameters
+    ----------
+    system
+        The system whose poles are grouped.
+    centre
+        The point.
+    reach
+        All poles together are a cluster if they are much nearer to the centre than this.
     """
     centre = complex(centre.real, abs(centre.imag))
     if not _gaps(system.poles, centre, reach):
@@ -55,7 +67,7 @@ def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]
 
 
 def schur_eigenvalues(T: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues of a real Schur form in its order, a pair as twice its upper one."""
+    """Return the eigenvalue of each row of a real Schur form. Both rows of a pair get the upper one."""
     frequencies = np.sqrt(np.abs(np.diag(T, 1))) * np.sqrt(np.abs(np.diag(T, -1)))
     return np.diag(T) + 1j * (np.append(frequencies, 0) + np.append(0, frequencies))
 
@@ -65,16 +77,22 @@ def _distances(poles: np.ndarray, centre: complex) -> np.ndarray:
 
 
 def _gaps(poles: np.ndarray, centre: complex, reach: float) -> list[tuple[float, float]]:
+    """Return the radius and the clearance of each cluster."""
     distances = np.append(np.sort(_distances(poles, centre)), reach)
-    return [(distances[k], distances[k + 1]) for k in np.flatnonzero(distances[1:] > GAP * distances[:-1])]
+    return [(distances[k], distances[k + 1]) for k in np.flatnonzero(distances[1:] > CLUSTER_GAP * distances[:-1])]
 
 
 def _invariant_subspaces(A: np.ndarray, T: np.ndarray, Q: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the leading block of a Schur form. A Newton step makes their small entries accurate too."""
+    """Return the right and left invariant subspaces for the leading block of the Schur form `Q T Qᵀ`.
+
+    One Newton step gives their small entries relative accuracy too.
+    """
     if size == len(A):
         return np.eye(size), np.eye(size)
-    Q1, Q2 = Q[:, :size], Q[:, size:]
-    T11, T22 = T[:size, :size], T[size:, size:]
+    Q1 = Q[:, :size]
+    Q2 = Q[:, size:]
+    T11 = T[:size, :size]
+    T22 = T[size:, size:]
 
     def correction(residual: np.ndarray, trans: str) -> np.ndarray:
         Z, scale, _ = spla.lapack.dtrsyl(T22, T11, -residual, trana=trans, tranb=trans, isgn=-1)

@@ -1,4 +1,4 @@
-"""Matrix products in about twice the working precision, from BLAS alone.
+"""Matrix products in double-double precision, from BLAS alone.
 
 Each factor is cut into slices with so few bits that the product of two slices has no rounding error (the error-free
 splitting of Ozaki, Ogita, Oishi and Rump). Unlike `np.longdouble`, this is fast and the same on every platform.
@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sps
 
-_MANTISSA = 53
-# Each exact slice gains some 20 bits. Three of them reach the 106 bits that a pair of doubles can hold.
-FULL_SLICES = 3
+_MANTISSA = 53  # The bits of a double.
+FULL_SLICES = 3  # Each exact slice gains about 20 bits, and three reach the 106 bits of a double-double.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,27 +75,38 @@ def product(X: Any, Y: DoubleDouble | np.ndarray, slices: int = FULL_SLICES) -> 
 
 
 class SlicedMatrix:
-    """A left factor that is cut once, for right factors whose rows have about the sizes `units`, in powers of 2."""
+    """A left factor that is sliced once and then multiplied by many right factors.
 
-    def __init__(self, X: Any, units: np.ndarray, slices: int) -> None:
+    Parameters
+    ----------
+    X
+        The matrix, dense or sparse.
+    row_scales
+        Powers of 2 with the typical size of each row of the right factors.
+    slices
+        The number of exact slices.
+    """
+
+    def __init__(self, X: Any, row_scales: np.ndarray, slices: int) -> None:
         if sps.issparse(X):
             X = sps.csr_array(X)
-            X = _with_entries(X, X.data * units.take(X.indices))
+            X = _with_entries(X, X.data * row_scales.take(X.indices))
             terms = int(np.diff(X.indptr).max(initial=1))
         else:
-            X = X * units
+            X = X * row_scales
             terms = X.shape[1]
-        self._units = np.where(units > 0, units, 1)
+        self._row_scales = np.where(row_scales > 0, row_scales, 1)
         self._bits = (_MANTISSA - math.ceil(math.log2(terms))) // 2
         self._slices, rests = _row_slices(X, self._bits, slices)
         self._rest = rests[-1]
 
     def __matmul__(self, Y: np.ndarray) -> DoubleDouble:
-        Y = Y / self._units[:, None]
+        Y = Y / self._row_scales[:, None]
         left = self._slices
         right, right_rests = _row_slices(Y.T, self._bits, len(left))
         # What the exact products leave out is so small that its own rounding does no harm.
-        total = DoubleDouble.of(self._rest @ Y + sum(X @ rest.T for X, rest in zip(left, right_rests[::-1], strict=True)))
+        total = DoubleDouble.of(self._rest @ Y
+                                + sum(X @ rest.T for X, rest in zip(left, right_rests[::-1], strict=True)))
         for level in reversed(range(len(left))):
             for i in range(level + 1):
                 step = _two_sum(total.high, left[i] @ right[level - i].T)
@@ -110,7 +120,7 @@ def power_of_two(sizes: np.ndarray) -> np.ndarray:
 
 
 def _row_slices(X: Any, bits: int, count: int) -> tuple[list[Any], list[Any]]:
-    """Cut each row into slices of so many bits. Also return what is left after each slice."""
+    """Cut each row into `count` slices of `bits` bits. Return the slices, and the remainder after each."""
     if sps.issparse(X):
         lengths = np.diff(X.indptr)
         largest = np.maximum.reduceat(np.abs(X.data), X.indptr[:-1][lengths > 0])
@@ -126,7 +136,8 @@ def _with_entries(X: sps.csr_array, data: np.ndarray) -> sps.csr_array:
 
 
 def _slices(entries: np.ndarray, ceilings: np.ndarray, bits: int, count: int) -> tuple[list[Any], list[Any]]:
-    slices, rests = [], []
+    slices = []
+    rests = []
     # Adding and subtracting this rounds an entry to the leading bits of its row.
     offset = ceilings * (0.75 * 2.**(_MANTISSA - bits))
     for _ in range(count):
@@ -137,13 +148,14 @@ def _slices(entries: np.ndarray, ceilings: np.ndarray, bits: int, count: int) ->
 
 
 def _two_sum(a: np.ndarray, b: np.ndarray) -> DoubleDouble:
-    """Knuth's sum with its rounding error."""
+    """Return the sum together with its rounding error (Knuth's TwoSum)."""
     total = a + b
-    share = total - a
-    return DoubleDouble(total, (a - (total - share)) + (b - share))
+    virtual_b = total - a
+    return DoubleDouble(total, (a - (total - virtual_b)) + (b - virtual_b))
 
 
 def _halves(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split doubles into two parts with 26 bits each (Veltkamp's splitting)."""
     scaled = x * (2.**27 + 1)
     head = scaled - (scaled - x)
     return head, x - head

@@ -1,14 +1,14 @@
-"""The matrix exponential at a time and at all its halves, accurate for stiff matrices."""
+"""The matrix exponential by scaling and squaring, for many times at once, and accurate for stiff matrices."""
 
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as spla
 
-# Up to this value of ‖A‖ t, the Padé approximant and the Taylor series below are exact to round-off.
-_SHORT = 0.9
+_MAX_STEP_NORM = 0.9  # Up to this value of ‖A‖ t, the Padé approximant and the Taylor series are exact to round-off.
+# The coefficients of the diagonal Padé approximant of degree 7.
 _PADE = (17297280., 8648640., 1995840., 277200., 25200., 1512., 56., 1.)
-_TAYLOR_TERMS = 19
+_TAYLOR_TERMS = 19  # The length of the Taylor series.
 
 
 class Exponential:
@@ -34,7 +34,7 @@ class Exponential:
     def halvings(self, time: float) -> list[float]:
         """Return `time`, `time / 2`, ... down to the first that needs no squaring."""
         times = [time]
-        while times[-1] * self.radius > _SHORT:
+        while times[-1] * self.radius > _MAX_STEP_NORM:
             times.append(times[-1] / 2)
         return times
 
@@ -42,7 +42,7 @@ class Exponential:
         if time not in self._known:
             for step in reversed(self.halvings(time)):
                 if step not in self._known:
-                    short = step * self.radius <= _SHORT
+                    short = step * self.radius <= _MAX_STEP_NORM
                     self._known[step] = _pade(self.A * step) if short else square(*self._known[step / 2])
         return self._known[time][0]
 
@@ -66,7 +66,8 @@ class Exponential:
     def mean(self, X: np.ndarray, time: float) -> np.ndarray:
         """Return the mean of `exp(A t) X` over `[0, time]`."""
         steps = self.halvings(time)
-        total, term = X, X
+        total = X
+        term = X
         for j in range(2, _TAYLOR_TERMS):
             term = self.A @ term * (steps[-1] / j)
             total = total + term
@@ -87,6 +88,7 @@ class _TransposedExponential(Exponential):
 
 
 def _pade(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Padé approximant of `exp(X)`, and its diagonal minus 1."""
     identity = np.eye(len(X))
     X2 = X @ X
     X4 = X2 @ X2
@@ -98,7 +100,19 @@ def _pade(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Square a matrix whose diagonal is also known as its distance from 1, and return the same of the square."""
+    """Square a matrix without losing diagonal entries that are near 1.
+
+    Parameters
+    ----------
+    M
+        The matrix.
+    offset
+        Its diagonal minus 1, to full relative accuracy.
+
+    Returns
+    -------
+    `M²` and its offset.
+    """
     diagonal = np.diag(M)
     coupling = M.copy()
     np.fill_diagonal(coupling, 0)

@@ -1,4 +1,4 @@
-"""Norms, compression and least squares for factors whose rows differ greatly in size."""
+"""Norms, rank-revealing factorizations and least squares for matrices whose rows differ greatly in size."""
 
 from typing import Any
 
@@ -6,11 +6,10 @@ import numpy as np
 import scipy.linalg as spla
 
 EPS = float(np.finfo(float).eps)
-_BLOCK, _NARROW_BLOCK = 48, 8
-# Assembling, rescaling and multiplying leave a symmetric matrix unsymmetric by so many roundings.
-_ASYMMETRY = 32
-# A column is dependent if the others give it to so many roundings.
-_DEPENDENT = 64
+_BLOCK = 48  # The block size of LAPACK's QR decomposition.
+_NARROW_BLOCK = 8  # The block size for matrices with few columns.
+_ASYMMETRY = 32  # Assembling and scaling leave a symmetric matrix unsymmetric by up to this multiple of ε.
+_DEPENDENT = 64  # A column is dependent if the others span it to within this multiple of ε.
 
 
 def norm(X: np.ndarray) -> float:
@@ -50,7 +49,7 @@ def split_by(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, floa
 
 def compress(Z: np.ndarray) -> np.ndarray:
     """Return a narrow `Y` with `Y Yᵀ = Z Zᵀ`, each row accurate to its own round-off."""
-    if len(Z) >= _BLOCK and Z.shape[1] > 2 * len(Z):  # pivoting is several times slower, so it gets a square matrix
+    if len(Z) >= _BLOCK and Z.shape[1] > 2 * len(Z):  # Pivoted QR is slow, so a plain QR goes first.
         scales = nonzero(row_norms(Z))[:, None]
         Z = triangular_factor((Z / scales).T).T * scales
     scales = nonzero(row_norms(Z))[:, None]

@@ -19,16 +19,18 @@ from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System, check_finite
 
-# A modal form loses the condition number of its poles, and the slow ones also lose the ratio of the rates.
-_MAX_CONDITION, _MAX_STIFFNESS = 1e4, 1e8
-# Modes that have decayed by `exp` of this would only fill the products with slow subnormal numbers.
-_SUBNORMAL_DECAY = 650
-# Products with a matrix that has fewer than this share of nonzeros are faster in sparse form.
-_THIN = 0.05
+# A modal form is not used if a pole has a larger condition number, which is what it loses in accuracy.
+_MAX_CONDITION = 1e4
+_MAX_STIFFNESS = 1e8  # Nor is it if the poles differ in size by more, since the slow ones lose that factor as well.
+_SUBNORMAL_DECAY = 650  # Modes below exp(-this) are set to 0, since subnormal numbers are slow.
+_SPARSE_FRACTION = 0.05  # Products with a matrix that has a smaller fraction of nonzeros are faster in sparse form.
 
 
 class ModalEntries(NamedTuple):
-    """The entries of a modal `A`. A real pole is its own partner."""
+    """The entries `a` and `w` of a block diagonal `A`, and the other state of each block.
+
+    The state of a real pole is its own partner.
+    """
 
     a: np.ndarray
     w: np.ndarray
@@ -80,24 +82,28 @@ class ModalSystem(System):
         _, w, partner = self.blocks
         # The pole a + iw of a state has the eigenvector [1, i], with that state first and its partner second.
         is_pair = (w != 0)[:, None]
-        b, c = self.B - 1j * is_pair * self.B[partner], self.C.T + 1j * is_pair * self.C.T[partner]
+        b = self.B - 1j * is_pair * self.B[partner]
+        c = self.C.T + 1j * is_pair * self.C.T[partner]
         residues = (b[:, :, None] * c[:, None]).reshape(self.order, -1) / (1 + is_pair)
         values = np.reciprocal(shifts[:, None] - self.poles) @ residues
         return values.reshape(len(shifts), self.B.shape[1], len(self.C))
 
     @property
     def unit_input(self) -> ModalSystem:
-        """The system with one input, which drives the first state of each block. It is the same for the dual."""
+        """The system with this `A` and one input, which drives the first state of each block.
+
+        Its states are the modes themselves. The dual system shares it.
+        """
         return self.resolvent.unit_input
 
     def from_unit_input(self, Z: np.ndarray) -> np.ndarray:
-        """Return the coordinates of the states from those of :attr:`unit_input`, with a copy of the basis per input."""
+        """Turn a Gramian factor of :attr:`unit_input` into one of this system, with one copy per input."""
         _, w, partner = self.blocks
         index = np.arange(self.order)
         first = np.minimum(index, partner)
         second = np.maximum(index, partner)
         # Each block of B is a rotation and scaling of the unit input, and these commute with A.
-        Z = Z * np.where((index == second) & (w < 0), -1, 1)[:, None]  # the dual turns the other way
+        Z = Z * np.where((index == second) & (w < 0), -1, 1)[:, None]  # The blocks of the dual rotate the other way.
         turned = np.sign(index - partner)[:, None] * Z[partner]
         return np.hstack([b[first, None] * Z + b[second, None] * turned for b in self.B.T])
 
@@ -111,9 +117,19 @@ class Diagonalization(NamedTuple):
 
     @classmethod
     def of(cls, system: System, shift: float = 0.) -> Diagonalization | None:
-        """Return the real modal form, or `None` if that is ill-conditioned. The system keeps the poles.
+        """Compute the real modal form of a system, and store the poles in that system.
 
-        With a `shift`, it comes from the inverse there. The slow poles are then accurate however fast the others are.
+        Parameters
+        ----------
+        system
+            The system.
+        shift
+            If not 0, the eigenvectors come from `(shift I - A)⁻¹`, which keeps the slow poles of a stiff system
+            accurate.
+
+        Returns
+        -------
+        The diagonalization, or `None` if it is ill-conditioned.
         """
         A = system.A
         groups = list(uncoupled_groups(A).values())
@@ -143,7 +159,10 @@ class Diagonalization(NamedTuple):
 
     @classmethod
     def of_oscillators(cls, stiffness: np.ndarray, damping: np.ndarray, rates: np.ndarray) -> Diagonalization | None:
-        """Do the same for uncoupled oscillators, with the states `rate q` and `q'` of each after one another."""
+        """Return the modal form of uncoupled oscillators in closed form, or `None` near critical damping.
+
+        Oscillator `k` has the states `rates[k] q` and `q'`, next to each other.
+        """
         half = damping / 2
         discriminant = half**2 - stiffness
         root = np.sqrt(np.abs(discriminant))
@@ -158,14 +177,16 @@ class Diagonalization(NamedTuple):
         index = np.arange(len(X) + 1)
         if not row_norms(inverse.reshape(-1, 2)).max() <= _MAX_CONDITION:
             return None
-        return cls(ModalEntries.of(poles.ravel()), *(sps.bsr_array((Y, index[:-1], index)).tocsr() for Y in (X, inverse)))
+        return cls(ModalEntries.of(poles.ravel()),
+                   *(sps.bsr_array((Y, index[:-1], index)).tocsr() for Y in (X, inverse)))
 
     def system(self, B: np.ndarray, C: np.ndarray) -> ModalSystem:
+        """Return the modal system for `B` and `C` in the original coordinates."""
         return ModalSystem.of_blocks(self.blocks, self.inverse @ B, C @ self.X)
 
 
 def uncoupled_groups(A: Any) -> dict[int, np.ndarray]:
-    """Return the diagonal blocks that a matrix falls into, by their size, each as a row of indices."""
+    """Return the independent diagonal blocks of a matrix, as an array of index rows for each block size."""
     if not sps.issparse(A) and A[0].all():
         return {len(A): np.arange(len(A))[None]}
     labels = connected_components(sps.csr_array(A != 0), connection='weak')[1]
@@ -182,7 +203,7 @@ def _eigenpairs(blocks: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _sparse_if_thin(X: np.ndarray) -> Any:
-    return sps.csr_array(X) if np.count_nonzero(X) < _THIN * X.size else X
+    return sps.csr_array(X) if np.count_nonzero(X) < _SPARSE_FRACTION * X.size else X
 
 
 class _ModalExponential(Exponential):
@@ -209,7 +230,8 @@ class _ModalExponential(Exponential):
 class _ModalResolvent(Resolvent):
     def __init__(self, A: np.ndarray, blocks: ModalEntries, original: _ModalResolvent | None = None) -> None:
         super().__init__(A)
-        self.blocks, self._original = blocks, original
+        self.blocks = blocks
+        self._original = original
 
     def transposed(self) -> Resolvent:
         return _ModalResolvent(self.A.T, self.blocks.transposed, self)

@@ -50,7 +50,7 @@ class Modes(NamedTuple):
         return Modes(self.poles[index], self.b[index], self.c[index])
 
     def unfolded(self, values: np.ndarray) -> np.ndarray:
-        """Return one value per pole from one per mode: after each upper pole's value comes its conjugate."""
+        """Expand one value per mode to one per pole. The value of each upper pole is followed by its conjugate."""
         index = np.repeat(np.arange(len(self.poles)), 1 + self.paired)
         result = values[index]
         lower = np.flatnonzero(np.diff(index) == 0) + 1
@@ -58,26 +58,28 @@ class Modes(NamedTuple):
         return result
 
     def real_span(self, columns: np.ndarray) -> np.ndarray:
-        """Return real columns that span the same as one column per mode and the conjugates."""
+        """Return the real parts of one column per mode, followed by the imaginary parts of those of the pairs."""
         return np.hstack([columns.real, columns.imag[:, self.paired]])
 
     def to_system(self) -> System:
         """Return a real block-diagonal realization, its inputs and outputs scaled alike."""
         scales = np.sqrt(nonzero(row_norms(self.c))) / np.sqrt(nonzero(row_norms(self.b)))
-        b, c = self.unfolded(self.b * scales[:, None]), self.unfolded(self.c * ((1 + self.paired) / scales)[:, None])
+        b = self.unfolded(self.b * scales[:, None])
+        c = self.unfolded(self.c * ((1 + self.paired) / scales)[:, None])
         poles = self.unfolded(self.poles + 0j)
         lower = poles.imag[:, None] < 0
-        B, Ct = np.where(lower, -b.imag, b.real), np.where(lower, c.imag, c.real)
+        B = np.where(lower, -b.imag, b.real)
+        Ct = np.where(lower, c.imag, c.real)
         return ModalSystem.of_blocks(ModalEntries.of(poles), B, Ct.T)
 
 
-def uncertain_poles(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenvalues, and to first order how far rounding the entries of `A` can move each."""
+def poles_with_error_bounds(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of `A`, and their first-order error bounds for a relative error ε in each entry."""
     poles, left, right = spla.eig(A, left=True)
     overlap = np.abs(np.sum(left.conj() * right, axis=0))
     return poles, EPS * np.sum(np.abs(left) * (np.abs(A) @ np.abs(right)), axis=0) / overlap
 
 
-def turned_real(b: np.ndarray) -> np.ndarray:
-    """Return directions, the last axis of `b`, with the phases that make them most nearly real."""
+def with_real_phase(b: np.ndarray) -> np.ndarray:
+    """Multiply each vector along the last axis of `b` by the phase that makes it most nearly real."""
     return b * np.exp(-0.5j * np.angle(np.sum(b * b, axis=-1, keepdims=True)))

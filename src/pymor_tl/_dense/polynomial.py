@@ -8,8 +8,7 @@ import numpy as np
 
 from pymor_tl._dense.linalg import independent_columns
 
-# Two coefficients are the same if they differ by this share, beside their uncertainty.
-_SAME = 1e-13
+_SAME_COEFFICIENT = 1e-13  # Coefficients agree if they differ by less than this fraction, beyond their uncertainty.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ class Polynomial:
         return _horner(self.coefficients[:self.degree + 1], points)
 
     def rounding_at(self, point: complex) -> np.ndarray:
-        """Return how far a value may be off."""
+        """Return a bound on the rounding error of the value at a point."""
         return _horner(self.uncertainty, np.array([abs(point)]))[0]
 
     def __add__(self, other: Polynomial) -> Polynomial:
@@ -60,9 +59,9 @@ class Polynomial:
         return self + Polynomial(-other.coefficients, other.uncertainty)
 
     def agrees_with(self, other: Polynomial, lowest_power: float = 0) -> bool:
-        """Tell whether the two differ by rounding alone, from a power on."""
+        """Tell whether the coefficients from `lowest_power` on differ by round-off alone."""
         difference = self - other
-        allowed = _sum(difference.uncertainty, _SAME * np.abs(other.coefficients))
+        allowed = _sum(difference.uncertainty, _SAME_COEFFICIENT * np.abs(other.coefficients))
         excess = _sum(np.abs(difference.coefficients), -allowed)
         return bool((excess[np.arange(len(excess)) >= lowest_power] <= 0).all())
 
@@ -73,7 +72,7 @@ class Polynomial:
         return (B, C, E) if len(E) <= len(Et) else (Bt.T, Ct.T, Et.T)
 
     def _input_chain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The states are the independent combinations of the inputs, and their derivatives up to the degree."""
+        """Return a realization whose states are independent combinations of the inputs and their derivatives."""
         degree = self.degree
         _, outputs, inputs = self.coefficients.shape
         if not degree:

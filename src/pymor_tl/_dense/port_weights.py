@@ -1,4 +1,4 @@
-"""Weights on the inputs and outputs: the methods see `W_out G W_in`, and the user gets `G`."""
+"""Weights on the inputs and outputs. The methods reduce `W_out G W_in`, and the user gets a model of `G`."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class OneSidedWeight:
 
     @property
     def compact(self) -> OneSidedWeight:
-        """The weight with the same norms, and with independent rows."""
+        """A weight with linearly independent rows that gives the same norms."""
         if self.matrix is None:
             return self
         rows, mix = independent_columns(self.matrix.T)
@@ -57,7 +57,10 @@ class OneSidedWeight:
         return OneSidedWeight(np.linalg.pinv(self.matrix / rows[:, None] / columns, 0) / columns[:, None] / rows)
 
     def undone(self, X: np.ndarray, default: Callable[[], np.ndarray]) -> np.ndarray:
-        """Return an array that has the weighted value `X`. What the weight ignores is taken from a default."""
+        """Return an array whose weighted value is `X`.
+
+        Its part in the null space of the weight is that of `default()`.
+        """
         if not self.ignores_ports:
             return self.inverse(X)
         Y = default()
@@ -65,7 +68,7 @@ class OneSidedWeight:
 
 
 class PortWeights(NamedTuple):
-    """The weights on both sides."""
+    """The weights on the outputs and on the inputs."""
 
     outputs: OneSidedWeight = OneSidedWeight()
     inputs: OneSidedWeight = OneSidedWeight()

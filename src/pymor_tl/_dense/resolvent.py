@@ -73,7 +73,7 @@ class _TransposedResolvent(Resolvent):
 
 
 class RefinedResolvent(Resolvent):
-    """Adds a step of refinement, after which the error is that of rounding each entry of `A`, however small."""
+    """A resolvent with one step of iterative refinement, which makes it componentwise backward stable."""
 
     def transposed(self) -> Resolvent:
         return _TransposedRefinedResolvent(self)
@@ -92,13 +92,13 @@ class _TransposedRefinedResolvent(_TransposedResolvent, RefinedResolvent):
 
 
 def _multiply(Q: np.ndarray, X: np.ndarray) -> np.ndarray:
-    if np.isrealobj(Q) and np.iscomplexobj(X):  # spares a complex copy of Q
+    if np.isrealobj(Q) and np.iscomplexobj(X):  # This avoids a complex copy of Q.
         return (Q @ np.ascontiguousarray(X).view(float)).view(complex)
     return Q @ X
 
 
 def _substitute(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> None:
-    """Back substitution in place, for all shifts at once, and by halves so that it runs on matrix products."""
+    """Solve with `shifts[j] I - T` for each column `j` of `X`, in place. The recursion gives it level-3 BLAS."""
     if len(T) <= 16:
         for i in reversed(range(len(T))):
             X[i] = (X[i] + T[i, i + 1:] @ X[i + 1:]) / (shifts - T[i, i])

@@ -1,9 +1,9 @@
-"""Changes of coordinates that lose nothing, towards a form in which double precision is enough.
+"""A well-conditioned realization of a small system, by similarity transformations in double-double precision.
 
-A stiff or companion matrix determines its response exactly, but an algorithm that commits errors of `ε ‖A‖` loses the
-slow modes of the first and all of the second. The remedy is a Schur form whose transformation is *computed* in double
-precision, and *applied* in extended precision. The result is not quite triangular, but it is the same system, and it
-can be rounded without harm. Time scales are split off one by one, so that no later algorithm mixes them again.
+A stiff or companion matrix determines its response exactly, but an algorithm with a backward error of `ε ‖A‖` loses the
+slow modes of the first and all modes of the second. So a Schur transformation is *computed* in double precision and
+*applied* in double-double. The result is only nearly triangular, but it is the same system, and can be rounded without
+harm. Time scales are split off one by one, so that no later algorithm mixes them again.
 """
 
 from __future__ import annotations
@@ -19,22 +19,18 @@ from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 from pymor_tl._dense.resolvent import RefinedResolvent
 from pymor_tl._dense.system import System, check_finite, solve
 
-# The poles of one time scale differ in size by at most this factor, which is what a later Schur form loses on them.
-_SCALE_RATIO = 30
-# Two time scales are split only if that changes the coordinates by less than this. Otherwise their poles are too
-# ill-conditioned to be told apart.
-_LARGEST_SPLIT = 1e-6
-_NEWTON_STEPS = 3
-# Each multiplication by a computed inverse takes a factor ε off the condition of E (Rump), however large that is.
-_MAX_INVERSIONS = 4
-_NEAR_IDENTITY = 1e-14
+_SCALE_RATIO = 30  # The poles of one time scale differ in size by at most this factor, which a later Schur form loses.
+_LARGEST_SPLIT = 1e-6  # Two time scales stay together if separating them changes the coordinates by more than this.
+_NEWTON_STEPS = 3  # Steps for the Riccati equation that separates two time scales.
+_MAX_INVERSIONS = 4  # Each product with a computed inverse lowers the condition of E by a factor ε (Rump).
+_NEAR_IDENTITY = 1e-14  # Within this distance of I, a first-order correction inverts E to double-double precision.
 
 
 class SchurRealization(NamedTuple):
-    """A system in standard form and extended precision.
+    """A system in standard form and in double-double precision.
 
-    The bases go through the same products as the ports: the last rows of `C` are the trial basis `V`, and the last
-    columns of `B` are `Wᵀ`, with `Wᵀ E V = I`.
+    It also accumulates its transformation: the last rows of `C` are the trial basis `V`, and the last columns of `B`
+    are `Wᵀ`, with `Wᵀ E V = I`.
     """
 
     A: DoubleDouble
@@ -45,7 +41,8 @@ class SchurRealization(NamedTuple):
     def of(cls, A: DoubleDouble, B: DoubleDouble, C: DoubleDouble, E: DoubleDouble | None) -> SchurRealization:
         """Bring a pencil to standard form."""
         identity = np.eye(len(A.high))
-        B, C = DoubleDouble.block([[B, DoubleDouble.of(identity)]]), DoubleDouble.block([[C], [DoubleDouble.of(identity)]])
+        B = DoubleDouble.block([[B, DoubleDouble.of(identity)]])
+        C = DoubleDouble.block([[C], [DoubleDouble.of(identity)]])
         realization = cls(A, B, C)
         if E is not None and (E - identity).high.any():
             realization = realization._divided_by(E)
@@ -59,17 +56,20 @@ class SchurRealization(NamedTuple):
         identity = np.eye(len(E.high))
         for _ in range(_MAX_INVERSIONS):
             inverse = solve(E.high, identity)
-            A, B, E = product(inverse, A), product(inverse, B), product(inverse, E)
+            A = product(inverse, A)
+            B = product(inverse, B)
+            E = product(inverse, E)
             excess = (E - identity).high
             if np.abs(excess).max() < _NEAR_IDENTITY:
-                A, B = A - excess @ A.high, B - excess @ B.high
+                A = A - excess @ A.high
+                B = B - excess @ B.high
                 break
         return SchurRealization(A, B, self.C)
 
     def diagonalized(self) -> SchurRealization:
-        """Return a nearly modal form, or the system as it is if it is defective.
+        """Return a nearly diagonal form, or the system itself if it is defective.
 
-        Crowded sharp resonances cancel each other in a triangular form, but not in this one.
+        Closely spaced sharp resonances cause cancellation in a triangular form, but not in a diagonal one.
         """
         poles, X = np.linalg.eig(self.A.high)
         X = np.where(poles.imag < 0, X.imag, X.real)
@@ -92,7 +92,10 @@ class SchurRealization(NamedTuple):
         return SchurRealization(self.A.times(d / d[:, None]), self.B.times(1 / d[:, None]), self.C.times(d))
 
     def triangularized(self, slowest_rate: float) -> SchurRealization:
-        """Return a block triangular form, from the fastest time scale to the slowest, in nearly triangular blocks."""
+        """Return a block triangular form with one nearly triangular block per time scale, the fastest first.
+
+        All poles below `slowest_rate` form one time scale.
+        """
         result = self
         done = 0
         while True:
@@ -106,20 +109,25 @@ class SchurRealization(NamedTuple):
             done = done + size
 
     def _rotated(self, start: int, Q: np.ndarray) -> SchurRealization:
-        """Apply a nearly orthogonal `Q` to the states from `start` on, which the earlier ones do not drive."""
-        old, new = slice(start), slice(start, None)
+        """Apply a nearly orthogonal `Q` to the states from `start` on. The earlier states must not drive these."""
+        old = slice(start)
+        new = slice(start, None)
         excess = (product(Q.T, Q) - np.eye(len(Q))).high
         columns = product(self.A[:, new], Q)
         rows = product(Q.T, DoubleDouble.block([[columns[new], self.B[new]]]))
-        rows = rows - excess @ rows.high  # so it is the inverse of Q, not its transpose
+        rows = rows - excess @ rows.high  # This corrects Qᵀ to the inverse of Q.
         A = DoubleDouble.block([[self.A[old, old], columns[old]], [self.A[new, old], rows[:, :len(Q)]]])
         B = DoubleDouble.block([[self.B[old]], [rows[:, len(Q):]]])
         C = DoubleDouble.block([[self.C[:, old], product(self.C[:, new], Q)]])
         return SchurRealization(A, B, C)
 
     def _split(self, start: int, T: np.ndarray, size: int) -> SchurRealization | None:
-        """Remove what rounding left below the leading block of the Schur form `T` of the states from `start` on."""
-        fast, slow = slice(start, start + size), slice(start + size, None)
+        """Zero the round-off below the leading block, or return `None` if that is ill-conditioned.
+
+        `T` is the Schur form of the states from `start` on, and `size` the order of its leading block.
+        """
+        fast = slice(start, start + size)
+        slow = slice(start + size, None)
         A = self.A.high
         # The invariant subspace of the fast block is spanned by [I; X], where X solves a Riccati equation.
         X = np.zeros((len(T) - size, size))
@@ -139,7 +147,7 @@ class SchurRealization(NamedTuple):
 
 
 def _schur_with_fast_block(A: np.ndarray, slowest_rate: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return a real Schur form `T` and `Q` with the fastest time scale first, and the size of that."""
+    """Return a real Schur form `T`, `Q` that begins with the fastest time scale, and that block's order."""
     T, Q = spla.schur(A, check_finite=False)
     moduli = np.abs(schur_eigenvalues(T))
     falling = np.sort(np.maximum(moduli, max(slowest_rate, 1e-300)))[::-1]

@@ -22,13 +22,13 @@ _T = TypeVar('_T')
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`x' = A x + B u`, `y = C x + D u`, with the decompositions of `A` that have been asked for.
+    """The system `x' = A x + B u`, `y = C x + D u`, with cached decompositions of `A`.
 
-    In discrete time `x'` is the difference `x[k + 1] - x[k]`, so `A` is the user's matrix less the identity, and `s` is
-    `z - 1`. Poles near 1 then keep their digits, and a steady state is at `s = 0` in both cases.
+    In discrete time `x'` is the difference `x[k + 1] - x[k]`, so `A` is the user's matrix minus the identity, and `s`
+    is `z - 1`. Poles near 1 then keep their digits, and the steady state is at `s = 0` in both time domains.
 
-    `D` is a polynomial in `s`. The methods get a system without it. Where a reduced system has one, it is to be added
-    to that of the full model.
+    `D` is a polynomial in `s`. The methods get a system without it. The `D` of a reduced system is a correction that is
+    added to that of the full model.
     """
 
     exp: Exponential
@@ -48,7 +48,7 @@ class System:
 
     @classmethod
     def of_feedthrough(cls, D: np.ndarray) -> System:
-        """Build a static gain. It has one state, which is neither reached nor seen."""
+        """Build a static gain. It has one state, which is uncontrollable and unobservable."""
         return cls.of(-np.ones((1, 1)), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))).with_(D=Polynomial.exact(D))
 
     @property
@@ -84,7 +84,7 @@ class System:
         return {}
 
     def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return a result that is worth keeping as long as the system."""
+        """Return `compute()`, cached under `key` for the lifetime of the system."""
         if key not in self._results:
             self._results[key] = compute()
         return self._results[key]
@@ -101,9 +101,9 @@ class System:
                          lambda: self.with_(B=self.B[:, inputs], D=None if self.D is None else self.D.columns(inputs)))
 
     def perturbed(self, seed: int = 0) -> System:
-        """Return the system with about one rounding error in each entry, so that it is evaluated with others.
+        """Return a copy with a random rounding error in each entry, for an estimate of round-off.
 
-        Its solves are refined, since a Schur form can lose the same small entries of both systems.
+        Its solves are refined, since otherwise the Schur forms of both systems could lose the same small entries.
         """
         A, B, C = (perturbed(X, seed) for X in (self.A, self.B, self.C))
         return System.of(A, B, C, RefinedResolvent)
@@ -120,13 +120,14 @@ class System:
         """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""
         return System.of(W.T @ (self.A @ V), W.T @ self.B, self.C @ V)
 
-    def beside(self, other: System) -> System:
-        """Return the sum with a system that has no `D`."""
+    def parallel_with(self, other: System) -> System:
+        """Return the parallel connection with a system that has no `D`."""
         A = spla.block_diag(self.A, other.A)
         return System.of(A, np.vstack([self.B, other.B]), np.hstack([self.C, other.C])).with_(D=self.D)
 
 
 def check_finite(*matrices: np.ndarray) -> None:
+    """Raise an `OverflowError` unless all entries are finite."""
     if not all(np.isfinite(X).all() for X in matrices):
         raise OverflowError('The matrices of a projected model overflow. Rescale the model or shorten the window.')
 

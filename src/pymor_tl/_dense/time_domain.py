@@ -1,6 +1,6 @@
-"""What differs between continuous and discrete time on every kind of window: where the poles lie, and what they mean.
+"""Continuous and discrete time: the stability boundary, and the modes that belong to poles.
 
-A discrete pole `z` is held as `z - 1`.
+A discrete pole `z` is stored as `z - 1`. See :class:`System`.
 """
 
 from abc import ABC, abstractmethod
@@ -10,19 +10,17 @@ import numpy as np
 
 from pymor_tl._dense.system import System
 
-# exp(-x) is lost beside 1 beyond this, and would only fill the products with slow subnormal numbers.
-NEGLIGIBLE_DECAY = 50
+NEGLIGIBLE_DECAY = 50  # Modes below exp(-this) are set to 0. They are lost beside 1, and subnormal numbers are slow.
+# A mode may change by exp(this) between time 0 and the window, so that its square is still a double.
 LARGEST_EXPONENT = 300
-"""A mode may change by `exp` of this between time 0 and the window, so that its square is still a double."""
-# A discrete pole at 0 is taken to lie here, so that it has a logarithm and a mirror image.
-_NEARLY_ZERO = 1e-100
+_NEARLY_ZERO = 1e-100  # Replaces a discrete pole at 0, which has neither a logarithm nor a reciprocal.
 
 
 class TimeDomain(ABC):
-    """The geometry of the poles."""
+    """Continuous or discrete time."""
 
     step: int
-    """The length of a time step. It is also what a pole lacks of the user's."""
+    """1 in discrete time and 0 in continuous time. It is also pyMOR's pole minus ours."""
 
     @abstractmethod
     def exponents(self, poles: np.ndarray) -> np.ndarray:
@@ -34,11 +32,11 @@ class TimeDomain(ABC):
 
     @abstractmethod
     def growth(self, poles: np.ndarray) -> np.ndarray:
-        """Return how far the poles lie beyond the edge of stability."""
+        """Return the signed distance of the poles from the stability boundary, positive for unstable ones."""
 
     @abstractmethod
     def outward(self, poles: np.ndarray) -> np.ndarray:
-        """Return the directions in which they grow, as complex numbers of size 1."""
+        """Return the unit complex numbers along which :meth:`growth` increases."""
 
     @abstractmethod
     def with_growth(self, poles: np.ndarray, growth: np.ndarray | float) -> np.ndarray:
@@ -46,7 +44,7 @@ class TimeDomain(ABC):
 
     @abstractmethod
     def mirror_images(self, poles: np.ndarray) -> np.ndarray:
-        """Return the points with the opposite exponents, at which an optimum interpolates."""
+        """Return `-λ`, or `1 / z` in discrete time. An H2-optimal model interpolates at these points."""
 
     def stabilized(self, poles: np.ndarray) -> np.ndarray:
         """Return the poles with the unstable ones reflected."""
@@ -57,18 +55,19 @@ class TimeDomain(ABC):
         return bool(self.step)
 
     def to_user(self, poles: Any) -> Any:
-        """Return poles, or points `s`, as pyMOR has them."""
+        """Return poles, or points `s`, in pyMOR's convention."""
         return poles + self.step
 
     def from_user(self, poles: Any) -> Any:
+        """Undo :meth:`to_user`."""
         return poles - self.step
 
     def stored_size(self, poles: Any) -> Any:
-        """Return the size to which the rounding of a pole is relative."""
+        """Return the magnitude to which the rounding error of a pole in a pyMOR model is relative."""
         return abs(poles) + self.step
 
     def stored(self, A: np.ndarray, E: np.ndarray | None = None) -> np.ndarray:
-        """Return a matrix with the rounding that it gets in a pyMOR model."""
+        """Return `A` as it comes back from a pyMOR model, which in discrete time holds `A + E`."""
         added = self.step * (np.eye(len(A)) if E is None else E)
         return (A + added) - added
 
@@ -79,10 +78,27 @@ class TimeDomain(ABC):
         return self.mirror_images(self.from_user(sigma))
 
     def stored_system(self, system: System) -> System:
+        """Return the system with its `A` rounded as by :meth:`stored`."""
         return System.of(self.stored(system.A), system.B, system.C).with_(D=system.D) if self.step else system
 
     def modes(self, times: np.ndarray, poles: np.ndarray, peaks: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        """Return the modes and their derivatives by the pole at a column of times, over the modes at their `peaks`."""
+        """Sample the modes of poles in time.
+
+        Parameters
+        ----------
+        times
+            A column of times.
+        poles
+            The poles.
+        peaks
+            Each mode is divided by its value at this time.
+        derivatives
+            The number of derivatives by the pole.
+
+        Returns
+        -------
+        The modes and their derivatives, each indexed by time and pole.
+        """
         exponents = self.exponents(poles)
         factors = np.ones_like(times)
         modes = list[np.ndarray]()
@@ -121,7 +137,7 @@ class _DiscreteTime(TimeDomain):
     step = 1
 
     def factors(self, poles: np.ndarray) -> np.ndarray:
-        """Return the poles `z` themselves, none of them zero."""
+        """Return the poles `z` in pyMOR's convention, with a tiny number in place of 0."""
         return np.where(poles == -1, _NEARLY_ZERO, 1 + poles + 0j)
 
     def exponents(self, poles: np.ndarray) -> np.ndarray:
@@ -145,4 +161,5 @@ class _DiscreteTime(TimeDomain):
         return -poles / self.factors(poles)
 
 
-CONTINUOUS, DISCRETE = _ContinuousTime(), _DiscreteTime()
+CONTINUOUS = _ContinuousTime()
+DISCRETE = _DiscreteTime()

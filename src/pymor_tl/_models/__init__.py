@@ -1,1 +1,1 @@
-"""From a pyMOR model to a checked pencil and the solves with it, with one class for each kind of model."""
+"""What users hand in: the checks of a model, sampled data, affine terms, and `InstationaryModel`s."""

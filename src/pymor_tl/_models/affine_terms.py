@@ -1,4 +1,4 @@
-"""Operators as sums of terms, each a function of the parameters times an operator that is free of them."""
+"""The affine decomposition of an operator: a sum of parameter-free operators with parameter-dependent coefficients."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from pymor.parameters.base import Mu
 
 
 class NotAffineError(NotImplementedError):
-    """An operator depends on a parameter in another way."""
+    """An operator depends on a parameter in a way that is not affine."""
 
 
 class Term(NamedTuple):
+    """One term of an affine decomposition."""
+
     factors: tuple
     """The `ParameterFunctional`s whose product is the coefficient. The constant term has none."""
     operator: Operator
@@ -32,7 +34,7 @@ class Term(NamedTuple):
 
 
 def terms_of(operator: Operator, names: Collection[str]) -> list[Term]:
-    """Return the terms for the named parameters, in the order in which their coefficients first appear."""
+    """Return the affine decomposition in the parameters `names`. Terms with the same coefficient are merged."""
     merged: dict[tuple, list[Term]] = {}
     for term in _expanded(operator, names):
         merged.setdefault(tuple(map(id, term.factors)), []).append(term)
@@ -75,10 +77,11 @@ def _expanded(operator: Operator, names: Collection[str]) -> list[Term]:
 
 
 class _SingleBlock(BlockOperatorBase):
-    """A block operator of any shape."""
+    """A block operator in which all blocks but one are zero."""
 
     def __init__(self, blocks: np.ndarray, blocked_range: bool, blocked_source: bool) -> None:
-        self.blocked_range, self.blocked_source = blocked_range, blocked_source
+        self.blocked_range = blocked_range
+        self.blocked_source = blocked_source
         super().__init__(blocks)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Samples of a response as people have them, made tidy."""
+"""The public classes for samples of a response. They check, sort and merge what the user gives."""
 
 from __future__ import annotations
 
@@ -12,16 +12,13 @@ from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._windows.public import whole_steps
 
-# Points within so many roundings are one.
-_SAME_POINT = 8 * EPS
-# Single precision moves π by less than this share.
-_SINGLE = 1e-7
-# The values at negative frequencies may miss the conjugates by this share, as noise would make them.
-_CONJUGATE = 0.3
+_SAME_POINT = 8 * EPS  # Points within this relative distance are merged.
+_SINGLE = 1e-7  # In single precision, π is off by less than this fraction.
+_CONJUGATE = 0.3  # Noise may make the values at negative frequencies miss the conjugates by this fraction.
 
 
 class SampledData:
-    """Values at rising points, indexed by point, output and input."""
+    """Immutable samples of a response at increasing points. `values` is indexed by point, output and input."""
 
     parameters = Parameters({})
     values: np.ndarray
@@ -48,7 +45,7 @@ class SampledData:
         raise AttributeError(f'A {self.name} cannot be changed. Make a new one.')
 
     def _keep(self, points: np.ndarray, values: np.ndarray, sampling_time: float, scale: Any) -> None:
-        """Sort the samples, and take the mean of those at one point. Points are rounded relative to `scale`."""
+        """Store the samples in increasing order, and average those whose points differ by the round-off of `scale`."""
         rising = np.argsort(points, kind='stable')
         is_new = np.diff(points[rising], prepend=-np.inf) > _SAME_POINT * np.broadcast_to(scale, len(points))[rising]
         starts = np.flatnonzero(is_new)

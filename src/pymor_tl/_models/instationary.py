@@ -22,14 +22,16 @@ from pymor.parameters.functionals import ExpressionParameterFunctional, Projecti
 
 from pymor_tl._models.affine_terms import NotAffineError, Term, combination, terms_of
 
-_SIGNALS = ('t', 'input')
+_SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can vary in time.
+# The LTIModel of each model. It is kept, since the surrogates are cached beside it.
 _CONVERTED: WeakKeyDictionary[InstationaryModel, LTIModel] = WeakKeyDictionary()
 
 
 class ReducedInstationaryModel(InstationaryModel):
-    """It may have a `feedthrough`, a vector that is added to the output, and may hold for one parameter value alone.
+    """The reduction of an `InstationaryModel`.
 
-    Pickles name this class and its module.
+    Beyond its base class it may have a `feedthrough`, a vector that is added to the output, and `valid_at`, the only
+    parameter value for which it holds. Pickles name this class and its module, so both must stay.
     """
 
     def __init__(self, T: float, initial_data: Any, operator: Operator, rhs: Any, mass: Operator | None = None,
@@ -38,7 +40,8 @@ class ReducedInstationaryModel(InstationaryModel):
                  feedthrough: Operator | None = None, valid_at: Mu | None = None) -> None:
         super().__init__(T, initial_data, operator, rhs, mass, time_stepper, num_values, output_functional, products,
                          error_estimator, visualizer, name)
-        self.feedthrough, self.valid_at = feedthrough, valid_at
+        self.feedthrough = feedthrough
+        self.valid_at = valid_at
 
     def compute(self, data: dict | None = None, *, mu: Any = None, **quantities: Any) -> dict:
         if self.valid_at and mu is None:
@@ -85,13 +88,14 @@ def _converted(model: InstationaryModel) -> LTIModel:
     D = None if feedthrough is None else _side_by_side(_inputs(feedthrough))
     A = LincombOperator([model.operator], [-1.], solver=model.operator.solver)
     if model.parameters.keys() - Parameters.of(A, B, model.output_functional, model.mass, model.initial_data).keys():
-        B = B * ExpressionParameterFunctional('1.', model.parameters)  # so that the same values fit both models
+        # This keeps unused parameters, so that the same mu fits both models.
+        B = B * ExpressionParameterFunctional('1.', model.parameters)
     return LTIModel(A, B, model.output_functional, D, model.mass, T=model.T, initial_data=model.initial_data,
                     time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
 
 
 def _inputs(rhs: Operator) -> list[Term]:
-    """Return the signals with their vectors. All that is constant in time is one of them."""
+    """Decompose the right-hand side into signals times vectors. Its constant part is the signal 1."""
     try:
         return terms_of(_with_plain_inputs(rhs), _SIGNALS)
     except NotAffineError as error:
@@ -100,6 +104,7 @@ def _inputs(rhs: Operator) -> list[Term]:
 
 
 def _with_plain_inputs(rhs: Operator) -> Operator:
+    """Rewrite each `LinearInputOperator` as a sum with one term per input."""
     if isinstance(rhs, LincombOperator):
         return rhs.with_(operators=[_with_plain_inputs(part) for part in rhs.operators])
     if not isinstance(rhs, LinearInputOperator):
@@ -111,13 +116,17 @@ def _with_plain_inputs(rhs: Operator) -> Operator:
 
 
 def _side_by_side(inputs: list[Term]) -> Operator:
+    """Return the operator that has the vectors of the terms as its columns."""
     columns = [ConcatenationOperator([term.operator, NumpyMatrixOperator(unit[None])])
                for term, unit in zip(inputs, np.eye(len(inputs)), strict=True)]
     return LincombOperator(columns, len(columns) * [1.])
 
 
 def in_form_of(given: Any, rom: Any, mu: Mu | None = None) -> Any:
-    """Return a reduced `LTIModel` as an `InstationaryModel` if the given model is one. It holds at `mu`, if any."""
+    """Return a reduced `LTIModel` as an `InstationaryModel` if the `given` full model is one.
+
+    If `mu` is given, the result holds for that parameter value alone.
+    """
     if not (isinstance(given, InstationaryModel) and isinstance(rom, LTIModel)):
         return rom
     inputs = _inputs(given.rhs)

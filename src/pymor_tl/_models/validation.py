@@ -23,21 +23,24 @@ _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr
 
 
 class NeedsStatesError(TypeError, NotImplementedError):
-    """A feature needs real states. Released programs catch this as either."""
+    """A feature needs a model with real state-space matrices. Releases have raised either base class for that."""
 
 
 class ComplexMatrixError(NotImplementedError):
-    """A model has no real pencil."""
+    """A model has complex matrices, so that only its frequency response can be used."""
 
 
 def any_model(model: Any, name: str) -> LTIModel | StatelessModel:
-    """Return a model as an `LTIModel`, unless it is known by its response alone."""
+    """Return a model as an `LTIModel`, or as it is if it is a transfer function or samples.
+
+    Here and below, `name` is what error messages call the argument.
+    """
     model = model.transfer_function if isinstance(model, LinearDelayModel) else model
     return model if isinstance(model, StatelessModel) else first_order_model(model, name)
 
 
 def reducible_model(model: Any, name: str) -> LTIModel | StatelessModel:
-    """Do the same where a static gain is of no use."""
+    """Return the result of :func:`any_model`, but refuse an `LTIModel` without states."""
     model = any_model(model, name)
     return model if isinstance(model, StatelessModel) else model_with_states(model, name)
 
@@ -61,7 +64,7 @@ def first_order_model(model: Any, name: str) -> LTIModel:
 
 
 def model_with_states(model: Any, name: str) -> LTIModel:
-    """Do the same where a static gain is of no use."""
+    """Return the result of :func:`first_order_model`, but refuse a model without states."""
     model = first_order_model(model, name)
     if not model.order:
         raise ValueError(f'{name} must have at least one state.')
@@ -134,7 +137,7 @@ def checked_initial_state(model: LTIModel, mu: Mu) -> VectorArray:
 
 
 class SingularMassError(NotImplementedError):
-    """`E` is singular, and its structure cannot be read."""
+    """`E` is singular, and the algebraic equations cannot be identified."""
 
     def __init__(self, reason: str = 'it is not stored as a matrix, or too nearly singular to tell') -> None:
         super().__init__(f'The matrix E is singular, and the structure of the model is not known, since {reason}. On a '

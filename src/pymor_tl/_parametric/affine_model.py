@@ -1,4 +1,4 @@
-"""A model as the terms of its matrices, and the pyMOR model that has small matrices in their place."""
+"""A parametric model as the affine terms of its matrices, and the reduced pyMOR model with the same coefficients."""
 
 from __future__ import annotations
 
@@ -20,11 +20,14 @@ from pymor_tl._models.validation import Model, SingularMassError
 from pymor_tl._pencils.matrices import stored_matrix, thin_matrix
 from pymor_tl._pencils.scaling import Scaling, first_order_scaling, second_order_scaling
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # A reduced `E` within this distance of the identity is left out.
 
 
 class AffineModel:
-    """The first term of `D` is constant, so that a fitted one has a place."""
+    """The affine decomposition of each matrix of a model.
+
+    The first term of `D` is always constant, and perhaps zero, so that a fitted `D` has a term to go into.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -39,14 +42,15 @@ class AffineModel:
             self.terms = ModelParts([negated, terms('E')], terms('B'), terms('initial_data'), [terms('C')], D)
 
     def coefficients(self, mu: Mu) -> ModelParts:
+        """Return the coefficients `theta` of all terms at a parameter value."""
         theta = self.terms.map(lambda terms: np.array([term.value(mu) for term in terms]))
         values = np.concatenate(theta.flat)
         if np.iscomplexobj(values) or not np.isfinite(values).all():
             raise ValueError(f'The coefficients of the model must be real and finite, but are not at mu={mu}.')
         return theta
 
-    def units(self, mu: Mu, slowest_rate: float) -> Scaling | None:
-        """Return good units for the states at one value, or `None` where there are no matrices to choose them from."""
+    def scaling(self, mu: Mu, slowest_rate: float) -> Scaling | None:
+        """Return a scaling of the states for one parameter value, or `None` if the operators are not matrices."""
         model = self.model
         if not isinstance(model.solution_space, NumpyVectorSpace):
             return None
@@ -64,10 +68,10 @@ class AffineModel:
         except SingularMassError:
             return None
 
-    def reduced(self, family: AffineSystem) -> Model:
-        """Return the model with the matrices of a normalized family."""
+    def reduced(self, affine_system: AffineSystem) -> Model:
+        """Return the pyMOR model with this model's coefficients and the terms of a normalized affine system."""
         model = self.model
-        stacks = family.terms
+        stacks = affine_system.terms
         if not isinstance(model, SecondOrderModel):
             stacks = stacks._replace(pencil=[-stacks.pencil[0], stacks.pencil[1]])
         pencil, B, x0, C, D = stacks.map(_operator, self.terms)
@@ -78,7 +82,8 @@ class AffineModel:
         if model.T is not None:
             options.update(T=model.T, time_stepper=stepper_for_reduced(model.time_stepper), num_values=model.num_values,
                            initial_data=x0 if len(stacks.x0) else None)
-        is_identity = not pencil[1].parametric and np.allclose(stacks.pencil[1], np.eye(family.size), 0, _ROUNDING)
+        is_identity = not pencil[1].parametric and np.allclose(stacks.pencil[1], np.eye(affine_system.size), 0,
+                                                               _ROUNDING)
         E = None if is_identity else pencil[1]
         return LTIModel(pencil[0], B, C[0], D, E, **options)
 

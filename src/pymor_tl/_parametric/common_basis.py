@@ -19,14 +19,18 @@ from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
 
 
 class CommonBasis:
-    """It holds the initial states exactly. Its memory grows with the rank of the states, not with their number."""
+    """An orthonormal basis for the states at all parameter values, in a given scaling.
 
-    def __init__(self, affine: AffineModel, units: Scaling | None) -> None:
+    It contains the initial states exactly. Its memory grows with the rank of the states that it is given, not with
+    their number.
+    """
+
+    def __init__(self, affine: AffineModel, scaling: Scaling | None) -> None:
         self._affine = affine
         identity = IdentityOperator(affine.model.solution_space)
-        self._to_model = _as_operator(units.states) if units else identity
-        self._from_model = _as_operator(units.states.dual).H if units else identity
-        self._equations = _as_operator(units.tests).H if units else identity
+        self._to_model = _as_operator(scaling.states) if scaling else identity
+        self._from_model = _as_operator(scaling.states.dual).H if scaling else identity
+        self._equations = _as_operator(scaling.tests).H if scaling else identity
         self.vectors = affine.model.solution_space.empty()
         self.factor = np.zeros((0, 0))
         """That of the sum of all Gramians so far, each with the trace 1."""
@@ -35,7 +39,7 @@ class CommonBasis:
             self.extend(columns(term.operator), np.finfo(float).eps**0.75)
 
     def extend(self, Z: VectorArray, tolerance: float) -> None:
-        """Add what it takes to hold the factor of a Gramian to a relative tolerance."""
+        """Extend the basis until it holds the Gramian factor `Z` to a relative tolerance."""
         Z = self._from_model.apply(Z.real)
         if not (size := norm(Z.norm())):
             return
@@ -52,7 +56,7 @@ class CommonBasis:
             self.factor = compress(np.hstack([np.pad(self.factor, ((0, len(new)), (0, 0))), inner(V, Z)]))
 
     def _bordered(self, stack: np.ndarray, terms: list[Term], new: VectorArray) -> np.ndarray:
-        """Return the projections on the basis and the new vectors from those on the basis."""
+        """Add the rows and columns for new vectors to the projected terms of one matrix."""
         V = self.vectors
         old = len(V)
         stack = np.pad(stack, ((0, 0), (0, len(new)), (0, len(new))))
@@ -66,13 +70,16 @@ class CommonBasis:
         return stack
 
     def states(self, coefficients: np.ndarray) -> VectorArray:
-        """Return combinations of the vectors, in the units of the model."""
+        """Return linear combinations of the basis vectors as states of the model."""
         return self._to_model.apply(self.vectors.lincomb(coefficients))
 
-    def family(self) -> AffineSystem:
+    def affine_system(self) -> AffineSystem:
+        """Return the Galerkin projection of the model onto the basis."""
         V = self.vectors
-        model, terms = self._affine.model, self._affine.terms
-        inputs, outputs = model.dim_input, model.dim_output
+        model = self._affine.model
+        terms = self._affine.terms
+        inputs = model.dim_input
+        outputs = model.dim_output
         states = self._to_model.apply(V)
 
         def tested(terms: list[Term], scaling: Operator, count: int) -> np.ndarray:

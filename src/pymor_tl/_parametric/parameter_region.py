@@ -1,4 +1,4 @@
-"""The parameter values on which a model is trained, and the fresh ones on which it is checked."""
+"""The parameter values on which a model is trained, and the validation values on which it is checked."""
 
 from __future__ import annotations
 
@@ -13,23 +13,24 @@ from scipy.stats import qmc
 
 from pymor_tl._models.validation import parse_mu
 
-_DECADE = 10 * (1 - 1e-12)
-# The training begins with so many values for each parameter, and once more as many.
-_FIRST_VALUES, _MAX_CORNERS = 6, 32
+_DECADE = 10 * (1 - 1e-12)  # A positive range with at least this ratio, 10 up to round-off, is sampled logarithmically.
+_FIRST_VALUES = 6  # The first training set has this many values times one more than the number of parameters.
+_MAX_CORNERS = 32  # With more corners than this, a random choice of them is checked.
 
 
 class ParameterRegion(ABC):
-    """A set of values within a box. It gives the same sequence of them each time it is built."""
+    """A set of parameter values within a box. Its sequence of samples is the same each time."""
 
     first: list[Mu]
-    """The values to train on at first."""
+    """The first training values."""
     extremes: list[Mu]
-    """Where the error is likely to be worst."""
+    """The values at which the error is likely to be largest."""
     is_listed = False
 
     def __init__(self, parameters: Parameters, low: np.ndarray, high: np.ndarray) -> None:
         self.parameters = parameters
-        self._low, self._high = low, high
+        self._low = low
+        self._high = high
         self._is_logarithmic = (low > 0) & (high >= _DECADE * low)
         self._random = np.random.default_rng(0)
 
@@ -40,14 +41,16 @@ class ParameterRegion(ABC):
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, where=self._is_logarithmic, out=values.astype(float))
 
-    def _between(self, first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> list[Mu]:
-        scaled = (1 - shares) * self._scaled(first) + shares * self._scaled(second)
+    def _between(self, first: np.ndarray, second: np.ndarray, fractions: np.ndarray) -> list[Mu]:
+        scaled = (1 - fractions) * self._scaled(first) + fractions * self._scaled(second)
         values = np.exp(scaled, where=self._is_logarithmic, out=scaled).clip(self._low, self._high)
         ends = np.cumsum(list(self.parameters.values()))[:-1]
         return [Mu(dict(zip(self.parameters, np.split(row, ends), strict=True))) for row in values]
 
 
 class _Box(ParameterRegion):
+    """A `ParameterSpace`, sampled by a Halton sequence."""
+
     def __init__(self, parameters: Parameters, space: ParameterSpace) -> None:
         if not parameters <= space.parameters:
             raise ValueError(f'parameters has ranges for {space.parameters}, but the model has {parameters}.')
@@ -68,7 +71,7 @@ class _Box(ParameterRegion):
 
 
 class _Listed(ParameterRegion):
-    """Fresh values lie between two of the list."""
+    """A list of values. Further samples lie on the segments between two of them."""
 
     is_listed = True
 
@@ -87,7 +90,7 @@ class _Listed(ParameterRegion):
 
 
 def region_of(values: Any, model: Any) -> ParameterRegion:
-    """Check the argument `parameters`."""
+    """Check the argument `parameters` of the reductor, and return its region."""
     if isinstance(values, ParameterSpace):
         return _Box(model.parameters, values)
     if isinstance(values, Mapping | Mu | str) or not np.iterable(values):

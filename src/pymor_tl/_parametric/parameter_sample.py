@@ -1,4 +1,4 @@
-"""What a family has to match at one parameter value."""
+"""The response that a reduced affine system must match at one parameter value."""
 
 from __future__ import annotations
 
@@ -24,23 +24,26 @@ from pymor_tl._windows.system_norms import window_distance, window_norm
 
 
 class ResponseSelection(NamedTuple):
-    """The response to the inputs, or that to the initial state."""
+    """The forced or the free response of an affine system: its window, and port weights that select its inputs."""
 
     window: Window
     ports: PortWeights
 
     def system(self, M: np.ndarray, order: int) -> System:
+        """Return this response of the system with the matrix `M = [[A, B], [C, D]]`."""
         (A, B), (C, D) = quarters(M, order)
         system = System.of(A, self.ports.inputs(B.T).T, self.ports.outputs(C))
         D = self.ports(D)
         return system.with_(D=Polynomial.exact(D)) if self.window.includes_feedthrough and D.any() else system
 
 
-def views_of(weighting: Weighting, family: AffineSystem) -> list[ResponseSelection]:
-    window, ports = weighting.window, weighting.ports.compact
-    if not len(family.terms.x0):
+def response_selections(weighting: Weighting, affine_system: AffineSystem) -> list[ResponseSelection]:
+    """Return the responses that count: the forced one, and on an interval the free one if there is any."""
+    window = weighting.window
+    ports = weighting.ports.compact
+    if not len(affine_system.terms.x0):
         return [ResponseSelection(window, ports)]
-    unit = np.eye(family.terms.B.shape[2] + 1)
+    unit = np.eye(affine_system.terms.B.shape[2] + 1)
     forced = ResponseSelection(window, ports._replace(inputs=OneSidedWeight(ports.inputs(unit[:-1]))))
     if (both := with_free_response(window)) is None:
         return [forced]
@@ -48,40 +51,45 @@ def views_of(weighting: Weighting, family: AffineSystem) -> list[ResponseSelecti
 
 
 class ParameterSample:
-    """The relative error is the root mean square of those of the responses that are not zero."""
+    """A parameter value `mu`, its coefficients `theta`, and the nonzero responses of a model there."""
 
-    def __init__(self, mu: Mu, theta: ModelParts, views: list[ResponseSelection], systems: list[System]) -> None:
-        self.mu, self.theta = mu, theta
-        self.responses = [(view, system) for view, system in zip(views, systems, strict=True)
-                          if window_norm(view.window, system)]
+    def __init__(self, mu: Mu, theta: ModelParts, selections: list[ResponseSelection], systems: list[System]) -> None:
+        self.mu = mu
+        self.theta = theta
+        self.responses = [(selection, system) for selection, system in zip(selections, systems, strict=True)
+                          if window_norm(selection.window, system)]
         self._targets: list[Target] = []
 
     @classmethod
-    def of(cls, family: AffineSystem, mu: Mu, theta: ModelParts, weighting: Weighting) -> ParameterSample:
-        views = views_of(weighting, family)
-        M = family.matrix(theta)
-        return cls(mu, theta, views, [view.system(M, family.order) for view in views])
+    def of(cls, affine_system: AffineSystem, mu: Mu, theta: ModelParts, weighting: Weighting) -> ParameterSample:
+        selections = response_selections(weighting, affine_system)
+        M = affine_system.matrix(theta)
+        return cls(mu, theta, selections, [selection.system(M, affine_system.order) for selection in selections])
 
     @cached_property
     def is_stable(self) -> bool:
-        return all(is_stable(system.poles, view.window) for view, system in self.responses[:1])
+        return all(is_stable(system.poles, selection.window) for selection, system in self.responses[:1])
 
-    def error(self, family: AffineSystem) -> float:
-        M = family.matrix(self.theta)
+    def error(self, affine_system: AffineSystem) -> float:
+        """Return the root mean square of the relative errors of an affine system in these responses."""
+        M = affine_system.matrix(self.theta)
         try:
-            errors = [window_distance(view.window, system, view.system(M, family.order)) / window_norm(view.window, system)
-                      for view, system in self.responses]
+            errors = [window_distance(selection.window, system,
+                                      selection.system(M, affine_system.order)) / window_norm(selection.window, system)
+                      for selection, system in self.responses]
         except INFINITE_NORM_ERRORS:
             return np.inf
         return math.hypot(*errors) / math.sqrt(len(errors) or 1)
 
     def targets(self, expected_error: float) -> list[Target]:
-        for view, system in self.responses[len(self._targets):]:
-            response = stacked_objective_on(view.window, system.without_feedthrough, expected_error)
-            weight = response.norm / window_norm(view.window, system)
-            self._targets.append(Target(response, system.feedthrough, view.ports, weight))
+        """Return the responses as targets for the structured descent."""
+        for selection, system in self.responses[len(self._targets):]:
+            response = stacked_objective_on(selection.window, system.without_feedthrough, expected_error)
+            weight = response.norm / window_norm(selection.window, system)
+            self._targets.append(Target(response, system.feedthrough, selection.ports, weight))
         return self._targets
 
 
 def rms(errors: list[float]) -> float:
+    """Return the root mean square."""
     return math.hypot(*errors) / math.sqrt(len(errors))

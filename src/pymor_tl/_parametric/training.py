@@ -1,4 +1,5 @@
-"""The descent over parameter values, on as many as it takes to hold at fresh ones."""
+"""The minimization of the mean squared error over a training set, which grows until the validation error is as small.
+"""
 
 from __future__ import annotations
 
@@ -13,35 +14,36 @@ from pymor.tools.progress import add_task
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
-from pymor_tl._algorithms.structured.affine_structure import AffineStructure, kinds_of
+from pymor_tl._algorithms.structured.affine_structure import AffineStructure, term_structures
 from pymor_tl._algorithms.structured.geodesic_descent import GeodesicDescent
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import compress, nonzero, norm, regress
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_sample import ParameterSample, rms
 
-# The surrogate is good to this share of the error. At first it has the second accuracy, and then it gains the third
-# factor at most before the error is looked at again.
-_SURROGATE_SHARE, _ROUGH, _LARGEST_STEP = 0.05, 3e-3, 0.1
-# The error of a Galerkin start is expected to fall by this factor. Below the second, an error is rounding.
-_EXPECTED_GAIN, TRAINING_ROUND_OFF = 0.3, 1e-8
-# The values are doubled, up to a number, while the error at so many fresh ones is above theirs by the factor.
-_MAX_VALUES, _FRESH, _OVERFIT = 512, 64, 1.2
-# It is checked for that after each stretch of so many steps.
-_STRETCH = 10
-# The Gramians at so many values give the starts, and the map back to the full states.
-_GRAMIANS = 32
+_SURROGATE_FRACTION = 0.05  # The surrogate's error must be below this fraction of the reduced model's.
+_ROUGH = 3e-3  # The accuracy of the first surrogate.
+_LARGEST_STEP = 0.1  # One refinement of the surrogate gains at most this factor, before the error is measured again.
+_EXPECTED_GAIN = 0.3  # The descent is expected to lower the error of a Galerkin start by this factor.
+TRAINING_ROUND_OFF = 1e-8  # A smaller relative error counts as round-off.
+_MAX_VALUES = 512  # The largest training set.
+_FRESH = 64  # The number of validation values.
+_OVERFIT = 1.2  # The training set is doubled if the validation error is above this multiple of the training error.
+_STEPS_PER_CHECK = 10  # The validation error is measured after each this many steps.
+_GRAMIANS = 32  # The Gramians at this many values give the starts, and the map to the full states.
 
 
 class TrainingResult(NamedTuple):
-    family: AffineSystem
+    """A reduced affine system with its errors."""
+
+    affine_system: AffineSystem
     trained: list[ParameterSample]
     training_error: float
     fresh_error: float
-    """The root mean square at values that it was not trained on."""
+    """The root mean square of the relative errors at the validation values."""
     checked: list[tuple[float, ParameterSample]]
-    """The errors at all values, the extremes too."""
-    recent_gain: float
+    """The error at each training, validation and extreme value."""
+    recent_progress: float
 
     @property
     def worst(self) -> tuple[float, ParameterSample]:
@@ -49,11 +51,12 @@ class TrainingResult(NamedTuple):
 
 
 class Training:
-    """It keeps its values for further orders, as long as the surrogate stays."""
+    """The reduction of a greedy surrogate. Its responses at the sampled values are cached for further orders."""
 
     def __init__(self, surrogate: GreedySurrogate, fits_feedthrough: bool, logger: Any) -> None:
         self.surrogate = surrogate
-        self._fits_feedthrough, self._logger = fits_feedthrough, logger
+        self._fits_feedthrough = fits_feedthrough
+        self._logger = logger
         self._first = surrogate.region.first
         self._sequence = self._first + surrogate.region.fresh(_MAX_VALUES + _FRESH)
         pool = self._first if surrogate.region.is_listed else self._sequence[:_GRAMIANS]
@@ -63,42 +66,46 @@ class Training:
         self._family: AffineSystem | None = None
 
     def _values(self, mus: list[Mu]) -> list[ParameterSample]:
-        if self._family is not self.surrogate.family:
-            self._family, self._known, self._factors = self.surrogate.family, {}, []
+        if self._family is not self.surrogate.affine_system:
+            self._family = self.surrogate.affine_system
+            self._known = {}
+            self._factors = []
         for mu in mus:
             self._known[id(mu)] = self._known.get(id(mu)) or self.surrogate.value(mu)
         return [self._known[id(mu)] for mu in mus]
 
     def galerkin_errors(self, size: int) -> list[float]:
-        """Return those at some values, on a surrogate that is good enough for a model of this size."""
+        """Refine the surrogate for a reduced model of a size, and return the errors of POD-Galerkin at some values."""
         surrogate = self.surrogate
         tolerance = min(_ROUGH, surrogate.error)
         while True:
             surrogate.improve(tolerance)
             start = self._galerkin(size)
             errors = [value.error(start) for value in self._values(self._representative)]
-            needed = _SURROGATE_SHARE * max(_EXPECTED_GAIN * rms(errors), TRAINING_ROUND_OFF)
+            needed = _SURROGATE_FRACTION * max(_EXPECTED_GAIN * rms(errors), TRAINING_ROUND_OFF)
             if needed >= min(tolerance, surrogate.error):
                 return errors
             tolerance = max(needed / 2, _LARGEST_STEP * tolerance)
 
     def __call__(self, size: int, tol: float, maxit: int) -> TrainingResult:
+        """Return the optimum of a size, or POD-Galerkin if that has a smaller validation error."""
         self.galerkin_errors(size)
         surrogate = self.surrogate
         structure = self._start(size)
         count = len(self._first)
         while True:
-            structure, count, gain = self._descend(structure, count, tol, maxit)
-            result = self._checked(structure.family, count, gain)
-            # The full model has the last word, where the error is worst.
-            needed = _SURROGATE_SHARE * max(result.fresh_error, TRAINING_ROUND_OFF)
-            family = surrogate.family
-            surrogate.learn(result.worst[1].mu, max(needed, _SURROGATE_SHARE * min(result.worst[0], 1)))
+            structure, count, progress = self._descend(structure, count, tol, maxit)
+            result = self._checked(structure.affine_system, count, progress)
+            # Check the surrogate against the full model at the value with the largest error.
+            needed = _SURROGATE_FRACTION * max(result.fresh_error, TRAINING_ROUND_OFF)
+            affine_system = surrogate.affine_system
+            surrogate.learn(result.worst[1].mu, max(needed, _SURROGATE_FRACTION * min(result.worst[0], 1)))
             surrogate.improve(needed)
-            if surrogate.family is family:
+            if surrogate.affine_system is affine_system:
                 break
-            earlier, result = result, self._checked(structure.family, count, gain)
-            if not result.training_error > (1 + _SURROGATE_SHARE) * max(earlier.training_error, TRAINING_ROUND_OFF):
+            earlier = result
+            result = self._checked(structure.affine_system, count, progress)
+            if not result.training_error > (1 + _SURROGATE_FRACTION) * max(earlier.training_error, TRAINING_ROUND_OFF):
                 break
         galerkin = self._galerkin(size)
         is_better = result.fresh_error <= rms([value.error(galerkin) for value in self._fresh(count)])
@@ -121,46 +128,49 @@ class Training:
     def _fresh(self, count: int) -> list[ParameterSample]:
         return self._values(self._sequence[count:count + _FRESH])
 
-    def _checked(self, family: AffineSystem, count: int, gain: float) -> TrainingResult:
-        trained, fresh = self._values(self._sequence[:count]), self._fresh(count)
+    def _checked(self, affine_system: AffineSystem, count: int, progress: float) -> TrainingResult:
+        trained = self._values(self._sequence[:count])
+        fresh = self._fresh(count)
         values = trained + fresh + self._values(self.surrogate.region.extremes)
-        errors = [value.error(family) for value in values]
-        return TrainingResult(family, trained, rms(errors[:count]), rms(errors[count:count + len(fresh)]),
-                      list(zip(errors, values, strict=True)), gain)
+        errors = [value.error(affine_system) for value in values]
+        return TrainingResult(affine_system, trained, rms(errors[:count]), rms(errors[count:count + len(fresh)]),
+                              list(zip(errors, values, strict=True)), progress)
 
     def _descend(self, structure: AffineStructure, count: int, tol: float,
                  maxit: int) -> tuple[AffineStructure, int, float]:
-        """Return the structure, the number of values that it took, and what its last steps gained."""
+        """Descend from `count` training values on. Return the structure, the final count, and the recent progress."""
         descent = self._descent(structure, count)
-        at_start = rms([value.error(structure.family) for value in self._fresh(count)])
+        at_start = rms([value.error(structure.affine_system) for value in self._fresh(count)])
         with add_task(label='Descending', total=maxit) as task:
-            for done in range(0, maxit, _STRETCH):
-                descent.run(min(_STRETCH, maxit - done), tol)
+            for done in range(0, maxit, _STEPS_PER_CHECK):
+                descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
                 task.update(done)
                 structure = descent.point.structure  # type: ignore[assignment]
-                fresh = rms([value.error(structure.family) for value in self._fresh(count)])
+                fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
                 self._logger.info(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
-                # A list is what the user cares for. The values between count only once they are worse than at first.
-                allowed = max(_OVERFIT * descent.point.error, self.surrogate.region.is_listed * at_start, TRAINING_ROUND_OFF)
+                # For a list of values, those in between count only once their error is larger than at the start.
+                allowed = max(_OVERFIT * descent.point.error, self.surrogate.region.is_listed * at_start,
+                              TRAINING_ROUND_OFF)
                 if fresh > allowed and count < _MAX_VALUES:
                     count = min(2 * count, _MAX_VALUES)
                     descent = self._descent(structure, count)
-                elif descent.recent_gain <= tol:
+                elif descent.recent_progress <= tol:
                     break
-        return structure, count, descent.recent_gain
+        return structure, count, descent.recent_progress
 
     def _descent(self, structure: AffineStructure, count: int) -> GeodesicDescent:
         values = self._values(self._sequence[:count])
-        expected = _EXPECTED_GAIN**2 * rms([value.error(structure.family) for value in values[:_GRAMIANS]])
+        expected = _EXPECTED_GAIN**2 * rms([value.error(structure.affine_system) for value in values[:_GRAMIANS]])
         pairs = [(value, target) for value in values for target in value.targets(expected)]
         if not pairs:
             raise ValueError(f'The response of fom is zero on {self.surrogate.window}, so there is nothing to reduce.')
         checked = values + self._fresh(count) + self._values(self.surrogate.region.extremes)
         stable = [value.theta for value in checked if structure.is_free and value.is_stable]
-        return GeodesicDescent(structure.for_values([value.theta for value, _ in pairs], stable), [pair[1] for pair in pairs])
+        return GeodesicDescent(structure.for_values([value.theta for value, _ in pairs], stable),
+                               [pair[1] for pair in pairs])
 
     def _start(self, size: int) -> AffineStructure:
-        """Return the best of the projections that keep the kind of the pencil."""
+        """Return the best projection that has the structure of the pencil. Stability ranks before the error."""
         surrogate = self.surrogate
         values = self._values(self._representative)
         kinds = self._kinds()
@@ -176,56 +186,60 @@ class Training:
 
         def faults(structure: AffineStructure) -> tuple[int, float]:
             lost = sum(value.is_stable and not structure.is_stable_at(value.theta) for value in values)
-            return lost, rms([value.error(structure.family) for value in values])
+            return lost, rms([value.error(structure.affine_system) for value in values])
 
         return min(map(nearest, starts), key=faults)
 
     def _kinds(self) -> ModelParts:
         surrogate = self.surrogate
-        region, affine = surrogate.region, surrogate.affine
-        # Vectors that hardly count carry the most rounding, so they are scaled down.
+        region = surrogate.region
+        affine = surrogate.affine
+        # The least important basis vectors have the most round-off, so they are scaled down.
         U, values, _ = np.linalg.svd(surrogate.basis.factor, full_matrices=False)
         modes = U * np.sqrt(values)
         weighted = surrogate.in_basis.projected(modes, modes, surrogate.centre)
         limit = None
-        with suppress(ValueError, ZeroDivisionError):  # the parameters may be taken down to zero
+        # If possible, the result stays dissipative down to parameters of 0.
+        with suppress(ValueError, ZeroDivisionError):
             limit = affine.coefficients(Mu({name: np.zeros(size) for name, size in region.parameters.items()}))
         thetas = [affine.coefficients(mu) for mu in self._sequence + region.extremes]
-        return kinds_of(weighted, thetas, limit, self._fits_feedthrough)
+        return term_structures(weighted, thetas, limit, self._fits_feedthrough)
 
     def _galerkin(self, size: int) -> AffineSystem:
         return self.surrogate.galerkin(self._gramians()[0], size)
 
     def _gramians(self) -> list[np.ndarray]:
-        """Return factors of the sums of both Gramians over some values, in the basis. Each has the trace 1."""
+        """Return factors of both Gramians in the basis, summed over some values with the trace 1 each."""
         values = self._values(self._representative)
         if self._factors:
             return self._factors
         surrogate = self.surrogate
-        family = surrogate.family
-        reached, seen = [np.zeros((family.size, 1))], [np.zeros((family.size, 1))]
+        affine_system = surrogate.affine_system
+        controllability = [np.zeros((affine_system.size, 1))]
+        observability = [np.zeros((affine_system.size, 1))]
         for value in values:
-            leading = family.at(value.theta).pencil[-1]
-            for view, system in value.responses:
+            leading = affine_system.at(value.theta).pencil[-1]
+            for selection, system in value.responses:
                 system = system.without_feedthrough
-                reached.append(surrogate.V @ (view.window.gramian_factor(system)[:family.size].T / family.rates).T)
-                tests = observability_window(view.window).gramian_factor(system.dual)[-family.size:]
-                seen.append(surrogate.W @ np.linalg.solve(leading.T, tests))
-        self._factors = [compress(np.hstack([Z / (norm(Z) or 1) for Z in factors])) for factors in (reached, seen)]
+                states = affine_system.unknowns(selection.window.gramian_factor(system))
+                controllability.append(surrogate.V @ states)
+                tests = observability_window(selection.window).gramian_factor(system.dual)[-affine_system.size:]
+                observability.append(surrogate.W @ np.linalg.solve(leading.T, tests))
+        self._factors = [compress(np.hstack([Z / (norm(Z) or 1) for Z in factors]))
+                         for factors in (controllability, observability)]
         return self._factors
 
     def coefficients_of_states(self, result: TrainingResult) -> np.ndarray:
         """Return the map from reduced states to the basis that recovers the full states best."""
         surrogate = self.surrogate
-        families = surrogate.family, result.family
         rows = []
         for value in result.trained[:_GRAMIANS]:
-            for view, system in value.responses:
-                systems = [system, view.system(result.family.matrix(value.theta), result.family.order)]
-                coordinates = joint_coordinates(view.window, [system.without_feedthrough for system in systems])
-                full, own = ((Z.states[:family.size].T / family.rates).T
-                             for Z, family in zip(coordinates, families, strict=True))
-                full = surrogate.V @ full
+            for selection, system in value.responses:
+                systems = [system, selection.system(result.affine_system.matrix(value.theta),
+                                                    result.affine_system.order)]
+                coordinates = joint_coordinates(selection.window, [system.without_feedthrough for system in systems])
+                full = surrogate.V @ surrogate.affine_system.unknowns(coordinates[0].states)
+                own = result.affine_system.unknowns(coordinates[1].states)
                 rows.append(np.vstack([full, own]) / nonzero(np.array(norm(full))))
-        full, own = np.split(np.hstack(rows), [surrogate.family.size])
+        full, own = np.split(np.hstack(rows), [surrogate.affine_system.size])
         return regress(full, own)

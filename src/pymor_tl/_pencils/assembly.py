@@ -1,4 +1,4 @@
-"""Chooses the kind of pencil for a model."""
+"""Assembles the operators of a model, and chooses the kind of pencil for them."""
 
 from dataclasses import replace
 
@@ -28,9 +28,28 @@ from pymor_tl._windows.time_scales import TimeScales
 
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: TimeScales, ports: PortWeights = UNWEIGHTED,
               more_inputs: VectorArray | None = None) -> Pencil:
-    """Assemble and check the operators of a model, for a window with these time scales. `more_inputs` follow `B`."""
-    if not model.order:  # a static gain still needs one state to stand on
-        B, C = np.zeros((1, model.dim_input)), np.zeros((model.dim_output, 1))
+    """Assemble and check the operators of a model.
+
+    Parameters
+    ----------
+    model, mu
+        The model and its parameter values.
+    dense_order
+        A model up to this order is turned into arrays, and its structure is not looked for.
+    rates
+        The time scales of the window.
+    ports
+        The weights by which `B` and `C` are multiplied.
+    more_inputs
+        Further columns for `B`, which get no weights.
+
+    Returns
+    -------
+    The pencil of the most specific kind that fits the model.
+    """
+    if not model.order:  # A static gain gets one state without any effect.
+        B = np.zeros((1, model.dim_input))
+        C = np.zeros((model.dim_output, 1))
         return MatrixPencil.of(Matrices(-np.ones((1, 1)), B, C, None).weighted(ports), rates.slowest)
     small = model.order <= dense_order
     more_inputs = model.solution_space.empty() if more_inputs is None else more_inputs
@@ -54,7 +73,7 @@ def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: TimeScales, port
 def _matrix_pencil(matrices: Matrices, rates: TimeScales, solves: ModelSolvers, small: bool) -> Pencil:
     if descriptor := _descriptor_pencil(matrices, rates, solves, small):
         return descriptor
-    if small:  # only a compression gains from structure
+    if small:  # Only a Krylov projection gains from structure.
         return MatrixPencil.of(matrices, rates.slowest, solves)
     near = None if solves.solver else states_within_horizon(matrices, rates.horizon)
     if near is None:
@@ -81,7 +100,7 @@ def _operator_pencil(pencil: OperatorPencil, rates: TimeScales) -> Pencil:
 
 
 def _descriptor_pencil(matrices: Matrices, rates: TimeScales, solves: ModelSolvers, small: bool) -> Pencil | None:
-    """Return `None` if `E` is regular."""
+    """Return the pencil of a descriptor system, or `None` if `E` is regular."""
     rounding = precision(solves.E)
     if matrices.E is None or is_plainly_regular(matrices.E, rounding):
         return None

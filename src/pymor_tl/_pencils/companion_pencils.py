@@ -28,17 +28,19 @@ from pymor_tl._pencils.solvers.sparse_lu import direct_inverse
 
 
 class CompanionForm(NamedTuple):
-    """The `equations` and `states` of a model in the order of the first companion form, and its `matrices` then."""
+    """A model whose equations and states have been permuted to the first companion form."""
 
     equations: np.ndarray
+    """The original index of each equation."""
     states: np.ndarray
+    """The original index of each state."""
     matrices: Matrices
     ratios: np.ndarray
-    """In the user's units, the lower states are these multiples of the velocities."""
+    """The lower states of `matrices` are these multiples of the velocities."""
 
     @classmethod
     def recognize(cls, matrices: Matrices) -> CompanionForm | None:
-        """Return the form if half of the equations say that the velocity of a state is a multiple of another."""
+        """Return the form if half of the equations say that one state is the derivative of another, else `None`."""
         half, odd = divmod(len(matrices.B), 2)
         if odd or np.count_nonzero(_row_counts(matrices.A) == 1) < half:
             return None
@@ -51,7 +53,8 @@ class CompanionForm(NamedTuple):
         if len(np.unique(states)) < 2 * half or E[:, states[:half]].nnz > half:
             return None
         lower = np.setdiff1d(np.arange(2 * half), upper)
-        M, K = E[lower][:, states[half:]], A[lower][:, states[:half]]
+        M = E[lower][:, states[half:]]
+        K = A[lower][:, states[:half]]
         equations = np.append(upper, lower[_equations_of_unknowns(abs(M), abs(K))])
         A, E = (X[equations][:, states] for X in (A, E))
         ordered = Matrices(A, matrices.B[equations], matrices.C[:, states], E)
@@ -70,18 +73,22 @@ class CompanionForm(NamedTuple):
         return E[half:, half:], -A[half:, half:], -A[half:, :half]
 
     def scaled(self, regular_mass: Matrix, slowest_rate: float) -> tuple[Scaling, SecondOrderForm]:
-        """Return units that are the same for both halves of the states, so that one basis serves them, and the form."""
+        """Return a scaling and the scaled second-order form.
+
+        Displacements and velocities get the same scaling, so that one basis serves both. It is chosen for the mass
+        matrix `regular_mass`.
+        """
         _, B, C, E = self.matrices
         half = len(self.ratios)
         operators = self.operators()
         assert E is not None
         outputs = np.abs(C[:, :half]) + np.abs(C[:, half:] * self.ratios)
-        units = second_order_scaling(regular_mass, operators[2], B[half:], outputs, slowest_rate)
-        both = Scaling(self.equations[np.append(np.arange(half), half + units.order)],
-                     np.append(1 / (E.diagonal()[:half] * units.columns), units.rows),
-                     np.append(units.columns, units.columns * self.ratios), self.states)
-        operators = [sps.csc_array(units.operator(X)) for X in operators]  # type: ignore[assignment]
-        images = partial(_images, *self._blocks(), both.columns, units.tests)
+        scaling = second_order_scaling(regular_mass, operators[2], B[half:], outputs, slowest_rate)
+        both = Scaling(self.equations[np.append(np.arange(half), half + scaling.order)],
+                       np.append(1 / (E.diagonal()[:half] * scaling.columns), scaling.rows),
+                       np.append(scaling.columns, scaling.columns * self.ratios), self.states)
+        operators = [sps.csc_array(scaling.operator(X)) for X in operators]  # type: ignore[assignment]
+        images = partial(_images, *self._blocks(), both.columns, scaling.tests)
         mass, damping, stiffness = map(NumpyMatrixOperator, operators)
         symmetric = all(map(is_symmetric, operators))
         return both, SecondOrderForm(mass, damping, stiffness, _split, _join, images, symmetric,
@@ -99,7 +106,10 @@ def _row_counts(X: Matrix) -> np.ndarray:
 
 
 def _equations_of_unknowns(M: Matrix, K: Matrix) -> np.ndarray:
-    """Return the order of the rows that keeps a model symmetric: by its masses, its springs, and its constraints."""
+    """Return the equation of each unknown, such that a symmetric model stays symmetric.
+
+    Unknowns are matched by their masses first, then by their springs, and then by their constraints.
+    """
     pattern = (M + K) != 0
     if (pattern != pattern.T).nnz == 0 and np.count_nonzero(M.diagonal()) == np.count_nonzero(_row_counts(M)):
         return np.arange(M.shape[0])
@@ -117,7 +127,7 @@ def _equations_of_unknowns(M: Matrix, K: Matrix) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SecondOrderMatrixPencil(MatrixPencil):
-    """A companion form with a regular `M`."""
+    """Matrices in companion form with a regular `M`."""
 
     form: SecondOrderForm
 
@@ -126,8 +136,8 @@ class SecondOrderMatrixPencil(MatrixPencil):
                   model_solvers: ModelSolvers | None) -> SecondOrderMatrixPencil | None:
         if (companion := CompanionForm.recognize(matrices)) is None:
             return None
-        units, form = companion.scaled(companion.operators()[0], slowest_rate)
-        pencil = MatrixPencil.with_scaling(matrices._replace(E=matrices.mass), units, model_solvers)
+        scaling, form = companion.scaled(companion.operators()[0], slowest_rate)
+        pencil = MatrixPencil.with_scaling(matrices._replace(E=matrices.mass), scaling, model_solvers)
         return cls(**pencil.members(), form=form)
 
     @property
@@ -143,14 +153,15 @@ class SecondOrderMatrixPencil(MatrixPencil):
 
 @dataclass(frozen=True, eq=False)
 class SecondOrderOperatorPencil(OperatorPencil):
-    """pyMOR's own block operators already solve through the dynamic stiffness."""
+    """The block operators of `SecondOrderModel.to_lti`, which solve through the dynamic stiffness themselves."""
 
     form: SecondOrderForm
 
     @classmethod
     def recognize(cls, pencil: OperatorPencil) -> SecondOrderOperatorPencil | None:
         """Return the pencil if its operators are those of a `SecondOrderModel`."""
-        A, E = pencil.A, pencil.E
+        A = pencil.A
+        E = pencil.E
         if not isinstance(A, SecondOrderModelOperator) or (A.alpha, A.beta) != (0, 1):
             return None
         if isinstance(E, BlockDiagonalOperator) and isinstance(E.blocks[0, 0], IdentityOperator):
@@ -188,8 +199,9 @@ def _join(upper: VectorArray, lower: VectorArray) -> VectorArray:
     return NumpyVectorSpace.from_numpy(np.vstack([upper.to_numpy(), lower.to_numpy()]))
 
 
-def _images(M: Matrix, D: Matrix, K: Matrix, columns: np.ndarray, tests: PermutedDiagonal, V: VectorArray) -> OperatorImages:
-    """Multiply with the user's own blocks. One exact slice takes the cancellation of even a very fine mesh."""
-    q, velocities = (units[:, None] * V.to_numpy() for units in np.split(columns, 2))
+def _images(M: Matrix, D: Matrix, K: Matrix, columns: np.ndarray, tests: PermutedDiagonal,
+            V: VectorArray) -> OperatorImages:
+    """Multiply by the user's own blocks. One exact slice covers the cancellation of even a very fine mesh."""
+    q, velocities = (scaling[:, None] * V.to_numpy() for scaling in np.split(columns, 2))
     products = M @ velocities, product(D, velocities, slices=1).high, product(K, q, slices=1).high
     return OperatorImages(*(V.space.from_numpy(tests.transpose(X)) for X in products))

@@ -13,12 +13,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from pymor_tl._pencils.matrices import Matrices, as_graph
 
-# So many couplings beyond `e ‖E⁻¹ A‖ t`, the terms of the series underflow.
-_UNDERFLOW = 750
+_UNDERFLOW = 750  # At this many couplings beyond `e ‖E⁻¹ A‖ t`, the terms of the series underflow.
 
 
 def states_within_horizon(matrices: Matrices, time: float) -> np.ndarray | None:
-    """Return the states that matter up to this time, or `None` unless they are at most half of all."""
+    """Return the indices of the states that matter up to a time, or `None` if they are more than half."""
     A, B, C, E = matrices
     if not (sps.issparse(A) and (E is None or sps.issparse(E))):
         return None

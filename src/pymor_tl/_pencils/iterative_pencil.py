@@ -24,30 +24,31 @@ from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 from pymor_tl._pencils.solvers.sparse_lu import is_sparse_direct
 from pymor_tl._windows.time_scales import TimeScales
 
-# The relative residual of a solve, which leaves a surrogate accurate enough for a norm. Refinement does the rest where
-# more is needed. A solve for a small correction has at least the second.
-_TOLERANCE, _LOOSEST = 1e-9, 1e-3
-# Below this many nanoseconds for a factorization, the choice does not matter.
-_LEAST_TIME = 3e8
-# A compression takes about so many factorizations, or else so many solves for each input. Each takes the first number
-# of steps, and the second for each root of the condition number. A step takes so many nanoseconds for each entry.
-_FACTORIZATIONS, _SOLVES, _STEPS, _STEP_TIME = 2, 30, (15, 6), 1
-# On a large plane mesh with so few inputs, a direct solve and its share of the factorization cost so many steps.
-_FEW_INPUTS, _STEPS_OF_DIRECT = 4, 60
-# A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the first
-# number. The second holds where a factorization is affordable.
-_PATIENT, _IMPATIENT = 500, 80
+# The relative residual of a solve. It suffices for a norm, and refinement gives more where that is needed.
+_TOLERANCE = 1e-9
+_LOOSEST = 1e-3  # The relative residual of a solve whose vectors add very little to the basis.
+_LEAST_TIME = 3e8  # A factorization that takes fewer nanoseconds is always used.
+_FACTORIZATIONS = 2  # The typical number of factorizations for a surrogate.
+_SOLVES = 30  # The typical number of solves for a surrogate, per input.
+_STEPS = (15, 6)  # An iterative solve takes about _STEPS[0] + _STEPS[1] √κ steps, for the condition number κ.
+_STEP_TIME = 1  # The nanoseconds of a step, per entry of the matrix.
+_FEW_INPUTS = 4  # With more inputs than this, a factorization that fits into memory is used at every shift.
+# On a plane mesh, a direct solve with its part of the factorization costs this many iterative steps.
+_STEPS_OF_DIRECT = 60
+_STEPS_PER_DIGIT = 500  # A solve has stalled after this many steps per digit. Diffusion on a mesh of 1000³ needs fewer.
+_STEPS_PER_DIGIT_IF_FACTORIZABLE = 80  # The same limit where a factorization is affordable.
 
 _logger = getLogger('pymor_tl.compression')
 
 
 @dataclass(frozen=True, eq=False)
 class IterativePencil(MatrixPencil):
-    """Its solves are iterative until one stalls. From then on they are direct, if the factors fit."""
+    """A pencil with iterative solves. After one stalls, all are direct, provided that the factors fit."""
 
     fill: FillEstimate
     stalls: list[str]
-    steps_per_digit: ClassVar = _PATIENT
+    """The messages of stalled solves. The dual pencil shares this list."""
+    steps_per_digit: ClassVar = _STEPS_PER_DIGIT
 
     @classmethod
     def if_cheaper(cls, pencil: MatrixPencil, rates: TimeScales) -> MatrixPencil:
@@ -69,20 +70,20 @@ class IterativePencil(MatrixPencil):
 
     def shifted(self, shift: complex) -> LinearSolve:
         matrix = shift * _mass_matrix(self) - self.A.matrix
-        return _IterativeOrDirect(self, shift, matrix, partial(MatrixPencil.shifted, self, shift)).for_share(1)
+        return _IterativeOrDirect(self, shift, matrix, partial(MatrixPencil.shifted, self, shift)).loosened(1)
 
     def mass(self) -> LinearSolve:
         direct = super().mass()
         if not direct.direct:  # E has a solver of the user's
             return direct
-        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).for_share(1)
+        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).loosened(1)
 
 
 @dataclass(frozen=True, eq=False)
 class MixedPencil(IterativePencil):
-    """It is factorized at small shifts. Large real ones make the diagonal so heavy that iterations are cheaper."""
+    """A pencil that is factorized at small shifts, and solved iteratively at large real ones, where that is cheaper."""
 
-    steps_per_digit: ClassVar = _IMPATIENT
+    steps_per_digit: ClassVar = _STEPS_PER_DIGIT_IF_FACTORIZABLE
 
     def shifted(self, shift: complex) -> LinearSolve:
         few_inputs = min(len(self.B), 2 * len(self.C)) <= _FEW_INPUTS
@@ -95,9 +96,10 @@ class MixedPencil(IterativePencil):
 
 
 class _IterativeOrDirect:
-    """The solves with one matrix."""
+    """The solves with one matrix: iterative ones, with a factorization as the fallback."""
 
-    def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix, factorize: Callable[[], LinearSolve]) -> None:
+    def __init__(self, pencil: IterativePencil, shift: complex, matrix: Matrix,
+                 factorize: Callable[[], LinearSolve]) -> None:
         self._fill = pencil.fill
         self._stalls = pencil.stalls
         self._shift = shift
@@ -106,10 +108,10 @@ class _IterativeOrDirect:
         self._operator = NumpyMatrixOperator(matrix)
         self._direct: LinearSolve | None = None
 
-    def for_share(self, share: float) -> LinearSolve:
-        """Return the solves for vectors that make up no more than this share of a result."""
-        solver = IterativeSolver(_TOLERANCE / max(min(share, 1), _TOLERANCE / _LOOSEST), self._steps_per_digit)
-        return LinearSolve(self._shift, partial(self._inverse, solver), direct=True, for_share=self.for_share)
+    def loosened(self, fraction: float) -> LinearSolve:
+        """Return solves that are accurate enough for vectors that make up only this fraction of the states."""
+        solver = IterativeSolver(_TOLERANCE / max(min(fraction, 1), _TOLERANCE / _LOOSEST), self._steps_per_digit)
+        return LinearSolve(self._shift, partial(self._inverse, solver), direct=True, loosened=self.loosened)
 
     def _inverse(self, solver: IterativeSolver, V: VectorArray) -> VectorArray:
         if not self._stalls:

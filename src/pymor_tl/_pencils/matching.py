@@ -1,6 +1,6 @@
-"""Matchings of the rows and the columns of a sparse matrix, in a time that does not depend on their order.
+"""Matchings of the rows and the columns of a sparse matrix, in a time that does not depend on their ordering.
 
-SciPy's own matchings take exponential time on some orders of a plain mesh, and cannot be interrupted.
+SciPy's own matchings take exponential time on some orderings of a plain mesh, and cannot be interrupted.
 """
 
 import numpy as np
@@ -9,14 +9,13 @@ from scipy.sparse.csgraph import dijkstra, maximum_flow
 
 from pymor_tl._pencils.matrices import Matrix, as_graph
 
-# Magnitudes are compared in so many steps per octave. Finer steps take more rounds.
-_STEPS_PER_OCTAVE = 4
+_STEPS_PER_OCTAVE = 4  # Magnitudes are rounded to this many levels per factor of 2. More levels take more rounds.
 
 
 def matching(matrix: Matrix, partners: np.ndarray | None = None) -> np.ndarray:
-    """Return a different column with a nonzero for as many rows as possible, and -1 for the others.
+    """Return a maximum matching: for each row a column in which it has a nonzero, or -1.
 
-    Rows and columns that have one of the given `partners` keep a partner.
+    Rows and columns that are matched in the given `partners` stay matched.
     """
     entries = sps.coo_array(matrix != 0)
     rows, columns = entries.shape
@@ -63,7 +62,7 @@ def heaviest_matching(magnitudes: Matrix) -> np.ndarray:
         ends = np.sort(distances[rows + free_columns])[:len(free_rows)]
         if not np.isfinite(ends).any():
             return partners
-        # The shortest paths to the nearest free columns become free of cost.
+        # Update the dual variables, so that the shortest augmenting paths get the cost 0.
         distances = np.minimum(distances, ends[np.isfinite(ends)].max())
         costs += distances[entries.row] - distances[rows + entries.col]
 

@@ -47,15 +47,15 @@ class Matrices(NamedTuple):
         return self._replace(B=ports.inputs(self.B.T).T, C=ports.outputs(self.C))
 
     def differenced(self) -> tuple['Matrices', Matrix]:
-        """Return the model with `A - E` in place of `A`, and what rounding has left out of that."""
+        """Return the matrices with `A - E` in place of `A`, and the rounding error of that difference."""
         A = self.A
         E = sps.csc_array(self.mass) if sps.issparse(A) else dense(self.mass)
         difference = A - E
-        share = difference - A  # Knuth's sum, as in `_dense.extended`, but also for sparse matrices
-        return self._replace(A=difference), (A - (difference - share)) - (E + share)
+        virtual_E = difference - A  # Knuth's TwoSum, written out so that it also takes sparse matrices.
+        return self._replace(A=difference), (A - (difference - virtual_E)) - (E + virtual_E)
 
     def for_pymor(self, polynomial: Polynomial, sampling_time: float) -> 'Matrices':
-        """Return arrays as a model holds them: with states for the powers of `s`, and `A + E` in discrete time."""
+        """Return arrays for a pyMOR model: with further states for the powers of `s`, and `A + E` in discrete time."""
         A, B, C, E = self
         if polynomial.degree:
             inputs, outputs, nilpotent = polynomial.differentiators()
@@ -78,11 +78,15 @@ class _NoMatrixError(Exception):
 
 
 def model_matrices(model: LTIModel, mu: Mu, small: bool) -> Matrices | None:
-    """Return the matrices of a model that is made of them. A `small` one on NumPy data is turned into them."""
+    """Return the matrices of a model, or `None` if its operators are not stored as matrices.
+
+    For a `small` model on NumPy vectors, matrix-free operators are applied to the identity instead.
+    """
     if not _holds_numpy_data(model.solution_space):
         return None
     read = thin_matrix if small else stored_matrix
-    A, E = read(model.A, mu, 'A'), read(model.E, mu, 'E')
+    A = read(model.A, mu, 'A')
+    E = read(model.E, mu, 'E')
     if A is None or E is None:
         return None
     return Matrices(A, thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'),
@@ -156,7 +160,7 @@ def _assemble(operator: Operator, mu: Mu) -> Matrix:
     if isinstance(operator, ConcatenationOperator):
         factors = [_assemble(factor, mu) for factor in operator.operators]
         if min(min(factor.shape) for factor in factors) < min(operator.range.dim, operator.source.dim):
-            raise _NoMatrixError  # of low rank: the product may be huge and dense
+            raise _NoMatrixError  # The product has low rank, and may be huge and dense.
         return reduce(matmul, factors)
     assembled = operator.assemble(mu)
     if isinstance(assembled, NumpyMatrixOperator):

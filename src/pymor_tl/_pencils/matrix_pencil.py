@@ -1,7 +1,7 @@
 """Models whose operators are NumPy or SciPy matrices.
 
-The pencil holds rescaled copies, on which a Galerkin projection works well. Rescaling rounds the entries, so whatever
-must be exact is computed from the original matrices, in extended precision.
+The pencil holds scaled copies, on which a Galerkin projection works well. Scaling rounds the entries, so whatever must
+be exact is computed from the original matrices, in double-double precision.
 """
 
 from __future__ import annotations
@@ -38,39 +38,44 @@ from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.model_solvers import Inverse, LinearSolve, ModelSolvers
 from pymor_tl._pencils.solvers.sparse_lu import direct_inverse, is_sparse_direct
 
-# A basis grows with the inputs. With more than this many, and more than twice the outputs, it is grown from the
-# outputs, at the price that it holds only what they see.
+# With more inputs than this, and more than twice the outputs, the Krylov basis is built for the dual.
 _MANY_INPUTS = 16
-# An exact projection works on blocks of so many entries, since each block is held in several slices.
+# An exact projection works on blocks of this many entries, since each block is held in several slices.
 _BLOCK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixPencil(Pencil):
-    """`states` and `tests` lead back to the `original` matrices, and `model_vectors` from there to the model."""
+    """A pencil of scaled matrices."""
 
     original: Matrices
+    """The matrices before the scaling."""
     states: PermutedDiagonal
+    """Takes scaled states to those of `original`."""
     tests: PermutedDiagonal
+    """Takes scaled test vectors to those of `original`."""
     model_vectors: Callable[[np.ndarray], VectorArray]
+    """Takes states of `original` to `VectorArray`s of the model."""
     model_solvers: ModelSolvers | None
     remainder: Matrix | None = field(default=None, kw_only=True)
-    """In discrete time, what the `original` matrix `A - E` lacks by rounding."""
+    """In discrete time, the rounding error of the matrix `A - E` in `original`."""
 
     @staticmethod
     def of(matrices: Matrices, slowest_rate: float, model_solvers: ModelSolvers | None = None) -> MatrixPencil:
-        """Return the pencil in good units, for a window on which slower rates all look alike."""
+        """Return the well-scaled pencil. `slowest_rate` is the slowest rate that the window resolves."""
         return MatrixPencil.with_scaling(matrices, first_order_scaling(*matrices, slowest_rate), model_solvers)
 
     @staticmethod
-    def with_scaling(matrices: Matrices, units: Scaling, model_solvers: ModelSolvers | None) -> MatrixPencil:
+    def with_scaling(matrices: Matrices, scaling: Scaling, model_solvers: ModelSolvers | None) -> MatrixPencil:
+        """Return the pencil with a given scaling."""
         A, B, C, E = matrices
         space = NumpyVectorSpace(len(matrices.B))
         model_space = model_solvers.A.source if model_solvers else space
-        return MatrixPencil(NumpyMatrixOperator(units.operator(A)),
-                            IdentityOperator(space) if E is None else NumpyMatrixOperator(units.operator(E)),
-                            space.from_numpy(units.tests.transpose(B)), space.from_numpy(units.states.transpose(C.T)),
-                            matrices, units.states, units.tests, model_space.from_numpy, model_solvers)
+        return MatrixPencil(NumpyMatrixOperator(scaling.operator(A)),
+                            IdentityOperator(space) if E is None else NumpyMatrixOperator(scaling.operator(E)),
+                            space.from_numpy(scaling.tests.transpose(B)),
+                            space.from_numpy(scaling.states.transpose(C.T)),
+                            matrices, scaling.states, scaling.tests, model_space.from_numpy, model_solvers)
 
     def dual(self) -> Pencil:
         # The transposes are held, since `apply_inverse_adjoint` factorizes at each call.
@@ -88,7 +93,8 @@ class MatrixPencil(Pencil):
         E = sps.eye_array(self.order) if isinstance(self.E, IdentityOperator) else self.E.matrix
         if max(np.count_nonzero(X.data if sps.issparse(X) else X) for X in (A, E)) > 2 * self.order:
             return None
-        A, E = sps.csr_array(A), sps.csr_array(E)
+        A = sps.csr_array(A)
+        E = sps.csr_array(E)
         groups = uncoupled_groups(abs(A) + abs(E))
         if max(groups) != 2:
             return None
@@ -118,7 +124,7 @@ class MatrixPencil(Pencil):
         if self.model_solvers and self.model_solvers.solver:
             if is_sparse_direct(self.model_solvers.solver) and self.order >= LARGE_ORDER:
                 FillEstimate.of(self._shifted_operator(shift).matrix).check()
-            return LinearSolve(shift, partial(self._in_model_units, self.model_solvers.shifted(shift)))
+            return LinearSolve(shift, partial(self._in_model_space, self.model_solvers.shifted(shift)))
         return LinearSolve(shift, direct_inverse(self._shifted_operator(shift)), direct=True)
 
     def _shifted_operator(self, shift: complex) -> Operator:
@@ -127,11 +133,11 @@ class MatrixPencil(Pencil):
     def mass(self) -> LinearSolve:
         solver = self.model_solvers and self.model_solvers.E.solver
         if self.model_solvers and solver and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver):
-            return LinearSolve(np.inf, partial(self._in_model_units, self.model_solvers.mass()))
+            return LinearSolve(np.inf, partial(self._in_model_space, self.model_solvers.mass()))
         return LinearSolve(np.inf, direct_inverse(self.E, nearly_definite=self.second_order is not None), direct=True)
 
-    def _in_model_units(self, inverse: Inverse, V: VectorArray) -> VectorArray:
-        """Apply a solver of the user's, which may count on the user's own blocks and units."""
+    def _in_model_space(self, inverse: Inverse, V: VectorArray) -> VectorArray:
+        """Apply one of the user's solvers in the model's own space and scaling, on which it may rely."""
         solve = LinearSolve(np.nan, inverse)
         U = solve(self.model_vectors(self.tests.dual(V.to_numpy())))
         return V.space.from_numpy(self.states.dual.transpose(U.to_numpy()))
@@ -154,8 +160,10 @@ class MatrixPencil(Pencil):
         Z = self.states(X.to_numpy())
         count = len(X)
         if np.iscomplexobj(Z):
-            Z, argument = np.hstack([Z.real, Z.imag]), np.hstack([argument, 0 * argument])
-        residual, mass = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument), _times(E, Z)
+            Z = np.hstack([Z.real, Z.imag])
+            argument = np.hstack([argument, 0 * argument])
+        residual = _times({'A': A, 'B': B, 'E': E, 'I': None}[source.matrix], argument)
+        mass = _times(E, Z)
         residual = residual - (mass if np.isinf(shift) else mass.times(shift.real) - self._times_A(Z))
         if shift.imag:
             residual = residual - DoubleDouble.block([[-mass[:, count:], mass[:, :count]]]).times(shift.imag)
@@ -187,13 +195,15 @@ class MatrixPencil(Pencil):
         return lambda basis: self.project_exactly(basis, basis)
 
     def project_exactly(self, basis: VectorArray, tests: VectorArray) -> DoubleDoubleMatrices:
+        """Return the Petrov-Galerkin projection of the original matrices in double-double precision."""
         _, B, C, E = self.original
         V = self.states(basis.to_numpy())
         W = self.original_tests(tests)
         columns = _blocks(V.shape[1], len(V))
         projected_A, projected_E = (_inner(W, DoubleDouble.block([[times(V[:, part]) for part in columns]]))
                                     for times in (self._times_A, partial(_times, E)))
-        return DoubleDoubleMatrices(projected_A, _inner(W, DoubleDouble.of(B)), _inner(V, DoubleDouble.of(C.T)).T, projected_E)
+        return DoubleDoubleMatrices(projected_A, _inner(W, DoubleDouble.of(B)), _inner(V, DoubleDouble.of(C.T)).T,
+                                    projected_E)
 
     def rounding(self, rate: float, right: VectorArray, left: VectorArray) -> float:
         x = row_norms(self.states(right.to_numpy()))
@@ -222,6 +232,6 @@ def _inner(W: np.ndarray, X: DoubleDouble) -> DoubleDouble:
 
 
 def _blocks(count: int, length: int) -> list[slice]:
-    """Cut so many vectors of this length into blocks."""
+    """Return slices that cut `count` vectors of the given length into blocks."""
     size = max(1, _BLOCK_ENTRIES // length)
     return [slice(start, start + size) for start in range(0, count, size)]

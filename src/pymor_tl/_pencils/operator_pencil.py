@@ -22,7 +22,7 @@ from pymor_tl._pencils.solvers.model_solvers import LinearSolve, ModelSolvers
 
 @dataclass(frozen=True, eq=False)
 class OperatorPencil(Pencil):
-    """The operators are the model's own."""
+    """A pencil with the model's own operators, unscaled."""
 
     solves: ModelSolvers
 
@@ -32,7 +32,8 @@ class OperatorPencil(Pencil):
         B = model.B.apply(model.B.source.from_numpy(ports.inputs(np.eye(model.dim_input)).T), mu=mu)
         B.append(more_inputs)
         C = model.C.apply_adjoint(model.C.range.from_numpy(ports.outputs(np.eye(model.dim_output)).T), mu=mu)
-        A, E = model.A.assemble(mu), model.E.assemble(mu)
+        A = model.A.assemble(mu)
+        E = model.E.assemble(mu)
         check_vectors(B, 'B')
         check_vectors(C, 'C')
         check_vectors(A.apply(B), 'A')
@@ -42,7 +43,7 @@ class OperatorPencil(Pencil):
 
     def dual(self) -> Self:
         dual = replace(self, B=self.C, C=self.B)
-        if self.is_symmetric(self.A) and self.is_symmetric(self.E):  # some backends cannot solve with a transpose
+        if self.is_symmetric(self.A) and self.is_symmetric(self.E):  # Some backends cannot solve with a transpose.
             return dual
         # Unlike `H`, which not all of pyMOR's operators can form, this needs only `apply_adjoint`.
         E = self.E if isinstance(self.E, IdentityOperator) else AdjointOperator(self.E)

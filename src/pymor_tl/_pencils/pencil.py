@@ -1,4 +1,4 @@
-"""The interface behind which every kind of model offers its operators."""
+"""The interface through which the surrogates use the operators of any kind of model."""
 
 from __future__ import annotations
 
@@ -23,17 +23,16 @@ from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._pencils.second_order_form import SecondOrderForm
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 
-# A solve with a singular E has no correct digit, and refinement gains none. A loose iterative solver has this error
-# at most.
+# A solve with a larger relative error means that the matrix is singular. Even loose iterative solvers do better.
 _SINGULAR = 0.1
-CLEARLY_REGULAR = 1e-8
-"""No solve with a singular matrix comes within this error."""
-_MAX_REFINEMENTS = 12
-_POWER_STEPS, _SKETCHED = 4, 4
+CLEARLY_REGULAR = 1e-8  # A solve with a smaller relative error means that the matrix is regular.
+_MAX_REFINEMENTS = 12  # The largest number of steps of iterative refinement.
+_POWER_STEPS = 4  # The steps of the power method that estimate the norm of an operator.
+_SKETCHED = 4  # The size of the sketch by which the symmetry of an operator is tested.
 
 
 class RightHandSide(NamedTuple):
-    """A right-hand side as the product that it is, so that a residual can be formed without rounding it first."""
+    """A right-hand side as a matrix times an argument, so that a residual can be formed without rounding it."""
 
     matrix: Literal['A', 'B', 'E', 'I']
     argument: Any
@@ -48,7 +47,7 @@ class UncoupledBlocks(NamedTuple):
 
 
 class DoubleDoubleMatrices(NamedTuple):
-    """Small matrices in extended precision."""
+    """Small matrices in double-double precision."""
 
     A: DoubleDouble
     B: DoubleDouble
@@ -57,17 +56,19 @@ class DoubleDoubleMatrices(NamedTuple):
 
 
 class DenseForm(NamedTuple):
-    """A pencil as arrays with a regular `E`, and the way from coefficients to its states and test vectors."""
+    """A pencil as arrays with a regular `E`."""
 
     matrices: Matrices
     combine: Callable[[np.ndarray], VectorArray]
+    """Takes states of `matrices` to states of the pencil."""
     combine_tests: Callable[[np.ndarray], VectorArray]
+    """Takes test vectors of `matrices` to those of the pencil."""
     project: Callable[[np.ndarray], DoubleDoubleMatrices]
-    """The same from the user's own matrices, with these coefficients as the basis."""
+    """Takes a basis in the coordinates of `matrices`, and returns the exact projection of the user's matrices."""
 
 
 class PolynomialSplit(NamedTuple):
-    """The pencil with the user's own `B` and `C`, and the polynomial by which its transfer function differs."""
+    """The pencil of a whole descriptor system, and the polynomial part of its transfer function."""
 
     whole: Pencil
     polynomial: Polynomial
@@ -109,11 +110,11 @@ class Pencil(ABC):
 
     @property
     def split(self) -> PolynomialSplit | None:
-        """What has been taken out of a descriptor system, so that this pencil is strictly proper."""
+        """For the strictly proper part of a descriptor system, what has been split off. Otherwise `None`."""
         return None
 
     def inconsistency(self, state: VectorArray) -> float:
-        """Return the share of a state of the model that breaks algebraic equations."""
+        """Return the relative distance of a state of the model from its projection onto the consistent states."""
         return 0.
 
     def consistent(self, V: VectorArray, refined: bool = True) -> VectorArray:
@@ -121,7 +122,7 @@ class Pencil(ABC):
         return V
 
     def consistent_displacements(self, V: VectorArray) -> VectorArray:
-        """Do the same for the displacements of a second-order model."""
+        """Project the displacements of a second-order model onto the statically condensed ones."""
         return V
 
     @abstractmethod
@@ -130,7 +131,7 @@ class Pencil(ABC):
 
     @property
     def prefers_dual(self) -> bool:
-        """Whether a basis for the outputs should be grown from the transposed pencil."""
+        """Whether a surrogate for the outputs is cheaper from the transposed pencil, which has fewer inputs."""
         return False
 
     @property
@@ -144,11 +145,11 @@ class Pencil(ABC):
         return None
 
     def to_model(self, V: VectorArray) -> VectorArray:
-        """Return states in the model's own space and units."""
+        """Return states in the model's own space and scaling."""
         return V
 
     def tests_to_model(self, W: VectorArray) -> VectorArray:
-        """Return test vectors for the equations in the model's own space and units."""
+        """Return test vectors in the model's own space and scaling."""
         return W
 
     # Solves
@@ -177,9 +178,21 @@ class Pencil(ABC):
 
     def refined_solution(self, solve: LinearSolve, source: RightHandSide,
                          steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
-        """Solve with iterative refinement. Also return the relative error of a plain solve.
+        """Solve with iterative refinement.
 
-        That is the size of the first correction. Unlike a residual, it also holds where unknowns are constrained.
+        Parameters
+        ----------
+        solve
+            The solver.
+        source
+            The right-hand side.
+        steps
+            The largest number of corrections.
+
+        Returns
+        -------
+        The solution, and the relative size of the first correction, which is the error of a solve without refinement.
+        Unlike a residual, it is also meaningful where a backend constrains some unknowns.
         """
         X = solve(self.right_hand_side(source))
         sizes = [np.inf]
@@ -194,8 +207,8 @@ class Pencil(ABC):
                 break
         return X, sizes[1]
 
-    def polished_solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
-        """Solve at a finite shift, with one cheap step of refinement. That gains a few digits where `A X` cancels."""
+    def once_refined_solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
+        """Solve at a finite shift with one cheap step of refinement, which gains a few digits where `A X` cancels."""
         F = self.right_hand_side(source)
         X = solve(F)
         return X + solve(F - self.E.apply(X) * solve.shift + self._accurate_image(X))
@@ -244,8 +257,8 @@ class Pencil(ABC):
         return None
 
     def rounding(self, rate: float, right: VectorArray, left: VectorArray) -> float:
-        """Bound what rounding the entries does to `leftᵀ (s E - A) right`, for `|s| = rate`."""
-        # Without the entries, a rough vector shows how large they are.
+        """Bound the change of `leftᵀ (s E - A) right` from rounding the entries of `A` and `E`, for `|s| = rate`."""
+        # The entries are unknown, so the power method estimates the norms.
         sizes = []
         for operator in self.A, self.E:
             rough = self.B.copy()
@@ -264,7 +277,11 @@ class Pencil(ABC):
 
 
 def sketch(operator: Operator, roughening: Operator, samples: Sequence[VectorArray]) -> np.ndarray:
-    """Project an operator onto random mixes of some vectors and their images, which respect constrained unknowns."""
+    """Return a small Galerkin projection of an operator, for a test of symmetry.
+
+    The basis mixes the `samples` and their images under `roughening`. Unlike random vectors, these respect any unknowns
+    that a backend constrains.
+    """
     V = samples[0].space.empty()
     for block in samples:
         for _ in range(3):

@@ -1,6 +1,6 @@
-"""Diagonal scalings: of the states, to undo badly chosen units, and of a single matrix, before it is factorized.
+"""Diagonal scalings: of the states, to undo badly chosen physical units, and of a matrix before its factorization.
 
-A Galerkin projection depends on the units: with states scaled by 1e±6 it is neither stable nor accurate. LAPACK's
+A Galerkin projection depends on the scaling: with states scaled by 1e±6 it is neither stable nor accurate. LAPACK's
 balancing is dense, and stalls on a chain whose scale drifts slowly.
 """
 
@@ -18,21 +18,17 @@ from pymor_tl._models.validation import SingularMassError
 from pymor_tl._pencils.matching import heaviest_matching
 from pymor_tl._pencils.matrices import Matrix, as_graph
 
-# Scalings whose stiffness is within this factor of the least are equally good.
-_NEARLY_AS_STIFF = 3
-# The user's own units are kept unless others lower the cancellation in `C x` by this factor.
-_USER_BONUS = 100
-# A scaling that raises that cancellation by more than this factor has run away.
-_MAX_CANCELLATION = 1e26
-# Growth harms a projection about this many times more than a fast decay does.
-_GROWTH_WEIGHT = 10
-# Osborne's iteration stops when row and column sums agree to this share. All states move at once, so each takes only
-# half of the step, the square root of the ratio, that would balance it alone.
-_BALANCED, _BALANCING_EXPONENT, _BALANCING_SWEEPS = 0.05, 0.25, 200
-# No state is scaled by more than `exp` of this, so that squares stay finite.
-_LARGEST_EXPONENT = 150
-# Sinkhorn's iteration stops when the sums of the rows agree to this share.
-_EQUILIBRATED, _MAX_SWEEPS = 0.1, 100
+_NEARLY_AS_STIFF = 3  # Scalings whose stiffness is within this factor of the least are equally good.
+_USER_BONUS = 100  # The user's own scaling is kept unless another lowers the cancellation in `C x` by this factor.
+_MAX_CANCELLATION = 1e26  # A scaling that raises that cancellation by more than this factor is discarded.
+_GROWTH_WEIGHT = 10  # In the stiffness, a growth rate counts this many times as much as a decay rate.
+_BALANCED = 0.05  # Osborne's iteration stops when the row and column sums agree to this fraction.
+# All states are updated at once, so each takes half of Osborne's step, whose exponent is 1/2.
+_BALANCING_EXPONENT = 0.25
+_BALANCING_SWEEPS = 200  # The largest number of sweeps of Osborne's iteration.
+_LARGEST_EXPONENT = 150  # No state is scaled by more than exp(this), so that squares stay finite.
+_EQUILIBRATED = 0.1  # Sinkhorn's iteration stops when the row sums are within this distance of 1.
+_MAX_SWEEPS = 100  # The largest number of sweeps of Sinkhorn's iteration.
 
 
 class PermutedDiagonal(NamedTuple):
@@ -57,13 +53,17 @@ class PermutedDiagonal(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """New equation `i` is `rows[i]` times old equation `order[i]`. Old state `i` is `columns[i]` times the new one."""
+    """A permutation and scaling of the equations and the states of a model.
+
+    The new equation `i` is `rows[i]` times the old equation `order[i]`. An old state is `columns[i]` times the new
+    state `i`.
+    """
 
     order: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
     state_order: np.ndarray | None = None
-    """The old places of the new states, if they move."""
+    """The old index of each new state, if the states are permuted."""
 
     @classmethod
     def unchanged(cls, size: int) -> Scaling:
@@ -72,7 +72,8 @@ class Scaling(NamedTuple):
     @property
     def states(self) -> PermutedDiagonal:
         """Takes new states to old ones."""
-        return PermutedDiagonal(np.arange(len(self.order)) if self.state_order is None else self.state_order, self.columns)
+        return PermutedDiagonal(np.arange(len(self.order))
+                                if self.state_order is None else self.state_order, self.columns)
 
     @property
     def tests(self) -> PermutedDiagonal:
@@ -80,7 +81,7 @@ class Scaling(NamedTuple):
         return PermutedDiagonal(self.order, self.rows)
 
     def operator(self, matrix: Matrix) -> Matrix:
-        """Return `A` or `E` in these units."""
+        """Return `A` or `E` with this scaling."""
         if (np.diff(self.order) != 1).any():
             matrix = matrix[self.order]
         if (np.diff(self.states.order) != 1).any():
@@ -111,20 +112,30 @@ def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_order_scaling(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Scaling:
-    """Return units in which a model is well scaled. Couplings below `slowest_rate` are weak enough."""
-    units = Scaling.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
-    A = units.operator(sps.csr_array(A))
+    """Choose the scaling of a model with a regular `E`.
+
+    The candidates are the user's own scaling and one that makes `|A|` symmetric, each also after Osborne's balancing.
+
+    Parameters
+    ----------
+    A, B, C, E
+        The matrices. `E` is `None` for the identity.
+    slowest_rate
+        Couplings below this rate need not be made any smaller.
+    """
+    scaling = Scaling.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
+    A = scaling.operator(sps.csr_array(A))
     magnitudes = abs(A)
-    b = row_norms(units.tests.transpose(B))
-    c = row_norms(units.states(C.T))
+    b = row_norms(scaling.tests.transpose(B))
+    c = row_norms(scaling.states(C.T))
     if E is not None:
         rate = np.median(magnitudes.diagonal()) + slowest_rate
-        magnitudes = magnitudes + rate * abs(units.operator(sps.csr_array(E)))
+        magnitudes = magnitudes + rate * abs(scaling.operator(sps.csr_array(E)))
     candidates = [np.ones(len(b)), _symmetrize(magnitudes, b, c)]
     candidates += [balanced for d in candidates if (balanced := _balance(magnitudes, b, c, slowest_rate, d)) is not d]
 
-    # Of the scalings that leave A nearly as little stiff as it can be, take the one with the least cancellation in
-    # C x. Symmetrizing a flow, say, would help A a little and make that cancellation huge.
+    # Among the least stiff candidates, take the one with the least cancellation in C x. Symmetrizing a convection term,
+    # say, would help A a little and make that cancellation huge.
     cancellation = np.nan_to_num([norm(b / d) * norm(c * d) for d in candidates], nan=np.inf)
     stiffness = np.array([_stiffness(A, magnitudes, d) for d in candidates]) + _GROWTH_WEIGHT * slowest_rate
     stiffness[~(cancellation <= _MAX_CANCELLATION * cancellation[0])] = np.inf
@@ -134,48 +145,53 @@ def first_order_scaling(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | Non
     levelled = _levelled(best, connected_components(as_graph(magnitudes), connection='weak')[1], b, c)
     if _USER_BONUS * norm(b / levelled) * norm(c * levelled) < norm(b / best) * norm(c * best):
         best = levelled
-    return Scaling(units.order, units.rows / best, units.columns * best)
+    return Scaling(scaling.order, scaling.rows / best, scaling.columns * best)
 
 
 def second_order_scaling(M: Matrix, K: Matrix, B: np.ndarray, C: np.ndarray, slowest_rate: float) -> Scaling:
-    """Return units for a second-order model. Those that make `K` symmetric come first, as they keep it stable."""
+    """Choose the scaling of a second-order model.
+
+    One that makes `K` symmetric is preferred, as it keeps projections stable.
+    """
     good = first_order_scaling(-K, B, C, M, slowest_rate**2)
-    units = _unit_diagonal(sps.csr_array(M))
-    b, c = row_norms(units.tests.transpose(B)), row_norms(units.states(C.T))
-    d = _symmetrize(abs(units.operator(sps.csr_array(K))), b, c)
-    symmetric = Scaling(units.order, units.rows / d, units.columns * d)
+    scaling = _unit_diagonal(sps.csr_array(M))
+    b = row_norms(scaling.tests.transpose(B))
+    c = row_norms(scaling.states(C.T))
+    d = _symmetrize(abs(scaling.operator(sps.csr_array(K))), b, c)
+    symmetric = Scaling(scaling.order, scaling.rows / d, scaling.columns * d)
     cancellation = norm(good.tests.transpose(B)) * norm(good.states(C.T))
     if (not is_symmetric(good.operator(K)) and is_symmetric(symmetric.operator(K))
-            and norm(b / d) * norm(c * d) <= _USER_BONUS**2 * cancellation):
+        and norm(b / d) * norm(c * d) <= _USER_BONUS**2 * cancellation):
         return symmetric
     return good
 
 
 def _levelled(d: np.ndarray, parts: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Scale each uncoupled part of a model as a whole, so that none drowns the others in `B` or in `C`."""
+    """Scale each uncoupled part of a model as a whole, so that none dominates `B` or `C`."""
     inputs, outputs = (np.sqrt(np.bincount(parts, (x / nonzero(x.max()))**2)) * x.max() for x in (b / d, c * d))
-    gains = np.sqrt(inputs) * np.sqrt(outputs)
-    if not gains.any():
+    part_gains = np.sqrt(inputs) * np.sqrt(outputs)
+    if not part_gains.any():
         return d
-    # A part that is only driven, or only seen, is kept at or under the largest of the others.
-    one_sided = np.where(inputs > 0, np.maximum(inputs / gains.max(), 1), np.minimum(gains.max() / nonzero(outputs), 1))
-    return d * np.where(gains > 0, inputs / nonzero(gains), one_sided)[parts]
+    # A part without outputs or without inputs is kept no larger than the largest of the others.
+    one_sided = np.where(inputs > 0, np.maximum(inputs / part_gains.max(), 1),
+                         np.minimum(part_gains.max() / nonzero(outputs), 1))
+    return d * np.where(part_gains > 0, inputs / nonzero(part_gains), one_sided)[parts]
 
 
 def _stiffness(A: Matrix, magnitudes: Matrix, d: np.ndarray) -> float:
-    """Combine the norm of the scaled matrix with Gershgorin's bound on the growth that a projection of it can have."""
+    """Return the norm of the scaled matrix, plus Gershgorin's bound on the growth rate of any projection of it."""
     A = scaled(A, 1 / d, d)
     growth = abs(A + A.T).sum(axis=1) / 2 + 2 * np.minimum(A.diagonal(), 0)
     return float((magnitudes @ d / d).max() + _GROWTH_WEIGHT * max(growth.max(), 0))
 
 
 def _unit_diagonal(E: Matrix) -> Scaling:
-    """Give `E` a unit diagonal. A mass matrix stays symmetric; another may need its rows in a new order."""
+    """Give `E` a unit diagonal. A mass matrix stays symmetric, and any other matrix may get its rows permuted."""
     order = np.arange(E.shape[0])
     magnitudes = abs(E)
     roots = np.sqrt(magnitudes.diagonal())
     if not roots.all() or scaled(magnitudes, 1 / roots, 1 / roots).max() > 2:
-        # The order with the largest product on the diagonal is the same in all units.
+        # The permutation with the largest diagonal product does not depend on the scaling.
         partners = heaviest_matching(magnitudes)
         if (partners < 0).any():
             raise SingularMassError

@@ -22,11 +22,9 @@ from pymor_tl._base.vectors import lengths
 from pymor_tl._dense.linalg import norm
 from pymor_tl._pencils.solvers.model_solvers import Inverse
 
-RAYLEIGH = 1e-14
-"""Damping within this share of a Rayleigh damping differs from that by rounding."""
+RAYLEIGH = 1e-14  # Damping within this relative distance of α M + β K counts as Rayleigh damping.
 
-# A velocity that is this many times smaller than its terms gets a solve of its own.
-_CANCELLED = 32
+_CANCELLED = 32  # A velocity that is this many times smaller than the terms it comes from gets a solve of its own.
 
 
 class OperatorImages(NamedTuple):
@@ -56,15 +54,17 @@ def is_rayleigh_damping(M: Operator, D: Operator, K: Operator) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class SecondOrderForm:
-    """The operators, and how a pencil in companion form is made of them. `split` and `join` deal in halves."""
+    """The operators `M`, `D` and `K` of a pencil in companion form."""
 
     M: Operator
     D: Operator
     K: Operator
     split: Callable[[VectorArray], tuple[VectorArray, VectorArray]]
+    """Takes states of the pencil to their upper and lower halves."""
     join: Callable[[VectorArray, VectorArray], VectorArray]
+    """Undoes `split`."""
     images: Callable[[VectorArray], OperatorImages]
-    """Without the cancellation that `K` has on smooth displacements, where the kind of model allows that."""
+    """Applies the three operators, in higher precision if possible, since `K q` cancels for a smooth `q`."""
     symmetric: bool
     has_rayleigh_damping: bool
 
@@ -73,15 +73,15 @@ class SecondOrderForm:
         return _TransposedForm(*(getattr(self, field.name) for field in fields(self)))
 
     def dynamic_stiffness(self, shift: complex) -> Operator:
-        """Return `s² M + s D + K` as it acts in this pencil."""
+        """Return `s² M + s D + K`, or its transpose for the transposed pencil."""
         return LincombOperator([self.K, self.D, self.M], [1., shift, shift**2]).assemble()
 
     def apply(self, operator: Operator, V: VectorArray) -> VectorArray:
-        """Apply `M`, `D` or `K` as it acts in this pencil."""
+        """Apply `M`, `D` or `K`, or its transpose for the transposed pencil."""
         return operator.apply(V)
 
     def oriented(self, projections: np.ndarray) -> np.ndarray:
-        """Return a stack of projections of the operators as they act in this pencil."""
+        """Return a stack of projected operators, transposed for the transposed pencil."""
         return projections
 
     def loads(self, F: VectorArray) -> tuple[VectorArray, VectorArray]:
@@ -90,13 +90,13 @@ class SecondOrderForm:
         return lower + self.D.apply(upper), self.M.apply(upper)
 
     def shifted_inverse(self, shift: complex, inverse: Inverse) -> Inverse:
-        """Return the inverse of `shift E - A`, from that of the dynamic stiffness as it acts in this pencil."""
+        """Return the inverse of `shift E - A`, given the inverse of :meth:`dynamic_stiffness`."""
         def solve(F: VectorArray) -> VectorArray:
             upper, lower = self.split(F)
             sizes = lengths(upper)
             q = inverse(lower + self.D.apply(upper) + self.M.apply(upper) * shift if sizes.any() else lower)
             velocities = q * shift - upper
-            if (lengths(velocities) < sizes / _CANCELLED).any():  # as it is for a large shift
+            if (lengths(velocities) < sizes / _CANCELLED).any():  # This happens for large shifts.
                 velocities = inverse(lower * shift - self.K.apply(upper))
             return self.join(q, velocities)
         return solve
@@ -115,7 +115,10 @@ class SecondOrderForm:
 
 
 class _TransposedForm(SecondOrderForm):
-    """The lower half `p` of the states obeys the transposed equation, and the upper half is `Dᵀ p + Mᵀ p'`."""
+    """The form of the transposed pencil.
+
+    The lower half `p` of its states solves the transposed second-order equation, and the upper half is `Dᵀ p + Mᵀ p'`.
+    """
 
     def transposed(self) -> SecondOrderForm:
         return SecondOrderForm(*(getattr(self, field.name) for field in fields(self)))

@@ -1,4 +1,4 @@
-"""One call of a reductor: the user's model and window, and what the methods see of them."""
+"""One call of a reductor: the user's model and window, and the source that the methods approximate."""
 
 from __future__ import annotations
 
@@ -40,10 +40,12 @@ _R = TypeVar('_R', bound=Reduction)
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`full` is what the methods approximate: weighted, and with the free response and the steady state if asked."""
+    """A checked model with its window and weights."""
 
     full: Source
+    """What the methods approximate: the weighted model, with its free response and steady state if they count."""
     gain: DCGain | None
+    """The weighted DC gain, if it is to be matched."""
     fom: Any
     mu: Mu
 
@@ -51,9 +53,11 @@ class Problem:
     """The window as the user gave it, which measures the response to the inputs."""
     ports: PortWeights
     misses_free_response: bool
+    """Whether the model has an initial state that this kind of window cannot take into account."""
 
     @staticmethod
     def of(fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool) -> Problem:
+        """Set up the problem for a checked model. `initial_weight` and `match_dc` are the reductor's arguments."""
         window = weighting.window
         ports = weighting.ports.compact
         source = initial_source(fom, mu) if initial_weight and isinstance(fom, LTIModel) else None
@@ -81,11 +85,12 @@ class Problem:
 
     @property
     def must_fit_feedthrough(self) -> bool:
+        """Whether `D` counts on the window, but is neither known nor determined by the DC gain."""
         return not self.full.has_feedthrough and self.window.includes_feedthrough and self.gain is None
 
     @cached_property
     def unweighted(self) -> Source:
-        """The model in the user's units, for its `D` and its gain."""
+        """The model without the port weights, for its `D` and its DC gain."""
         if not self.ports.are_given:
             return self.full
         return source_of(self.fom, self.mu, self.input_window, UNWEIGHTED, self.gain is not None)
@@ -118,7 +123,7 @@ class Problem:
             return with_measured_error(self.full, surrogate, method(surrogate.system))
 
         def relative_error(result: _R, surrogate: Surrogate) -> float:
-            return self.full.share(result.error, surrogate)
+            return self.full.relative_size(result.error, surrogate)
 
         result, [surrogate] = refine_surrogates([self.full], [surrogate], reduce, relative_error, criterion)
         return result, surrogate
@@ -138,18 +143,22 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredProblem(Problem):
-    """The methods work on a fit of the samples, and their results are then measured against the samples."""
+    """The problem for a measurement.
+
+    The methods reduce a rational fit, and their errors are measured on the samples.
+    """
 
     full: MeasuredSource
 
     @cached_property
     def fitted(self) -> Problem:
+        """The problem for the rational fit, on the continuous window."""
         window = self.input_window.continuous  # type: ignore[attr-defined]
         source = FittedSource(self.full.fits, window)
         return Problem(source, self.gain, self.fom, self.mu, window, self.ports, False)
 
     def as_of_samples(self, result: Any) -> Any:
-        """Return a result for the fit as one for the samples."""
+        """Turn a result for the fit into one for the samples, with the fit's `D` and the error at the samples."""
         added = self.fitted.full.D - self.full.D
         rom = result.rom.with_(D=result.rom.D + added if result.rom.D else added)
         error = distance_or_inf(self.window, self.full.first_surrogate().system, rom)

@@ -55,11 +55,11 @@ def refine_surrogates(sources: Sequence[Source], surrogates: Sequence[_S], compu
 def accurate_system(source: Source) -> System:
     """Return a system with `D` that is accurate on the window, also where `D` cancels against the states."""
     def relative_size(size: float, surrogate: Surrogate) -> float:
-        return source.share(size, surrogate) * ACCURACY / ERROR_FRACTION
+        return source.relative_size(size, surrogate) * ACCURACY / ERROR_FRACTION
 
     first = source.within(WARNING_FACTOR * ACCURACY, ACCURACY)
     size, [surrogate] = refine_surrogates([source], [first], source.norm, relative_size)
-    cancellation = 1 / np.clip(source.share(size, surrogate), EPS, 1)
+    cancellation = 1 / np.clip(source.relative_size(size, surrogate), EPS, 1)
     report_accuracy(surrogate, ACCURACY, cancellation)
     return source.with_feedthrough(surrogate.system)
 
@@ -67,7 +67,7 @@ def accurate_system(source: Source) -> System:
 def norm_for_error(source: Source, error: float) -> float:
     """Return the norm by which an error is divided: from the surrogate for that error, and right to 1% at least."""
     def relative_size(size: float, surrogate: Surrogate) -> float:
-        return source.share(min(error, size), surrogate)
+        return source.relative_size(min(error, size), surrogate)
 
     size, [surrogate] = refine_surrogates([source], [source.first_surrogate()], source.norm, relative_size)
     if error > size:

@@ -69,14 +69,14 @@ def _as_stored(window: Window, system: System, result: _R) -> _R:
 
 
 def in_good_coordinates(system: System, window: Window) -> ProjectedSurrogate:
-    """Return a small system without `D` as carefully as a user's model."""
+    """Return a well-conditioned realization of a small system without `D`, as for a user's model."""
     matrices = Matrices(window.time_domain.stored(system.A), system.B, system.C, None)
     pencil = MatrixPencil.of(matrices, time_scales(window).slowest)
     return PrecisionLevels(pencil, Scope(window)).surrogate(Criterion((window,)), 0)
 
 
 def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
-    """Tell cheaply whether a system can be evaluated as it is, well within an error or the rounding of `size`."""
+    """Tell whether the round-off of evaluating a system is small beside `error`, or beside ε times `size`."""
     try:
         rounding = evaluation_error(rom, window) * window_norm(window, rom.without_feedthrough)
     except INFINITE_NORM_ERRORS:

@@ -1,4 +1,4 @@
-"""Chooses the kind of source for a model. Those without states are kept between calls, and freed with the model."""
+"""Chooses the kind of source for a model. Sources without states are cached here, and freed with their model."""
 
 
 from pymor.models.iosys import LTIModel
@@ -16,12 +16,25 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
 
-_KEPT = 16
+_KEPT = 16  # The number of cached objects per model.
 _SOURCES = ModelCache(_KEPT)
 
 
-def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: PortWeights, steady: bool = False) -> Source:
-    """Return a model with port weights on a window. With `steady`, its DC gain will be asked for."""
+def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: PortWeights,
+              steady: bool = False) -> Source:
+    """Return a model as a source.
+
+    Parameters
+    ----------
+    model, mu
+        The checked model and its parameter values.
+    window
+        The window, with its frequency weight.
+    ports
+        The port weights.
+    steady
+        Whether the DC gain will be needed.
+    """
     if isinstance(model, SampledData):
         assert isinstance(window, MeasuredWindow)
         return _SOURCES[model].get((window, ports.key), lambda: MeasuredSource(model, window, ports))
@@ -33,7 +46,8 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
             if not plain.is_band:
                 raise
     values = tuple(tuple(mu[name].tolist()) for name in model.parameters)
-    evaluate = TransferFunctionValues.of_operators if isinstance(model, LTIModel) else TransferFunctionValues.of_function
+    has_operators = isinstance(model, LTIModel)
+    evaluate = TransferFunctionValues.of_operators if has_operators else TransferFunctionValues.of_function
     evaluations = _SOURCES[model].get(values, lambda: evaluate(model, mu))
-    stages = _SOURCES[model].get((values, plain, ports.key), lambda: AdaptiveSampling(evaluations, plain, ports))
-    return _SOURCES[model].get((values, window, ports.key, 'source'), lambda: TransferFunctionSource(stages, window))
+    sampling = _SOURCES[model].get((values, plain, ports.key), lambda: AdaptiveSampling(evaluations, plain, ports))
+    return _SOURCES[model].get((values, window, ports.key, 'source'), lambda: TransferFunctionSource(sampling, window))

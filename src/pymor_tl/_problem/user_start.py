@@ -11,7 +11,7 @@ from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
 from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.linalg import nonzero, row_norms
-from pymor_tl._dense.pole_residue import Modes, turned_real
+from pymor_tl._dense.pole_residue import Modes, with_real_phase
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import Model, check_comparable, model_with_states, parse_mu
 from pymor_tl._pencils.assembly import pencil_of
@@ -26,12 +26,12 @@ from pymor_tl._windows.time_scales import time_scales
 
 StartLike = int | np.integer | np.ndarray | list | dict | Model
 
-# Points and directions are conjugate within the first relative distance, and a point is real within the second.
-_CONJUGATE, _REAL = 1e-6, 1e-14
+_CONJUGATE = 1e-6  # Points and directions are conjugate within this relative distance.
+_REAL = 1e-14  # A point is real if its relative imaginary part is below this.
 
 
 class StartArguments(NamedTuple):
-    """An order and, unless only that was given, a start."""
+    """The contents of `rom0_params`: an order and, unless only that was given, a start."""
 
     order: int
     start: Start | None = None
@@ -40,8 +40,11 @@ class StartArguments(NamedTuple):
 
 
 def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
-    """Check `rom0_params`, and give it the port weights. As in pyMOR, its points are the mirror images of the poles."""
-    fom, mu, ports, largest = problem.fom, problem.mu, problem.ports, problem.largest_order
+    """Check `rom0_params`, and apply the port weights. As in pyMOR, its points are the mirror images of the poles."""
+    fom = problem.fom
+    mu = problem.mu
+    ports = problem.ports
+    largest = problem.largest_order
     window = problem.input_window.unweighted
     value = unwrap(rom0_params)
     if isinstance(value, Model):
@@ -72,35 +75,37 @@ def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
 
 
 def with_initial_state(start: Start, system: System, interval: Window) -> Start:
-    """Give a start one more input: the initial state with which it best follows the last input of `system`."""
+    """Give a start one more input: the initial state with which it best fits the last input of `system`."""
     rom, modes = start
     try:
         state = best_inputs(system.driven_by(INITIAL_STATE), rom.driven_by(slice(1)), interval).B
     except OverflowError:
         state = rom.B[:, :1]
     rom = rom.with_(B=np.hstack([rom.B, state]))
-    # Each mode keeps its place and its directions. Diagonalizing again tells the share of the initial state in it.
+    # The modes keep their order and their directions. A new diagonalization gives the entry of the initial state in
+    # each.
     fitted = Modes.of(rom)
     nearest = fitted.b[np.abs(modes.poles[:, None] - fitted.poles).argmin(axis=1)]
     forced = nearest[:, FORCED_INPUTS]
-    units = np.sum(forced.conj() * modes.b, axis=1) / nonzero(row_norms(forced))**2
-    column = np.nan_to_num(nearest[:, INITIAL_STATE][:, 0] * units)
+    normalized = np.sum(forced.conj() * modes.b, axis=1) / nonzero(row_norms(forced))**2
+    column = np.nan_to_num(nearest[:, INITIAL_STATE][:, 0] * normalized)
     return Start(rom, modes._replace(b=np.column_stack([modes.b, np.where(modes.paired, column, column.real)])))
 
 
 def _system_of(pencil: Pencil, window: Window) -> System:
-    """Return a start in standard form, in coordinates that hold its poles."""
-    stages = PrecisionLevels(pencil, Scope(window))
+    """Return a well-conditioned realization of a start."""
+    levels = PrecisionLevels(pencil, Scope(window))
     try:
-        return stages.surrogate(Criterion((window,)), ACCURACY).system
-    except INFINITE_NORM_ERRORS:  # it may still lead to a model that the window can measure
-        return stages.stage(0)[0].system
+        return levels.surrogate(Criterion((window,)), ACCURACY).system
+    except INFINITE_NORM_ERRORS:  # A start with an infinite norm may still lead to a good model.
+        return levels.level(0)[0].system
 
 
 def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
     """Return real directions, the same for a point and for its conjugate."""
     directions = np.random.default_rng(0).normal(size=(len(sigma), size)) if size > 1 else np.ones((len(sigma), 1))
-    upper, lower = np.flatnonzero(sigma.imag > 0), np.flatnonzero(sigma.imag < 0)
+    upper = np.flatnonzero(sigma.imag > 0)
+    lower = np.flatnonzero(sigma.imag < 0)
     rows, columns = linear_sum_assignment(np.abs(sigma[upper, None] - sigma[lower].conj()))
     directions[lower[columns]] = directions[upper[rows]]
     return directions + 0j
@@ -125,21 +130,26 @@ def _directions(value: Any, key: str, shape: tuple[int, int]) -> np.ndarray:
 
 
 def _fold(poles: np.ndarray, b: np.ndarray, c: np.ndarray) -> Modes:
-    """Return the real and the upper modes. As in pyMOR, a pair has the directions of its point above the axis."""
+    """Return the real and the upper modes, and check that the rest are their conjugates.
+
+    As in pyMOR, a pair gets the directions of its point above the real axis.
+    """
     real = np.abs(poles.imag) <= _REAL * np.abs(poles)
     poles = np.where(real, poles.real, poles)
     mismatch = np.abs(poles[:, None] - poles.conj()) / nonzero(np.abs(poles))
     # A real point is its own partner; any other needs one across the axis.
     mismatch[np.where(real[:, None], ~np.eye(len(poles), dtype=bool), poles.imag[:, None] * poles.imag >= 0)] = 1
     rows, partners = linear_sum_assignment(mismatch)
-    # A complex direction that stands unchanged at the partner has lost its conjugation. Unrelated ones are no mistake.
+    # A complex direction that is repeated at the conjugate point is a forgotten conjugation. Unrelated directions are
+    # accepted, as in pyMOR.
     copied = False
     for directions in (b, c):
-        units = directions / row_norms(directions)[:, None]
-        is_complex = 1 - np.abs(np.sum(units**2, axis=1)) > _CONJUGATE
-        copied |= (is_complex & (1 - np.abs(np.sum(units * units[partners].conj(), axis=1)) <= _CONJUGATE)).any()
+        normalized = directions / row_norms(directions)[:, None]
+        is_complex = 1 - np.abs(np.sum(normalized**2, axis=1)) > _CONJUGATE
+        copied |= (is_complex & (1 - np.abs(np.sum(normalized * normalized[partners].conj(),
+                                                   axis=1)) <= _CONJUGATE)).any()
     if copied or mismatch[rows, partners].max() > _CONJUGATE:
         raise ValueError('The start data in rom0_params is not closed under conjugation. For a real model, give each '
                          'complex point with its conjugate and conjugate directions, and real points real directions.')
-    b, c = (np.where(real[:, None], turned_real(X).real, X[partners].conj()) for X in (b, c))
+    b, c = (np.where(real[:, None], with_real_phase(X).real, X[partners].conj()) for X in (b, c))
     return Modes(poles, b, c).select(poles.imag >= 0)

@@ -1,4 +1,4 @@
-"""What all reductors share: their arguments, and the way from a small result back to an `LTIModel`."""
+"""The base class of the reductors: the constructor's arguments, and the bases of the last result."""
 
 from typing import Any, ClassVar
 
@@ -28,9 +28,9 @@ from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLi
 
 
 class WindowedReductor:
-    """Stands before one of pyMOR's generic reductors among the bases of a class.
+    """A mixin that comes before one of pyMOR's generic reductors in the bases of a class.
 
-    Its attributes hold nothing of the package's private classes, so that it can be pickled for later releases.
+    Its attributes hold no private classes of this package, so that its pickles load in later releases.
     """
 
     _window_type: ClassVar[type[Piece]] = TimeInterval
@@ -51,9 +51,9 @@ class WindowedReductor:
         fom = self._converted = reducible_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
         if not self._takes(self.window):
-            twins = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
+            counterparts = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
-                            f'{self.window._kind.__name__}, use one of the {twins}.')
+                            f'{self.window._kind.__name__}, use one of the {counterparts}.')
         if isinstance(fom, SampledData):
             check_window(fom, self.window)
         if self._needs_states and isinstance(fom, StatelessModel):
@@ -63,7 +63,8 @@ class WindowedReductor:
         self.initial_weight = real_number(initial_weight, 'initial_weight')
         if not 0 <= self.initial_weight < np.inf:
             raise ValueError(f'initial_weight must be finite and not negative, not {initial_weight}.')
-        if isinstance(fom, StatelessModel) and isinstance(self, GenericBTReductor):  # which insists on an LTIModel
+        # pyMOR's constructor would insist on an LTIModel.
+        if isinstance(fom, StatelessModel) and isinstance(self, GenericBTReductor):
             vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
         else:
             super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
@@ -81,14 +82,16 @@ class WindowedReductor:
 
     @classmethod
     def _takes(cls, window: PublicWindow) -> bool:
+        """Tell whether the window is of the kind that this reductor is for."""
         return window._kind is cls._window_type
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
-        """Return on what the reductor does not work, and which others do."""
+        """Return the end of a message that says why the reductor cannot use a window, or `None` if it can."""
         return None
 
     def _problem(self, match_dc: Any = False) -> Problem:
+        """Return the problem for the current attributes, which the user may have changed since the constructor."""
         if not isinstance(match_dc, bool | np.bool_):
             raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
         fom = reducible_model(self.fom, 'fom')
@@ -118,7 +121,17 @@ class WindowedReductor:
 
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
-        """Set `V` and `W`, and return the reduced model. `order` is the order that was asked for."""
+        """Set `V` and `W`, report on a result, and return it as a pyMOR model.
+
+        Parameters
+        ----------
+        problem, surrogate, result
+            The problem, the surrogate that was reduced, and the result of the method.
+        order
+            The order that was asked for.
+        orthonormal
+            Whether `V` and `W` should be orthonormal if possible, and not biorthonormal.
+        """
         system = result.rom
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, order)
@@ -132,7 +145,8 @@ class WindowedReductor:
 
         V = surrogate.reconstruct(result.projection.V)
         W = surrogate.reconstruct_tests(result.projection.W)
-        orthonormal = orthonormal and problem.gain is None  # other coordinates would round a matched gain anew
+        # A change of coordinates would add round-off to a matched gain.
+        orthonormal = orthonormal and problem.gain is None
         if orthonormal and stepper_takes_mass(problem.fom):
             if form := orthonormal_form(problem.window, system, V, W, result.error, problem.full.norm(surrogate)):
                 matrices, V, W = form
@@ -141,16 +155,18 @@ class WindowedReductor:
         rom = reduced_model(problem, system, matrices, V, W)
         self._report(problem, surrogate, result, rom)
 
-        for basis in V, W:  # the states of a polynomial part follow the input, and stand for no state of the full model
+        for basis in V, W:  # The states of a polynomial part stand for no state of the full model.
             basis.append(basis.space.zeros(rom.order - system.order))
-        self.V, self.W = V, W
+        self.V = V
+        self.W = W
         return in_form_of(self._original, with_readable_identity(rom) if orthonormal else rom, problem.mu)
 
     def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
-        """Log the errors, and warn of what could surprise in a simulation."""
+        """Log the errors, and warn of anything that would spoil a simulation."""
         system = result.rom
         window = problem.input_window
-        self.logger.info(f'Order {system.order}: relative error {describe_errors(problem, surrogate, result)} on {window}')
+        errors = describe_errors(problem, surrogate, result)
+        self.logger.info(f'Order {system.order}: relative error {errors} on {window}')
         if problem.misses_free_response:
             warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')

@@ -112,7 +112,7 @@ class _HMORReductor(FixedPointReductor):
         check_choice(projection, 'projection', ('orth', 'biorth'))
         options = IrkaOptions(tol, maxit, num_prev, conv_crit)
         rom, result = self._iterate(hmor, rom0_params, options, compute_errors, orthonormal=False)
-        if not result.settled:
+        if not result.alternation_converged:
             self.converged = False
             warn(f'The alternation of B and C did not converge in {MAX_SWEEPS} sweeps: the last changed the response '
                  f'by a relative {result.last_change:.1e}.')

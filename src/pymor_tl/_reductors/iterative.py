@@ -43,26 +43,32 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
     """`A`, `B` and `C` of the last reduced system, with the port weights."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (rom := state.pop('_rom', None)) is not None:  # as earlier releases stored it
+        # The releases b07f7cd and 0ff85e9 stored a private class here.
+        if (rom := state.pop('_rom', None)) is not None:
             state['_reduced'] = vars(rom)['exp'].A, rom.B, rom.C
         self.__dict__.update(state)
 
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
-        """Read a start, and give it an initial state where that counts."""
+        """Read `rom0_params`. If the free response counts, the start gets an initial state too."""
         arguments = read_start(rom0_params, problem)
         if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
-        return arguments._replace(start=with_initial_state(arguments.start, system, free_response_window(problem.window)))
+        return arguments._replace(start=with_initial_state(arguments.start, system,
+                                                           free_response_window(problem.window)))
 
     def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
                 converged: bool) -> None:
+        """Set the attributes in which pyMOR's IRKA keeps its history."""
         time_domain = problem.window.time_domain
-        self.sigma_list = [time_domain.to_user(time_domain.mirror_images(entry.unfolded(entry.poles))) for entry in modes]
+        self.sigma_list = [time_domain.to_user(time_domain.mirror_images(entry.unfolded(entry.poles)))
+                           for entry in modes]
         outputs, inputs = problem.ports.inverse
         self.b_list = [entry.unfolded(inputs(entry.b[:, problem.full.inputs].T).T) for entry in modes]
         self.c_list = [entry.unfolded(outputs(entry.c.T).T) for entry in modes]
-        self.conv_crit, self.errors, self.converged = changes, errors, converged
+        self.conv_crit = changes
+        self.errors = errors
+        self.converged = converged
 
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
@@ -117,7 +123,7 @@ class FixedPointReductor(IterativeReductor):
         window = problem.window
         order, start, points = self._start(problem, rom0_params)
         method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
-        # Balanced truncation tells cheaply how good a surrogate this order needs.
+        # Balanced truncation cheaply finds a surrogate that is accurate enough for this order.
         result, surrogate = problem.apply(method, problem.truncation(order)[1], projection_criterion(window))
         history = result.history
         size = problem.full.norm(surrogate) or 1

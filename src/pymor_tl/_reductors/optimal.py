@@ -24,14 +24,15 @@ from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
-_MAXIT = 500
+_MAXIT = 500  # The default of `maxit`.
 
 
 class _OptimalReductor(IterativeReductor):
     _advice_on_stability = ', or pass stable=True'
 
     @entry_point
-    def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = _MAXIT, *, compute_errors: bool = False,
+    def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = _MAXIT, *,
+               compute_errors: bool = False,
                stable: bool = False, match_dc: bool = False, fit_feedthrough: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
 
@@ -45,7 +46,7 @@ class _OptimalReductor(IterativeReductor):
             points and as poles.
         tol
             The result has `converged` if no defect of :func:`optimality` exceeds this. Otherwise there is a warning.
-            The defects are measured on a surrogate, whose error the log states. Where a better one would be dear,
+            The defects are measured on a surrogate, whose error the log states. Where a better one would be expensive,
             that error may be 1% of the result's, and so may the defects against the full model. A `tol` below the
             default always holds for the full model, whatever that costs.
         maxit
@@ -59,8 +60,8 @@ class _OptimalReductor(IterativeReductor):
             Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
             then chosen too. The defects that `tol` bounds are those of the constrained problem.
         fit_feedthrough
-            Whether to choose `D` too, in place of keeping that of the full model. The window must see `D`, as a band
-            and a step do. The result is never worse than without this, or than with `match_dc`.
+            Whether to choose `D` too, in place of keeping that of the full model. The window must include `D`, as a
+            band and a step do. The result is never worse than without this, or than with `match_dc`.
         """
         tol = positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
@@ -94,6 +95,7 @@ class _OptimalReductor(IterativeReductor):
         return self._conclude(optimum.problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
 
     def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, maxit: int, tol: float) -> OptimalReduction:
+        """Check the options, and return the driver for them."""
         stable = truth_value(stable, 'stable')
         fit_feedthrough = truth_value(fit_feedthrough, 'fit_feedthrough')
         problem = self._problem(match_dc)
@@ -102,17 +104,19 @@ class _OptimalReductor(IterativeReductor):
                              "Use a band, input='step', or in discrete time an interval from step 0.")
         if isinstance(problem, MeasuredProblem):
             return MeasuredReduction(problem, stable, maxit, tol)
-        if fit_feedthrough and not match_dc:  # a matched gain has a free D anyway
+        if fit_feedthrough and not match_dc:  # With a matched gain, D is free anyway.
             related: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
             return OptimalReduction(problem, stable, maxit, tol, fit_feedthrough=True, related=related)
         return OptimalReduction(problem, stable, maxit, tol)
 
     def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
+        """Record the history, warn if the result has not converged, and return the pyMOR model."""
         result, surrogate = outcome
         size = problem.full.norm(surrogate) or 1
         defect = result.defect()
         self.logger.info(f'Optimality defect {defect:.1e}, on a surrogate that is good to {surrogate.error:.1e}')
-        if tol < OPTIMALITY_TOL or surrogate.error > 2 * ERROR_FRACTION * problem.full.share(result.error, surrogate):
+        if tol < OPTIMALITY_TOL or surrogate.error > 2 * ERROR_FRACTION * problem.full.relative_size(result.error,
+                                                                                                     surrogate):
             defect = max(defect, surrogate.error - ROUND_OFF)
         rom = self._finish(problem, surrogate, result, order)
 

@@ -12,7 +12,7 @@ from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.structured.affine_structure import is_stable_at
-from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
+from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -25,18 +25,19 @@ from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, Training
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import WindowLike, public_window
 
-_TOL, _MAXIT = 0.03, 300
-# There is a warning where the rms at fresh values, or the worst value, is so many times the rms where it was trained.
-_FAR_ABOVE, _WORST_FAR_ABOVE = 2, 30
-# There is one, too, where the surrogate may be off by this share of the error, and the second share is an error.
-_DOUBTFUL, _USELESS = 0.2, 0.1
+_TOL = 0.03  # The default of `tol`.
+_MAXIT = 300  # The default of `maxit`.
+_FAR_ABOVE = 2  # A validation error above this multiple of the training error gives a warning.
+_WORST_FAR_ABOVE = 30  # So does a worst error above this multiple.
+_SURROGATE_WARNING = 0.2  # So does a surrogate whose error is above this fraction of the validation error.
+_USELESS = 0.1  # A surrogate with a larger relative error is refused.
 
 
 class ParametricReductor(GenericIRKAReductor):
     """One model with the parameters of `fom`, with the least root mean square of the relative errors on a window.
 
     The result is of the class of `fom`, and has its coefficients with small matrices. A pencil that is symmetric and
-    definite, or dissipative, stays so. `D` is fitted if the window sees it, except for an `InstationaryModel`.
+    definite, or dissipative, stays so. `D` is fitted if the window includes it, except for an `InstationaryModel`.
 
     Parameters
     ----------
@@ -70,7 +71,8 @@ class ParametricReductor(GenericIRKAReductor):
             raise ValueError('fom has no parameters. Reduce it with FHIRKAReductor or FLOptimalReductor.')
         region = region_of(parameters, model)
         super().__init__(model, region.first[0])
-        self.fom, self.window = fom, public_window(window)
+        self.fom = fom
+        self.window = public_window(window)
         self.parameter_values = parameters if isinstance(parameters, ParameterSpace) else region.first
         self._current()
 
@@ -78,12 +80,12 @@ class ParametricReductor(GenericIRKAReductor):
         return {name: value for name, value in vars(self).items() if name != '_training'}
 
     def _current(self) -> Training:
-        """Return the training, which keeps what the full model has been solved for."""
+        """Return the training for the current attributes. It is cached, with all solves of the full model."""
         key = self.fom, self.window, self.parameter_values
         if self._training is None or any(old is not new for old, new in zip(self._training[0], key, strict=True)):
             model = self.fom if isinstance(self.fom, SecondOrderModel) else model_with_states(self.fom, 'fom')
             surrogate = GreedySurrogate(AffineModel(model), public_window(self.window),
-                                            region_of(self.parameter_values, model), self.logger)
+                                        region_of(self.parameter_values, model), self.logger)
             fits_feedthrough = surrogate.window.includes_feedthrough and not isinstance(self.fom, InstationaryModel)
             self._training = key, Training(surrogate, fits_feedthrough, self.logger)
         return self._training[1]
@@ -97,16 +99,17 @@ class ParametricReductor(GenericIRKAReductor):
         r
             The number of states or, for a second-order model, of unknowns.
         tol
-            The result has `converged` once ten steps lower its error by less than this share.
+            The result has `converged` once ten steps lower its error by less than this fraction.
         maxit
             The largest number of steps.
         """
         size = reduced_order(r, self.fom.solution_space.dim)
-        tol, maxit = positive_number(tol, 'tol'), positive_integer(maxit, 'maxit')
+        tol = positive_number(tol, 'tol')
+        maxit = positive_integer(maxit, 'maxit')
         result = self._current()(size, tol, maxit)
-        if result.family.size < size:
+        if result.affine_system.size < size:
             warn(f'The order {size} is above the numerical rank of the model on {self.window}. Returning a model of '
-                 f'order {result.family.size}.')
+                 f'order {result.affine_system.size}.')
         return self._conclude(result, tol)
 
     @entry_point
@@ -116,40 +119,45 @@ class ParametricReductor(GenericIRKAReductor):
         return self._conclude(self._current().smallest(rtol, self.fom.solution_space.dim, _TOL, _MAXIT), _TOL)
 
     def _conclude(self, result: TrainingResult, tol: float) -> Any:
+        """Set the attributes that describe a result, and return it as a pyMOR model."""
         training = self._current()
         surrogate = training.surrogate
         worst, value = result.worst
         if not (surrogate.error <= _USELESS and np.isfinite(result.training_error)):
             raise ValueError(f'No common basis for all parameter values was found on {self.window}: after '
-                             f'{surrogate.solves} values, one of {surrogate.family.size} vectors has the relative '
-                             f'error {surrogate.error:.1e}. Choose smaller ranges, or use another reductor at one mu.')
-        family = result.family
+                             f'{surrogate.solves} values, one of {surrogate.affine_system.size} vectors has the '
+                             f'relative error {surrogate.error:.1e}. Choose smaller ranges, or use another reductor '
+                             'at one mu.')
+        affine_system = result.affine_system
         self.V = surrogate.basis.states(training.coefficients_of_states(result))
         self.training_values = [value.mu for value in result.trained]
-        self.training_error, self.rms_error = result.training_error, result.fresh_error
-        self.worst_error, self.worst_mu = worst, value.mu
-        self.converged = result.recent_gain <= tol
-        self.logger.info(f'Order {family.size}: relative error {self.rms_error:.2e} at fresh values, and at worst '
-                         f'{worst:.2e}, on {self.window}')
+        self.training_error = result.training_error
+        self.rms_error = result.fresh_error
+        self.worst_error = worst
+        self.worst_mu = value.mu
+        self.converged = result.recent_progress <= tol
+        self.logger.info(f'Order {affine_system.size}: relative error {self.rms_error:.2e} at fresh values, and at '
+                         f'worst {worst:.2e}, on {self.window}')
         self._report(result, surrogate)
-        return in_form_of(self.fom, surrogate.affine.reduced(family))
+        return in_form_of(self.fom, surrogate.affine.reduced(affine_system))
 
     def _report(self, result: TrainingResult, surrogate: GreedySurrogate) -> None:
+        """Warn if a result has not converged, is overfitted, or has lost stability."""
         worst, value = result.worst
         floor = max(result.training_error, TRAINING_ROUND_OFF)
         if not self.converged:
-            warn(f'ParametricReductor did not converge: the last {PATIENCE} steps still lowered the error by '
-                 f'{result.recent_gain:.1%}. Returning the best model found.')
+            warn(f'ParametricReductor did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
+                 f'{result.recent_progress:.1%}. Returning the best model found.')
         if result.fresh_error > _FAR_ABOVE * floor or worst > _WORST_FAR_ABOVE * floor:
             warn(f'The relative error is {result.training_error:.1e} at the values that the model was trained on, but '
                  f'{result.fresh_error:.1e} at fresh ones, and {worst:.1e} at mu={value.mu}.')
-        if surrogate.error > _DOUBTFUL * max(result.fresh_error, TRAINING_ROUND_OFF):
+        if surrogate.error > _SURROGATE_WARNING * max(result.fresh_error, TRAINING_ROUND_OFF):
             warn(f'The errors were measured on a surrogate that is good to {surrogate.error:.1e} only.')
         if len(surrogate.affine.terms.x0) and with_free_response(surrogate.window) is None:
             warn(f'The model has a nonzero initial state, but a reduction on {self.window} does not approximate the '
                  'free response. Use a TimeInterval.')
         unstable = [other for _, other in result.checked
-                    if not is_stable_at(result.family, other.theta, surrogate.window)]
+                    if not is_stable_at(result.affine_system, other.theta, surrogate.window)]
         lost = [value for value in unstable if value.is_stable]
         if lost or (unstable and surrogate.is_stable_at(unstable[0].mu)):
             warn(f'The reduced model is unstable at {len(unstable)} of {len(result.checked)} values, such as '

@@ -1,11 +1,11 @@
-"""What the reductors share whose results have a structure: the starts, the descent, and the search for an order."""
+"""The base class of the reductors whose results are passive or of second order."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE
+from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._algorithms.structured.minimization import StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
@@ -26,7 +26,10 @@ from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
 
 
 class StructuredReductor(IterativeReductor):
-    """It takes either kind of window. Its structure lives in the user's units, whatever the port weights."""
+    """A reductor with a structured result, for both kinds of window.
+
+    The structure holds for the model without the port weights.
+    """
 
     _states_per_unknown = 1
     V: Any
@@ -52,7 +55,7 @@ class StructuredReductor(IterativeReductor):
         raise NotImplementedError
 
     def _starts(self, problem: Problem, free: System, factor: Any, size: int) -> list[Structure]:
-        """Return starts from the free optimum and, where there are states, from the leading vectors of the Gramian."""
+        """Return starts from the unstructured optimum `free` and, unless it is `None`, a Gramian `factor`."""
         raise NotImplementedError
 
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> Any:
@@ -60,19 +63,21 @@ class StructuredReductor(IterativeReductor):
         raise NotImplementedError
 
     def _largest_size(self, problem: Problem) -> int:
+        """Return the largest `r` that is allowed."""
         return problem.largest_order
 
     @entry_point
     def reduce(self, r: int, tol: float | None = None, maxit: int = STRUCTURED_MAXIT) -> Any:
-        """Return a model of this structure with a locally least windowed error. `D` is fitted if the window sees it.
+        """Return a model of this structure with a locally least windowed error. `D` is fitted if the window includes
+        it.
 
         Parameters
         ----------
         r
             The number of states or, for a second-order model, of unknowns.
         tol
-            The result has `converged` once ten steps lower its error by less than this share. The default is 1e-3 up to
-            40 states, and grows to 0.05 beyond, where the steps are dear.
+            The result has `converged` once ten steps lower its error by less than this fraction. The default is 1e-3 up
+            to 40 states, and grows to 0.05 beyond, where the steps are expensive.
         maxit
             The largest number of steps. `errors` holds the relative error after each.
         """
@@ -108,6 +113,7 @@ class StructuredReductor(IterativeReductor):
 
     def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
                   tol: float | None) -> Any:
+        """Record the history, warn if the result has not converged, and return the pyMOR model."""
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, size * self._states_per_unknown)
         error = result.error / problem.full.norm(surrogate)
@@ -117,13 +123,14 @@ class StructuredReductor(IterativeReductor):
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
         tol = tol or default_tol(result.rom.order)
-        self._record(problem, [Modes.of(result.rom)], [result.recent_gain], errors, result.recent_gain <= tol)
+        self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.recent_progress <= tol)
         if not self.converged:
-            warn(f'{type(self).__name__} did not converge: the last {PATIENCE} steps still lowered the error by '
-                 f'{result.recent_gain:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
+            warn(f'{type(self).__name__} did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
+                 f'{result.recent_progress:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
         return in_form_of(self._original, rom, problem.mu)
 
     def _set_bases(self, problem: Problem, surrogate: ProjectedSurrogate, rom: System) -> None:
-        """They recover the full states best, and the reduced state for a full one."""
+        """Set `V` and `W` to the least-squares fits of the full states and test vectors by the reduced ones."""
         _, V, W = with_best_bases(surrogate.system, rom, problem.window)
-        self.V, self.W = surrogate.reconstruct(V), surrogate.reconstruct_tests(W)
+        self.V = surrogate.reconstruct(V)
+        self.W = surrogate.reconstruct_tests(W)

@@ -1,1 +1,1 @@
-"""From a pencil to a small dense surrogate with an error estimate, and back."""
+"""Surrogates: small dense systems that stand in for a full model on a window, each with an error estimate."""

@@ -1,4 +1,4 @@
-"""What a surrogate is asked to get right, and how far two surrogates differ in it."""
+"""What a surrogate must get right, and how far two surrogates differ in that."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -11,24 +11,24 @@ from pymor_tl._dense.system import System
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 
-# States are compared on so many random combinations of their samples, which have about the norm of all: in the basis,
-# and as full vectors.
-_MIXED_SAMPLES, _LIFTED_SAMPLES = 32, 4
-# A larger ratio counts as infinite, so that its square cannot overflow.
-_HUGE = 1e100
+# States are compared on this many random combinations of their samples, which preserve the norm on average.
+_MIXED_SAMPLES = 32
+_FULL_SAMPLES = 4  # The number of combinations where the states must be reconstructed as full vectors.
+_HUGE = 1e100  # A larger ratio counts as infinite, so that its square cannot overflow.
 
 
 class SampleSet(Protocol):
-    """A hashable place where states are compared: a window, or a list of times."""
+    """A hashable set of times or frequencies on which states are compared, such as a window."""
 
-    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]: ...
+    def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
+        """Return weighted samples of the states of each system, with one row per state."""
 
     def __hash__(self) -> int:
         return id(self)
 
 
 class Criterion(NamedTuple):
-    """The outputs, or else the states, must hold on every set of samples."""
+    """A requirement on a surrogate: its outputs, or with `states` its states, must be accurate on each sample set."""
 
     sample_sets: tuple[SampleSet, ...]
     states: bool = False
@@ -44,27 +44,27 @@ def projection_criterion(window: Window) -> Criterion:
 
 
 class Discrepancy(NamedTuple):
-    """The relative differences of two surrogates on one set of samples."""
+    """The relative differences between two surrogates on one sample set."""
 
     outputs: float
     states: float
     cancellation: float
-    """How many times larger `‖C‖ ‖x‖` is than the outputs. Round-off grows by this factor."""
-    watched: float
-    """The difference in those states that show a wave on its way: all of them, or the displacements."""
+    """`‖C‖ ‖x‖ / ‖C x‖`, the factor by which round-off in the states grows in the outputs."""
+    displacements: float
+    """The difference in the displacements of a second-order model, and otherwise in all states."""
 
     def error(self, of_states: bool) -> float:
         """Estimate the relative error of the worse surrogate."""
-        # Outputs can agree for long while a wave is still on its way to a sensor; the states cannot. Outputs converge
-        # at best as their square.
-        return self.states if of_states else max(self.outputs, self.watched**2)
+        # While a wave has not reached a sensor, the outputs agree but the states do not. The error of the outputs is at
+        # least about the square of that of the states.
+        return self.states if of_states else max(self.outputs, self.displacements**2)
 
 
-UNKNOWN = Discrepancy(np.inf, np.inf, 1., np.inf)
+UNKNOWN_DISCREPANCY = Discrepancy(np.inf, np.inf, 1., np.inf)
 
 
 def change(coarse: ProjectedSurrogate, fine: ProjectedSurrogate, samples: SampleSet) -> Discrepancy:
-    """Compare two surrogates in nested bases."""
+    """Return the discrepancy of two projections onto nested bases."""
     old, new = samples.sample_states([coarse.system, fine.system])
     outputs = fine.system.C @ new
     output_change = _ratio(norm(outputs - coarse.system.C @ old), norm(outputs))
@@ -73,44 +73,49 @@ def change(coarse: ProjectedSurrogate, fine: ProjectedSurrogate, samples: Sample
     states = fine.trial @ mixed_new
     moves = states.copy()
     moves[:len(coarse.trial)] -= coarse.trial @ mixed_old
-    watched = slice(None, None, fine.watched_stride)
+    displacements = slice(None, None, fine.displacement_stride)
     return Discrepancy(output_change, _ratio(norm(moves), norm(states)), _cancellation(fine, new, norm(states)),
-                  _ratio(norm(moves[watched]), norm(states[watched])))
+                       _ratio(norm(moves[displacements]), norm(states[displacements])))
 
 
 def error_frequency(coarse: ProjectedSurrogate, fine: ProjectedSurrogate, window: Window) -> float:
-    """Return the root mean square frequency of what two surrogates in nested bases differ by on an interval."""
+    """Return the root mean square frequency of the difference between two projections onto nested bases."""
     def differences(old: np.ndarray, new: np.ndarray) -> tuple[float, float]:
         states = fine.trial @ new
         states[:len(coarse.trial)] -= coarse.trial @ old
-        return norm(fine.system.C @ new - coarse.system.C @ old), norm(states[::fine.watched_stride])
+        return norm(fine.system.C @ new - coarse.system.C @ old), norm(states[::fine.displacement_stride])
 
     old, new = window.sample_states([coarse.system, fine.system])
     old, new = _mixed(old, new)
     outputs, states = differences(old, new)
     output_rate, state_rate = differences(coarse.system.A @ old, fine.system.A @ new)
-    # Whichever holds up the convergence decides.
+    # Use the outputs or the states, whichever is further from convergence.
     output_size, state_size = differences(0 * old, new)
     if _ratio(outputs, output_size) > _ratio(states, state_size)**2:
         return _ratio(output_rate, outputs)
     return _ratio(state_rate, states)
 
 
-def difference(first: ProjectedSurrogate, second: ProjectedSurrogate, samples: SampleSet, of_states: bool) -> Discrepancy:
-    """Compare two surrogates in unrelated bases. That takes lifting for the states, so they count only if asked for."""
+def difference(first: ProjectedSurrogate, second: ProjectedSurrogate, samples: SampleSet,
+               of_states: bool) -> Discrepancy:
+    """Return the discrepancy of two projections onto unrelated bases.
+
+    The states must be reconstructed for that, so they are compared only with `of_states`.
+    """
     try:
         X, Y = samples.sample_states([first.system, second.system])
     except INFINITE_NORM_ERRORS:
-        samples.sample_states([second.system])  # which raises unless the first alone is to blame
-        return UNKNOWN
+        samples.sample_states([second.system])  # This raises if the second surrogate fails too.
+        return UNKNOWN_DISCREPANCY
     outputs = second.system.C @ Y
     output_change = _ratio(norm(first.system.C @ X - outputs), norm(outputs))
     cancellation = _cancellation(second, Y, norm(second.trial @ _mixed(Y, Y)[0]))
     if not of_states:
         return Discrepancy(output_change, 0., cancellation, 0.)
     size = norm(Y) or 1  # pyMOR's norms would overflow
-    X, Y = _mixed(X / size, Y / size, _LIFTED_SAMPLES)
-    U, V = first.states(X), second.states(Y)
+    X, Y = _mixed(X / size, Y / size, _FULL_SAMPLES)
+    U = first.states(X)
+    V = second.states(Y)
     return Discrepancy(output_change, _ratio(norm((U - V).norm()), norm(V.norm())), cancellation, 0.)
 
 

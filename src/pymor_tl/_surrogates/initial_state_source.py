@@ -28,15 +28,17 @@ from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl.settings import limits
 
-# The norms of the two responses are found to this accuracy. It holds for each once their weights are right to within
-# the factor, which may take a few rounds.
-_NORM_ACCURACY, _BALANCED, _MAX_ROUNDS = 1e-3, 3, 8
-# A free response below this share of its states is round-off, and is not to be blown up.
-_UNSEEN = 1e-11
+_NORM_ACCURACY = 1e-3  # The relative accuracy of the norms of the forced and the free response.
+_BALANCED = 3  # That accuracy holds for each response once their weighted norms agree to this factor.
+_MAX_ROUNDS = 8  # The largest number of updates of the weight.
+# A free response below this fraction of `‖C‖ ‖x‖` is round-off, and is not scaled up to the other.
+_UNOBSERVABLE = 1e-11
 
 
 @dataclass(frozen=True)
 class _WeightedSamples(SampleSet):
+    """A sample set on which the last input is multiplied by a factor."""
+
     samples: SampleSet
     factor: float
 
@@ -45,7 +47,11 @@ class _WeightedSamples(SampleSet):
 
 
 class InitialStateSource(StateSpaceSource):
-    """The last input of the pencil is `unit E x₀`. The surrogates have it weighted."""
+    """A model whose last input is its initial state.
+
+    The last input of the pencil is `unit E x₀`, with about the size of `B`. In the surrogates it is scaled so that the
+    norm of the free response is `weight` times that of the forced one.
+    """
 
     has_initial_state = True
     inputs = FORCED_INPUTS
@@ -55,14 +61,15 @@ class InitialStateSource(StateSpaceSource):
     @staticmethod
     def of_source(model: LTIModel, mu: Mu, window: Window, steady: bool, ports: PortWeights, source: VectorArray,
                   weight: float) -> StateSpaceSource:
-        """Return the cached instance for `source = E x₀`. With the weight 1, both responses have the same norm."""
+        """Return the cached source for a model whose initial state gives `source = E x₀`."""
         def build() -> StateSpaceSource:
             B = model.B.apply(model.B.source.from_numpy(ports.inputs(np.eye(model.dim_input)).T), mu=mu)
             unit = float(np.nan_to_num(norm(B.norm()) / source.norm()[0]) or 1)
             pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), ports, source * unit)
             D = polynomial_part(model, mu, pencil, ports).with_zero_column()
             full = InitialStateSource(pencil, D, window, steady)
-            full.unit, full.weight = unit, weight
+            full.unit = unit
+            full.weight = weight
             return full
         return StateSpaceSource._cached(model, mu, (window, steady, ports.key, weight), build)
 
@@ -73,7 +80,8 @@ class InitialStateSource(StateSpaceSource):
     def initial_source(self, B: np.ndarray) -> np.ndarray:
         return B[:, INITIAL_STATE] / (self._factor * self.unit)
 
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
+                  acceptable: float = 0.) -> ProjectedSurrogate:
         return self._weighted_surrogate(self._factor, tolerance, criterion or Criterion((self.window,)), acceptable)
 
     def _weighted_surrogate(self, factor: float, tolerance: float, criterion: Criterion,
@@ -84,7 +92,9 @@ class InitialStateSource(StateSpaceSource):
 
     @cached_property
     def _factor(self) -> float:
-        forced, free = forced_response_window(self.window), free_response_window(self.window)
+        """The factor on the last input of the pencil in the surrogates."""
+        forced = forced_response_window(self.window)
+        free = free_response_window(self.window)
         factor = 1.
         for _ in range(_MAX_ROUNDS):
             system = self._weighted_surrogate(factor, _NORM_ACCURACY, Criterion((self.window,))).system
@@ -92,7 +102,7 @@ class InitialStateSource(StateSpaceSource):
             alone = system.driven_by(INITIAL_STATE)
             size = window_norm(free, alone)
             most = norm(system.C) * norm(free.gramian_factor(alone))
-            size = size if size > _UNSEEN * most else most
+            size = size if size > _UNOBSERVABLE * most else most
             change = target / size if target and size else 1.
             factor *= change
             if 1 / _BALANCED < change < _BALANCED:

@@ -1,4 +1,4 @@
-"""What the methods and the analysis ask of a full model. It need not have states."""
+"""The interface through which the methods and the analysis use a full model, with or without states."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -20,28 +20,40 @@ from pymor_tl._windows.system_norms import window_norm
 _A = TypeVar('_A', bound=Surrogate)
 _T = TypeVar('_T')
 
-# A surrogate of low order is reduced exactly, which says little about the model. So the next one is asked to be
-# better by this factor at most.
+# One refinement gains at most this factor, since a small surrogate may be reduced exactly by chance.
 _LARGEST_STEP = 1e-4
-# The first surrogate for an error has the first relative accuracy, or the second if its order is small.
-_ROUGH, _FAIR, _CHEAP_ORDER = 3e-3, 1e-4, 200
+_ROUGH = 3e-3  # The relative accuracy of the first surrogate for an error.
+_FAIR = 1e-4  # The relative accuracy of that surrogate if its order is small.
+_CHEAP_ORDER = 200  # Up to this order, a surrogate is cheap to improve.
 
 
 class Source(ABC, Generic[_A]):
-    """A response on one window. `D` is its whole polynomial part, which the surrogates leave out."""
+    """A full model on one window, which supplies surrogates of any accuracy.
+
+    Parameters
+    ----------
+    D
+        The polynomial part of the transfer function, which the surrogates leave out.
+    window
+        Where the surrogates are accurate.
+    """
 
     has_initial_state = False
     inputs = ALL_INPUTS
     """Which inputs of the surrogates are the model's own."""
     has_feedthrough = True
-    """Whether `D` is known. If not, it is fitted where the window sees it."""
+    """Whether `D` is known. If not, the reductors fit it on a window that includes it."""
 
     def __init__(self, D: Polynomial, window: Window) -> None:
-        self.D, self.window = D, window
+        self.D = D
+        self.window = window
         self._results: dict[Hashable, tuple[Any, list[str]]] = {}
 
     def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return a small result that is kept as long as the source. Its warnings are given each time."""
+        """Return `compute()`, cached under `key` for the lifetime of the source.
+
+        Its warnings are repeated at each call.
+        """
         if key not in self._results:
             with collected_warnings() as messages:
                 self._results[key] = compute(), messages
@@ -52,29 +64,36 @@ class Source(ABC, Generic[_A]):
 
     @abstractmethod
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> _A:
-        """Return a surrogate whose relative error is at most `tolerance`, or else the best that can be had.
+        """Return a surrogate that meets a tolerance, or else the best that can be computed.
 
-        No great effort is made to improve on an `acceptable` error.
+        Parameters
+        ----------
+        tolerance
+            The relative error, without `D`.
+        criterion
+            What must be accurate, by default the outputs on the window.
+        acceptable
+            A larger error that is not worth a more expensive strategy.
         """
 
     @property
     def gain(self) -> DCGain:
-        """The DC gain of the true inputs."""
+        """The DC gain of the model's own inputs."""
         raise NotImplementedError('The DC gain of this model is not known. Use match_dc=False.')
 
     def first_surrogate(self, criterion: Criterion | None = None) -> _A:
-        """Return a surrogate for an error of unknown size. A fair one saves a second try, unless it is dear."""
+        """Return a surrogate for an error whose size is not yet known. It is more accurate if that is cheap."""
         surrogate = self.surrogate(_ROUGH, criterion)
         return self.surrogate(_FAIR, criterion) if surrogate.system.order <= _CHEAP_ORDER else surrogate
 
     def accurate(self, criterion: Criterion | None = None, tolerance: float = ACCURACY) -> _A:
-        """Return a surrogate for norms, Gramians and responses."""
+        """Return a surrogate for norms, Gramians and responses. Warn if it falls short."""
         surrogate = self.within(WARNING_FACTOR * tolerance, tolerance, criterion)
         report_accuracy(surrogate, tolerance)
         return surrogate
 
     def within(self, acceptable: float, tolerance: float, criterion: Criterion | None = None) -> _A:
-        """Return a surrogate that, if rounding stops it at an acceptable error, is built anew only if it is small."""
+        """Return a surrogate with an `acceptable` error, and one that meets the `tolerance` if that is cheap."""
         surrogate = self.surrogate(tolerance, criterion, acceptable)
         is_worth_it = surrogate.error > tolerance and surrogate.system.order <= _CHEAP_ORDER
         return self.surrogate(tolerance, criterion) if is_worth_it else surrogate
@@ -83,8 +102,8 @@ class Source(ABC, Generic[_A]):
         """Return the norm as :func:`h2_norm` has it, with the weighted free response."""
         return window_norm(self.window, self.with_feedthrough(surrogate.system))
 
-    def share(self, error: float, surrogate: _A) -> float:
-        """Return an error over the norm without `D`, which is what the estimate of a surrogate refers to."""
+    def relative_size(self, error: float, surrogate: _A) -> float:
+        """Divide an error by the surrogate's norm without `D`, to which its own error estimate is relative."""
         size = window_norm(self.window, surrogate.system)
         return error / size if size else np.inf
 
@@ -93,13 +112,13 @@ class Source(ABC, Generic[_A]):
         report_error(surrogate, error, window_norm(self.window, surrogate.system), self.norm(surrogate))
 
     def with_feedthrough(self, system: System) -> System:
-        """Return a surrogate's system with `D`, where the window sees that. It is kept, and so is its norm."""
+        """Return a surrogate's system with `D`, if the window includes that. The result is cached."""
         if not (self.window.includes_feedthrough and self.D):
             return system
         return system.memo('with feedthrough', lambda: system.with_(D=self.D))
 
     def refined(self, surrogate: _A, error: float, criterion: Criterion | None = None) -> _A | None:
-        """Return a better surrogate if one is needed to measure this relative error, and can be had."""
+        """Return a surrogate on which a relative `error` can be measured, or `None` if no better one is of use."""
         needed = ERROR_FRACTION * error
         if surrogate.limit or surrogate.error <= needed:
             return None

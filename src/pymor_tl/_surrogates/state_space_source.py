@@ -1,4 +1,7 @@
-"""The one way from an `LTIModel` to its surrogates. They are kept between calls, and freed with the model."""
+"""A model with real state-space matrices as a source.
+
+Its surrogates are cached between calls, and freed with the model.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._pencils.pencil import Pencil
 from pymor_tl._surrogates.accuracy import MAX_USEFUL_ERROR, RAISE_LIMIT
 from pymor_tl._surrogates.criteria import Criterion
-from pymor_tl._surrogates.projection.krylov_strategies import compressions
+from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
@@ -32,19 +35,30 @@ from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.time_scales import TimeScales
 from pymor_tl.settings import limits
 
-# The default size limit: in all, and per input if that is more.
-_MAX_SIZE, _MAX_SIZE_PER_INPUT = 1500, 75
-_KEPT_WINDOWS = 4
+_MAX_SIZE = 1500  # The default limit on the vectors of a Krylov basis.
+_MAX_SIZE_PER_INPUT = 75  # The default limit per input, if that is larger.
+_KEPT_WINDOWS = 4  # The number of windows and parameter values for which a model's sources are cached.
 
-# A gain within so many roundings of its terms is zero.
-_ZERO_GAIN = 64
+_ZERO_GAIN = 64  # A DC gain below this multiple of its round-off is zero.
 
 
 _SOURCES = ModelCache(_KEPT_WINDOWS)
 
 
 class StateSpaceSource(Source[ProjectedSurrogate]):
-    """A checked model with states, at one parameter value."""
+    """A checked model with states, at one parameter value.
+
+    Parameters
+    ----------
+    pencil
+        The operators, with the port weights.
+    D
+        The polynomial part, with the port weights.
+    window
+        Where the surrogates must be accurate.
+    steady
+        Whether they must also have the steady state of the model.
+    """
 
     def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
         super().__init__(D, window)
@@ -54,14 +68,14 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         if steady:
             self._steady_states = pencil.steady_states()
             self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window)
-        self._compressions: list[Strategy] = []
+        self._krylov_strategies: list[Strategy] = []
         self._dense = PrecisionLevels(pencil, self._scope)
         self._dual: StateSpaceSource | None = None
 
     @staticmethod
     def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False,
            ports: PortWeights = UNWEIGHTED) -> StateSpaceSource:
-        """Return the cached instance. With `steady`, its surrogates also have the steady state of the model."""
+        """Return the cached source for a model. It builds one if there is none."""
         plain = window.unweighted
 
         def build() -> StateSpaceSource:
@@ -73,7 +87,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
     @staticmethod
     def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], StateSpaceSource]) -> StateSpaceSource:
-        """A model keeps its last few instances, and the factorizations of the very last."""
+        """Look a source up in the model's cache. Only the one that was used last keeps its factorizations."""
         key = (*key, model.order <= limits().dense_order, *(tuple(mu[name].tolist()) for name in model.parameters))
         cache = _SOURCES[model]
         with cache.lock:
@@ -87,8 +101,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
     def _drop_factorizations(self) -> None:
         for full in (self, self._dual):
-            for route in full._compressions if full else ():
-                route.drop_factorizations()
+            for strategy in full._krylov_strategies if full else ():
+                strategy.drop_factorizations()
 
     @property
     def dual(self) -> StateSpaceSource:
@@ -105,7 +119,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
     @property
     def gain(self) -> DCGain:
-        """The DC gain of the model's own inputs: from a refined solve, or else from what its ports see."""
+        """The DC gain of the model's own inputs, from a refined solve or, if `A` is singular, from a surrogate."""
         if isinstance(self._scope, TowardsSteadyState):
             surrogate = self.accurate(Criterion((self._scope.samples,)), GAIN_ACCURACY / 10)
             system = surrogate.system.driven_by(self.inputs)
@@ -119,7 +133,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
             noise = EPS * norm(self.pencil.C.norm()) * norm(states.norm())
         D = self.D.constant[:, self.inputs]
         if (size := norm(value + D)) <= _ZERO_GAIN * (noise + EPS * norm(D)):
-            size = max(window_norm(self.window, self.first_surrogate().system) / norm_of_unit_gain(self.window), norm(D))
+            size = max(window_norm(self.window, self.first_surrogate().system) / norm_of_unit_gain(self.window),
+                       norm(D))
         return DCGain(value, size)
 
     def initial_source(self, B: np.ndarray) -> np.ndarray:
@@ -130,7 +145,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
     def _prefers_dual(self) -> bool:
         return self.pencil.prefers_dual
 
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
+                  acceptable: float = 0.) -> ProjectedSurrogate:
         criterion = self._scope.completed(criterion or Criterion((self.window,)))
         with self.lock:
             return self._surrogate(tolerance, criterion, acceptable)
@@ -146,12 +162,12 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
         max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
         request = Request(criterion, tolerance, max(acceptable, tolerance), max_size)
-        routes = self._compressions = self._compressions or compressions(pencil, self._scope)
+        strategies = self._krylov_strategies = self._krylov_strategies or krylov_strategies(pencil, self._scope)
         if pencil.fits_densely(max_size) and limit.dense_order > 0:
             # Once the basis is half as large as the model, the model itself is the cheaper surrogate.
             request = request._replace(max_size=pencil.dimension // 2)
-            routes = routes + self._dense.routes
-        surrogate = best_surrogate(routes, request)
+            strategies = strategies + self._dense.strategies
+        surrogate = best_surrogate(strategies, request)
 
         if surrogate.limit is AccuracyLimit.SIZE and not surrogate.error <= MAX_USEFUL_ERROR:
             name = 'max_bytes' if 8 * pencil.order * (max_size + 1) > limit.max_bytes else 'max_size'
@@ -163,7 +179,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
 
 class _WithFrequencyWeight(StateSpaceSource):
-    """It shares the compression of the unweighted window, and asks that for surrogates that hold with the weight."""
+    """A source that shares the Krylov bases of the unweighted window, and checks its surrogates with the weight."""
 
     def __init__(self, plain: StateSpaceSource, window: Window) -> None:
         vars(self).update(vars(plain), window=window)
@@ -173,11 +189,13 @@ class _WithFrequencyWeight(StateSpaceSource):
     def dual(self) -> StateSpaceSource:
         return _WithFrequencyWeight(self._plain.dual, self.window)
 
-    def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> ProjectedSurrogate:
+    def surrogate(self, tolerance: float, criterion: Criterion | None = None,
+                  acceptable: float = 0.) -> ProjectedSurrogate:
         return self._plain.surrogate(tolerance, criterion or Criterion((self.window,)), acceptable)
 
 
 def rates_of(window: Window, steady: bool) -> TimeScales:
+    """Return the time scales on which a source must be accurate."""
     return (WithSteadyState if steady else Scope)(window).rates
 
 

@@ -20,12 +20,11 @@ from pymor_tl._pencils.pencil import Pencil
 
 Combine = Callable[[np.ndarray], VectorArray]
 
-# Below this order, a modal form saves too little.
-_MODAL_ORDER = 48
+_MODAL_ORDER = 48  # Below this order, a modal form saves too little time.
 
 
 class AccuracyLimit(Enum):
-    """What keeps a surrogate from being better."""
+    """What keeps a surrogate from being more accurate."""
 
     ROUND_OFF = auto()
     SOLVER = auto()
@@ -34,53 +33,56 @@ class AccuracyLimit(Enum):
 
 
 class HiddenPole(NamedTuple):
-    """Of the poles that a surrogate leaves out, the one that matters most if it is seen after all."""
+    """Of the modes that were removed as hidden, the one with the largest effect if it is not hidden after all."""
 
-    share: float = 0.
+    fraction: float = 0.
+    """That effect, as a fraction of the norm."""
     pole: complex | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """A small system in standard form that stands in for a source."""
+    """A small system in standard form and without `D`, which approximates a source on its window."""
 
     system: System
     _: KW_ONLY
     error: float = np.inf
     """An estimate of its relative error."""
     limit: AccuracyLimit | None = None
-    """Set where no better one can be had."""
+    """Set if the requested accuracy could not be reached."""
     hidden: HiddenPole = field(default_factory=HiddenPole)
 
     @property
-    def doubt(self) -> float:
-        """The error if the poles that are left out are seen after all."""
-        return self.error + self.hidden.share
+    def worst_case_error(self) -> float:
+        """The error estimate if the removed modes are not hidden after all."""
+        return self.error + self.hidden.fraction
 
     def output_terms(self, states: np.ndarray) -> np.ndarray:
-        """Return for each output the size of what is summed in it, to which its rounding is relative."""
+        """Return for each output the size of the terms in `C x`, to which its round-off is relative."""
         return np.abs(self.system.C) @ row_norms(states)
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectedSurrogate(Surrogate):
-    """That of a model with states, with the way back to their space."""
+    """A projected model with its trial and test bases."""
 
     trial: np.ndarray
-    """Takes states of `system` to coefficients in the basis."""
+    """Takes states of `system` to coefficients in the Krylov basis."""
     test: np.ndarray
-    """The same for test vectors. Those of the pencil, `W` and `V`, have `Wᵀ E V = I`."""
+    """Takes test vectors of `system` to coefficients. The full bases `V` and `W` have `Wᵀ E V = I`."""
     combine: Combine
     """Takes coefficients in the basis to states of the pencil."""
     combine_tests: Combine
+    """Takes coefficients to test vectors of the pencil."""
     pencil: Pencil
-    watched_stride: int = 1
-    """Every coefficient of this many tells whether a wave is still on its way to a sensor."""
+    displacement_stride: int = 1
+    """2 if the coefficients alternate between displacements and velocities, else 1."""
     is_projected: bool = False
-    """Whether its small entries carry as much rounding as its large ones."""
+    """Whether it comes from a Krylov projection, whose round-off is as large in small entries as in large ones."""
 
     @classmethod
-    def of(cls, matrices: Matrices, pencil: Pencil, combine: Combine, rotation: np.ndarray | None = None) -> ProjectedSurrogate:
+    def of(cls, matrices: Matrices, pencil: Pencil, combine: Combine,
+           rotation: np.ndarray | None = None) -> ProjectedSurrogate:
         """Bring a Galerkin projection to standard form. `rotation` takes its states to coefficients in the basis."""
         A, B, C, E = matrices
         trial = test = np.eye(len(A))
@@ -89,15 +91,17 @@ class ProjectedSurrogate(Surrogate):
             factor, failed = spla.lapack.dpotrf(E, clean=True) if is_symmetric(E) else (E, True)
             if failed:
                 test = solve(E, trial).T
-                A, B = solve(E, A), solve(E, B)
-            else:  # keeps a symmetric or dissipative pencil so
+                A = solve(E, A)
+                B = solve(E, B)
+            else:  # A congruence keeps a symmetric or dissipative pencil so.
                 trial = test = spla.solve_triangular(factor, trial)
                 A = test.T @ A @ trial
                 B = test.T @ B
                 C = C @ trial
                 A = (A + A.T) / 2 if symmetric else A
         if rotation is not None:
-            trial, test = rotation @ trial, rotation @ test
+            trial = rotation @ trial
+            test = rotation @ test
         return cls(System.of(A, B, C), trial, test, combine, combine, pencil)
 
     def modal_if_resonant(self) -> ProjectedSurrogate:
@@ -114,7 +118,7 @@ class ProjectedSurrogate(Surrogate):
                        test=self.test @ modal.inverse.T)
 
     def residualized(self, fast: np.ndarray) -> ProjectedSurrogate:
-        """Return the surrogate without the states that follow the others at once."""
+        """Return the surrogate with the states `fast` treated as quasi-static."""
         A = self.system.A
         V, W = np.tile(np.eye(len(A))[:, ~fast], (2, 1, 1))
         V[fast] = -solve(A[fast][:, fast], A[fast][:, ~fast])
@@ -140,7 +144,7 @@ class ProjectedSurrogate(Surrogate):
         return self.combine_tests(self.test @ W)
 
     def rounding(self, rate: float, X: np.ndarray, Y: np.ndarray) -> float:
-        """Bound what rounding the model's entries does to `Yᵀ (s I - A) X`, for `|s| = rate`."""
+        """Bound the change of `Yᵀ (s I - A) X` from rounding the model's entries, for `|s| = rate`."""
         X, Y = (np.column_stack([Z.real, Z.imag] if np.iscomplexobj(Z) else [Z]) for Z in (X, Y))
         lengths = min(norm(X) * norm(Y), norm(self.trial @ X) * norm(self.test @ Y))  # either may be badly scaled
         of_projection = self.is_projected * EPS * (self.system.exp.radius + rate) * lengths

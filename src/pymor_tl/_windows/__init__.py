@@ -1,1 +1,1 @@
-"""The inner product of each kind of window, and its quadrature."""
+"""The kinds of window, each with its inner product and quadrature, and the public classes that stand for them."""

@@ -20,21 +20,17 @@ from pymor_tl._dense.time_domain import DISCRETE
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, UndampedPoleError, Window
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, distances, gauss_rule, halve, unresolved
 
-# The Legendre tail that the poles predict for a panel, and the one that its samples may show. The rule's error is the
-# square of the tail.
+# The Legendre tail that the poles may predict for a panel. The rule's error is about its square.
 _PREDICTED_TAIL = 1e-9
-_OBSERVED_TAIL = 1e-7
-_MAX_HALVINGS = 10
-# No rule of doubles resolves a pole that is nearer to the band than these shares of its size and of the band's end.
-_LEAST_DAMPING, _SLOWEST_POLE = 16 * EPS, 1e-40
-# Rounding splits a double pole by about this share of the band's end.
-DOUBLE_POLE_SPLIT = 1e-7
-# A reduced pole nearer than this share of its size is undamped, and one beyond the reciprocal is a constant.
-_POLE_RANGE = 1e-12
-# A discrete pole is stored with an absolute rounding error, and so has at least this size.
-_STORED_POLE = 1e-2
-# The coarse rule has about this many nodes in all, but two or more on each panel.
-_COARSE_NODES = 32
+_OBSERVED_TAIL = 1e-7  # The Legendre tail that the samples on a panel may have.
+_MAX_HALVINGS = 10  # How often a panel is halved because of its samples.
+# No rule in double precision resolves a pole that is nearer to the band than this fraction of its size.
+_LEAST_DAMPING = 16 * EPS
+_SLOWEST_POLE = 1e-40  # Nor does it resolve one that is nearer than this fraction of the band's upper end.
+DOUBLE_POLE_SPLIT = 1e-7  # Round-off splits a double pole by about this fraction of the band's upper end.
+_POLE_RANGE = 1e-12  # A reduced pole with less relative damping is undamped, and one above `high` / this is a constant.
+_STORED_POLE = 1e-2  # A discrete pole is stored with an absolute rounding error, so its size counts as at least this.
+_COARSE_NODES = 32  # The number of nodes in `sample_states`, unless that leaves a panel fewer than two.
 
 
 class BandWindow(SimpleWindow):
@@ -62,9 +58,11 @@ class BandWindow(SimpleWindow):
 
     @property
     def widest_panels(self) -> np.ndarray:
+        """The panels that are refined towards the poles."""
         return np.array([[self.low, self.high]])
 
     def _panels(self, systems: Sequence[System]) -> np.ndarray:
+        """Return panels that are graded towards the poles of the systems. Raise for a pole on the band."""
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
@@ -97,9 +95,10 @@ class BandWindow(SimpleWindow):
                                for rule in map(gauss_rule, in_batches(panels, NODES * system.B.size))])
 
     def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
-        """Yield panels in batches, each with the states that had to be sampled to make sure of it.
+        """Yield batches of panels on which the rule is accurate, each with the states that were sampled to check that.
 
-        The poles of a system that is far from normal understate how fast it varies. Those of a modal one do not.
+        The poles of a nonnormal system understate how fast its response varies, so its samples are checked too. A modal
+        system needs no such check.
         """
         batch = max(1, BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
         pending = [(self._panels(systems), 0)]
@@ -155,7 +154,7 @@ class BandWindow(SimpleWindow):
         return [_real_columns(self._states(system, panels, count)) for system in systems]
 
     def integrated_states(self, system: System) -> np.ndarray:
-        """Return `F[A] B`, the integral of the states over the band: no matrix logarithm, and no branch to choose."""
+        """Return `F[A] B`, the integral of `(iω - A)⁻¹ B / 2π`. Quadrature avoids the matrix logarithm."""
         parts = [np.tensordot(self.sqrt_weights(gauss_rule(panels)), X.real, 1)
                  for panels, [X] in self._resolved_states([system])]
         return np.sum(parts, axis=0).T
@@ -183,7 +182,7 @@ class BandWindow(SimpleWindow):
         return np.stack([Y.real, Y.imag], axis=1).reshape(len(panels), NODES, 2, *Y.shape[1:])
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        # The "real and imaginary part" of a complex mode are the even and the odd part in ω.
+        # A complex mode has no conjugate symmetry in ω, so its even and odd parts replace the real and imaginary ones.
         s = self.points(rule.nodes)
         poles = poles[:, None]
         inverse = 1 / ((poles - s.conj()) * (poles - s))
@@ -200,7 +199,7 @@ class BandWindow(SimpleWindow):
 
 
 class DiscreteBandWindow(BandWindow):
-    """The same on the unit circle, with the frequencies in rad/sample."""
+    """A band on the unit circle, with the frequencies in rad/sample."""
 
     time_domain = DISCRETE
 

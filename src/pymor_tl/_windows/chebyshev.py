@@ -1,9 +1,9 @@
-"""Interpolation at the Chebyshev points of panels. These include both ends, so no jump hides between two panels."""
+"""Piecewise Chebyshev interpolation. The points include both ends of each panel, so no jump lies between two panels."""
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-DEGREE = 32
+DEGREE = 32  # The degree of the interpolant on each panel.
 
 _POINTS = -np.cos(np.linspace(0, np.pi, DEGREE + 1))
 _TO_COEFFICIENTS = np.linalg.inv(chebvander(_POINTS, DEGREE))
@@ -20,7 +20,7 @@ def coefficients(values: np.ndarray) -> np.ndarray:
 
 
 def overshoot(values: np.ndarray) -> np.ndarray:
-    """Bound for each panel how far the interpolant strays from the straight lines between the values."""
+    """Bound for each panel how far the interpolant is from the piecewise linear one through the same values."""
     sizes = np.linalg.norm(coefficients(values).reshape(len(values), DEGREE + 1, -1), axis=2)
     return sizes @ np.linspace(0, np.pi, DEGREE + 1)**2 / 8
 

@@ -1,7 +1,7 @@
-"""The sum over a stretch of samples of the impulse response, in discrete time.
+"""The inner product of impulse responses on an interval of time steps.
 
-Sample 0 is `D`, and sample `k` is `C M^(k - 1) B` with `M = I + A`. A factor of the Gramian is doubled as in continuous
-time, and those for the binary digits of the count are joined. So the cost grows with the logarithm of the window.
+Sample 0 is `D`, and sample `k` is `C M^(k - 1) B` with `M = I + A`. Gramian factors for 1, 2, 4, ... steps come from
+doubling, and those for the binary digits of the length are joined. So the cost is logarithmic in the length.
 """
 
 from __future__ import annotations
@@ -18,13 +18,12 @@ from pymor_tl._windows.interface import Coordinates, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, summation_rule
 
-# The coarse rule has so many first states, and at least as many at equal steps. Up to the second number of times as
-# many samples, it has all.
-_COARSE_NODES, _FEW_SAMPLES = 16, 4
+_COARSE_NODES = 16  # `sample_states` takes this many first states, and at least as many at equal strides.
+_FEW_SAMPLES = 4  # It takes all states if there are at most this many times as many.
 
 
 class MatrixPowerWindow(ImpulseWindow):
-    """The samples `C M^k B` for `k` from `low` to `high`, both included. A free response is one of these."""
+    """The samples `C M^k B` for `k` from `low` to `high`, both included, as in a free response."""
 
     time_domain = DISCRETE
     narrowest_panel = NODES
@@ -63,7 +62,7 @@ class MatrixPowerWindow(ImpulseWindow):
 
     def _joined(self, systems: Sequence[System], early: list[np.ndarray], digit: int,
                 late: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the factors of `2**digit` states, followed by some more."""
+        """Return the Gramian factors of the `2**digit` steps in `early`, followed by the steps in `late`."""
         Z = np.vstack([np.hstack([X, system.powers.doubled(digit) @ Y])
                        for system, X, Y in zip(systems, early, late, strict=True)])
         return split_rows(compress(check_overflow(self, Z)), [system.order for system in systems])
@@ -79,7 +78,7 @@ class MatrixPowerWindow(ImpulseWindow):
         count = max(_COARSE_NODES, *(system.order // system.B.shape[1] for system in systems))
         if self.length <= _FEW_SAMPLES * count:
             offsets = np.arange(self.length)
-        else:  # the first states, two per octave, and equal steps with an odd stride, so that a pole at -1 shows
+        else:  # The first states, two per octave, and an odd stride so that a pole at -1 shows.
             octaves = np.geomspace(1, self.length - 1, 2 * self.length.bit_length()).astype(int)
             steps = np.arange(self.length - 1, 0, -(self.length // count | 1))
             offsets = np.unique(np.concatenate([np.arange(_COARSE_NODES), octaves, steps]))
@@ -94,7 +93,8 @@ class MatrixPowerWindow(ImpulseWindow):
         return summation_rule(panels)
 
     def first_panels(self, system: System) -> np.ndarray:
-        # A delay can hide a single sample anywhere up to the order. Later widths are powers of 2, so that they halve.
+        # A delay can put a lone nonzero sample at any step up to the order, so the panels there are exact. Later widths
+        # are powers of 2, which can be halved.
         ends = [0]
         while (rest := self.length - ends[-1]) > 0:
             width = NODES if self.first + ends[-1] < system.order else max(NODES, ends[-1])
@@ -118,7 +118,8 @@ class MatrixPowerWindow(ImpulseWindow):
         return check_overflow(self, samples)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        modes = self.time_domain.modes(self.first + rule.nodes.reshape(-1, 1), poles, self.peak_times(poles), derivatives)
+        modes = self.time_domain.modes(self.first + rule.nodes.reshape(-1, 1), poles, self.peak_times(poles),
+                                       derivatives)
         return [rule.weighted(mode) for mode in modes]
 
 

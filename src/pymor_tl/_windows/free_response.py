@@ -9,12 +9,13 @@ from pymor_tl._windows.union import IntervalUnion, SumWindow
 
 
 class StepsAndFreeResponse(SumWindow):
-    """The step responses of the true inputs, and the impulse response of the initial state."""
+    """The step responses of the model's own inputs, and the impulse response of its initial state."""
 
     def __init__(self, steps: Window, free: Window) -> None:
         super().__init__(steps.low, steps.high)
         self.time_domain = steps.time_domain
-        self.steps, self.free = steps, free
+        self.steps = steps
+        self.free = free
 
     def __str__(self) -> str:
         return str(self.steps)
@@ -33,7 +34,7 @@ class StepsAndFreeResponse(SumWindow):
 
 
 def with_free_response(window: Window) -> Window | None:
-    """Return the window that also measures the response to the initial state, or `None` if there is none, as on a band."""
+    """Return the window that also measures the response to the initial state, or `None` for a band."""
     match window:
         case ContinuousImpulseWindow():
             return window  # The free response is the impulse response of the input E x₀.

@@ -1,4 +1,4 @@
-"""The interface of a window: an inner product of responses, and all else that differs by its kind."""
+"""A window's data, and the four interfaces through which the algorithms use it."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from pymor_tl._windows.quadrature import QuadratureRule, gauss_rule
 
 
 class Coordinates(NamedTuple):
-    """The states and the outputs of a system, as rows in an orthonormal basis of functions on the window.
+    """The states and the outputs of a system, as rows of coefficients in an orthonormal basis of functions.
 
-    So `states @ states.T` is the Gramian, and the norm of `outputs` is the windowed norm. Systems that were put
-    through one call share the basis: their rows can be subtracted and multiplied.
+    So `states @ states.T` is the Gramian on the window, and the Frobenius norm of `outputs` is the H2 norm. Systems
+    from one call of `coordinates` share the basis, so their rows can be subtracted and multiplied.
     """
 
     states: np.ndarray
@@ -29,7 +29,7 @@ class Coordinates(NamedTuple):
 
 
 class UndampedPoleError(ValueError):
-    """A pole lies where it makes a figure infinite."""
+    """A pole on the stability boundary makes a norm or a gain infinite."""
 
 
 INFINITE_NORM_ERRORS = OverflowError, UndampedPoleError

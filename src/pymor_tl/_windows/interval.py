@@ -1,7 +1,7 @@
 """The L2 inner product of impulse responses on a time interval.
 
-A factor `Z` of the Gramian, of shape (states, rank), starts as a Gauss rule on one short step `h`. Each doubling
-`Z ← [Z, exp(A h) Z]` covers twice the time and is compressed by QR, so the cost grows with the logarithm of the window.
+A factor `Z` of the Gramian, of shape (states, rank), starts as a Gauss rule on one short step `h`. Each doubling `Z ←
+[Z, exp(A h) Z]` covers twice the time and is compressed by QR, so the cost is logarithmic in the length.
 """
 
 from __future__ import annotations
@@ -19,28 +19,22 @@ from pymor_tl._dense.time_domain import NEGLIGIBLE_DECAY
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, check_overflow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, gauss_rule
 
-# The first step of the doubling is at most this share of the window, and has a Gauss rule of so many nodes. That is
-# exact to round-off where ‖A‖ h < 1.
-_FIRST_STEP_SHARE = 1 / 8
-_FIRST_STEP_NODES = 12
-# The coarse rule has at least 2 to the power of this many equal steps.
-_LEAST_DOUBLINGS = 4
-# The first panel spans this many time constants of the fastest mode, and each later one is so many times wider.
-_FIRST_PANEL_DECAY = 16
-_PANEL_GROWTH = 4.0
-# exp(-x) underflows beyond this.
-_UNDERFLOW_DECAY = 700
-# A Gauss rule integrates the square of a mode to the square of its relative Legendre tail, so this tail is enough.
-_SUFFICIENT_TAIL = 1e-6
+_FIRST_STEP_FRACTION = 1 / 8  # The first step of the doubling is at most this fraction of the window.
+_FIRST_STEP_NODES = 12  # A Gauss rule with this many nodes is exact to round-off on a step with ‖A‖ h < 1.
+_LEAST_DOUBLINGS = 4  # `sample_states` takes at least 2**this equal steps.
+_FIRST_PANEL_DECAY = 16  # The first panel spans this many time constants of the fastest mode.
+_PANEL_GROWTH = 4.0  # Each later panel is this many times wider than the one before.
+_UNDERFLOW_DECAY = 700  # exp(-x) underflows beyond this.
+_SUFFICIENT_TAIL = 1e-6  # A smaller relative Legendre tail is never needed, since the rule's error is its square.
 
 
 class ImpulseWindow(SimpleWindow):
-    """What the intervals of the impulse response share, in continuous and in discrete time."""
+    """An interval of the impulse response, in continuous or in discrete time."""
 
     @property
     @abstractmethod
     def first(self) -> float:
-        """The time of the first state. Panels count from there."""
+        """The time of the first state, from which panels are counted."""
 
     @abstractmethod
     def states_at(self, system: System, times: np.ndarray) -> np.ndarray:
@@ -58,7 +52,7 @@ class ImpulseWindow(SimpleWindow):
         return np.maximum(np.abs(self.time_domain.growth(poles)), 1 / self.length)
 
     def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
-        return np.zeros((rule.nodes.size, 1))  # also in discrete time, where no rule holds sample 0
+        return np.zeros((rule.nodes.size, 1))  # In discrete time D is sample 0, which no rule includes.
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
         return self.states_at(system, points)
@@ -97,9 +91,18 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return check_overflow(self, system.exp(self.low) @ system.B) if self.low else system.B
 
     def doublings(self, systems: Sequence[System], finer: int = 0) -> list[tuple[float, list[np.ndarray]]]:
-        """Return joint Gramian factors on the first `h` of the window, for `h` doubling up to its length.
+        """Compute joint Gramian factors on `[low, low + h]`, doubling `h` up to the length of the window.
 
-        The first `h` is `finer` halvings shorter than accuracy demands.
+        Parameters
+        ----------
+        systems
+            The systems, which share the basis of their factors.
+        finer
+            Start with an `h` that is smaller than needed by this many halvings.
+
+        Returns
+        -------
+        Each `h`, with the factor of each system.
         """
         step = self._first_step(systems) / 2**finer
         factors = [self._first_factor(system, step) for system in systems]
@@ -111,7 +114,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return history
 
     def _first_step(self, systems: Sequence[System]) -> float:
-        return min(system.exp.halvings(self.length * _FIRST_STEP_SHARE)[-1] for system in systems)
+        return min(system.exp.halvings(self.length * _FIRST_STEP_FRACTION)[-1] for system in systems)
 
     def _first_factor(self, system: System, step: float) -> np.ndarray:
         [nodes], [roots] = gauss_rule(np.array([[0, step]]), _FIRST_STEP_NODES)
@@ -120,14 +123,15 @@ class ContinuousImpulseWindow(ImpulseWindow):
 
     def _doubled(self, systems: Sequence[System], factors: Sequence[np.ndarray], step: float) -> np.ndarray:
         return check_overflow(self, np.vstack([np.hstack([Z, system.exp(step) @ Z])
-                                            for system, Z in zip(systems, factors, strict=True)]))
+                                               for system, Z in zip(systems, factors, strict=True)]))
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         _, factors = self.doublings(systems)[-1]
         return [Coordinates(Z, check_overflow(self, system.C @ Z)) for system, Z in zip(systems, factors, strict=True)]
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        # Equal steps, about as many as the systems can hold oscillations, and two samples per octave before them.
+        # Take about as many equal steps as the systems can have oscillations, and two samples per octave before the
+        # first step.
         fastest = max(systems, key=lambda system: system.exp.radius)
         oscillations = max(system.order / system.B.shape[1] for system in systems)
         doublings = max(_LEAST_DOUBLINGS, int(math.log2(oscillations)))
@@ -149,7 +153,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return np.where(poles.real > 0, self.high, self.low)
 
     def first_panels(self, system: System) -> np.ndarray:
-        # By a late start, the fast modes are gone.
+        # Modes that have underflowed before a late interval need no panels.
         fastest = min(system.exp.radius, _UNDERFLOW_DECAY / self.low if self.low else np.inf)
         count = max(1, math.ceil(math.log(max(fastest * self.length / _FIRST_PANEL_DECAY, 1), _PANEL_GROWTH)))
         ends = np.append(0, self.length / _PANEL_GROWTH**np.arange(count, -1, -1))
@@ -176,7 +180,8 @@ class ContinuousImpulseWindow(ImpulseWindow):
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         peaks = np.where(poles.real > 0, self.length, 0)
         times = rule.nodes.reshape(-1, 1) - peaks
-        # A complex exponential is dear. Panels of one width share all of theirs but one, at the node that is largest.
+        # Complex exponentials are expensive. On panels of equal width the modes differ only by a factor, which is taken
+        # at the node where the mode is largest.
         anchors = np.where(poles.real > 0, rule.nodes[:, -1:], rule.nodes[:, :1])
         first, kind = rule.kinds
         shapes = _decaying((rule.nodes[first, :, None] - anchors[first, None]) * poles) * rule.roots[first, :, None]

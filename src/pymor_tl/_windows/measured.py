@@ -1,4 +1,8 @@
-"""The trapezoidal rule over the samples of a measurement, as a window. The measurement is then a system on it."""
+"""The trapezoidal rule over the samples of a measurement, as a window.
+
+The measurement itself is a `MeasuredResponse`. It has the interface of a system, so that norms and fits need no special
+case for it.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,17 @@ from pymor_tl._windows.interface import Coordinates, Window, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.quadrature import QuadratureRule
 
-# A sample lies on an end of a window within the rounding of single precision, or this share of the gap if that is less.
-_SINGLE, _GAP_SHARE = 2e-7, 0.01
-# A resonance keeps this share of the gap between the samples as its damping, and so peaks at √2 times the nearest one.
-_LEAST_DAMPING = 0.5
+_END_TOLERANCE = 2e-7  # A sample within this relative distance of a window's end lies on it, as in single precision.
+_END_GAP_FRACTION = 0.01  # That distance is at most this fraction of the gap between the samples.
+_LEAST_DAMPING = 0.5  # The least damping of a pair, over the local gap. Its peak is then √2 times the nearest sample.
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredResponse(System):
-    """A response that is known at the points of a window, indexed by point, output and input. Its state is idle."""
+    """A response given by `values` at the points of a `MeasuredWindow`, indexed by point, output and input.
+
+    Its single state is a placeholder without any effect.
+    """
 
     values: Any = None
 
@@ -46,20 +52,37 @@ class MeasuredResponse(System):
 
 
 class MeasuredWindow(Window):
-    """`continuous` is the window that the samples stand for. It answers all that is not about the inner product."""
+    """The samples within a window, with the trapezoidal rule as the inner product.
+
+    Parameters
+    ----------
+    continuous
+        The window that the rule approximates. It supplies the scaling of the modes.
+    points
+        The times or frequencies of the samples.
+    widths
+        The weights of the trapezoidal rule.
+    weights
+        The frequency weight at the points.
+    supported
+        Poles whose damping a fit may have, even if the gaps between the samples are wider.
+    """
 
     def __init__(self, continuous: Window, points: np.ndarray, widths: np.ndarray, weights: np.ndarray,
                  supported: np.ndarray | None = None) -> None:
         super().__init__(continuous.low, continuous.high)
         self.time_domain = continuous.time_domain
-        self.continuous, self.points, self.widths, self.weights = continuous, points, widths, weights
+        self.continuous = continuous
+        self.points = points
+        self.widths = widths
+        self.weights = weights
         self._supported = np.zeros(0) if supported is None else supported
         self.plain_hull: Any = continuous.unweighted.hull
 
     @staticmethod
     def within(window: Window, points: np.ndarray) -> MeasuredWindow:
-        """Return the window of those rising points that lie in a window."""
-        slack = np.minimum(_SINGLE * points, _GAP_SHARE * np.gradient(points))
+        """Return the rule on those of the increasing `points` that lie in a window."""
+        slack = np.minimum(_END_TOLERANCE * points, _END_GAP_FRACTION * np.gradient(points))
         widths = np.zeros(len(points))
         pieces = window.unweighted.pieces
         for piece in pieces:
@@ -67,7 +90,8 @@ class MeasuredWindow(Window):
                 raise ValueError(f'The window reaches beyond the samples: these run from {points[0]:.9g} to '
                                  f'{points[-1]:.9g}, and it is {piece}.')
             inside = (piece.low <= points + slack) & (points - slack <= piece.high)
-            end_gap = float(piece.narrowest_panel > 0)  # a sum over steps counts its ends in full
+            # In discrete time the first and the last sample have the full weight.
+            end_gap = float(piece.narrowest_panel > 0)
             gaps = np.concatenate([[end_gap], np.diff(points[inside]), [end_gap]])
             if not (inside.any() and gaps.any()):
                 raise ValueError(f'There are too few samples on {piece}: {np.count_nonzero(inside)}.')
@@ -78,11 +102,12 @@ class MeasuredWindow(Window):
         return MeasuredWindow(window, points[inside], widths[inside], weights)
 
     def reweighted(self, continuous: Window, weights: np.ndarray) -> MeasuredWindow:
+        """Return the same samples with another frequency weight."""
         return MeasuredWindow(continuous, self.points, self.widths, weights)
 
     @cached_property
     def key(self) -> tuple:
-        """What tells the inner product."""
+        """The values that determine the inner product."""
         return self.unweighted, self.points.tobytes(), self.roots.tobytes()
 
     def __eq__(self, other: object) -> bool:
@@ -106,7 +131,10 @@ class MeasuredWindow(Window):
         return self.continuous.is_band
 
     def rows(self, values: np.ndarray) -> np.ndarray:
-        """Return the weighted, real coordinates of values that have one row for each point."""
+        """Multiply values, one row per point, by the roots of the weights.
+
+        On a band, each row becomes two real ones.
+        """
         values = (values.T * self.roots).T
         if not self.is_band:
             return values
@@ -131,22 +159,24 @@ class MeasuredWindow(Window):
         return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
 
-    # The fit
+    # The modes, for a fit
 
     @cached_property
     def _rule(self) -> QuadratureRule:
-        """The rule as the continuous window reads one: in time, counted from its first state."""
+        """The samples as a rule for `modes_at` of the continuous window, which counts times from its first state."""
         hull = self.plain_hull
         origin = 0 if self.is_band else max(hull.low, isinstance(hull, ImpulseWindow) and hull.time_domain.step)
-        roots = np.sqrt(self.widths) * self.weights * (self.points >= origin - hull.time_domain.step / 2 - _SINGLE * origin)
+        roots = np.sqrt(self.widths) * self.weights * (self.points >= origin - hull.time_domain.step / 2
+                                                       - _END_TOLERANCE * origin)
         return QuadratureRule((self.points - origin).clip(0)[:, None], roots[:, None])
 
     def modes(self, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+        """Return weighted samples of the scaled modes and their derivatives, as `Quadrature.modes_at` does."""
         return self.plain_hull.modes_at(self._rule, poles, derivatives)
 
     @cached_property
     def _least_dampings(self) -> np.ndarray:
-        """One for each gap between the samples, and none beyond them."""
+        """The least damping in each gap between the samples. It is 0 before the first and after the last."""
         least = np.concatenate([[0], _LEAST_DAMPING * np.diff(self.points), [0]])
         gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(self._supported).imag))
         dampings = np.abs(self.time_domain.growth(self._supported))
@@ -160,7 +190,7 @@ class MeasuredWindow(Window):
         gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(poles).imag))
         return self._least_dampings[gaps] * (poles.imag != 0)
 
-    # All else is that of the continuous window.
+    # The scaling of the modes and the point values are those of the continuous window.
 
     @property
     def unweighted(self) -> Window:

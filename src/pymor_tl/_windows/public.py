@@ -20,32 +20,32 @@ from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
 from pymor_tl._windows.union import BandUnion, IntervalUnion
 from pymor_tl._windows.weight_arguments import WeightArguments, checked_frequency_weight, checked_port_weight
 
-# The windows for each input, in continuous and in discrete time.
-_INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (ContinuousImpulseWindow, DiscreteImpulseWindow), 'step': (StepWindow, DiscreteStepWindow)}
-# An end within this share of a whole step, or of π, is one.
-_ROUNDING = 1e-12
-# Beyond this, doubles are no longer whole numbers of steps, also on the doubled window.
-_MOST_STEPS = 2**51
+# The windows for each kind of input, in continuous and in discrete time.
+_INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (ContinuousImpulseWindow, DiscreteImpulseWindow),
+                                                      'step': (StepWindow, DiscreteStepWindow)}
+_ROUNDING = 1e-12  # An end within this relative distance of a whole step, or of π, is taken to be that.
+_MOST_STEPS = 2**51  # Beyond this, doubles cannot count steps exactly on a window of twice the length.
 
 
 class _WindowListError(ValueError, TypeError):
-    """Released programs catch this as either."""
+    """A list was given in place of a union. Releases have raised either base class for that."""
 
 
 class PublicWindow(ABC):
-    """A window in the user's terms. It does not yet know whether the model is in discrete time."""
+    """A window as the user gives it, independent of the time domain of any model."""
 
     @property
     @abstractmethod
     def _kind(self) -> type[Piece]:
-        """Which of the twin reductors take it."""
+        """`TimeInterval` or `FrequencyBand`. It decides which reductors take the window."""
 
     @abstractmethod
     def _domain(self, sampling_time: float) -> Window:
-        """Return its mathematics, for models with this sampling time, and without its weights."""
+        """Return the internal window for models with this sampling time, without the weights."""
 
     @property
-    def _axes(self) -> PlotStyle:
+    def _plot_style(self) -> PlotStyle:
+        """How a response on the window is plotted."""
         raise NotImplementedError(f'There is no plot on {self}.')
 
     @property
@@ -70,7 +70,7 @@ class PublicWindow(ABC):
             counts, or `'relative'`, which is 1 over the Frobenius norm of the full model's `W_out G(iω) W_in`.
         """
         new = WeightArguments(checked_port_weight(inputs, 'inputs'), checked_port_weight(outputs, 'outputs'),
-                      checked_frequency_weight(frequency))
+                              checked_frequency_weight(frequency))
         if frequency is not None and self._kind is not FrequencyBand:
             raise ValueError(f'The weight frequency needs a FrequencyBand, not {self}.')
         given = {name: weight for name, weight in new._asdict().items() if weight is not None}
@@ -81,15 +81,17 @@ class PublicWindow(ABC):
 
 
 class PlotStyle(NamedTuple):
-    """How a response on a window is plotted."""
+    """The labels and scales for the plot of a response on a window."""
 
     spans: list[tuple[float, float]]
+    """The ranges to shade."""
     covering: Callable[[np.ndarray], PublicWindow]
-    """Returns a window of the same kind that holds rising points."""
+    """Returns a window of the same kind that contains given increasing points."""
     names: tuple[str, str]
-    """Of the points, in continuous and in discrete time."""
+    """The label of the horizontal axis, in continuous and in discrete time."""
     quantity: str
     shown: Callable[[np.ndarray], np.ndarray]
+    """Takes values of the response to the real numbers that are plotted."""
     scale: str
 
 
@@ -149,9 +151,9 @@ class TimeInterval(_Joinable):
         return discrete(*_checked_ends(start, end, 'time interval', may_be_a_step=True))
 
     @property
-    def _axes(self) -> PlotStyle:
+    def _plot_style(self) -> PlotStyle:
         return PlotStyle([(self.start, self.end)], lambda times: TimeInterval(times[-1] or 1, input=self.input),
-                    ('time', 'step'), f'{self.input} response', np.real, 'linear')
+                         ('time', 'step'), f'{self.input} response', np.real, 'linear')
 
 
 @dataclass(frozen=True, init=False)
@@ -181,9 +183,9 @@ class FrequencyBand(_Joinable):
         return DiscreteBandWindow(*_checked_ends(self.low, min(self.high, math.pi), 'frequency band'))
 
     @property
-    def _axes(self) -> PlotStyle:
+    def _plot_style(self) -> PlotStyle:
         return PlotStyle([(self.low, self.high)], lambda frequencies: FrequencyBand(frequencies[0], frequencies[-1]),
-                    ('frequency (rad/s)', 'frequency (rad/sample)'), 'gain', np.abs, 'log')
+                         ('frequency (rad/s)', 'frequency (rad/sample)'), 'gain', np.abs, 'log')
 
 
 @dataclass(frozen=True, repr=False)
@@ -204,8 +206,8 @@ class WindowUnion(_Joinable):
         return union([piece._domain(sampling_time) for piece in self.pieces])
 
     @property
-    def _axes(self) -> PlotStyle:
-        return self.pieces[0]._axes._replace(spans=list(map(ends_of, self.pieces)))
+    def _plot_style(self) -> PlotStyle:
+        return self.pieces[0]._plot_style._replace(spans=list(map(ends_of, self.pieces)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -244,8 +246,8 @@ class WeightedWindow(PublicWindow):
         return self.window._domain(sampling_time)
 
     @property
-    def _axes(self) -> PlotStyle:
-        return self.window._axes
+    def _plot_style(self) -> PlotStyle:
+        return self.window._plot_style
 
 
 def _brief(weight: Any) -> str:
@@ -267,7 +269,7 @@ def ends_of(piece: Piece) -> tuple[float, float]:
 
 
 def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWindow:
-    """Return a window object. A bare number or pair becomes a `default`."""
+    """Return the argument `window` as an object. A bare number or pair becomes an instance of `default`."""
     if isinstance(window, PublicWindow):
         return window
     window = unwrap(window)
@@ -285,12 +287,12 @@ def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWin
 
 
 def as_window(window: Any, sampling_time: float = 0) -> Window:
-    """Return the mathematics of a window that a user gave, for models with this sampling time, without weights."""
+    """Return the internal window for the argument `window` and a model's sampling time, without the weights."""
     return public_window(window)._domain(sampling_time)
 
 
 def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarray:
-    """Return times in discrete time as whole numbers."""
+    """Round discrete times to whole numbers. Raise if they are not, and call them `name` in the message."""
     steps = np.round(times)
     if (np.abs(times - steps) > _ROUNDING * np.maximum(steps, 1)).any() or (steps > _MOST_STEPS).any():
         raise ValueError(f'{name} must be whole steps, since the model is in discrete time. To convert from seconds, '
@@ -299,7 +301,10 @@ def whole_steps(times: np.ndarray, sampling_time: float, name: str) -> np.ndarra
 
 
 def _checked_ends(low: Any, high: Any, kind: str, may_be_a_step: bool = False) -> tuple[float, float]:
-    """Return the ends of a window as floats with `0 <= low < high < inf`, or twice the same whole step."""
+    """Return the ends of a window as floats with `0 <= low < high < inf`.
+
+    With `may_be_a_step`, both may also be the same whole number.
+    """
     if high is None:
         low, high = 0, low
     low, high = (real_number(end, 'An end of the window') for end in (low, high))

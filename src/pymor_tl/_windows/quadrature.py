@@ -8,16 +8,11 @@ import numpy as np
 import scipy.linalg as spla
 from numpy.polynomial import legendre
 
-NODES = 32
-"""The nodes on a panel. More nodes allow wider panels, but waste samples where the panels are graded."""
-# A panel this narrow, relative to its position, has nodes that round to the same number.
-_NARROWEST = 1e-14
-# A relative tail below this that no longer falls is the round-off of the samples.
-_NOISE_TAIL = 1e-9
-# From this width on, the Gauss nodes stay well apart when they are rounded to whole numbers.
-_LONG_PANEL = 2048
-# Widths that agree to so many digits differ by their rounding alone.
-_SAME_WIDTH = 13
+NODES = 32  # The nodes per panel. More nodes allow wider panels, but waste samples where the panels are graded.
+_NARROWEST = 1e-14  # On a panel with a smaller relative width, neighbouring nodes round to the same number.
+_NOISE_TAIL = 1e-9  # A relative Legendre tail below this that has stopped falling is round-off.
+_LONG_PANEL = 2048  # From this width on, the Gauss nodes stay distinct when they are rounded to whole steps.
+_SAME_WIDTH = 13  # Panels whose widths agree to this many digits count as equally wide.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +28,7 @@ class QuadratureRule:
 
     @cached_property
     def kinds(self) -> tuple[np.ndarray, np.ndarray]:
-        """One panel of each width, and for every panel which of those it is like."""
+        """The index of one panel of each width, and for every panel its position in that list."""
         widths = np.round(np.log2(self.roots[:, 0]), _SAME_WIDTH)
         return np.unique(widths, return_index=True, return_inverse=True)[1:]
 
@@ -59,9 +54,9 @@ def gauss_rule(panels: np.ndarray, count: int = NODES) -> QuadratureRule:
 
 
 def summation_rule(panels: np.ndarray) -> QuadratureRule:
-    """Return a rule for sums over whole numbers, from the left end of each panel up to before its right end.
+    """Return a rule for sums over the whole numbers in each half-open panel `[left, right)`.
 
-    Its nodes are whole numbers too, so it is no Gauss rule. It sums the polynomial that interpolates at them.
+    Its nodes are whole numbers too, so it is not a Gauss rule. It sums the polynomial that interpolates at the nodes.
     """
     nodes, maps = zip(*(_summation_rule(int(width)) for width in np.diff(panels)[:, 0]), strict=True)
     return QuadratureRule(panels[:, :1] + np.array(nodes), np.array(maps))
@@ -71,7 +66,8 @@ def summation_rule(panels: np.ndarray) -> QuadratureRule:
 def _summation_rule(width: int) -> tuple[np.ndarray, np.ndarray]:
     if width <= NODES:
         return np.minimum(np.arange(NODES), width - 1), np.diag(1. * (np.arange(NODES) < width))
-    # The orthonormal polynomials of Gram, on all numbers of a short panel and near the Gauss nodes of a long one.
+    # Evaluate the discrete Chebyshev (Gram) polynomials: at all steps of a short panel, or near the Gauss nodes of a
+    # long one.
     short = width < _LONG_PANEL
     nodes = np.arange(width) if short else np.round(_reference_rule(NODES)[0] * (width - 1))
     x = nodes - (width - 1) / 2
@@ -80,7 +76,7 @@ def _summation_rule(width: int) -> tuple[np.ndarray, np.ndarray]:
     beta = degrees / 2 * np.sqrt((float(width)**2 - degrees**2) / np.abs(4 * degrees**2 - 1))
     for k in range(1, NODES):
         new = x * values[:, k - 1] - beta[k - 1] * values[:, k - 2]
-        if short:  # where the recurrence alone is unstable
+        if short:  # There the three-term recurrence is unstable, and needs reorthogonalization.
             new -= values[:, :k] @ (new @ values[:, :k])
         values[:, k] = new / beta[k]
     chosen = np.sort(spla.qr(values.T, mode='r', pivoting=True)[1][:NODES])
@@ -96,7 +92,21 @@ def halve(panels: np.ndarray) -> np.ndarray:
 
 def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
            limit: float = np.inf) -> np.ndarray | None:
-    """Halve panels until none is too wide for any reason. Return `None` if that takes more than `limit` panels."""
+    """Halve panels until none is too wide.
+
+    Parameters
+    ----------
+    panels
+        The panels to begin with.
+    too_wide
+        Takes panels, and returns booleans with one row per panel. Any true entry splits the panel.
+    limit
+        The largest number of panels.
+
+    Returns
+    -------
+    The panels in no particular order, or `None` if the limit is exceeded.
+    """
     done = []
     count = len(panels)
     while len(panels):
@@ -124,7 +134,8 @@ def unresolved(samples: np.ndarray, tolerance: float) -> np.ndarray:
     samples = samples.reshape(len(samples), NODES, -1)
     largest = np.abs(samples).max(axis=(1, 2), initial=1e-300)
     sizes = np.linalg.norm(_to_legendre() @ (samples / largest[:, None, None]), axis=2)
-    tail, earlier = sizes[:, -4:].max(axis=1), sizes[:, -12:-8].max(axis=1)
+    tail = sizes[:, -4:].max(axis=1)
+    earlier = sizes[:, -12:-8].max(axis=1)
     round_off = (tail < _NOISE_TAIL) & (earlier < 10 * tail)
     return (tail * largest > tolerance) & ~round_off
 

@@ -1,6 +1,6 @@
-"""The square of a frequency weight, as a Chebyshev series on each of a few panels.
+"""The square of a frequency weight, as a piecewise Chebyshev series.
 
-A Gauss rule on these panels resolves the weight. The series are plain data, so the user's function is not called again.
+A Gauss rule on its panels resolves the weight. The series are plain data, so the user's function is not called again.
 """
 
 from __future__ import annotations
@@ -18,22 +18,20 @@ from pymor_tl._dense.linalg import EPS
 from pymor_tl._windows.chebyshev import DEGREE, coefficients, points_on
 from pymor_tl._windows.quadrature import halve
 
-# The tail of a series, relative to its smaller values. A narrow panel may have more, since it adds little.
+# The last coefficients of a series, relative to the function's smaller values. Narrow panels may have more.
 _TAIL = 1e-11
-# A tail that falls by less than this factor over a quarter of the degree is noise, and single values have the second
-# factor more of it.
-_PLATEAU, _NOISE_OF_VALUES = 4, 30
-# Below this share of its peak, a density is zero.
-_NEGLIGIBLE = EPS**4
-# A jump is located to the first share of its frequency. Near 0, that frequency is the second share of the band's end.
-_NARROWEST, _LOWEST = 1e-13, 1e-10
-_MOST_PANELS = 50_000
-_MOST_JOINED = 128
+_PLATEAU = 4  # A tail that falls by less than this factor over a quarter of the degree is noise.
+_NOISE_OF_VALUES = 30  # The noise in single values is this many times that in the coefficients.
+_NEGLIGIBLE = EPS**4  # Below this fraction of its peak, the squared weight counts as zero.
+_NARROWEST = 1e-13  # A jump is located to this fraction of its frequency.
+_LOWEST = 1e-10  # For that purpose, frequencies near 0 count as this fraction of the band's upper end.
+_MOST_PANELS = 50_000  # A weight that needs more panels is refused.
+_MOST_JOINED = 128  # The largest number of neighbouring panels that are tried as one.
 
 
 @dataclass(frozen=True, eq=False)
 class SquaredWeight:
-    """The panels are in rising order, and touch."""
+    """A piecewise Chebyshev series on contiguous panels in increasing order."""
 
     panels: np.ndarray
     series: np.ndarray
@@ -58,22 +56,35 @@ class SquaredWeight:
         return np.maximum(chebval(x, self.series.T[:, panel], tensor=False), 0)
 
 
-def fitted_densities(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float) -> list[SquaredWeight]:
-    """Return a density for each stretch of the panels on which a function is not zero.
+def fit_squared_weight(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray,
+                       noise: float) -> list[SquaredWeight]:
+    """Approximate a nonnegative function by piecewise Chebyshev series.
 
-    The function may have so much relative noise.
+    Parameters
+    ----------
+    function
+        The squared weight. It takes an array of frequencies.
+    panels
+        The panels to begin with.
+    noise
+        The relative noise that the values may have.
+
+    Returns
+    -------
+    One approximation for each interval on which the function is not zero.
     """
     panels, values, allowed = _resolved(function, panels, noise)
     is_positive = values.max(axis=1) > _NEGLIGIBLE * values.max()
     changes = [0, *np.flatnonzero(np.diff(is_positive)) + 1, len(panels)]
-    stretches = [slice(start, stop) for start, stop in pairwise(changes) if is_positive[start]]
+    supports = [slice(start, stop) for start, stop in pairwise(changes) if is_positive[start]]
     return [_joined(SquaredWeight(panels[some], coefficients(values[some])), values[some], allowed[some])
-            for some in stretches]
+            for some in supports]
 
 
 def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float) -> list[np.ndarray]:
-    """Halve the panels until each holds the function. Return them, the values, and the error that each may have."""
-    low, high = panels[0, 0], panels[-1, 1]
+    """Halve the panels until a series resolves the function on each. Return them, the values and their tolerances."""
+    low = panels[0, 0]
+    high = panels[-1, 1]
     done = []
     peak = 0.
     count = 0
@@ -88,30 +99,32 @@ def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, 
         earlier, tail = (part.max(axis=1) for part in np.array_split(sizes[:, DEGREE // 2:], 2, axis=1))
         tolerance = _TAIL * np.sqrt((high - low) / widths) * level
         is_noise = (tail <= noise * level) & (earlier <= _PLATEAU * tail)
-        is_held = (tail <= tolerance) | is_noise
-        done.append((panels[is_held], values[is_held], np.maximum(tolerance, _NOISE_OF_VALUES * tail)[is_held]))
+        is_resolved = (tail <= tolerance) | is_noise
+        done.append((panels[is_resolved], values[is_resolved],
+                     np.maximum(tolerance, _NOISE_OF_VALUES * tail)[is_resolved]))
 
-        is_jump = ~is_held & (widths <= _NARROWEST * np.maximum(panels[:, 1], _LOWEST * high))
+        is_jump = ~is_resolved & (widths <= _NARROWEST * np.maximum(panels[:, 1], _LOWEST * high))
         if is_jump.any() and values[is_jump].max() > 2 * max(held.max(initial=0) for _, held, _ in done):
             where = panels[is_jump][values[is_jump].max(axis=1).argmax(), 0]
             raise ValueError(f'The frequency weight is unbounded near {where:.6g}. Bound it, or choose a band without '
                              'that frequency.')
-        panels = halve(panels[~is_held & ~is_jump])
+        panels = halve(panels[~is_resolved & ~is_jump])
 
     panels, values, allowed = map(np.concatenate, zip(*done, strict=True))
     rising = np.argsort(panels[:, 0])
-    ends = np.concatenate([[low], panels[rising[1:], 0], [high]])  # the neighbour of a jump takes its place
+    # The tiny panel around a jump is added to its neighbour.
+    ends = np.concatenate([[low], panels[rising[1:], 0], [high]])
     return [np.column_stack([ends[:-1], ends[1:]]), values[rising], allowed[rising]]
 
 
-def _joined(density: SquaredWeight, values: np.ndarray, allowed: np.ndarray) -> SquaredWeight:
-    """Join neighbours for as long as one series holds them, since every panel costs the methods time."""
+def _joined(weight: SquaredWeight, values: np.ndarray, allowed: np.ndarray) -> SquaredWeight:
+    """Merge neighbouring panels as long as one series fits them, since every panel adds quadrature nodes."""
     def as_one(start: int, stop: int) -> SquaredWeight:
-        panel = np.array([[density.panels[start, 0], density.panels[stop - 1, 1]]])
-        return SquaredWeight(panel, coefficients(density[start:stop](points_on(panel))))
+        panel = np.array([[weight.panels[start, 0], weight.panels[stop - 1, 1]]])
+        return SquaredWeight(panel, coefficients(weight[start:stop](points_on(panel))))
 
     def fails(start: int, stop: int) -> bool:
-        errors = as_one(start, stop)(points_on(density.panels[start:stop])) - values[start:stop]
+        errors = as_one(start, stop)(points_on(weight.panels[start:stop])) - values[start:stop]
         return bool((np.abs(errors).max(axis=1) > allowed[start:stop]).any())
 
     parts = []

@@ -1,7 +1,7 @@
 """The L2 inner product of step responses on a time interval.
 
-The step response is the impulse response of the system with an integrator before each input. So the factors come from
-the doubling of :class:`ContinuousImpulseWindow`. The modes are `(exp(λ t) - 1) / λ`.
+The step response is the impulse response of the system with an integrator before each input. So its Gramian factors
+come from the impulse window. The mode of a pole `λ` is `(exp(λ t) - 1) / λ`.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from pymor_tl._windows.interface import Coordinates, SimpleWindow, log_mode_scal
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.quadrature import QuadratureRule
 
-# Below this value of |λ t| the closed forms of the modes cancel, and so many terms of their series are exact.
-_SERIES_RANGE, _SERIES_TERMS = 0.5, 15
+_SERIES_RANGE = 0.5  # Below this value of |λ t|, the closed form of a mode cancels, and its Taylor series is used.
+_SERIES_TERMS = 15  # This many terms make the series exact to round-off.
 
 
 class StepWindow(SimpleWindow):
@@ -34,6 +34,7 @@ class StepWindow(SimpleWindow):
 
     @property
     def interval(self) -> ImpulseWindow:
+        """The same times as a window of the impulse response."""
         return ContinuousImpulseWindow(self.low, self.high)
 
     @property
@@ -47,16 +48,16 @@ class StepWindow(SimpleWindow):
         return np.ones((len(points), 1, 1)) * D.constant
 
     def integrated(self, system: System) -> System:
-        """Return the system whose impulse response is the step response. Its last states hold the inputs."""
+        """Return the system whose impulse response is the step response. Its last states are the inputs."""
         return system.memo(('integrated', self.high), lambda: self._with_integrators(system))
 
     def _with_integrators(self, system: System) -> System:
         order, inputs = system.B.shape
-        # In these units the integrators couple at the rate of the window, and so cost no further squarings.
-        units = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
-        A = np.block([[system.A, system.B / units], [np.zeros((inputs, order + inputs))]])
-        B = np.vstack([0 * system.B, np.diag(units)])
-        return System.of(A, B, np.hstack([system.C, system.feedthrough / units]))
+        # With this scaling, the integrators add about 1 / high to ‖A‖, and so cost no further squarings.
+        scales = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
+        A = np.block([[system.A, system.B / scales], [np.zeros((inputs, order + inputs))]])
+        B = np.vstack([0 * system.B, np.diag(scales)])
+        return System.of(A, B, np.hstack([system.C, system.feedthrough / scales]))
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         integrated = self.interval.coordinates([self.integrated(system) for system in systems])
@@ -76,7 +77,7 @@ class StepWindow(SimpleWindow):
         return self.interval.first_panels(system)
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
-        # A mode that has settled by a late start is a constant.
+        # A mode that has reached its steady state before a late interval is constant there.
         lasting = self.time_domain.exponents(poles).real * self.low > -NEGLIGIBLE_DECAY
         return self.interval.too_wide(panels, poles, tolerance) & lasting
 
@@ -90,7 +91,7 @@ class StepWindow(SimpleWindow):
         return np.where(self.time_domain.growth(poles) > 0, self.high, 0)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        # λ times the mode is the exponential less 1. Differentiating that links each derivative to the one before.
+        # Differentiating λ mode = exp(λ t) - 1 by λ gives a recurrence for the derivatives.
         times = self.low + rule.nodes.reshape(-1, 1)
         step = self.time_domain.step
         exponentials = self.time_domain.modes(times, poles, self.peak_times(poles), derivatives)
@@ -100,9 +101,10 @@ class StepWindow(SimpleWindow):
         for k in range(1, derivatives + 1):
             modes.append((exponentials[k] - k * modes[-1]) * inverse)
 
-        # Where that cancels, a series gives the highest derivative, and the link is followed downwards.
+        # For small |λ t| it cancels. There a series gives the highest derivative, and the recurrence is run backwards.
         near = np.nonzero(times * np.abs(poles) < _SERIES_RANGE)
-        t, pole = times[near[0], 0], poles[near[1]]
+        t = times[near[0], 0]
+        pole = poles[near[1]]
         series = 0 * pole
         for j in reversed(range(_SERIES_TERMS)):
             power = derivatives + j + 1

@@ -1,4 +1,4 @@
-"""Windows whose squared norm is the sum of those of others."""
+"""Unions of intervals or of bands, and other windows whose squared norm is a sum."""
 
 from __future__ import annotations
 
@@ -15,17 +15,17 @@ from pymor_tl._windows.interface import Coordinates, Window
 
 
 class SumWindow(Window):
-    """Each term has a basis of its own, so their coordinates stand side by side."""
+    """A window whose squared norm is the sum of those of its terms. Their coordinates are concatenated."""
 
     @property
     @abstractmethod
     def terms(self) -> list[tuple[Window, slice]]:
-        """The windows, each with the inputs that it measures."""
+        """The windows of the sum, each with the inputs that it measures."""
 
     @property
     @abstractmethod
     def hull(self) -> Window:
-        """One simple window that covers them all. It answers what does not depend on the gaps."""
+        """The simple window that covers all terms."""
 
     @property
     def polynomial_terms(self) -> float:
@@ -62,7 +62,7 @@ class SumWindow(Window):
 
 
 class PiecewiseWindow(SumWindow):
-    """Windows of one kind, in rising order and apart."""
+    """A union of disjoint windows of one kind, in increasing order."""
 
     def __init__(self, pieces: Sequence[Any]) -> None:
         super().__init__(pieces[0].low, pieces[-1].high)
@@ -89,16 +89,16 @@ class PiecewiseWindow(SumWindow):
         return type(self.pieces[0])(self.low, self.high)
 
     def map(self, function: Callable[[Window], Window]) -> PiecewiseWindow:
-        """Return the union of what a function makes of each piece."""
+        """Return the union of the images of the pieces under a function."""
         return type(self)([function(piece) for piece in self.pieces])
 
 
 class IntervalUnion(PiecewiseWindow):
-    """The Hankel operator also reads the gaps."""
+    """A union of time intervals."""
 
 
 class BandUnion(PiecewiseWindow):
-    """Nothing reads the gaps, so each band has its own shifts and poles."""
+    """A union of frequency bands."""
 
     is_band = True
 

@@ -10,11 +10,11 @@ from scipy.sparse import issparse
 
 from pymor_tl._base.arguments import finite_array
 
-EQUAL, RELATIVE = 'equal', 'relative'
+EQUAL = 'equal'  # The port weight that gives every port the same norm.
+RELATIVE = 'relative'  # The frequency weight that divides by the norm of the full response.
 Filter = LTIModel | SecondOrderModel | TransferFunction
 
-# A weight may be negative by this share of its largest value, from rounding.
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # Round-off may make a weight negative by this fraction of its largest value.
 
 
 class WeightArguments(NamedTuple):
@@ -26,7 +26,7 @@ class WeightArguments(NamedTuple):
 
 
 def checked_port_weight(value: Any, name: str) -> Any:
-    """Return a port weight in a form that cannot change."""
+    """Check the argument `inputs` or `outputs`, and return it in an immutable form."""
     if value is None or (isinstance(value, str) and value == EQUAL):
         return value
     if isinstance(value, str):
@@ -43,6 +43,7 @@ def checked_port_weight(value: Any, name: str) -> Any:
 
 
 def checked_frequency_weight(value: Any) -> Any:
+    """Check the argument `frequency`, and return it."""
     advice = "a function of the frequency, a model with one input and one output, or 'relative'"
     if isinstance(value, str):
         if value != RELATIVE:
@@ -51,7 +52,7 @@ def checked_frequency_weight(value: Any) -> Any:
         if (value.dim_input, value.dim_output) != (1, 1):
             raise ValueError(f'The weight frequency must be {advice}. This model has {value.dim_input} inputs and '
                              f'{value.dim_output} outputs.')
-    elif hasattr(value, 'dt'):  # a system of python-control can be called, but with s
+    elif hasattr(value, 'dt'):  # A python-control system is callable too, but takes s in place of ω.
         raise TypeError(f"The weight frequency must be {advice}. Convert this system to pyMOR's LTIModel.")
     elif not (value is None or callable(value)):
         raise TypeError(f'The weight frequency must be {advice}, not {value!r}.')

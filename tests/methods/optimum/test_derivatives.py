@@ -25,7 +25,7 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
     poles = np.array([-1, 0.7, -2 + 3j, 0.5 + 1j])
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
     parameters = LocalCoordinates(Iterate.at(full, poles, b), hold_poles=False)
-    model = quadratic_model(parameters, at_edge=np.zeros(4, dtype=bool))
+    model = quadratic_model(parameters, active_bounds=np.zeros(4, dtype=bool))
     for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
@@ -34,7 +34,8 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 
 
 @pytest.mark.parametrize('newton', [False, True])
-@pytest.mark.parametrize('window', [as_window(2), with_free_response(as_window(TimeInterval(2, input='step')))], ids=str)
+@pytest.mark.parametrize('window', [as_window(2), with_free_response(as_window(TimeInterval(2, input='step')))],
+                         ids=str)
 def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
@@ -44,6 +45,7 @@ def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, windo
     gains = []
     for most_dense in 0, np.inf:
         monkeypatch.setattr(hessian, 'MOST_DENSE', most_dense)
-        model = quadratic_model(LocalCoordinates(iterate, hold_poles=False), at_edge=np.zeros(len(iterate.poles), dtype=bool))
+        model = quadratic_model(LocalCoordinates(iterate, hold_poles=False),
+                                active_bounds=np.zeros(len(iterate.poles), dtype=bool))
         gains.append(model.gains(model.step((1e-1 if newton else 1e-6) * iterate.error**2, newton))[newton])
     assert gains[0] == pytest.approx(gains[1], rel=0.03)

@@ -93,7 +93,7 @@ def test_only_the_least_important_modes_are_tried_for_removal():
 
 def test_step_leads_down_where_rounding_spoils_the_gram_matrix():
     model = DenseQuadraticModel(np.array([1., -2]), np.ones(2, dtype=bool), np.array([[1, 1.001], [1.001, 1]]),
-                           lambda: np.zeros((2, 2)))
+                                lambda: np.zeros((2, 2)))
     assert model.descent @ model.step(1e-9, newton=False) > 0
 
 

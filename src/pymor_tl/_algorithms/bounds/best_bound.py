@@ -1,4 +1,4 @@
-"""The best bound for each order, on an interval and on bands."""
+"""The largest available lower bound for each order, on each kind of window."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymor_tl._algorithms.bounds.hankel_kernel import tested_hankel_kernels
+from pymor_tl._algorithms.bounds.hankel_kernel import projected_hankel_kernels
 from pymor_tl._algorithms.bounds.kernel_projection import sharper_bounds
-from pymor_tl._algorithms.bounds.loewner_kernel import tested_loewner_kernels
+from pymor_tl._algorithms.bounds.loewner_kernel import projected_loewner_kernels
 from pymor_tl._algorithms.bounds.weighted_gramians import weighted_hankel_bounds
 from pymor_tl._algorithms.gramian_windows import hankel_within
 from pymor_tl._dense.system import System
@@ -18,11 +18,9 @@ from pymor_tl._windows.step import StepWindow
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.union import SumWindow
 
-# Margins that keep a bound valid: for the error of the system, and a relative one.
-_ERROR_MARGIN = 10
-_BOUND_MARGIN = 1e-6
-# Singular values that lie this far below what is subtracted for the error give no bound.
-_BELOW_FLOOR = 5
+_ERROR_MARGIN = 10  # This multiple of the system's estimated error is subtracted from each bound.
+_BOUND_MARGIN = 1e-6  # The bounds are also lowered by this fraction, for their own round-off.
+_BELOW_FLOOR = 5  # Singular values that are this many times smaller than the subtracted error are not computed.
 
 
 def has_lower_bounds(window: Window) -> bool:
@@ -79,7 +77,7 @@ def _on_interval(window: Window, system: System, system_error: float, order: int
         bounds, noise = system.memo(('weighted Hankel', window),
                                     lambda: weighted_hankel_bounds(shifted, half, window.high))
         rank = int(np.count_nonzero(bounds > floor / _BELOW_FLOOR))
-        kernels = tested_hankel_kernels(shifted, half, noise, rank, order)
+        kernels = projected_hankel_kernels(shifted, half, noise, rank, order)
         return np.maximum(bounds, sharper_bounds(kernels, len(bounds), order))
 
     return _with_margins(relative, window, system, system_error, order)
@@ -88,7 +86,7 @@ def _on_interval(window: Window, system: System, system_error: float, order: int
 def _on_bands(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
     def relative(floor: float) -> np.ndarray:
         scaled = system.with_(C=system.C / window_norm(window, system))
-        kernels = tested_loewner_kernels(scaled, window, floor / _BELOW_FLOOR, order)
+        kernels = projected_loewner_kernels(scaled, window, floor / _BELOW_FLOOR, order)
         return sharper_bounds(kernels, system.order + 1, order)
 
     return _with_margins(relative, window, system, system_error, order)
@@ -96,6 +94,10 @@ def _on_bands(window: Window, system: System, system_error: float, order: int | 
 
 def _with_margins(relative: Callable[[float], np.ndarray], window: Window, system: System, system_error: float,
                   order: int | None) -> np.ndarray:
+    """Scale bounds for a response of norm 1 back, and subtract the margins.
+
+    `relative` computes those bounds. It takes the amount that will be subtracted.
+    """
     size = window_norm(window, system)
     if size == 0:
         return np.zeros(system.order + 1)

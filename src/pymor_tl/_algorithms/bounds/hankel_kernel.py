@@ -1,4 +1,7 @@
-"""The Hankel kernel `g(s + t)`, tested with step functions. The response is then tested with their convolutions."""
+"""The Galerkin discretization of the Hankel kernel `g(s + t)` by piecewise constant functions.
+
+Each entry is the inner product of the response with the convolution of two such functions.
+"""
 
 from __future__ import annotations
 
@@ -12,35 +15,50 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 
-# The functions are constant on equal cells: so many for each time constant of the fastest mode, within the range.
-# Several ports share the upper limit.
-_CELLS_PER_RATE, _FEWEST_CELLS, _MOST_CELLS = 2, 256, 4096
-# The cell means have at most so many entries.
-_MAX_ENTRIES = 2**24
-# Any weight is valid. These beta densities, singular at both ends, make the convolutions resemble an optimal error.
+_CELLS_PER_RATE = 2  # The number of cells per time constant of the fastest mode.
+_FEWEST_CELLS = 256  # The least number of cells.
+_MOST_CELLS = 4096  # The largest number of cells times the number of ports.
+_MAX_ENTRIES = 2**24  # The largest size of the array of cell means.
+# Parameters of beta densities. Any weight is valid, and these make the convolutions resemble an optimal error.
 _WEIGHTS = ((0.5, 0.75), (0.4, 0.55))
 
 
-def tested_hankel_kernels(system: System, half: ImpulseWindow, noise: float, rank: int,
-                          order: int | None) -> list[ProjectedKernel]:
-    """Return the kernel for each weight, with the functions that a response of that numerical rank needs."""
+def projected_hankel_kernels(system: System, half: ImpulseWindow, noise: float, rank: int,
+                             order: int | None) -> list[ProjectedKernel]:
+    """Return the projected Hankel kernel for each weight.
+
+    Parameters
+    ----------
+    system
+        A system with the norm 1, whose response starts at time 0.
+    half
+        The range of both `s` and `t`.
+    noise
+        The round-off in the singular values.
+    rank
+        The number of singular functions to keep.
+    order
+        If given, keep only those that the bound for this order can use.
+    """
     ports = max(system.B.shape[1], len(system.C))
-    wanted = min(_CELLS_PER_RATE * np.abs(half.time_domain.exponents(system.poles)).max() * half.length, _MOST_CELLS / ports)
+    wanted = min(_CELLS_PER_RATE * np.abs(half.time_domain.exponents(system.poles)).max() * half.length,
+                 _MOST_CELLS / ports)
     count = min(max(wanted, _FEWEST_CELLS), _MAX_ENTRIES / (ports * system.order))
     if rank < 2 or count < 2:
         return []
     cells = _discrete_cells if half.time_domain.is_discrete else _continuous_cells
     sides = [cells(half, side, 2**round(np.log2(count))) for side in (system.dual, system)]
-    return [_tested(sides, weight, noise, rank, order) for weight in _WEIGHTS]
+    return [_projected(sides, weight, noise, rank, order) for weight in _WEIGHTS]
 
 
 class Cells(NamedTuple):
-    """Equal cells from time 0 on, and the means of the states over them, indexed by cell, input and state."""
+    """The means of the states over equal cells from time 0 on, indexed by cell, input and state."""
 
     means: np.ndarray
     length: float
+    """The total length of the cells."""
     coarseness: float = 0.
-    """The inverse square of the number of steps in a cell."""
+    """In discrete time, 1 over the squared number of steps in a cell."""
 
 
 def _continuous_cells(half: Window, system: System, count: int) -> Cells:
@@ -64,8 +82,9 @@ def _discrete_cells(half: Window, system: System, count: int) -> Cells:
     return Cells(check_overflow(half, system.powers.advance(X, starts)), len(starts) << digits, 4.**-digits)
 
 
-def _tested(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,
-            order: int | None) -> ProjectedKernel:
+def _projected(sides: list[Cells], weight: tuple[float, float], noise: float, rank: int,
+               order: int | None) -> ProjectedKernel:
+    """Project the weighted kernel onto its singular functions. `sides` has the cells of the dual and of the system."""
     count, _, states = sides[0].means.shape
     length = sides[0].length
     coarseness = sides[0].coarseness

@@ -1,4 +1,8 @@
-"""The sharper bound: a kernel is tested with its singular functions, and the norm of that map is computed."""
+"""A lower bound from the projection of a kernel onto its leading singular functions.
+
+The projection is a linear map from the response to a small matrix. Its norm is computed by the Lanczos method, and is
+smaller than the norm 1 that `weighted_gramians` has to assume, so the bound is sharper.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
@@ -9,31 +13,35 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pymor_tl._dense.linalg import nonzero
 
-KERNEL_ROUNDINGS = 50
-"""The round-off of a kernel, in units of ε, where nothing amplifies it."""
-# For the order r, the numbers of functions that are tried are r plus these: the last few whose singular values still
-# have the given share of the first that is dropped.
-_EXTRAS, _TRIED, _SIZEABLE = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48]), 3, 0.3
-# So many power steps pick the best choice.
-_POWER_STEPS = 2
-# The tolerance of the largest eigenvalue, and the size of the Lanczos basis.
-_TOLERANCE, _LANCZOS = 2e-3, 10
-# Leading functions that are scaled to next to nothing enter by their trace, up to this share of the eigenvalue.
+KERNEL_ROUNDINGS = 50  # The round-off of a kernel as a multiple of ε, unless a pole amplifies it.
+# For the order r, the candidates for the number of singular functions are r plus these.
+_EXTRAS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
+_TRIED = 3  # Only this many of the largest candidates are tried.
+_SIZEABLE = 0.3  # A candidate's last singular value must be at least this fraction of the first one beyond r.
+_POWER_STEPS = 2  # The steps of the power method by which the candidates are compared.
+_TOLERANCE = 2e-3  # The relative accuracy of the largest eigenvalue.
+_LANCZOS = 10  # The size of the Lanczos basis.
+# Functions whose trace adds less than this fraction to the eigenvalue are left out, and the trace is added.
 _NEGLIGIBLE = 5e-3
-# Orders are skipped where each would take more than so many nanoseconds times the order, or the second number.
-# They get the bounds of their neighbours. The work is counted, not timed, so that the result stays the same.
-_WORK_PER_ORDER, _LOW_ORDER = 4e5, 40
-# From this size on, the safer SVD is too slow.
-_LARGE = 200
+_WORK_PER_ORDER = 4e5  # Orders are skipped so that each costs about this many operations times the order.
+_LOW_ORDER = 40  # In that rule, lower orders count as this one.
+_LARGE = 200  # From this size on, the SVD by QR iteration is too slow, and divide and conquer is used.
 
 Terms = list[tuple[np.ndarray, np.ndarray]]
 
 
 class ProjectedKernel:
-    """The matrix `M(g)`, which is diagonal, and the functions `f_ij` with `M(h)_ij = ⟨h, f_ij⟩`.
+    """The linear map `M` from a response `h` to its projected kernel, `M(h)_ij = ⟨h, f_ij⟩`.
 
-    These are sums of terms `left[:, :, i] ⊗ right[:, :, j]`, whose factors are indexed by node, port and function. The
-    real part of the plain sum over the nodes is their inner product.
+    Parameters
+    ----------
+    values
+        The diagonal of `M(g)` for the full model `g`. All its other entries are zero.
+    terms
+        Each `f_ij` is the sum over these pairs of `left[:, :, i] ⊗ right[:, :, j]`. The factors are indexed by node,
+        port and function. The inner product is the real part of the sum over the nodes.
+    noise
+        The round-off in the values.
     """
 
     __test__ = False
@@ -61,7 +69,7 @@ class ProjectedKernel:
         return sizes[sizeable][-_TRIED:].tolist()
 
     def _gram(self, order: int, size: int) -> tuple[Callable[[np.ndarray], np.ndarray], int, float]:
-        """Return the product with the Gram matrix, how many functions it holds, and the trace of the rest."""
+        """Return the product with the Gram matrix of the `f_ij`, its number of functions, and the trace of the rest."""
         # The leading functions are scaled down until their singular values equal the first one that is dropped.
         squares = np.minimum(self.values[order] / self.values[:size], 1)
         lengths = self._lengths[:size, :size] * np.outer(squares, squares)
@@ -81,8 +89,8 @@ class ProjectedKernel:
 
         return product, len(scales), rests[first]
 
-    def promise(self, order: int, size: int) -> float:
-        """Return a cheap and hopeful estimate of the bound for one order."""
+    def estimate(self, order: int, size: int) -> float:
+        """Return a cheap, optimistic estimate of the bound for one order with `size` singular functions."""
         product, count, _ = self._gram(order, size)
         x = np.eye(count).ravel() / np.sqrt(count)
         for _ in range(_POWER_STEPS):
@@ -117,12 +125,23 @@ def _by_node(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 
 
 def sharper_bounds(kernels: Sequence[ProjectedKernel], count: int, only: int | None) -> np.ndarray:
-    """Return the best bounds for `count` orders from 0 on, or those that the work for `only` one of them gives."""
+    """Return the best bounds that some projected kernels give.
+
+    Parameters
+    ----------
+    kernels
+        The kernels.
+    count
+        The number of orders, from 0 on.
+    only
+        If given, the projection is optimized for this order alone. Otherwise it is for as many orders as is affordable,
+        and a skipped order gets the bound from a neighbour's projection.
+    """
     bounds = np.zeros(count)
     order = only or 0
     while choices := [(kernel, size) for kernel in kernels for size in kernel.sizes(order)]:
         work = sum(kernel.work for kernel in kernels)
-        kernel, size = choices[int(np.argmax([kernel.promise(order, size) for kernel, size in choices]))]
+        kernel, size = choices[int(np.argmax([kernel.estimate(order, size) for kernel, size in choices]))]
         bounds[:size] = np.fmax(bounds[:size], kernel.bounds(order, size))
         if only is not None:
             break
@@ -133,7 +152,10 @@ def sharper_bounds(kernels: Sequence[ProjectedKernel], count: int, only: int | N
 
 def singular_vectors(left: np.ndarray, right: np.ndarray, count: int,
                      order: int | None) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the SVD of `left @ right.T`, cut to `count` values, and to what the bound for an `order` can use."""
+    """Return the leading singular values of `left @ right.T`, and the left and right vectors.
+
+    There are at most `count`, and no more than the bound for `order` can use.
+    """
     (Qo, Ro), (Qc, Rc) = (spla.qr(X, mode='economic', check_finite=False) for X in (left, right))
     U, values, Vt = spla.svd(Ro @ Rc.T, full_matrices=False, lapack_driver='gesvd' if len(Ro) < _LARGE else 'gesdd')
     count = count if order is None else min(count, order + _EXTRAS[-1])

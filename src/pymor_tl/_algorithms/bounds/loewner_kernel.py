@@ -1,7 +1,8 @@
-"""The Loewner kernel `(G(z) - G(ζ)) / (z - ζ)` on bands, tested with step functions `a` and `b`.
+"""The Galerkin discretization of the Loewner kernel `(G(z) - G(ζ)) / (z - ζ)` on bands.
 
-The response is then tested with `a Hb + Ha b`, where `H` is the Hilbert transform on the bands. A function is held by
-its values on the positive frequencies, and is conjugate on the others.
+The basis functions are piecewise constant. The entry for `a` and `b` is the inner product of the response with `a Hb +
+Ha b`, where `H` is the Hilbert transform on the bands. A function is stored at positive frequencies, and is conjugate
+at negative ones.
 """
 
 from __future__ import annotations
@@ -15,22 +16,34 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.quadrature import bisect, gauss_rule
 
-# A band has so many cells, graded towards its ends. They are halved until they have this Legendre tail at the poles,
-# which makes them about as wide as they are far from them. A Gauss rule of so many nodes is then exact to round-off.
-_FIRST_CELLS, _TAIL, _CELL_NODES = 64, 1e-22, 16
-# Neighbours are joined until there are at most so many, and until none is narrower than this share of its frequency.
-_MOST_CELLS, _NARROWEST = 400, 1e-9
-# The Gram matrix takes so many nodes per cell, crowded at its ends, where `H` has logarithms. The squares of those lose
-# less than the second share.
-_GRAM_NODES, _GRAM_MARGIN = 4, 0.02
-# Any weight is valid. The kernel `1 / √|x - y|` is the Fourier transform of the weight `1 / √s` in time. On a cell, its
-# mean is its value at this share of the width.
+_FIRST_CELLS = 64  # The initial number of cells on a band, graded towards its ends.
+# Cells are halved down to this Legendre tail, which makes them about as wide as their distance from a pole.
+_TAIL = 1e-22
+_CELL_NODES = 16  # A Gauss rule with this many nodes is then exact to round-off on each cell.
+_MOST_CELLS = 400  # Neighbouring cells are merged until there are at most this many.
+_NARROWEST = 1e-9  # They are also merged until each is wider than this fraction of its frequency.
+# The nodes per cell for the Gram matrix. They cluster at the ends, where H has logarithmic singularities.
+_GRAM_NODES = 4
+_GRAM_MARGIN = 0.02  # That rule underestimates the squared logarithms by less than this fraction.
+# The mean of the weight 1 / √|x - y| over one cell is its value at this fraction of the cell's width.
 _OWN_DISTANCE = 9 / 64
 
 
-def tested_loewner_kernels(system: System, window: Window, least: float,
-                           order: int | None) -> list[ProjectedKernel]:
-    """Return the kernel of a response of norm 1, with its singular values down to `least`."""
+def projected_loewner_kernels(system: System, window: Window, least: float,
+                              order: int | None) -> list[ProjectedKernel]:
+    """Return the projected Loewner kernel in a list, which is empty if the kernel is negligible.
+
+    Parameters
+    ----------
+    system
+        A system with the norm 1.
+    window
+        A band or a union of bands.
+    least
+        The smallest singular value to keep.
+    order
+        If given, keep only the singular functions that the bound for this order can use.
+    """
     by_band = [_integrals(system, band, len(window.pieces)) for band in window.pieces]
     cells, observed, reached = map(np.concatenate, zip(*by_band, strict=True))
     even, odd = _weight_factors(cells, window)
@@ -89,7 +102,10 @@ def _distances(x: np.ndarray, y: np.ndarray, window: Window) -> np.ndarray:
 
 
 def _weight_factors(cells: np.ndarray, window: Window) -> list[np.ndarray]:
-    """Return factors of the weight, for the real parts of the functions and for the imaginary ones."""
+    """Return factors of the weight `1 / √|x - y|`, for the real and for the imaginary parts of the functions.
+
+    Any weight is valid. This one is the Fourier transform of the weight `1 / √s` that is used in time.
+    """
     middles = cells.mean(axis=1)
     widths = np.diff(cells)[:, 0]
     least = _OWN_DISTANCE * np.add.outer(widths, widths) / 2
@@ -107,6 +123,6 @@ def _crowded_rule(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _hilbert_matrix(nodes: np.ndarray, cells: np.ndarray, window: Window) -> np.ndarray:
-    """Return the principal values of `∫ dζ / (z - ζ)` over the cells. On the circle, the chord also turns."""
+    """Return the principal values of `∫ dζ / (z - ζ)` over the cells. On the unit circle they are complex."""
     logs = np.log(_distances(nodes, cells[:, 0], window) / _distances(nodes, cells[:, 1], window))
     return logs - 0.5j * np.diff(cells)[:, 0] if window.time_domain.step else logs

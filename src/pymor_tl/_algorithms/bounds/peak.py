@@ -1,7 +1,7 @@
-"""The largest singular value of a response, at its worst point of an interval or a band.
+"""The peak error: the largest singular value of a response over a window.
 
-It is a branch and bound. A panel is halved while its interpolant could exceed the largest value so far. The first
-panels are graded towards the poles, so that no resonance hides between the points.
+It is found by branch and bound. A panel is halved while its Chebyshev interpolant could exceed the largest value so
+far. The first panels are graded towards the poles, so that no resonance is missed.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from pymor_tl._windows.interface import SimpleWindow, Window, check_overflow
 from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.quadrature import halve
 
-# The peak is found to the first share, or after so many panels to the second, since the values may have noise.
-_ACCURACY, _PATIENT, _ENOUGH = 1e-4, 1000, 5e-3
-# A pulse that has passed through so many states is no shorter than the gaps between the points of one panel.
-_STATES_PER_PANEL = 8
-_MOST_PANELS = 30_000
+_ACCURACY = 1e-4  # The relative accuracy of the peak.
+_MANY_PANELS = 1000  # After this many panels the values are probably noisy, and less accuracy is accepted.
+_LOOSE_ACCURACY = 5e-3  # The accuracy that is accepted then.
+_STATES_PER_PANEL = 8  # A pulse from a chain of n states is resolved by n / this equal panels.
+_MOST_PANELS = 30_000  # The search ends with a warning after this many panels.
 
 
 def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: float) -> float:
@@ -46,7 +46,7 @@ def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: f
 
 
 def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
-    """Return the peak of `D` plus the first system, less the others. What is within the noise is not looked into."""
+    """Return :func:`peak_norm` on one interval or band."""
     panels = _first_panels(window, systems)
     entries = (DEGREE + 1) * max(D.constant.size, *(system.B.size for system in systems))
     peak = 0.
@@ -55,8 +55,9 @@ def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polyno
         count += len(panels)
         reached, possible = np.hstack([_range(window, systems, D, batch) for batch in in_batches(panels, entries)])
         peak = max(peak, reached.max())
-        is_open = possible > (1 + (_ACCURACY if count < _PATIENT else _ENOUGH)) * peak + noise
-        is_open &= np.diff(panels)[:, 0] > window.narrowest_panel / 2  # the points of these are all their steps
+        is_open = possible > (1 + (_ACCURACY if count < _MANY_PANELS else _LOOSE_ACCURACY)) * peak + noise
+        # On narrower panels in discrete time, every step has been evaluated.
+        is_open &= np.diff(panels)[:, 0] > window.narrowest_panel / 2
         panels = halve(panels[is_open])
         if count + len(panels) > _MOST_PANELS and len(panels):
             warn(f'The response has too many oscillations on {window} to find its peak. It is at least {peak:.3e}, and '
@@ -68,7 +69,7 @@ def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polyno
 def _first_panels(window: SimpleWindow, systems: Sequence[System]) -> np.ndarray:
     ends = np.concatenate([window.first_panels(system).ravel() for system in systems])
     evenly = np.linspace(window.low, window.high, 2 + max(system.order for system in systems) // _STATES_PER_PANEL)
-    ends = np.append(ends + (window.low - ends.min()), evenly)  # an interval counts its panels from its start
+    ends = np.append(ends + (window.low - ends.min()), evenly)  # The panels of an interval count from its start.
     return panels_between(ends.clip(window.low, window.high)) if window.low < window.high else evenly[None, :2]
 
 

@@ -1,4 +1,8 @@
-"""The bound from the singular values of a weighted Hankel operator, whose norm is at most that of the response."""
+"""A lower bound from the Hankel singular values of Gramians with the time weight `1 / √(π s)`.
+
+That weight convolves with itself to 1, so the Hilbert-Schmidt norm of the weighted Hankel operator is at most the H2
+norm of the response.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,21 @@ from pymor_tl._windows.discrete_interval import MatrixPowerWindow
 from pymor_tl._windows.interface import check_overflow
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 
-# The weight follows 1/√s down to so many octaves below the fastest time constant.
-_FINE_OCTAVES = 14
+_FINE_OCTAVES = 14  # The weight is resolved down to this many octaves below the fastest time constant.
 
 
 def weighted_hankel_bounds(system: System, half: ImpulseWindow, end: float) -> tuple[np.ndarray, float]:
-    """Return the bounds for a response of norm 1 on a window that lasts until `end`, and the round-off in them."""
+    """Return the bounds for all orders from 0 on, and the round-off that was subtracted from them.
+
+    Parameters
+    ----------
+    system
+        A system with the norm 1, whose response starts at time 0.
+    half
+        The range of both arguments of the Hankel kernel.
+    end
+        The end of the original window, which determines the round-off.
+    """
     Zc = _weighted_factor(half, system)
     Zo = _weighted_factor(half, system.dual)
     values = spla.svdvals(Zo.T @ Zc)
@@ -56,6 +69,7 @@ def _continuous_weighted_factor(half: ContinuousImpulseWindow, system: System) -
 
 
 def _discrete_weighted_factor(half: MatrixPowerWindow, system: System) -> np.ndarray:
+    """Return a factor of the Gramian with piecewise constant weights, in discrete time."""
     # The weights are at most the coefficients of 1/√(1 - x), whose convolution is 1.
     parts = []
     start = 0

@@ -1,1 +1,1 @@
-"""A rational function of high order through samples: vector fitting, in frequency and in time."""
+"""Rational approximation of samples by vector fitting, in frequency and in time."""

@@ -1,4 +1,4 @@
-"""Balanced truncation of a fit, which stands for a response on its window alone and has no `D` of its own."""
+"""Balanced truncation of a rational fit, which is valid on its window alone and has no `D` of its own."""
 
 from contextlib import suppress
 
@@ -13,12 +13,24 @@ from pymor_tl._windows.system_norms import window_distance, window_norm
 
 
 def truncation_of_fit(system: System, window: Window, order: int, gain: DCGain | None, fit_D: bool) -> Reduction:
-    """Return the best of the truncations that make sense."""
+    """Return the best of several balanced truncations of a fit.
+
+    Parameters
+    ----------
+    system
+        The fit.
+    window, order
+        Where the error is measured, and the reduced order.
+    gain
+        The DC gain, if it is to be matched.
+    fit_D
+        Whether to choose `D` for the least error.
+    """
     results = []
     with suppress(*INFINITE_NORM_ERRORS):
         results.append(truncation(system, window, order, gain))
     if fit_D and window.is_band:
-        # The constant of a fit is the D of a rational function, and means nothing for any other.
+        # For a rational function, the constant of the fit is D and should take no states.
         results.append(truncation(without_constant(system, window.high), window, order))
     if fit_D:
         results = [with_best_feedthrough(system, result, window) for result in results]
@@ -29,7 +41,10 @@ def truncation_of_fit(system: System, window: Window, order: int, gain: DCGain |
 
 
 def _within(system: System, window: Window, order: int, gain: DCGain | None, fit_D: bool) -> Reduction:
-    """The Gramians of an interval read the response up to twice its end, where a fit may be wild. These do not."""
+    """Truncate with Gramians that read the response on the interval alone, and refit the ports.
+
+    The usual Gramians read it up to twice the end of the interval, where a fit may be far off.
+    """
     projection = balancing_within(system, window).truncate(order)
     if fit_D or gain is not None:
         rom = best_outputs(system, projection.rom, window, system.B.shape[1], gain)

@@ -16,78 +16,78 @@ from pymor_tl._algorithms.fitting.basis_functions import FittingBasis
 from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms, triangular_factor
 from pymor_tl._dense.pole_residue import Modes
 
-EXACT_FIT = 1e-13
-"""A relative residual below this is round-off."""
+EXACT_FIT = 1e-13  # A relative residual below this is round-off.
 
-# The poles are moved up to so many times, while that leaves less than the share of the error.
-_RELOCATIONS, _PROGRESS = 8, 0.97
-# Each round adds this share of the poles. After so many rounds without a gain, the rest is noise.
-_GROWTH, _PATIENCE = 0.3, 3
-# Sharp resonances cannot be foreseen until all are found. So a round does not count while there are few poles, or while
-# it leaves less than this share of the noise.
-_FEW_POLES, _PROMISING = 12, 0.8
-_MOST_POLES = 600
-# The first samples of a fast mode cannot be foreseen from the others. So that error counts up to this times its mean.
-_MOST_SURPRISE = 3
-# A direction of a residue is dropped if it makes up less than this share of the error.
-_UNSEEN = 1e-3
+_RELOCATIONS = 8  # The largest number of pole relocations for one set of poles.
+_PROGRESS = 0.97  # Relocation stops after two steps in a row that leave more than this fraction of the error.
+_GROWTH = 0.3  # Each round adds this fraction of the poles.
+_PATIENCE = 3  # After this many rounds without a better score, the residual is taken for noise.
+# Rounds with fewer poles do not count as failures, since the score falls only once all resonances are found.
+_FEW_POLES = 12
+_PROMISING = 0.8  # Nor do rounds that lower the estimate of the noise to this fraction.
+_MOST_POLES = 600  # The largest order of a fit.
+_LEAVE_ONE_OUT_CAP = 3  # The leave-one-out error is capped at this multiple of generalized cross-validation.
+_NEGLIGIBLE_RESIDUE = 1e-3  # A singular value of a residue is dropped if it adds less than this fraction of the error.
 
 
 class RationalFit:
-    """The best residues for given poles."""
+    """The least-squares fit of the residues for given poles. `error` is its relative residual."""
 
-    def __init__(self, series: FittingBasis, poles: np.ndarray) -> None:
-        self.series, self.poles = series, poles
+    def __init__(self, basis_set: FittingBasis, poles: np.ndarray) -> None:
+        self.basis_set = basis_set
+        self.poles = poles
         self.order = len(poles) + int(np.count_nonzero(poles.imag))
-        basis = series.basis(poles)
+        basis = basis_set.basis(poles)
         self._scales = nonzero(row_norms(basis.T))
         # The ridge keeps the residues of nearly dependent functions finite.
         ridged = np.vstack([basis / self._scales, 4 * EPS * np.eye(len(self._scales))])
         Q, self._R = spla.qr(ridged, mode='economic', overwrite_a=True, check_finite=False)
         self._Q = Q[:len(basis)]
-        self._weights = spla.solve_triangular(self._R, self._Q.T @ series.target, check_finite=False)
-        self.residual = series.target - basis @ (self._weights / self._scales[:, None])
-        self.error = float(np.nan_to_num(norm(self.residual) / (norm(series.target) or 1), nan=np.inf))
+        self._weights = spla.solve_triangular(self._R, self._Q.T @ basis_set.target, check_finite=False)
+        self.residual = basis_set.target - basis @ (self._weights / self._scales[:, None])
+        self.error = float(np.nan_to_num(norm(self.residual) / (norm(basis_set.target) or 1), nan=np.inf))
 
     @property
     def _unknowns_per_pole(self) -> float:
-        return 1 + 1 / max(self.series.components.shape[1], 1)
+        return 1 + 1 / max(self.basis_set.components.shape[1], 1)
 
     @property
     def most_poles(self) -> int:
-        return min(int(self.series.most_unknowns * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
+        return min(int(self.basis_set.most_unknowns * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
 
     @property
     def noise(self) -> float:
-        """The relative size of the noise, of which the fit has taken up a part."""
-        taken = min(self.order * self._unknowns_per_pole / len(self._Q), self.series.most_unknowns)
+        """An estimate of the relative noise in the samples: the residual, corrected for the degrees of freedom."""
+        taken = min(self.order * self._unknowns_per_pole / len(self._Q), self.basis_set.most_unknowns)
         return self.error / math.sqrt(1 - taken)
 
     def size_and_error(self) -> float:
-        """A score for exact samples."""
+        """Return a score for exact samples: the residual, with a slight penalty for the order."""
         return max(self.error, EXACT_FIT) * (1 + 1e-3)**self.order
 
     def prediction_error(self) -> float:
-        """A score for samples with noise: the error of each if it were left out, with Schwarz's penalty for the poles.
+        """Return a score for noisy samples: the leave-one-out error, with Schwarz's penalty for the order.
 
-        A peak that rests on one sample would not be there without it, and so counts in full.
+        It exposes a peak that fits a single sample. It is capped, since the first samples of a fast mode cannot be
+        predicted from the others either.
         """
         freedom = np.maximum(1 - row_norms(self._Q)**2, EPS)**self._unknowns_per_pole
-        left_out = norm(self.residual / freedom[:, None]) / (norm(self.series.target) or 1)
+        left_out = norm(self.residual / freedom[:, None]) / (norm(self.basis_set.target) or 1)
         on_average = self.noise**2 / (self.error or 1)  # generalized cross-validation
-        count = len(self._Q) * max(self.series.components.shape[1], 1)
-        return max(min(left_out, _MOST_SURPRISE * on_average), EXACT_FIT) * count**(self.order / count)
+        count = len(self._Q) * max(self.basis_set.components.shape[1], 1)
+        return max(min(left_out, _LEAVE_ONE_OUT_CAP * on_average), EXACT_FIT) * count**(self.order / count)
 
     def relocated(self) -> RationalFit:
-        """Return the fit with the zeros of the denominator `σ` that makes `σ G` most nearly a sum of these poles."""
-        series = self.series
+        """Take one step of pole relocation. The new poles are the zeros of the weight function `σ`."""
+        basis_set = self.basis_set
         factors = []
         overlap = 0
-        for component, filtered in zip(series.components.T, series.filtered(self.poles), strict=True):
-            X = series.rows(np.column_stack([filtered, component]))
+        for component, filtered in zip(basis_set.components.T, basis_set.filtered(self.poles), strict=True):
+            X = basis_set.rows(np.column_stack([filtered, component]))
             overlap = overlap + X[:, -1] @ X
             factors.append(triangular_factor(np.asfortranarray(X - self._Q @ (self._Q.T @ X))))
-        # The change of σ from 1 is orthogonal to it on the samples, and as small as can be where they leave it open.
+        # Relaxation: (σ - 1) G is kept orthogonal to G on the samples. Where these leave σ open, the solution of least
+        # norm is taken.
         M = np.vstack(factors)
         normal = overlap / math.sqrt(overlap[-1])  # type: ignore[index]
         scales = nonzero(np.hypot(row_norms(M.T), EXACT_FIT * normal))
@@ -98,9 +98,10 @@ class RationalFit:
         if not np.isfinite(zeroed).all():
             return self
         zeros = np.linalg.eigvals(zeroed) + 0j
-        return RationalFit(series, series.allowed(zeros[zeros.imag >= 0]))
+        return RationalFit(basis_set, basis_set.allowed(zeros[zeros.imag >= 0]))
 
-    def settled(self) -> RationalFit:
+    def converged(self) -> RationalFit:
+        """Relocate the poles until the error stops falling, and return the best fit."""
         best = fit = self
         stalls = 0
         for _ in range(_RELOCATIONS):
@@ -112,22 +113,23 @@ class RationalFit:
         return best
 
     def grown(self) -> RationalFit | None:
-        """Return the fit with more poles where the residual is, or `None` if the samples allow no more."""
+        """Return a fit with more poles, started where the residual is large, or `None` if the samples allow no more."""
         room = self.most_poles - self.order
         if room < 1 or self.error < EXACT_FIT:
             return None
         pairs = max(1, min(math.ceil(_GROWTH * self.order / 2), room // 2))
-        energy = np.cumsum(row_norms(self.residual.reshape(len(self.series.places), -1))**2)
-        new = self.series.pairs_at(np.searchsorted(energy, energy[-1] * (np.arange(pairs) + 0.5) / pairs))
-        return RationalFit(self.series, np.append(self.poles, new if room > 1 else new.real)).settled()
+        energy = np.cumsum(row_norms(self.residual.reshape(len(self.basis_set.points), -1))**2)
+        new = self.basis_set.pairs_at(np.searchsorted(energy, energy[-1] * (np.arange(pairs) + 0.5) / pairs))
+        return RationalFit(self.basis_set, np.append(self.poles, new if room > 1 else new.real)).converged()
 
     def pruned(self, score: Callable[[RationalFit], float]) -> RationalFit:
-        """Drop the poles that are missed least, for as long as that lowers the score."""
+        """Drop the least important pole, again and again, for as long as that lowers the score."""
         fit = self
         while len(fit.poles):
             dual = spla.solve_triangular(fit._R, np.eye(len(fit._R)), check_finite=False)
             losses = fit._by_pole(row_norms(fit._weights) / row_norms(dual))
-            smaller = RationalFit(fit.series, np.delete(fit.poles, np.abs(losses).argmin())) if len(fit._R) > 2 else fit
+            smaller = RationalFit(fit.basis_set,
+                                  np.delete(fit.poles, np.abs(losses).argmin())) if len(fit._R) > 2 else fit
             if not score(smaller) < score(fit):
                 break
             fit = smaller
@@ -147,12 +149,13 @@ class RationalFit:
         """Return a mode for each direction of each residue, without the constant."""
         paired = self.poles.imag != 0
         residues = self._by_pole(self._weights / self._scales[:, None]).reshape(-1, *shape)
-        least = max(_UNSEEN * self.error, EPS) * norm(self.series.target) / np.abs(self._by_pole(self._scales))
+        least = max(_NEGLIGIBLE_RESIDUE * self.error,
+                    EPS) * norm(self.basis_set.target) / np.abs(self._by_pole(self._scales))
         return modes_of(self.poles, residues / (1 + paired)[:, None, None], least)
 
 
 def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Modes:
-    """Split matrices of residues into those of rank one, down to a least size for each pole."""
+    """Split each matrix of residues into terms of rank one, without those below `least` for that pole."""
     parts = [(np.zeros(0), np.zeros((0, residues.shape[2])), np.zeros((0, residues.shape[1])))]
     for pole, residue, bound in zip(poles, residues, least, strict=True):
         U, sizes, Vh = np.linalg.svd(residue if pole.imag else residue.real, full_matrices=False)
@@ -161,11 +164,22 @@ def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Mode
     return Modes(*(np.concatenate(arrays) + 0j for arrays in zip(*parts, strict=True)))
 
 
-def improving_fits(series: FittingBasis, poles: np.ndarray, score: Callable[[RationalFit], float]) -> Iterator[RationalFit]:
-    """Yield fits with ever more poles and a falling score, grown from some poles. The last has the least score."""
+def improving_fits(basis_set: FittingBasis, poles: np.ndarray,
+                   score: Callable[[RationalFit], float]) -> Iterator[RationalFit]:
+    """Yield fits of increasing order and decreasing score. The last has the least score.
+
+    Parameters
+    ----------
+    basis_set
+        The samples and their basis functions.
+    poles
+        The starting poles. There may be none.
+    score
+        `RationalFit.size_and_error` or `RationalFit.prediction_error`.
+    """
     if not len(poles):
-        poles = series.pairs_at(np.array([len(series.places) // 2])).real + 0j
-    best = RationalFit(series, series.allowed(poles)).settled()
+        poles = basis_set.pairs_at(np.array([len(basis_set.points) // 2])).real + 0j
+    best = RationalFit(basis_set, basis_set.allowed(poles)).converged()
     fit: RationalFit | None = best
     failures = 0
     while failures < _PATIENCE and (last := fit) and (fit := last.grown()):
@@ -179,9 +193,9 @@ def improving_fits(series: FittingBasis, poles: np.ndarray, score: Callable[[Rat
     yield best.pruned(score)
 
 
-def exact_fit(series: FittingBasis, poles: np.ndarray) -> RationalFit:
+def exact_fit(basis_set: FittingBasis, poles: np.ndarray) -> RationalFit:
     """Return the closest fit of samples without noise."""
-    *_, fit = improving_fits(series, poles, RationalFit.size_and_error)
+    *_, fit = improving_fits(basis_set, poles, RationalFit.size_and_error)
     return fit
 
 

@@ -1,7 +1,12 @@
-"""Direct minimization of the windowed error over poles and residues: FHIRKA, Section 3.3 of Sinani and Gugercin.
+"""Direct minimization of the windowed H2 error over poles and residues: FHIRKA, Section 3.3 of Sinani and Gugercin.
 
-Their algorithm alternates between the best residues for given poles and a descent step on the poles. Here
-`variable_projection` eliminates the residues on one side, `derivatives` and `descent` move the poles and the other
-side, `moves` and `search` go from one local minimum to the next for as long as the `record` says that it pays, and
-`minimization` runs the whole. `order_search` calls it for a few orders, to find the least that meets a tolerance.
+Their algorithm alternates between the best residues for given poles and a descent step on the poles. Here, from the
+bottom up:
+
+* `objective` samples the response, and `parametrization` adds `D` or a DC gain to it.
+* `variable_projection` eliminates the output directions.
+* `local_coordinates`, `hessian`, `hessian_products` and `quadratic_model` give the derivatives.
+* `levenberg_marquardt` and `pole_descent` find a local minimum.
+* `initial_guesses`, `candidate_poles`, `restarts` and `multistart` look for the best one.
+* `fhirka` runs the whole, and `order_search` and `optimal_order` choose an order for a tolerance.
 """

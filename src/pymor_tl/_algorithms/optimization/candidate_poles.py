@@ -1,4 +1,4 @@
-"""Grids of places where the search tries a further pole."""
+"""Grids of poles at which a restart tries to add a mode."""
 
 import math
 from collections.abc import Callable
@@ -11,19 +11,19 @@ from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.union import BandUnion, SumWindow
 
-# Discrete candidates are no larger than `exp` of this, and no smaller than its reciprocal, but for one at 0.
-_WIDEST_RING = 4
+_WIDEST_RING = 4  # Discrete candidates have |log |z|| below this, except for one at z = 0.
 
-# A finer grid of candidates finds better places for a new pole, and makes each jump of the search dearer.
+# The largest number of decay rates. A finer grid places a new pole better, and makes each restart slower.
 _MAX_RATES = 24
-_RATES_PER_E_FOLD = 1.5
-# Growing candidates stop at `exp` of this over the window.
-_MAX_GROWTH = 64
-# The frequencies of the candidates, in units of their rate: evenly spaced at first, then geometrically.
-_FREQUENCY_LADDER = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
-# On a band, resonances sit at these real parts, in units of its length.
+_RATES_PER_E_FOLD = 1.5  # The number of decay rates per factor e.
+_MAX_GROWTH = 64  # Unstable candidates grow by at most exp(this) over the window.
+# The frequencies as multiples of the decay rate: evenly spaced at first, then geometric.
+_FREQUENCIES = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
+# The real parts of the resonances on a band, relative to its width.
 _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
-_BAND_RESONANCES, _BAND_DAMPED_PAIRS, _BAND_REAL_POLES = 25, 12, 16
+_BAND_RESONANCES = 25  # The number of frequencies of those resonances.
+_BAND_DAMPED_PAIRS = 12  # The number of frequencies of heavily damped pairs on a band.
+_BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 
 
 def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def _for_interval(length: float, poles: np.ndarray) -> np.ndarray:
     rates = np.geomspace(slowest, fastest, count)
     rates = np.concatenate([-rates, [0], rates[rates * length < _MAX_GROWTH]])
     spacings = np.maximum(np.abs(rates), 2 * slowest)
-    candidates = (rates[:, None] + 1j * spacings[:, None] * _FREQUENCY_LADDER).ravel()
+    candidates = (rates[:, None] + 1j * spacings[:, None] * _FREQUENCIES).ravel()
     return candidates[np.abs(candidates) <= fastest]
 
 
@@ -61,7 +61,7 @@ def _for_band(low: float, high: float, poles: np.ndarray) -> np.ndarray:
 
 
 def _in_discrete_time(continuous: Callable[[np.ndarray], np.ndarray], poles: np.ndarray) -> np.ndarray:
-    """Return the candidates of continuous time as discrete poles. Near -1 they look as they do near 1."""
+    """Map a continuous-time grid to discrete time by `exp`, and add its reflection near `z = -1`."""
     exponents = DISCRETE.exponents(poles)
     exponents = continuous(exponents.real.clip(-_WIDEST_RING, _WIDEST_RING) + 1j * exponents.imag)
     near_one = np.expm1(exponents[(np.abs(exponents.real) < _WIDEST_RING) & (exponents.imag < np.pi)])

@@ -1,4 +1,4 @@
-"""FHIRKA from top to bottom: the starts, the search, and the choice among the results."""
+"""FHIRKA: the multistart from the initial guesses, and the choice among its results."""
 
 from __future__ import annotations
 
@@ -26,12 +26,10 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
-OPTIMALITY_TOL = 1e-6
-"""A result whose optimality defects are all below this is a minimum."""
-_SLOW_MODE_ERROR = 1e-4
-# Errors within this share of each other are a tie, and a smaller model below the relative error is exact enough.
-_TIE = 1e-9
-_EXACT_ENOUGH = 1e-12
+OPTIMALITY_TOL = 1e-6  # A result counts as a minimum if all its optimality defects are below this.
+_SLOW_MODE_ERROR = 1e-4  # The slow modes that supply a DC gain may raise the error by this fraction.
+_TIE = 1e-9  # Errors within this relative distance are equal.
+_EXACT_ENOUGH = 1e-12  # A model of lower order is preferred if its relative error is below this.
 
 
 class DescentPath(NamedTuple):
@@ -40,7 +38,7 @@ class DescentPath(NamedTuple):
     modes: list[Modes]
     errors: list[float]
     constrained: bool = False
-    """Whether stability holds a pole back at its end."""
+    """Whether a bound on the growth of a pole is active at the last iterate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,7 @@ class FhirkaResult(Reduction):
     """The result of a minimization."""
 
     path: DescentPath | None
-    """The descent that ends here, unless a start was as good."""
+    """The descent that led to the result, or `None` if an initial guess was as good."""
     defect: Callable[[], float]
     """Returns the largest defect in the optimality conditions."""
 
@@ -58,19 +56,40 @@ class FhirkaResult(Reduction):
 
 
 class Candidate(NamedTuple):
-    """A possible result, with its absolute error."""
+    """A reduced system that may become the result, with its absolute error."""
 
     rom: System
     error: float
     path: DescentPath | None = None
     mismatch: float = 0.
-    """By how many times what is allowed it misses a constraint."""
+    """Its violation of the constraint on the DC gain, scaled so that values up to 1 are feasible."""
     defect: Callable[[], float] | None = None
+    """Returns its optimality defect, if that belongs to a relaxed problem."""
 
 
 @dataclass
 class Fhirka:
-    """A request for an optimum. It can be run again on a better surrogate, and then goes on from its last result."""
+    """The minimization of the windowed H2 error. Calling it with a system returns the best minimum found.
+
+    A second call, with a better surrogate of the same model, continues from the first result.
+
+    Parameters
+    ----------
+    window
+        Where the error is measured.
+    order
+        The reduced order.
+    given
+        Starts to try besides those that `effort` asks for.
+    effort
+        How widely to search.
+    stable
+        Whether all poles must be stable.
+    maxit
+        The largest number of steps in the final refinement.
+    unknowns
+        How `D` and the DC gain are treated.
+    """
 
     window: Window
     order: int
@@ -133,7 +152,7 @@ class Fhirka:
         if free is None or not np.isfinite(missing := gain.rest(free.rom)).all():
             return []
         allowed = max(_SLOW_MODE_ERROR * free.error, EXACT_ERROR / 100 * size)
-        rom = free.rom.beside(slow_modes(missing, min(missing.shape), inputs, self.window, allowed))
+        rom = free.rom.parallel_with(slow_modes(missing, min(missing.shape), inputs, self.window, allowed))
         defect = partial(smaller._defect, system, free.rom)
         return [candidate._replace(defect=defect) for candidate in self._completed(system, rom)]
 
@@ -162,7 +181,7 @@ class Fhirka:
         return candidates
 
     def continued(self, system: System, start: FhirkaResult) -> FhirkaResult:
-        """Go on from a minimum of a nearby problem, whose bases are kept."""
+        """Descend from the minimum of a nearby problem, and keep its bases. With `maxit=0`, only refit `C` and `D`."""
         size = window_norm(self.window, system)
         candidates = self._completed(system, start.rom)
         if self.maxit and size > 0:
@@ -180,43 +199,47 @@ class Fhirka:
         return rom.order <= self.order and (not self.stable or self.window.time_domain.growth(rom.poles).max() < 0)
 
     def _completed(self, system: System, rom: System, path: DescentPath | None = None) -> list[Candidate]:
+        """Return the candidates that the parametrization makes of a system, with their errors."""
         return [Candidate(rom, distance_or_inf(self.window, system, rom), path, self.unknowns.mismatch(rom))
                 for rom in self.unknowns.completed(system, rom, self.window)]
 
     def _defect(self, system: System, rom: System) -> float:
+        """Return the largest defect in the optimality conditions."""
         def measure() -> float:
             is_plain = len(self.window.input_groups) == 1 and self.window.unweighted is self.window
             if self.unknowns.has_interpolation_conditions and is_plain:
                 return defects(system, rom, self.window).worst
-            # The conditions are no longer those of the papers, so the gradient itself is measured.
+            # The interpolation conditions of the papers do not apply, so the gradient itself is measured.
             expected = expected_error(system, self.window, self.order)
-            full, oriented = orient(system, self.window, expected, self.unknowns)
-            if not full.norm:
+            objective, oriented = orient(system, self.window, expected, self.unknowns)
+            if not objective.norm:
                 return 0.
-            if iterate := Iterate.at(full, *oriented(Modes.of(rom))[:2]):
+            if iterate := Iterate.at(objective, *oriented(Modes.of(rom))[:2]):
                 return LocalCoordinates(iterate, False).defect()
-            return distance_or_inf(self.window, system, rom) / full.norm  # no parameter can remove more than all
+            # The error itself bounds the scaled gradient.
+            return distance_or_inf(self.window, system, rom) / objective.norm
 
         return rom.memo(('defect', system, self.window), measure)
 
     def _descend(self, system: System, starts: Iterable[Modes]) -> list[Candidate]:
-        """Return the end of the best descent, or nothing if no start was of use."""
-        full, oriented = orient(system, self.window, expected_error(system, self.window, self.order), self.unknowns)
-        descent = PoleDescent(full, self.stable)
-        search = Multistart(descent, self.order)
-        minimum = search.run(map(oriented, starts), jump=self.effort.jumps and not self._last)
+        """Return the best refined minimum from the starts, or nothing if no start can be evaluated."""
+        objective, oriented = orient(system, self.window, expected_error(system, self.window, self.order),
+                                     self.unknowns)
+        descent = PoleDescent(objective, self.stable)
+        multistart = Multistart(descent, self.order)
+        minimum = multistart.run(map(oriented, starts), restart=self.effort.with_restarts and not self._last)
         if minimum is None:
             return []
-        steps = search.polish(minimum, 0 if self.effort.rough else self.maxit)
-        path = DescentPath([oriented(step.modes) for step in steps], [step.error * full.norm for step in steps],
-                    bool(np.any(descent.at_edge(steps[-1].modes.poles))))
+        steps = multistart.refine(minimum, 0 if self.effort.rough else self.maxit)
+        path = DescentPath([oriented(step.modes) for step in steps], [step.error * objective.norm for step in steps],
+                           bool(np.any(descent.active_bounds(steps[-1].modes.poles))))
         return self._completed(system, path.modes[-1].to_system(), path)
 
 
 def expected_error(system: System, window: Window, order: int) -> float:
-    """Guess the relative error of the optimum."""
+    """Estimate the relative error of the optimum from the Hankel singular values."""
     balancing = balancing_within(system, window)
-    return balancing.share_beyond(order) if balancing.rank else 1.
+    return balancing.first_dropped_ratio(order) if balancing.rank else 1.
 
 
 def _least_feasible_error(candidates: list[Candidate]) -> float:
@@ -224,7 +247,7 @@ def _least_feasible_error(candidates: list[Candidate]) -> float:
 
 
 def _preferred(candidates: list[Candidate], size: float) -> Candidate:
-    """Return the candidate with the least error, or a smaller one that is exact. Ties go to the earlier."""
+    """Return the feasible candidate with the least error, or an exact one of lower order. Ties go to the first."""
     candidates = [candidate for candidate in candidates if np.isfinite(candidate.error)]
     if not candidates:
         raise ValueError('No model with a finite error could be made from rom0_params. Give an order, or other poles.')

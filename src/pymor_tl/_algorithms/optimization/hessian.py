@@ -14,34 +14,43 @@ from pymor_tl._algorithms.optimization.quadratic_model import (
 )
 from pymor_tl._dense.linalg import triangular_factor
 
-# The Gram matrix of the Jacobian is far cheaper than its SVD, but has half the digits. So the SVD is taken up to the
-# first number of operations, and up to the second where the relative error is small enough to need the digits.
-_CHEAP_SVD, _AFFORDABLE_SVD = 2e6, 5e8
-_SMALL_ERROR = 1e-6
-_ROWS = 32
+# Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is cheaper, but has half the digits.
+_CHEAP_SVD = 2e6
+_AFFORDABLE_SVD = 5e8  # The same limit for an iterate whose error is small enough to need all digits.
+_SMALL_ERROR = 1e-6  # The relative error from which that is the case.
+_ROWS = 32  # The Gram matrix is formed in blocks of this many rows, which fit into the cache.
 
 
-def quadratic_model(coordinates: LocalCoordinates, at_edge: np.ndarray) -> QuadraticModel:
-    """Return the local models. Poles `at_edge` keep their growth where the descent would take them over it."""
+def quadratic_model(coordinates: LocalCoordinates, active_bounds: np.ndarray) -> QuadraticModel:
+    """Return the Gauss-Newton and Newton models around an iterate.
+
+    Parameters
+    ----------
+    coordinates
+        The parameters.
+    active_bounds
+        Where the gradient pushes a pole across its bound, its growth is held. See `PoleDescent.active_bounds`.
+    """
     iterate = coordinates.iterate
     # The part of each derivative that the least-squares fit absorbs, and its product with the residual.
     products = coordinates.products_with(coordinates.slopes, iterate.values, np.hstack([iterate.span, iterate.misfit]))
-    descent = coordinates.by_parameter(products[:, :, iterate.order:] @ iterate.c[:, :, None])[0].real
-    held = at_edge[coordinates.mode] * coordinates.is_growth
-    blocked = (held != 0) & (held * descent >= 0)
+    downhill = coordinates.by_parameter(products[:, :, iterate.order:] @ iterate.c[:, :, None])[0].real
+    held = active_bounds[coordinates.mode] * coordinates.is_growth
+    blocked = (held != 0) & (held * downhill >= 0)
     free = coordinates.movable & ~blocked
 
     svd_operations = iterate.misfit.size * np.count_nonzero(free)**2
     if svd_operations <= (_CHEAP_SVD if iterate.error > _SMALL_ERROR else _AFFORDABLE_SVD):
         return _from_jacobian(coordinates, products, free)
     if len(free) <= MOST_DENSE:
-        return _from_gram_matrix(coordinates, products, free, descent[free])
+        return _from_gram_matrix(coordinates, products, free, downhill[free])
     matrices = HessianProducts(coordinates, products, free)
-    return ImplicitQuadraticModel(descent[free], free, matrices.product, matrices.preconditioner)
+    return ImplicitQuadraticModel(downhill[free], free, matrices.product, matrices.preconditioner)
 
 
-def _absorbed(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
-    """Return what the fit absorbs of each derivative, and a function for the curvature."""
+def _absorbed(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray) -> tuple[np.ndarray,
+                                                                                              Callable[[], np.ndarray]]:
+    """Return the part of each derivative that the linear fit absorbs, and a function for the second-order term."""
     iterate = coordinates.iterate
     inside, pull = np.split(coordinates.by_parameter(products)[:, free], [iterate.order])
     absorbed = _real_products(inside, coordinates.c[:, free])
@@ -55,12 +64,15 @@ def _absorbed(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndar
     return absorbed, curvature
 
 
-def _from_gram_matrix(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray, descent: np.ndarray) -> QuadraticModel:
+def _from_gram_matrix(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray,
+                      downhill: np.ndarray) -> QuadraticModel:
+    """Return the model from the normal equations."""
     absorbed, curvature = _absorbed(coordinates, products, free)
-    return DenseQuadraticModel(descent, free, _gram(coordinates, free) - absorbed.T @ absorbed, curvature)
+    return DenseQuadraticModel(downhill, free, _gram(coordinates, free) - absorbed.T @ absorbed, curvature)
 
 
 def _from_jacobian(coordinates: LocalCoordinates, products: np.ndarray, free: np.ndarray) -> QuadraticModel:
+    """Return the model in the right singular vectors of the Jacobian."""
     iterate = coordinates.iterate
     X, Y = (M[:, free] for M in coordinates.derivative_factors(coordinates.slopes, iterate.values))
     inside = coordinates.by_parameter(products)[:iterate.order, free]
@@ -72,13 +84,13 @@ def _from_jacobian(coordinates: LocalCoordinates, products: np.ndarray, free: np
 
 
 def _gram(coordinates: LocalCoordinates, free: np.ndarray) -> np.ndarray:
-    """Return the inner products of the derivatives. Of their factors, only `Y` differs for every parameter."""
+    """Return the Gram matrix of the derivatives before the projection."""
     Y = coordinates.derivative_factors(coordinates.slopes, coordinates.slopes)[1][:, free]
     columns = (coordinates.mode + len(coordinates.iterate.poles) * coordinates.is_pole)[free]
     gram = np.zeros((len(columns), len(columns)))
     for grams, inputs in coordinates.mode_grams():
         for f, by_mode in zip(PLAIN_AND_CONJUGATE, np.take(grams, columns, axis=2), strict=True):
-            for start in range(0, len(columns), _ROWS):  # a few rows at a time stay in the cache
+            for start in range(0, len(columns), _ROWS):
                 some = slice(start, start + _ROWS)
                 terms = f(Y[inputs, some]).T @ Y[inputs]
                 terms *= by_mode[columns[some]]

@@ -16,24 +16,24 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm
 
-# Each iterate of IRKA is measured on every pair of ports. As a start, it is worth so many such responses.
+# IRKA gets this many iterations over the number of channels, since each iterate is measured on all.
 _IRKA_RESPONSES = 15_000
 
 
 class SearchEffort(NamedTuple):
-    """How widely a minimization looks."""
+    """How widely a minimization searches."""
 
     extra_orders: tuple[int, ...]
-    """It starts from the balanced truncations with so many more states than are wanted."""
-    jumps: bool
-    """Whether it also starts from IRKA, and jumps between minima."""
+    """For each entry, a balanced truncation with that many more states than wanted is a start."""
+    with_restarts: bool
+    """Whether IRKA gives a start too, and the search restarts from modified minima."""
     rough: bool = False
-    """Whether only the error is wanted, so that the last descent and the bases are left out."""
+    """Whether only the error is wanted, so that the final refinement and the bases are skipped."""
 
 
-REFINE = SearchEffort((), False)
-QUICK = SearchEffort((0,), False, rough=True)
-SEARCH = SearchEffort((0, 1, 2), True)
+REFINE = SearchEffort((), False)  # Descend from the given starts alone.
+QUICK = SearchEffort((0,), False, rough=True)  # Also descend from the balanced truncation, and return an estimate.
+SEARCH = SearchEffort((0, 1, 2), True)  # Use all starts and restarts.
 
 
 class InitialGuesses(NamedTuple):
@@ -91,7 +91,7 @@ def _projections(system: System, window: Window, order: int, effort: SearchEffor
         is_exact = rom.order < order or window_norm(window, system) == 0
         if effort.extra_orders or is_exact:
             roms.append(rom)
-        if effort.jumps and not is_exact and has_sylvester_equation(window):
+        if effort.with_restarts and not is_exact and has_sylvester_equation(window):
             channels = system.B.shape[1] * len(system.C)
             options = IrkaOptions(maxit=min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / channels)))
             result = irka(system, window, order, None, options)

@@ -1,7 +1,7 @@
 """The Levenberg-Marquardt iteration, with Nielsen's update of the damping.
 
-See Madsen, Nielsen and Tingleff, "Methods for non-linear least squares problems", Algorithm 3.16. The objective and the
-linear algebra belong to a `LocalModel`: there is one for poles and residues, and one for structured systems.
+The objective and the linear algebra belong to a `LocalModel`. There is one for poles and residues, in `pole_descent`,
+and one for structured systems, in `geodesic_descent`.
 """
 
 from abc import ABC, abstractmethod

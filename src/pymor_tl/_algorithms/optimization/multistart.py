@@ -1,4 +1,4 @@
-"""The search for the best local minimum of a given order."""
+"""The multistart for one order: descents from several starts, restarts from the minima, and a final refinement."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, zip_longest
@@ -6,90 +6,102 @@ from typing import NamedTuple
 
 from pymor.tools.progress import add_task
 
-from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, objective
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.record import MOST_WORK, Record
 from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, regroupings, removals
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.pole_residue import Modes
 
-# The steps of a descent: between changes of order, and to a minimum.
-_ROUGH_STEPS, _SETTLE_STEPS = 25, 60
-# A polish looks for poles that have met after each so many steps, and follows a regrouping for the second number.
-_POLISH_STEPS, _REGROUP_STEPS = 50, 30
-# Relative gains in the error at which a rough descent, a settling one and a polish stop.
-_ROUGH_GAIN, _SETTLED_GAIN, _POLISHED_GAIN = 1e-2, 1e-3, 1e-7
-# Poles this near, in units of the resolution, may cross during a descent.
-_CROSSING_GAP = 0.03
+_ROUGH_STEPS = 25  # The steps of a descent at an intermediate order, between adding and removing modes.
+_DESCENT_STEPS = 60  # The steps of a descent at the wanted order.
+_REFINEMENT_STEPS = 50  # The final refinement looks for coalescing poles after each this many steps.
+_REGROUP_STEPS = 30  # The steps that it takes from such poles once they are split or joined.
+_ROUGH_TOL = 1e-2  # The tolerance of a descent at an intermediate order.
+_DESCENT_TOL = 1e-3  # The tolerance of a descent at the wanted order.
+_REGROUP_TOL = 1e-7  # Splitting or joining poles must lower the error by this fraction to be kept.
+_CROSSING_GAP = 0.03  # Poles with a smaller gap / resolution may be split or joined during a descent.
 
 
 class PathEntry(NamedTuple):
-    """What is kept of an iterate."""
+    """The modes and the relative error of an iterate, without its large arrays."""
 
     modes: Modes
     error: float
 
 
 class Multistart:
-    """Descends from the starts, and then jumps from the best minima, for as long as that pays."""
+    """The search for the best local minimum of a given order."""
 
     def __init__(self, descent: PoleDescent, order: int) -> None:
         self.descent = descent
         self.order = order
         self.record = Record(descent, order)
 
-    def run(self, starts: Iterable[Modes], jump: bool) -> Iterate | None:
-        """Return the best minimum found, or `None` if no start was of use."""
+    def run(self, starts: Iterable[Modes], restart: bool) -> Iterate | None:
+        """Descend from each start and, with `restart`, from modified minima for as long as that helps.
+
+        Returns
+        -------
+        The best minimum found, or `None` if no start can be evaluated.
+        """
         record = self.record
         with add_task(label='Searching') as task:
-            minima = (minimum for trial in self._trials(starts, jump) for minimum in self._resized(trial, 1 + jump))
+            minima = (minimum for trial in self._trials(starts, restart)
+                      for minimum in self._resized(trial, 1 + restart))
             for count, minimum in enumerate(minima, 1):
                 record.add(minimum)
                 task.update(count)
-                if not record.pays if jump else record.is_exact:
+                if not record.pays if restart else record.is_exact:
                     break
         return next(iter(record.minima), None)
 
-    def _trials(self, starts: Iterable[Modes], jump: bool) -> Iterator[Iterate]:
-        """Yield the starts, and then jumps from the best minimum that has not been left yet, again and again."""
+    def _trials(self, starts: Iterable[Modes], restart: bool) -> Iterator[Iterate]:
+        """Yield the starts, and then the restarts from each minimum in turn, always from the best unused one."""
         yield from filter(None, (first_iterate(self.descent, modes) for modes in starts))
-        while jump and (origin := self.record.next_origin()):
-            yield from self._jumps(origin)
+        while restart and (origin := self.record.next_origin()):
+            yield from self._restarts(origin)
 
-    def _jumps(self, iterate: Iterate) -> Iterator[Iterate]:
-        """Yield the iterate with a further mode, so that the way back to its order may end in another minimum.
+    def _restarts(self, iterate: Iterate) -> Iterator[Iterate]:
+        """Yield the iterate with one more mode. Removing the least useful mode afterwards may lead to another minimum.
 
-        A pair finds a resonance that was missed. A real pole changes which of the modes are paired.
+        A new pair finds a resonance that was missed. A new real pole changes which of the modes are paired.
         """
         pairs = additions(self.descent, iterate, True, 3)
         reals = additions(self.descent, iterate, False, 2)
         yield from filter(None, chain.from_iterable(zip_longest(pairs, reals)))
 
     def _resized(self, iterate: Iterate, breadth: int) -> Iterator[Iterate]:
-        """Yield minima of the right order, reached by adding the most useful modes or dropping the least."""
+        """Yield minima of the wanted order, by adding or removing modes.
+
+        The first change has `breadth` alternatives.
+        """
         surplus = iterate.order - self.order
         if surplus == 0:
-            yield self._settle(iterate)
+            yield self._local_minimum(iterate)
             return
-        iterate = self.descent.run(iterate, _ROUGH_STEPS, _ROUGH_GAIN)
+        iterate = self.descent.run(iterate, _ROUGH_STEPS, _ROUGH_TOL)
         if surplus > 0:
             options = removals(self.descent, iterate, surplus)[:breadth]
         else:
             options = additions(self.descent, iterate, True, breadth) if surplus < -1 else []
             options = (options + additions(self.descent, iterate, False, breadth))[:breadth]
         if not options and surplus < 0:  # nothing is left to fit
-            yield self._settle(iterate)
+            yield self._local_minimum(iterate)
         for option in options:
             yield from self._resized(option, 1)
 
     def _crossed(self, iterate: Iterate) -> Iterate:
-        """Let poles pass where they are about to meet, since a descent would only creep towards that place."""
-        return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=objective)
+        """Split or join poles that are about to coalesce, if that is better.
 
-    def _settle(self, iterate: Iterate) -> Iterate:
-        return self.descent.run(iterate, _SETTLE_STEPS, _SETTLED_GAIN, self.record.least, self._crossed)
+        A descent would only creep towards them.
+        """
+        return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=merit)
 
-    def polish(self, iterate: Iterate, maxit: int) -> list[PathEntry]:
-        """Descend as far as round-off allows, and return the path. Whole iterates would fill the memory."""
+    def _local_minimum(self, iterate: Iterate) -> Iterate:
+        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.record.least, self._crossed)
+
+    def refine(self, iterate: Iterate, maxit: int) -> list[PathEntry]:
+        """Refine a minimum down to round-off in at most `maxit` steps, and return the path."""
         descent = self.descent
         path: list[PathEntry] = []
 
@@ -98,19 +110,21 @@ class Multistart:
 
         visit(iterate)
         while len(path) <= maxit:
-            before, work = iterate.objective, descent.work
-            end = min(maxit + 1, len(path) + _POLISH_STEPS)
+            before = iterate.merit
+            work = descent.work
+            end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)
             iterate = descent.run(iterate, end - len(path), 0, shortcut=self._crossed, visit=visit)
             finished = len(path) < end
-            if descent.work - work > MOST_WORK and not finished and iterate.objective > (1 - _SETTLED_GAIN) * before:
+            if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - _DESCENT_TOL) * before:
                 break  # with dozens of ports at a high order, the last digits would take a quarter of an hour
             # A slow descent may be creeping towards a place where real poles meet.
-            is_dear = self.record.is_spent
-            starts = regroupings(descent, iterate, _CROSSING_GAP if finished or is_dear else 1)[:1 if is_dear else 2]
-            to_beat = (1 - _POLISHED_GAIN) * iterate.objective
-            other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat) for start in starts), key=objective,
+            is_expensive = self.record.is_spent
+            starts = regroupings(descent, iterate, _CROSSING_GAP if finished
+                                 or is_expensive else 1)[:1 if is_expensive else 2]
+            to_beat = (1 - _REGROUP_TOL) * iterate.merit
+            other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat) for start in starts), key=merit,
                         default=None)
-            if other and len(path) <= maxit and other.objective < to_beat - other.noise:
+            if other and len(path) <= maxit and other.merit < to_beat - other.noise:
                 visit(iterate := other)
             elif finished:
                 break

@@ -1,4 +1,4 @@
-"""The response that is to be approximated, sampled once, beside the modes of any poles."""
+"""The objective of a fit by modes: the response of a system and the modes of any poles, in one orthonormal basis."""
 
 from __future__ import annotations
 
@@ -25,19 +25,16 @@ from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, unresolv
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 from pymor_tl._windows.union import SumWindow
 
-# The rule resolves the response to this share of the expected error, within the given range.
-_TOLERANCE_SHARE = 1e-3
-_TOLERANCE_RANGE = (1e-13, 1e-6)
-# Limits on the entries of all samples, for memory, and on the nodes, for time. A rule with up to the last number of
-# nodes is always cheaper than the joint factor, and a longer one if the system is large.
-_MAX_SAMPLES = 2**24
-_MAX_NODES = 2e5
+_TOLERANCE_FRACTION = 1e-3  # The quadrature resolves the response to this fraction of the expected error.
+_TOLERANCE_RANGE = (1e-13, 1e-6)  # The range to which that tolerance is clipped.
+_MAX_SAMPLES = 2**24  # The largest number of entries in all samples, which bounds the memory.
+_MAX_NODES = 2e5  # The largest number of quadrature nodes, which bounds the time.
+# A rule with this many nodes is always cheaper than Gramian factors, and a longer one for large systems.
 _CHEAP_NODES = 4000
-# Trial poles may refine the rule to this many times its panels, plus the second number.
-_REFINEMENT, _SPARE_PANELS = 4, 100
-# This many candidate poles are always sampled together.
-_CANDIDATES = 48
-_KEPT_RULES = 16
+_REFINEMENT = 4  # Trial poles may multiply the number of panels by this.
+_SPARE_PANELS = 100  # They may add this many panels beyond that.
+_CANDIDATES = 48  # This many candidate poles can always be sampled together.
+_KEPT_RULES = 16  # The number of refined rules that are cached.
 
 
 class ModeSamples(NamedTuple):
@@ -48,20 +45,21 @@ class ModeSamples(NamedTuple):
     modes: list[np.ndarray]
     """The scaled modes of the window and their derivatives, indexed by coordinate and pole."""
     feedthrough: Callable[[], np.ndarray]
-    """Returns the response of `D = 1` as one column, as far as the basis holds it."""
+    """Returns the response of `D = 1` as one column, as far as it lies in the span of the basis."""
     groups: tuple[tuple[slice, slice], ...] = ((slice(None), ALL_INPUTS),)
-    """Stretches of coordinates, each with the inputs that count there. The response is zero for the others."""
+    """Ranges of coordinates, each with the inputs that count there. The response is zero for the others."""
     sizes: np.ndarray | None = None
-    """The norms of the modes before a part of them was left to `D`."""
+    """The norms of the modes before the response of `D` was projected out of them."""
     risks: np.ndarray | None = None
-    """For each mode, the share of what is allowed that rounding a unit residue takes from a matched gain."""
+    """For each mode, the round-off that a unit residue causes in a matched gain, relative to what is allowed."""
 
 
 class Objective(ABC):
-    """A least-squares problem: the response of a system, to be fitted by modes."""
+    """The least-squares problem of fitting modes to the response of a system on a window."""
 
     def __init__(self, window: Window, system: System) -> None:
-        self.window, self.system = window, system
+        self.window = window
+        self.system = system
         self.norm = window_norm(window, system)
 
     @property
@@ -79,19 +77,19 @@ class Objective(ABC):
 
     @abstractmethod
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
-        """Do as :meth:`sample` without asking whether a model may have these poles."""
+        """Return the result of :meth:`sample`, without checking that the poles are admissible."""
 
     @abstractmethod
     def cheap(self, poles: np.ndarray) -> np.ndarray:
-        """Do as :meth:`affordable` without asking that."""
+        """Return the result of :meth:`affordable`, without checking that the poles are admissible."""
 
     def rough_distance(self, rom: System) -> float:
-        """Return an estimate of the distance, if one is quicker. It can miss what `rom` does between the nodes."""
+        """Return the distance to `rom`, or a faster estimate that may miss what it does between the nodes."""
         return distance_or_inf(self.window, self.system, rom)
 
 
 class GramianObjective(Objective):
-    """It takes the window's own coordinates, whose cost grows only with the logarithm of the oscillations."""
+    """An objective from joint Gramian factors, whose cost is only logarithmic in the number of oscillations."""
 
     @cached_property
     def _by_input(self) -> System:
@@ -104,7 +102,8 @@ class GramianObjective(Objective):
         systems = [self._by_input, System.of_feedthrough(np.ones((1, 1)))]
         (full, unit), modes = mode_coordinates(self.window, systems, poles, np.ones((len(poles), 1)), derivatives)
         response = full.outputs.T.reshape(-1, self.system.B.shape[1], len(self.system.C)) / (self.norm or 1)
-        return ModeSamples(response, [mode.T / mode_scales(self.window, poles) for mode in modes], lambda: unit.outputs.T)
+        return ModeSamples(response, [mode.T / mode_scales(self.window, poles) for mode in modes],
+                           lambda: unit.outputs.T)
 
     def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
         """Return `t` if the derivatives of the modes also differentiate their scale `exp(-pole t)`, and otherwise 0."""
@@ -115,20 +114,20 @@ class GramianObjective(Objective):
 
 
 class QuadratureObjective(GramianObjective):
-    """It takes a Gauss rule that resolves the system, and refines the rule for the poles that it is compared with."""
+    """An objective from a Gauss rule that resolves the system, refined for each set of trial poles."""
 
     window: SimpleWindow
     panels: np.ndarray
 
     def __init__(self, window: SimpleWindow, system: System, expected_error: float) -> None:
         super().__init__(window, system)
-        self.tolerance = float(np.clip(_TOLERANCE_SHARE * expected_error, *_TOLERANCE_RANGE))
+        self.tolerance = float(np.clip(_TOLERANCE_FRACTION * expected_error, *_TOLERANCE_RANGE))
         self._sampled: dict[bytes, np.ndarray] = {}
         self._rules = LRUCache(_KEPT_RULES)
 
     @classmethod
     def of(cls, window: SimpleWindow, system: System, expected_error: float) -> QuadratureObjective | None:
-        """Return `None` if the response has too many oscillations."""
+        """Return the objective, or `None` if the response has too many oscillations for a quadrature."""
         sampling = cls(window, system, expected_error)
         inputs = system.B.shape[1]
         outputs = len(system.C)
@@ -190,6 +189,8 @@ class QuadratureObjective(GramianObjective):
 
 
 class _MeasuredObjective(GramianObjective):
+    """An objective at the samples of a measurement."""
+
     window: MeasuredWindow
 
     @cached_property
@@ -210,7 +211,7 @@ class _MeasuredObjective(GramianObjective):
 
 
 class StackedObjective(Objective):
-    """A sum of squared errors. Each term has its own coordinates, and counts for some of the inputs."""
+    """A sum of objectives. Each term has its own coordinates, and counts for some of the inputs."""
 
     def __init__(self, window: Window, system: System, terms: list[tuple[GramianObjective, slice]]) -> None:
         super().__init__(window, system)
@@ -244,6 +245,7 @@ class StackedObjective(Objective):
         return blocks
 
     def stacked(self, blocks: Sequence[tuple[ModeSamples, slice]]) -> ModeSamples:
+        """Concatenate the samples of the terms."""
         ends = np.cumsum([0, *(len(samples.response) for samples, _ in blocks)])
         groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(blocks))
         response = np.zeros((ends[-1], self.system.B.shape[1], len(self.system.C)))
@@ -293,7 +295,7 @@ def _derivative_offsets(window: Window, poles: np.ndarray) -> np.ndarray:
 
 
 def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
-    """Return the modes and their own derivatives, divided by `exp(logs)` in place of those of the term's window."""
+    """Return a term's modes and their derivatives, scaled by `exp(-logs)` in place of that term's own scales."""
     offsets = term.derivative_offsets(poles)
     factors = np.exp(log_mode_scales(term.window, poles) - logs)
     modes = list(map(np.nan_to_num, samples.modes))

@@ -1,4 +1,4 @@
-"""The least order whose optimum meets a tolerance, from a few orders."""
+"""The smallest order at which the H2-optimal model meets a tolerance, from optimizations at a few orders."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,21 +15,32 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm
 
-_FROM_NEIGHBOUR = REFINE._replace(rough=True)
-# An optimum is first expected to have this many times the relative tail of the Hankel singular values as its error.
-_FIRST_FACTOR = 2
-# A result is a start for the orders up to this far from its own.
-_NEIGHBOUR = 2
-# While no order is enough, the next may lie a quarter higher, or so many orders.
-_LEAST_STRIDE = 6
-# States are to spare where the singular values promise this share of the tolerance.
-_TO_SPARE = 1e-3
+_FROM_NEIGHBOUR = REFINE._replace(rough=True)  # A rough descent from the result of a nearby order.
+_FIRST_FACTOR = 2  # The first prediction of the error is this multiple of the tail of the Hankel singular values.
+_NEIGHBOUR = 2  # A result is a warm start for orders up to this far from its own.
+_LEAST_STRIDE = 6  # Until an order meets the goal, the next one is higher by at most a quarter, or by this many states.
+_AMPLE_FRACTION = 1e-3  # An order is ample if the singular values predict this fraction of the goal for it.
 
 
 class OptimalOrderSearch(OrderSearch):
-    """Quick descents bracket the order. Full searches then go down from it, unless the lower bound rules that out.
+    """Brackets the order by quick descents, and then tries lower ones by full searches.
 
-    The singular values, scaled to the last error, predict each next order. `goal` is an absolute error.
+    The Hankel singular values, scaled to the errors so far, predict each next order.
+
+    Parameters
+    ----------
+    system, system_error
+        A surrogate of the full model, and its relative error.
+    window
+        Where the error is measured.
+    goal
+        The largest absolute error.
+    least
+        The smallest order to try.
+    minimize
+        Takes an order, warm starts and an effort, and returns the optimum.
+    has_bounds
+        Whether a lower bound may rule out an order without a search.
     """
 
     def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
@@ -55,7 +66,7 @@ class OptimalOrderSearch(OrderSearch):
         return self._results[order]
 
     def _also_meets(self, order: int) -> bool:
-        """Try ever harder to meet the goal with one state less than is known to be enough."""
+        """Try to meet the goal one order below a success: from that result, and then by a full search."""
         if order + 1 not in self._origins[order]:
             self._try(order, _FROM_NEIGHBOUR, order + 1)
         if not self._meets(order) and not (self._bounds(order)[order:order + 1] > self.goal).any():
@@ -63,7 +74,7 @@ class OptimalOrderSearch(OrderSearch):
         return self._meets(order)
 
     def _try(self, order: int, effort: SearchEffort, origin: int | None = None) -> None:
-        """Minimize, also from the result for the order `origin`, and keep what is better."""
+        """Minimize at an order, with the result of the order `origin` as a warm start, and keep the better result."""
         result = self._minimize(order, [] if origin is None else [self._results[origin]], effort)
         self._origins[order].add(origin)
         if effort is REFINE or order not in self._results or result.error <= max(self._results[order].error, self.goal):
@@ -78,17 +89,18 @@ class OptimalOrderSearch(OrderSearch):
 
     def _prediction(self, short: int, enough: int) -> int:
         known = [order for order in (short, enough) if order in self._results]
-        factors = [np.clip(self._results[order].error / self._tails[order], EXACT_ERROR, 1 / EXACT_ERROR) for order in known]
+        factors = [np.clip(self._results[order].error / self._tails[order], EXACT_ERROR, 1 / EXACT_ERROR)
+                   for order in known]
         orders = np.arange(len(self._tails))
         errors = self._tails * (np.exp(np.interp(orders, known, np.log(factors))) if known else _FIRST_FACTOR)
         order = int(np.count_nonzero(errors > self.goal))
-        # Errors fall in jumps, so a prediction is trusted only halfway.
+        # The error falls irregularly with the order, so the prediction is averaged with bisection.
         if len(known) == 2:
             return round((order + (short + enough) / 2) / 2)
         return min(order, short + max(short // 4, _LEAST_STRIDE)) if known == [short] else order
 
     def _has_stalled(self, order: int) -> bool:
-        """Tell whether the error stalls with states to spare, so that round-off or stability holds it up."""
+        """Tell whether the error has stopped falling at an ample order, which round-off or stability can cause."""
         earlier = [error for other, error in self.errors.items() if other <= order - STALL_ORDERS]
         return (bool(earlier) and self.errors[order] > STALL_FRACTION * min(earlier)
-                and self._tails[order] <= max(_TO_SPARE * self.goal, EXACT_ERROR / 10 * self._size))
+                and self._tails[order] <= max(_AMPLE_FRACTION * self.goal, EXACT_ERROR / 10 * self._size))

@@ -1,4 +1,4 @@
-"""The unknowns of the descent: the poles and the residues, and beside them `D`, or a gain that binds them."""
+"""How the minimization treats `D` and the DC gain, beside the poles and the residues."""
 
 from __future__ import annotations
 
@@ -22,11 +22,9 @@ from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window, mode_scales
 
-# The weight of the DC gain. The minimum then lies within its inverse square of the constrained one, and the round-off
-# of the error grows by the weight.
+# The weight of the DC gain. The minimum moves by its inverse square, and the round-off grows by this factor.
 _PENALTY = 300
-# Rounding a residue and evaluating its mode may cost so many units in the last place.
-_ROUNDINGS = 8
+_ROUNDINGS = 8  # The error from rounding a residue and evaluating its mode, as a multiple of ε.
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Parametrization:
     """The poles and the residues are free, and `D` is that of the full model."""
 
     has_interpolation_conditions: ClassVar = True
-    """Whether its minima are those that the papers describe."""
+    """Whether the minima satisfy the interpolation conditions of the papers."""
 
     free_inputs: int = 0
     """The number of leading inputs whose columns of `D` are free."""
@@ -47,25 +45,25 @@ class Parametrization:
         return FreeFeedthrough(self.free_inputs) if self.free_inputs else Parametrization()
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
-        """Return the samples whose least-squares fit by modes is the problem."""
+        """Return the objective, in which only the poles and the residues are left as unknowns."""
         return objective_on(window, system, expected_error)
 
     def transposed(self, system: System) -> Parametrization | None:
-        """Return the same for the transposed system, unless its inputs differ in kind."""
+        """Return the parametrization for the dual system, or `None` if the inputs are not all treated alike."""
         return self
 
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
-        """Return the systems of this kind that have the poles of `rom`, and one side of its directions."""
+        """Return the systems of this parametrization with the poles of `rom` and its input or output directions."""
         return [] if rom.D else [rom]
 
     def mismatch(self, rom: System) -> float:
-        """Return by how many times what is allowed a system misses a constraint."""
+        """Return the violation of the constraint by a system, scaled so that values up to 1 are feasible."""
         return 0.
 
 
 @dataclass(frozen=True)
 class FreeFeedthrough(Parametrization):
-    """The columns of `D` for these inputs are free too."""
+    """The poles, the residues and the first `free_inputs` columns of `D` are free."""
 
     has_interpolation_conditions: ClassVar = False
 
@@ -81,7 +79,7 @@ class FreeFeedthrough(Parametrization):
 
 @dataclass(frozen=True)
 class MatchedGain(Parametrization):
-    """The DC gain is given. The descent has a penalty for it, and a last fit is exact."""
+    """The DC gain is prescribed. The descent has a penalty for it, and a final linear fit matches it exactly."""
 
     has_interpolation_conditions: ClassVar = False
 
@@ -89,7 +87,7 @@ class MatchedGain(Parametrization):
 
     @classmethod
     def on(cls, window: Window, gain: DCGain) -> MatchedGain:
-        """`D` is free if the window sees it."""
+        """Return the parametrization in which `D` is free if the window includes it."""
         return cls(gain.value.shape[1] if window.includes_feedthrough else 0, gain=gain)
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
@@ -104,17 +102,17 @@ class MatchedGain(Parametrization):
     def completed(self, system: System, rom: System, window: Window) -> list[System]:
         rom = window.time_domain.stored_system(rom)
         roms = [rom] if self.gain.is_met(rom) and (self.free_inputs or not rom.D) else []
-        # Without D, each input takes a state to meet the constraint by C, and each output by B.
+        # Without D, meeting the constraint by C takes one state per input, and by B one per output.
         outputs, inputs = self.gain.value.shape
         if self.free_inputs or inputs <= outputs:
-            return roms + _fitted(system, self._following(rom), window, self.free_inputs, self.gain)
+            return roms + _fitted(system, self._in_row_space_of_gain(rom), window, self.free_inputs, self.gain)
         forced = self.gain.inputs
         dual = replace(self, gain=self.gain.T)
         fits = dual.completed(system.driven_by(forced).dual, rom.driven_by(forced).dual, window)
         return [System.of(rom.A, np.hstack([fit.C.T, rom.B[:, inputs:]]), fit.B.T) for fit in fits]
 
-    def _following(self, rom: System) -> System:
-        """With fewer states than inputs and no `D`, the states can follow only those inputs that have a gain."""
+    def _in_row_space_of_gain(self, rom: System) -> System:
+        """Project `B` onto the row space of the gain, if there are fewer states than inputs and no free `D`."""
         if self.free_inputs or rom.order >= self.gain.value.shape[1]:
             return rom
         directions = np.linalg.svd(self.gain.value)[2][:rom.order]
@@ -133,7 +131,7 @@ def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain:
 
 
 class _WithGain(StackedObjective):
-    """The gain is one more sample, with a heavy weight."""
+    """An objective with the DC gain as one more sample, with a large weight."""
 
     def __init__(self, response: StackedObjective, gain: DCGain) -> None:
         super().__init__(response.window, response.system, response.terms)
@@ -155,17 +153,19 @@ class _WithGain(StackedObjective):
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         if (samples := super().sample_any(poles, derivatives)) is None:
             return None
-        # A mode that has died before the window could take any residue, which the other terms would have to cancel.
-        gains = self.norm / np.abs(poles * mode_scales(self.window, poles))
-        return samples._replace(risks=_ROUNDINGS * EPS * gains / (GAIN_ACCURACY * self._gain.size))
+        # A mode that has decayed before the window can get a huge residue. Its contribution to the gain must then
+        # cancel, and the round-off of that is tracked.
+        steady_gains = self.norm / np.abs(poles * mode_scales(self.window, poles))
+        return samples._replace(risks=_ROUNDINGS * EPS * steady_gains / (GAIN_ACCURACY * self._gain.size))
 
 
 class _WithFeedthrough(Objective):
-    """What `D` can fit is projected out of the samples of the first inputs."""
+    """An objective from which the best `D` of the first `inputs` inputs is projected out."""
 
     def __init__(self, whole: StackedObjective, inputs: int) -> None:
         super().__init__(whole.window, whole.system)
-        self._whole, self._inputs = whole, inputs
+        self._whole = whole
+        self._inputs = inputs
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         return self._whole.cheap(poles)
@@ -193,7 +193,7 @@ class _WithFeedthrough(Objective):
         return self._whole.stacked(blocks)._replace(sizes=sizes, risks=samples.risks)
 
     def _unit(self, samples: ModeSamples, rows: np.ndarray) -> np.ndarray:
-        """Return the direction of `D`. Its first coordinate is for sample 0, which `D` has for itself."""
+        """Return the normalized response of `D = 1`. An extra first coordinate stands for sample 0 in discrete time."""
         unit = np.append(0, samples.feedthrough()[rows])
         on_first_piece = unit[1:1 + samples.groups[0][0].stop]
         unit[0] = 0 if on_first_piece.any() else 1

@@ -1,4 +1,4 @@
-"""Descent to a local minimum."""
+"""The descent over the poles and the input directions, to a local minimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,50 +15,64 @@ from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 
-# A stable pole keeps these shares of the window's resolution and of its frequency away from the axis.
-_STABILITY_MARGIN, _LEAST_DAMPING = 1e-6, 1e-11
+# With stable=True, a pole keeps this fraction of the window's resolution from the stability boundary.
+_STABILITY_MARGIN = 1e-6
+_LEAST_DAMPING = 1e-11  # It also keeps this fraction of its frequency, so that round-off cannot make it unstable.
 # The work of any trial beyond its arithmetic, in the nominal nanoseconds of `Iterate.cost`.
 _TRIAL_OVERHEAD = 1e6
 _SCHEDULE = DampingSchedule(initial=1e-2, first_increase=2, largest_decrease=0.25, max_attempts=14)
-# So many attempts of a step may take a corrector, which doubles their cost and has this much more damping.
-_CORRECTED_ATTEMPTS, _CORRECTOR_DAMPING = 2, 10
-# Progress is judged over this many steps, since a single one can be short.
-_PATIENCE = 4
-# After so many steps, a descent is expected to gain no more than so many times what the last few have gained.
-_GRACE, _HOPE = 10, 8
+_CORRECTED_ATTEMPTS = 2  # This many attempts at each step may add a corrector step, which doubles their cost.
+_CORRECTOR_DAMPING = 10  # The corrector has this many times the damping of the step.
+_PROGRESS_STEPS = 4  # Progress is judged over this many steps, since a single one can be short.
+_LEAST_STEPS = 10  # No descent is given up before this many steps.
+_EXTRAPOLATION = 8  # After that, it is expected to repeat its recent progress at most this many times.
 
 
 class PoleDescent:
-    """Levenberg-Marquardt steps, with the exact Hessian where that predicts better, and a count of the work.
+    """Levenberg-Marquardt steps on the poles and the input directions, within bounds on the damping.
 
-    Gauss-Newton alone converges slowly where the error is large, and Newton alone where it is tiny.
+    Gauss-Newton converges slowly where the error is large, and Newton where it is tiny. So each step uses the model
+    that predicted the last one better.
+
+    Parameters
+    ----------
+    objective
+        The objective.
+    stable
+        Whether all poles must be stable.
+    hold_poles
+        Whether only the directions may change.
     """
 
-    def __init__(self, full: Objective, stable: bool, hold_poles: bool = False) -> None:
-        self.full, self.stable, self.hold_poles = full, stable, hold_poles
+    def __init__(self, objective: Objective, stable: bool, hold_poles: bool = False) -> None:
+        self.objective = objective
+        self.stable = stable
+        self.hold_poles = hold_poles
         self.work = 0.
 
     def _limits(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the side of the edge of stability on which each pole is to stay, and how far from it."""
-        window = self.full.window
+        """Return for each pole the sign of its growth, and the least absolute value that the growth must have."""
+        window = self.objective.window
         least = window.least_damping(poles)
         if not self.stable:
             return np.where(window.time_domain.growth(poles) > 0, 1, -1), least
         on_edge = window.time_domain.with_growth(poles, 0)
-        margins = _STABILITY_MARGIN * window.resolution(on_edge), _LEAST_DAMPING * window.time_domain.stored_size(poles.imag)
-        return -np.ones(len(poles)), np.max([least, *margins], axis=0)
+        margin = _STABILITY_MARGIN * window.resolution(on_edge)
+        round_off = _LEAST_DAMPING * window.time_domain.stored_size(poles.imag)
+        return -np.ones(len(poles)), np.max([least, margin, round_off], axis=0)
 
-    def at_edge(self, poles: np.ndarray) -> np.ndarray:
-        """Return 1 for the poles whose growth is held down, -1 for those whose growth is held up, and else 0."""
+    def active_bounds(self, poles: np.ndarray) -> np.ndarray:
+        """Return 1 for each pole whose growth is at its upper bound, -1 for one at its lower bound, and else 0."""
         sides, least = self._limits(poles)
-        return -sides * (sides * self.full.window.time_domain.growth(poles) < 1.01 * least)
+        return -sides * (sides * self.objective.window.time_domain.growth(poles) < 1.01 * least)
 
     def iterate_at(self, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
-        """Return the nearest allowed iterate."""
-        time_domain = self.full.window.time_domain
+        """Return the iterate after projecting the poles onto their bounds, or `None` if it cannot be evaluated."""
+        time_domain = self.objective.window.time_domain
         sides, least = self._limits(poles)
-        poles = np.where(sides * time_domain.growth(poles) < least, time_domain.with_growth(poles, sides * least), poles)
-        iterate = Iterate.at(self.full, poles, b)
+        poles = np.where(sides * time_domain.growth(poles) < least, time_domain.with_growth(poles, sides * least),
+                         poles)
+        iterate = Iterate.at(self.objective, poles, b)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate
 
@@ -76,7 +90,7 @@ class PoleDescent:
         tol
             Stop once a few steps lower the squared error by less than this fraction. With 0, go on to round-off.
         to_beat
-            Give up if the descent is too slow to get below this objective.
+            Give up if the descent is too slow to get below this merit.
         shortcut
             Applied to every few iterates. It may return a better one.
         visit
@@ -86,14 +100,14 @@ class PoleDescent:
         -------
         The last iterate.
         """
-        objectives = [iterate.objective]
+        merits = [iterate.merit]
         start = _ProjectedModel(self, iterate, shortcut, accepts_round_off=tol == 0)
         for model in islice(levenberg_marquardt(start, _SCHEDULE), maxit):
             noise = _round_off_in_reduction(iterate)
             iterate = model.iterate
-            objectives.append(iterate.objective)
+            merits.append(iterate.merit)
             visit(iterate)
-            if _has_converged(objectives, tol, noise) or _is_hopeless(objectives, to_beat):
+            if _has_converged(merits, tol, noise) or _is_too_slow(merits, to_beat):
                 break
         return iterate
 
@@ -117,7 +131,7 @@ class _ProjectedModel(LocalModel):
 
     @cached_property
     def _quadratic(self) -> QuadraticModel:
-        return quadratic_model(self._coordinates, self.descent.at_edge(self.iterate.poles))
+        return quadratic_model(self._coordinates, self.descent.active_bounds(self.iterate.poles))
 
     def _moved(self, step: np.ndarray) -> Iterate | None:
         trial = self.descent.iterate_at(*self._coordinates.moved(self._quadratic.parameters(step)))
@@ -127,20 +141,20 @@ class _ProjectedModel(LocalModel):
         """Add a Gauss-Newton step, which returns to the floor of a curved valley after a long step along it."""
         model = replace(self, iterate=trial)
         step = model._quadratic.step(_CORRECTOR_DAMPING * damping * self.iterate.error**2, newton=False)
-        return min(trial, model._moved(step) or trial, key=objective)
+        return min(trial, model._moved(step) or trial, key=merit)
 
     def try_step(self, damping: float, attempt: int) -> tuple[Self, float | None] | None:
         iterate = self.iterate
         step = self._quadratic.step(damping * iterate.error**2, self.newton)
-        predicted = self._quadratic.gains(step)
+        predicted = self._quadratic.predicted_reductions(step)
         if (trial := self._moved(step)) is None:
             return None
 
         noise = _round_off_in_reduction(iterate)
-        actual = _gain(iterate.objective, trial.objective)
+        actual = _reduction(iterate.merit, trial.merit)
         if attempt < _CORRECTED_ATTEMPTS and actual < predicted[self.newton] / 4 - noise:
             trial = self._corrected(trial, damping)
-            actual = _gain(iterate.objective, trial.objective)
+            actual = _reduction(iterate.merit, trial.merit)
         is_round_off = actual > -noise and max(predicted) < noise
         if not (actual > 0 or (self.accepts_round_off and is_round_off)):
             return None
@@ -151,7 +165,7 @@ class _ProjectedModel(LocalModel):
             newton = bool(abs(predicted[1] - actual) < abs(predicted[0] - actual))
             gain_ratio = actual / max(predicted[newton], 1e-300)
         steps = self.steps + 1
-        if steps % _PATIENCE == 0:
+        if steps % _PROGRESS_STEPS == 0:
             trial = self.shortcut(trial)
         return replace(self, iterate=trial, newton=newton, steps=steps), gain_ratio
 
@@ -160,23 +174,31 @@ def _round_off_in_reduction(iterate: Iterate) -> float:
     return 4 * iterate.error * iterate.noise
 
 
-def objective(iterate: Iterate) -> float:
-    """The key by which iterates are ranked."""
-    return iterate.objective
+def merit(iterate: Iterate) -> float:
+    """Return the merit of an iterate, as a key for sorting."""
+    return iterate.merit
 
 
-def _gain(old: float, new: float) -> float:
+def _reduction(old: float, new: float) -> float:
+    """Return the reduction in half the squared error."""
     return (old**2 - new**2) / 2
 
 
-def _has_converged(path: list[float], tol: float, noise: float) -> bool:
-    least = tol * path[-1]**2
-    if len(path) > 2 and 0 < _PATIENCE * _gain(*path[-2:]) < min(least, _gain(*path[-3:-1]) / _PATIENCE):
-        return True  # the gains fall so fast that the next ones add nothing
-    return len(path) > _PATIENCE and _gain(path[-1 - _PATIENCE], path[-1]) < max(least, noise)
+def _has_converged(merits: list[float], tol: float, noise: float) -> bool:
+    """Tell whether the last few steps together, or the next few by extrapolation, gain less than the tolerance."""
+    least = tol * merits[-1]**2
+    if len(merits) > 2:
+        last = _reduction(*merits[-2:])
+        previous = _reduction(*merits[-3:-1])
+        is_superlinear = _PROGRESS_STEPS * last < previous / _PROGRESS_STEPS
+        if is_superlinear and 0 < _PROGRESS_STEPS * last < least:
+            return True
+    return len(merits) > _PROGRESS_STEPS and _reduction(merits[-1 - _PROGRESS_STEPS], merits[-1]) < max(least, noise)
 
 
-def _is_hopeless(path: list[float], to_beat: float) -> bool:
-    if len(path) <= _GRACE or path[-1] <= to_beat:
+def _is_too_slow(merits: list[float], to_beat: float) -> bool:
+    """Tell whether the recent rate of progress would not take the merit below `to_beat`."""
+    if len(merits) <= _LEAST_STEPS or merits[-1] <= to_beat:
         return False
-    return path[-1] * (path[-1] / path[-1 - _PATIENCE])**_HOPE > to_beat
+    recent_factor = merits[-1] / merits[-1 - _PROGRESS_STEPS]
+    return merits[-1] * recent_factor**_EXTRAPOLATION > to_beat

@@ -12,44 +12,44 @@ from pymor_tl._dense.linalg import norm
 
 MatVec = Callable[[np.ndarray], np.ndarray]
 
-MOST_DENSE = 400
-"""Beyond so many variables, conjugate gradients are quicker than the matrices."""
+MOST_DENSE = 400  # With more variables, conjugate gradients are faster than a Cholesky factorization.
 
-# They lower the residual to this share, in at most so many iterations.
-_RESIDUAL, _MAX_ITERATIONS = 1e-2, 300
+_RESIDUAL = 1e-2  # The relative residual at which conjugate gradients stop.
+_MAX_ITERATIONS = 300  # The largest number of their iterations.
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticModel(ABC):
-    """Gauss-Newton's model, and Newton's."""
+    """The Gauss-Newton model and the Newton model of half the squared error."""
 
-    descent: np.ndarray
-    """Minus the gradient."""
+    downhill: np.ndarray
+    """The negative gradient."""
     free: np.ndarray
-    """Which parameters are its variables."""
+    """Which of the parameters are variables of the model."""
 
     @abstractmethod
     def solution(self, damping: float, newton: bool) -> np.ndarray | None:
-        """Return the minimum of a damped model, if it has one."""
+        """Return the minimizer of a damped model, or `None` if its matrix is not positive definite."""
 
     def step(self, damping: float, newton: bool) -> np.ndarray:
-        """Return a damped step: Newton's if that is wanted and some more damping makes it lead down."""
-        if not self.descent.any():
-            return self.descent
+        """Return a damped step. With `newton` it is Newton's, unless the Hessian stays indefinite with more damping."""
+        if not self.downhill.any():
+            return self.downhill
         for attempt in [*((damping * 4**j, True) for j in range(4 * newton)), (damping, False)]:
             if (step := self.solution(*attempt)) is not None:
                 return step
         # Rounding has spoilt the Gauss-Newton matrix, so the step follows the gradient.
-        unit = self.descent / norm(self.descent)
-        return self.descent / (abs(self.bends(unit)[0]) + damping + 1e-300)
+        unit = self.downhill / norm(self.downhill)
+        return self.downhill / (abs(self.second_derivatives(unit)[0]) + damping + 1e-300)
 
     @abstractmethod
-    def bends(self, step: np.ndarray) -> tuple[float, float]:
-        """Return the second derivative along a step, in both models."""
+    def second_derivatives(self, step: np.ndarray) -> tuple[float, float]:
+        """Return the second derivative along a step, in the Gauss-Newton and in the Newton model."""
 
-    def gains(self, step: np.ndarray) -> list[float]:
-        """Return what both models expect of a step."""
-        return [float(step @ self.descent - bend / 2) for bend in self.bends(step)]
+    def predicted_reductions(self, step: np.ndarray) -> list[float]:
+        """Return the reduction that the Gauss-Newton and the Newton model predict for a step."""
+        return [float(step @ self.downhill - second_derivative / 2)
+                for second_derivative in self.second_derivatives(step)]
 
     def parameters(self, step: np.ndarray) -> np.ndarray:
         """Return the change of all parameters for a step in the variables."""
@@ -60,7 +60,7 @@ class QuadraticModel(ABC):
 
 @dataclass(frozen=True, eq=False)
 class DenseQuadraticModel(QuadraticModel):
-    """It holds the matrices."""
+    """A model with explicit matrices."""
 
     gauss_newton: np.ndarray
     _curvature: Callable[[], np.ndarray]
@@ -69,16 +69,16 @@ class DenseQuadraticModel(QuadraticModel):
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """What the Hessian has beyond the Gauss-Newton matrix."""
+        """The Hessian minus the Gauss-Newton matrix."""
         return self._curvature() if self.axes is None else self.axes.T @ self._curvature() @ self.axes
 
     def solution(self, damping: float, newton: bool) -> np.ndarray | None:
         damped = self.gauss_newton + self.curvature if newton else self.gauss_newton.copy()
         damped.flat[::len(damped) + 1] += damping
         factor, failed = spla.lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
-        return None if failed else spla.lapack.dpotrs(factor, self.descent, lower=True)[0]
+        return None if failed else spla.lapack.dpotrs(factor, self.downhill, lower=True)[0]
 
-    def bends(self, step: np.ndarray) -> tuple[float, float]:
+    def second_derivatives(self, step: np.ndarray) -> tuple[float, float]:
         linear = step @ self.gauss_newton @ step
         return linear, linear + step @ self.curvature @ step
 
@@ -88,32 +88,33 @@ class DenseQuadraticModel(QuadraticModel):
 
 @dataclass(frozen=True, eq=False)
 class ImplicitQuadraticModel(QuadraticModel):
-    """It holds products with the matrices, which for many ports cost far less than these themselves."""
+    """A matrix-free model, whose steps come from preconditioned conjugate gradients."""
 
     product: Callable[[np.ndarray, bool], np.ndarray]
-    """Multiplies by the Hessian, or else by the Gauss-Newton matrix."""
+    """Multiplies a vector by the Hessian if its second argument is true, else by the Gauss-Newton matrix."""
     preconditioner: Callable[[float], MatVec]
-    """Returns a rough inverse of the latter with a damping."""
+    """Takes a damping, and returns an approximate inverse of the damped Gauss-Newton matrix."""
 
     def solution(self, damping: float, newton: bool) -> np.ndarray | None:
         # SciPy's conjugate gradients would not tell that the matrix is indefinite.
         inverse = self.preconditioner(damping)
-        step = np.zeros(len(self.descent))
-        residual = self.descent
+        step = np.zeros(len(self.downhill))
+        residual = self.downhill
         direction = inverse(residual)
         first = size = residual @ direction
         for _ in range(_MAX_ITERATIONS):
             image = self.product(direction, newton) + damping * direction
-            if not (bend := direction @ image) > 0:
+            if not (second_derivative := direction @ image) > 0:
                 return None
-            step = step + size / bend * direction
-            residual = residual - size / bend * image
+            step = step + size / second_derivative * direction
+            residual = residual - size / second_derivative * image
             preconditioned = inverse(residual)
-            last, size = size, residual @ preconditioned
+            last = size
+            size = residual @ preconditioned
             if size <= _RESIDUAL**2 * first:
                 break
             direction = preconditioned + size / last * direction
         return step
 
-    def bends(self, step: np.ndarray) -> tuple[float, float]:
+    def second_derivatives(self, step: np.ndarray) -> tuple[float, float]:
         return step @ self.product(step, False), step @ self.product(step, True)

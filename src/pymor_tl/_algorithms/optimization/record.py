@@ -17,7 +17,8 @@ _MOST_FAILURES = 4
 _ORDER_PER_FAILURE = 12
 # Where descents are dear, it ends after so many and so much work without a gain. Work is counted in the nominal
 # nanoseconds of `Iterate.cost`. Counting, unlike timing, keeps the result the same.
-_LEAST_FAILURES, _FRUITLESS_WORK = 1, 3e8
+_LEAST_FAILURES = 1
+_FRUITLESS_WORK = 3e8
 MOST_WORK = 1.5e10
 # Failures do not end it while it is cheap beside a Gramian, which takes this times the cube of the surrogate's order.
 _SURROGATE_WORK = 10
@@ -30,7 +31,8 @@ class Record:
 
     def __init__(self, descent: PoleDescent, order: int) -> None:
         self.minima: list[Iterate] = []
-        self._descent, self._order = descent, order
+        self._descent = descent
+        self._order = order
         self._visited: list[float] = []
         self._gains = 0
         self._error_at_gain = np.inf
@@ -39,7 +41,7 @@ class Record:
 
     @property
     def least(self) -> float:
-        return self.minima[0].objective if self.minima else np.inf
+        return self.minima[0].merit if self.minima else np.inf
 
     @property
     def is_exact(self) -> bool:
@@ -65,7 +67,7 @@ class Record:
         if self.is_exact or self.is_spent:
             return False
         fruitless = self._descent.work - self._work_at_gain
-        if fruitless < min(_FRUITLESS_WORK, _SURROGATE_WORK * self._descent.full.system.order**3):
+        if fruitless < min(_FRUITLESS_WORK, _SURROGATE_WORK * self._descent.objective.system.order**3):
             return True
         patience = min(self._gains, _MOST_PATIENCE)
         failures = self._failures - self._order // _ORDER_PER_FAILURE
@@ -73,11 +75,11 @@ class Record:
         return not is_dear and failures < patience * _MOST_FAILURES
 
     def _is_visited(self, minimum: Iterate) -> bool:
-        return bool(np.isclose(self._visited, minimum.objective, _SAME_MINIMUM, 0).any())
+        return bool(np.isclose(self._visited, minimum.merit, _SAME_MINIMUM, 0).any())
 
     def next_origin(self) -> Iterate | None:
         """Return the best minimum that has not been jumped from yet, which now counts as visited."""
         origin = next((minimum for minimum in self.minima if not self._is_visited(minimum)), None)
         if origin:
-            self._visited.append(origin.objective)
+            self._visited.append(origin.merit)
         return origin

@@ -1,53 +1,70 @@
-"""Jumps between local minima: adding a mode, dropping one, and turning two real poles into a pair or back."""
+"""New starts from a local minimum: add a mode, remove one, or exchange two real poles and a conjugate pair."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
-from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, objective
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.linalg import nonzero, orthonormal
-from pymor_tl._dense.pole_residue import Modes, turned_real
+from pymor_tl._dense.pole_residue import Modes, with_real_phase
 
 # The work of scoring one sample of a candidate pole, in the nominal nanoseconds of `Iterate.cost`.
 _SCORING_COST = 100
-# Only so many of the least important modes are tried for removal.
-_REMOVALS = 6
-# Gaps between poles, in units of the window's resolution. A pair may split below the first, two real poles may pair
-# below the second, and below the third they have met. The change widens a gap up to the fourth.
-_SPLIT_GAP, _PAIR_GAP, _MET_GAP, _NEW_GAP = 0.3, 0.15, 1e-3, 0.05
-# The poles of a start with dependent modes are spread by these shares of the resolution, until one is enough.
+_REMOVALS = 6  # Only this many of the least important modes are tried for removal.
+_SPLIT_GAP = 0.3  # Split a conjugate pair if Im(pole) / resolution is smaller.
+_PAIR_GAP = 0.15  # Join two real poles to a pair if half their distance / resolution is smaller.
+_MET_GAP = 1e-3  # Below this gap / resolution, two poles have coalesced and block the descent.
+_NEW_GAP = 0.05  # After splitting or joining, the gap / resolution is widened to at most this.
+# The poles of a start with dependent modes are spread by these fractions of the resolution, in turn.
 _SPREADS = (0, 1e-4, 1e-2, 0.3)
 
 
 def ranked(iterates: list[Iterate | None]) -> list[Iterate]:
-    """Return the iterates that exist, best first."""
-    return sorted((iterate for iterate in iterates if iterate is not None), key=objective)
+    """Return the iterates that are not `None`, the best first."""
+    return sorted((iterate for iterate in iterates if iterate is not None), key=merit)
 
 
 def _replaced(descent: PoleDescent, iterate: Iterate, old: list, poles: list, directions: list) -> Iterate | None:
+    """Return the iterate without the modes at the indices `old`, and with new poles and directions."""
     return descent.iterate_at(np.append(np.delete(iterate.poles, old), poles),
                               np.vstack([np.delete(iterate.b, old, axis=0), *directions]))
 
 
 def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) -> list[Iterate]:
-    """Return the iterate with one more real pole or pair, in the `count` places that fit the residual best."""
-    full = descent.full
+    """Add one mode to an iterate, at the candidate poles that best fit the residual.
+
+    Parameters
+    ----------
+    descent
+        Supplies the objective and the bounds.
+    iterate
+        The iterate.
+    pair
+        Whether to add a conjugate pair or a real pole.
+    count
+        The largest number of alternatives, whose new poles are well separated.
+
+    Returns
+    -------
+    The new iterates, the most promising first.
+    """
+    objective = descent.objective
     known = len(iterate.poles)
-    own = full.system.poles
-    candidates = np.append(own[own.imag >= 0], candidate_poles(full.window, iterate.poles))
-    allowed = (full.window.time_domain.growth(candidates) <= 0) | (not descent.stable)
+    own = objective.system.poles
+    candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
+    allowed = (objective.window.time_domain.growth(candidates) <= 0) | (not descent.stable)
     candidates = candidates[((candidates.imag > 0) == pair) & allowed]
-    candidates = full.affordable(candidates)
-    samples = full.sample(np.append(iterate.poles, candidates), 1) if len(candidates) else None
+    candidates = objective.affordable(candidates)
+    samples = objective.sample(np.append(iterate.poles, candidates), 1) if len(candidates) else None
     if samples is None:
         return []
     descent.work += _SCORING_COST * samples.modes[0].size
     modes = samples.modes[0][:, known:]
     left, values, _ = np.linalg.svd(np.tensordot(modes, iterate.residual(samples), (0, 0)), full_matrices=False)
     if iterate.b.shape[1] == 1:
-        # Only what the present poles cannot supply by moving is new.
+        # Remove the part of each candidate that moving the present poles would also fit.
         span = orthonormal(np.hstack([iterate.modes.real_span(X[:, :known]) for X in samples.modes]))
         modes = modes - span @ (span.T @ modes)
     scores = values[:, 0] / nonzero(np.linalg.norm(modes, axis=0))
@@ -56,27 +73,31 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
         best = int(np.argmax(scores))
         if not scores[best] > 0:
             break
-        b = left[best, :, 0].conj() if pair else turned_real(left[best, :, 0]).real
+        b = left[best, :, 0].conj() if pair else with_real_phase(left[best, :, 0]).real
         iterates.append(_replaced(descent, iterate, [], [candidates[best]], [b]))
-        near = np.abs(candidates - candidates[best]) <= 2 * full.window.resolution(candidates[best:best + 1])
+        near = np.abs(candidates - candidates[best]) <= 2 * objective.window.resolution(candidates[best:best + 1])
         scores[near] = 0
     return [iterate for iterate in iterates if iterate is not None]
 
 
 def removals(descent: PoleDescent, iterate: Iterate, most: int) -> list[Iterate]:
-    """Return the iterate with one mode less, or a pair made one real pole, and at most `most` states fewer."""
-    poles, b = iterate.poles, iterate.b
+    """Return iterates with one mode less, or with a pair replaced by a real pole, the best first.
+
+    Each has at most `most` states fewer.
+    """
+    poles = iterate.poles
+    b = iterate.b
     iterates = []
     for k in np.argsort(iterate.importance())[:_REMOVALS]:
         if len(poles) > 1 and 1 + iterate.paired[k] <= most:
             iterates.append(_replaced(descent, iterate, [k], [], []))
         if iterate.paired[k] and most == 1:
-            iterates.append(_replaced(descent, iterate, [k], [poles[k].real], [turned_real(b[k]).real]))
+            iterates.append(_replaced(descent, iterate, [k], [poles[k].real], [with_real_phase(b[k]).real]))
     return ranked(iterates)
 
 
 class _Change(NamedTuple):
-    """The modes `old` give way to new poles and directions."""
+    """A replacement of the modes at the indices `old` by new poles and directions."""
 
     relative_gap: float
     old: list
@@ -85,29 +106,30 @@ class _Change(NamedTuple):
 
 
 def regroupings(descent: PoleDescent, iterate: Iterate, widest: float) -> list[Iterate]:
-    """Return the iterate with two near real poles as a pair, or with a nearly real pair as two real poles.
+    """Return iterates with two close real poles joined to a pair, or with a nearly real pair split, the best first.
 
-    Poles that have all but met block any further descent. So if there are such, all of them change over at once.
-    Gaps beyond `widest` times the resolution are left alone.
+    A descent cannot pass the point where two poles coalesce. If any poles have coalesced, there is one result in which
+    all of them are exchanged. Otherwise there is one for each gap below `widest` times the resolution.
     """
-    poles, b = iterate.poles, iterate.b
-    resolution = descent.full.window.resolution(poles)
+    poles = iterate.poles
+    b = iterate.b
+    resolution = descent.objective.window.resolution(poles)
     # The change moves the response by about the square of the gap.
-    new_gaps = min(_NEW_GAP, np.sqrt(iterate.objective)) * resolution
+    new_gaps = min(_NEW_GAP, np.sqrt(iterate.merit)) * resolution
     changes = []
     for k in np.flatnonzero(iterate.paired & (poles.imag < _SPLIT_GAP * resolution)):
-        turned = turned_real(b[k])
-        gap, turn = _widened(poles[k].imag, turned.imag, new_gaps[k])
+        direction = with_real_phase(b[k])
+        gap, direction_change = _widened(poles[k].imag, direction.imag, new_gaps[k])
         changes.append(_Change(poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
-                               [turned.real - turn, turned.real + turn]))
+                               [direction.real - direction_change, direction.real + direction_change]))
     real = np.flatnonzero(~iterate.paired)
     for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
         gap = (poles[j] - poles[k]).real / 2
         if gap < _PAIR_GAP * resolution[j]:
             other = b[k] * np.copysign(1, (b[j] @ b[k]).real)
-            wider, turn = _widened(gap, (b[j] - other) / 2, new_gaps[j])
+            wider, direction_change = _widened(gap, (b[j] - other) / 2, new_gaps[j])
             changes.append(_Change(gap / resolution[j], [j, k], [(poles[j] + poles[k]) / 2 + 1j * wider],
-                                   [(b[j] + other) / 2 + 1j * turn]))
+                                   [(b[j] + other) / 2 + 1j * direction_change]))
     old: list = []
     new_poles: list = []
     directions: list = []
@@ -122,15 +144,18 @@ def regroupings(descent: PoleDescent, iterate: Iterate, widest: float) -> list[I
                    for change in changes if change.relative_gap < widest])
 
 
-def _widened(gap: float, turn: np.ndarray, new_gap: float) -> tuple[float, np.ndarray]:
+def _widened(gap: float, direction_change: np.ndarray, new_gap: float) -> tuple[float, np.ndarray]:
     """Move two poles and their directions apart in proportion, which keeps the Jordan chain that they stand for."""
     factor = max(1, new_gap / gap)
-    return gap * factor, turn * factor
+    return gap * factor, direction_change * factor
 
 
 def first_iterate(descent: PoleDescent, modes: Modes) -> Iterate | None:
-    """Return a start as an iterate. Poles that are out of bounds, or too close together, are moved first."""
-    window = descent.full.window
+    """Turn a start into an iterate, after moving poles that are out of bounds or too close together.
+
+    Modes that still cannot be evaluated are dropped. If none is left, return `None`.
+    """
+    window = descent.objective.window
     poles = modes.poles
     if descent.stable:
         poles = window.time_domain.stabilized(poles)
@@ -144,7 +169,7 @@ def first_iterate(descent: PoleDescent, modes: Modes) -> Iterate | None:
             break
     if usable_iterates := ranked(iterates):
         return usable_iterates[0]
-    # The rest is left for the search to fill in.
+    # The multistart adds modes until the order is right again.
     usable = [k for k in range(len(poles)) if descent.iterate_at(moved[k:k + 1], b[k:k + 1])]
     while usable and not (iterate := descent.iterate_at(moved[usable], b[usable])):
         usable.pop()

@@ -17,25 +17,36 @@ from pymor_tl._dense.linalg import EPS, nonzero, norm, split_by
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._windows.interface import mode_scales
 
-# Residues that cancel leave round-off in the error. This much is harmless, and so is the given share of the error.
-_HARMLESS_NOISE = 1e-13
-_NOISE_SHARE = 1e-4
-# Further noise counts this many times, so that the error of an optimum can still be measured to 1%.
+_HARMLESS_NOISE = 1e-13  # Cancelling residues leave round-off in the relative error. This much is harmless.
+_NOISE_FRACTION = 1e-4  # Round-off below this fraction of the error is harmless too.
+# Further round-off enters the merit with this factor, so that the error stays measurable to 1%.
 _NOISE_PENALTY = 50
-# With more noise than this, the modes are dependent.
-_MAX_NOISE = 1e-3
+_MAX_NOISE = 1e-3  # With more round-off than this, the modes count as linearly dependent.
 
 
 class Iterate:
-    """The best model with given poles and input directions (variable projection).
+    """The best model with given poles and input directions.
 
-    All work after one QR decomposition happens in the span of the modes and their derivatives, so it does not grow
-    with the number of samples. In its coordinates, `values` and `slopes` are the modes and their derivatives, `span` is
-    an orthonormal basis for the modes with their directions, and `misfit` is the residual.
+    After one QR decomposition, all work is done in the span of the modes and their derivatives, and so does not grow
+    with the number of samples. The attributes below are in an orthonormal basis of that span.
+
+    Attributes
+    ----------
+    values, slopes
+        The scaled modes, and their derivatives by the pole.
+    span
+        An orthonormal basis for the modes times their input directions.
+    misfit
+        The residual.
+    error, noise
+        The relative error, and the round-off that cancelling residues cause in it.
+    risk
+        The round-off in a matched DC gain, relative to what is allowed.
     """
 
-    def __init__(self, full: Objective, modes: Modes, samples: ModeSamples) -> None:
-        self.full, self.samples = full, samples
+    def __init__(self, objective: Objective, modes: Modes, samples: ModeSamples) -> None:
+        self.objective = objective
+        self.samples = samples
         self.poles = modes.poles
         self.paired = modes.paired
         self.order = modes.order
@@ -61,26 +72,26 @@ class Iterate:
         self.cost = _cost(self.order, *samples.response.shape)
 
     @classmethod
-    def at(cls, full: Objective, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+    def at(cls, objective: Objective, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
         """Return the iterate, or `None` where the poles cannot be sampled or their modes are dependent."""
-        samples = full.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
-        iterate = None if samples is None else cls(full, Modes(poles, b, b), samples)
+        samples = objective.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
+        iterate = None if samples is None else cls(objective, Modes(poles, b, b), samples)
         usable = iterate is not None and iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
         return iterate if usable else None
 
     @property
-    def objective(self) -> float:
-        """The error, with a penalty for so much cancellation that it could not be measured to 1%."""
+    def merit(self) -> float:
+        """The merit function: the error, plus a penalty for cancellation that would keep it from being measured."""
         penalty = max(self.noise / 2, _NOISE_PENALTY * (self.noise - _HARMLESS_NOISE))
         return float(np.hypot(self.error, penalty))
 
     @property
     def is_well_conditioned(self) -> bool:
-        return self.noise < max(_HARMLESS_NOISE, _NOISE_SHARE * self.error)
+        return self.noise < max(_HARMLESS_NOISE, _NOISE_FRACTION * self.error)
 
     @property
     def modes(self) -> Modes:
-        scales = self.full.norm / (1 + self.paired) / mode_scales(self.full.window, self.poles)
+        scales = self.objective.norm / (1 + self.paired) / mode_scales(self.objective.window, self.poles)
         return Modes(self.poles, self.b, self.c * scales[:, None])
 
     def _complex(self, columns: np.ndarray) -> np.ndarray:
@@ -90,16 +101,16 @@ class Iterate:
         return result
 
     def products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """Return the coordinates of the modes `X` with the directions `Y`."""
+        """Return the coordinates of the Kronecker products of the modes `X` with the directions `Y`."""
         return _where_counted(X[:, None] * Y, self.groups).reshape(len(X) * len(Y), -1)
 
-    def tested(self, X: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """Return the products of the modes `X`, at each input, with real functions: by mode, input and function."""
+    def inner_products(self, X: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Return the inner products of the modes `X` with real functions, by mode, input and function."""
         functions = _where_counted(functions.reshape(len(X), self.b.shape[1], -1), self.groups)
         return _real_product(X, functions.reshape(len(X), -1)).reshape(X.shape[1], *functions.shape[1:])
 
-    def bends(self) -> np.ndarray:
-        """Return the products of the residual with the second derivatives of the fitted modes by their poles."""
+    def curvatures(self) -> np.ndarray:
+        """Return the inner products of the residual with the second derivatives of the fitted modes by their poles."""
         residual = self.residual(self.samples)
         products = _real_product(self.samples.modes[2], residual.reshape(len(residual), -1))
         return np.sum(products * khatri_rao(self.b.T, self.c.T).T, axis=1)
@@ -109,7 +120,7 @@ class Iterate:
         return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
 
     def dual_basis(self) -> np.ndarray:
-        """Return the coordinates of the functionals that pick out each mode."""
+        """Return the basis of `span` that is biorthogonal to the modes."""
         return self._complex(_solve_upper(self._R, np.eye(self.order)).T).conj()
 
     def residual(self, samples: ModeSamples) -> np.ndarray:
@@ -122,7 +133,7 @@ class Iterate:
 
 
 def _where_counted(X: np.ndarray, groups: tuple[tuple[slice, slice], ...]) -> np.ndarray:
-    """Return an array that is indexed by coordinate and input, with zeros outside the groups."""
+    """Zero the entries of an array, indexed by coordinate and input, that belong to no group."""
     if len(groups) == 1:
         return X
     counted = np.zeros_like(X)

@@ -1,8 +1,8 @@
-"""An affine family as a structure. What makes its pencil stable for all parameter values is kept.
+"""The structure of a parametric reduced model, which keeps whatever makes the full one stable for all parameter values.
 
-A pencil is dissipative if each term is a semidefinite matrix with a coefficient that is not negative, plus, in the term
-before the leading one, a skew matrix. Its terms are then `F Fᵀ + skew`. Any other symmetric pencil is held, and the
-rest are free.
+A pencil is *dissipative* if each term is a semidefinite matrix with a nonnegative coefficient, apart from skew matrices
+in `A` or in the damping. Its terms are then parametrized as `F Fᵀ + skew`. Any other symmetric pencil is held fixed.
+The terms of all remaining pencils are free.
 """
 
 from __future__ import annotations
@@ -19,19 +19,22 @@ from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
 from pymor_tl._windows.interface import Window
 
-# A part below this share of a term, or a term below this share of its matrix, is rounding.
-_ROUNDING = 1e-9
-# A pole that grows by less than this share of the fastest one is on the edge of stability.
-_EDGE = 1e-10
+_ROUNDING = 1e-9  # A part of a term, or a term of a matrix, with a smaller relative norm is round-off.
+_EDGE = 1e-10  # A pole whose growth is below this fraction of the fastest pole counts as stable.
 
 
 class TermStructure(NamedTuple):
-    """How the terms of one matrix are made up. They are `mix` times pieces, each `F Fᵀ`, a free matrix, or both."""
+    """The parametrization of the terms of one matrix.
+
+    The terms are `mix` times some pieces. A piece has a part `F Fᵀ`, a free part, or both. Beside a factor, the free
+    parts are skew.
+    """
 
     mix: np.ndarray
     has_factor: np.ndarray
     has_free: np.ndarray
     is_held: bool = False
+    """Whether the terms are fixed."""
 
     @classmethod
     def free(cls, count: int, is_held: bool = False) -> TermStructure:
@@ -42,22 +45,40 @@ class TermStructure(NamedTuple):
         return bool(self.has_factor.any())
 
 
-def kinds_of(family: AffineSystem, thetas: Sequence[ModelParts], limit: ModelParts | None, fits_feedthrough: bool) -> ModelParts:
-    """Return the kind of each matrix. The coefficients may reach `limit`, beyond those that are given."""
-    pencil = family.terms.pencil
-    kinds = family.terms.map(lambda X: TermStructure.free(len(X)))
-    kinds = kinds._replace(D=TermStructure.free(len(family.terms.D), not fits_feedthrough))
+def term_structures(affine_system: AffineSystem, thetas: Sequence[ModelParts], limit: ModelParts | None,
+                    fits_feedthrough: bool) -> ModelParts:
+    """Choose the parametrization of each matrix of an affine system.
+
+    Parameters
+    ----------
+    affine_system
+        A projection of the full model, in which its definiteness shows.
+    thetas
+        Coefficients at many parameter values.
+    limit
+        Further coefficients at which the result should be dissipative if possible.
+    fits_feedthrough
+        Whether `D` is free.
+
+    Returns
+    -------
+    A `TermStructure` for each matrix.
+    """
+    pencil = affine_system.terms.pencil
+    kinds = affine_system.terms.map(lambda X: TermStructure.free(len(X)))
+    kinds = kinds._replace(D=TermStructure.free(len(affine_system.terms.D), not fits_feedthrough))
     tables = [np.array([theta.pencil[k] for theta in thetas]) for k in range(len(pencil))]
     sizes = [np.abs(table).max(axis=0) * [norm(X) for X in P] for P, table in zip(pencil, tables, strict=True)]
     pencil = [P * (size > _ROUNDING * size.sum())[:, None, None] for P, size in zip(pencil, sizes, strict=True)]
     is_symmetric = [not _has_skew(P).any() for P in pencil]
     found = [_dissipative(P, table, table[0] if limit is None else limit.pencil[k])
              for k, (P, table) in enumerate(zip(pencil, tables, strict=True))]
-    if all(found) and all([*is_symmetric[:-2], is_symmetric[-1]]) and not family.shift:
+    if all(found) and all([*is_symmetric[:-2], is_symmetric[-1]]) and not affine_system.shift:
         kinds = kinds._replace(pencil=found)
     elif all(is_symmetric):
         kinds = kinds._replace(pencil=[TermStructure.free(len(P), is_held=True) for P in pencil])
-    if not np.ptp(tables[-1], axis=0).any():  # a change of coordinates does the same
+    # A constant leading matrix is redundant, as a change of coordinates has the same effect.
+    if not np.ptp(tables[-1], axis=0).any():
         kinds.pencil[-1] = TermStructure.free(len(pencil[-1]), is_held=True)
     return kinds
 
@@ -67,7 +88,10 @@ def _has_skew(P: np.ndarray) -> np.ndarray:
 
 
 def _dissipative(P: np.ndarray, table: np.ndarray, limit: np.ndarray) -> TermStructure | None:
-    """A coefficient that is negative at times is raised, at the cost of the constant term."""
+    """Write terms as semidefinite pieces with nonnegative coefficients, or return `None` if that fails.
+
+    A coefficient that is sometimes negative is shifted up, and the constant term makes up for that.
+    """
     if not len(P):
         return TermStructure.free(0)
     has_factor = np.array([norm(X + X.T) > _ROUNDING * norm(X) for X in P])
@@ -86,16 +110,18 @@ def _dissipative(P: np.ndarray, table: np.ndarray, limit: np.ndarray) -> TermStr
 
 
 def is_stable(poles: np.ndarray, window: Window) -> bool:
+    """Tell whether poles are stable or on the stability boundary, to within round-off."""
     return bool(window.time_domain.growth(poles + 0j).max() <= _EDGE * np.abs(poles).max())
 
 
-def is_stable_at(family: AffineSystem, theta: ModelParts, window: Window) -> bool:
-    A = family.matrix(theta)[:family.order, :family.order]
+def is_stable_at(affine_system: AffineSystem, theta: ModelParts, window: Window) -> bool:
+    """Tell whether an affine system is stable for the coefficients `theta`."""
+    A = affine_system.matrix(theta)[:affine_system.order, :affine_system.order]
     return bool(np.isfinite(A).all()) and is_stable(np.linalg.eigvals(A), window)
 
 
 class _Array(NamedTuple):
-    """Where an array of unknowns belongs."""
+    """The place of one array of unknowns: the index of its matrix, that of its piece, and whether it is `F`."""
 
     block: int
     piece: int
@@ -104,20 +130,24 @@ class _Array(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AffineStructure(Structure):
-    """`start` gives the matrices that are held. Its coordinates suit `centre`, and they stay."""
+    """An affine system as a structure, with one target for each parameter value."""
 
     start: AffineSystem
+    """Supplies the matrices that are held, and the coordinates."""
     kinds: ModelParts
+    """The `TermStructure` of each matrix."""
     centre: ModelParts
+    """The coefficients at which the scaling of the unknowns is chosen."""
     window: Window
     arrays: tuple[np.ndarray, ...] = ()
     thetas: Sequence[ModelParts] = ()
     """The coefficients for each target."""
     guarded: Sequence[ModelParts] = ()
-    """Coefficients at which a member of the structure must be stable."""
+    """Coefficients at which the system must stay stable."""
 
     @classmethod
     def nearest(cls, start: AffineSystem, kinds: ModelParts, centre: ModelParts, window: Window) -> AffineStructure:
+        """Return the member of the structure that is nearest to the affine system `start`."""
         empty = cls(start, kinds, centre, window)
         arrays = []
         for block, piece, is_factor in empty._layout:
@@ -130,7 +160,7 @@ class AffineStructure(Structure):
         return replace(empty, arrays=tuple(arrays))
 
     def for_values(self, thetas: Sequence[ModelParts], stable: Sequence[ModelParts]) -> Self:
-        """Return it for other targets. It stays stable where it should be, and is so now."""
+        """Return the structure for other targets. It is kept stable at those of `stable` at which it is so now."""
         return replace(self, thetas=thetas, guarded=[theta for theta in stable if self.is_stable_at(theta)])
 
     @property
@@ -139,7 +169,7 @@ class AffineStructure(Structure):
         return not (self.kinds.pencil[0].is_held or any(kind.is_skew for kind in self.kinds.pencil))
 
     def is_stable_at(self, theta: ModelParts) -> bool:
-        return is_stable_at(self.family, theta, self.window)
+        return is_stable_at(self.affine_system, theta, self.window)
 
     @property
     def order(self) -> int:  # type: ignore[override]
@@ -153,7 +183,7 @@ class AffineStructure(Structure):
                 for piece in np.flatnonzero(has)]
 
     @cached_property
-    def family(self) -> AffineSystem:
+    def affine_system(self) -> AffineSystem:
         pieces = [X if kind.is_held else 0 * X for X, kind in zip(self.start.terms.flat, self.kinds.flat, strict=True)]
         for (block, piece, is_factor), X in zip(self._layout, self.arrays, strict=False):
             pieces[block][piece] += X @ X.T if is_factor else X
@@ -165,7 +195,7 @@ class AffineStructure(Structure):
         return all(map(self.is_stable_at, self.guarded))
 
     def matrix(self, term: int = 0) -> np.ndarray:
-        M = self.family.matrix(self.thetas[term])
+        M = self.affine_system.matrix(self.thetas[term])
         return M if self._is_member else np.nan * M
 
     def _weights(self, theta: ModelParts) -> list[float]:
@@ -174,9 +204,9 @@ class AffineStructure(Structure):
         return [mixed[block][piece] for block, piece, _ in self._layout]
 
     def _gradients(self, G: np.ndarray, term: int) -> list[np.ndarray]:
-        """Return those by `F Fᵀ`, doubled and symmetric, and those by the free matrices."""
+        """Return the gradient by each free matrix, and twice the symmetric gradient by each `F Fᵀ`."""
         theta = self.thetas[term]
-        by_block = self.family.vector_jacobian_product(G, theta).flat
+        by_block = self.affine_system.vector_jacobian_product(G, theta).flat
         kinds = self.kinds.flat
         gradients = []
         for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True):
@@ -188,35 +218,37 @@ class AffineStructure(Structure):
         return [H @ X if array.is_factor else H
                 for array, X, H in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
 
-    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         return [H if array.is_factor else 0 for array, H in zip(self._layout, self._gradients(G, term), strict=True)]
 
-    def units(self, window: Window, error: float) -> list[VariableScaling]:
-        family = self.family
-        pencil, B, x0, C, _ = family.at(self.centre)
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
+        affine_system = self.affine_system
+        pencil, B, x0, C, _ = affine_system.at(self.centre)
         resolution, rate = self._time_scales()
-        # A change of so much in each matrix of the pencil moves the pole of a state by its resolution.
+        # A change of this size in each matrix of the pencil moves the pole of a state by its resolution.
         changes = [resolution * rate**(len(C) - 1 - k) for k in range(len(pencil))]
         heights = np.sqrt(changes[0])
         driven, inputs = sizes_like(B / heights[:, None], error)
         observed = np.sum([np.abs(X) * rate**k for k, X in enumerate(C)], axis=0)
         seen, outputs = sizes_like(observed.T / heights[:, None], error)
-        free = ModelParts([VariableScaling(np.sqrt(change), np.sqrt(change)) for change in changes], VariableScaling(driven * heights, inputs),
-                      VariableScaling(*sizes_like(x0, error)) if x0.size else None,
-                      [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))], VariableScaling(outputs, inputs)).flat
+        free = ModelParts([VariableScaling(np.sqrt(change), np.sqrt(change)) for change in changes],
+                          VariableScaling(driven * heights, inputs),
+                          VariableScaling(*sizes_like(x0, error)) if x0.size else None,
+                          [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))],
+                          VariableScaling(outputs, inputs)).flat
         weights = nonzero(row_norms(np.array([self._weights(theta) for theta in self.thetas]).T))
-        units = []
+        scales = []
         for (block, _, is_factor), weight in zip(self._layout, weights / np.sqrt(len(self.thetas)), strict=True):
             if is_factor:
                 sizes = np.maximum(changes[block], np.diag(pencil[block]))
-                units.append(VariableScaling(changes[block] / np.sqrt(sizes * weight)))
+                scales.append(VariableScaling(changes[block] / np.sqrt(sizes * weight)))
             else:
-                units.append(VariableScaling(free[block].rows / weight, free[block].entries))
-        return units
+                scales.append(VariableScaling(free[block].rows / weight, free[block].entries))
+        return scales
 
     def _time_scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the resolution and the size of the pole in which each unknown takes most part."""
-        poles, X = np.linalg.eig(self.family.matrix(self.centre)[:self.order, :self.order])
+        """Return the resolution and the magnitude of the pole in which each unknown participates most."""
+        poles, X = np.linalg.eig(self.affine_system.matrix(self.centre)[:self.order, :self.order])
         poles = poles[np.abs(X * np.linalg.pinv(X).T)[:self.start.size].argmax(axis=1)] + 0j
         resolution = nonzero(self.window.resolution(poles))
         return resolution, np.maximum(np.abs(poles + self.start.shift), resolution)

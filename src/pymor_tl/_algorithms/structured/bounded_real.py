@@ -1,4 +1,4 @@
-"""Stable systems whose gain is below 1: some inputs of a lossless system, whose other inputs stand for the losses."""
+"""Bounded real systems, whose gain is below 1. Each is a lossless system restricted to its first inputs."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ from pymor_tl._algorithms.structured.structure import (
 )
 from pymor_tl._windows.interface import Window
 
-LARGEST_GAIN = 1 - 1e-8
-"""It leaves room for the rounding of whoever checks it."""
+LARGEST_GAIN = 1 - 1e-8  # The bound on the gain. It is below 1 so that a check in floating point passes too.
 
 
 @dataclass(frozen=True, eq=False)
 class BoundedReal(Structure):
-    """The lossless system has `A = J - B Bᵀ / 2`, `C = -D Bᵀ`, and a `D` with orthonormal rows."""
+    """A part of the lossless system with `A = J - B Bᵀ / 2` and `C = -D Bᵀ`, where `D` has orthonormal rows.
+
+    `J` is skew. The further inputs of the lossless system account for the losses.
+    """
 
     J: np.ndarray
     B: np.ndarray
@@ -36,16 +38,22 @@ class BoundedReal(Structure):
 
     @classmethod
     def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> BoundedReal:
-        """Return it for a system whose states are those of the energy, or nearly. A given `D` is held."""
+        """Return the nearest member to `M = [[A, B], [C, D]]`, whose storage function must be about `xᵀ x`.
+
+        A given `D` is held.
+        """
         (A, B), (C, own) = quarters(M, order)
         Q = schur_vectors(A)
-        A, B, C = Q.T @ A @ Q, Q.T @ B, C @ Q / LARGEST_GAIN
-        U, gains, Vt = np.linalg.svd((own if D is None else D) / LARGEST_GAIN)
-        direct = U * np.minimum(gains, LARGEST_GAIN) @ Vt
+        A = Q.T @ A @ Q
+        B = Q.T @ B
+        C = C @ Q / LARGEST_GAIN
+        U, singular_values, Vt = np.linalg.svd((own if D is None else D) / LARGEST_GAIN)
+        direct = U * np.minimum(singular_values, LARGEST_GAIN) @ Vt
         rest = root_of(np.eye(len(direct)) - direct @ direct.T)
-        seen = -np.linalg.solve(rest, C + direct @ B.T).T
-        unseen = factor_of(-A - A.T - B @ B.T - seen @ seen.T, np.sqrt(resolutions(A, window)))
-        return cls((A - A.T) / 2, np.hstack([B, seen, unseen]), np.hstack([direct, rest, 0 * C]), order, D is not None)
+        port_losses = -np.linalg.solve(rest, C + direct @ B.T).T
+        internal_losses = factor_of(-A - A.T - B @ B.T - port_losses @ port_losses.T, np.sqrt(resolutions(A, window)))
+        return cls((A - A.T) / 2, np.hstack([B, port_losses, internal_losses]), np.hstack([direct, rest, 0 * C]),
+                   order, D is not None)
 
     def matrix(self, term: int = 0) -> np.ndarray:
         ports = len(self.D)
@@ -65,14 +73,15 @@ class BoundedReal(Structure):
         stretch = by_D @ self.D.T
         return [(GA - transposed(GA)) / 2, by_B, by_D - (stretch + transposed(stretch)) @ self.D / 2]
 
-    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         (GA, _), (GC, GD) = quarters(G, self.order)
         stretch = self._by_feedthrough(GC, GD) @ self.D.T
         return [0, -(GA + GA.T) / 2, -(stretch + stretch.T) / 2]
 
-    def units(self, window: Window, error: float) -> list[VariableScaling]:
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         roots = np.sqrt(resolutions(self.J - self.B @ self.B.T / 2, window))
-        return [VariableScaling(roots, roots), VariableScaling(roots), VariableScaling(np.full(len(self.D), float(not self.holds_feedthrough)))]
+        return [VariableScaling(roots, roots), VariableScaling(roots),
+                VariableScaling(np.full(len(self.D), float(not self.holds_feedthrough)))]
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         U, _, Vt = np.linalg.svd(self.D + np.nan_to_num(changes[2]), full_matrices=False)

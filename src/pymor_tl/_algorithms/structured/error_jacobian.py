@@ -1,8 +1,8 @@
-"""The error of one system, and how it changes with the matrix `M = [[A, B], [C, D]]`.
+"""The error of one system, and its Jacobian by the matrix `M = [[A, B], [C, D]]`.
 
-Whatever the change, the response moves among few functions: a mode or its slope `x`, times an input direction `y`
-and an output direction `c`. The weight of each is `leftᵀ δM right`, by the perturbation theory of eigenvalues. The
-real part of each product is meant, and a pair has two of each, the second turned by `i`.
+To first order, any change of `M` changes the response within the span of a few functions `Re(x ⊗ y ⊗ c)`. Here `x` is a
+mode or its derivative, `y` an input direction and `c` an output direction. By the perturbation theory of eigenvalues,
+the coefficient of each function is `Re(leftᵀ δM right)`. A conjugate pair has a second function with a factor `i`.
 """
 
 from __future__ import annotations
@@ -21,21 +21,21 @@ from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import mode_scales
 
-# Poles within this share of their size are one. The few ways in which they could split are then left out.
+# Poles within this relative distance count as equal, and the perturbations that split them are left out.
 _SAME_POLE = 1e-9
 
 
 class Target(NamedTuple):
-    """What a system is to be: a response, and a `D` beside it, both with the port weights."""
+    """The response that a structured system is fitted to. Both `response` and `D` include the port weights."""
 
     response: Objective
     D: np.ndarray
     ports: PortWeights
     weight: float = 1.
-    """The factor of its relative error, among several targets."""
+    """The factor on its relative error in a sum over several targets."""
 
     def weighted(self, system: System) -> System:
-        """Return a system as the methods have it: with the weights, and with what it adds to `D`."""
+        """Return a system with the port weights, and with the difference from the target's `D` as its `D`."""
         assert system.D is not None
         change = self.ports(system.D.constant) - self.D
         D = Polynomial.exact(change) if self.response.window.includes_feedthrough else None
@@ -43,7 +43,10 @@ class Target(NamedTuple):
 
 
 class ErrorJacobian:
-    """The residual is relative to the norm of the target."""
+    """The residual of a system against a target, relative to the target's norm, and its Jacobian.
+
+    `error` is infinite if the system cannot be evaluated.
+    """
 
     def __init__(self, target: Target, M: np.ndarray, order: int) -> None:
         self._target = target
@@ -52,7 +55,9 @@ class ErrorJacobian:
         if not np.isfinite(M).all():
             return
         poles, X = np.linalg.eig(A)
-        self._all_poles, self._X, self._Y = poles + 0j, X + 0j, solve(X + 0j, np.eye(order) + 0j)
+        self._all_poles = poles + 0j
+        self._X = X + 0j
+        self._Y = solve(X + 0j, np.eye(order) + 0j)
         self._b = target.ports.inputs((self._Y @ B).T).T
         self._c = target.ports.outputs(C @ self._X).T
         self._D = target.ports(D) - target.D
@@ -71,7 +76,7 @@ class ErrorJacobian:
         return scaled * (mode_scales(response.window, self.poles) * (1 + (self.poles.imag > 0)) / response.norm)
 
     def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
-        """Return it with one row for each coordinate."""
+        """Return the residual with one row for each coordinate. `own` selects this system's modes in the samples."""
         residues = khatri_rao(self._b[self._upper].T, self._c[self._upper].T).T
         direct = samples.feedthrough().real * self._D.T.ravel() / self._target.response.norm
         fitted = (self._modes(samples.modes[0][:, own]) @ residues).real + direct
@@ -84,9 +89,14 @@ class ErrorJacobian:
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, ...]:
-        """For each function, which `x` it has, and its `y`, `c`, `left` and `right` as rows."""
-        b, c, X, Y, upper = self._b, self._c, self._X, self._Y, self._upper
-        inputs, outputs = np.eye(b.shape[1]), np.eye(c.shape[1])
+        """For each function, the index of its `x`, and its `y`, `c`, `left` and `right` as rows."""
+        b = self._b
+        c = self._c
+        X = self._X
+        Y = self._Y
+        upper = self._upper
+        inputs = np.eye(b.shape[1])
+        outputs = np.eye(c.shape[1])
         weights = self._target.ports
         right_ports, left_ports = (np.eye(len(unit)) if side.matrix is None else side.matrix
                                    for side, unit in ((weights.inputs, inputs), (weights.outputs, outputs)))
@@ -95,8 +105,10 @@ class ErrorJacobian:
         inverse = (gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * np.abs(self.poles[:, None]))**2))[:, None]
         # The first axis is that of the poles, and the second that of the ports.
         mode = np.arange(count)[:, None, None]
-        own_b, own_c = b[upper, None], c[upper, None]
-        own_left, own_right = _joined(Y[upper, None], 0 * left_ports[0]), _joined(X.T[upper, None], 0 * right_ports[0])
+        own_b = b[upper, None]
+        own_c = c[upper, None]
+        own_left = _joined(Y[upper, None], 0 * left_ports[0])
+        own_right = _joined(X.T[upper, None], 0 * right_ports[0])
         parts = [_rows(count + mode, own_b, own_c, own_left, own_right),
                  _rows(mode, inputs, own_c, own_left, _joined((b.T * inverse) @ X.T, right_ports)),
                  _rows(mode, own_b, outputs, _joined((c.T * inverse) @ Y, left_ports), own_right)]
@@ -111,7 +123,7 @@ class ErrorJacobian:
 
     @cached_property
     def _root(self) -> tuple[np.ndarray, np.ndarray]:
-        """`R` with the Gram matrix `Rᵀ R` of the functions, and the inverse of its transpose."""
+        """A factor `R` of the functions' Gram matrix `Rᵀ R`, and the pseudoinverse of `Rᵀ`."""
         assert self._samples is not None
         which, y, c, _, _ = self._factors
         x = self._functions(self._samples, slice(None))
@@ -130,13 +142,14 @@ class ErrorJacobian:
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """What the functions hold of it, in an orthonormal basis."""
+        """The projection of the residual onto the functions, in an orthonormal basis of their span."""
         assert self._samples is not None
         return self._projected(self._functions(self._samples, slice(None)), self._residual)
 
     def residual_of(self, other: ErrorJacobian) -> np.ndarray:
-        """Return the same of another system, in the same basis."""
-        own, others = self._samples, other._samples
+        """Return the residual of another system, projected onto this system's basis."""
+        own = self._samples
+        others = other._samples
         if own and others and self._target.response.is_quick and np.array_equal(own.response, others.response):
             return self._projected(self._functions(own, slice(None)), other._residual)
         if (joint := self._target.response.sample_any(np.append(self.poles, other.poles), 1)) is None:
@@ -145,7 +158,7 @@ class ErrorJacobian:
         return self._projected(self._functions(joint, slice(count)), other._residual_on(joint, slice(count, None)))
 
     def gradients(self) -> np.ndarray:
-        """Return for each function of that basis the gradient of its weight by `M`."""
+        """Return the Jacobian: for each function of the orthonormal basis, the gradient of its coefficient by `M`."""
         _, _, _, left, right = self._factors
         products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
         return np.tensordot(self._root[0], products, 1)

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps on any structure, with geodesic acceleration (Transtrum and Sethna)."""
+"""The descent on a structure: Levenberg-Marquardt with geodesic acceleration (Transtrum and Sethna)."""
 
 from __future__ import annotations
 
@@ -14,51 +14,55 @@ from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._algorithms.structured.structure import Structure
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
-# A step that gains less than the share of what it promises is bent back into its valley, up to so many times.
-_GOOD_STEP, _CORRECTIONS = 0.75, 3
-PATIENCE = 10
-"""Progress is judged over this many steps."""
-# Up to so many operations, the Jacobian gets an SVD. Its Gram matrix is several times quicker, with half the digits.
+_GOOD_STEP = 0.75  # A step with a smaller ratio of actual to predicted reduction gets second-order corrections.
+_CORRECTIONS = 3  # The largest number of corrections of one step.
+PROGRESS_STEPS = 10  # Progress is judged over this many steps.
+# Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
-# Below this relative error, the Gram matrix of the modes has no digits left.
-_EXACT = 1e-10
+_EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
 
 
 class StructuredIterate:
-    """A structure with its error: the root mean square of the relative errors for all targets."""
+    """A structure with its error, which is the root mean square of the relative errors for all targets."""
 
     def __init__(self, structure: Structure, targets: Sequence[Target]) -> None:
-        self.structure, self.targets = structure, targets
-        self.tangents = [ErrorJacobian(target, structure.matrix(j), structure.order) for j, target in enumerate(targets)]
+        self.structure = structure
+        self.targets = targets
+        self.jacobians = [ErrorJacobian(target, structure.matrix(j), structure.order)
+                          for j, target in enumerate(targets)]
         self.weights = [target.weight / math.sqrt(len(targets)) for target in targets]
-        self.error = math.hypot(*map(mul, self.weights, (tangent.error for tangent in self.tangents)))
+        self.error = math.hypot(*map(mul, self.weights, (jacobian.error for jacobian in self.jacobians)))
 
     @property
     def sharpness(self) -> float:
-        """By how many times the poles are sharper than the window allows, if that is more than twice."""
+        """The largest ratio of the window's least damping to a pole's damping, but at least 2."""
         window = self.targets[0].response.window
-        poles = self.tangents[0].poles
+        poles = self.jacobians[0].poles
         return float(np.nanmax(window.least_damping(poles) / np.abs(poles.real), initial=2))
 
 
 class _Linearization:
-    """The Jacobian in variables whose squared length is the damping, together with the bends of the structure."""
+    """The Jacobian of the residual at an iterate, in scaled variables.
+
+    The squared norm of these variables is the damping term plus the convex part of the structure's curvature.
+    """
 
     def __init__(self, point: StructuredIterate, damping: float) -> None:
         structure = point.structure
         self._point = point
-        self.residual = self._weighted([tangent.residual for tangent in point.tangents])
+        self.residual = self._weighted([jacobian.residual for jacobian in point.jacobians])
         rows = []
-        bends = []
-        for j, (tangent, weight) in enumerate(zip(point.tangents, point.weights, strict=True)):
-            G = weight * tangent.gradients()
+        curvatures = []
+        for j, (jacobian, weight) in enumerate(zip(point.jacobians, point.weights, strict=True)):
+            G = weight * jacobian.gradients()
             rows.append(structure.vector_jacobian_product(G, j))
-            bends.append(structure.bends(-weight * np.tensordot(tangent.residual, G, 1), j))
+            curvatures.append(structure.curvatures(-weight * np.tensordot(jacobian.residual, G, 1), j))
         self._scalings = []
-        for (units, entries), *parts in zip(structure.units(point.targets[0].response.window, point.error), *bends,
-                                            strict=True):
-            values, U = np.linalg.eigh(sum(parts) * np.outer(units, units))
-            self._scalings.append((units[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
+        for (row_scales, entries), *parts in zip(structure.scalings(point.targets[0].response.window, point.error),
+                                                 *curvatures,
+                                                 strict=True):
+            values, U = np.linalg.eigh(sum(parts) * np.outer(row_scales, row_scales))
+            self._scalings.append((row_scales[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
         blocks = [scaling.T @ np.concatenate(parts) * entries
                   for (scaling, entries), *parts in zip(self._scalings, *rows, strict=True)]
         self._shapes = [block.shape[1:] for block in blocks]
@@ -72,11 +76,13 @@ class _Linearization:
         """Return the step that takes up a residual, with the damping times a factor."""
         return self._inverse(residual, factor)
 
-    def left_by(self, step: np.ndarray) -> np.ndarray:
+    def predicted_residual(self, step: np.ndarray) -> np.ndarray:
+        """Return the residual that the linear model predicts after a step."""
         return self.residual - self._jacobian @ step
 
     def residual_at(self, trial: StructuredIterate) -> np.ndarray:
-        pairs = zip(self._point.tangents, trial.tangents, strict=True)
+        """Return the residual of another iterate in the coordinates of this one."""
+        pairs = zip(self._point.jacobians, trial.jacobians, strict=True)
         return self._weighted([own.residual_of(other) for own, other in pairs])
 
     def point_after(self, step: np.ndarray) -> StructuredIterate:
@@ -87,6 +93,7 @@ class _Linearization:
 
 
 def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    """Return a function that solves the least-squares problem of `J` for a residual and a Tikhonov damping."""
     if J.size * min(J.shape) <= _CHEAP_SVD:
         U, sizes, Vt = np.linalg.svd(J, full_matrices=False)
         return lambda residual, damping: (residual @ U) * sizes / (sizes**2 + damping) @ Vt
@@ -115,23 +122,31 @@ class _GeodesicModel(LocalModel):
         return None
 
     def _trial(self, model: _Linearization, factor: float) -> tuple[StructuredIterate, float]:
-        """Return the point after a step, and the share of the promised gain that it has."""
+        """Return the iterate after a corrected step, and the ratio of its actual to its predicted reduction."""
         step = model.step(model.residual, factor)
-        expected = model.left_by(step)
-        promised = max(model.residual @ model.residual - expected @ expected, 1e-300)
+        expected = model.predicted_residual(step)
+        predicted = max(model.residual @ model.residual - expected @ expected, 1e-300)
         trial = model.point_after(step)
         for _ in range(_CORRECTIONS):
-            if not -np.inf < self.point.error**2 - trial.error**2 < _GOOD_STEP * promised:
+            if not -np.inf < self.point.error**2 - trial.error**2 < _GOOD_STEP * predicted:
                 break
             step = step + model.step(model.residual_at(trial) - expected, factor)
             if not (corrected := model.point_after(step)).error < trial.error:
                 break
             trial = corrected
-        return trial, (self.point.error**2 - trial.error**2) / promised
+        return trial, (self.point.error**2 - trial.error**2) / predicted
 
 
 class GeodesicDescent:
-    """It can be run in stretches."""
+    """A descent on a structure that can be paused and continued.
+
+    Parameters
+    ----------
+    start
+        The first iterate.
+    targets
+        The responses to fit, one for each system of the structure.
+    """
 
     def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
         self.point = StructuredIterate(start.centred(), targets)
@@ -141,15 +156,16 @@ class GeodesicDescent:
         self._models = levenberg_marquardt(_GeodesicModel(self.point), _SCHEDULE)
 
     @property
-    def recent_gain(self) -> float:
-        """The share of the error that the last steps have taken off."""
+    def recent_progress(self) -> float:
+        """The relative reduction of the error over the last `PROGRESS_STEPS` steps."""
         if self.has_ended:
             return 0.
-        return 1 - self.errors[-1] / self.errors[-1 - PATIENCE] if len(self.errors) > PATIENCE else 1.
+        return 1 - self.errors[-1] / self.errors[-1 - PROGRESS_STEPS] if len(self.errors) > PROGRESS_STEPS else 1.
 
     def run(self, steps: int, tol: float) -> None:
+        """Take up to `steps` steps, and stop once :attr:`recent_progress` is at most `tol`."""
         for _ in range(steps):
-            if self.recent_gain <= tol:
+            if self.recent_progress <= tol:
                 return
             if model := next(self._models, None):
                 self.point = model.point

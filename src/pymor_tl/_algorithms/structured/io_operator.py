@@ -1,4 +1,4 @@
-"""How far a full model is from passive, on a band and over a time."""
+"""The input-output operator of a system on a window, in matrices on which passivity can be checked."""
 
 import numpy as np
 import scipy.linalg as spla
@@ -8,12 +8,14 @@ from pymor_tl._algorithms.structured.structure import transposed
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 
-# In time, the inputs are constant on each of so many cells, shared among the ports.
-_CELLS = 400
+_CELLS = 400  # In time, the inputs are piecewise constant, with this many cells for all ports together.
 
 
 def operator_on(system: System, window: Window) -> np.ndarray:
-    """Return matrices that map inputs on the window to outputs. They are passive if the system is."""
+    """Return the transfer function on a grid of a band, or a stack with one convolution matrix for an interval.
+
+    These matrices are passive if the system is.
+    """
     if not window.is_band:
         return _convolution(system, window.high)[None]
     ranges = np.array([[band.low, band.high] for band in window.pieces])
@@ -32,7 +34,8 @@ def _convolution(system: System, end: float) -> np.ndarray:
     A[:order, order:order + ports] = system.B
     C = np.hstack([system.C, system.feedthrough, np.zeros((ports, ports))])
     start = np.eye(len(A))[:, -ports:]
-    # With an input that rises by 1 over a cell, the integral of the step response is the width times the output.
+    # The input rises by 1 over each cell, so the output is the integral of the step response divided by the width of a
+    # cell.
     ramp = transposed(System.of(A, start).exp.advance(start, width * np.arange(cells + 1), end) @ C.T)
     taps = np.diff(np.concatenate([0 * ramp[:1], ramp]), 2, axis=0)
     lags = np.subtract.outer(np.arange(cells), np.arange(cells))

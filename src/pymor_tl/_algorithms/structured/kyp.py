@@ -1,4 +1,8 @@
-"""From a stable system to the states of an energy, by the lemma of Kalman, Yakubovich and Popov."""
+"""Passive starts from stable systems, by the Kalman-Yakubovich-Popov (KYP) lemma.
+
+The system is first made passive on a frequency grid. The Riccati equations of the lemma then give coordinates in which
+`xᵀ x` is a storage function.
+"""
 
 from __future__ import annotations
 
@@ -16,40 +20,44 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 
-# The grid has so many frequencies over and beyond the poles, and these multiples of the damping around each.
-_GRID, _AROUND = 200, np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
-# The weight of the constraint rises through these values, with so many projections for each.
-_WEIGHTS, _PROJECTIONS = np.geomspace(1e-5, 3, 12), 20
-# The Riccati equations need a margin. It starts at this share of the gain, and is raised by the factor until they hold.
-_LEAST_MARGIN, _RAISE, _TRIES = 1e-9, 4, 20
+_GRID = 200  # The number of logarithmically spaced frequencies over and beyond the poles.
+# Further frequencies lie at these multiples of the damping around each resonance.
+_AROUND = np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
+_WEIGHTS = np.geomspace(1e-5, 3, 12)  # The penalty parameters of ADMM, in turn.
+_PROJECTIONS = 20  # The ADMM iterations for each penalty parameter.
+# The Riccati equations need strict passivity. The first margin is this fraction of the largest gain.
+_LEAST_MARGIN = 1e-9
+_RAISE = 4  # The factor by which the margin grows while they have no solution.
+_TRIES = 20  # The largest number of margins to try.
 
 
 class SupplyRate(ABC):
-    """What it means to be passive."""
+    """A notion of passivity, given by the power that flows into a system."""
 
     structure: type[PortHamiltonian] | type[BoundedReal]
 
     @abstractmethod
     def excess(self, G: np.ndarray) -> np.ndarray:
-        """Return by how much each of several values of a transfer function is active."""
+        """Return the passivity violation of each matrix in a stack. It is negative for a strictly passive one."""
 
     @abstractmethod
     def clipped(self, G: np.ndarray) -> np.ndarray:
-        """Return the nearest passive values."""
+        """Return the nearest passive matrix to each in a stack."""
 
     @abstractmethod
     def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
-        """Return a system whose excess is less by the margin."""
+        """Return `[[A, B], [C, D]]` of a system whose violation is lower by the margin."""
 
     @abstractmethod
     def least_energy(self, M: np.ndarray, order: int) -> np.ndarray:
-        """Return the smallest solution of the Riccati equation."""
+        """Return the minimal solution of the Riccati equation, which is the available storage."""
 
     @abstractmethod
-    def describe(self, excess: float, gain: float) -> str: ...
+    def describe(self, excess: float, gain: float) -> str:
+        """Describe a violation for a warning. `gain` is the largest gain of the system."""
 
     def start(self, system: System, D: np.ndarray | None, window: Window) -> Structure | None:
-        """Return a passive system that is near a stable one on the window. A given `D` is held."""
+        """Return a passive structure near a stable system, or `None` if none is found. A given `D` is held."""
         frequencies = grid_for(system.poles)
         system = self._repaired(system, frequencies, D is None, window)
         values = _values(system, frequencies)
@@ -62,7 +70,10 @@ class SupplyRate(ABC):
         return None
 
     def _repaired(self, system: System, frequencies: np.ndarray, has_free_D: bool, window: Window) -> System:
-        """Change `C` and `D` as little as the window can tell, to be passive on a grid. This is convex, and ADMM."""
+        """Change `C`, and perhaps `D`, as little as possible on the window to make the system passive on a grid.
+
+        This problem is convex, and is solved by the alternating direction method of multipliers (ADMM).
+        """
         if self.excess(_values(system, frequencies)).max() <= 0:
             return system
         ports = len(system.C)
@@ -73,7 +84,8 @@ class SupplyRate(ABC):
         states = transposed(system.resolvent.sweep(1j * frequencies, system.B))
         on_grid = np.concatenate([states, np.broadcast_to(unit, (len(states), *unit.shape))], axis=1)
         values = _values(system, frequencies)
-        # Far beyond the poles the values are tiny, and so is what matters of them.
+        # The constraint is weighted by 1 / |G|, since far beyond the poles both the values and their violations are
+        # tiny.
         weights = 1 / np.clip(np.abs(values).max(axis=(1, 2)), EPS, np.median(np.abs(values)) * 10 + EPS)[:, None, None]
         weights /= np.sqrt(len(frequencies))
         change = np.zeros((ports, len(on_window)))
@@ -92,7 +104,10 @@ class SupplyRate(ABC):
         return system.with_(C=system.C + in_C, D=Polynomial.exact(system.feedthrough + in_D @ unit))
 
     def _balanced(self, M: np.ndarray, system: System) -> np.ndarray:
-        """Where both Riccati solutions are one diagonal matrix, the identity lies between the extreme energies."""
+        """Balance the Riccati solutions of a system and its dual.
+
+        The identity then lies between the extremal solutions.
+        """
         order = system.order
         rate = np.exp(np.log(nonzero(np.abs(system.poles))).mean())
         time = np.where(np.arange(len(M)) < order, np.sqrt(rate), 1)
@@ -107,7 +122,7 @@ class SupplyRate(ABC):
 
 
 class Impedance(SupplyRate):
-    """The power that flows in is the product of the input and the output."""
+    """Positive realness: the power is the product of the input and the output."""
 
     structure = PortHamiltonian
 
@@ -130,7 +145,7 @@ class Impedance(SupplyRate):
 
 
 class Scattering(SupplyRate):
-    """The power that flows in is the squared input less the squared output."""
+    """Bounded realness: the power is the squared input minus the squared output."""
 
     structure = BoundedReal
 
@@ -138,8 +153,8 @@ class Scattering(SupplyRate):
         return np.linalg.norm(G, 2, axis=(1, 2)) - 1
 
     def clipped(self, G: np.ndarray) -> np.ndarray:
-        U, gains, Vh = np.linalg.svd(G)
-        return (U * np.minimum(gains, 1)[:, None]) @ Vh
+        U, singular_values, Vh = np.linalg.svd(G)
+        return (U * np.minimum(singular_values, 1)[:, None]) @ Vh
 
     def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
         return np.vstack([M[:order], M[order:] / (1 + margin)])
@@ -153,7 +168,7 @@ class Scattering(SupplyRate):
 
 
 def grid_for(poles: np.ndarray) -> np.ndarray:
-    """Return frequencies at which no feature of a response with these poles can hide."""
+    """Return frequencies that resolve every feature of a response with these poles."""
     sizes = nonzero(np.abs(poles))
     around = np.abs(poles.imag[:, None] + poles.real[:, None] * _AROUND)[poles.imag > 0]
     return np.unique([0, *np.geomspace(sizes.min() / 30, 1e3 * sizes.max(), _GRID), *around.ravel()])

@@ -1,4 +1,4 @@
-"""A race between several starts, and the descent of the winner."""
+"""The multistart for a structure. The starts descend side by side, and those that fall behind are dropped."""
 
 from __future__ import annotations
 
@@ -11,44 +11,73 @@ from pymor.tools.progress import add_task
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._algorithms.structured.error_jacobian import Target
-from pymor_tl._algorithms.structured.geodesic_descent import PATIENCE, GeodesicDescent
+from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS, GeodesicDescent
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf
 
-# A start stays in the race while, at its present pace, so many more stretches of steps would take it into the lead.
-_HOPE = 6
+_EXTRAPOLATION = 6  # A start is kept while this many repeats of its recent progress would make it the best.
 
 
 @dataclass(frozen=True, eq=False)
 class StructuredResult(Reduction):
+    """The result of a structured minimization."""
+
     structure: Structure
     errors: list[float]
     """The relative errors along its descent."""
-    recent_gain: float
+    recent_progress: float
 
 
-def race(starts: Sequence[Structure], targets: Sequence[Target], maxit: int, tol: float) -> GeodesicDescent:
-    """Return the best descent. It ends where some steps gain less than the share `tol`."""
+def best_descent(starts: Sequence[Structure], targets: Sequence[Target], maxit: int, tol: float) -> GeodesicDescent:
+    """Descend from several starts, and return the best descent.
+
+    Parameters
+    ----------
+    starts
+        The first iterates.
+    targets
+        The responses to fit.
+    maxit
+        The largest number of steps of each descent.
+    tol
+        A descent ends once its recent progress is below this.
+    """
     descents = [GeodesicDescent(start, targets) for start in starts]
     with add_task(label='Descending', total=maxit) as task:
-        for done in range(0, maxit, PATIENCE):
+        for done in range(0, maxit, PROGRESS_STEPS):
             for descent in descents:
-                descent.run(min(PATIENCE, maxit - done), tol)
+                descent.run(min(PROGRESS_STEPS, maxit - done), tol)
             task.update(done)
             least = min(descent.point.error for descent in descents)
             descents = [descent for descent in descents
-                        if descent.point.error * (1 - descent.recent_gain)**_HOPE <= least]
-            if all(descent.recent_gain <= tol for descent in descents):
+                        if descent.point.error * (1 - descent.recent_progress)**_EXTRAPOLATION <= least]
+            if all(descent.recent_progress <= tol for descent in descents):
                 break
     return min(descents, key=lambda descent: descent.point.error)
 
 
 @dataclass
 class StructuredMinimization:
-    """It can be run again on a better surrogate, and then goes on from its last result."""
+    """The minimization over a structure. Calling it with a system returns the best minimum found.
+
+    A second call, with a better surrogate of the same model, continues from the first result.
+
+    Parameters
+    ----------
+    starts
+        The first iterates, without the port weights.
+    window
+        Where the error is measured.
+    D, ports
+        The weighted feedthrough of the full model, and the port weights.
+    expected_error
+        A guess at the relative error, which sets the accuracy of the quadrature.
+    maxit, tol
+        As for :func:`best_descent`.
+    """
 
     starts: list[Structure]
     window: Window
@@ -60,9 +89,9 @@ class StructuredMinimization:
 
     def __call__(self, system: System) -> StructuredResult:
         target = Target(stacked_objective_on(self.window, system, self.expected_error), self.D, self.ports)
-        descent = race(self.starts, [target], self.maxit, self.tol)
+        descent = best_descent(self.starts, [target], self.maxit, self.tol)
         self.starts = [structure := descent.point.structure]
         rom = target.weighted(structure.system())
         bases = np.zeros((2, system.order, rom.order))
         return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
-                                 descent.errors, descent.recent_gain)
+                                descent.errors, descent.recent_progress)

@@ -18,17 +18,17 @@ from pymor_tl._algorithms.structured.structure import (
     transposed,
 )
 from pymor_tl._dense.linalg import nonzero, row_norms
-from pymor_tl._dense.pole_residue import Modes, turned_real
+from pymor_tl._dense.pole_residue import Modes, with_real_phase
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.time_scales import time_scales
 
-# A rigid-body mode is a Jordan block, which has no modes. So it gets this share of the window's rate as its frequency.
+# A rigid-body mode is defective, so it gets this fraction of the window's slowest rate as its frequency.
 _SLOWEST = 1e-4
 
 
 class OscillatorOptions(NamedTuple):
-    """Which parts a result has."""
+    """Which parts of a second-order system are present, and which are held."""
 
     positions: np.ndarray
     """Which outputs read the displacements."""
@@ -40,7 +40,10 @@ class OscillatorOptions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Oscillators(Structure):
-    """`K = stiffness stiffnessᵀ + floor² I` and `E = damping dampingᵀ + skew`. The states are `rates q` and `q'`."""
+    """A second-order system with `K = stiffness stiffnessᵀ + floor² I` and `E = damping dampingᵀ + skew`.
+
+    Its first-order states are `rates * q` and `q'`.
+    """
 
     stiffness: np.ndarray
     damping: np.ndarray
@@ -49,40 +52,41 @@ class Oscillators(Structure):
     Cp: np.ndarray
     Cv: np.ndarray
     D: np.ndarray
-    form: OscillatorOptions
+    options: OscillatorOptions
     floor: float
     least_rate: float
 
     @classmethod
     def nearest(cls, E: np.ndarray, K: np.ndarray, B: np.ndarray, Cp: np.ndarray, Cv: np.ndarray, D: np.ndarray,
-                form: OscillatorOptions, window: Window) -> Oscillators:
-        """Return it for a system with `M = I`."""
+                options: OscillatorOptions, window: Window) -> Oscillators:
+        """Return the member that is nearest to a second-order system with `M = I`."""
         squares, Q = np.linalg.eigh((K + K.T) / 2)
         E = Q.T @ E @ Q
         slowest = time_scales(window).slowest
         frequencies = np.sqrt(np.maximum(squares, (_SLOWEST * slowest)**2))
         damping = factor_of(E, np.sqrt(_resolutions(frequencies, np.diag(E), window)))
-        return cls(np.diag(frequencies), damping, (E - E.T) / 2 * form.is_gyroscopic, Q.T @ B, Cp @ Q, Cv @ Q,
-                   D if form.D is None else form.D, form, _SLOWEST * slowest, slowest)
+        return cls(np.diag(frequencies), damping, (E - E.T) / 2 * options.is_gyroscopic, Q.T @ B, Cp @ Q, Cv @ Q,
+                   D if options.D is None else options.D, options, _SLOWEST * slowest, slowest)
 
     @classmethod
-    def like(cls, system: System, form: OscillatorOptions, window: Window) -> Oscillators:
-        """Return uncoupled oscillators with the poles of a stable system, and with the outputs that come nearest."""
+    def like(cls, system: System, options: OscillatorOptions, window: Window) -> Oscillators:
+        """Return uncoupled oscillators with the poles of a stable system, and with outputs fitted to its response."""
         poles, b, c = Modes.of(system)
-        b = turned_real(b).real / nonzero(row_norms(b))[:, None] * np.sqrt(row_norms(b) * row_norms(c))[:, None]
+        b = with_real_phase(b).real / nonzero(row_norms(b))[:, None] * np.sqrt(row_norms(b) * row_norms(c))[:, None]
         real = np.flatnonzero(poles.imag == 0)
         # Real poles pair up with their neighbours. One that is left over gets a partner far away.
-        first, second = np.append(np.flatnonzero(poles.imag), real[::2]), real[1::2]
+        first = np.append(np.flatnonzero(poles.imag), real[::2])
+        second = real[1::2]
         others = np.concatenate([poles[poles.imag != 0].conj(), poles[second], 1e3 * poles[real[len(real) // 2 * 2:]]])
         nothing = np.zeros((len(system.C), len(first)))
         start = cls.nearest(np.diag(-(poles[first] + others).real), np.diag((poles[first] * others).real), b[first],
-                            nothing, nothing, system.feedthrough, form, window)
+                            nothing, nothing, system.feedthrough, options, window)
         return start._with_outputs_of(system, window)
 
     def _with_outputs_of(self, system: System, window: Window) -> Self:
         """Return the oscillators with the `Cp`, `Cv` and `D` that best fit the response of a system."""
-        free_inputs = self.B.shape[1] if self.form.D is None else 0
-        pattern = np.repeat(np.column_stack([self.form.positions, self.form.velocities]), len(self.B), axis=1)
+        free_inputs = self.B.shape[1] if self.options.D is None else 0
+        pattern = np.repeat(np.column_stack([self.options.positions, self.options.velocities]), len(self.B), axis=1)
         fit = best_outputs(system, self.system(), window, free_inputs, pattern=pattern)
         Cp, Cv = np.split(fit.C, 2, axis=1)
         return replace(self, Cp=Cp * self.rates, Cv=Cv, D=fit.feedthrough if free_inputs else self.D)
@@ -121,25 +125,28 @@ class Oscillators(Structure):
         return [(GK + transposed(GK)) @ self.stiffness, (GE + transposed(GE)) @ self.damping,
                 (GE - transposed(GE)) / 2, *ports]
 
-    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         GK, GE, *_ = self._parts(G)
         return [GK + GK.T, GE + GE.T, 0, 0, 0, 0, 0]
 
-    def units(self, window: Window, error: float) -> list[VariableScaling]:
-        form = self.form
-        frequencies, dampings = np.sqrt(np.diag(self.K)), np.diag(self.E)
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
+        options = self.options
+        frequencies = np.sqrt(np.diag(self.K))
+        dampings = np.diag(self.E)
         resolution = _resolutions(frequencies, dampings, window)
         # The slow pole of an overdamped mode is the square of its frequency over its damping.
         overdamped = np.minimum(np.sqrt(resolution * dampings), resolution * dampings / nonzero(frequencies))
         roots = np.sqrt(np.maximum(resolution, dampings / 2))
-        # Each state counts by the height of its resonance.
+        # B and C are scaled by the height of each resonance.
         heights = np.sqrt(resolution * np.maximum(self.rates, dampings))
         driven, inputs = sizes_like(self.B / heights[:, None], error)
-        seen, outputs = sizes_like(np.hypot(self.Cp, self.Cv * self.rates).T / heights[:, None], error)
-        return [VariableScaling(np.maximum(resolution, overdamped)), VariableScaling(roots), VariableScaling(roots * form.is_gyroscopic, roots),
-                VariableScaling(driven * heights, inputs), VariableScaling(outputs * form.positions, seen * heights),
-                VariableScaling(outputs * form.velocities, seen * heights / self.rates),
-                VariableScaling(outputs * (form.D is None), inputs)]
+        observed, outputs = sizes_like(np.hypot(self.Cp, self.Cv * self.rates).T / heights[:, None], error)
+        return [VariableScaling(np.maximum(resolution, overdamped)), VariableScaling(roots),
+                VariableScaling(roots * options.is_gyroscopic, roots),
+                VariableScaling(driven * heights, inputs),
+                VariableScaling(outputs * options.positions, observed * heights),
+                VariableScaling(outputs * options.velocities, observed * heights / self.rates),
+                VariableScaling(outputs * (options.D is None), inputs)]
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         stiffness, damping, skew, B, Cp, Cv, D = changes
@@ -157,6 +164,6 @@ class Oscillators(Structure):
 
 
 def _resolutions(frequencies: np.ndarray, dampings: np.ndarray, window: Window) -> np.ndarray:
-    """Return that of the slower pole of each oscillator."""
+    """Return the window's resolution at the slower pole of each oscillator."""
     fast = -dampings / 2 - np.sqrt(dampings**2 / 4 - frequencies**2 + 0j)
     return nonzero(window.resolution(frequencies**2 / np.where(fast == 0, 1, fast)))

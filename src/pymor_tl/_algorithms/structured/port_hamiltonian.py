@@ -25,7 +25,7 @@ from pymor_tl._windows.interface import Window
 
 @dataclass(frozen=True, eq=False)
 class PortHamiltonian(Structure):
-    """That matrix is `skew + F Fᵀ`."""
+    """A passive system, parametrized by `[[-A, -B], [C, D]] = skew + F Fᵀ`."""
 
     skew: np.ndarray
     F: np.ndarray
@@ -34,19 +34,23 @@ class PortHamiltonian(Structure):
 
     @classmethod
     def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> PortHamiltonian:
-        """Return it for a system whose states are those of the energy, or nearly. A given `D` is held."""
+        """Return the nearest member to `M = [[A, B], [C, D]]`, whose storage function must be about `xᵀ x`.
+
+        A given `D` is held.
+        """
         Q = spla.block_diag(schur_vectors(M[:order, :order]), np.eye(len(M) - order))
         M = Q.T @ M @ Q
         if D is not None:
             M[order:, order:] = D
-        units = _units(M, order, window, 1)[0]
+        scales = _scales(M, order, window, 1)[0]
         M[:order] *= -1
-        skew, W = (M - M.T) / 2, (M + M.T) / 2
+        skew = (M - M.T) / 2
+        W = (M + M.T) / 2
         if D is None:
-            return cls(skew, factor_of(W, units), order, False)
+            return cls(skew, factor_of(W, scales), order, False)
         (R, P), (_, S) = quarters(W, order)
         K = P @ np.linalg.pinv(root := root_of(S), np.sqrt(np.finfo(float).eps))
-        return cls(skew, np.block([[factor_of(R - K @ K.T, units[:order]), K], [0 * P.T, root]]), order, True)
+        return cls(skew, np.block([[factor_of(R - K @ K.T, scales[:order]), K], [0 * P.T, root]]), order, True)
 
     @property
     def _signs(self) -> np.ndarray:
@@ -59,18 +63,19 @@ class PortHamiltonian(Structure):
         G = self._signs * G
         return [(G - transposed(G)) / 2, (G + transposed(G)) @ self.F]
 
-    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         G = self._signs * G
         return [0, G + G.T]
 
-    def units(self, window: Window, error: float) -> list[VariableScaling]:
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         order = self.order
-        units, strengths = _units(self.matrix(), order, window, error)
+        scales, strengths = _scales(self.matrix(), order, window, error)
         entries = np.ones_like(self.skew)
         entries[:order, order:] = strengths[:, None]
         entries[order:, :order] = strengths
         entries[order:, order:] = not self.holds_feedthrough
-        return [VariableScaling(units, entries * units), VariableScaling(units * np.append(np.ones(order), entries[-1, order:]))]
+        return [VariableScaling(scales, entries * scales),
+                VariableScaling(scales * np.append(np.ones(order), entries[-1, order:]))]
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         return replace(self, skew=self.skew + (changes[0] - changes[0].T) / 2, F=self.F + changes[1])
@@ -83,10 +88,10 @@ class PortHamiltonian(Structure):
         return replace(self, skew=Q.T @ self.skew @ Q, F=Q.T @ self.F)
 
 
-def _units(M: np.ndarray, order: int, window: Window, error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the states and the ports, and how strongly each state is tied to the ports."""
+def _scales(M: np.ndarray, order: int, window: Window, error: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scales of the states and the ports, and the relative coupling of each state to the ports."""
     (A, B), (C, D) = quarters(M, order)
     roots = np.sqrt(resolutions(A, window))
-    ties = np.vstack([np.hypot(B, C.T) / roots[:, None], np.sqrt(np.abs(np.diag(D)))])
-    strengths, ports = sizes_like(ties, error)
+    couplings = np.vstack([np.hypot(B, C.T) / roots[:, None], np.sqrt(np.abs(np.diag(D)))])
+    strengths, ports = sizes_like(couplings, error)
     return np.append(roots, ports), strengths[:-1]

@@ -1,4 +1,4 @@
-"""What the descent asks of a structure. A system is held as one matrix, `[[A, B], [C, D]]`, in the user's units."""
+"""The interface of a structured set of systems. A system is one matrix `[[A, B], [C, D]]`, without port weights."""
 
 from __future__ import annotations
 
@@ -15,49 +15,56 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 
-# A factor starts with singular values of at least this share of its units, since a descent never leaves a zero.
+# The least scaled singular value of a first factor `F`. The gradient by `F` vanishes where `F Fᵀ` is 0.
 _LEAST_FACTOR = 1e-5
 
 
 class VariableScaling(NamedTuple):
-    """The change of each entry of an array that changes the response by about its size. It is 0 if that is held."""
+    """For each entry of an array, the change that alters the response by about its own size.
+
+    It is `rows[i] * entries[i, j]`, with broadcasting. A scale of 0 holds the entry fixed.
+    """
 
     rows: np.ndarray
     entries: np.ndarray | float = 1.
-    """A further factor."""
+    """A factor for each column, or for each entry."""
 
 
 class Structure(ABC):
-    """Arrays of free numbers, and the systems that they stand for: one, or one for each of several parameter values."""
+    """A structured system as a function of unconstrained arrays.
+
+    A parametric structure stands for several systems, one for each parameter value, which `term` selects.
+    """
 
     order: int
     """The number of states."""
 
     @abstractmethod
     def matrix(self, term: int = 0) -> np.ndarray:
-        """Return a system."""
+        """Return `[[A, B], [C, D]]`."""
 
     @abstractmethod
     def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
-        """Return the gradients by the arrays, for gradients by the matrix along the first axis of `G`."""
+        """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by each array."""
 
     @abstractmethod
-    def bends(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
-        """Return for each array `F` the matrix `Z` with which a product `F Fᵀ` adds `tr(δFᵀ Z δF)` to the Hessian.
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        """Return for each array `F` the matrix `Z` for which `F Fᵀ` adds `tr(δFᵀ Z δF)` to the Hessian.
 
-        At the edge of the set this term does not vanish with the error. Without it, a descent only creeps there.
+        `G` is the gradient by :meth:`matrix`. Where a semidefiniteness constraint is active, this term does not vanish
+        at the minimum, and Gauss-Newton steps without it converge very slowly.
         """
 
     @abstractmethod
-    def units(self, window: Window, error: float) -> list[VariableScaling]:
-        """Return those of each array. Parts that are smaller than the relative error may grow to that size."""
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
+        """Return the scaling of each array. No part gets a scale below that of the relative `error`."""
 
     @abstractmethod
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
-        """Return the structure with changed arrays."""
+        """Return the structure with `changes` added to its arrays."""
 
     def centred(self) -> Self:
-        """Return the same systems in coordinates in which each state has about one pole, and so its own units."""
+        """Return the same systems in Schur or modal coordinates, in which each state can be scaled by its pole."""
         return self
 
     def system(self, term: int = 0) -> System:
@@ -79,7 +86,7 @@ def transposed(G: np.ndarray) -> np.ndarray:
 
 
 def resolutions(T: np.ndarray, window: Window) -> np.ndarray:
-    """Return that of the pole of each state, for a matrix that is a real Schur form but for rounding."""
+    """Return the window's resolution at the pole of each state. `T` is a real Schur form up to round-off."""
     coupled = np.abs(np.diag(T, -1)) > np.sqrt(np.finfo(float).eps) * np.abs(np.diag(T, 1))
     return nonzero(window.resolution(schur_eigenvalues(np.triu(T) + np.diag(np.diag(T, -1) * coupled, -1))))
 
@@ -89,16 +96,19 @@ def schur_vectors(A: np.ndarray) -> np.ndarray:
 
 
 def sizes_like(X: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return sizes of the rows, up to 1, and of the columns, whose products are at least the entries."""
+    """Return row scales up to 1 and column scales whose products bound the entries of `X`.
+
+    No row scale is below the square root of `error`.
+    """
     columns = np.abs(X).max(axis=0)
     columns = np.where(columns > 0, columns, columns.max() or 1)
     return np.maximum((np.abs(X) / columns).max(axis=1), np.sqrt(min(error, 1))), columns
 
 
-def factor_of(W: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return `F` for which `F Fᵀ` is the semidefinite matrix nearest to `W`, in the given units of its rows."""
-    values, U = np.linalg.eigh((W + W.T) / 2 / np.outer(units, units))
-    return units[:, None] * U * np.sqrt(np.maximum(values, _LEAST_FACTOR**2)) @ U.T
+def factor_of(W: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return `F` such that `F Fᵀ` is the semidefinite matrix nearest to `W`, after dividing by the row `scales`."""
+    values, U = np.linalg.eigh((W + W.T) / 2 / np.outer(scales, scales))
+    return scales[:, None] * U * np.sqrt(np.maximum(values, _LEAST_FACTOR**2)) @ U.T
 
 
 def root_of(S: np.ndarray) -> np.ndarray:

@@ -28,12 +28,10 @@ from pymor_tl._pencils.descriptor.regularity import EquilibratedLU
 from pymor_tl._pencils.matching import matching
 from pymor_tl._pencils.matrices import Matrix, as_graph
 
-# An entry of a combined row is taken for zero up to the first multiple of its noise, and a coefficient of the
-# polynomial part up to the second.
-_NOISY_ENTRY, _NOISY_COEFFICIENT = 8, 16
-# Each step raises the index by one at most. No model from an application comes near this.
-_MAX_STEPS = 500
-_ROUGH_SOLVE = 1e-10
+_NOISY_ENTRY = 8  # An entry of a combined row is zero if it is below this multiple of its estimated round-off.
+_NOISY_COEFFICIENT = 16  # The same multiple for a coefficient of the polynomial part.
+_MAX_STEPS = 500  # The largest number of index reduction steps. No model from an application comes near it.
+_ROUGH_SOLVE = 1e-10  # Solves with a smaller relative error need no refinement for the vectors of a basis.
 _IN_DOUBT = 'rounding leaves its index in doubt'
 
 
@@ -47,7 +45,7 @@ class SingularPencilError(ValueError):
 
 
 class _Noisy(NamedTuple):
-    """A matrix with the squared errors that rounding may have left in its entries."""
+    """A matrix polynomial with the estimated variance of the round-off in each entry."""
 
     value: LaurentPolynomial
     variance: LaurentPolynomial
@@ -72,23 +70,35 @@ class _Noisy(NamedTuple):
         weights = LaurentPolynomial({0: step.matrix})
         variance = weights.squared @ self.variance + LaurentPolynomial({0: step.variance}) @ self.value.squared
         return _Noisy(LaurentPolynomial({power: X * (abs(X) > _NOISY_ENTRY * variance.terms.get(power, 0 * X).sqrt())
-                               for power, X in (weights @ self.value).terms.items()}), variance)
+                                         for power, X in (weights @ self.value).terms.items()}), variance)
 
 
 class LaurentExpansion(NamedTuple):
-    """`(s E - A)⁻¹ = right pencil⁻¹ left`, where `pencil` has no positive power and its constant is `J`."""
+    """The factorization `(s E - A)⁻¹ = right pencil⁻¹ left`, in which `pencil = J + T₁ / s + ...`."""
 
     left: _Noisy
     pencil: _Noisy
     right: _Noisy
     inverse: EquilibratedLU
+    """The LU factors of `J`."""
     dimension: int
     """The number of finite eigenvalues."""
 
     @classmethod
     def of(cls, A: Matrix, E: Matrix, rate: float, precision: float = EPS) -> LaurentExpansion:
-        """Expand a pencil. `rate` is a typical size of `s`, and `precision` that in which `E` was given."""
-        A, E = sps.csr_array(A), sps.csr_array(E)
+        """Expand a pencil. Raise if it is singular, or if round-off leaves its structure open.
+
+        Parameters
+        ----------
+        A, E
+            The matrices.
+        rate
+            A typical size of `s`.
+        precision
+            The relative rounding error in the entries of `E`.
+        """
+        A = sps.csr_array(A)
+        E = sps.csr_array(E)
         order = A.shape[0]
         differential = (abs(E).sum(axis=0) > 0).astype(int)
         left = _Noisy.of(LaurentPolynomial.diagonal(np.zeros(order, dtype=int)))
@@ -103,7 +113,8 @@ class LaurentExpansion(NamedTuple):
             J = pencil.value.terms.get(0, 0 * A)
             partners = matching(J)
             if (partners < 0).any():
-                # These rows hold too few unknowns. They are differentiated, and so are the unknowns.
+                # These equations have fewer unknowns than their number, so they are differentiated, as in Pantelides'
+                # algorithm.
                 rows, columns = _overdetermined_part(J, partners)
                 left = left.rows_times(rows)
                 right = right.columns_times(-columns)
@@ -137,7 +148,7 @@ class LaurentExpansion(NamedTuple):
 
     @property
     def rough(self) -> LaurentExpansion:
-        """The same with plain solves, if these are good enough for the vectors of a basis."""
+        """The expansion without iterative refinement, if its plain solves are accurate enough for a basis."""
         return self._replace(inverse=self.inverse._replace(error=0.)) if self.inverse.error < _ROUGH_SOLVE else self
 
     def _solution(self, F: np.ndarray, lowest: int) -> LaurentPolynomial:
@@ -165,9 +176,11 @@ class LaurentExpansion(NamedTuple):
         noise_degree = max(self.pencil.variance.degree, 0)
         Z = self._solution(B, -self.right.variance.degree - noise_degree)
         Y = self.T._solution(C.T, -self.left.variance.degree - noise_degree).T
-        inputs, outputs = LaurentPolynomial({0: B}), LaurentPolynomial({0: C})
+        inputs = LaurentPolynomial({0: B})
+        outputs = LaurentPolynomial({0: C})
         residual = self.left.value @ inputs + (self.pencil.value @ Z).map(np.negative)
-        residual = LaurentPolynomial({power: X for power, X in residual.terms.items() if power >= -self.right.value.degree})
+        residual = LaurentPolynomial({power: X
+                                      for power, X in residual.terms.items() if power >= -self.right.value.degree})
         in_equations = self.pencil.variance @ Z.squared + self.left.variance @ inputs.squared + residual.squared
         variance = Y.squared.times(in_equations, 0) + outputs.squared.times(self.right.variance @ Z.squared, 0)
         polynomial = outputs.times(self.right.value @ Z, 0)
@@ -181,13 +194,17 @@ class LaurentExpansion(NamedTuple):
 
 
 def _check_regular(A: Matrix, E: Matrix, rate: float) -> None:
-    """Raise if `s E - A` is singular both at the scale of the window and at its own. The odd digits avoid poles."""
+    """Raise if `s E - A` is singular both at the scale of the window and at its own.
+
+    The factors on the shifts are irregular numbers, so that a shift is unlikely to hit a pole.
+    """
     shifts = 1.2137 * rate, 0.7913 * abs(A).sum() / (abs(E).sum() or 1)
     if all(is_singular(shift * E - A, EPS * (shift * abs(E) + abs(A))) for shift in shifts):
         raise SingularPencilError
 
 
 def _has_full_pattern(pencil: LaurentPolynomial) -> bool:
+    """Tell whether a pencil has full structural rank."""
     return bool(pencil.terms) and bool((matching(sum(map(abs, pencil.terms.values()))) >= 0).all())
 
 
@@ -201,7 +218,7 @@ def _overdetermined_part(J: Matrix, partners: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _emptied(pencil: _Noisy, step: Elimination, partners: np.ndarray) -> _Noisy:
-    """Take out what rounding has left of `J` in the blocks where rows have cancelled."""
+    """Remove the round-off that an elimination has left in the diagonal blocks of the rows of `J` that cancel."""
     if 0 not in pencil.value.terms:
         return pencil
     J = sps.coo_array(pencil.value.terms[0])

@@ -35,7 +35,7 @@ class LaurentPolynomial:
 
     @property
     def squared(self) -> LaurentPolynomial:
-        """The squares of all entries of all coefficients."""
+        """The polynomial with each entry of each coefficient squared."""
         return self.map(lambda X: X * X)
 
     def map(self, function: Callable[[Matrix], Matrix]) -> LaurentPolynomial:

@@ -1,8 +1,9 @@
-"""Large second-order models with massless unknowns, such as the rotations of a lumped mass, or Lagrange multipliers.
+"""Large second-order models with massless unknowns, such as the rotations of lumped masses, or Lagrange multipliers.
 
-If these unknowns have no damping of their own, they follow the others statically. On such displacements `M` is regular,
-so the projections for second-order models apply. They need far fewer vectors than those of the first-order form.
-Damped ones lag behind the others. A projection gives them a little mass, which is harmless if the model is symmetric.
+If these unknowns have no damping of their own, they follow the others statically. On the statically condensed
+displacements `M` is regular, so the second-order projections apply, and need far fewer vectors than first-order ones. A
+damped massless unknown has first-order dynamics. A projection gives it a little mass, which is harmless if the model is
+symmetric.
 """
 
 from __future__ import annotations
@@ -28,34 +29,41 @@ from pymor_tl._windows.time_scales import TimeScales
 
 @dataclass(frozen=True, eq=False)
 class MasslessPencil(DescriptorPencil):
-    """`undamped` expands `s M + K`, whose consistent states are the statically condensed displacements."""
+    """The companion form of a second-order model with a singular `M`."""
 
     form: SecondOrderForm
     undamped: LaurentExpansion
+    """The expansion of `s M + K`, whose consistent states are the statically condensed displacements."""
     massless: np.ndarray
-    lagging: np.ndarray
+    """Which unknowns have no mass."""
+    is_damped: np.ndarray
+    """Which of those have damping of their own."""
 
     @classmethod
     def recognize(cls, expansion: LaurentExpansion, matrices: Matrices, rates: TimeScales,
                   model_solvers: ModelSolvers) -> DescriptorPencil | None:
-        """Return the pencil if it is a companion form. Where the projections do not apply, it keeps the solves."""
+        """Return the pencil if it is a companion form with massless unknowns, and otherwise `None`.
+
+        If second-order projections do not apply to it, the result may still use the second-order form for its solves.
+        """
         if (companion := CompanionForm.recognize(matrices)) is None:
             return None
         M, D, K = companion.operators()
         massless = M.diagonal() == 0
         if massless.all() or not massless.any() or ((abs(M) + abs(M).T) @ massless).any():
             return None
-        units, form = companion.scaled(M + sps.diags_array(_stand_in_masses(M, K, massless)), rates.slowest)
-        lagging = massless & (_has_own_damping(D, K) | _has_own_damping(D.T, K.T))
-        if lagging.any() and not form.symmetric:
+        scaling, form = companion.scaled(M + sps.diags_array(_stand_in_masses(M, K, massless)), rates.slowest)
+        is_damped = massless & (_has_own_damping(D, K) | _has_own_damping(D.T, K.T))
+        if is_damped.any() and not form.symmetric:
             pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers)
-            return _CompanionPencil(**pencil.members(), form=form, form_states=units.states, form_tests=units.tests)
+            return _CompanionPencil(**pencil.members(), form=form, form_states=scaling.states, form_tests=scaling.tests)
         try:
-            undamped = LaurentExpansion.of(-form.K.matrix, form.M.matrix + sps.diags_array(1. * lagging), rates.static**2)
+            undamped = LaurentExpansion.of(-form.K.matrix, form.M.matrix + sps.diags_array(1. * is_damped),
+                                           rates.static**2)
         except (SingularPencilError, UnknownStructureError):
             return None
-        pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers, units)
-        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless, lagging=lagging)
+        pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers, scaling)
+        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless, is_damped=is_damped)
         return pencil if pencil.second_order else None
 
     @property
@@ -66,19 +74,19 @@ class MasslessPencil(DescriptorPencil):
 
     def dual(self) -> MasslessPencil:
         return MasslessPencil(**super().dual().members(), form=self.form.transposed(), undamped=self.undamped.T,
-                              massless=self.massless, lagging=self.lagging)
+                              massless=self.massless, is_damped=self.is_damped)
 
     def shifted(self, shift: complex) -> LinearSolve:
         return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
 
     def consistent_displacements(self, V: VectorArray) -> VectorArray:
-        momenta = self.form.apply(self.form.M, V).to_numpy() + self.lagging[:, None] * V.to_numpy()
+        momenta = self.form.apply(self.form.M, V).to_numpy() + self.is_damped[:, None] * V.to_numpy()
         return V.space.from_numpy(self.undamped.coefficient(momenta, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class _CompanionPencil(DescriptorPencil):
-    """It is projected as any descriptor system, and solves through a `form` that has units of its own."""
+    """A descriptor system with first-order projections, whose solves use a separately scaled second-order form."""
 
     form: SecondOrderForm
     form_states: PermutedDiagonal
@@ -100,8 +108,9 @@ def _has_own_damping(D: Matrix, K: Matrix) -> np.ndarray:
 
 
 def _stand_in_masses(M: Matrix, K: Matrix, massless: np.ndarray) -> np.ndarray:
-    """Return masses for the scaling alone, with which the massless unknowns would be as stiff as the others."""
-    masses, stiffness = np.abs(M.diagonal()), np.abs(K.diagonal())
+    """Return artificial masses, for the scaling alone, that give the massless unknowns typical frequencies."""
+    masses = np.abs(M.diagonal())
+    stiffness = np.abs(K.diagonal())
     typical = np.median(stiffness[~massless] / masses[~massless]) or 1.
     couplings = abs(K * K.T) @ np.divide(1, masses, out=np.zeros_like(masses), where=~massless)
     stand_ins = np.maximum(stiffness / typical, couplings / typical**2)

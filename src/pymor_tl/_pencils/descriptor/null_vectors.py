@@ -1,8 +1,8 @@
-"""The combinations of rows that vanish in a sparse matrix, to within the noise in its entries.
+"""The left null vectors of a sparse matrix, to within the round-off in its entries.
 
-The matrix has no zero on its diagonal. So it is block triangular over the strong components of its graph, and it is
-singular only where one of these blocks is. A floating capacitor is such a block, and so is a dense singular matrix.
-Blocks of one size are handled together, as arrays indexed by block, row and column.
+The matrix has no zero on its diagonal. So it is block triangular over the strong components of its graph, and is
+singular only where one of the diagonal blocks is. A floating capacitor gives such a block, and so does a dense singular
+matrix. Blocks of equal size are handled together, as arrays indexed by block, row and column.
 """
 
 from collections.abc import Iterator
@@ -18,38 +18,37 @@ from pymor_tl._pencils.matching import matching
 from pymor_tl._pencils.matrices import Matrix, as_graph
 from pymor_tl._pencils.scaling import equilibration, scaled
 
-# A singular value counts as zero up to this many times its noise.
-_NOISE_MARGIN = 32
-# Blocks up to the first size get an SVD at once. Larger ones get it, up to the second size, if inverse iteration with
-# these numbers of vectors finds no end to their null space.
-_SMALL_BLOCK, _LARGEST_DENSE_BLOCK = 400, 2000
-_ITERATED_VECTORS = (4, 64)
+_NOISE_MARGIN = 32  # A singular value counts as zero up to this multiple of its estimated round-off.
+_SMALL_BLOCK = 400  # Blocks up to this size get a dense SVD.
+# Larger blocks get one, up to this size, if subspace iteration does not find their whole null space.
+_LARGEST_DENSE_BLOCK = 2000
+_ITERATED_VECTORS = (4, 64)  # The numbers of vectors for that inverse subspace iteration, in turn.
 
 
 class UnknownStructureError(Exception):
-    """The algebraic equations of a pencil could not be told from the others."""
+    """The algebraic equations of a pencil could not be identified."""
 
 
 class Elimination(NamedTuple):
-    """The identity, with some rows replaced by left null vectors of their diagonal blocks."""
+    """A row operation: the identity, with some rows replaced by left null vectors of their diagonal blocks."""
 
     matrix: sps.csr_array
     variance: sps.csr_array
     """The squared uncertainty of its entries."""
     replaced: np.ndarray
-    """Whether each row is one of these."""
+    """Which rows are null vectors."""
     blocks: np.ndarray
     """The block of each row and column."""
 
 
 class _Spectra(NamedTuple):
-    """The smallest singular values of blocks, in falling order, with their left vectors."""
+    """The smallest singular values of blocks of equal size, in decreasing order, with their left singular vectors."""
 
     rows: np.ndarray
     vectors: np.ndarray
     values: np.ndarray
     limits: np.ndarray
-    """Up to these, the values are noise."""
+    """The thresholds below which the values count as zero."""
 
     @classmethod
     def of(cls, rows: np.ndarray, vectors: np.ndarray, values: np.ndarray, row_variance: np.ndarray) -> '_Spectra':
@@ -63,7 +62,8 @@ class _Spectra(NamedTuple):
 
 def is_singular(matrix: Matrix, noise: Matrix) -> bool:
     """Tell whether a matrix is singular to within the noise in its entries."""
-    matrix, noise = sps.csr_array(matrix), sps.csr_array(noise)
+    matrix = sps.csr_array(matrix)
+    noise = sps.csr_array(noise)
     partners = matching(matrix)
     if (partners < 0).any():
         return True
@@ -83,17 +83,21 @@ def elimination(J: Matrix, variance: Matrix) -> Elimination | None:
     """
     order = J.shape[0]
     blocks = connected_components(as_graph(J), connection='strong')[1]
-    J, variance = _within_blocks(J, blocks), _within_blocks(variance, blocks)
-    units, columns = equilibration(J)
+    J = _within_blocks(J, blocks)
+    variance = _within_blocks(variance, blocks)
+    row_scales, columns = equilibration(J)
     entries = []
-    for spectra in _spectra(scaled(J, units, columns).tocsr(), scaled(variance, units**2, columns**2).tocsr(), blocks):
+    for spectra in _spectra(scaled(J, row_scales, columns).tocsr(),
+                            scaled(variance, row_scales**2, columns**2).tocsr(), blocks):
         entries += [_null_vectors(spectra, nullity) for nullity in np.setdiff1d(spectra.nullities, 0)]
     if not entries:
         return None
     pivot, member, *values = map(np.concatenate, zip(*entries, strict=True))
-    W, uncertainty = (sps.csr_array((X * units[member] / units[pivot], (pivot, member)), J.shape) for X in values)
+    W, uncertainty = (sps.csr_array((X * row_scales[member] / row_scales[pivot], (pivot, member)), J.shape)
+                      for X in values)
 
-    # The null vectors of a network are sums over nodes. As whole numbers they bring no error of their own.
+    # The null vectors of a network have integer entries. If rounding to integers leaves a null vector, that one is
+    # exact.
     whole = W.rint()
     beyond_noise = abs(whole @ J) > _NOISE_MARGIN * ((whole * whole) @ variance).sqrt()
     inexact = beyond_noise @ np.ones(order) > 0
@@ -160,15 +164,16 @@ def _sparse_spectra(J: sps.csr_array, variance: sps.csr_array, rows: np.ndarray,
 
 
 def _null_vectors(spectra: _Spectra, nullity: int) -> list[np.ndarray]:
-    """Return the null vectors in echelon form, entry by entry: the pivot row, the row, its weight and the error."""
+    """Return the null vectors in echelon form, as four flat arrays: the pivot row, the row, the entry and its error."""
     rows, vectors, values, limits = (X[spectra.nullities == nullity] for X in spectra)
     null = values <= limits
     count, size = rows.shape
     W = vectors.transpose(0, 2, 1)[null].reshape(count, nullity, size)
-    # Noise turns a null vector towards each other singular vector, by its ratio to that singular value.
+    # To first order, round-off rotates a null vector towards each other singular vector by its ratio to that singular
+    # value.
     noise = np.where(null, limits, 0).max(axis=1) / _NOISE_MARGIN
-    turns = np.einsum('bik,bk->bi', vectors**2, np.where(null, 0, 1 / values**2))
-    errors = noise[:, None] * np.sqrt(turns + 1)
+    rotations = np.einsum('bik,bk->bi', vectors**2, np.where(null, 0, 1 / values**2))
+    errors = noise[:, None] * np.sqrt(rotations + 1)
 
     blocks = np.arange(count)
     pivots = np.zeros((count, nullity), dtype=int)

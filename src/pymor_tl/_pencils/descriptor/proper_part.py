@@ -29,20 +29,19 @@ from pymor_tl._pencils.scaling import Scaling, equilibration, scaled
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve, ModelSolvers
 from pymor_tl._pencils.solvers.sparse_lu import direct_inverse
 
-# An entry of `B` that cancels to within so many roundings belongs to the polynomial part alone.
-_CANCELLED = 16
+_CANCELLED = 16  # An entry of `B` that cancels to this multiple of ε belongs to the polynomial part alone.
 
 
 @dataclass(frozen=True, eq=False)
 class EquilibratedPencil(MatrixPencil):
-    """Each shifted matrix is scaled for its own factorization. No one scaling suits algebraic equations at all `s`."""
+    """A pencil that equilibrates `s E - A` for each shift, since no scaling suits algebraic equations at all `s`."""
 
     @staticmethod
     def at_rate(matrices: Matrices, rate: float, model_solvers: ModelSolvers) -> Pencil:
-        """Return the pencil in the units that suit this size of `s`."""
+        """Return the pencil, scaled for values of `s` of about the size `rate`."""
         rows, columns = equilibration(rate * abs(sps.csr_array(matrices.E)) + abs(sps.csr_array(matrices.A)))
-        units = Scaling(np.arange(len(rows)), rows, columns)
-        return EquilibratedPencil(**MatrixPencil.with_scaling(matrices, units, model_solvers).members())
+        scaling = Scaling(np.arange(len(rows)), rows, columns)
+        return EquilibratedPencil(**MatrixPencil.with_scaling(matrices, scaling, model_solvers).members())
 
     def dual(self) -> Pencil:
         return EquilibratedPencil(**MatrixPencil.dual(self).members())
@@ -58,7 +57,7 @@ class EquilibratedPencil(MatrixPencil):
         return LinearSolve(shift, inverse, direct=True)
 
     def _original_inverse(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the solves with the `original` matrices."""
+        """Return the inverse of `shift E - A` for the unscaled matrices."""
         matrix = shift * sps.csr_array(self.original.E) - sps.csr_array(self.original.A)
         rows, columns = equilibration(matrix)
         inverse = direct_inverse(NumpyMatrixOperator(sps.csc_array(scaled(matrix, rows, columns))))
@@ -67,18 +66,24 @@ class EquilibratedPencil(MatrixPencil):
 
 @dataclass(frozen=True, eq=False)
 class DescriptorPencil(EquilibratedPencil):
-    """`original` holds `B` and `C` of the strictly proper part, and `whole` the user's own."""
+    """The strictly proper part of a descriptor system.
+
+    `original` holds `B` and `C` of that part, and `whole` those of the user's model.
+    """
 
     expansion: LaurentExpansion
     whole: Matrices
     polynomial_part: Polynomial
 
     @staticmethod
-    def of_expansion(expansion: LaurentExpansion, matrices: Matrices, slowest_rate: float, model_solvers: ModelSolvers | None,
-                     units: Scaling | None = None) -> DescriptorPencil:
+    def of_expansion(expansion: LaurentExpansion, matrices: Matrices, slowest_rate: float,
+                     model_solvers: ModelSolvers | None,
+                     scaling: Scaling | None = None) -> DescriptorPencil:
+        """Split the polynomial part off a model. Without a `scaling`, one is chosen for its differential part."""
         whole = matrices._replace(A=sps.csr_array(matrices.A), E=sps.csr_array(matrices.E))
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
-        pencil = MatrixPencil.with_scaling(proper, units or descriptor_scaling(proper, expansion, slowest_rate), model_solvers)
+        pencil = MatrixPencil.with_scaling(proper, scaling
+                                           or descriptor_scaling(proper, expansion, slowest_rate), model_solvers)
         return DescriptorPencil(**pencil.members(), expansion=expansion, whole=whole,
                                 polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
@@ -88,7 +93,7 @@ class DescriptorPencil(EquilibratedPencil):
                                 polynomial_part=self.polynomial_part.T)._with_differential_equations()
 
     def _with_differential_equations(self) -> DescriptorPencil:
-        """Leave the algebraic equations out of `A`. Consistent states meet them, so they would only add rounding."""
+        """Zero the algebraic rows of `A`. Consistent states satisfy them, so they would only add round-off."""
         A, _, _, E = self.original
         rows = self.tests.factors * _has_entries(E)[self.tests.order]
         A = scaled(sps.csr_array(A)[self.tests.order][:, self.states.order], rows, self.states.factors)
@@ -129,7 +134,8 @@ class DescriptorPencil(EquilibratedPencil):
         return V.space.from_numpy(self.states.dual.transpose(X))
 
     def original_tests(self, W: VectorArray) -> np.ndarray:
-        # A consistent test vector sees neither the polynomial part of an input, nor the error in a consistent state.
+        # A projected test vector is orthogonal to the polynomial part of an input, and to the round-off in a consistent
+        # state.
         return self._dual_expansion.coefficient(self.original.transposed.E @ self.tests(W.to_numpy()), -1)
 
     @cached_property
@@ -142,7 +148,8 @@ class DescriptorPencil(EquilibratedPencil):
     def dense(self) -> DenseForm:
         if not self.dimension:
             return self._zero_response()
-        V, W = _consistent_basis(self), _consistent_basis(self.dual())
+        V = _consistent_basis(self)
+        W = _consistent_basis(self.dual())
 
         def project(X: np.ndarray) -> DoubleDoubleMatrices:
             return self.project_exactly(V.lincomb(X), W.lincomb(X))
@@ -150,7 +157,7 @@ class DescriptorPencil(EquilibratedPencil):
         return DenseForm(Matrices(A, B, C, E), V.lincomb, W.lincomb, project)
 
     def _zero_response(self) -> DenseForm:
-        """A purely polynomial model still needs one state to stand on."""
+        """Return a zero system with one state, for a model that is purely polynomial."""
         matrices = Matrices(-np.eye(1), np.zeros((1, len(self.B))), np.zeros((len(self.C), 1)), np.eye(1))
         combine = self.B.space.zeros(1).lincomb
         return DenseForm(matrices, combine, combine, partial(_exact, matrices))
@@ -174,8 +181,12 @@ def _proper_inputs(expansion: LaurentExpansion, matrices: Matrices) -> np.ndarra
 
 
 def _consistent_basis(pencil: DescriptorPencil) -> VectorArray:
-    """Return a basis in echelon form. Its coefficients are states of the user's, so that graded scales stay apart."""
-    space, dimension = pencil.A.source, pencil.dimension
+    """Return a basis of the consistent states in echelon form.
+
+    Its coefficients are states of the model, so states of very different size are not mixed.
+    """
+    space = pencil.A.source
+    dimension = pencil.dimension
     differential = np.flatnonzero(_has_entries(pencil.original.transposed.E)[pencil.states.order])
     V = pencil.consistent(space.from_numpy(sps.eye_array(space.dim, format='csc')[:, differential].toarray()))
     if len(V) == dimension:

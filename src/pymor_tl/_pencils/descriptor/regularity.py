@@ -1,4 +1,5 @@
-"""Tells whether a matrix is regular beyond the noise in its entries, whatever the units of its rows and columns."""
+"""Tests whether a matrix is regular beyond the round-off in its entries, whatever the scaling of its rows and columns.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +15,15 @@ from pymor_tl._pencils.matrices import Matrix, dense
 from pymor_tl._pencils.scaling import equilibration, scaled
 from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
 
-# A matrix is clearly regular if its noise moves a solution by less than this share. That takes a few power steps.
-_CLEARLY_REGULAR, _POWER_STEPS = 1e-6, 4
-# A plain solve with a larger relative error than this gets a step of refinement.
-_ACCURATE_SOLVE = 1e-13
-# A mass matrix shows that it is regular within so many steps of CG, which cost far less than a factorization. A random
-# right-hand side has more than the residual below in the null space of any singular matrix.
-_CG_STEPS, _CG_RESIDUAL = 300, 1e-8
-_DENSE_ORDER = 400
-# A singular value below so many roundings of the entries may be zero.
-_ROUNDINGS = 64
+_CLEARLY_REGULAR = 1e-6  # A matrix is clearly regular if its round-off changes a solution by less than this fraction.
+_POWER_STEPS = 4  # The steps of the power method that estimate that change.
+_ACCURATE_SOLVE = 1e-13  # A solve with a larger relative error gets one step of iterative refinement.
+# A mass matrix is regular if CG converges in this many steps, which cost far less than a factorization.
+_CG_STEPS = 300
+# The residual for that test. A random vector has a larger part in the null space of any singular matrix.
+_CG_RESIDUAL = 1e-8
+_DENSE_ORDER = 400  # Up to this order, LAPACK's condition estimate is used instead.
+_ROUNDINGS = 64  # A relative singular value below this multiple of the precision of the entries may be zero.
 
 
 class EquilibratedLU(NamedTuple):
@@ -39,11 +39,12 @@ class EquilibratedLU(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> EquilibratedLU | None:
-        """Return `None` if a pivot is exactly zero."""
+        """Factorize a matrix, or return `None` if a pivot is exactly zero."""
         rows, columns = equilibration(matrix)
         equilibrated = sps.csc_array(scaled(matrix, rows, columns))
         try:
-            inverse = cls(matrix, InterruptibleFactors(equilibrated, lambda: splu(equilibrated)), rows[:, None], columns[:, None])
+            inverse = cls(matrix, InterruptibleFactors(equilibrated, lambda: splu(equilibrated)), rows[:, None],
+                          columns[:, None])
         except RuntimeError:
             return None
         F = np.random.default_rng(0).normal(size=(len(rows), 1)) / inverse.rows
@@ -65,9 +66,9 @@ class EquilibratedLU(NamedTuple):
         return self.columns * self.factors.value.solve(self.rows * F, self.trans)
 
     def is_clearly_regular(self, noise: Matrix) -> bool:
-        """Estimate the spectral radius of `J⁻¹ δJ`, which no scaling changes.
+        """Tell whether the spectral radius of `J⁻¹ δJ` is small. It does not depend on the scaling of `J`.
 
-        `δJ` is the error of the factorization, and random errors of the given sizes.
+        `δJ` is the backward error of the factorization, plus random errors of the sizes in `noise`.
         """
         rng = np.random.default_rng(0)
         noise = sps.csr_array(noise)
@@ -82,7 +83,7 @@ class EquilibratedLU(NamedTuple):
 
 
 def is_plainly_regular(E: Matrix, precision: float) -> bool:
-    """Tell cheaply that `E` is regular beyond its `precision`. `False` leaves the question open."""
+    """Test cheaply whether `E` is regular beyond the `precision` of its entries. `False` is inconclusive."""
     least = max(EPS / _CLEARLY_REGULAR, _ROUNDINGS * precision)
     if E.shape[0] <= _DENSE_ORDER or not sps.issparse(E):
         rows, columns = equilibration(E := dense(E))

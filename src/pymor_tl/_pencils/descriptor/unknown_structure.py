@@ -1,7 +1,7 @@
-"""Descriptor systems on a band whose structure is not known: external operators, or large and well mixed matrices.
+"""Descriptor systems on a band whose algebraic equations are unknown: external operators, or large dense-like matrices.
 
-Shifted solves are all that such a model offers, and they are enough for the projection of `(σ E - A)⁻¹ E`. The terms of
-the Laurent series come from Cauchy's integral over a circle around the finite eigenvalues.
+Such a model offers shifted solves alone, which suffice to project `(σ E - A)⁻¹ E`. The terms of the Laurent series come
+from Cauchy's integral over a circle around the finite eigenvalues.
 """
 
 from __future__ import annotations
@@ -22,19 +22,22 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._pencils.pencil import Pencil, PolynomialSplit, RightHandSide
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 
-# The trapezoidal rule has twice so many points, of which half are conjugates. Each of the others is a factorization.
-_POINTS = 12
-# The polynomial may have this degree. The next three coefficients should vanish, and so show the noise in the others.
+_POINTS = 12  # The nodes of the trapezoidal rule on the upper half of the circle. Each costs a factorization.
+# The largest degree of the polynomial. The next three coefficients should vanish, and so measure the noise.
 _MAX_DEGREE = 7
-# The radius starts at the first multiple of the pencil's scale, and grows by the second until the noise is below the
-# given share of the response. A larger circle than needed would cost digits. The odd digits avoid poles.
-_FIRST_RADIUS, _GROWTH, _MAX_CIRCLES, _QUIET = 4.1237, 8, 5, 1e-11
-_NOISE_MARGIN = 16
+_FIRST_RADIUS = 4.1237  # The first radius, relative to ‖A‖ / ‖E‖. The irregular digits avoid poles at round numbers.
+_GROWTH = 8  # The factor by which the radius grows. A larger circle than needed would cost digits.
+_MAX_CIRCLES = 5  # The largest number of radii to try.
+_NOISE_TOLERANCE = 1e-11  # A circle is accepted once the noise is below this fraction of the response.
+_NOISE_MARGIN = 16  # Coefficients below this multiple of the noise are zero.
 
 
 @dataclass(frozen=True, eq=False)
 class UnknownStructurePencil(Pencil):
-    """`B` has lost what `polynomial_part` accounts for. Where that is `None`, the response still holds all."""
+    """A descriptor system that is used through shifted solves alone.
+
+    If `polynomial_part` is known, `B` is that of the strictly proper part. If it is `None`, `B` is that of `whole`.
+    """
 
     has_mass: ClassVar = False
     whole: Pencil
@@ -43,7 +46,7 @@ class UnknownStructurePencil(Pencil):
 
     @classmethod
     def of(cls, whole: Pencil, rate: float) -> UnknownStructurePencil:
-        """Split the polynomial part off if a circle shows it. `rate` is the size of `s` on the band."""
+        """Split off the polynomial part if Cauchy's integral finds it. `rate` is the size of `s` on the band."""
         B, polynomial = _split_on_circles(whole, rate) or (whole.B, None)
         return cls(whole.A, whole.E, B, whole.C, whole, polynomial, rate)
 
@@ -68,7 +71,7 @@ class UnknownStructurePencil(Pencil):
         return self.whole.shifted(shift)
 
     def mass(self) -> LinearSolve:
-        """A shifted solve stands in, and gives the first states of a basis."""
+        """Return a shifted solve in place of `E⁻¹`, to give the first vectors of a basis."""
         return self.shifted(self.rate / _FIRST_RADIUS)
 
     def regular_mass(self) -> LinearSolve:
@@ -96,7 +99,7 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
     for _ in range(_MAX_CIRCLES):
         constant = pencil.B.space.zeros(len(pencil.B))
         values = []
-        sensitivity = _QUIET
+        sensitivity = _NOISE_TOLERANCE
         for angle in angles:
             try:
                 X, error = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)
@@ -108,15 +111,15 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
         terms = np.tensordot(np.exp(-1j * np.outer(powers, angles)), np.array(values), 1).real / _POINTS
         sizes = np.abs(values).max(axis=0)
         noise = np.abs(terms[_MAX_DEGREE + 1:]).max(axis=0) + EPS * sizes
-        if noise.max() <= _QUIET * sizes.max():
+        if noise.max() <= _NOISE_TOLERANCE * sizes.max():
             terms = terms[:_MAX_DEGREE + 1]
             scales = radius**-powers[:_MAX_DEGREE + 1, None, None].astype(float)
-            # Rounding the entries of a mixed pencil gives it faint terms of higher degree, as large as the error of a
-            # plain solve. They go, but a true term keeps its small entries.
+            # Rounding the entries of such a pencil adds spurious terms of higher degree, about as large as the error of
+            # a solve. These are dropped as a whole, while a true term keeps its small entries.
             uncertainty = _NOISE_MARGIN * noise + 0 * terms
-            faint = np.abs(terms).max(axis=(1, 2)) <= sensitivity * sizes.max()
-            faint[0] = False
-            uncertainty[faint] += np.abs(terms[faint])
+            is_spurious = np.abs(terms).max(axis=(1, 2)) <= sensitivity * sizes.max()
+            is_spurious[0] = False
+            uncertainty[is_spurious] += np.abs(terms[is_spurious])
             terms[np.abs(terms) <= uncertainty] = 0
             return pencil.B + pencil.A.apply(constant), Polynomial(terms * scales, uncertainty * scales)
         radius *= _GROWTH
@@ -124,7 +127,7 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
 
 
 def _scale(pencil: Pencil) -> float:
-    """Estimate `‖A‖ / ‖E‖` from a few vectors, which grow rougher with each product."""
+    """Estimate `‖A‖ / ‖E‖` from a few Krylov vectors of `A`."""
     V = pencil.B.copy()
     V.append(pencil.C)
     for _ in range(3):

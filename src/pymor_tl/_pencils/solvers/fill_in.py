@@ -1,8 +1,8 @@
-"""What a sparse LU factorization would cost, before it is begun.
+"""An estimate of the time and memory of a sparse LU factorization, before it is begun.
 
-The widest level of a breadth-first search cuts the graph in two, and the factors are dense on such a cut. It has about
-`√n` nodes on a plane mesh, and `n^(2/3)` on a solid one. A tree has wide levels too, but no fill. So a sample is
-factorized as well.
+The widest level of a breadth-first search is a separator of the graph, and the factors are dense on it. It has about
+`√n` nodes on a plane mesh, and `n^(2/3)` on a solid one. A tree has wide levels too, but no fill-in. So a part of the
+graph is also factorized.
 """
 
 from __future__ import annotations
@@ -22,24 +22,21 @@ from pymor_tl._pencils.matching import heaviest_matching
 from pymor_tl._pencils.matrices import Matrix, as_graph
 from pymor_tl.settings import limits
 
-LARGE_ORDER = 10_000
-"""Below this order, any factorization is affordable."""
+LARGE_ORDER = 10_000  # Below this order, any factorization is affordable.
 
-# Fitted to SuperLU on cubes: its nanoseconds over the cube of the width, and its bytes over the square.
-_TIME, _BYTES = 2.5, 400
-# A node with this many times the mean number of couplings is eliminated last, and causes no fill.
-_HUB = 20
-# The sample has so many nodes. If its factors have fewer than the second number of times its entries, it is no mesh.
-_SAMPLE, _LEAST_FILL = 2000, 3
-# On a solid mesh, the factors grow as this power of the order.
-_GROWTH = 1.6
-# The factors may take this share of the memory, and so many times the limit for the vectors.
-_MEMORY_SHARE, _TIMES_THE_VECTORS = 0.5, 3
+_TIME = 2.5  # SuperLU's nanoseconds on a cube, divided by the third power of the separator's size.
+_BYTES = 400  # Its bytes, divided by the square of the separator's size.
+_HUB = 20  # A node with this multiple of the mean degree is eliminated last, and causes no fill-in.
+_SAMPLE = 2000  # The number of nodes in the part that is factorized.
+_LEAST_FILL = 3  # If the factors of that part have less than this multiple of its entries, the graph is not a mesh.
+_GROWTH = 1.6  # On a solid mesh, the factors grow as this power of the order.
+_MEMORY_FRACTION = 0.5  # The factors may take this fraction of the memory.
+_MAX_BYTES_FACTOR = 3  # They may also take at most this multiple of the setting max_bytes.
 
 
 @dataclass(frozen=True)
 class FillEstimate:
-    """The estimate for one factorization. It leaves out the cost that grows only as the matrix does."""
+    """The cost of one factorization, without the part that is linear in the size of the matrix."""
 
     nanoseconds: float
     bytes: float
@@ -56,7 +53,7 @@ class FillEstimate:
         # The second search starts from the far end of the first, and so runs along the mesh.
         width = float(_level_sizes(*breadth_first_order(graph, int(nodes[-1]), directed=False)).max())
         size = _BYTES * width**2 * matrix.dtype.itemsize / 8
-        if size > _room():
+        if size > _available_bytes():
             # Elements that couple across their corners make the levels too wide. A large sample tells more.
             nodes = nodes[:LARGE_ORDER]
             entries = _entries_of_factors(graph[nodes][:, nodes]) * (graph.shape[0] / len(nodes))**_GROWTH
@@ -65,19 +62,19 @@ class FillEstimate:
 
     @property
     def fits(self) -> bool:
-        return self.bytes <= _room()
+        return self.bytes <= _available_bytes()
 
     def check(self) -> None:
         """Raise unless the factors fit."""
         if not self.fits:
             raise ValueError(f'A factorization of this model would take about {self.bytes / 2**30:.1f} GiB, and it '
-                             f'may take {_room() / 2**30:.1f} GiB: half of the memory, and three times '
+                             f'may take {_available_bytes() / 2**30:.1f} GiB: half of the memory, and three times '
                              "'pymor_tl.settings.limits.max_bytes'. Give the model an iterative "
                              'shifted_system_solver with a preconditioner that suits it.')
 
 
 def _mesh(matrix: Matrix) -> sps.csr_matrix:
-    """Return the graph of a matrix without its hubs, with each equation at the node of one of its unknowns."""
+    """Return the graph of a matrix, permuted to a full diagonal, and without its nodes of very high degree."""
     graph = as_graph(matrix.T != 0)
     if not graph.diagonal().all() and (partners := heaviest_matching(abs(matrix.T))).min() >= 0:
         graph = graph[:, partners]
@@ -101,7 +98,7 @@ def _level_sizes(order: np.ndarray, parents: np.ndarray) -> np.ndarray:
     return np.bincount(depths[order])
 
 
-def _room() -> float:
+def _available_bytes() -> float:
     """Return the bytes that factors may take, on this machine, in this container and in this process."""
     memory = [np.inf]
     if sys.platform != 'win32':
@@ -110,4 +107,4 @@ def _room() -> float:
         memory.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     with suppress(OSError, ValueError):  # there is no such file, or no limit in it
         memory.append(int(Path('/sys/fs/cgroup/memory.max').read_text()))
-    return min(_MEMORY_SHARE * min(size for size in memory if size > 0), _TIMES_THE_VECTORS * limits().max_bytes)
+    return min(_MEMORY_FRACTION * min(size for size in memory if size > 0), _MAX_BYTES_FACTOR * limits().max_bytes)

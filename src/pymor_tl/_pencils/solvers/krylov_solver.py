@@ -22,13 +22,10 @@ from pymor_tl._dense.linalg import is_symmetric, nonzero, norm
 from pymor_tl._pencils.matrices import Matrix
 from pymor_tl._pencils.scaling import scaled
 
-# A run in single precision moves half the memory. It is asked for this residual at best, and the next run goes on from
-# there. A run in either precision that leaves more than the second share of the residual has failed.
-_SINGLE_RUN, _FAILED_RUN = 2e-5, 0.05
-# The true residual may exceed the tolerance by this factor.
-_SLACK = 3
-# The largest stencil of a structured grid.
-_MOST_DIAGONALS = 27
+_SINGLE_RUN = 2e-5  # The smallest residual that one run in single precision, which moves half the memory, is asked for.
+_FAILED_RUN = 0.05  # A run that leaves more than this fraction of the residual has failed.
+_SLACK = 3  # The true residual may exceed the tolerance by this factor.
+_MOST_DIAGONALS = 27  # The largest stencil of a structured grid.
 
 
 class StalledError(InversionError):
@@ -47,7 +44,7 @@ class IterativeSolver(Solver):
     tolerance
         The relative residual of the diagonally scaled system.
     steps_per_digit
-        A solve has stalled after so many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the
+        A solve has stalled after this many steps for each digit. Diffusion on a mesh of 1000³ needs fewer than the
         default.
     """
 
@@ -62,13 +59,13 @@ class IterativeSolver(Solver):
         matrix = _SCALED.get(assembled) or _SCALED.setdefault(assembled, _ScaledMatrix(assembled.matrix))
         solve = partial(matrix.solve, self.tolerance, self.steps_per_digit)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
-        with one_blas_thread.held(), ThreadPoolExecutor(cores) as pool:
+        with one_blas_thread.limited(), ThreadPoolExecutor(cores) as pool:
             solutions = list(pool.map(solve, V.to_numpy().T))
         return operator.source.from_numpy(np.reshape(solutions, (len(V), V.dim)).T), {}
 
 
 class _ScaledMatrix:
-    """A matrix with a unit diagonal, which is its preconditioner, in both precisions."""
+    """A matrix after symmetric Jacobi scaling to a unit diagonal, in single and in double precision."""
 
     def __init__(self, matrix: Matrix) -> None:
         diagonal = matrix.diagonal()
@@ -82,7 +79,7 @@ class _ScaledMatrix:
         self.double = LinearOperator(matrix.shape, lambda x: rows * (matrix @ (columns * x)), dtype=rows.dtype)
 
     def solve(self, tolerance: float, steps_per_digit: float, f: np.ndarray) -> np.ndarray:
-        """Solve to a relative residual, by runs on what the last one has left."""
+        """Solve by iterative refinement, with each correction from a Krylov run in single precision if that works."""
         if np.iscomplexobj(f) and not self.is_complex:
             real, imag = (self.solve(tolerance, steps_per_digit, part) for part in (f.real, f.imag))
             return real + 1j * imag
@@ -91,16 +88,17 @@ class _ScaledMatrix:
         residual = b
         goal = tolerance * norm(b)
         matrix = self.single
-        with np.errstate(all='ignore'):  # a thread does not inherit it
+        with np.errstate(all='ignore'):  # A new thread does not inherit this setting.
             while (size := norm(residual)) > _SLACK * goal:
                 runs = math.ceil(math.log(goal / size, _SINGLE_RUN)) if matrix is self.single else 1
-                share = min((goal / size)**(1 / runs), _FAILED_RUN / 10)
-                step = self.method(matrix, (residual / size).astype(matrix.dtype), rtol=share,
-                                   maxiter=int(-steps_per_digit * math.log10(share)))[0]
+                reduction = min((goal / size)**(1 / runs), _FAILED_RUN / 10)
+                step = self.method(matrix, (residual / size).astype(matrix.dtype), rtol=reduction,
+                                   maxiter=int(-steps_per_digit * math.log10(reduction)))[0]
                 trial = x + size * step.astype(b.dtype)
                 rest = b - self.double @ trial
                 if norm(rest) <= _FAILED_RUN * size:
-                    x, residual = trial, rest
+                    x = trial
+                    residual = rest
                 elif matrix is self.single:
                     matrix = self.double
                 else:
@@ -108,6 +106,7 @@ class _ScaledMatrix:
         return self.columns * x
 
 
+# The scaled matrix of each operator, for as long as the operator lives.
 _SCALED: WeakKeyDictionary[Operator, _ScaledMatrix] = WeakKeyDictionary()
 
 

@@ -26,14 +26,17 @@ Inverse = Callable[[VectorArray], VectorArray]
 
 @dataclass(frozen=True, eq=False)
 class LinearSolve:
-    """Solves with `shift E - A`, or with `E` for an infinite shift. A factorization lives as long as this object."""
+    """The solves with `shift E - A`, or with `E` if the shift is infinite.
+
+    A factorization lives as long as this object.
+    """
 
     shift: complex
     inverse: Inverse
     direct: bool = False
-    """Whether it is our own, whose error refinement removes, as against a solver of the user's."""
-    for_share: Callable[[float], LinearSolve] | None = None
-    """Returns cheaper solves for vectors that make up only this share of a result, where there are such."""
+    """Whether the solver is ours, so that iterative refinement may be applied. A user's solver is taken as it is."""
+    loosened: Callable[[float], LinearSolve] | None = None
+    """For an iterative solver, returns cheaper solves for vectors that make up only a given fraction of the states."""
 
     def __call__(self, V: VectorArray) -> VectorArray:
         # Iterative solvers stop at an absolute residual.
@@ -49,8 +52,10 @@ class LinearSolve:
 
 
 class _AssembledSum(LincombOperator):
-    """`s E - A` for one `s`. pyMOR's reductors pass solvers the sum with `mu`, and its matrix equation solvers the
-    assembled operator. This one is both. It is assembled once, so that a solver can keep its factorization.
+    """`s E - A` for one `s`, both as a `LincombOperator` and as an assembled operator.
+
+    pyMOR's reductors pass the first form to a solver, and its matrix equation solvers the second, so a user's solver
+    may expect either. It is assembled once, so that a solver can keep its factorization.
     """
 
     _mu: Mu
@@ -73,7 +78,7 @@ class _AssembledSum(LincombOperator):
 
 
 class _AssembledMatrixSum(_AssembledSum, NumpyMatrixOperator):
-    """The same of NumPy or SciPy matrices, for solvers that make sure of the type."""
+    """An `_AssembledSum` of NumPy or SciPy matrices, for solvers that check for a `NumpyMatrixOperator`."""
 
     @property
     def sparse(self) -> bool:
@@ -89,7 +94,10 @@ def _sum_and_assembled(K: LincombOperator, mu: Mu, solver: Solver) -> Operator:
 
 @dataclass(frozen=True, eq=False)
 class ModelSolvers(ABC):
-    """The solves of a model, in its own space. They hold its operators, but not the model itself."""
+    """The solves of a model with its own solvers, in its own space.
+
+    It refers to the operators but not to the model, and so can be cached beside the model.
+    """
 
     K: LincombOperator
     """`s E - A`, with the parameter `s`."""
@@ -98,7 +106,7 @@ class ModelSolvers(ABC):
     mu: Mu
     solver: Solver | None
     origin: int
-    """What a shift lacks of the model's own: 1 in discrete time."""
+    """The model's shift minus ours: 1 in discrete time, else 0."""
 
     @staticmethod
     def of(model: LTIModel, mu: Mu) -> ModelSolvers:
@@ -117,13 +125,13 @@ class ModelSolvers(ABC):
     def shifted(self, shift: complex) -> Inverse:
         """Return the inverse of `shift E - A`."""
         shift = self._own_shift(shift) + self.origin
-        if self.solver is None:  # the first term decides how pyMOR assembles, and an identity does not know
+        if self.solver is None:  # pyMOR lets the first term assemble a sum, which an identity cannot, so A comes first.
             return self._inverse(LincombOperator([self.A, self.E], [-1., shift]).assemble(self.mu))
         mu = self.mu.with_(s=shift)
         return self._inverse(_sum_and_assembled(self.K, mu, self.solver), mu=mu)
 
     def mass(self) -> Inverse:
-        """Return the inverse of `E`, by its own solver. The one for shifted systems stands in where that fails."""
+        """Return the inverse of `E` by its own solver, with the solver for shifted systems as the fallback."""
         E = self.E.assemble(self.mu)
         own = self._inverse(E, solver=self.E.solver)
         if self.solver is None:

@@ -1,4 +1,4 @@
-"""Direct solves. A large factorization begins only if it fits into memory, and does not hold up Ctrl-C."""
+"""Direct solves. A large factorization begins only if it fits into memory, and does not block Ctrl-C."""
 
 import atexit
 import threading
@@ -22,13 +22,13 @@ from pymor_tl._pencils.matrices import Matrix
 from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.model_solvers import Inverse
 
-# The symmetric ordering needs pivots on the diagonal. It is chosen where the diagonal holds the first share of each
-# column, and keeps a pivot down to the second share of the largest entry.
-_HEAVY_DIAGONAL, _PIVOT_THRESHOLD = 0.1, 0.01
+# The symmetric ordering is used if each diagonal entry is at least this fraction of its column's sum.
+_HEAVY_DIAGONAL = 0.1
+_PIVOT_THRESHOLD = 0.01  # It then keeps a diagonal pivot down to this fraction of the largest entry in the column.
 
 
 class InterruptibleFactors:
-    """What `factorize` returns for a matrix, as `value`."""
+    """The result of `factorize()` for a matrix, as `value`. A large one is computed in a thread."""
 
     def __init__(self, matrix: Matrix, factorize: Callable[[], Any]) -> None:
         if matrix.shape[0] < LARGE_ORDER:
@@ -49,7 +49,11 @@ class InterruptibleFactors:
 
 
 class _Holder(threading.Thread):
-    """Python sees no signal while SuperLU runs. So that gets a thread, which must also be the one to free it."""
+    """The thread that computes and holds a factorization.
+
+    Python handles no signal while SuperLU runs, so the main thread only waits. SuperLU's memory must be freed by the
+    thread that allocated it, so this one lives until it is released.
+    """
 
     def __init__(self, factorize: Callable[[], Any]) -> None:
         super().__init__(daemon=True)
@@ -71,7 +75,7 @@ class _Holder(threading.Thread):
 
 @atexit.register
 def _free_all_factors() -> None:
-    """If Python ends while a thread holds factors, SciPy leaves an error behind, and the exit status is 120."""
+    """Release all factors at exit. Otherwise SciPy leaves an error behind, and the exit status is 120."""
     for thread in threading.enumerate():
         if isinstance(thread, _Holder) and thread.made.done():
             thread.released.set()
@@ -79,9 +83,9 @@ def _free_all_factors() -> None:
 
 
 def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:
-    """Return the solves with a matrix, which is factorized at the first.
+    """Return the inverse of a matrix operator, which is factorized at the first solve.
 
-    The matrices of a structure have a light diagonal, but are `nearly_definite`, so that one can pivot on it.
+    `nearly_definite` allows pivoting on a diagonal that is not dominant, as in the matrices of structural mechanics.
     """
     if type(operator.solver) is ScipyLUSolveSolver:
         return _dense_lu(operator.matrix)
@@ -115,7 +119,7 @@ def _can_pivot_on_diagonal(matrix: Matrix, nearly_definite: bool) -> bool:
 
 
 def _symmetric_lu(matrix: Matrix) -> Inverse:
-    """The symmetric ordering about halves the fill and the time of COLAMD."""
+    """Factorize with SuperLU's symmetric ordering, which has about half the fill-in and the time of COLAMD."""
     try:
         factors = splu(sps.csc_array(matrix), permc_spec='MMD_AT_PLUS_A', panel_size=8, relax=1,
                        diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
@@ -129,6 +133,9 @@ def _symmetric_lu(matrix: Matrix) -> Inverse:
 
 
 def _dense_lu(matrix: np.ndarray) -> Inverse:
-    """pyMOR's would warn of a singular matrix, where a solution that is not finite tells that."""
+    """Factorize without pyMOR's warning for a singular matrix.
+
+    The caller detects that by a solution that is not finite.
+    """
     factors = cache(lambda: spla.get_lapack_funcs('getrf', (matrix,))(matrix)[:2])
     return lambda V: V.space.from_numpy(spla.lu_solve(factors(), V.to_numpy(), check_finite=False))

@@ -10,6 +10,7 @@ from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 
 def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
+    """Warn if a result has fewer states than `order`, if the response is zero, or if the error is far above 1."""
     window = problem.window
     kept = result.rom.order
     size = problem.full.norm(surrogate)
@@ -27,13 +28,14 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
 
 
 def describe_errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:
-    """Return the relative error as text, or one for the inputs and one for the initial state."""
+    """Return the relative error as text, separately for the inputs and the initial state if that counts."""
     full = problem.full
     if not full.has_initial_state:
         return f'{result.error / (full.norm(surrogate) or 1):.2e}'
     system = surrogate.system
     free = free_response_window(problem.window)
-    forced_error = distance_or_inf(problem.input_window, system.driven_by(full.inputs), result.rom.driven_by(full.inputs))
+    forced_error = distance_or_inf(problem.input_window, system.driven_by(full.inputs),
+                                   result.rom.driven_by(full.inputs))
     free_error = distance_or_inf(free, system.driven_by(INITIAL_STATE), result.rom.driven_by(INITIAL_STATE))
     return (f'{forced_error / (problem.input_norm(surrogate) or 1):.2e} for the inputs and '
             f'{free_error / (window_norm(free, system.driven_by(INITIAL_STATE)) or 1):.2e} for the initial state')

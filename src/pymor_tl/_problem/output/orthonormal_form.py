@@ -12,17 +12,31 @@ from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
-# Orthonormal bases may move a reduced model by this share of its error, or by the second share of the norm. Its `E`
-# may have this condition number.
-_ERROR_SLACK, _NORM_SLACK = 0.01, 1e-15
-_MAX_CONDITION = 1e10
+_ERROR_SLACK = 0.01  # The change of coordinates may move the reduced model by this fraction of its error.
+_NORM_SLACK = 1e-15  # It may always move it by this fraction of the norm.
+_MAX_CONDITION = 1e10  # The largest condition number of the new `E`.
 
 
 def orthonormal_form(window: Window, system: System, V: VectorArray, W: VectorArray, error: float,
                      size: float) -> tuple[Matrices, VectorArray, VectorArray] | None:
-    """Return the matrices for orthonormal bases and these, unless the change would move the model by `slack`."""
+    """Change a reduced system to the coordinates of orthonormal bases.
+
+    Parameters
+    ----------
+    window
+        Where the error is measured.
+    system, V, W
+        The reduced system in standard form, and its bases.
+    error, size
+        Its absolute error, and the norm of the full model.
+
+    Returns
+    -------
+    The matrices and the orthonormal bases, or `None` if the change would cost accuracy.
+    """
     slack = max(_ERROR_SLACK * error, _NORM_SLACK * size)
-    Qv, Qw = orthonormalize(V), orthonormalize(W)
+    Qv = orthonormalize(V)
+    Qw = orthonormalize(W)
     if len(Qv) == len(Qw) == system.order:
         right, left = (solve(inner(Q, X), np.eye(system.order)) for Q, X in ((Qv, V), (Qw, W)))
         matrices = Matrices(left.T @ system.A @ right, left.T @ system.B, system.C @ right, left.T @ right)
@@ -32,7 +46,7 @@ def orthonormal_form(window: Window, system: System, V: VectorArray, W: VectorAr
 
 
 def _holds(matrices: Matrices, system: System, window: Window, slack: float) -> bool:
-    """Tell whether matrices are within `slack` of a system, also with the rounding errors of another evaluation."""
+    """Tell whether matrices are within `slack` of a system, including the round-off of evaluating them."""
     E = matrices.mass
     A = solve(E, window.time_domain.stored(matrices.A, E))
     B = solve(E, matrices.B)

@@ -20,20 +20,34 @@ from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.problem import Problem
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 
-# An initial state that a projection moves by less than this share was consistent.
-_CONSISTENT = 1e-8
+_CONSISTENT = 1e-8  # An initial state is consistent if the spectral projector changes it by less than this fraction.
 
 
 def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
-    """Return a reduced system with the polynomial part of `fom`, in the coordinates of `matrices` and of the bases."""
-    fom, mu, full = problem.fom, problem.mu, problem.full
+    """Return a reduced system as an `LTIModel`, with the polynomial part and the simulation settings of the full one.
+
+    Parameters
+    ----------
+    problem
+        The problem.
+    system
+        The reduced system with the port weights. Its `D` is added to that of the full model.
+    matrices
+        The same system in the coordinates that the model should have.
+    V, W
+        The bases for these coordinates.
+    """
+    fom = problem.fom
+    mu = problem.mu
+    full = problem.full
     assert isinstance(full, StateSpaceSource)
     if full.pencil.is_descriptor and full.pencil.split is None:
         warn('The polynomial part of this descriptor system could not be split off. The reduced model approximates it '
              'on the band together with the rest, and does not keep it.')
-    # The gain of a projected port could be so large that D, which has to cancel it, would lose the true one.
-    ignored = _projected_ports(problem, V, W) if problem.gain is None else _idle_ports(problem, system)
-    unweighted = _in_user_units(problem, matrices, *ignored)
+    # Ports with the weight 0 are projected. With a matched gain they stay zero instead, since D would have to cancel
+    # their gain, which can be huge.
+    ignored = _projected_ports(problem, V, W) if problem.gain is None else _zero_ports(problem, system)
+    unweighted = _without_port_weights(problem, matrices, *ignored)
     polynomial = _polynomial_part(problem, system, unweighted)
     A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
     initial_data = None
@@ -46,9 +60,9 @@ def reduced_model(problem: Problem, system: System, matrices: Matrices, V: Vecto
 
 
 def model_without_bases(problem: Problem, system: System, matrices: Matrices) -> LTIModel:
-    """Do the same for a full model that is known by its response alone."""
+    """Return the result of :func:`reduced_model` for a full model without states."""
     fom = problem.fom
-    unweighted = _in_user_units(problem, matrices, *_idle_ports(problem, system))
+    unweighted = _without_port_weights(problem, matrices, *_zero_ports(problem, system))
     polynomial = _polynomial_part(problem, system, unweighted)
     A, B, C, _ = unweighted.for_pymor(polynomial, fom.sampling_time)
     D = polynomial.constant.copy() if polynomial else None
@@ -58,15 +72,17 @@ def model_without_bases(problem: Problem, system: System, matrices: Matrices) ->
 
 def _projected_ports(problem: Problem, V: VectorArray, W: VectorArray) -> tuple[Callable, Callable]:
     """Return functions for `Bᵀ` and `C` of the ports that the weights ignore."""
-    fom, mu = problem.fom, problem.mu
+    fom = problem.fom
+    mu = problem.mu
     return lambda: inner(W, columns(fom.B, mu)).real.T, lambda: fom.C.apply(V, mu=mu).to_numpy().real
 
 
-def _idle_ports(problem: Problem, system: System) -> list[Callable]:
+def _zero_ports(problem: Problem, system: System) -> list[Callable]:
+    """Return functions for zero matrices in place of those of :func:`_projected_ports`."""
     return [partial(np.zeros, (count, system.order)) for count in (problem.fom.dim_input, problem.fom.dim_output)]
 
 
-def _in_user_units(problem: Problem, matrices: Matrices, ignored_Bt: Callable, ignored_C: Callable) -> Matrices:
+def _without_port_weights(problem: Problem, matrices: Matrices, ignored_Bt: Callable, ignored_C: Callable) -> Matrices:
     """Undo the port weights, and leave out the initial state."""
     outputs, inputs = problem.ports
     Bt = inputs.undone(matrices.B[:, problem.full.inputs].T, ignored_Bt)
@@ -74,21 +90,22 @@ def _in_user_units(problem: Problem, matrices: Matrices, ignored_Bt: Callable, i
 
 
 def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> Polynomial:
-    """Return that of the full model, with what the method has added to `D`."""
+    """Return the polynomial part of the full model, plus what the method has added to `D`."""
     ports = problem.ports
     own = problem.unweighted.D.columns(problem.unweighted.inputs)
     added = ports.inverse(system.feedthrough[:, problem.full.inputs])
     if problem.gain is not None and any(side.ignores_ports for side in ports):
-        # The method has not seen the gain of these ports, so their D takes it.
+        # The method has not matched the gain of the ports with the weight 0, so their D supplies it.
         rest = problem.unweighted_gain.rest(System.of(*unweighted[:3]))
         added = added + (rest - ports.inverse(ports(rest)))
     return own + Polynomial.exact(added)
 
 
 def with_readable_identity(rom: LTIModel) -> LTIModel:
-    """Give `E = I` a `matrix`, which programs read after an orthonormal projection.
+    """Give `E = I` the attribute `matrix`, which programs expect after an orthonormal projection.
 
-    An explicit stepper runs no other `E` than an `IdentityOperator`, and a subclass of ours would enter pickles.
+    It must stay an `IdentityOperator` for explicit time steppers, and a subclass of ours would enter the user's
+    pickles.
     """
     if isinstance(rom.E, IdentityOperator):
         vars(rom.E)['matrix'] = np.eye(rom.order)
@@ -96,9 +113,10 @@ def with_readable_identity(rom: LTIModel) -> LTIModel:
 
 
 def _initial_data(fom: LTIModel, mu: Mu, full: StateSpaceSource, matrices: Matrices, W: VectorArray) -> np.ndarray:
+    """Return the reduced initial state. Warn if the full one is inconsistent."""
     given = checked_initial_state(fom, mu)
-    if (share := full.pencil.inconsistency(given)) > _CONSISTENT:
+    if (fraction := full.pencil.inconsistency(given)) > _CONSISTENT:
         warn(f'The initial state is inconsistent: it breaks the algebraic equations of the model. It is projected onto '
-             f'the consistent states, which changes it by a relative {share:.1e}.')
+             f'the consistent states, which changes it by a relative {fraction:.1e}.')
     source = full.initial_source(matrices.B) if full.has_initial_state else fom.E.apply2(W, given, mu=mu).real
     return source if matrices.E is None else solve(matrices.E, source)

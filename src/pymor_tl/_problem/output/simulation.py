@@ -1,4 +1,4 @@
-"""Warns of what would surprise a user who simulates a reduced model."""
+"""Warnings about what would spoil a simulation of a reduced model by `rom.output`."""
 
 import numpy as np
 from pymor.algorithms.timestepping import (
@@ -18,13 +18,11 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.problem import Problem
 from pymor_tl._windows.interface import Window
 
-# Each of pyMOR's steppers takes this share of the new state into its slope. Any other is taken for the first.
-_IMPLICIT_SHARES = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
-# A step is too coarse if it moves the output by this share.
-_WRONG_OUTPUT = 0.05
-_ROUNDED_GROWTH = 1e-8
-# The output is compared at so many first steps, and at as many over the whole time.
-_SAMPLES = 32
+# The θ of each of pyMOR's steppers as a θ-method. Any other stepper is taken for implicit Euler.
+_THETAS = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
+_WRONG_OUTPUT = 0.05  # A time step is too coarse if it changes the output by more than this fraction.
+_ROUNDED_GROWTH = 1e-8  # A mode that grows by less than this fraction over a simulation does so by round-off.
+_SAMPLES = 32  # The outputs are compared at this many first steps, and at as many over the whole time.
 
 
 def stepper_takes_mass(fom: LTIModel) -> bool:
@@ -37,7 +35,7 @@ def stepper_takes_mass(fom: LTIModel) -> bool:
 
 
 def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
-    """Warn if rounding keeps the model that is returned from the DC gain of the full one, whose `D` is given."""
+    """Warn if round-off keeps the returned model from the DC gain of the full one, whose feedthrough is `D`."""
     A, B, C, own_D, E = rom.to_matrices('dense')
     if rom.sampling_time:
         A = A - (np.eye(len(A)) if E is None else E)
@@ -48,7 +46,17 @@ def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
 
 
 def check_simulation(problem: Problem, full: System, system: System, rom: LTIModel) -> None:
-    """Warn if `rom.output` would be spoilt. `system` is its dynamic part, and stands in for `full`."""
+    """Warn if `rom.output` would be spoilt by unstable modes or by its time step.
+
+    Parameters
+    ----------
+    problem
+        The problem.
+    full, system
+        The surrogate of the full model, and its reduction.
+    rom
+        That reduction as a pyMOR model.
+    """
     if rom.T is None:
         return
     window = problem.input_window
@@ -77,22 +85,23 @@ def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel
     """Return the number of time steps if they spoil the response to a step or to the initial state, and else 0."""
     try:
         steps = int(rom.time_stepper.estimate_time_step_count(0, rom.T))
-    except NotImplementedError:  # an adaptive stepper looks after itself
+    except NotImplementedError:  # An adaptive stepper controls its own error.
         return 0
-    share = next((share for kind, share in _IMPLICIT_SHARES.items() if isinstance(rom.time_stepper, kind)), 1.)
+    theta = next((theta for kind, theta in _THETAS.items() if isinstance(rom.time_stepper, kind)), 1.)
     counts = np.append(np.arange(1, min(steps, _SAMPLES)), np.linspace(1, steps, _SAMPLES).round())
     forced = np.zeros(system.B.shape[1], dtype=bool)
     forced[problem.full.inputs] = True
 
     def outputs(system: System) -> tuple[np.ndarray, np.ndarray]:
-        return _exact_and_stepped(system, forced, rom.T / steps, share, counts)
+        return _exact_and_stepped(system, forced, rom.T / steps, theta, counts)
 
     exact, stepped = outputs(system)
     for inputs in (forced, ~forced) if not forced.all() else (forced,):
         allowed = _WRONG_OUTPUT * np.abs(exact[:, inputs]).max()
         if np.abs(stepped - exact)[:, inputs].max() <= allowed:
             continue
-        # What the stepper does to the full model too is no surprise, nor is what the error has told.
+        # No warning is needed for an error that the stepper also makes on the full model, or one below the reduction
+        # error.
         full_exact, full_stepped = outputs(full)
         allowed = np.fmax(allowed, np.abs(exact - full_exact)[:, inputs].max())
         if not np.abs((stepped - exact) - (full_stepped - full_exact))[:, inputs].max() <= allowed:
@@ -100,14 +109,17 @@ def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel
     return 0
 
 
-def _exact_and_stepped(system: System, forced: np.ndarray, step: float, share: float,
+def _exact_and_stepped(system: System, forced: np.ndarray, step: float, theta: float,
                        counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the outputs after so many steps, by count and input. An input that is not `forced` is an initial state."""
+    """Return the exact outputs and those of a θ-method after `counts` steps, indexed by count, input and output.
+
+    Each input in `forced` is a unit step. Any other is an initial state.
+    """
     order, inputs = system.B.shape
     A = np.block([[system.A, system.B * forced], [np.zeros((inputs, order + inputs))]])
     start = np.vstack([system.B * ~forced, np.eye(inputs)])
     C = np.hstack([system.C, system.feedthrough])
-    increment = solve(np.eye(len(A)) - share * step * A, step * A)
+    increment = solve(np.eye(len(A)) - theta * step * A, step * A)
     exact = Exponential(A).advance(start, counts * step, counts.max() * step)
     stepped = Powers(increment).advance(start, counts)
     return exact @ C.T, stepped @ C.T

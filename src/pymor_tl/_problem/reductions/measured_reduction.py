@@ -1,4 +1,4 @@
-"""The optimum for a measurement: first for its fit, which fills the gaps, and from there for the samples themselves."""
+"""The H2-optimal model for a measurement: first for its rational fit, and from there for the samples themselves."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,14 +17,16 @@ from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.measured import allowing_poles
 from pymor_tl._windows.system_norms import window_norm
 
-# The last descent takes at most so many steps. It is left out where the relative error is below the second number.
-_STEPS, _EXACT = 100, 1e-9
-# Between the samples, its result may be this many times as far from the fit as it is at them, or as its start was.
+_STEPS = 100  # The largest number of steps of the descent on the samples.
+_EXACT = 1e-9  # That descent is skipped if the relative error is already below this.
+# Its result is rejected if its peak distance from the fit between the samples grows by more than this factor.
 _PEAK = 2
 
 
 @dataclass(frozen=True)
 class MeasuredReduction(OptimalReduction):
+    """The driver of FHIRKA for samples."""
+
     problem: MeasuredProblem
 
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
@@ -35,7 +37,7 @@ class MeasuredReduction(OptimalReduction):
         first = problem.as_of_samples(rough)
         window = allowing_poles(problem.full.window, fit.system.poles)
         last = Fhirka(window, order, [], REFINE._replace(rough=effort.rough), self.stable,
-                            min(self.maxit, _STEPS), self.unknowns)
+                      min(self.maxit, _STEPS), self.unknowns)
         if first.error > _EXACT * problem.full.norm(samples):
             result = last.continued(samples.system, first)
             if self._is_supported(result, first, fit.system):
@@ -44,6 +46,7 @@ class MeasuredReduction(OptimalReduction):
         return Outcome(replace(last, maxit=0).continued(samples.system, first), samples)
 
     def _is_supported(self, result: FhirkaResult, first: FhirkaResult, fit: System) -> bool:
+        """Tell by the peak between the samples whether the descent from `first` to `result` is free of overfitting."""
         problem = self.problem
         D = problem.fitted.full.D - problem.full.D
         noise = 0.1 * result.error / math.sqrt(problem.window.length)
@@ -52,7 +55,8 @@ class MeasuredReduction(OptimalReduction):
             return peak_norm(window, [fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
 
         # Modes that follow the noise tend to cancel each other.
-        if not is_well_conditioned(result.rom, problem.fitted.window, result.error, window_norm(problem.fitted.window, fit)):
+        if not is_well_conditioned(result.rom, problem.fitted.window, result.error,
+                                   window_norm(problem.fitted.window, fit)):
             return False
         try:
             allowed = max(peak(result.rom, problem.window), peak(first.rom, problem.fitted.window))
@@ -61,7 +65,7 @@ class MeasuredReduction(OptimalReduction):
             return False
 
     def _within_noise(self, result: FhirkaResult) -> FhirkaResult:
-        """A defect that is below the noise in one sample means nothing."""
+        """Return the result with the noise of a single sample subtracted from its optimality defect."""
         def defect() -> float:
             if (measured := result.defect()) <= self.tol:
                 return measured
@@ -70,7 +74,7 @@ class MeasuredReduction(OptimalReduction):
 
         return replace(result, defect=defect)
 
-    def _guide(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
+    def _predictor(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
         fit, system = self.problem.full.fits.within(CLOSE_ENOUGH * rtol)
         if rtol < fit.noise and fit.error > CLOSE_ENOUGH * rtol:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the samples have a noise floor of about '

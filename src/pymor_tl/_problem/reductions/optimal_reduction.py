@@ -1,4 +1,4 @@
-"""The optimum of a problem, for an order or for a tolerance, on surrogates that are as accurate as it needs."""
+"""The H2-optimal model for an order or a tolerance, computed on surrogates that are accurate enough for it."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,18 +23,28 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
 
-# Up to this order a surrogate costs less than the search, and is improved until its defects are the full model's.
+# Up to this order a surrogate costs less than the search, and is refined until its defects are the model's.
 _CHEAP_ORDER = 300
 
 
 class Outcome(NamedTuple):
+    """An optimum, with the surrogate on which it was computed."""
+
     result: FhirkaResult
     surrogate: Surrogate
 
 
 @dataclass(frozen=True)
 class OptimalReduction:
-    """`D` is that of the full model, unless the gain is matched."""
+    """The driver of FHIRKA for one problem.
+
+    Parameters
+    ----------
+    problem
+        The problem. If it has a DC gain, that is matched.
+    stable, maxit, tol, fit_feedthrough
+        As for `FHIRKAReductor.reduce`.
+    """
 
     problem: Problem
     stable: bool
@@ -46,10 +56,12 @@ class OptimalReduction:
 
     @property
     def least_order(self) -> int:
+        """The smallest order that can match the DC gain, or 1."""
         gain = self.problem.gain
         return 1 if gain is None or self.problem.window.includes_feedthrough else max(1, gain.rank)
 
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
+        """Return the optimum of an order, from the starts `given` and those that `effort` asks for."""
         problem = self.problem
         starts = given + self._warm_starts(order, given, effort)
         method = Fhirka(problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
@@ -78,7 +90,7 @@ class OptimalReduction:
                 results.append(reduction(order, given, effort).result)
         return as_starts(results)
 
-    def _guide(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
+    def _predictor(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
         """Return a system and a window whose singular values predict the errors."""
         return surrogate.system, self.problem.window
 
@@ -95,9 +107,9 @@ class OptimalReduction:
             result, surrogates[result] = self(order, as_starts(starts), effort)
             return result
 
-        system, window = self._guide(surrogate, rtol)
+        system, window = self._predictor(surrogate, rtol)
         best = OptimalOrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
-                           has_lower_bounds(problem.window)).run()
+                                  has_lower_bounds(problem.window)).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
                              f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
@@ -106,7 +118,7 @@ class OptimalReduction:
 
 
 def _surrogate_for(full: Source, order: int, tol: float) -> Surrogate:
-    """Return a surrogate for the error that is expected. The defects of the full model need a better one."""
+    """Return a surrogate for the error that is expected at an order, and for defects below `tol` if that is cheap."""
     surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < OPTIMALITY_TOL else full.first_surrogate()
     _, [surrogate] = refine_surrogates([full], [surrogate], lambda one: expected_error(one.system, full.window, order),
                                        lambda error, _: error)

@@ -22,13 +22,13 @@ from pymor_tl._problem.reductions.structured_reduction import held_feedthrough
 from pymor_tl._problem.source_selection import source_of
 from pymor_tl._windows.public import TimeInterval, as_window
 
-# A model counts as active from this share of its gain on, or from so many times the error of what stands in for it.
-_ROUNDING, _MARGIN = 1e-8, 10
-# Noise below this share is not looked for.
-_CLOSE_FIT = 1e-3
+_ROUNDING = 1e-8  # A model counts as active if its passivity violation is above this fraction of its largest gain.
+_MARGIN = 10  # The violation must also be above this multiple of the error of the surrogate.
+_CLOSE_FIT = 1e-3  # Samples are fitted to this accuracy at most, in order to estimate their noise.
 
 
 def check_passivity(problem: Problem, supply: SupplyRate) -> None:
+    """Raise if the model's polynomial part is not passive, and warn if the model is active on the window."""
     polynomial = problem.unweighted.D
     if polynomial.degree and (isinstance(supply, Scattering) or inductance_factor(problem) is None):
         raise ValueError('The transfer function of fom grows with the frequency as no passive one does. Reduce it '
@@ -62,14 +62,14 @@ def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
 
 
 def _operator(problem: Problem) -> tuple[np.ndarray, float]:
-    """Return what the full model does to inputs on the window, or in time up to its end, and the error of that."""
+    """Return the input-output operator of the full model as :func:`operator_on` does, and its relative error."""
     window = problem.window.unweighted
     if isinstance(problem, MeasuredProblem):
         samples: Any = problem.unweighted
         fit, system = samples.fits.within(_CLOSE_FIT)
         if window.is_band:
             return samples.first_surrogate().system.values, fit.noise / 2
-        # Samples that begin late do not tell.
+        # Samples that begin after time 0 cannot show a violation.
         values = operator_on(system.with_(D=Polynomial.exact(samples.fits.D)), window)
         return values, np.inf if window.low else fit.noise
     if not window.is_band and window.low:
@@ -81,7 +81,7 @@ def _operator(problem: Problem) -> tuple[np.ndarray, float]:
 
 
 def inductance_factor(problem: Problem) -> np.ndarray | None:
-    """Return `U` if the transfer function grows as `s U Uᵀ`, which is passive."""
+    """Return `U` if the transfer function grows as `s U Uᵀ`, which is passive, and otherwise `None`."""
     polynomial = problem.unweighted.D
     if polynomial.degree != 1:
         return None
@@ -93,15 +93,18 @@ def inductance_factor(problem: Problem) -> np.ndarray | None:
 
 
 def port_hamiltonian_model(structure: Any, U: np.ndarray | None, options: dict) -> PHLTIModel:
+    """Return a `PortHamiltonian` structure as a pyMOR model, plus the term `s U Uᵀ` if `U` is given."""
     W = structure.F @ structure.F.T
     (R, P), (_, S) = quarters((W + W.T) / 2, structure.order)
     (J, G), (_, N) = quarters((structure.skew.T - structure.skew) / 2, structure.order)
     E = None
-    if U is not None:  # a unit inductance for each column, with its current and its voltage as states
-        unit, zero = np.eye(U.shape[1]), np.zeros(2 * U.shape[1:])
+    if U is not None:  # Each column of U gets a unit inductance, with its current and its voltage as states.
+        unit = np.eye(U.shape[1])
+        zero = np.zeros(2 * U.shape[1:])
         E = spla.block_diag(np.eye(len(J)), unit, zero)
         J = spla.block_diag(J, np.block([[zero, unit], [-unit, zero]]))
         R = spla.block_diag(R, zero, zero)
-        G, P = np.vstack([G, 0 * U.T, U.T]), np.vstack([P, 0 * U.T, 0 * U.T])
+        G = np.vstack([G, 0 * U.T, U.T])
+        P = np.vstack([P, 0 * U.T, 0 * U.T])
     optional = (X.copy() if X.any() else None for X in (P, S, N))
     return PHLTIModel.from_matrices(J.copy(), R.copy(), G.copy(), *optional, E, **options)

@@ -12,7 +12,7 @@ from pymor_tl._dense.linalg import EPS
 
 
 def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> VectorArray:
-    """Return the POD modes of a factor, in the product of an operator whose images of it are given."""
+    """Return the first `size` POD modes of `Z`, in the inner product of an operator that takes `Z` to `weighted`."""
     gram = inner(Z, weighted)
     values, U = np.linalg.eigh((gram + gram.T) / 2)
     kept = np.flatnonzero(values > len(values) * EPS * values[-1])[::-1][:size]

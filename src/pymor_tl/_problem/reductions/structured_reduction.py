@@ -23,9 +23,10 @@ from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.measured import allowing_poles
 
-STRUCTURED_MAXIT = 1000
-# By default a descent ends at the first share. From so many states on, its steps are dear, and the share grows.
-_TOL, _DEAR_ORDER, _LOOSEST_TOL = 1e-3, 40, 0.05
+STRUCTURED_MAXIT = 1000  # The default of `maxit`.
+_TOL = 1e-3  # The default of `tol` at low orders.
+_EXPENSIVE_ORDER = 40  # From this many states on the steps are expensive, and the default of `tol` grows.
+_LOOSEST_TOL = 0.05  # The largest default of `tol`.
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class StructuredReduction:
         problem = self.problem
         states = size * self.states_per_unknown
         free, surrogate = self._unstructured(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
-        starts = self.starts(problem, _in_user_units(problem, free.rom), _leading_vectors(problem, surrogate), size)
+        starts = self.starts(problem, _without_port_weights(problem, free.rom), _gramian_factor(problem, surrogate),
+                             size)
         method = StructuredMinimization(starts, allowing_poles(problem.window, free.rom.poles), problem.full.D.constant,
                                         problem.ports, free.error / problem.full.norm(surrogate), maxit,
                                         tol or default_tol(states))
@@ -74,22 +76,24 @@ class StructuredReduction:
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:
-    """Return the `D` of the full model, unless the window sees it."""
+    """Return the `D` of the full model, or `None` if the window includes `D`, so that it is fitted."""
     return None if problem.window.includes_feedthrough else problem.unweighted.D.constant
 
 
 def default_tol(states: int) -> float:
-    return min(_TOL * max(1, states / _DEAR_ORDER)**4, _LOOSEST_TOL)
+    """Return the default of `tol` for a number of states."""
+    return min(_TOL * max(1, states / _EXPENSIVE_ORDER)**4, _LOOSEST_TOL)
 
 
-def _in_user_units(problem: Problem, rom: System) -> System:
+def _without_port_weights(problem: Problem, rom: System) -> System:
+    """Remove the port weights from a reduced system, and give it its whole `D`."""
     outputs, inputs = inverse = problem.ports.inverse
     D = problem.unweighted.D.constant + inverse(rom.feedthrough)
     return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
 
 
-def _leading_vectors(problem: Problem, surrogate: Surrogate) -> VectorArray | None:
-    """Return a factor of the Gramian, where there are states."""
+def _gramian_factor(problem: Problem, surrogate: Surrogate) -> VectorArray | None:
+    """Return a factor of the controllability Gramian in the model's space, or `None` if there are no states."""
     if not isinstance(surrogate, ProjectedSurrogate):
         return None
     return surrogate.reconstruct(problem.window.gramian_factor(surrogate.system))

@@ -1,4 +1,5 @@
-"""The order of a balanced truncation for a tolerance. On a window no a priori bound holds, so each order is measured."""
+"""The order of a balanced truncation for a tolerance. On a window no a priori bound holds, so each order is measured.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +14,7 @@ from pymor_tl._windows.system_norms import window_norm
 
 
 def truncations_up_to(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
-    """Yield the truncation of each order from 1 on, until round-off is reached."""
+    """Yield the truncation of each order from 1 to `largest`, until further states are round-off."""
     for order in range(1, largest + 1):
         result, surrogate = problem.truncation(order)
         yield result, surrogate
@@ -22,6 +23,10 @@ def truncations_up_to(problem: Problem, largest: int) -> Iterator[tuple[Reductio
 
 
 def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool) -> int:
+    """Return the smallest order whose absolute error is at most `tol`.
+
+    If there is none up to `largest`, warn and return that order if the user has `capped` it, and otherwise raise.
+    """
     errors = []
     for result, surrogate in truncations_up_to(problem, largest):
         errors.append(result.error)
@@ -35,7 +40,7 @@ def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool
 
 
 def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
-    """Tell whether an error under `tol` stays there with that of the surrogate, as far as that can be lowered."""
+    """Tell whether an error stays below `tol` when that of the surrogate is added, refining the surrogate if needed."""
     size = window_norm(problem.window, surrogate.system)
     if result.error + surrogate.error * size <= tol:
         return True

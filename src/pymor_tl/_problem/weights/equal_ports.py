@@ -1,4 +1,4 @@
-"""The norm of each channel, from one input to one output, measured in units in which no port drowns in another."""
+"""The norm of each channel, from one input to one output, and the scaling that gives all ports equal norms."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +12,15 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.system_norms import channel_norms
 
-# Ports whose norms lie within this factor are measured together. Finding such units takes at most so many rounds.
-_ALIKE, _MAX_ROUNDS = 10, 4
-# Sinkhorn's iteration ends at this change. With a triangular pattern of zeros, it would never get there.
-_EQUAL, _MAX_SWEEPS = 1e-12, 100
+_ALIKE = 10  # Channels are measured accurately once the norms of all ports lie within this factor.
+_MAX_ROUNDS = 4  # The largest number of rescalings to reach that.
+_EQUAL = 1e-12  # Sinkhorn's iteration stops at this relative change.
+_MAX_SWEEPS = 100  # The largest number of its sweeps. With a triangular pattern of zeros it would never converge.
 _ONE = np.ones(1)
 
 
 class Channels(NamedTuple):
-    """The norms, and the factors on the outputs and on the inputs with which they were measured."""
+    """The norms of the channels, and the factors on the outputs and inputs with which they were measured."""
 
     norms: np.ndarray
     rows: np.ndarray
@@ -28,25 +28,29 @@ class Channels(NamedTuple):
 
 
 def measured_channels(source_with: Callable[[np.ndarray, np.ndarray], Source]) -> Channels:
-    """Return the channels of a source, which a function returns with any factors on its ports."""
+    """Return the norm of each channel, to a relative accuracy that holds for small ports too.
+
+    `source_with` takes factors for the outputs and for the inputs, and returns the model with these as a source.
+    """
     given = source_with(_ONE, _ONE)
-    return given.memo(('channels', given.window), lambda: _in_equal_units(source_with, given))
+    return given.memo(('channels', given.window), lambda: _with_equal_ports(source_with, given))
 
 
-def _in_equal_units(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:
+def _with_equal_ports(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:
     rows, columns = map(np.ones, source.D.constant.shape)
     for _ in range(_MAX_ROUNDS):
         norms = _norms(source, source.first_surrogate())
         factors = [side / side.max() if side.any() else side for side in equalizing(norms, rows=True, columns=True)]
         if all(_ALIKE * side[side > 0].min(initial=1) > 1 for side in factors):
             break
-        rows, columns = rows * power_of_two(factors[0]), columns * power_of_two(factors[1])
+        rows = rows * power_of_two(factors[0])
+        columns = columns * power_of_two(factors[1])
         source = source_with(rows, columns)
     return Channels(_norms(source, source.accurate()) / np.outer(rows, columns), rows, columns)
 
 
 def _norms(source: Source, surrogate: Surrogate) -> np.ndarray:
-    """What cancels to round-off is zero, as it is where the input is symmetric and the output antisymmetric."""
+    """Return the norms of the channels, with 0 for those that cancel to round-off, as they may by symmetry."""
     window = source.window
     system = surrogate.system
     norms = channel_norms(window, source.with_feedthrough(system))
@@ -55,9 +59,10 @@ def _norms(source: Source, surrogate: Surrogate) -> np.ndarray:
 
 
 def equalizing(norms: np.ndarray, rows: bool, columns: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors that give the rows the norm 1, or the columns. If both, the columns only have equal norms.
+    """Return factors for the rows and the columns of an array of norms, by Sinkhorn's iteration.
 
-    A port without a response gets the factor 0.
+    With `rows` or `columns` alone, these get the norm 1. With both, the rows get the norm 1 and the columns equal
+    norms. A port without a response gets the factor 0.
     """
     left, right = map(np.ones, norms.shape)
     for _ in range(_MAX_SWEEPS):

@@ -1,4 +1,4 @@
-"""The three kinds of frequency weight: a function, the magnitude of a filter, and 1 over that of the full model."""
+"""The three kinds of frequency weight: a function, the magnitude of a filter, and the reciprocal of the model's own."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,19 +22,18 @@ from pymor_tl._windows.interface import SimpleWindow, UndampedPoleError, Window
 from pymor_tl._windows.weight_arguments import Filter, sampled_squares
 from pymor_tl._windows.weighted_band import with_frequency_weight
 
-# A function is first sampled on so many equal panels, and on so many that shrink fourfold towards 0. In place of 0 it
-# gets the last share of the band's end, so that it may divide by the frequency.
-_EQUAL_PANELS, _SHRINKING_PANELS, _NEARLY_ZERO = 64, 20, 1e-40
-# The relative noise that is put up with: in a function, which may be in single precision, and in a response.
-_FUNCTION_NOISE, _RESPONSE_NOISE = 1e-7, 1e-4
-# A response counts as at least this share of the terms that cancel in it. That bounds 1 over it at a notch.
+_EQUAL_PANELS = 64  # A function is first sampled on this many equal panels.
+_SHRINKING_PANELS = 20  # The first of them is split into this many, which shrink fourfold towards 0.
+# The function gets this fraction of the band's end in place of 0, so that it may divide by the frequency.
+_NEARLY_ZERO = 1e-40
+_FUNCTION_NOISE = 1e-7  # The relative noise that a function may have, which allows for single precision.
+_RESPONSE_NOISE = 1e-4  # The relative noise that the response of a filter or model may have.
+# A response counts as at least this fraction of the terms that cancel in it, which bounds its reciprocal.
 _FLOOR = 1e-10
-# The floor is checked at so many frequencies, and reported if it acts at more than one.
-_PROBES = 1000
-# Each surrogate gives a weight, and each weight may ask for a better surrogate.
+_PROBES = 1000  # The floor is checked at this many frequencies, and reported if it is active at more than one.
+# The largest number of alternations between a relative weight and a surrogate that is accurate with it.
 _MAX_ROUNDS = 4
-# A weight that is right to this share changes no error that is measured with it.
-_FAIR_WEIGHT = 1e-3
+_WEIGHT_ACCURACY = 1e-3  # The relative accuracy of a weight. It changes no error figure noticeably.
 
 
 def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Window:
@@ -57,13 +56,13 @@ def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Wi
 
 
 def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -> Window:
-    """Return the window with 1 over the norm of a source as its weight."""
-    def settled() -> Window:
+    """Return the window with the weight `1 / ‖G(iω)‖`. `source_on` returns the model `G` on any window."""
+    def weighted_window() -> Window:
         weighted = window
         system = None
         for _ in range(_MAX_ROUNDS):
             source = source_on(weighted)
-            surrogate = source.within(_FAIR_WEIGHT, ACCURACY)
+            surrogate = source.within(_WEIGHT_ACCURACY, ACCURACY)
             if surrogate.system is system:
                 break
             system = surrogate.system
@@ -71,14 +70,14 @@ def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -
                 raise ValueError(f"The response is zero on {window}, so there is no frequency weight 'relative'.")
             weighted = _by_response(window, system, source.D, power=-2)
         _report_floor(weighted, surrogate.system, source.D)
-        report_accuracy(surrogate, _FAIR_WEIGHT)
+        report_accuracy(surrogate, _WEIGHT_ACCURACY)
         return weighted
 
-    return source_on(window).memo('relative weight', settled)
+    return source_on(window).memo('relative weight', weighted_window)
 
 
 def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> Window:
-    """Do the same for the samples of a window. Between them, the weight is that of their fit."""
+    """Return a `MeasuredWindow` with the weight `1 / ‖G(iω)‖`. Between the samples, `G` is their fit."""
     source = source_on(window)
     system = source.with_feedthrough(source.accurate().system)
     sizes = row_norms(window.response(system).reshape(len(window.points), -1))
@@ -88,7 +87,7 @@ def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> W
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 4 * EPS * sizes.max())
     fit = source_on(window.reweighted(window.continuous, weights))
     if isinstance(fit, MeasuredSource):
-        system = fit.fits.within(_FAIR_WEIGHT)[1]
+        system = fit.fits.within(_WEIGHT_ACCURACY)[1]
     return window.reweighted(_by_response(window.continuous, system.without_feedthrough, source.D, power=-2), weights)
 
 
@@ -118,18 +117,19 @@ def _by_response(window: Window, system: System, D: Polynomial, power: int) -> W
 
 
 def _sizes(band: Window, system: System, D: Polynomial, frequencies: np.ndarray) -> np.ndarray:
-    """Return the Frobenius norms of a response, and the floors below which rounding leaves too little of them."""
+    """Return the Frobenius norms of a response, and the floors below which round-off dominates them."""
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states = band.states_on(system, points)
         direct = band.feedthrough_on(D, points)
         values = (states @ system.C.T).transpose(0, 2, 1) + direct
-        # Only in modal form does each state have a rounding of its own.
-        gains = row_norms(system.C.T) if isinstance(system, ModalSystem) else norm(system.C)
-        return values.reshape(len(points), -1), row_norms((states * gains).reshape(len(points), -1))
+        # Only in modal form is the round-off of each state relative to that state.
+        output_gains = row_norms(system.C.T) if isinstance(system, ModalSystem) else norm(system.C)
+        return values.reshape(len(points), -1), row_norms((states * output_gains).reshape(len(points), -1))
 
     def batch(points: np.ndarray) -> list[np.ndarray]:
-        # At a narrow notch, the rounding of the frequency matters more than that of the terms.
-        (below, terms), (above, _) = at(points * (1 - _FLOOR)), at(points * (1 + _FLOOR))
+        # At a narrow notch, a relative change of the frequency matters more than round-off in the terms.
+        (below, terms) = at(points * (1 - _FLOOR))
+        (above, _) = at(points * (1 + _FLOOR))
         return [row_norms(above + below) / 2, np.hypot(_FLOOR * terms, row_norms(above - below) / 2)]
 
     return np.hstack([batch(points) for points in in_batches(frequencies, system.B.size)])

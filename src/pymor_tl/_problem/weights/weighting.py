@@ -25,14 +25,24 @@ from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
 
 
 class Weighting(NamedTuple):
-    """A window with its frequency weight, and the port weights."""
+    """An internal window with its frequency weight, and the port weights."""
 
     window: Window
     ports: PortWeights
 
     @classmethod
     def of(cls, window: PublicWindow, fom: Any, mu: Mu, *others: Any) -> Weighting:
-        """Return the weights for a full model. If it or another model is a measurement, its samples are the window."""
+        """Evaluate the weights of a window.
+
+        Parameters
+        ----------
+        window
+            The user's window.
+        fom, mu
+            The full model, to which `'equal'` and `'relative'` refer, and its parameter values.
+        others
+            Further models. If any model is a measurement, the window consists of its samples.
+        """
         inputs, outputs, frequency = window._weights
         domain = as_window(window, fom.sampling_time)
         ports = PortWeights(_port_weight(outputs, 'outputs', fom.dim_output),
@@ -56,11 +66,11 @@ class Weighting(NamedTuple):
         return source_of(model, mu, self.window, self.ports.compact)
 
     def with_states(self, model: LTIModel, mu: Mu) -> StateSpaceSource:
-        """Do the same where states are needed."""
+        """Return the result of :meth:`source` for a model that must have real state-space matrices."""
         return StateSpaceSource.of(model, mu, self.window, ports=self.ports.compact)
 
     def scaled_source(self, model: LTIModel, mu: Mu, rows: np.ndarray, columns: np.ndarray) -> Source:
-        """Return it with all its ports, and with a further factor for each."""
+        """Return the weighted model with all its ports, and with further factors on its outputs and inputs."""
         return source_of(model, mu, self.window, self.ports.scaled(rows, columns))
 
     def channels(self, model: LTIModel, mu: Mu) -> Channels:
@@ -83,7 +93,14 @@ def _port_weight(value: Any, name: str, count: int) -> OneSidedWeight:
 
 
 def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, Mu, list[LTIModel]]:
-    """Check the window and the models of a public function, given by their names. The first is the full model."""
+    """Check the window, `mu` and the models of a public function.
+
+    The models are passed by the names that error messages should use. The first is the full model.
+
+    Returns
+    -------
+    The weights, the parameter values, and the models as `LTIModel`s unless they have no states.
+    """
     window = public_window(window)
     models = {name: any_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
@@ -93,7 +110,7 @@ def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, M
     return Weighting.of(window, first, mu, *others), mu, [first, *others]
 
 
-def full_models(window: Any, mu: Any, **arguments: Any) -> list[Source]:
-    """Do the same, and return the weighted models at `mu`."""
+def checked_sources(window: Any, mu: Any, **arguments: Any) -> list[Source]:
+    """Check the arguments as :func:`checked_models` does, and return each weighted model as a source."""
     weighting, mu, models = checked_models(window, mu, **arguments)
     return [weighting.source(model, mu) for model in models]

@@ -1,4 +1,4 @@
-"""A growing block rational Krylov basis."""
+"""The block rational Arnoldi process."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,19 @@ from pymor_tl._surrogates.projection.orthogonalization import independent_span, 
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 from pymor_tl._surrogates.surrogate import Combine
 
-# A new direction counts as noise up to this many times the error of the solve.
-_NOISE_MARGIN = 300
+_NOISE_MARGIN = 300  # A new direction is round-off if it is below this multiple of the error of the solve.
 
 
 class GrowingBasis(ABC):
-    """Orthonormal vectors in chunks, so that growing copies nothing."""
+    """An orthonormal basis that is stored in chunks, so that extending it copies nothing.
+
+    Parameters
+    ----------
+    solves
+        The shifted solves with the pencil.
+    refined
+        Whether direct solves get iterative refinement.
+    """
 
     def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
         self.pencil = solves.pencil
@@ -32,7 +39,7 @@ class GrowingBasis(ABC):
         self._recent: list[VectorArray] = []
         self.deflated = 0
         """How many of the vectors were given, and are no part of a Krylov sequence."""
-        self.share = 1.
+        self.fraction = 1.
         """About how much of the states the next vectors will make up. Iterative solves can be that much looser."""
         self.allowed_error = np.inf
         """Direct solves with a larger error get one cheap step of refinement."""
@@ -47,21 +54,21 @@ class GrowingBasis(ABC):
         """Add about `count` vectors as one chunk, using all the shifts in turn."""
 
     def solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
-        """Solve. Refinement makes a direct solve accurate whatever the condition; the user's solver is left alone."""
+        """Solve with as much accuracy as the basis needs. The user's own solver is never refined."""
         if self.refined and solve.direct:
             return self.pencil.refined_solution(solve, source)[0]
-        if solve.for_share:
-            solve = solve.for_share(self.share)
+        if solve.loosened:
+            solve = solve.loosened(self.fraction)
         elif solve.direct and self.solves.direct_error > self.allowed_error:
-            return self.pencil.polished_solution(solve, source)
+            return self.pencil.once_refined_solution(solve, source)
         return solve(self.pencil.right_hand_side(source))
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
-        """Add what is new in a real block, and return that."""
-        return self._append(self._news(block, chunk), chunk)
+        """Append the new directions of a real block to a chunk, and return them."""
+        return self._append(self._new_directions(block, chunk), chunk)
 
-    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
-        """Return orthonormal vectors for what is new in a real block."""
+    def _new_directions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        """Orthonormalize a real block against the basis and the current chunk."""
         return orthonormalize(block, [*self.chunks, chunk], self._recent or None)
 
     def _append(self, new: VectorArray, chunk: VectorArray) -> VectorArray:
@@ -73,22 +80,25 @@ class GrowingBasis(ABC):
         return new
 
     def _add_solutions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
-        """Add what is new in the real and imaginary parts of a block. Return the vectors for the next solve."""
+        """Append the new directions of the real and imaginary parts of a block.
+
+        Return the next continuation vectors.
+        """
         if not lengths(block.imag).any():
             return self._add(block.real, chunk)
         block = block * (1 / nonzero(block.norm()))
         parts = block.real
         parts.append(block.imag)
-        new = self._news(parts, chunk)
+        new = self._new_directions(parts, chunk)
         if not len(new):
             return new
-        # Where the spaces of the inputs overlap, a part of this is noise. Only half of it would go into the next solve,
-        # and the other half would lead the later vectors out of the Krylov space.
+        # Where the Krylov spaces of the inputs overlap, some new directions are round-off. They are dropped, since they
+        # would lead later vectors out of the Krylov space.
         U, sizes, Vt = np.linalg.svd(inner(new, parts), full_matrices=False)
         noise = _NOISE_MARGIN * max(EPS, 0 if self.refined else self.solves.direct_error)
         rank = max(min(2, len(new)), int(np.count_nonzero(sizes > noise)))
         new = self._append(new.lincomb(U[:, :rank]), chunk)
-        # The next solve takes what the real parts do not reach, as in two real Arnoldi steps.
+        # Continue with the directions that are orthogonal to the real parts, as after two real Arnoldi steps.
         real = (sizes[:, None] * Vt[:, :len(block)])[:len(new)]
         return new.lincomb(np.linalg.svd(real)[0][:, len(new) // 2:])
 
@@ -102,23 +112,27 @@ class GrowingBasis(ABC):
 
 
 class KrylovBasis(GrowingBasis):
-    """The block rational Arnoldi process on the pencil, from `E⁻¹ B`."""
+    """A block rational Krylov basis of the pencil, started from `E⁻¹ B`.
+
+    With `from_input`, that first block is itself part of the basis, as the states of an impulse response begin there.
+    """
 
     def __init__(self, solves: ShiftedSolves, from_input: bool, refined: bool) -> None:
         super().__init__(solves, refined)
         pencil = self.pencil
         mass = pencil.regular_mass()
         start = self.solution(mass, RightHandSide('B', np.eye(len(pencil.B))))
-        # A zero response still needs one state to stand on.
+        # If B is zero, any start will do.
         span = partial(within_range, pencil.consistent)
         self._block = (span(independent_span(start)) or span(orthonormalize(mass(pencil.C)))
                        or span(orthonormalize(mass(start.space.ones()))))
         self._from_input = from_input
 
-    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+    def _new_directions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         project = partial(self.pencil.consistent, refined=self.refined)
-        slack = 0 if self.refined else np.sqrt(EPS)  # a Galerkin projection has its own E
-        return within_range(project, super()._news(block, chunk), [*self.chunks, chunk], slack)
+        # A Galerkin projection forms Vᵀ E V, and so tolerates some loss of orthogonality.
+        slack = 0 if self.refined else np.sqrt(EPS)
+        return within_range(project, super()._new_directions(block, chunk), [*self.chunks, chunk], slack)
 
     def deflate(self, vectors: VectorArray) -> None:
         """Begin the basis with orthonormal vectors that span an invariant subspace, and go on outside it."""
@@ -142,14 +156,14 @@ class KrylovBasis(GrowingBasis):
             self.chunks.append(chunk)
 
     def _source(self, shift: complex) -> RightHandSide:
-        """Return `E` times the last block, or `A` times it, which extends a basis that holds the block alike."""
-        # For a large shift, the solution from E is mostly the block again, and the news would drown in round-off.
+        """Return the next right-hand side: `E` or `A` times the last block. Both give the same Krylov space."""
+        # For a large shift, the solution for E is nearly the block itself, and its new part would be lost to round-off.
         A_size, E_size = (norm(lengths(operator.apply(self._block))) for operator in (self.pencil.A, self.pencil.E))
         return RightHandSide('A' if self._recent and A_size < abs(shift) * E_size else 'E', self._block)
 
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:
-    """Yield the shifts in turn, each at least once, until the chunk has so many vectors. Show the progress."""
+    """Yield the shifts in turn, each at least once, until the chunk has `count` vectors. Show the progress."""
     with add_task(label='Solving', total=count) as task:
         for step, shift in enumerate(cycle(shifts)):
             if step >= len(shifts) and len(chunk) >= count:

@@ -1,6 +1,6 @@
-"""Three ways from a Krylov basis `V` to a surrogate, from the cheapest to the most robust.
+"""Three projections onto a Krylov basis `V`, from the cheapest to the most robust.
 
-All reproduce the states at the shifts in exact arithmetic. They differ in what rounding does to them.
+In exact arithmetic all of them interpolate the states at the shifts. They differ in their round-off.
 """
 
 from abc import ABC, abstractmethod
@@ -24,21 +24,31 @@ from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 from pymor_tl._surrogates.surrogate import Combine, ProjectedSurrogate
 
-STIFF = 1e6
-"""Beyond this ratio of rates, the round-off of the fast states shows in the slow ones."""
+STIFF = 1e6  # Beyond this ratio of rates, the round-off of the fast states shows in the slow ones.
 
-# The error of the solves is a floor for an unsymmetric projection, and resonances raise it a thousandfold.
+# An unsymmetric projection needs solves this accurate, since resonances amplify their error a thousandfold.
 _ACCURATE_SOLVE = 1e-11
 
 
 class KrylovProjection(ABC):
-    """A growing basis with the projection onto it."""
+    """A growing basis, with the projection of a pencil onto it.
+
+    Parameters
+    ----------
+    pencil
+        The pencil.
+    scope
+        Supplies the shifts.
+    detuning
+        A factor on all shifts. Projections with different factors have independent round-off.
+    """
 
     _refined = False
 
     def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
-        """`detuning` multiplies the shifts. Projections with different ones share no rounding errors."""
-        self.pencil, self.scope, self._detuning = pencil, scope, detuning
+        self.pencil = pencil
+        self.scope = scope
+        self._detuning = detuning
         self.basis = self._new_basis(ShiftedSolves(pencil, scope.rates.includes_polynomial))
         self._projected_chunks = 0
 
@@ -47,6 +57,7 @@ class KrylovProjection(ABC):
 
     @classmethod
     def applies_to(cls, pencil: Pencil, scope: Scope) -> bool:
+        """Tell whether this kind of projection can be used for a pencil."""
         return pencil.has_mass
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
@@ -60,7 +71,7 @@ class KrylovProjection(ABC):
 
     @abstractmethod
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
-        """Border the projected matrices with a new chunk."""
+        """Add the rows and columns for a new chunk to the projected matrices."""
 
     @abstractmethod
     def surrogate(self, size: int) -> ProjectedSurrogate:
@@ -72,30 +83,32 @@ class KrylovProjection(ABC):
 
 
 class DoublePrecisionProjection(KrylovProjection):
-    """It works in double precision, and can show what that costs."""
+    """A projection in double precision, whose round-off is estimated by perturbing the projected matrices."""
 
     @property
     @abstractmethod
-    def is_symmetric(self) -> bool: ...
+    def is_symmetric(self) -> bool:
+        """Whether the pencil is symmetric, so that round-off in the projection hardly moves its poles."""
 
     @abstractmethod
-    def twin(self, size: int) -> ProjectedSurrogate:
-        """Return the surrogate from :func:`noisy` matrices."""
+    def perturbed_surrogate(self, size: int) -> ProjectedSurrogate:
+        """Return the surrogate from matrices with :func:`noisy` entries."""
 
 
 def noisy(X: np.ndarray, seed: int) -> np.ndarray:
-    """Add rounding errors. Unlike those of a stored matrix, a projection's are as large in its small entries."""
+    """Add errors of ε times the largest entry to all entries, as computing a projection does."""
     return X + np.abs(X).max() * np.random.default_rng(seed).uniform(-EPS / 2, EPS / 2, X.shape)
 
 
 class Galerkin(DoublePrecisionProjection):
-    """`Vᵀ A V` and `Vᵀ E V` in double precision. Errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
+    """`Vᵀ A V` and `Vᵀ E V` in double precision. Its errors of `ε ‖A‖` harm the slow modes of a fine mesh."""
 
     def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
         super().__init__(pencil, scope, detuning)
         self._A = np.zeros((0, 0))
         self._E = None if isinstance(pencil.E, IdentityOperator) else np.zeros((0, 0))
-        self._B, self._C = np.zeros((0, len(pencil.B))), np.zeros((len(pencil.C), 0))
+        self._B = np.zeros((0, len(pencil.B)))
+        self._C = np.zeros((len(pencil.C), 0))
         self._symmetric = [operator for operator in (pencil.A, pencil.E) if pencil.is_symmetric(operator)]
         if not self.is_symmetric:
             self.basis.allowed_error = _ACCURATE_SOLVE
@@ -125,7 +138,7 @@ class Galerkin(DoublePrecisionProjection):
     def is_symmetric(self) -> bool:
         return len(self._symmetric) == 2
 
-    def twin(self, size: int) -> ProjectedSurrogate:
+    def perturbed_surrogate(self, size: int) -> ProjectedSurrogate:
         A, B, C, E = self._matrices(size)
         matrices = Matrices(noisy(A, 0), B, C, None if E is None else noisy(E, 1))
         return ProjectedSurrogate.of(matrices, self.pencil, self.basis.combination()).modal_if_resonant()
@@ -138,7 +151,8 @@ class Galerkin(DoublePrecisionProjection):
         radius = surrogate.system.exp.radius
         if radius <= STIFF * self.scope.rates.slowest or radius <= STIFF * np.abs(surrogate.system.poles).min():
             return surrogate
-        # In a basis sorted from fast to slow, each entry is computed to its own accuracy.
+        # The surrogate is stiff. In a basis that is sorted from fast to slow, each entry is computed to its own
+        # relative accuracy.
         rotation = spla.svd(A)[2].T
         V = combine(rotation)
         matrices = Matrices(inner(V, pencil.A.apply(V)), inner(V, pencil.B), inner(V, pencil.C).T,
@@ -147,7 +161,10 @@ class Galerkin(DoublePrecisionProjection):
 
 
 class ExactGalerkin(KrylovProjection):
-    """The same in extended precision. Only the rounding of `V` is left, and for a symmetric pencil only its square."""
+    """`Vᵀ A V` and `Vᵀ E V` in double-double precision.
+
+    Only the round-off in `V` is left, and for a symmetric pencil only its square.
+    """
 
     _refined = True
 
@@ -156,7 +173,7 @@ class ExactGalerkin(KrylovProjection):
         return pencil.exact_projection is not None
 
     def _project(self, chunk: VectorArray, earlier: list[VectorArray]) -> None:
-        """Nothing is kept: the stages grow geometrically, so projecting each anew costs only a few times more."""
+        """Do nothing. The basis grows geometrically, so projecting anew each time costs only a few times more."""
 
     def surrogate(self, size: int) -> ProjectedSurrogate:
         project = self.pencil.exact_projection
@@ -201,7 +218,8 @@ class ShiftInvert(KrylovProjection):
 
     def _tests(self, combine: Combine) -> Combine:
         """Return the map to the test vectors of the pencil, `(σ E - A)⁻ᵀ V`."""
-        split, shift = self.pencil.split, self._shift
+        split = self.pencil.split
+        shift = self._shift
         dual = (split.whole if split else self.pencil).dual()
 
         def combine_tests(coefficients: np.ndarray) -> VectorArray:

@@ -1,7 +1,7 @@
-"""Takes poles out of a surrogate that the inputs or the outputs do not see, where they would drown the others.
+"""Removes uncontrollable or unobservable modes from a surrogate, where they would dominate its Gramians.
 
-Such a pole is rarely hidden to the last bit. It counts as hidden if its part of the transfer function is small, and no
-more than what rounding the model's entries could put there.
+In floating point such a mode is rarely hidden exactly. It counts as hidden if its part of the transfer function is
+small, and no larger than what rounding the model's entries could cause.
 """
 
 from __future__ import annotations
@@ -19,31 +19,38 @@ from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.surrogate import HiddenPole, ProjectedSurrogate
 from pymor_tl._windows.interface import log_mode_scales
 
+# An effect below this multiple of the first-order bound for rounding the model may be due to that.
 MODEL_ROUNDINGS = 16
-"""What is within so many roundings of the model's entries may be due to them."""
 
-# A part with a larger share of the transfer function is kept, however uncertain it is.
-_SMALL = 1e-4
-# The direction from a cluster to the point where it is judged. It avoids the axes, on which other poles lie.
-_ASIDE = np.exp(0.7j)
+_SMALL = 1e-4  # A cluster with a larger fraction of the transfer function is kept, however uncertain it is.
+# The direction from a cluster to the point at which it is evaluated. It avoids both axes.
+_PROBE_DIRECTION = np.exp(0.7j)
 
 
 def without_hidden_modes(surrogate: ProjectedSurrogate, scope: Scope, of_states: bool) -> ProjectedSurrogate:
-    """Return the surrogate without its hidden poles. If the states count, only the inputs can hide one."""
+    """Return the surrogate without the hidden modes at the critical points of a scope.
+
+    With `of_states` all states count as outputs, so that only uncontrollable modes are removed.
+    """
 
     def without_hidden_poles() -> ProjectedSurrogate | None:
-        seen = surrogate
+        reduced = surrogate
         for centre in scope.critical_points(surrogate.system.poles):
-            if centre.imag >= 0 and (part := ClusterContribution.at(seen, centre, scope, of_states)) and part.is_hidden:
-                seen = part.removed()
-        return None if seen is surrogate else seen  # a system that held itself would be freed late
+            if centre.imag >= 0 and (part := ClusterContribution.at(reduced, centre, scope,
+                                                                    of_states)) and part.is_hidden:
+                reduced = part.removed()
+        # Caching the surrogate in its own system would make a reference cycle.
+        return None if reduced is surrogate else reduced
 
     return surrogate.system.memo(('seen part', of_states), without_hidden_poles) or surrogate
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterContribution:
-    """A cluster of poles of a surrogate, judged at a point beside it for one mix of the inputs and of the outputs."""
+    """The part of a surrogate's transfer function that belongs to a cluster of poles.
+
+    It is evaluated at one point near the cluster, for one random combination of the inputs and one of the outputs.
+    """
 
     surrogate: ProjectedSurrogate
     cluster: Cluster
@@ -52,8 +59,12 @@ class ClusterContribution:
     of_states: bool
 
     @classmethod
-    def at(cls, surrogate: ProjectedSurrogate, centre: complex, scope: Scope, of_states: bool) -> ClusterContribution | None:
-        """Return the smallest cluster that rounding cannot join to other poles, if it could move one to the centre."""
+    def at(cls, surrogate: ProjectedSurrogate, centre: complex, scope: Scope,
+           of_states: bool) -> ClusterContribution | None:
+        """Return the smallest cluster around `centre` that round-off cannot merge with other poles.
+
+        Return `None` if there is none, or if round-off could not move one of its poles to the centre.
+        """
         for cluster in clusters(surrogate.system, centre, _SMALL * scope.rates.static):
             part = cls(surrogate, cluster, centre, scope, of_states)
             if not part._may_have_pole_at(part._point):
@@ -63,24 +74,24 @@ class ClusterContribution:
 
     @property
     def is_hidden(self) -> bool:
-        # Before a late interval, the modes that make up the rest may have died.
+        # The other modes may have decayed before a late interval, and then give no scale.
         rest_counts = not self.size or log_mode_scales(self.scope.window, self.surrogate.system.poles).real.min() > -1
-        return (self.share <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
+        return (self.fraction <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
 
     @property
-    def is_open(self) -> bool:
-        """Whether rounding leaves it open if a cluster that is kept is seen, even from the scale of the window."""
+    def is_uncertain(self) -> bool:
+        """Whether the cluster's contribution is within round-off even at a distance of the window's own scale."""
         far = replace(self, cluster=self.cluster._replace(clearance=np.inf))
         return far.size > 0 and far.is_within_rounding
 
     @property
     def size(self) -> float:
-        """Its part of the transfer function."""
+        """The magnitude of the cluster's part of the transfer function."""
         return abs(self._ports.C[0] @ self._own_states[0])
 
     @property
-    def share(self) -> float:
-        """About how much of the norm on the window it makes up."""
+    def fraction(self) -> float:
+        """An estimate of the cluster's fraction of the norm on the window."""
         growth = max(log_mode_scales(self.scope.window, np.array([self.centre + 0j]))[0].real, 0)
         return float(np.exp(np.log(self.size) - np.log(self._rest) + growth)) if self.size else 0.
 
@@ -91,6 +102,7 @@ class ClusterContribution:
         return self.size <= MODEL_ROUNDINGS * (self._rounding(own_x, y) + self._rounding(x, own_y))
 
     def removed(self) -> ProjectedSurrogate:
+        """Return the surrogate without the cluster."""
         surrogate = self.surrogate
         V, W = self.cluster.complement()
         if V.size:
@@ -98,15 +110,15 @@ class ClusterContribution:
         else:
             system = System.of_feedthrough(0 * surrogate.system.C @ surrogate.system.B).without_feedthrough
             V = W = np.zeros((len(V), 1))
-        hidden = max(surrogate.hidden, HiddenPole(self.share, self.scope.window.time_domain.to_user(self.centre)),
-                     key=lambda hidden: (hidden.share, hidden.pole is not None))
+        hidden = max(surrogate.hidden, HiddenPole(self.fraction, self.scope.window.time_domain.to_user(self.centre)),
+                     key=lambda hidden: (hidden.fraction, hidden.pole is not None))
         return replace(surrogate, system=system, trial=surrogate.trial @ V, test=surrogate.test @ W,
                        hidden=hidden).modal_if_resonant()
 
     @cached_property
     def _point(self) -> complex:
         distance = min(self.cluster.clearance / 2, max(abs(self.centre), self.scope.rates.static))
-        return self.centre + max(distance, 2 * self.cluster.radius) * _ASIDE
+        return self.centre + max(distance, 2 * self.cluster.radius) * _PROBE_DIRECTION
 
     @cached_property
     def _ports(self) -> System:
@@ -122,13 +134,14 @@ class ClusterContribution:
 
     @cached_property
     def _own_states(self) -> list[np.ndarray]:
-        """The same of the cluster alone."""
+        """The cluster's part of :attr:`_states`."""
         X, Y, own = self.cluster[:3]
         own = own.with_(B=Y.T @ self._ports.B, C=self._ports.C @ X)
         return [(basis @ side.state_at(self._point, np.ones(1))) for basis, side in ((X, own), (Y, own.dual))]
 
     @property
     def _rest(self) -> float:
+        """The magnitude of the transfer function without the cluster."""
         return abs(self._ports.C[0] @ (self._states[0] - self._own_states[0]))
 
     def _rounding(self, x: np.ndarray, y: np.ndarray) -> float:
@@ -136,7 +149,7 @@ class ClusterContribution:
 
     @cached_property
     def _uncertain_matrix(self) -> tuple[np.ndarray, float]:
-        """The matrix of the cluster for orthonormal states of the pencil, and how much rounding can change it."""
+        """The matrix of the cluster in an orthonormal basis of the pencil's states, and a bound on its round-off."""
         X, Y, own = self.cluster[:3]
         R = triangular_factor(self.surrogate.trial @ X)
         inverse = solve(R, np.eye(len(R)))
@@ -144,5 +157,7 @@ class ClusterContribution:
         return R @ own.A @ inverse, self.surrogate.rounding(rate, X @ inverse, Y @ R.T)
 
     def _may_have_pole_at(self, point: complex) -> bool:
+        """Tell whether a point lies in the pseudospectrum of the cluster."""
         A, uncertainty = self._uncertain_matrix
-        return not (np.isfinite(A).all() and spla.svdvals(point * np.eye(len(A)) - A)[-1] > MODEL_ROUNDINGS * uncertainty)
+        return not (np.isfinite(A).all()
+                    and spla.svdvals(point * np.eye(len(A)) - A)[-1] > MODEL_ROUNDINGS * uncertainty)

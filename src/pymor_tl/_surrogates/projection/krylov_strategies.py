@@ -1,4 +1,4 @@
-"""The routes through a Krylov space: one quick projection, and careful ones for what rounding spoils in it."""
+"""The strategies that build a rational Krylov surrogate: a fast one, and accurate ones for models that it fails on."""
 
 from dataclasses import replace
 
@@ -17,73 +17,89 @@ from pymor_tl._surrogates.projection.strategy import Request, Strategy
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 
-_QUICK: list[type[KrylovProjection]] = [DeflatedGalerkin, SecondOrderGalerkin, Galerkin]
-_CAREFUL: list[type[KrylovProjection]] = [RefinedSecondOrderGalerkin, ExactGalerkin, ShiftInvert]
-# A careful projection and its twin have shifts this much below and above the usual ones.
-_DETUNING = 0.07
-# Once a projection is converging, later ones may take so many times its states, or the least size. They are there to
-# remove rounding, and one that needs far more vectors does not suit the model.
-_SIZE_FACTOR, _LEAST_SIZE = 3, 200
-# The user's solver is to blame for an error if its own is at least this large.
-_LOOSE_SOLVER = 1e-10
+# Projections in double precision. The first that applies is used.
+_FAST: list[type[KrylovProjection]] = [DeflatedGalerkin, SecondOrderGalerkin, Galerkin]
+# Projections with refined solves. All that apply are tried in turn.
+_ACCURATE: list[type[KrylovProjection]] = [RefinedSecondOrderGalerkin, ExactGalerkin, ShiftInvert]
+_DETUNING = 0.07  # An accurate projection and its reference have shifts that are smaller and larger by this fraction.
+# Once a projection converges, a later one may have at most this many times its order, as it only removes round-off.
+_SIZE_FACTOR = 3
+_LEAST_SIZE = 200  # That limit is at least this order.
+_LOOSE_SOLVER = 1e-10  # A warning blames the user's solver if the relative error of its solves is above this.
 
 
-def compressions(pencil: Pencil, scope: Scope) -> list[Strategy]:
-    """Return the first quick projection that suits the pencil, and then the careful ones that do."""
-    quick, careful = ([kind for kind in kinds if kind.applies_to(pencil, scope)] for kinds in (_QUICK, _CAREFUL))
-    return [*(_FastStrategy(kind, pencil, scope) for kind in quick[:1]), *(_AccurateStrategy(kind, pencil, scope) for kind in careful)]
+def krylov_strategies(pencil: Pencil, scope: Scope) -> list[Strategy]:
+    """Return the strategies for a pencil, from the fastest to the most accurate."""
+    fast, accurate = ([kind for kind in kinds if kind.applies_to(pencil, scope)] for kinds in (_FAST, _ACCURATE))
+    return [*(_FastStrategy(kind, pencil, scope) for kind in fast[:1]),
+            *(_AccurateStrategy(kind, pencil, scope) for kind in accurate)]
 
 
 class _KrylovStrategy(Strategy):
+    """A strategy that extends one kind of Krylov projection until it converges."""
+
     def __init__(self, kind: type[KrylovProjection], pencil: Pencil, scope: Scope) -> None:
-        self._kind, self._pencil, self._scope = kind, pencil, scope
-        self._stages: dict[float, KrylovIteration] = {}
+        self._kind = kind
+        self._pencil = pencil
+        self._scope = scope
+        self._iterations: dict[float, KrylovIteration] = {}
 
     def may_improve_on(self, best: ProjectedSurrogate | None) -> bool:
-        return best is None or best.limit is not AccuracyLimit.SIZE  # it would need as many vectors
+        # Another projection would reach the size limit too.
+        return best is None or best.limit is not AccuracyLimit.SIZE
 
     def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
-        return isinstance(failure, CertainOverflowError) or earlier is not None  # rounding does not feign it twice
+        # Round-off does not cause it in two different projections.
+        return isinstance(failure, CertainOverflowError) or earlier is not None
 
     def drop_factorizations(self) -> None:
-        for stages in self._stages.values():
-            stages.basis.solves.keep([])
+        for iteration in self._iterations.values():
+            iteration.basis.solves.keep([])
 
     def _converged(self, detuning: float, request: Request) -> KrylovResult:
-        # Out of the cache while it grows, so that an interrupt cannot leave it there half built.
-        stages = self._stages.pop(detuning, None)
+        # The iteration leaves the cache while it runs, so that an interrupt cannot leave it there half updated.
+        iteration = self._iterations.pop(detuning, None)
         self.drop_factorizations()
-        stages = stages or KrylovIteration(self._kind(self._pencil, self._scope, detuning))
-        stage = stages.converged(request.criterion, request.tolerance, request.max_size)
-        self._stages[detuning] = stages
-        return stage
+        iteration = iteration or KrylovIteration(self._kind(self._pencil, self._scope, detuning))
+        result = iteration.converged(request.criterion, request.tolerance, request.max_size)
+        self._iterations[detuning] = iteration
+        return result
 
     def _with_rounding(self, surrogate: ProjectedSurrogate, rounding: float) -> ProjectedSurrogate:
+        """Return the surrogate with the round-off included in its error estimate."""
         error = max(surrogate.error, rounding)
-        solver_error = max(stages.basis.solves.solver_error for stages in self._stages.values())
+        solver_error = max(iteration.basis.solves.solver_error for iteration in self._iterations.values())
         limit = AccuracyLimit.SOLVER if solver_error > _LOOSE_SOLVER else None
         return replace(surrogate, error=error, limit=surrogate.limit or limit)
 
 
 class _FastStrategy(_KrylovStrategy):
-    """Its twin is the same projection with as much rounding again. Most models need no other route."""
+    """Galerkin projection in double precision, which suffices for most models.
+
+    Round-off is estimated by perturbing the projected matrices, and from the mismatch with refined solves.
+    """
 
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
-        stage = self._converged(1, request)
+        result = self._converged(1, request)
         criterion = request.criterion.one_by_one[-1]
-        rounding = stage.surrogate.system.memo(('rounding', criterion, stage.cancellation),
-                                               lambda: self._rounding(stage, criterion))
-        return self._with_rounding(stage.surrogate, rounding)
+        rounding = result.surrogate.system.memo(('rounding', criterion, result.cancellation),
+                                                lambda: self._rounding(result, criterion))
+        return self._with_rounding(result.surrogate, rounding)
 
-    def _rounding(self, stage: KrylovResult, criterion: Criterion) -> float:
-        poles = stage.surrogate.system.poles
-        at_shifts = mismatch(stage.whole, poles, stage.references, self._scope.window, stage.cancellation)
-        twin = self._stages[1].perturbed_projection(stage.size, criterion.states)
-        return max(at_shifts.error(criterion.states), _distance(stage.surrogate, twin, criterion) if twin else 0)
+    def _rounding(self, result: KrylovResult, criterion: Criterion) -> float:
+        poles = result.surrogate.system.poles
+        at_shifts = mismatch(result.whole, poles, result.references, self._scope.window, result.cancellation)
+        reference = self._iterations[1].perturbed_projection(result.size, criterion.states)
+        return max(at_shifts.error(criterion.states), _distance(result.surrogate, reference, criterion)
+                   if reference else 0)
 
 
 class _AccurateStrategy(_KrylovStrategy):
-    """Its twin is another projection: the best so far if that is near enough, or else one with other shifts."""
+    """A projection with refined solves.
+
+    Round-off is estimated from the distance to a reference projection: the best earlier surrogate if that is close
+    enough, and otherwise one with other shifts.
+    """
 
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
         if best and best.error < CONVERGING:
@@ -92,13 +108,13 @@ class _AccurateStrategy(_KrylovStrategy):
         surrogate = self._converged(1 - _DETUNING, request).surrogate
         rounding = _distance(surrogate, best, request.criterion) if best else np.inf
         if rounding > max(request.acceptable, surrogate.error):
-            twin = self._converged(1 + _DETUNING, request).surrogate
-            rounding = min(rounding, _distance(surrogate, twin, request.criterion))
+            reference = self._converged(1 + _DETUNING, request).surrogate
+            rounding = min(rounding, _distance(surrogate, reference, request.criterion))
         return self._with_rounding(surrogate, rounding)
 
 
-def _distance(surrogate: ProjectedSurrogate, twin: ProjectedSurrogate, criterion: Criterion) -> float:
+def _distance(surrogate: ProjectedSurrogate, reference: ProjectedSurrogate, criterion: Criterion) -> float:
     try:
-        return round_off_estimate(surrogate, twin, criterion).error(criterion.states)
+        return round_off_estimate(surrogate, reference, criterion).error(criterion.states)
     except INFINITE_NORM_ERRORS:
         return np.inf

@@ -1,7 +1,7 @@
 """Block orthonormalization of `VectorArray`s.
 
 To extend a basis by a block, pyMOR's `gram_schmidt` and `shifted_chol_qr` take several times as long. The latter also
-keeps dependent vectors, by which a Krylov basis must tell that it is complete.
+keeps dependent vectors, while a Krylov process needs them dropped in order to detect an invariant subspace.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,19 +13,27 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._dense.linalg import EPS, nonzero
 
-# A sweep that keeps this share of each squared length has lost no orthogonality to cancellation.
-_KEPT_LENGTH = 0.6
-_MAX_SWEEPS = 4
-# A unit vector of which a projection leaves less than this squared length was noise from outside its range.
-_OUTSIDE = 1e-8
+_KEPT_LENGTH = 0.6  # No reorthogonalization is needed if a sweep keeps this fraction of each squared length.
+_MAX_SWEEPS = 4  # The largest number of sweeps.
+_OUTSIDE = 1e-8  # If a projector leaves less than this squared length of a unit vector, the vector was round-off.
 
 
 def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
                    recent: Sequence[VectorArray] | None = None) -> VectorArray:
-    """Return orthonormal vectors that extend the orthonormal `basis` to span `block` too.
+    """Orthonormalize a block against a basis, by block Gram-Schmidt with reorthogonalization.
 
-    `recent` is the part of the basis that likely holds most of `block`. Taking that out first often spares a second
-    sweep over the whole.
+    Parameters
+    ----------
+    block
+        The new vectors.
+    basis
+        Orthonormal vectors, in chunks.
+    recent
+        The part of the basis that probably holds most of `block`. Removing it first often saves a sweep.
+
+    Returns
+    -------
+    Orthonormal vectors that together with `basis` span `block`.
     """
     block = block * (1 / nonzero(lengths(block)))
     if recent is not None:
@@ -40,9 +48,9 @@ def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
 
 def within_range(project: Callable[[VectorArray], VectorArray], block: VectorArray,
                  basis: Sequence[VectorArray] = (), slack: float = 0.) -> VectorArray:
-    """Take orthonormal vectors back into the range of a projection, from which orthogonalization lets them drift.
+    """Project orthonormal vectors back into the range of a projector, and orthonormalize them again.
 
-    The result is orthonormal to within `slack`.
+    Round-off in the orthogonalization lets them drift out of that range. The result is orthonormal to within `slack`.
     """
     for _ in range(_MAX_SWEEPS):
         projected = project(block) if len(block) else block
@@ -65,7 +73,12 @@ def independent_span(block: VectorArray) -> VectorArray:
 
 
 def _sweep(block: VectorArray, basis: Sequence[VectorArray]) -> tuple[VectorArray, np.ndarray]:
-    """Project `basis` out of unit vectors and whiten the rest. Also return the squared length that was left."""
+    """Take one Gram-Schmidt sweep on unit vectors, and orthonormalize the result by its Gram matrix.
+
+    Returns
+    -------
+    The vectors, and the eigenvalues of that Gram matrix, which are the squared lengths that were left.
+    """
     for part in basis if len(block) else ():
         if len(part):
             block.axpy(-1, part.lincomb(inner(part, block)))

@@ -1,11 +1,11 @@
-"""A small model as its own surrogate, in coordinates that are as good as the request needs.
+"""A small model as its own surrogate, at three levels of precision.
 
-Stage 0 is the standard form in double precision, which is enough for most models. Stage 1 is a triangular form and
-stage 2 a modal one, both reached from the user's own matrices in extended precision. A stage is judged by a twin that
-shares none of its rounding errors: the same model in other coordinates, with every entry moved in its last place.
+Level 0 is the standard form in double precision, which suffices for most models. Level 1 is a block triangular form and
+level 2 a modal one, both computed from the user's matrices in double-double precision. The round-off of a level is
+estimated from a perturbed copy: the same model in other coordinates, with each entry changed in its last place.
 
-A descriptor system is first condensed to its consistent states. The twins share that step, so it is checked against
-solves with the user's pencil, as a compression is.
+A descriptor system is first projected onto its consistent states. The copy shares that step, so it is checked against
+solves with the user's pencil.
 """
 
 from dataclasses import replace
@@ -27,38 +27,41 @@ from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_sur
 from pymor_tl._surrogates.projection.undamped_poles import check_damping
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
-# Beyond this order a stage takes up to tens of seconds, and is worth that only for a relative error above these.
-_LARGE_ORDER = 500
-_WORTH_A_WAIT = ROUND_OFF, 1e-10, np.inf
+_LARGE_ORDER = 500  # Above this order, a level takes up to tens of seconds.
+# Each level is then computed only if the relative error so far is above its entry.
+_ERROR_FOR_LEVEL = (ROUND_OFF, 1e-10, np.inf)
 
 
 class PrecisionLevels:
-    """The stages of one pencil, each with its twin."""
+    """The realizations of a small pencil at each level of precision, computed when they are needed."""
 
     def __init__(self, pencil: Pencil, scope: Scope) -> None:
-        self.pencil, self.scope = pencil, scope
-        self._stages: list[tuple[ProjectedSurrogate, ProjectedSurrogate]] = []
+        self.pencil = pencil
+        self.scope = scope
+        self._levels: list[tuple[ProjectedSurrogate, ProjectedSurrogate]] = []
         self._last: tuple[SchurRealization, SchurRealization] | None = None
 
     @property
-    def routes(self) -> list[Strategy]:
-        return [_DenseStrategy(self, stage) for stage in range(len(_WORTH_A_WAIT))]
+    def strategies(self) -> list[Strategy]:
+        """One strategy for each level."""
+        return [_DenseStrategy(self, level) for level in range(len(_ERROR_FOR_LEVEL))]
 
     def surrogate(self, criterion: Criterion, tolerance: float) -> ProjectedSurrogate:
-        """Return the best of the stages alone."""
-        return best_surrogate(self.routes, Request(criterion, tolerance, tolerance, self.pencil.order))
+        """Return the first level that meets the tolerance, or else the best one."""
+        return best_surrogate(self.strategies, Request(criterion, tolerance, tolerance, self.pencil.order))
 
-    def stage(self, stage: int) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
-        """Return a stage without its error estimate, and its twin."""
-        while len(self._stages) <= stage:
-            self._stages.append(self._refined() if self._stages else self._standard_forms())
-        return self._stages[stage]
+    def level(self, level: int) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
+        """Return the surrogate of a level without its error estimate, and the perturbed copy."""
+        while len(self._levels) <= level:
+            self._levels.append(self._refined() if self._levels else self._standard_forms())
+        return self._levels[level]
 
     @cached_property
     def references(self) -> list[ReferenceSolution]:
+        """For a descriptor system, refined solves against which its dense form is checked."""
         if self.pencil.split is None:
             return []
-        poles = without_hidden_modes(self.stage(0)[0], self.scope, of_states=False).system.poles
+        poles = without_hidden_modes(self.level(0)[0], self.scope, of_states=False).system.poles
         return ShiftedSolves(self.pencil, self.scope.rates.includes_polynomial).references_at(self.scope.shifts(poles))
 
     @cached_property
@@ -66,8 +69,8 @@ class PrecisionLevels:
         return self.pencil.dense()
 
     @property
-    def _twin_basis(self) -> np.ndarray:
-        """In other units all entries round differently, and in reverse order small ones are lost in other sums."""
+    def _basis_of_copy(self) -> np.ndarray:
+        """The coordinates of the copy: randomly scaled, so that all entries round differently, and in reverse order."""
         return np.diag(np.random.default_rng(0).uniform(1, 2, len(self._form.matrices.B)))[::-1]
 
     def _with_bases(self, surrogate: ProjectedSurrogate, basis: np.ndarray | None = None) -> ProjectedSurrogate:
@@ -78,53 +81,62 @@ class PrecisionLevels:
 
     def _standard_forms(self) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
         A, B, C, E = matrices = self._form.matrices
-        V = sps.csr_array(self._twin_basis)
-        # The twin has an E only if the model has one.
+        V = sps.csr_array(self._basis_of_copy)
+        # The copy gets an E only if the model has one.
         W = V if E is not None else sps.csr_array((1 / V.data, V.indices, V.indptr))
         moved = Matrices(W.T @ A @ V, W.T @ B, C @ V, None if E is None else W.T @ E @ V)
-        own, twin = (ProjectedSurrogate.of(X, self.pencil, self._form.combine).modal_if_resonant() for X in (matrices, moved))
-        return self._with_bases(own), replace(self._with_bases(twin), trial=V @ twin.trial, test=W @ twin.test)
+        own, perturbed_copy = (ProjectedSurrogate.of(X, self.pencil, self._form.combine).modal_if_resonant()
+                               for X in (matrices, moved))
+        return self._with_bases(own), replace(self._with_bases(perturbed_copy), trial=V @ perturbed_copy.trial,
+                                              test=W @ perturbed_copy.test)
 
     def _refined(self) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
+        """Compute the next level in double-double precision."""
         if self._last:
             realizations = [realization.diagonalized() for realization in self._last]
         else:
-            bases = np.eye(len(self._twin_basis)), self._twin_basis
+            bases = np.eye(len(self._basis_of_copy)), self._basis_of_copy
             realizations = [SchurRealization.of(*self._form.project(V)) for V in bases]
-        own, twin = (realization.triangularized(self.scope.rates.slowest) for realization in realizations)
-        self._last = own, twin
+        own, perturbed_copy = (realization.triangularized(self.scope.rates.slowest) for realization in realizations)
+        self._last = own, perturbed_copy
         combine = self._form.combine
         return (self._with_bases(ProjectedSurrogate.of_realization(own, self.pencil, combine)),
-                self._with_bases(ProjectedSurrogate.of_realization(twin, self.pencil, combine), self._twin_basis))
+                self._with_bases(ProjectedSurrogate.of_realization(perturbed_copy, self.pencil, combine),
+                                 self._basis_of_copy))
 
 
 class _DenseStrategy(Strategy):
-    def __init__(self, stages: PrecisionLevels, stage: int) -> None:
-        self._stages, self._stage = stages, stage
+    """The strategy that takes one level of precision."""
+
+    def __init__(self, levels: PrecisionLevels, level: int) -> None:
+        self._levels = levels
+        self._level = level
 
     def may_improve_on(self, best: ProjectedSurrogate | None) -> bool:
-        is_small = self._stages.pencil.dimension <= _LARGE_ORDER
-        return is_small or (best.doubt if best else 1) > _WORTH_A_WAIT[self._stage]
+        is_small = self._levels.pencil.dimension <= _LARGE_ORDER
+        return is_small or (best.worst_case_error if best else 1) > _ERROR_FOR_LEVEL[self._level]
 
     def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
-        return False  # the next stage is the better judge
+        return False  # A higher level decides.
 
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
         criterion = request.criterion
-        whole, twin = self._stages.stage(self._stage)
-        surrogate = without_hidden_modes(whole, self._stages.scope, criterion.states)
-        errors = [surrogate.system.memo(('error', one), partial(self._error, whole, twin, one))
+        whole, perturbed_copy = self._levels.level(self._level)
+        surrogate = without_hidden_modes(whole, self._levels.scope, criterion.states)
+        errors = [surrogate.system.memo(('error', one), partial(self._error, whole, perturbed_copy, one))
                   for one in criterion.one_by_one]
         hidden = surrogate.hidden
-        if hidden.pole is not None and not hidden.share:  # a residue may cancel to the last bit by chance
-            hidden = without_hidden_modes(twin, self._stages.scope, criterion.states).hidden
+        if hidden.pole is not None and not hidden.fraction:  # A residue may cancel exactly by chance.
+            hidden = without_hidden_modes(perturbed_copy, self._levels.scope, criterion.states).hidden
         return replace(surrogate, error=max(errors), hidden=hidden)
 
-    def _error(self, whole: ProjectedSurrogate, twin: ProjectedSurrogate, criterion: Criterion) -> float:
-        scope, references = self._stages.scope, self._stages.references
+    def _error(self, whole: ProjectedSurrogate, perturbed_copy: ProjectedSurrogate, criterion: Criterion) -> float:
+        scope = self._levels.scope
+        references = self._levels.references
         surrogate = without_hidden_modes(whole, scope, criterion.states)
         check_damping(criterion.sample_sets[0], surrogate, scope)
-        rounding = round_off_estimate(surrogate, without_hidden_modes(twin, scope, criterion.states), criterion)
+        rounding = round_off_estimate(surrogate, without_hidden_modes(perturbed_copy, scope, criterion.states),
+                                      criterion)
         condensed = mismatch(whole, surrogate.system.poles, references, scope.window, rounding.cancellation)
         in_outputs = split_error(surrogate, references, rounding.cancellation)
         return max(rounding.error(criterion.states), condensed.error(criterion.states), in_outputs)

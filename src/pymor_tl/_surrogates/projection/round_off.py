@@ -1,8 +1,8 @@
-"""How far rounding has taken a surrogate from the user's own matrices.
+"""Estimates of the round-off in a surrogate.
 
-It is the distance to the same thing computed in another way. That is a *twin*: the same projection of matrices that are
-moved in their last place, or one with other shifts. The first kind shares its basis with the surrogate. So the states
-at the shifts are also compared with refined solves, which the surrogate would reproduce in exact arithmetic.
+One is its distance from a *reference* with independent round-off: a projection of perturbed matrices, or one with other
+shifts. A perturbed projection has the same basis, and so misses errors in that. The other estimate therefore compares
+the states at the shifts with refined solves, which the surrogate interpolates in exact arithmetic.
 """
 
 from collections.abc import Sequence
@@ -13,51 +13,71 @@ import numpy as np
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System
-from pymor_tl._surrogates.criteria import UNKNOWN, Criterion, Discrepancy, difference
+from pymor_tl._surrogates.criteria import UNKNOWN_DISCREPANCY, Criterion, Discrepancy, difference
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.time_scales import pole_sensitivity
 
-# A twin is one random sample of the rounding errors, so the estimate is a few times its distance.
-_MARGIN = 4
+_MARGIN = 4  # A reference is one random sample of the round-off, so the estimate is this multiple of its distance.
 
 
-def round_off_estimate(surrogate: ProjectedSurrogate, twin: ProjectedSurrogate, criterion: Criterion) -> Discrepancy:
-    """Estimate the rounding errors from a twin. That may be the surrogate itself, for those of its evaluation alone."""
-    twin = replace(twin, system=twin.system.memo('perturbed', twin.system.perturbed))
-    changes = [difference(twin, surrogate, samples, criterion.states) for samples in criterion.sample_sets]
+def round_off_estimate(surrogate: ProjectedSurrogate, reference: ProjectedSurrogate,
+                       criterion: Criterion) -> Discrepancy:
+    """Estimate the round-off of a surrogate from a reference, whose entries are perturbed once more.
+
+    With the surrogate as its own reference, this is the round-off of evaluating it.
+    """
+    reference = replace(reference, system=reference.system.memo('perturbed', reference.system.perturbed))
+    changes = [difference(reference, surrogate, samples, criterion.states) for samples in criterion.sample_sets]
     outputs, states, cancellation, _ = np.max(changes, axis=0)
     return Discrepancy(_MARGIN * outputs, _MARGIN * states, cancellation, 0.)
 
 
 def evaluation_error(system: System, window: Window) -> float:
-    """Return the same for the outputs of a system that is its own twin."""
-    twin = system.perturbed()
-    X, Y = window.sample_states([system, twin])
+    """Estimate the relative round-off of evaluating the outputs of a system on a window."""
+    reference = system.perturbed()
+    X, Y = window.sample_states([system, reference])
     outputs = system.C @ X
-    return _MARGIN * norm(outputs - twin.C @ Y) / (norm(outputs) or 1)
+    return _MARGIN * norm(outputs - reference.C @ Y) / (norm(outputs) or 1)
 
 
 def mismatch(surrogate: ProjectedSurrogate, poles: np.ndarray, references: Sequence[ReferenceSolution], window: Window,
              cancellation: float) -> Discrepancy:
-    """Estimate the relative rounding errors on the window, where the outputs have the given cancellation.
+    """Estimate the round-off of a surrogate on a window from its interpolation errors at the shifts.
 
-    `watched` is the plain mismatch of the states at the shifts.
+    Parameters
+    ----------
+    surrogate
+        The surrogate, with its hidden modes.
+    poles
+        The poles that matter on the window.
+    references
+        Refined solves at the shifts.
+    window
+        The window.
+    cancellation
+        `‖C‖ ‖x‖ / ‖C x‖` on the window.
+
+    Returns
+    -------
+    The estimates. The last field is the interpolation error of the states itself.
     """
-    system, C = surrogate.system, surrogate.pencil.C
+    system = surrogate.system
+    C = surrogate.pencil.C
     references = [reference for reference in references if reference.state.norm()[0]]
     if not references:
         return Discrepancy(0., 0., cancellation, 0.)
     solutions = [system.state_at(shift, inputs) for shift, inputs, *_ in references]
     real, imag = (surrogate.states(np.hstack([part(x) for x in solutions])) for part in (np.real, np.imag))
-    states, outputs = 0., 0.
+    states = 0.
+    outputs = 0.
     for j, (_, _, state, _) in enumerate(references):
         differences = real[j] - state.real
         differences.append(imag[j] - state.imag)
         size = state.norm()[0]
         if not np.isfinite(differences.norm()).all():
-            return UNKNOWN
+            return UNKNOWN_DISCREPANCY
         states = max(states, norm(differences.norm()) / size)
         outputs = max(outputs, norm(inner(C, differences)) / (size * norm(C.norm()) or 1))
     amplification = _amplification(poles, np.array([reference.shift for reference in references]), window)
@@ -66,9 +86,9 @@ def mismatch(surrogate: ProjectedSurrogate, poles: np.ndarray, references: Seque
 
 
 def split_error(surrogate: ProjectedSurrogate, references: Sequence[ReferenceSolution], cancellation: float) -> float:
-    """Estimate the relative error in the outputs that comes from splitting a descriptor system.
+    """Estimate the relative error in the outputs from splitting off a polynomial part.
 
-    All projections share it, so their agreement says nothing about it.
+    All projections share that error, so comparing them does not show it.
     """
     gain = norm(surrogate.pencil.C.norm())
     errors = [reference.split_error / size for reference in references
@@ -77,7 +97,7 @@ def split_error(surrogate: ProjectedSurrogate, references: Sequence[ReferenceSol
 
 
 def _amplification(poles: np.ndarray, shifts: np.ndarray, window: Window) -> float:
-    """Return how many times more the window feels the error of a pole than the nearest shift does."""
+    """Return how much more an error in a pole changes the response on the window than at the nearest shift."""
     poles = poles[(poles.imag >= 0) & (window.resolution(poles) > 0)]
     distances = np.abs(poles[:, None] - shifts).min(axis=1)
     distances = np.maximum(distances, window.resolution(poles))

@@ -1,11 +1,11 @@
-"""Where a surrogate must hold: on a window, and perhaps in the steady state too."""
+"""Where a surrogate must be accurate: on a window, and for `match_dc` also in the steady state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_tl._dense.clusters import GAP
+from pymor_tl._dense.clusters import CLUSTER_GAP
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._surrogates.projection.shifts import BandShifts, shift_selection
@@ -14,12 +14,12 @@ from pymor_tl._windows.interface import UndampedPoleError, Window, log_mode_scal
 from pymor_tl._windows.time_scales import TimeScales, time_scales
 from pymor_tl._windows.union import BandUnion, SumWindow
 
-_DOMINANT_GROWTH = 4
-_RIGID_BODY_POLES = 12
+_DOMINANT_GROWTH = 4  # A mode that grows by exp(this) over an interval costs balanced truncation twice as many digits.
+_RIGID_BODY_POLES = 12  # At most this many poles are taken for a cluster at 0.
 
 
 class Scope:
-    """The window alone."""
+    """The scope of a surrogate that must be accurate on a window alone."""
 
     def __init__(self, window: Window) -> None:
         self.window = window
@@ -30,15 +30,15 @@ class Scope:
         return time_scales(self.window)
 
     def shifts(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none."""
+        """Return the shifts for the next Krylov iteration, given the poles of the last surrogate, if any."""
         return self.shift_selection(poles, error_frequency)
 
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
-        """Return the places where a pole that the ports do not see must be taken out."""
+        """Return the points at which hidden modes must be removed."""
         return _critical_points(self.window, poles)
 
     def completed(self, criterion: Criterion) -> Criterion:
-        """Return a request with what every surrogate must get right."""
+        """Return a criterion with the sample sets added that this scope always requires."""
         return criterion
 
     @property
@@ -47,7 +47,7 @@ class Scope:
 
 
 class WithSteadyState(Scope):
-    """One solve at 0 puts the steady state into the basis."""
+    """The scope that includes the steady state, for a regular `A`. One solve at 0 puts it into the basis."""
 
     @property
     def rates(self) -> TimeScales:
@@ -61,18 +61,21 @@ class WithSteadyState(Scope):
 
 
 class TowardsSteadyState(WithSteadyState):
-    """With a singular `A`, the shifts come down towards 0 until its poles there show whether they are seen."""
+    """The scope that includes the steady state, for a singular `A`.
+
+    The shifts approach 0 until it is clear whether the modes there are hidden.
+    """
 
     @property
     def samples(self) -> 'SteadyState':
-        return SteadyState(1.2137 * (self.rates.slowest or self.rates.static))  # the odd digits avoid poles
+        return SteadyState(1.2137 * (self.rates.slowest or self.rates.static))  # The irregular digits avoid poles.
 
     def _steady_shifts(self, poles: np.ndarray) -> list[complex]:
         # The poles below a gap are those at 0. A solve near them would fail, and one just below the gap finds them.
         sizes = np.sort(np.abs(poles))
-        gaps = np.flatnonzero((sizes[1:] > GAP * sizes[:-1])[:_RIGID_BODY_POLES])
+        gaps = np.flatnonzero((sizes[1:] > CLUSTER_GAP * sizes[:-1])[:_RIGID_BODY_POLES])
         if len(gaps):
-            sizes[:gaps[-1] + 1] = sizes[gaps[-1] + 1] / GAP
+            sizes[:gaps[-1] + 1] = sizes[gaps[-1] + 1] / CLUSTER_GAP
         return [abs(shift) for shift in BandShifts(0, self.samples.rate)(sizes)]
 
     def critical_points(self, poles: np.ndarray) -> np.ndarray:
@@ -88,7 +91,7 @@ class TowardsSteadyState(WithSteadyState):
 
 @dataclass(frozen=True)
 class SteadyState(SampleSet):
-    """The states at `s = 0`. Those at `s = rate` give them a scale where the gain is zero."""
+    """The sample set of the states at `s = 0`. Those at `s = rate` supply a scale if the gain is zero."""
 
     rate: float
 
@@ -121,7 +124,8 @@ def _critical_points(window: Window, poles: np.ndarray) -> np.ndarray:
         case SumWindow():
             return np.concatenate([_critical_points(term, poles) for term, _ in window.terms[::-1]])
         case BandWindow():
-            # Round-off scatters the rigid-body poles of a fine mesh widely, so 0 is always checked if it is in the band.
+            # Round-off scatters the rigid-body poles of a fine mesh widely, so 0 is always checked if it is in the
+            # band.
             return np.append(np.zeros(int(window.low == 0)), poles[poles_on_band(window, poles)])
     growth = log_mode_scales(window, poles).real
     worst_first = np.argsort(-growth)

@@ -1,4 +1,4 @@
-"""Bases of displacements for a second-order model, whose force is `f₀ + s f₁`."""
+"""Krylov bases for the displacements of a second-order model whose force is `f₀ + s f₁`."""
 
 from collections.abc import Sequence
 
@@ -12,11 +12,13 @@ from pymor_tl._surrogates.projection.arnoldi import GrowingBasis, KrylovBasis, i
 from pymor_tl._surrogates.projection.orthogonalization import independent_span, orthonormalize, within_range
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 
-# What is left of a unit vector below this is rounding noise. It would be rough, and make the surrogate stiff.
+# A smaller remainder of a unit vector is round-off. Such a vector is rough, and would make the surrogate stiff.
 _NOISE = 1e-13
 
 
 class _DisplacementBasis(GrowingBasis):
+    """A basis for the displacements alone."""
+
     def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
         super().__init__(solves, refined)
         pencil = self.pencil
@@ -24,10 +26,11 @@ class _DisplacementBasis(GrowingBasis):
         self.form = pencil.second_order
         self._f0, self._f1 = self.form.loads(pencil.B)
 
-    def _news(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
-        # The multipliers of a solution also depend on its velocities. They must not pass for something new.
+    def _new_directions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
+        # The Lagrange multipliers of a solution also depend on its velocities. The projection removes that part, which
+        # is not a new direction.
         project = self.pencil.consistent_displacements
-        return within_range(project, super()._news(project(block), chunk), [*self.chunks, chunk])
+        return within_range(project, super()._new_directions(project(block), chunk), [*self.chunks, chunk])
 
     def _new_chunk(self, reserve: int) -> VectorArray:
         """Return an empty chunk. The first holds the jump `M⁻¹ f₁` in the displacements, if there is one.
@@ -42,7 +45,8 @@ class _DisplacementBasis(GrowingBasis):
         return chunk
 
     def _close(self, chunk: VectorArray, exhausted: bool) -> None:
-        if not len(self) + len(chunk):  # a zero response still needs one state to stand on
+        """Append a finished chunk, and record whether the basis is complete."""
+        if not len(self) + len(chunk):  # A zero response gets one arbitrary vector.
             chunk.append(orthonormalize(chunk.space.ones()))
         if len(chunk):
             self.chunks.append(chunk)
@@ -74,7 +78,7 @@ class RayleighBasis(_DisplacementBasis):
 
 
 class LinearizedBasis(_DisplacementBasis):
-    """The displacements of a Krylov basis of the pencil, for any damping: the space of Bai and Su's SOAR."""
+    """The displacements of a Krylov basis of the first-order form, for any damping (SOAR of Bai and Su)."""
 
     def __init__(self, solves: ShiftedSolves, refined: bool) -> None:
         self._states = KrylovBasis(solves, from_input=False, refined=refined)

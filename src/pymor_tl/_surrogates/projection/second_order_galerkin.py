@@ -1,7 +1,7 @@
-"""Galerkin projection of `M`, `D` and `K` onto one basis `V` of displacements.
+"""The Galerkin projection of `M`, `D` and `K` onto one basis `V` of displacements.
 
 The surrogate is again of second order, so a stable symmetric model stays stable, and has no spurious resonances. Its
-coefficients are a displacement and a velocity for each vector, after one another, which keeps the stages nested.
+coefficients are a displacement and a velocity for each vector, interleaved, so that successive bases are nested.
 """
 
 from collections.abc import Callable
@@ -29,11 +29,9 @@ from pymor_tl._surrogates.projection.second_order_arnoldi import LinearizedBasis
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 from pymor_tl._surrogates.surrogate import Combine, ProjectedSurrogate
 
-# Modes that the damping couples by less than this share of their own damping, or by so many roundings of the largest,
-# are taken as uncoupled.
-_UNCOUPLED, _ROUNDINGS = 1e-11, 64
-# The states of a rigid-body mode are scaled as if it had this share of the window's rate as its frequency.
-_SLOWEST_OSCILLATOR = 0.1
+_UNCOUPLED = 1e-11  # Modes are uncoupled if the damping couples them by less than this fraction of their own damping.
+_ROUNDINGS = 64  # A coupling below this multiple of ε times the largest damping is ignored too.
+_SLOWEST_OSCILLATOR = 0.1  # A rigid-body mode is scaled as if its frequency were this fraction of the window's rate.
 
 
 class _UndampedModes(NamedTuple):
@@ -43,7 +41,7 @@ class _UndampedModes(NamedTuple):
     stiffness: np.ndarray
     damping: np.ndarray
     massless: np.ndarray
-    """Which modes have less mass than its rounding. They are given that much."""
+    """Which modes have a mass below round-off. They are given a mass at that level."""
 
     @classmethod
     def of(cls, M: np.ndarray, D: np.ndarray, K: np.ndarray, rate: float) -> '_UndampedModes | None':
@@ -67,7 +65,10 @@ class _UndampedModes(NamedTuple):
 
 
 class SecondOrderGalerkin(DoublePrecisionProjection):
-    """The small problem is solved by its modes, which for proportional damping takes one symmetric eigensolve."""
+    """The projection in double precision.
+
+    The surrogate is put into modal form, which for proportional damping takes one symmetric eigenvalue problem.
+    """
 
     def __init__(self, pencil: Pencil, scope: Scope, detuning: float) -> None:
         super().__init__(pencil, scope, detuning)
@@ -97,7 +98,7 @@ class SecondOrderGalerkin(DoublePrecisionProjection):
         self._projected = (projected + projected.transpose(0, 2, 1)) / 2 if form.symmetric else projected
 
     def _matrices(self, size: int) -> np.ndarray:
-        """Return `M`, `D` and `K` as they act in this pencil."""
+        """Return the projections of `M`, `D` and `K`, transposed for a transposed pencil."""
         return self.form.oriented(self._projected[:, :size, :size])
 
     def _ports(self, M: np.ndarray, D: np.ndarray,
@@ -116,7 +117,7 @@ class SecondOrderGalerkin(DoublePrecisionProjection):
     def surrogate(self, size: int) -> ProjectedSurrogate:
         return self._surrogate(*self._matrices(size))
 
-    def twin(self, size: int) -> ProjectedSurrogate:
+    def perturbed_surrogate(self, size: int) -> ProjectedSurrogate:
         return self._surrogate(*(noisy(X, seed) for seed, X in enumerate(self._matrices(size))))
 
     def _surrogate(self, M: np.ndarray, D: np.ndarray, K: np.ndarray) -> ProjectedSurrogate:
@@ -126,7 +127,7 @@ class SecondOrderGalerkin(DoublePrecisionProjection):
         modes = _UndampedModes.of(M, D, K, rate) if self.form.symmetric else None
         if modes is None:
             surrogate = ProjectedSurrogate.of(self._companion(M, D, K, B, C, rate), self.pencil, combine)
-            return self._lifted(surrogate.modal_if_resonant(), M, D, rate)
+            return self._with_bases(surrogate.modal_if_resonant(), M, D, rate)
         # With the displacement times the frequency as its upper state, each oscillator is nearly normal.
         X = modes.shapes
         size = len(M)
@@ -140,26 +141,30 @@ class SecondOrderGalerkin(DoublePrecisionProjection):
         test[:size, ::2] = np.where(modes.massless, K @ X / rates, M @ X * rates)
         test[size:, 1::2] = X
         surrogate = ProjectedSurrogate(System.of(A, test.T @ B, C @ trial), trial, test, combine, combine, self.pencil)
-        if (lagging := modes.massless & (np.diag(modes.damping) > rates)).any():
-            surrogate = surrogate.residualized(_interleaved(np.zeros_like(lagging), lagging).ravel())
-        if modes.are_uncoupled and not lagging.any():
+        if (first_order_modes := modes.massless & (np.diag(modes.damping) > rates)).any():
+            surrogate = surrogate.residualized(_interleaved(np.zeros_like(first_order_modes),
+                                                            first_order_modes).ravel())
+        if modes.are_uncoupled and not first_order_modes.any():
             modal = Diagonalization.of_oscillators(modes.stiffness, np.diag(modes.damping), rates)
         else:
             is_stiff = surrogate.system.exp.radius > STIFF * rate
             modal = Diagonalization.of(surrogate.system, shift=rate if is_stiff else 0.)
-        return self._lifted(surrogate.diagonalized(modal), M, D, 1.)
+        return self._with_bases(surrogate.diagonalized(modal), M, D, 1.)
 
     @staticmethod
     def _companion(M: np.ndarray, D: np.ndarray, K: np.ndarray, B: np.ndarray, C: np.ndarray, rate: float) -> Matrices:
         """Return the first-order form whose upper states are `rate` times the displacements."""
         identity = np.eye(len(M))
-        units = np.repeat([rate, 1], len(M))
-        return Matrices(np.block([[0 * M, rate * identity], [-K / rate, -D]]), units[:, None] * B, C / units,
+        scales = np.repeat([rate, 1], len(M))
+        return Matrices(np.block([[0 * M, rate * identity], [-K / rate, -D]]), scales[:, None] * B, C / scales,
                         spla.block_diag(identity, M))
 
-    def _lifted(self, surrogate: ProjectedSurrogate, M: np.ndarray, D: np.ndarray, rate: float,
-                shapes: np.ndarray | None = None) -> ProjectedSurrogate:
-        """Give a surrogate of the companion form its way back to the pencil. Its unknowns may stand for `shapes`."""
+    def _with_bases(self, surrogate: ProjectedSurrogate, M: np.ndarray, D: np.ndarray, rate: float,
+                    shapes: np.ndarray | None = None) -> ProjectedSurrogate:
+        """Express the bases of a surrogate of the companion form in the Krylov basis.
+
+        `rate` is the factor on its upper states. If `shapes` are given, its unknowns are coefficients of these.
+        """
         (q, velocities), (upper, p) = (np.split(X, 2) for X in (surrogate.trial, surrogate.test))
         # A test vector is a motion `p` of the transposed model.
         rates_of_p = solve(M.T, rate * upper - D.T @ p)
@@ -170,11 +175,11 @@ class SecondOrderGalerkin(DoublePrecisionProjection):
         states, tests = (partial(_motions, form, self.basis.combination())
                          for form in (self.form, self.form.transposed()))
         return replace(surrogate, trial=trial, test=test, combine=partial(_consistent, self.pencil, states),
-                       combine_tests=tests, watched_stride=2)
+                       combine_tests=tests, displacement_stride=2)
 
 
 class RefinedSecondOrderGalerkin(SecondOrderGalerkin):
-    """The same from refined solves, with the small problem solved in extended precision."""
+    """The projection from refined solves, with the surrogate realized in double-double precision."""
 
     _refined = True
 
@@ -182,7 +187,7 @@ class RefinedSecondOrderGalerkin(SecondOrderGalerkin):
         form = self.form
         rate = float(power_of_two(np.array(self.scope.rates.static)))
         M, D, K = self._matrices(size)
-        # Projected again on its own modes, each frequency is free of the rounding of the higher ones.
+        # Projecting again, onto the mode shapes, frees each frequency from the round-off of the higher ones.
         modes = _UndampedModes.of(M, D, K, rate) if form.symmetric else None
         shapes = modes.shapes if modes else np.eye(size)
         V = self.basis.combination()(shapes)
@@ -190,7 +195,7 @@ class RefinedSecondOrderGalerkin(SecondOrderGalerkin):
             M, D, K = ((X + X.T) / 2 for X in (inner(V, images) for images in form.images(V)))
         matrices = self._companion(M, D, K, *self._ports(M, D, partial(inner, V)), rate)
         realization = SchurRealization.of(*(DoubleDouble.of(np.asarray(X)) for X in matrices))
-        return self._lifted(self._well_conditioned(realization), M, D, rate, shapes)
+        return self._with_bases(self._well_conditioned(realization), M, D, rate, shapes)
 
 
 def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:

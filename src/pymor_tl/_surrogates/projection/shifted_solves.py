@@ -1,4 +1,4 @@
-"""The factorizations of a compression, and the accurate solutions that its surrogates are checked against."""
+"""The factorizations of a Krylov process, and the refined solutions against which its surrogates are checked."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,8 +12,7 @@ from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._pencils.pencil import Pencil, RightHandSide
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 
-# So many roundings of the outputs are the error of the check itself.
-_CHECK_ROUNDINGS = 16
+_CHECK_ROUNDINGS = 16  # The round-off of the check of a polynomial part, as a multiple of ε times the outputs.
 
 
 class ReferenceSolution(NamedTuple):
@@ -23,14 +22,18 @@ class ReferenceSolution(NamedTuple):
     inputs: np.ndarray
     state: VectorArray
     split_error: float
-    """How far the output of this state and the polynomial part together miss that of the user's whole model."""
+    """The difference between the output of the whole model and that of this state plus the polynomial part."""
 
 
 class ShiftedSolves:
-    """The solves with `shift E - A`, by shift. Each is factorized when it is first asked for."""
+    """The solves with `shift E - A`, indexed by the shift. Each is factorized when it is first used.
+
+    A solver without complex arithmetic gets the modulus of a complex shift.
+    """
 
     def __init__(self, pencil: Pencil, includes_polynomial: bool) -> None:
-        self.pencil, self._sees_polynomial = pencil, includes_polynomial
+        self.pencil = pencil
+        self._sees_polynomial = includes_polynomial
         self.references: list[ReferenceSolution] = []
         self.direct_error = self.solver_error = 0.
         """The relative error of the solves: of our own, or of those by the user's solver."""
@@ -39,14 +42,14 @@ class ShiftedSolves:
 
     @property
     def are_iterative(self) -> bool:
-        return any(solve.for_share for solve in self._solves.values())
+        return any(solve.loosened for solve in self._solves.values())
 
     def keep(self, shifts: Sequence[complex]) -> None:
         """Free the factorizations of all other shifts."""
         self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
 
     def references_at(self, shifts: Sequence[complex]) -> list[ReferenceSolution]:
-        """Return the references after solving at these shifts, and keep no factorization."""
+        """Solve at these shifts without keeping the factorizations, and return all reference solutions."""
         for shift in shifts:
             self._factorize(np.asarray(shift).item())
         return self.references
@@ -74,7 +77,7 @@ class ShiftedSolves:
             source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
             state, error = self.pencil.refined_solution(solve, source)
             self.references.append(ReferenceSolution(solve.shift, source.argument, state,
-                                             self._split_error(solve, source, state)))
+                                                     self._split_error(solve, source, state)))
             if solve.direct:
                 self.direct_error = max(self.direct_error, error)
             else:
@@ -89,6 +92,6 @@ class ShiftedSolves:
         values = polynomial(np.array([solve.shift]))[0]
         inputs = source.argument
         rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))
-        if not self._sees_polynomial:  # at a large shift its rounding would drown the rest
+        if not self._sees_polynomial:  # At a large shift, the polynomial's own round-off would dominate the check.
             rounding += polynomial.rounding_at(solve.shift) @ np.abs(inputs)
         return norm(np.maximum(np.abs(expected - values @ inputs - inner(self.pencil.C, state)) - rounding, 0))

@@ -1,7 +1,7 @@
 """The shifts of the rational Krylov space, for each kind of window.
 
-Each shift costs a factorization, so there are few: one at the scale of the window, and a geometric ladder from there
-over the poles that the last surrogate shows. The odd digits keep a shift off a pole at a round number.
+Each shift costs a factorization, so there are few: one at the scale of the window, and a geometric sequence from there
+over the poles of the last surrogate. Constants with irregular digits keep a shift off a pole at a round number.
 """
 
 import math
@@ -18,10 +18,11 @@ from pymor_tl._windows.time_scales import STATIC_FACTOR
 
 
 class ShiftSelection(ABC):
-    """How a compression on one window grows."""
+    """A rule for the shifts on the window from `low` to `high`."""
 
     def __init__(self, low: float, high: float) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
 
     @property
     def length(self) -> float:
@@ -29,33 +30,39 @@ class ShiftSelection(ABC):
 
     @abstractmethod
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        """Return the shifts for the next stage of a compression whose surrogate has these poles, at first none.
+        """Return the shifts for the next Krylov iteration.
 
-        Where there are waves, `error_frequency` tells where the last stage has changed most.
+        Parameters
+        ----------
+        poles
+            The poles of the last surrogate. At first there are none.
+        error_frequency
+            For a model with travelling waves, the frequency at which the last iteration changed most.
         """
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
-        """Tell which poles the window sees one by one, so that a surrogate needs each of them."""
+        """Tell which poles the window resolves as separate resonances, so that a surrogate needs each of them."""
         return np.zeros(len(poles), dtype=bool)
 
     def wave_phase(self, poles: np.ndarray) -> float:
-        """Return the phase that the waves among these poles run through. A compression takes as many vectors."""
+        """Return frequency times duration of the travelling waves among the poles, or 0 if there are none.
+
+        A Krylov basis needs about that many vectors.
+        """
         return 0.
 
 
 class TimeShifts(ShiftSelection):
     """Real shifts, upwards from the reciprocal of the window."""
 
-    # The first shift is about this many times the reciprocal of the end. A smaller one serves the late response
-    # better, and a larger one the early response.
+    # The first shift times the end of the window. A smaller one favours late times, and a larger one early times.
     _FIRST = 12.1237
-    # A wider ladder takes fewer factorizations and more vectors.
-    _RATIO = 32
-    # Modes that have decayed by `exp` of these at the start or at the end of the window need no shift of their own.
-    _GONE_AT_START, _GONE_AT_END = 100, 20
-    # A few resonances converge from any shift. So many lasting oscillations stand for waves, even among far more slow
-    # poles, which a low shift finds without end on a long line. The frequency of the waves is the given quantile.
-    _LEAST_WAVES, _WAVE_QUANTILE = 12, 0.9
+    _RATIO = 32  # The ratio of successive shifts. A larger one takes fewer factorizations and more vectors.
+    _GONE_AT_START = 100  # Modes that have decayed by exp(-this) at the start of the window need no shift.
+    _GONE_AT_END = 20  # Modes that have decayed by exp(-this) at its end do not count as waves.
+    # From this many lasting oscillations on, the model has travelling waves. Fewer converge from any shift.
+    _LEAST_WAVES = 12
+    _WAVE_QUANTILE = 0.9  # The frequency of the waves is this quantile of theirs.
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end = self.high
@@ -65,48 +72,48 @@ class TimeShifts(ShiftSelection):
         return float(np.quantile(lasting, self._WAVE_QUANTILE) * end) if len(lasting) >= self._LEAST_WAVES else 0.
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        start, end = self.low, self.high
+        start = self.low
+        end = self.high
         first = self._FIRST / end
         if error_frequency:
-            # A real shift resolves waves best around its own size. Rounding lets stages share it.
+            # A real shift resolves waves best around its own size. Rounding it to a power of 2 lets
+            # iterations reuse a factorization.
             return [first * 2**round(math.log2(max(error_frequency * end / STATIC_FACTOR, 1)))]
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = min(np.abs(poles).max(initial=0), self._GONE_AT_START / start if start else np.inf)
-        rungs = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
-        ladder = [first * self._RATIO**j for j in range(rungs)]
-        return [shift for shift in ladder[:-1] if shift * self._RATIO > slowest] + ladder[-1:]
+        length_of_sequence = max(1, math.ceil(math.log(max(fastest / first / 2, 1), self._RATIO)))
+        sequence = [first * self._RATIO**j for j in range(length_of_sequence)]
+        return [shift for shift in sequence[:-1] if shift * self._RATIO > slowest] + sequence[-1:]
 
 
 class BandShifts(ShiftSelection):
     """Complex shifts, downwards from the middle of the band."""
 
-    _MIDDLE = 0.4937
-    # A shift lies off the axis by this share of its frequency, or of half the band. From further away resonances
-    # blur, so that it serves a wider stretch of the band, and serves it less well.
+    _MIDDLE = 0.4937  # The position of the first shift within the band.
+    # The real part of a shift over its frequency, or over half the band. A larger one covers more, less accurately.
     _OFFSET = 0.2437
-    _RATIO = 20
-    # The ladder gains a rung for so many poles of the surrogate, up to the second number of rungs.
-    _POLES_PER_RUNG, _MAX_RUNGS = 8, 12
-    # A pole resonates on the band within this share of its length.
-    _NEAR = 1 / 8
-    # A band with so many resonant poles gets more shifts, at these shares of its length. Each saves vectors, and costs
-    # a factorization.
+    _RATIO = 20  # The ratio of successive shifts. A larger one takes fewer factorizations and more vectors.
+    _POLES_PER_SHIFT = 8  # The sequence may get one more shift for this many poles of the surrogate.
+    _MAX_SHIFTS = 12  # The largest length of the sequence.
+    _NEAR = 1 / 8  # A pole is resonant if its distance from the band is below this fraction of the band's width.
+    # From each number of resonant poles on, further shifts at these positions in the band save vectors.
     _EXTRA_PLACES: ClassVar = {16: (0.95, 0.08), 128: (0.75, 0.25)}
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         return distances(np.array([[self.low, self.high]]), poles)[0] < self._NEAR * self.length
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        low, length = self.low, self.length
+        low = self.low
+        length = self.length
         slowest = np.abs(poles).min(initial=np.inf)
         fastest = np.abs(poles).max(initial=0)
         first = low + self._MIDDLE * length
-        # The ladder goes down step by step: the slowest pole may be an integrator, where no solve can succeed.
-        depth = min(len(poles) // self._POLES_PER_RUNG, self._MAX_RUNGS)
+        # The sequence grows gradually, since the slowest pole may be an integrator, near which a solve fails.
+        depth = min(len(poles) // self._POLES_PER_SHIFT, self._MAX_SHIFTS)
         lowest = max(low, slowest, min(first, fastest or first) / self._RATIO**depth)
-        rungs = max(1, math.ceil(math.log(max(first / lowest, 1), self._RATIO) + 0.5))
-        ladder = [first / self._RATIO**j for j in range(rungs)]
-        frequencies = [frequency for frequency in ladder[:-1] if frequency / self._RATIO < fastest] + ladder[-1:]
+        length_of_sequence = max(1, math.ceil(math.log(max(first / lowest, 1), self._RATIO) + 0.5))
+        sequence = [first / self._RATIO**j for j in range(length_of_sequence)]
+        frequencies = [frequency for frequency in sequence[:-1] if frequency / self._RATIO < fastest] + sequence[-1:]
         shifts = [frequency * 1j + self._OFFSET * min(frequency, length / 2) for frequency in frequencies]
 
         count = np.count_nonzero(self.resonant(poles) & (np.abs(poles.imag) > first / 4))
@@ -117,12 +124,10 @@ class BandShifts(ShiftSelection):
 
 
 class DiscreteTimeShifts(TimeShifts):
-    """The same ladder at 1, and a shift far out for what changes from step to step."""
+    """The shifts of continuous time near `z = 1`, and a large one for modes that change in a single step."""
 
-    # A solve with this shift does about what a product with the matrix does, which follows a delay exactly.
-    _FAR = 37.1237
-    # Poles this far from 1 change from step to step.
-    _FAST = 0.25
+    _FAR = 37.1237  # A solve with this shift acts like a product with the matrix, which reproduces a delay exactly.
+    _FAST = 0.25  # Poles this far from 1 change noticeably in one step.
 
     def wave_phase(self, poles: np.ndarray) -> float:
         # Poles near -1 only alternate, and are no waves.
@@ -139,13 +144,14 @@ class DiscreteTimeShifts(TimeShifts):
 
 
 class DiscreteBandShifts(ShiftSelection):
-    """The shifts of continuous time, wrapped around the unit circle: from 1 and, where poles crowd there, from -1."""
+    """The shifts of continuous time, mapped to the unit circle near 1 and, if poles cluster there, near -1."""
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         return BandShifts(self.low, self.high).resonant(DISCRETE.exponents(poles))
 
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         near_one, near_minus_one = (
             np.expm1(BandShifts(*ends)(DISCRETE.exponents(points)))
             for ends, points in (((low, high), poles), ((math.pi - high, math.pi - low), -2 - poles)))
@@ -154,7 +160,7 @@ class DiscreteBandShifts(ShiftSelection):
 
 
 class JointShifts(ShiftSelection):
-    """Each of several bands has its own shifts."""
+    """The shifts of all bands of a union."""
 
     def __init__(self, bands: Sequence[ShiftSelection]) -> None:
         super().__init__(bands[0].low, bands[-1].high)

@@ -1,4 +1,4 @@
-"""The ways from a pencil to a surrogate, and the one rule by which they are tried and compared."""
+"""The strategies that lead from a pencil to a surrogate, and the rule by which they are tried."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -10,64 +10,71 @@ from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 
-# Below this relative error, another route would gain too little for its cost.
-_SETTLED = 1e-13
+_GOOD_ENOUGH = 1e-13  # Below this relative error, another strategy would gain too little for its cost.
 
 
 class Request(NamedTuple):
-    """What a surrogate is asked for."""
+    """The requirements on a surrogate."""
 
     criterion: Criterion
     tolerance: float
     acceptable: float
-    """No further route is tried for an error up to this."""
+    """An error above the tolerance for which no further strategy is tried."""
     max_size: int
+    """The largest number of vectors in a basis."""
 
 
 class Strategy(ABC):
-    """One way to a surrogate. It keeps what it has built, and its answers do not depend on earlier requests."""
+    """One way to compute a surrogate. It caches its work, but its results do not depend on earlier requests."""
 
     @abstractmethod
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
-        """Return a surrogate with its whole error, and with a `limit` if that is above the tolerance."""
+        """Return a surrogate with its total error estimate. `best` is the best result of the earlier strategies."""
 
     @abstractmethod
     def may_improve_on(self, best: ProjectedSurrogate | None) -> bool:
-        """Tell whether the route is worth its cost."""
+        """Tell whether this strategy is worth trying after the best result so far."""
 
     @abstractmethod
     def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
-        """Tell whether an overflow or an undamped pole that it met is the model's. Rounding can feign either."""
+        """Tell whether an overflow or undamped pole that this strategy met is the model's, and not due to round-off.
+
+        `earlier` is such a failure of an earlier strategy, if any.
+        """
 
     def drop_factorizations(self) -> None:  # noqa: B027
-        """Free what is large and can be made again."""
+        """Free the factorizations. They are recomputed if needed."""
 
 
-def best_surrogate(routes: Iterable[Strategy], request: Request) -> ProjectedSurrogate:
-    """Try the routes in turn, from the cheapest to the most careful, until one is good enough."""
+def best_surrogate(strategies: Iterable[Strategy], request: Request) -> ProjectedSurrogate:
+    """Try the strategies in turn until one is good enough, and return the best surrogate.
+
+    Its `limit` is set if it misses the tolerance.
+    """
     best = None
     failure = None
     last = None
-    for route in routes:
-        if not route.may_improve_on(best):
+    for strategy in strategies:
+        if not strategy.may_improve_on(best):
             continue
         if last:
             last.drop_factorizations()
-        last = route
+        last = strategy
         try:
-            surrogate = route.surrogate(request, best)
+            surrogate = strategy.surrogate(request, best)
         except INFINITE_NORM_ERRORS as error:
-            is_sure = route.is_sure_of(error, failure)
+            is_sure = strategy.is_sure_of(error, failure)
             failure = error
             if is_sure:
                 break
             continue
-        # Estimates scatter, so a later route must halve the doubt, unless it is good enough.
-        if best is None or surrogate.doubt < max(best.doubt / 2, request.tolerance):
+        # Estimates scatter, so a later surrogate must halve the error or meet the tolerance.
+        if best is None or surrogate.worst_case_error < max(best.worst_case_error / 2, request.tolerance):
             best = surrogate
-        if best.error <= max(request.acceptable, _SETTLED) and best.hidden.share <= ACCURACY:
+        if best.error <= max(request.acceptable, _GOOD_ENOUGH) and best.hidden.fraction <= ACCURACY:
             break
-    if failure and not (best and best.error < 1):  # rounding cannot hide it from a good surrogate
+    # An accurate surrogate without the failure shows that round-off caused it.
+    if failure and not (best and best.error < 1):
         raise failure
     assert best is not None
     return replace(best, limit=None if best.error <= request.tolerance else best.limit or AccuracyLimit.ROUND_OFF)

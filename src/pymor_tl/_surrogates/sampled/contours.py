@@ -1,4 +1,4 @@
-"""Where a transfer function is sampled for a window: on the band itself, or for an interval on a Bromwich line."""
+"""The contours on which a transfer function is sampled: a band itself, or for an interval a Bromwich line."""
 
 from __future__ import annotations
 
@@ -10,15 +10,14 @@ from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.step import StepWindow
 
-# The first samples of a range are so many Chebyshev points, and so many more that fall tenfold towards 0.
-_FIRST_POINTS, _FIRST_DECADES = 6, 3
-# A line without an end is first sampled up to this many times its distance from the axis.
-_FIRST_REACH = 30
+_FIRST_POINTS = 6  # The number of Chebyshev points with which each range begins.
+_FIRST_DECADES = 3  # On a band, one further point lies in each of this many decades below them.
+_FIRST_REACH = 30  # An unbounded line is first sampled up to this multiple of its distance from the axis.
 
 
 @dataclass(frozen=True, eq=False)
 class Contour:
-    """The points with the exponents `growth + iω`, for `ω` in some ranges."""
+    """The points `growth + iω`, or their exponentials in discrete time, for `ω` in the rows of `ranges`."""
 
     time_domain: TimeDomain
     ranges: np.ndarray
@@ -31,29 +30,30 @@ class Contour:
 
     @property
     def scale(self) -> float:
+        """The highest frequency of the first samples."""
         return float(self.ranges[-1, 1])
 
     def first_frequencies(self) -> np.ndarray:
-        """None lies on an end, where a pole may be."""
-        shares = (1 - np.cos(np.pi * (np.arange(_FIRST_POINTS) + 0.5) / _FIRST_POINTS)) / 2
+        """Return the frequencies of the first samples. None lies on an end of a range, where a pole may be."""
+        positions = (1 - np.cos(np.pi * (np.arange(_FIRST_POINTS) + 0.5) / _FIRST_POINTS)) / 2
         parts = []
         for low, high in np.minimum(self.ranges, self.scale):
-            falling = high * shares[0] / 10.**np.arange(1, 1 + _FIRST_DECADES * (not self.is_causal))
-            parts += [low + (high - low) * shares, falling[falling > 2 * low]]
+            falling = high * positions[0] / 10.**np.arange(1, 1 + _FIRST_DECADES * (not self.is_causal))
+            parts += [low + (high - low) * positions, falling[falling > 2 * low]]
         return np.sort(np.concatenate(parts))
 
     def gaps(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the stretches between rising samples, and between these and the finite ends."""
+        """Return the intervals between increasing frequencies, and between these and the finite ends of the ranges."""
         ends = np.unique(np.append(frequencies, self.ranges[np.isfinite(self.ranges)]))
         gaps = np.column_stack([ends[:-1], ends[1:]])
         return gaps[np.searchsorted(self.ranges.ravel(), gaps.mean(axis=1)) % 2 == 1]
 
     def density(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the weight with which the squared error on the contour is at least that on the window."""
+        """Return a weight with which the squared error on the contour bounds that on the window."""
         return np.full(len(frequencies), 1 / np.pi)
 
     def roots(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the square roots of the weights of a quadrature rule for that."""
+        """Return the square roots of the weights of the trapezoidal rule with :meth:`density`."""
         gaps = self.gaps(frequencies)
         widths = sum(np.diff(gaps)[:, 0] @ (ends[:, None] == frequencies) for ends in gaps.T) / 2
         return np.sqrt(widths * self.density(frequencies))
@@ -61,15 +61,17 @@ class Contour:
 
 @dataclass(frozen=True, eq=False)
 class BromwichLine(Contour):
-    """By Plancherel's theorem, the norm on it is that of the response times `exp(-growth t)`."""
+    """A line in the right half-plane, on which the L2 norm is that of the response times `exp(-growth t)`."""
 
     end: float
+    """The end of the time interval."""
     integrations: int
+    """1 for a step response, and 0 for an impulse response."""
     is_causal = True
 
     @property
     def growth(self) -> float:  # type: ignore[override]
-        return 1.0137 / self.end  # the odd digits keep it off a pole at a round number
+        return 1.0137 / self.end  # The irregular digits avoid poles.
 
     @property
     def scale(self) -> float:

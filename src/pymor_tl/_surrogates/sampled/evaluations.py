@@ -1,4 +1,4 @@
-"""The values of a transfer function at single points. Each may be a large solve, so all are kept."""
+"""The values of a transfer function at single points. Each may take a large solve, so all are cached."""
 
 from __future__ import annotations
 
@@ -16,10 +16,21 @@ from pymor_tl._pencils.solvers.model_solvers import ModelSolvers
 
 
 class TransferFunctionValues:
-    """It holds no reference to the model, and so can be cached beside it."""
+    """A cached transfer function. It does not refer to its model, and so can be cached beside that.
+
+    Parameters
+    ----------
+    function
+        Takes `s`, or `z` in discrete time, and returns a matrix.
+    shape
+        The numbers of outputs and inputs.
+    D
+        The model's own feedthrough, or `None` if that is unknown.
+    """
 
     def __init__(self, function: Callable[[complex], np.ndarray], shape: tuple[int, int], D: np.ndarray | None) -> None:
-        self._function, self.shape = function, shape
+        self._function = function
+        self.shape = shape
         self.D = D
         """The model's own feedthrough, if it has one."""
         self._known: dict[complex, np.ndarray] = {}
@@ -31,7 +42,10 @@ class TransferFunctionValues:
 
     @classmethod
     def of_operators(cls, model: LTIModel, mu: Mu) -> TransferFunctionValues:
-        """The reduced model is real, so it keeps the real part of `D`."""
+        """Evaluate a model with complex matrices by solves.
+
+        The reduced model is real, and keeps the real part of `D`.
+        """
         solves = ModelSolvers.of(model, mu)
         B = columns(model.B, mu)
         C = model.C

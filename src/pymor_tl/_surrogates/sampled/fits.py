@@ -1,4 +1,7 @@
-"""The rational functions that fill the gaps of a measurement, as a source for the methods."""
+"""Rational fits of a measurement.
+
+They interpolate between its samples, and are the surrogates that the methods reduce.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +22,12 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 from pymor_tl._windows.interface import Window
 
+# A fit may have this fraction of a result's error, since the result is measured on the samples in the end.
 CLOSE_ENOUGH = 0.5
-"""A fit need only have this share of the error of a result, since that is measured against the samples in the end."""
 
 
 class FitSequence(ABC):
-    """Ever closer fits, up to the highest order that the samples support."""
+    """Rational fits of increasing order, up to the highest that the samples support."""
 
     D: np.ndarray
 
@@ -34,16 +37,19 @@ class FitSequence(ABC):
 
 
 class FitsInFrequency(FitSequence):
-    def __init__(self, series: PartialFractions, D: np.ndarray) -> None:
-        self.D, self._series = D, series
+    """The fits of a frequency response, computed when they are needed."""
+
+    def __init__(self, basis_set: PartialFractions, D: np.ndarray) -> None:
+        self.D = D
+        self._series = basis_set
         self._known: list[tuple[RationalFit, System]] = []
-        self._further = improving_fits(series, np.zeros(0), RationalFit.prediction_error)
+        self._further = improving_fits(basis_set, np.zeros(0), RationalFit.prediction_error)
         self._is_growing = False
         self._lock = threading.RLock()
 
     def within(self, error: float) -> tuple[RationalFit, System]:
         with self._lock:
-            if self._is_growing:  # an interrupt has ended the generator
+            if self._is_growing:  # An interrupt has closed the generator, so it is started again.
                 self._further = islice(improving_fits(self._series, np.zeros(0), RationalFit.prediction_error),
                                        len(self._known), None)
             self._is_growing = True
@@ -54,10 +60,10 @@ class FitsInFrequency(FitSequence):
 
 
 class FitInTime(FitSequence):
-    """Each fit of a step response has another `D`, so only the last is used."""
+    """The best fit of a response in time. Each fit of a step response has another `D`, so only that one is used."""
 
-    def __init__(self, series: Exponentials, D: np.ndarray) -> None:
-        *_, self._fit = improving_fits(series, np.zeros(0), RationalFit.prediction_error)
+    def __init__(self, basis_set: Exponentials, D: np.ndarray) -> None:
+        *_, self._fit = improving_fits(basis_set, np.zeros(0), RationalFit.prediction_error)
         self._system, jump = time_system(self._fit, D.shape)
         self.D = D + jump
 
@@ -66,6 +72,8 @@ class FitInTime(FitSequence):
 
 
 class FittedSource(Source[Surrogate]):
+    """The fits of a measurement as a source, on the continuous window."""
+
     has_feedthrough = False
 
     def __init__(self, fits: FitSequence, window: Window) -> None:

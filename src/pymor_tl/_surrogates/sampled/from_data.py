@@ -1,4 +1,4 @@
-"""A measurement as a source. Its figures come from the samples themselves, and its reduced models from their fit."""
+"""A measurement as a source. Norms and errors come from the samples themselves, and reduced models from their fits."""
 
 from __future__ import annotations
 
@@ -19,22 +19,21 @@ from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.measured import MeasuredResponse, MeasuredWindow
 from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
 
-# With fewer samples, not even one pole can be told from the noise.
-_FEWEST_SAMPLES = 4
+_FEWEST_SAMPLES = 4  # With fewer samples, not even one pole can be distinguished from noise.
 
 
 class MeasuredSource(Source[Surrogate]):
-    """The samples are their own surrogate."""
+    """The samples within a window, with the port weights. They are their own surrogate, with the error 0."""
 
     has_feedthrough = False
     window: MeasuredWindow
 
     def __init__(self, data: SampledData, window: MeasuredWindow, ports: PortWeights) -> None:
         points = data._points
-        places = np.searchsorted(points, window.points).clip(0, len(points) - 1)
-        if not np.array_equal(points[places], window.points):
+        indices = np.searchsorted(points, window.points).clip(0, len(points) - 1)
+        if not np.array_equal(points[indices], window.points):
             raise ValueError('Two sets of samples can be compared only if they are at the same points.')
-        self._values = ports(data.values[places])
+        self._values = ports(data.values[indices])
         self._is_step = isinstance(data, TimeData) and data.input == 'step'
         self._at_zero = ports(data.values[0]) if points[0] == 0 else None
         # In discrete time, sample 0 of an impulse response is D, also where the window begins later.
@@ -55,16 +54,20 @@ class MeasuredSource(Source[Surrogate]):
 
     @cached_property
     def fits(self) -> FitSequence:
+        """The rational fits of the samples."""
         window = self.window
         counts = (window.roots > 0) & (window.points >= self._lag)
-        points, roots, values = window.points[counts], window.roots[counts], self._values[counts]
+        points = window.points[counts]
+        roots = window.roots[counts]
+        values = self._values[counts]
         if len(points) < _FEWEST_SAMPLES:
             raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
         values = values.reshape(len(points), -1)
         if window.is_band:
             return FitsInFrequency(PartialFractions(window.time_domain, points, values, roots, True), self.D.constant)
-        series = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step, points[0] - self._lag)
-        return FitInTime(series, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)
+        basis_set = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
+                                 points[0] - self._lag)
+        return FitInTime(basis_set, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)
 
 
 def check_window(data: SampledData, window: PublicWindow) -> None:
