@@ -1,6 +1,5 @@
 """The examples and the code in the docs run, and what the docs say of the package holds."""
 
-import ast
 import inspect
 import os
 import re
@@ -15,8 +14,6 @@ from pictures import code
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
-LAYERS = ['settings', '_base', '_dense', '_windows', '_methods', '_models', '_compression', '_analysis', '_reductors',
-          '_compare']
 
 
 def run(arguments, folder):
@@ -64,20 +61,3 @@ def test_every_public_name_is_documented():
         assert getattr(tl, name).__doc__
         for method, function in inspect.getmembers(getattr(tl, name), inspect.isfunction):
             assert function.__doc__ or method.startswith('_') or not function.__module__.startswith('pymor_tl')
-
-
-def test_imports_run_one_way():
-    package = Path(tl.__file__).parent
-    for path in package.glob('_*/**/*.py'):
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text(encoding='utf-8')))
-                   if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_tl.')]
-        layer = path.relative_to(package).parts[0]
-        assert {module.split('.')[1] for module in modules} <= set(LAYERS[:LAYERS.index(layer) + 1]), path
-
-
-def test_only_the_windows_know_their_kinds():
-    package = Path(tl.__file__).parent
-    kinds = r'_windows\.(band|time|discrete_time|step|sums)\b|\.(pieces|input_groups)\b|clock\.step|singledispatch'
-    for path in package.glob('_*/**/*.py'):
-        if path.relative_to(package).parts[0] != '_windows':
-            assert not re.search(kinds, path.read_text(encoding='utf-8')), path

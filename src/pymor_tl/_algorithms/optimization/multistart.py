@@ -7,8 +7,8 @@ from typing import NamedTuple
 from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
-from pymor_tl._algorithms.optimization.record import MOST_WORK, Record
 from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, regroupings, removals
+from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK, StoppingRule
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.pole_residue import Modes
 
@@ -35,7 +35,7 @@ class Multistart:
     def __init__(self, descent: PoleDescent, order: int) -> None:
         self.descent = descent
         self.order = order
-        self.record = Record(descent, order)
+        self.stopping_rule = StoppingRule(descent, order)
 
     def run(self, starts: Iterable[Modes], restart: bool) -> Iterate | None:
         """Descend from each start and, with `restart`, from modified minima for as long as that helps.
@@ -44,21 +44,21 @@ class Multistart:
         -------
         The best minimum found, or `None` if no start can be evaluated.
         """
-        record = self.record
+        stopping_rule = self.stopping_rule
         with add_task(label='Searching') as task:
             minima = (minimum for trial in self._trials(starts, restart)
                       for minimum in self._resized(trial, 1 + restart))
             for count, minimum in enumerate(minima, 1):
-                record.add(minimum)
+                stopping_rule.add(minimum)
                 task.update(count)
-                if not record.pays if restart else record.is_exact:
+                if not stopping_rule.should_continue if restart else stopping_rule.is_exact:
                     break
-        return next(iter(record.minima), None)
+        return next(iter(stopping_rule.minima), None)
 
     def _trials(self, starts: Iterable[Modes], restart: bool) -> Iterator[Iterate]:
         """Yield the starts, and then the restarts from each minimum in turn, always from the best unused one."""
         yield from filter(None, (first_iterate(self.descent, modes) for modes in starts))
-        while restart and (origin := self.record.next_origin()):
+        while restart and (origin := self.stopping_rule.next_origin()):
             yield from self._restarts(origin)
 
     def _restarts(self, iterate: Iterate) -> Iterator[Iterate]:
@@ -85,7 +85,7 @@ class Multistart:
         else:
             options = additions(self.descent, iterate, True, breadth) if surplus < -1 else []
             options = (options + additions(self.descent, iterate, False, breadth))[:breadth]
-        if not options and surplus < 0:  # nothing is left to fit
+        if not options and surplus < 0:  # The residual is zero, so no mode can be added.
             yield self._local_minimum(iterate)
         for option in options:
             yield from self._resized(option, 1)
@@ -98,7 +98,7 @@ class Multistart:
         return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=merit)
 
     def _local_minimum(self, iterate: Iterate) -> Iterate:
-        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.record.least, self._crossed)
+        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.stopping_rule.least_merit, self._crossed)
 
     def refine(self, iterate: Iterate, maxit: int) -> list[PathEntry]:
         """Refine a minimum down to round-off in at most `maxit` steps, and return the path."""
@@ -116,9 +116,9 @@ class Multistart:
             iterate = descent.run(iterate, end - len(path), 0, shortcut=self._crossed, visit=visit)
             finished = len(path) < end
             if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - _DESCENT_TOL) * before:
-                break  # with dozens of ports at a high order, the last digits would take a quarter of an hour
+                break  # With dozens of ports at a high order, the last digits would take a quarter of an hour.
             # A slow descent may be creeping towards a place where real poles meet.
-            is_expensive = self.record.is_spent
+            is_expensive = self.stopping_rule.is_over_budget
             starts = regroupings(descent, iterate, _CROSSING_GAP if finished
                                  or is_expensive else 1)[:1 if is_expensive else 2]
             to_beat = (1 - _REGROUP_TOL) * iterate.merit

@@ -18,8 +18,7 @@ from pymor_tl._algorithms.optimization.variable_projection import Iterate
 # With stable=True, a pole keeps this fraction of the window's resolution from the stability boundary.
 _STABILITY_MARGIN = 1e-6
 _LEAST_DAMPING = 1e-11  # It also keeps this fraction of its frequency, so that round-off cannot make it unstable.
-# The work of any trial beyond its arithmetic, in the nominal nanoseconds of `Iterate.cost`.
-_TRIAL_OVERHEAD = 1e6
+_TRIAL_OVERHEAD = 1e6  # The fixed cost of evaluating an iterate, in the nominal nanoseconds of `Iterate.cost`.
 _SCHEDULE = DampingSchedule(initial=1e-2, first_increase=2, largest_decrease=0.25, max_attempts=14)
 _CORRECTED_ATTEMPTS = 2  # This many attempts at each step may add a corrector step, which doubles their cost.
 _CORRECTOR_DAMPING = 10  # The corrector has this many times the damping of the step.

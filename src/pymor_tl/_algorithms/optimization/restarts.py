@@ -10,8 +10,7 @@ from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.linalg import nonzero, orthonormal
 from pymor_tl._dense.pole_residue import Modes, with_real_phase
 
-# The work of scoring one sample of a candidate pole, in the nominal nanoseconds of `Iterate.cost`.
-_SCORING_COST = 100
+_SCORING_COST = 100  # The cost of scoring one sample of a candidate pole, in the nominal nanoseconds of `Iterate.cost`.
 _REMOVALS = 6  # Only this many of the least important modes are tried for removal.
 _SPLIT_GAP = 0.3  # Split a conjugate pair if Im(pole) / resolution is smaller.
 _PAIR_GAP = 0.15  # Join two real poles to a pair if half their distance / resolution is smaller.

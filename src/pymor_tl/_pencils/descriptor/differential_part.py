@@ -31,11 +31,11 @@ def descriptor_scaling(matrices: Matrices, expansion: LaurentExpansion, slowest_
     columns = np.zeros(order)
     if len(states):
         A11, E11 = (X[equations][:, states] for X in (A, E))
-        scales = first_order_scaling(A11, B[equations], C[:, states], E11, slowest_rate)
-        new_order[states] = equations[scales.order]
-        rows[equations[scales.order]] = scales.rows
-        columns[states] = scales.columns
-        d = _balancing(A, expansion, states, scales.columns, slowest_rate)
+        scaling = first_order_scaling(A11, B[equations], C[:, states], E11, slowest_rate)
+        new_order[states] = equations[scaling.order]
+        rows[equations[scaling.order]] = scaling.rows
+        columns[states] = scaling.columns
+        d = _balancing(A, expansion, states, scaling.columns, slowest_rate)
         rows[new_order[states]] /= d
         columns[states] *= d
     new_order[new_order < 0] = np.setdiff1d(np.arange(order), equations)
@@ -47,7 +47,7 @@ def descriptor_scaling(matrices: Matrices, expansion: LaurentExpansion, slowest_
     return Scaling(new_order, rows[new_order], columns)
 
 
-def _balancing(A: sps.csr_array, expansion: LaurentExpansion, states: np.ndarray, scales: np.ndarray,
+def _balancing(A: sps.csr_array, expansion: LaurentExpansion, states: np.ndarray, state_scales: np.ndarray,
                slowest_rate: float) -> np.ndarray:
     """Return factors that balance `Φ A`, by the Krylov balancing of Chen and Demmel.
 
@@ -58,7 +58,7 @@ def _balancing(A: sps.csr_array, expansion: LaurentExpansion, states: np.ndarray
     d = np.ones(len(states))
     Z = np.zeros((A.shape[0], _SAMPLES))
     for _ in range(_MAX_SWEEPS):
-        scales = (scales * d)[:, None]
+        scales = (state_scales * d)[:, None]
         signs = rng.choice([-1., 1.], (len(states), _SAMPLES)) / np.sqrt(_SAMPLES)
         Z[states] = signs * scales
         rows = row_norms(expansion.coefficient(A @ Z, -1)[states] / scales) + slowest_rate

@@ -6,7 +6,7 @@ import scipy.linalg as spla
 from pymor.parameters.base import Mu
 
 import pymor_tl as tl
-from pencils import prepared, value_at
+from operators import prepared, value_at
 from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._surrogates.criteria import Criterion

@@ -6,7 +6,7 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from families import cantilever
-from pencils import heat, prepared, states_at
+from operators import heat, prepared, states_at
 from pymor_tl._surrogates.projection.arnoldi import KrylovBasis
 from pymor_tl._surrogates.projection.orthogonalization import independent_span, orthonormalize, within_range
 from pymor_tl._surrogates.projection.second_order_arnoldi import LinearizedBasis, RayleighBasis

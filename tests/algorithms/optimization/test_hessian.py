@@ -26,11 +26,11 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
     b = rng.normal(size=(4, ports)) + 1j * rng.normal(size=(4, ports)) * (poles.imag > 0)[:, None]
     parameters = LocalCoordinates(Iterate.at(full, poles, b), hold_poles=False)
     model = quadratic_model(parameters, active_bounds=np.zeros(4, dtype=bool))
-    for step in 1e-4 * rng.normal(size=(3, len(model.descent))):
+    for step in 1e-4 * rng.normal(size=(3, len(model.downhill))):
         moves = (parameters.moved(model.parameters(step * j)) for j in (-1, 0, 1))
         behind, here, ahead = (Iterate.at(full, *move).error**2 / 2 for move in moves)
-        assert (behind - ahead) / 2 == pytest.approx(model.descent @ step, rel=1e-4, abs=0)
-        assert behind - 2 * here + ahead == pytest.approx(model.bends(step)[1], rel=1e-4, abs=0)
+        assert (behind - ahead) / 2 == pytest.approx(model.downhill @ step, rel=1e-4, abs=0)
+        assert behind - 2 * here + ahead == pytest.approx(model.second_derivatives(step)[1], rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize('newton', [False, True])
@@ -41,11 +41,12 @@ def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, windo
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
     descent = PoleDescent(objective_on(window, system, 0), stable=False)
     iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
-    monkeypatch.setattr(quadratic_model, '_MAX_ITERATIONS', 40)
+    monkeypatch.setattr('pymor_tl._algorithms.optimization.quadratic_model._MAX_ITERATIONS', 40)
     gains = []
     for most_dense in 0, np.inf:
         monkeypatch.setattr(hessian, 'MOST_DENSE', most_dense)
         model = quadratic_model(LocalCoordinates(iterate, hold_poles=False),
                                 active_bounds=np.zeros(len(iterate.poles), dtype=bool))
-        gains.append(model.gains(model.step((1e-1 if newton else 1e-6) * iterate.error**2, newton))[newton])
+        gains.append(model.predicted_reductions(model.step((1e-1 if newton else 1e-6) * iterate.error**2,
+                                                           newton))[newton])
     assert gains[0] == pytest.approx(gains[1], rel=0.03)

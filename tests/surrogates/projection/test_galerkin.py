@@ -7,7 +7,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 
 import pymor_tl as tl
 from families import cantilever
-from pencils import heat, prepared, states_at, value_at
+from operators import heat, prepared, states_at, value_at
 from pymor_tl._surrogates.projection.deflation import DeflatedGalerkin
 from pymor_tl._surrogates.projection.galerkin import ExactGalerkin, Galerkin, ShiftInvert
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels

@@ -9,7 +9,7 @@ from pymor.parameters.base import Mu
 import descriptors as d
 import pymor_tl as tl
 from families import cantilever
-from pencils import Dense, MatrixFree, heat, prepared, states_at
+from operators import Dense, MatrixFree, heat, prepared, states_at
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._pencils.companion_pencils import SecondOrderMatrixPencil

@@ -1,4 +1,4 @@
-"""`criteria`, `stages`, `rounding`, `strategies`, `compression`, `accuracy`, `source` and `distance`."""
+"""`criteria`, `stages`, `rounding`, `strategies`, `compression`, `accuracy`, `source` and `source_distance`."""
 
 from dataclasses import replace
 
@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
-from pencils import heat, prepared
+from operators import heat, prepared
 from pymor_tl._dense.polynomial import Polynomial
+from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
-from pymor_tl._problem.distance import distance
-from pymor_tl._problem.refinement import Task
+from pymor_tl._problem.distance import source_distance
+from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import in_good_coordinates, is_well_conditioned
 from pymor_tl._surrogates.accuracy import report_accuracy, report_error
 from pymor_tl._surrogates.criteria import Criterion, change, difference
@@ -34,7 +35,7 @@ CRITERION = Criterion((WINDOW,))
 def true_error(surrogate, n=200):
     system = surrogate.system
     exact = PrecisionLevels(*prepared(heat(n), 0.1, dense_order=400)).stage(1)[0].system
-    return WINDOW.distance(exact, system) / WINDOW.norm(exact)
+    return WINDOW.source_distance(exact, system) / WINDOW.norm(exact)
 
 
 @pytest.fixture
@@ -151,7 +152,7 @@ def test_warnings_begin_where_the_promises_end():
         report_error(surrogate, 1.99e-6, own_norm=1, size=1)
 
 
-class FittingBasis(Source):
+class TruncatedSeries(Source):
     """The response `Σ exp(-k t) / 3^k`. It has no states, but any number of terms."""
 
     def __init__(self):
@@ -164,18 +165,18 @@ class FittingBasis(Source):
 
 
 def test_methods_need_no_states():
-    source = FittingBasis()
-    result, surrogate = Task(source, None).truncation(5)
+    source = TruncatedSeries()
+    result, surrogate = Problem(source, None, None, None, source.window, UNWEIGHTED, False).truncation(5)
     assert surrogate.error <= 0.01 * source.relative_size(result.error, surrogate) < 1e-6
     exact = source.surrogate(0).system
     expected = quadrature_error(lti(exact.A, exact.B, exact.C), lti(result.rom.A, result.rom.B, result.rom.C),
                                 tl.TimeInterval(1))
     assert result.error == pytest.approx(expected, rel=0.02)
-    assert distance(source, FittingBasis()) < 1e-12
+    assert source_distance(source, TruncatedSeries()) < 1e-12
 
 
 def test_an_exact_reduction_of_a_rough_surrogate_does_not_ask_for_all_digits():
-    source = FittingBasis()
+    source = TruncatedSeries()
     assert source.refined(source.surrogate(1e-2), 0).error > 1e-8
 
 

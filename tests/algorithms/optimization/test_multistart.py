@@ -27,8 +27,8 @@ pytestmark = pytest.mark.usefixtures('quiet')
 def descent_from(A, poles):
     """Return a descent on [0, 2] for a system that is driven and seen by ones, and its start at these poles."""
     system = System.of(A, np.ones((len(A), 1)), np.ones((1, len(A))))
-    full, oriented = orient(system, as_window(2), 1e-3, Parametrization())
-    descent = PoleDescent(full, stable=False)
+    objective, oriented = orient(system, as_window(2), 1e-3, Parametrization())
+    descent = PoleDescent(objective, stable=False)
     ones = np.ones((len(poles), 1), dtype=complex)
     return descent, first_iterate(descent, oriented(Modes(np.array(poles, dtype=complex), ones, ones)))
 
@@ -42,7 +42,7 @@ def test_equal_poles_of_a_start_are_spread():
 def test_real_poles_cross_to_become_a_pair():
     descent, start = descent_from(np.array([[-1, 0.5], [-0.5, -1]]), [-1, -3])
     assert descent.run(start, 60, 1e-3).error > 1e-3
-    assert Multistart(descent, 2)._settle(start).error < 1e-10
+    assert Multistart(descent, 2)._local_minimum(start).error < 1e-10
 
 
 def test_hopeless_descent_is_given_up():
@@ -64,8 +64,8 @@ def test_newton_steps_finish_where_the_error_is_large():
     assert tl.optimality(fom, rom, 2).worst < 1e-6
 
 
-@pytest.mark.parametrize(('order', 'error'), [pytest.param(15, 3.42e-03, id='real-jumps-and-patience'),
-                                              pytest.param(20, 1.12e-03, id='pair-jumps')])
+@pytest.mark.parametrize(('order', 'error'), [pytest.param(15, 3.42e-03, id='real-restarts-and-patience'),
+                                              pytest.param(20, 1.12e-03, id='pair-restarts')])
 @pytest.mark.slow
 def test_rugged_landscape(data, order, error):
     """The limits are 5% above the least known errors. Without the move, the error is 12% to 22% above the least."""
@@ -94,7 +94,7 @@ def test_only_the_least_important_modes_are_tried_for_removal():
 def test_step_leads_down_where_rounding_spoils_the_gram_matrix():
     model = DenseQuadraticModel(np.array([1., -2]), np.ones(2, dtype=bool), np.array([[1, 1.001], [1.001, 1]]),
                                 lambda: np.zeros((2, 2)))
-    assert model.descent @ model.step(1e-9, newton=False) > 0
+    assert model.downhill @ model.step(1e-9, newton=False) > 0
 
 
 def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
@@ -108,10 +108,10 @@ def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
     assert tl.h2_error(fom, rom, 2, relative=True) < 0.75
 
 
-def test_dear_polish_ends_once_it_only_creeps(monkeypatch):
+def test_expensive_refinement_ends_once_it_only_creeps(monkeypatch):
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
     start = descent.run(start, 200, 1e-3)
-    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart._POLISH_STEPS', 1)
-    whole = Multistart(descent, 4).polish(start, 20)
+    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart._REFINEMENT_STEPS', 1)
+    whole = Multistart(descent, 4).refine(start, 20)
     monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart.MOST_WORK', 0)
-    assert len(Multistart(descent, 4).polish(start, 20)) == 2 < len(whole)
+    assert len(Multistart(descent, 4).refine(start, 20)) == 2 < len(whole)

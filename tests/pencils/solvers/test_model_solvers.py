@@ -14,7 +14,7 @@ from pymor.solvers.interface import Solver
 from scipy.sparse.linalg import splu
 
 import pymor_tl as tl
-from pencils import MatrixFree
+from operators import MatrixFree
 from reference import assert_close, heat_matrices, lti, random_matrices
 
 A, B, C, _, E = heat_matrices(900)

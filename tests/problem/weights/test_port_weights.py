@@ -13,7 +13,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 import pymor_tl as tl
 from families import cantilever
 from models import load
-from pencils import Dense, MatrixFree
+from operators import Dense, MatrixFree
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,

@@ -10,7 +10,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 import models
 import pymor_tl as tl
 from families import cantilever, rod
-from pencils import prepared
+from operators import prepared
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.convergence import KrylovIteration
 from pymor_tl._surrogates.projection.galerkin import Galerkin

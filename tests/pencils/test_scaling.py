@@ -6,7 +6,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 
-from pencils import prepared
+from operators import prepared
 from pymor_tl._pencils.scaling import first_order_scaling
 
 pytestmark = pytest.mark.usefixtures('quiet')
