@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,6 +9,7 @@ from pymor.core.defaults import set_defaults
 from pymor.core.logger import set_log_levels
 from threadpoolctl import threadpool_limits
 
+from covering import covering_subset, levels
 from models import MissingFileError
 from pymor_tl.settings import limits
 from reference import embedded, lti
@@ -34,6 +36,20 @@ def pytest_runtest_call():
         return (yield)
     except MissingFileError as error:
         pytest.skip(f'{error} PYMOR_TL_DATA names the folder.')
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the cases of each test as slow that a covering subset of its parameters leaves out."""
+    products = defaultdict(list)
+    for item in items:
+        if hasattr(item, 'callspec') and not item.get_closest_marker('slow'):
+            products[item.path, item.originalname].append(item)
+    for product in products.values():
+        chosen = covering_subset([levels(item) for item in product])
+        for index, item in enumerate(product):
+            if index not in chosen:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=['dense', 'compressed'])

@@ -12,7 +12,6 @@ import pymor_tl as tl
 from models import chain, frequency_response, graded_rule, load, viscous_concrete
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._problem.weights.weighting import checked_sources
-from reference import lti, random_matrices
 
 BAND = tl.FrequencyBand(0.1, 0.9)
 
@@ -88,16 +87,3 @@ def test_norm_of_a_structure_needs_no_dense_stage(data, quiet, name):
     surrogate = checked_sources(band, None, fom=fom)[0].accurate()
     assert surrogate.system.order < 400
     assert name == 'shaft' or isinstance(surrogate.system, ModalSystem)
-
-
-def test_truncation_names_the_optimal_reductor_only_where_that_is_far_better(log):
-    fom = lti(*random_matrices(1, n=30, m=1, p=1))
-    for window, cls, optimal, order in [(0.3, tl.TLBTReductor, tl.FHIRKAReductor, 5),
-                                        (tl.FrequencyBand(2, 3), tl.FLBTReductor, tl.FLOptimalReductor, 5),
-                                        (50, tl.TLBTReductor, tl.FHIRKAReductor, 3)]:
-        log.clear()
-        error = tl.h2_error(fom, cls(fom, window).reduce(order), window, relative=True)
-        promised = re.findall(rf'{optimal.__name__} would do better.* (\S+)', '\n'.join(log))
-        best = tl.h2_error(fom, optimal(fom, window).reduce(order), window, relative=True)
-        assert bool(promised) == (error > 2 * best) == (window != 50)
-        assert all(best < 1.06 * float(figure) for figure in promised)

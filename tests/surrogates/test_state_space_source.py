@@ -20,7 +20,7 @@ from models import (
     load,
 )
 from pymor_tl._problem.weights.weighting import checked_sources
-from pymor_tl._surrogates.state_space_source import _FULL_MODELS
+from pymor_tl._surrogates.state_space_source import _SOURCES
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,
@@ -156,7 +156,7 @@ def test_compression_is_kept_and_freed_with_the_model():
     tl.TLBTReductor(fom, 0.1).reduce(5)
     tl.h2_error(fom, rom, 0.1)
     assert len(solver.calls) == solves > 0
-    kept = weakref.ref(next(iter(_FULL_MODELS[fom].values())))
+    kept = weakref.ref(next(iter(_SOURCES[fom].values())))
     del fom
     gc.collect()
     assert kept() is None

@@ -45,7 +45,7 @@ def scaled(model, left=OUT, right=IN):
 
 
 def reductors(window):
-    kinds = BAND_REDUCTORS if 'BandWindow' in repr(window) else TIME_REDUCTORS
+    kinds = BAND_REDUCTORS if 'Band' in repr(window) else TIME_REDUCTORS
     return [kinds[0], *kinds[-2:]] if 'step' in repr(window) else kinds
 
 

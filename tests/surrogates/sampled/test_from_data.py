@@ -29,7 +29,7 @@ def samples(window, points=POINTS, noise=0., model=MODEL, seed=0):
 
 
 def reductors(window):
-    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'BandWindow' in repr(window) else (tl.TLBTReductor,
+    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'Band' in repr(window) else (tl.TLBTReductor,
                                                                                          tl.FHIRKAReductor)
 
 

@@ -30,7 +30,7 @@ def counted(function, outputs=1, inputs=1, **options):
 
 
 def reductors(window):
-    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'BandWindow' in repr(window) else (tl.TLBTReductor,
+    return (tl.FLBTReductor, tl.FLOptimalReductor) if 'Band' in repr(window) else (tl.TLBTReductor,
                                                                                          tl.FHIRKAReductor)
 
 
