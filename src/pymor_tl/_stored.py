@@ -1,6 +1,7 @@
-"""Loads the pickles of the releases b07f7cd and 0ff85e9, whose reductors and transfer functions hold private classes.
+"""The old names of classes that occur in the pickles of earlier releases.
 
-Each such class must still be found under its old name. Where it is gone, a stand-in takes the stored attributes.
+`OptimalityReport` has moved. The reductors and transfer functions of b07f7cd and 0ff85e9 also hold private classes.
+Where such a class is gone, a stand-in takes the stored attributes.
 """
 
 import importlib

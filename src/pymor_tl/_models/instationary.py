@@ -20,7 +20,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
 
-from pymor_tl._models.affine_terms import NotAffineError, Term, combination, terms_of
+from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
 
 _SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can vary in time.
 # The LTIModel of each model. It is kept, since the surrogates are cached beside it.

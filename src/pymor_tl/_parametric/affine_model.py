@@ -14,7 +14,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
-from pymor_tl._models.affine_terms import NotAffineError, Term, combination, terms_of
+from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
 from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._models.validation import Model, SingularMassError
 from pymor_tl._pencils.matrices import stored_matrix, thin_matrix
