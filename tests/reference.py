@@ -35,8 +35,8 @@ def with_stated_accuracy(function, *arguments):
                        for figure in re.findall(r'relative accuracy of (\S+?),', str(warning.message)))
 
 
-def twin(time_reductor, window):
-    """Return the reductor, or its frequency-limited twin, as the window demands."""
+def suited(time_reductor, window):
+    """Return the reductor, or its counterpart on a band, as the window demands."""
     band = isinstance(window, tl.FrequencyBand)
     return BAND_REDUCTORS[TIME_REDUCTORS.index(time_reductor)] if band else time_reductor
 

@@ -11,7 +11,7 @@ import descriptors as d
 import pymor_tl as tl
 from families import cantilever
 from models import convection_diffusion, frequency_response, ladder
-from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, standard, twin
+from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, standard, suited
 
 ALL_WINDOWS = [*WINDOWS[::3], WINDOWS[1], tl.TimeInterval(1.5, input='step')]
 pytestmark = pytest.mark.filterwarnings('ignore:fom and rom differ in D')
@@ -27,8 +27,8 @@ def gain(model):
 def test_gain_is_matched_and_the_error_is_right(build, window, ports):
     matrices = *random_matrices(1, m=ports[0], p=ports[1]), np.ones(ports[::-1]) / 10
     fom, small = build(*matrices), lti(*matrices)
-    truncated = twin(tl.TLBTReductor, window)(fom, window).reduce(3, match_dc=True)
-    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    truncated = suited(tl.TLBTReductor, window)(fom, window).reduce(3, match_dc=True)
+    reductor = suited(tl.FHIRKAReductor, window)(fom, window)
     optimal = reductor.reduce(truncated if build is not lti else 3, match_dc=True, compute_errors=True)
     for rom in truncated, optimal:
         assert_close(gain(rom), gain(small), 1e-10)
@@ -43,7 +43,7 @@ def test_gain_is_matched_and_the_error_is_right(build, window, ports):
 @pytest.mark.parametrize('window', ALL_WINDOWS[:2], ids=str)
 def test_truncation_residualizes(build, window):
     matrices = random_matrices(2, n=6)
-    cls, k = twin(tl.TLBTReductor, window), slice(3)
+    cls, k = suited(tl.TLBTReductor, window), slice(3)
     A, B, C, _ = standard(cls(lti(*matrices), window).reduce(6, projection='sr'))
     X, Y = (np.linalg.solve(A[3:, 3:], Z) for Z in (A[3:, k], B[3:]))
     expected = lti(A[k, k] - A[k, 3:] @ X, B[k] - A[k, 3:] @ Y, C[:, k] - C[:, 3:] @ X, -C[:, 3:] @ Y)
@@ -56,7 +56,7 @@ def test_truncation_residualizes(build, window):
 @pytest.mark.parametrize('window', ALL_WINDOWS[:2], ids=str)
 def test_no_general_optimizer_finds_less_under_the_constraint(window):
     fom = lti(*random_matrices(4, n=8, m=1, p=1))
-    rom = twin(tl.FHIRKAReductor, window)(fom, window).reduce(2, match_dc=True)
+    rom = suited(tl.FHIRKAReductor, window)(fom, window).reduce(2, match_dc=True)
     A, B, C, _ = standard(rom)
 
     def error(x):

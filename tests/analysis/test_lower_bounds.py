@@ -67,7 +67,7 @@ def test_loewner_moments_are_inner_products_with_the_response(window, sampling_t
     A, B, C = random_matrices(3, n=6, m=2, p=3, shift=-1)
     domain, system = as_window(window, sampling_time), System.of(A / 20, B, C)
     bands = getattr(domain, 'pieces', [domain])
-    [kernel] = loewner_kernel.projected_loewner_kernels(system, domain, bands, 0, None)
+    [kernel] = loewner_kernel.projected_loewner_kernels(system, domain, 0, None)
     cells = np.vstack([loewner_kernel._integrals(system, band, len(bands))[0] for band in bands])
     nodes, weights = loewner_kernel._crowded_rule(cells)
     points = domain.time_domain.from_exponents(1j * nodes)

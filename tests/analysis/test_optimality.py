@@ -4,7 +4,7 @@ import scipy.linalg as spla
 from pymor.reductors.h2 import TSIAReductor
 
 import pymor_tl as tl
-from reference import WINDOWS, assert_close, lti, quadrature_error, quadrature_norm, random_matrices, standard, twin
+from reference import WINDOWS, assert_close, lti, quadrature_error, quadrature_norm, random_matrices, standard, suited
 
 TAU = 0.7
 
@@ -97,7 +97,7 @@ def test_defects_are_relative_gradients_of_the_error(window):
 def test_gramian_and_interpolation_forms_vanish_together(window):
     """Theorem 4.4 of Zulfiqar, Sreeram and Du."""
     fom = lti(*random_matrices(3))
-    report = tl.optimality(fom, twin(tl.TLPORKReductor, window)(fom, window).reduce([1., 4.]), window)
+    report = tl.optimality(fom, suited(tl.TLPORKReductor, window)(fom, window).reduce([1., 4.]), window)
     assert max(report.gramian_c, *report.right) < 1e-12
     assert min(report.gramian_b, *report.left) > 1e-3
 

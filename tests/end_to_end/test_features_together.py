@@ -16,9 +16,9 @@ import pymor_tl as tl
 from descriptors import lumped_beam
 from exact import Exact
 from families import companion, first_order
-from models import convection_diffusion, cube, load
+from models import convection_diffusion, cube, frequency_response, load
 from pymor_tl._problem.weights.weighting import checked_sources
-from reference import assert_close, lti, random_matrices, unconverged_allowed, with_stated_accuracy
+from reference import assert_close, lti, random_matrices, rule, rule_norm, unconverged_allowed, with_stated_accuracy
 from sampled import discrete
 
 
@@ -166,6 +166,21 @@ def test_structure_of_second_order_is_found_in_any_order():
     rom = reductor.reduce(4, projection='sr')
     assert_close(fom.A.apply2(reductor.W, reductor.V), rom.A.matrix, 1e-6)
     assert_close(fom.C.apply(reductor.V).to_numpy(), rom.C.matrix, 1e-8)
+
+
+@pytest.mark.slow
+def test_small_inlet():
+    """Upwind cells with an algebraic inflow condition, and a mode that grows too fast for a long interval."""
+    n, band = 2000, tl.FrequencyBand(10)
+    A = sps.diags([np.full(n - 1, 1. * n), np.full(n, -1. * n)], [-1, 0], format='lil')
+    A[n // 2, n // 2] = 150
+    E = sps.diags(1. * (np.arange(n) > 0), format='csc')
+    B, C = n * np.eye(n)[:, [0, n // 2]], np.eye(n)[[n // 2, n - 1]]
+    fom = LTIModel.from_matrices(A.tocsc(), B, C, None, E)
+    nodes, weights = rule(band, octaves=0)
+    assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-7)
+    with pytest.raises(OverflowError, match='overflows'):
+        tl.h2_norm(fom, 10)
 
 
 @pytest.mark.long

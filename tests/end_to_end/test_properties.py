@@ -23,7 +23,7 @@ from reference import (
     lti,
     random_matrices,
     standard,
-    twin,
+    suited,
     unconverged_allowed,
 )
 
@@ -88,7 +88,7 @@ def test_error_bounds_the_output_error(matrices, end, seed):
 def test_lower_bound_is_under_every_reductor(matrices, window, order):
     fom = lti(*matrices)
     with unconverged_allowed():
-        errors = [tl.h2_error(fom, twin(cls, window)(fom, window).reduce(order), window) for cls in TIME_REDUCTORS]
+        errors = [tl.h2_error(fom, suited(cls, window)(fom, window).reduce(order), window) for cls in TIME_REDUCTORS]
     assert 0 < tl.h2_lower_bounds(fom, window)[order] <= errors[-1] <= min(errors) * (1 + 1e-9)
 
 
@@ -97,7 +97,7 @@ def test_a_hidden_model_is_recovered(seed, order, window, build):
     A, B, C = random_matrices(seed, n=order + 6, shift=0.)
     A[order:, :order], B[order:] = 0, 0
     Q = spla.qr(np.random.default_rng(seed).normal(size=A.shape))[0]
-    rom = twin(tl.FHIRKAReductor, window)(build(Q.T @ A @ Q, Q.T @ B, C @ Q), window).reduce(order)
+    rom = suited(tl.FHIRKAReductor, window)(build(Q.T @ A @ Q, Q.T @ B, C @ Q), window).reduce(order)
     assert tl.h2_error(lti(A[:order, :order], B[:order], C[:, :order]), rom, window, relative=True) < 1e-11
 
 

@@ -14,9 +14,13 @@ from tables import model, published, read_rows
 
 
 def cases(kind):
+    """Return the rows of a table. All but the first of each model and window are slow."""
     independent = read_rows(Path(__file__).with_name(f'independent_{kind}.csv'))
-    return [pytest.param(row, other, id='-'.join(map(str, list(row.values())[2:5 + (kind == 'band')])))
-            for row, other in zip(published(kind), independent, strict=True)]
+    rows = published(kind)
+    keys = [[row.get(column) for column in ('model', 'tau', 'low', 'high')] for row in rows]
+    return [pytest.param(row, other, id='-'.join(map(str, list(row.values())[2:5 + (kind == 'band')])),
+                         marks=[pytest.mark.slow] if key in keys[:k] else [])
+            for k, (row, other, key) in enumerate(zip(rows, independent, keys, strict=True))]
 
 
 @pytest.fixture(autouse=True)

@@ -107,8 +107,9 @@ def test_a_structure_with_parameters_in_all_its_matrices():
 
 @pytest.mark.parametrize(('sampling_time', 'window'), [
     (0, tl.TimeInterval(0.2, 2, input='step').weighted(inputs=[1, 30])),
-    (0, (tl.FrequencyBand(1) | tl.FrequencyBand(5, 9)).weighted(frequency=lambda omega: 1 + omega)),
-    (0.1, tl.TimeInterval(20)),
+    pytest.param(0, (tl.FrequencyBand(1) | tl.FrequencyBand(5, 9)).weighted(frequency=lambda omega: 1 + omega),
+                 marks=pytest.mark.slow),
+    pytest.param(0.1, tl.TimeInterval(20), marks=pytest.mark.slow),
     (0.1, tl.FrequencyBand(1).weighted(inputs=[1, 0]))])
 def test_a_free_pencil_stays_stable_on_each_window(sampling_time, window):
     fom = unsymmetric(1, 8, sampling_time)
@@ -150,14 +151,15 @@ def test_a_backend_without_matrices_and_a_sum_of_models():
         assert reductor.training_error == pytest.approx(expected.training_error, rel=0.05)
 
 
-def test_a_tolerance_bounds_the_worst_value():
+@pytest.mark.parametrize('rtol', [5e-2, pytest.param(5e-3, marks=pytest.mark.slow)])
+def test_a_tolerance_bounds_the_worst_value(rtol):
     fom = heat_equation_1d_example(0.05)
     window = tl.FrequencyBand(3)
     reductor = tl.ParametricReductor(fom, window, fom.parameters.space(0.5, 2))
-    rom = reductor.reduce_to_tolerance(5e-3)
-    assert errors(fom, rom, window, np.linspace(0.5, 2, 7)).max() <= 5e-3
+    rom = reductor.reduce_to_tolerance(rtol)
+    assert errors(fom, rom, window, np.linspace(0.5, 2, 7)).max() <= rtol
     reductor.reduce(rom.order - 1)
-    assert reductor.worst_error > 4.5e-3
+    assert reductor.worst_error > 0.9 * rtol
 
 
 def test_it_is_compared_at_one_value():
@@ -170,10 +172,14 @@ def test_it_is_compared_at_one_value():
         tl.compare(fom, 2, 2, tl.ParametricReductor, mu=0.5)
 
 
-def test_warnings():
+def test_iteration_limit_is_reported():
     fom = unsymmetric(0, 5)
     with pytest.warns(tl.AccuracyWarning, match='did not converge'):
         tl.ParametricReductor(fom, 2, fom.parameters.space(0, 1)).reduce(2, maxit=1)
+
+
+@pytest.mark.slow
+def test_overfitting_is_reported():
     with pytest.warns(tl.AccuracyWarning, match='at fresh ones'):
         tl.ParametricReductor(heat_with_output(10), tl.TimeInterval(1, input='step'), [2, 5, 20]).reduce(4, tol=0.2)
 

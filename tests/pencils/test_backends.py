@@ -27,7 +27,7 @@ from reference import (
     assert_close,
     lti,
     random_matrices,
-    twin,
+    suited,
     unconverged_allowed,
 )
 
@@ -73,8 +73,8 @@ def test_small_nonsymmetric_model_on_lists_of_vectors(window):
                    VectorArrayOperator(space.from_numpy(matrices.C.matrix.T), adjoint=True), E=E)
     for typ in ('c_dense', 'o_dense'):
         assert_close(tl.gramian(fom, window, typ), tl.gramian(matrices, window, typ), 1e-10)
-    reductor = twin(tl.TLBTReductor, window)(fom, window)
-    rom, expected = reductor.reduce(4), twin(tl.TLBTReductor, window)(matrices, window).reduce(4)
+    reductor = suited(tl.TLBTReductor, window)(fom, window)
+    rom, expected = reductor.reduce(4), suited(tl.TLBTReductor, window)(matrices, window).reduce(4)
     assert reductor.V in space
     assert tl.h2_error(expected, rom, window, relative=True) < 1e-10
 

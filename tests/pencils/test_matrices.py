@@ -1,4 +1,4 @@
-"""`checks`, `matrices`, `scaling`, `fill` and `sparse_lu`."""
+"""The validation of models, their scaling and the guard on fill-in."""
 
 from fractions import Fraction
 

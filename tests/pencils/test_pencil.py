@@ -1,4 +1,4 @@
-"""`kinds`, and what each kind of pencil must keep to."""
+"""What each kind of pencil must keep to."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""`scaling` and `descriptor.units` undo units that are far apart."""
+"""Scaling undoes units that are far apart."""
 
 import numpy as np
 import pytest

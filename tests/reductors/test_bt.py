@@ -3,7 +3,7 @@ import pytest
 from pymor.reductors.bt import BTReductor, GenericBTReductor
 
 import pymor_tl as tl
-from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, twin
+from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, suited
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
@@ -14,7 +14,7 @@ def test_truncation_equals_the_textbook_one(build, window):
     values, V = np.linalg.eig(P @ Q)
     leading = np.argsort(-values.real)[:3]
     V, W = V[:, leading].real, np.linalg.inv(V)[leading].real
-    rom = twin(tl.TLBTReductor, window)(build(*matrices), window).reduce(3)
+    rom = suited(tl.TLBTReductor, window)(build(*matrices), window).reduce(3)
     assert quadrature_error(lti(W @ A @ V, W @ B, C @ V), rom, window) < 1e-3 * quadrature_error(small, rom, window)
 
 
@@ -38,7 +38,7 @@ def test_model_is_the_projection_onto_its_bases(build, projection):
 @pytest.mark.parametrize('window', [1.5, tl.FrequencyBand(1, 4)], ids=str)
 def test_error_bounds_are_the_errors_and_tol_picks_the_first(build, window):
     fom = build(*random_matrices(3))
-    reductor = twin(tl.TLBTReductor, window)(fom, window)
+    reductor = suited(tl.TLBTReductor, window)(fom, window)
     bounds = reductor.error_bounds()
     for order in (1, 3, 6):
         assert bounds[order - 1] == pytest.approx(tl.h2_error(fom, reductor.reduce(order), window), rel=0.01)
@@ -53,5 +53,5 @@ def test_error_bounds_are_the_errors_and_tol_picks_the_first(build, window):
 @pytest.mark.parametrize('window', [80, tl.FrequencyBand(1e9)], ids=str)
 def test_wide_windows_give_the_truncation_of_pymor(window):
     fom = lti(*random_matrices(4, mass=True))
-    rom = twin(tl.TLBTReductor, window)(fom, window).reduce(4)
+    rom = suited(tl.TLBTReductor, window)(fom, window).reduce(4)
     assert (BTReductor(fom).reduce(4) - rom).h2_norm() < 1e-6 * fom.h2_norm()

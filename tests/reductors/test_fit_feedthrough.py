@@ -8,7 +8,7 @@ from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from models import load, rod
-from reference import assert_close, lti, random_matrices, standard, twin, unconverged_allowed
+from reference import assert_close, lti, random_matrices, standard, suited, unconverged_allowed
 from sampled import coordinates, discrete, random_discrete, true_error
 
 BAND, STEP = tl.FrequencyBand(0.5, 3), tl.TimeInterval(0.2, 2, input='step')
@@ -27,7 +27,7 @@ def test_reference_values(fom, band, order, expected):
 @pytest.mark.oldest
 def test_error_has_no_constant_part(build, window):
     matrices = *random_matrices(0, m=3), np.ones((2, 3))
-    rom = twin(tl.FHIRKAReductor, window)(build(*matrices), window).reduce(3, fit_feedthrough=True)
+    rom = suited(tl.FHIRKAReductor, window)(build(*matrices), window).reduce(3, fit_feedthrough=True)
     constant = lti(-1, np.zeros((1, 3)), np.zeros((2, 1)), np.ones((2, 3)))
     full, reduced, unit = (Y for _, Y in coordinates([lti(*matrices), rom, constant], window))
     assert np.abs(np.sum((full - reduced) * unit, axis=0).real).max() < 1e-6 * np.linalg.norm(full)
@@ -38,7 +38,7 @@ def test_error_has_no_constant_part(build, window):
 def test_never_worse_than_the_other_choices(seed, on_band, stable):
     fom = discrete(*random_discrete(seed, n=8, m=1)) if seed % 2 else lti(*random_matrices(seed, n=8, m=1))
     window = BAND if on_band else tl.TimeInterval(1, 9, input='step')
-    reduce = twin(tl.FHIRKAReductor, window)(fom, window).reduce
+    reduce = suited(tl.FHIRKAReductor, window)(fom, window).reduce
     with unconverged_allowed():
         fitted, *others = (true_error(fom, reduce(2, stable=stable, **options), window)
                            for options in ({'fit_feedthrough': True}, {}, {'match_dc': True}))

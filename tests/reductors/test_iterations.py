@@ -16,7 +16,7 @@ from reference import (
     quadrature_norm,
     random_matrices,
     standard,
-    twin,
+    suited,
     unconverged_allowed,
 )
 
@@ -49,8 +49,8 @@ def test_one_step_projects_onto_the_spaces_of_das():
 def test_irka_itia_and_tsia_agree(window, shift):
     """Theorem 5.1 of Das, Krishnaswamy and Majhi."""
     fom = lti(*random_matrices(2, shift=shift, mass=True))
-    start = twin(tl.TLBTReductor, window)(fom, window).reduce(5)
-    reductors = [twin(cls, window)(fom, window) for cls in (tl.TLIRKAReductor, tl.TLIRKAReductor, tl.TLTSIAReductor)]
+    start = suited(tl.TLBTReductor, window)(fom, window).reduce(5)
+    reductors = [suited(cls, window)(fom, window) for cls in (tl.TLIRKAReductor, tl.TLIRKAReductor, tl.TLTSIAReductor)]
     roms = [reductor.reduce(start, tol=1e-8, projection=projection)
             for reductor, projection in zip(reductors, ('orth', 'biorth', 'orth'), strict=True)]
     for reductor, rom in zip(reductors[1:], roms[1:], strict=True):
@@ -64,7 +64,7 @@ def test_wide_windows_give_the_model_of_pymor(build, window):
     matrices = random_matrices(3)
     # With several ports, pyMOR's IRKA stops short of the optimum that its TSIA reaches.
     expected = TSIAReductor(lti(*matrices)).reduce(START, tol=1e-9, maxit=300)
-    rom = twin(tl.TLIRKAReductor, window)(build(*matrices), window).reduce(START, tol=1e-9, maxit=300)
+    rom = suited(tl.TLIRKAReductor, window)(build(*matrices), window).reduce(START, tol=1e-9, maxit=300)
     assert (expected - rom).h2_norm() < 1e-5 * expected.h2_norm()
 
 
@@ -147,7 +147,7 @@ def test_points_on_poles_of_the_model_and_far_in_the_left_half_plane(cls):
 def test_hmor_meets_two_conditions_with_the_poles_of_the_iteration(build, window):
     fom = build(*random_matrices(2, m=3, p=3))
     with unconverged_allowed():
-        projected, rom = (twin(cls, window)(fom, window).reduce(5) for cls in (tl.TLTSIAReductor, tl.TLHMORReductor))
+        projected, rom = (suited(cls, window)(fom, window).reduce(5) for cls in (tl.TLTSIAReductor, tl.TLHMORReductor))
     report = tl.optimality(fom, rom, window)
     assert max(report.gramian_b, report.gramian_c, *report.right, *report.left) < 1e-7
     assert_close(np.poly(standard(rom)[0]), np.poly(standard(projected)[0]), 1e-4)
@@ -158,7 +158,7 @@ def test_hmor_meets_two_conditions_with_the_poles_of_the_iteration(build, window
 def test_approximate_gramians_leave_out_just_the_error(build, window):
     """Section 6 of Zulfiqar, Sreeram and Du."""
     fom = build(*random_matrices(2, mass=True))
-    reductor = twin(tl.TLHMORReductor, window)(fom, window)
+    reductor = suited(tl.TLHMORReductor, window)(fom, window)
     with unconverged_allowed():
         error = tl.h2_error(fom, reductor.reduce(4), window)
     for typ, outputs in (('c_lr', fom.C.apply), ('o_lr', fom.B.apply_adjoint)):

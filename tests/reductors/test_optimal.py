@@ -8,14 +8,14 @@ from scipy.optimize import least_squares
 import pymor_tl as tl
 from baselines import pod_model
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
-from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, twin, unconverged_allowed
+from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, suited, unconverged_allowed
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.parametrize(('m', 'p', 'shift'), [(1, 1, 2.), (3, 2, -1.5)])
 def test_result_is_optimal_and_beats_the_projections(build, window, m, p, shift):
     fom = build(*random_matrices(1, m=m, p=p, shift=shift, mass=True))
-    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    reductor = suited(tl.FHIRKAReductor, window)(fom, window)
     rom = reductor.reduce(3, compute_errors=True)
     error = tl.h2_error(fom, rom, window, relative=True)
     assert reductor.converged
@@ -25,13 +25,13 @@ def test_result_is_optimal_and_beats_the_projections(build, window, m, p, shift)
     assert reductor.errors[-1] == pytest.approx(error, rel=1e-3)
     with unconverged_allowed():
         for cls in (tl.TLBTReductor, tl.TLIRKAReductor):
-            assert error <= tl.h2_error(fom, twin(cls, window)(fom, window).reduce(3), window, relative=True)
+            assert error <= tl.h2_error(fom, suited(cls, window)(fom, window).reduce(3), window, relative=True)
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_scipy_cannot_improve_the_result(window):
     fom = lti(*random_matrices(2, n=8))
-    rom = twin(tl.FHIRKAReductor, window)(fom, window).reduce(2)
+    rom = suited(tl.FHIRKAReductor, window)(fom, window).reduce(2)
     nodes, weights = rule(window, panels=4, octaves=3)
     target = response(fom, window, nodes)
 
@@ -67,7 +67,7 @@ def test_points_are_refined_whichever_sign_they_have(sign):
 @pytest.mark.slow
 def test_stable_option(window, caplog):
     fom = lti(*random_matrices(4, shift=3.))
-    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    reductor = suited(tl.FHIRKAReductor, window)(fom, window)
     reductor.logger.addHandler(caplog.handler)
     with caplog.at_level(logging.WARNING, 'pymor'):
         free = reductor.reduce(3)
@@ -101,7 +101,7 @@ def test_too_few_steps_are_reported():
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.2, 1.5), tl.FrequencyBand(1, 4)], ids=str)
 def test_reduce_to_tolerance_finds_the_smallest_order(build, window):
     fom = build(*random_matrices(6, m=1))
-    reductor = twin(tl.FHIRKAReductor, window)(fom, window)
+    reductor = suited(tl.FHIRKAReductor, window)(fom, window)
     rom = reductor.reduce_to_tolerance(1e-3)
     assert len(reductor.V) == rom.order
     errors = [tl.h2_error(fom, model, window, relative=True) for model in (rom, reductor.reduce(rom.order - 1))]

@@ -178,11 +178,12 @@ def test_bad_input(call, error, message):
         call()
 
 
-@pytest.mark.long
-def test_network_analyser(data):
-    network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))
+@pytest.mark.parametrize(('samples', 'order'), [pytest.param(40, 30, marks=pytest.mark.slow),
+                                                pytest.param(None, 114, marks=pytest.mark.long)])
+def test_network_analyser(data, samples, order):
+    network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))[:samples]
     measured = tl.FrequencyData(2 * np.pi * network.f, network.s)
     band = tl.FrequencyBand(*measured.omega[[0, -1]])
-    rom = tl.PassiveReductor(measured, band, scattering=True).reduce(114)
+    rom = tl.PassiveReductor(measured, band, scattering=True).reduce(order)
     assert_contractive(rom)
     assert tl.h2_error(measured, rom, band, relative=True) < 3.85e-3

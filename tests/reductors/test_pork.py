@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
-from reference import WINDOWS, assert_close, lti, random_matrices, twin
+from reference import WINDOWS, assert_close, lti, random_matrices, suited
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.parametrize('version', ['V', 'W'])
 def test_pseudo_optimality(build, window, version):
     fom, sigma = build(*random_matrices(1, p=3, mass=True)), np.array([-0.5, 2 + 3j, 7, 2 - 3j])
-    reductor = twin(tl.TLPORKReductor, window)(fom, window)
+    reductor = suited(tl.TLPORKReductor, window)(fom, window)
     rom = reductor.reduce(sigma, version=version)
     report = tl.optimality(fom, rom, window)
     met = [report.gramian_c, *report.right] if version == 'V' else [report.gramian_b, *report.left]

@@ -122,6 +122,14 @@ def test_bad_input():
         tl.SecondOrderReductor(lti(np.eye(2), [[0], [1]], [[1, 0]], None, np.eye(2, k=1)), BAND).reduce(1)
 
 
+@pytest.mark.slow
+def test_low_modes_of_the_plate(data):
+    fom, band = load(data, 'plate2k'), tl.FrequencyBand(1500)
+    rom = tl.SecondOrderReductor(fom, band).reduce(6, tol=0.05)
+    assert_mechanical(rom)
+    assert tl.h2_error(fom, rom, band) < 1.05 * tl.h2_error(fom, tl.FLBTReductor(fom, band).reduce(12), band)
+
+
 @pytest.mark.long
 def test_plate(data):
     fom, band = load(data, 'plate2k'), tl.FrequencyBand(6000)

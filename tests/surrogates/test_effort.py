@@ -81,7 +81,7 @@ def test_norm_stops_at_the_rounding_of_the_piston(data, log, name, window, norm,
 
 
 @pytest.mark.parametrize('name', ['shaft', 'concrete'])
-def test_norm_of_a_structure_needs_no_dense_stage(data, quiet, name):
+def test_norm_of_a_structure_needs_no_dense_form(data, quiet, name):
     fom, band = {'shaft': lambda: (load(data, name), tl.FrequencyBand(200, 6000)),
                  'concrete': lambda: (viscous_concrete(data, 8), tl.FrequencyBand(20, 200))}[name]()
     surrogate = checked_sources(band, None, fom=fom)[0].accurate()

@@ -1,4 +1,4 @@
-"""`criteria`, `stages`, `rounding`, `strategies`, `compression`, `accuracy`, `source` and `source_distance`."""
+"""The error estimates of surrogates."""
 
 from dataclasses import replace
 
@@ -34,39 +34,39 @@ CRITERION = Criterion((WINDOW,))
 
 def true_error(surrogate, n=200):
     system = surrogate.system
-    exact = PrecisionLevels(*prepared(heat(n), 0.1, dense_order=400)).stage(1)[0].system
-    return WINDOW.source_distance(exact, system) / WINDOW.norm(exact)
+    exact = PrecisionLevels(*prepared(heat(n), 0.1, dense_order=400)).level(1)[0].system
+    return window_distance(WINDOW, exact, system) / window_norm(WINDOW, exact)
 
 
 @pytest.fixture
-def stages():
+def iteration():
     return KrylovIteration(Galerkin(*prepared(heat(), 0.1), 1))
 
 
-def test_stages_meet_each_tolerance_and_forget_what_was_asked(stages):
+def test_iteration_meets_each_tolerance_and_forgets_what_was_asked(iteration):
     sizes = []
     for tolerance in 1e-3, 1e-9, 1e-3:
-        stage = stages.converged(CRITERION, tolerance, 200)
-        assert true_error(stage.surrogate) <= stage.surrogate.error <= tolerance
-        sizes.append(stage.size)
+        result = iteration.converged(CRITERION, tolerance, 200)
+        assert true_error(result.surrogate) <= result.surrogate.error <= tolerance
+        sizes.append(result.size)
     assert sizes[0] == sizes[2] < sizes[1]
 
 
-def test_stages_at_their_limit_still_bound_the_error(stages):
-    surrogate = stages.converged(CRITERION, 1e-14, 24).surrogate
+def test_iteration_at_its_limit_still_bounds_the_error(iteration):
+    surrogate = iteration.converged(CRITERION, 1e-14, 24).surrogate
     assert surrogate.limit is AccuracyLimit.SIZE
     assert true_error(surrogate) <= surrogate.error
 
 
-def test_comparisons_see_a_known_change(stages):
-    stage = stages.converged(CRITERION, 1e-6, 200)
-    surrogate = stage.surrogate
+def test_comparisons_see_a_known_change(iteration):
+    result = iteration.converged(CRITERION, 1e-6, 200)
+    surrogate = result.surrogate
     louder = replace(surrogate, system=surrogate.system.with_(B=1.001 * surrogate.system.B))
     for measured in change(louder, surrogate, WINDOW), difference(louder, surrogate, WINDOW, of_states=True):
         assert (measured.outputs, measured.states) == pytest.approx((1e-3, 1e-3))
     assert 1e-3 < round_off_estimate(surrogate, louder, CRITERION).outputs < 1e-2
     assert round_off_estimate(surrogate, surrogate, CRITERION).outputs < 1e-11
-    off, right = (mismatch(X, surrogate.system.poles, stage.references, WINDOW, 1.) for X in (louder, surrogate))
+    off, right = (mismatch(X, surrogate.system.poles, result.references, WINDOW, 1.) for X in (louder, surrogate))
     assert off.displacements == pytest.approx(1e-3)
     assert right.outputs < 1e-9
 
@@ -116,7 +116,7 @@ def test_no_route_is_tried_for_the_last_digits():
     assert not last.asked
 
 
-def test_a_large_dense_stage_waits_for_a_large_error():
+def test_a_large_dense_form_waits_for_a_large_error():
     strategies = PrecisionLevels(*prepared(heat(600), 0.1, dense_order=600)).strategies
     tried = {error: [route.may_improve_on(Surrogate(None, error=error)) for route in strategies]
              for error in (1e-11, 1e-6)}
@@ -126,12 +126,12 @@ def test_a_large_dense_stage_waits_for_a_large_error():
 def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():
     band = as_window(tl.FrequencyBand(0.5, 1.5))
     fom = lti(np.array([[-1e-4, 1], [-1, -1e-4]]), np.eye(2, 1), np.eye(1, 2))
-    stage = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)),
+    result = KrylovIteration(Galerkin(*prepared(fom, tl.FrequencyBand(0.5, 1.5)), 1)).converged(Criterion((band,)),
                                                                                                1e-8, 9)
-    right = stage.surrogate.system
-    off = replace(stage.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
+    right = result.surrogate.system
+    off = replace(result.surrogate, system=System.of(right.A * (1 + 1e-9), right.B, right.C))
     error = window_distance(band, right, off.system) / window_norm(band, right)
-    assert error < mismatch(off, right.poles, stage.references, band, 1.).outputs < 10 * error
+    assert error < mismatch(off, right.poles, result.references, band, 1.).outputs < 10 * error
 
 
 def test_a_failure_stands_unless_a_good_surrogate_shows_otherwise():

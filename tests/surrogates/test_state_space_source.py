@@ -138,7 +138,7 @@ def test_inputs_whose_krylov_spaces_overlap():
     nodes, weights = rule(band, panels=6, octaves=0)
     [full] = checked_sources(band, None, fom=fom)
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)
-    assert [len(route._stages) for route in full._krylov_strategies] == [1, 0, 0]
+    assert [len(strategy._iterations) for strategy in full._krylov_strategies] == [1, 0, 0]
 
 
 def test_a_near_sensor_does_not_hide_a_wave_on_its_way_to_a_far_one():

@@ -14,7 +14,7 @@ import pymor_tl as tl
 from exact import arb_mat, matrix
 from models import data_file
 from pymor_tl._windows.quadrature import summation_rule
-from reference import TIME_REDUCTORS, assert_close, heat_matrices, lti, random_matrices, twin, unconverged_allowed
+from reference import TIME_REDUCTORS, assert_close, heat_matrices, lti, random_matrices, suited, unconverged_allowed
 from sampled import discrete, embedded_discrete, held, random_discrete, stepped, true_error, true_gramian
 
 T, F = tl.TimeInterval, tl.FrequencyBand
@@ -58,7 +58,7 @@ def test_long_windows_give_the_results_of_pymor(window):
     for typ in 'c_dense', 'o_dense':
         assert_close(tl.gramian(fom, window, typ), fom.gramian(typ), 1e-9)
     assert_close(tl.hsv(fom, window)[:6], fom.hsv()[:6], 1e-9)
-    rom = twin(tl.TLBTReductor, window)(fom, window).reduce(4)
+    rom = suited(tl.TLBTReductor, window)(fom, window).reduce(4)
     assert tl.h2_error(BTReductor(fom).reduce(4), rom, window, relative=True) < 1e-8
 
 
@@ -68,7 +68,7 @@ def test_every_reductor(build, window):
     fom, small, errors, rom = build(*matrices), discrete(*matrices), [], None
     for cls in TIME_REDUCTORS:
         with unconverged_allowed():
-            rom = twin(cls, window)(fom, window).reduce(rom if cls is tl.FHIRKAReductor and fom.order > 12 else 3)
+            rom = suited(cls, window)(fom, window).reduce(rom if cls is tl.FHIRKAReductor and fom.order > 12 else 3)
         assert (rom.sampling_time, rom.order) == (0.5, 3)
         errors.append(true_error(small, rom, window))
         assert tl.h2_error(fom, rom, window) == pytest.approx(errors[-1], rel=0.01)
@@ -85,7 +85,7 @@ def test_every_reductor(build, window):
 @pytest.mark.parametrize('window', [T(600), F(np.pi)], ids=str)
 def test_iteration_on_a_long_window_interpolates_at_the_reciprocals(window):
     fom = discrete(*random_discrete(5, m=1, p=1))
-    reductor = twin(tl.TLIRKAReductor, window)(fom, window)
+    reductor = suited(tl.TLIRKAReductor, window)(fom, window)
     rom = reductor.reduce(np.array([2, 1.5 + 1j, 1.5 - 1j]), tol=1e-10)
     assert_close(np.sort_complex(reductor.sigma_list[-1].round(9)), np.sort_complex((1 / rom.poles()).round(9)), 1e-8)
     for z in 1 / rom.poles():
@@ -118,7 +118,7 @@ def test_fir_filter(window):
     short = T(min(window.end, 4000)) if isinstance(window, T) else window
     assert tl.h2_norm(fom, window) == pytest.approx(true_error(fom, None, short), rel=1e-10)
     with unconverged_allowed():
-        roms = [twin(cls, window)(fom, window).reduce(6)
+        roms = [suited(cls, window)(fom, window).reduce(6)
                 for cls in (tl.TLBTReductor, tl.TLIRKAReductor, tl.FHIRKAReductor)]
     errors = [tl.h2_error(fom, rom, window) for rom in roms]
     assert errors == pytest.approx([true_error(fom, rom, short) for rom in roms], rel=0.01)
@@ -187,7 +187,7 @@ def test_descriptor_model():
     fom = discrete(np.block([[A, B], [np.zeros((2, 5)), -np.eye(2)]]), np.eye(7, 2, -5), np.hstack([C, D]), None,
                    np.diag([1., 1, 1, 1, 1, 0, 0]))
     for window in WINDOWS[::2]:
-        rom = twin(tl.TLBTReductor, window)(fom, window).reduce(3)
+        rom = suited(tl.TLBTReductor, window)(fom, window).reduce(3)
         assert tl.h2_error(fom, rom, window) == pytest.approx(true_error(discrete(A, B, C, D), rom, window), rel=0.01)
     with pytest.raises(ValueError, match='not causal'):
         tl.h2_norm(discrete(np.eye(2), [[0.], [1]], [[1., 0]], None, np.eye(2, k=1)), 5)
@@ -197,7 +197,7 @@ def test_descriptor_model():
 def test_stable_means_inside_the_unit_circle(window):
     fom = discrete(*random_discrete(8, n=6, m=1, p=1, radius=1.1))
     with unconverged_allowed():
-        rom = twin(tl.FHIRKAReductor, window)(fom, window).reduce(2, stable=True)
+        rom = suited(tl.FHIRKAReductor, window)(fom, window).reduce(2, stable=True)
     assert np.abs(rom.poles()).max() < 1
     assert tl.h2_error(fom, rom, window) == pytest.approx(true_error(fom, rom, window), rel=0.01)
 
@@ -208,7 +208,7 @@ def test_steady_state(build, window):
     matrices = random_discrete(9, m=1)
     fom, small, errors = build(*matrices), discrete(*matrices), []
     for cls in tl.TLBTReductor, tl.FHIRKAReductor:
-        rom = twin(cls, window)(fom, window).reduce(3, match_dc=True)
+        rom = suited(cls, window)(fom, window).reduce(3, match_dc=True)
         assert_close(rom.transfer_function.eval_tf(1.), small.transfer_function.eval_tf(1.), 1e-10)
         errors.append(true_error(small, rom, window))
         assert tl.h2_error(fom, rom, window) == pytest.approx(errors[-1], rel=0.01)

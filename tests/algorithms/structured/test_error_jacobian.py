@@ -34,6 +34,6 @@ def test_small_step_does_what_is_predicted(kind, window):
                               [Target(stacked_objective_on(window, system, 1e-9), np.zeros((2, 2)), ports)])
     model = _Linearization(point, 1.)
     step = 1e-7 * np.random.default_rng(0).normal(size=model.step(model.residual, 1).shape)
-    predicted = model.left_by(step) - model.residual
+    predicted = model.predicted_residual(step) - model.residual
     change = (model.residual_at(model.point_after(step)) - model.residual_at(model.point_after(-step))) / 2
     assert np.linalg.norm(change - predicted) < 1e-5 * np.linalg.norm(predicted)

@@ -1,4 +1,4 @@
-"""`laurent`, `regularity`, `null_vectors` and `units`."""
+"""The Laurent expansion of a descriptor system, its null vectors and its balancing."""
 
 import numpy as np
 import pytest

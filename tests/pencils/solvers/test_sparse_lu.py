@@ -1,4 +1,5 @@
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -11,10 +12,10 @@ from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
 PROGRAM = """
 import scipy.sparse as sps
 from scipy.sparse.linalg import splu
-from pymor_tl._pencils.solvers.sparse_lu import Factors
+from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
 
 matrix = sps.identity(20_000, format='csc')
-factors = Factors(matrix, lambda: splu(matrix))
+factors = InterruptibleFactors(matrix, lambda: splu(matrix))
 print('done')
 """
 
@@ -28,8 +29,12 @@ def test_interrupt_during_a_factorization():
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip('Only the main thread gets signals.')
-    with pytest.raises(KeyboardInterrupt):
-        InterruptibleFactors(sps.identity(20_000, format='csc'), factorize)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores the signal.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            InterruptibleFactors(sps.identity(20_000, format='csc'), factorize)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert not finished
     release.set()
 

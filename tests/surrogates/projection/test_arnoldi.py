@@ -1,4 +1,4 @@
-"""`orthogonal`, `solves`, `krylov` and `displacements`."""
+"""Orthogonalization, shifted solves and Krylov bases."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""`projections`, `deflation`, `second_order`, `surrogate` and `dense`."""
+"""Each projection and each level of precision gives the model that it claims."""
 
 import numpy as np
 import pytest
@@ -57,17 +57,17 @@ def test_deflation_takes_the_resonant_blocks_as_they_are():
     assert DeflatedGalerkin(*prepared(oscillators(), BAND), 1).basis.deflated == 2 * 55
 
 
-@pytest.mark.parametrize('stage', range(3))
-def test_dense_stage_and_its_twin_are_the_model_with_other_rounding(stage):
+@pytest.mark.parametrize('level', range(3))
+def test_each_level_and_its_perturbed_copy_are_the_model(level):
     fom = lti(*random_matrices(1, mass=True))
-    own, twin = PrecisionLevels(*prepared(fom, 1, dense_order=400)).stage(stage)
-    for surrogate in own, twin:
+    own, copy = PrecisionLevels(*prepared(fom, 1, dense_order=400)).level(level)
+    for surrogate in own, copy:
         assert_close(value_at(surrogate.system, 2j), fom.transfer_function.eval_tf(2j), 1e-13)
         assert_is_projection(surrogate, fom, 1e-12)
-    assert not np.array_equal(value_at(own.system, 2j), value_at(twin.system, 2j))
+    assert not np.array_equal(value_at(own.system, 2j), value_at(copy.system, 2j))
 
 
 def test_transposed_surrogate_is_one_of_the_transposed_pencil():
     fom = lti(*random_matrices(1, m=1, mass=True))
     pencil, scope = prepared(fom, 1, dense_order=400)
-    assert_is_projection(PrecisionLevels(pencil.dual(), scope).stage(0)[0].transposed(pencil), fom, 1e-12)
+    assert_is_projection(PrecisionLevels(pencil.dual(), scope).level(0)[0].transposed(pencil), fom, 1e-12)

@@ -1,4 +1,4 @@
-"""`hidden`, `undamped`, `persistence`, `scope` and `initial_state`."""
+"""Hidden, undamped and lasting poles."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def rotated(block, b, c, window):
     Q, others = spla.qr(np.random.default_rng(0).normal(size=A.shape))[0], np.ones(len(A) - 1)
     fom = lti(Q.T @ A @ Q, Q.T @ np.append(1, b * others)[:, None], np.append(1, c * others) @ Q)
     pencil, scope = prepared(fom, window, dense_order=400)
-    return PrecisionLevels(pencil, scope).stage(0)[0], scope
+    return PrecisionLevels(pencil, scope).level(0)[0], scope
 
 
 @pytest.mark.parametrize(('block', 'window'), [(0, BAND), ([[0, 1], [0, 0]], BAND), ([[0, 2], [-2, 0]], BAND), (9, 1)])
@@ -63,8 +63,8 @@ def test_damping_beyond_rounding_is_damping(damping):
 
 def test_only_a_pole_that_lasts_is_blamed():
     def history(*poles):
-        stages = [rotated(pole, 1, 1, 1) for pole in poles]
-        return PoleHistory(lambda stage: stages[stage][0], len(poles) - 1, stages[0][1], False)
+        iterates = [rotated(pole, 1, 1, 1) for pole in poles]
+        return PoleHistory(lambda k: iterates[k][0], len(poles) - 1, iterates[0][1], False)
 
     history(900, 1000, 1100).confirm(OverflowError())
     history(1000, 1000).confirm(OverflowError())

@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
+import scipy.linalg as spla
 import scipy.sparse as sps
 from matplotlib.figure import Figure
 from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
@@ -20,7 +21,7 @@ from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
 from pymor_tl._problem.weights.weighting import checked_sources
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, twin, unconverged_allowed
+from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, suited, unconverged_allowed
 
 WINDOWS = [tl.TimeInterval(12), tl.FrequencyBand(0.3, 0.6)]
 
@@ -55,7 +56,7 @@ def surrogate_size(fom, window, tolerance):
                                   'divided by the masses'])
 def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
     fom = SecondOrderModel.from_matrices(*structure(kind))
-    first, cls = fom.to_lti(), twin(tl.TLBTReductor, window)
+    first, cls = fom.to_lti(), suited(tl.TLBTReductor, window)
     norm, expected = tl.h2_norm(fom, window), cls(fom, window).reduce(6)
     gramians = {typ: tl.gramian(fom, window, typ) for typ in ('c_dense', 'o_dense')}
     with limited(dense_order=0):
@@ -135,7 +136,7 @@ def test_first_order_forms(limited, kind, change):
         A, B, C, E = left @ A @ right, left @ B, C @ right, left @ E @ right
     fom = LTIModel.from_matrices(A, B, C, None, E, **options)
     for window in WINDOWS:
-        cls = twin(tl.TLBTReductor, window)
+        cls = suited(tl.TLBTReductor, window)
         norm, expected = tl.h2_norm(fom, window), cls(fom, window).reduce(6)
         with limited(dense_order=0):
             assert surrogate_size(fom, window, 1e-8)[1]
@@ -159,7 +160,7 @@ def test_cantilever_on_a_mesh_beyond_plain_solves(window):
     matrices = cantilever(1500)
     fom, exact = LTIModel.from_matrices(*first_order(*matrices)), banded_response(*matrices, size=24)
     assert tl.h2_norm(fom, window) == pytest.approx(exact.norm(window), rel=1e-7)
-    rom = twin(tl.TLBTReductor, window)(fom, window).reduce(6)
+    rom = suited(tl.TLBTReductor, window)(fom, window).reduce(6)
     assert tl.h2_error(fom, rom, window) == pytest.approx((exact - Response.of(rom)).norm(window), rel=0.01)
 
 
@@ -182,6 +183,30 @@ def test_plate(data):
     error = rule_norm(exact - response(rom, band, nodes), weights) / rule_norm(exact, weights)
     assert tl.h2_error(fom, rom, band, relative=True) == pytest.approx(error, rel=0.02)
     assert surrogate_size(fom, tl.FrequencyBand(6000), 1e-8)[0] < 2 * 2.5 * 87  # the band holds 87 modes
+
+
+@pytest.mark.slow
+def test_small_triple_chain():
+    """Three chains on one common mass, after Truhar and Veselić, in the symmetric first-order form."""
+    n, window = 300, tl.TimeInterval(150)
+    springs, ends = np.array([10., 20, 1]), n * np.arange(1, 4) - 1
+    K = sps.block_diag([k * sps.diags([-1., 2., -1.], [-1, 0, 1], (n, n)) for k in springs] + [[[81.]]], format='lil')
+    K[ends, -1] = K[-1, ends] = -springs
+    masses = np.append(np.repeat([1., 2, 3], n), 10)
+    M, ones = sps.diags(masses), np.ones((3 * n + 1, 1))
+    fom = LTIModel.from_matrices(sps.bmat([[None, -K], [-K, -0.002 * (M + K)]], format='csc'),
+                                 np.vstack([0 * ones, ones]), np.vstack([ones, 0 * ones]).T, None,
+                                 sps.block_diag([-K, M], format='csc'))
+    squares, modes = spla.eigh(K.toarray(), np.diag(masses))
+    decay = 0.001 * (1 + squares)
+    frequencies = np.sqrt(squares - decay**2)
+    times, weights = graded_rule(0, 150, panels=150, octaves=0)
+    responses = np.exp(-np.outer(times, decay)) * np.sin(np.outer(times, frequencies)) / frequencies
+    exact = (responses @ modes.sum(axis=0)**2)[:, None, None]
+    assert tl.h2_norm(fom, window) == pytest.approx(rule_norm(exact, weights), rel=1e-8)
+    rom = tl.TLBTReductor(fom, window).reduce(6)
+    error = rule_norm(exact - response(rom, window, times), weights)
+    assert tl.h2_error(fom, rom, window) == pytest.approx(error, rel=0.01)
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""`strategies`, `compression` and `stages`: no vectors are spent where they cannot help."""
+"""No vectors are spent where they cannot help."""
 
 from dataclasses import replace
 
@@ -30,10 +30,10 @@ def line(n):
 
 
 def compressed(fom, window, max_size=300):
-    """Return the stages of the plain projection, and their surrogate for a norm."""
+    """Return the Krylov iteration of the plain projection, and its surrogate for a norm."""
     pencil, scope = prepared(fom, window)
-    stages = KrylovIteration(Galerkin(pencil, scope, 1))
-    return stages, stages.converged(Criterion((scope.window,)), 1e-8, max_size).surrogate
+    iteration = KrylovIteration(Galerkin(pencil, scope, 1))
+    return iteration, iteration.converged(Criterion((scope.window,)), 1e-8, max_size).surrogate
 
 
 def test_quick_projection_is_enough_for_a_graded_mesh():
@@ -50,23 +50,23 @@ def test_spoilt_projection_stops_growing(size, penalty):
     M, K = rod(np.full(size, 1 / size))
     B = M @ np.ones((size, 1))
     pencil, scope = prepared(LTIModel.from_matrices(-K - sps.diags(penalty * np.eye(size)[-1]), B, B.T, E=M), 0.5)
-    stages = KrylovIteration(Galerkin(pencil, scope, 1))
-    stages.converged(Criterion((scope.window,)), 1e-9, 400)
-    assert len(stages.basis) < 100
+    iteration = KrylovIteration(Galerkin(pencil, scope, 1))
+    iteration.converged(Criterion((scope.window,)), 1e-9, 400)
+    assert len(iteration.basis) < 100
 
 
 def test_waves_that_cannot_fit_are_given_up_early():
-    stages, surrogate = compressed(line(3000), 3000, 120)
+    iteration, surrogate = compressed(line(3000), 3000, 120)
     assert surrogate.limit is AccuracyLimit.SIZE
-    assert len(stages.basis) < 60
+    assert len(iteration.basis) < 60
 
 
 @pytest.mark.slow
 def test_change_understates_an_error_that_falls_slowly():
     band = tl.FrequencyBand(2)
-    stages, rough = compressed(models.chain(600, 0.02), band, 100)
+    iteration, rough = compressed(models.chain(600, 0.02), band, 100)
     exact = compressed(models.chain(600, 0.02), band, 1200)[1].system
-    assert window_distance(stages.window, exact, rough.system) < rough.error * window_norm(stages.window, exact)
+    assert window_distance(iteration.window, exact, rough.system) < rough.error * window_norm(iteration.window, exact)
 
 
 def test_late_window_takes_no_factorization_for_modes_that_are_gone():

@@ -211,13 +211,14 @@ def test_negative_frequencies_of_no_real_model():
         tl.FrequencyData([-2, -1, 1, 2], [1j, 1j, 1j, 1j])
 
 
-@pytest.mark.long
-def test_network_analyser(data):
-    network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))
+@pytest.mark.parametrize(('count', 'order'), [pytest.param(25, 20, marks=pytest.mark.slow),
+                                              pytest.param(None, 90, marks=pytest.mark.long)])
+def test_network_analyser(data, count, order):
+    network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))[:count]
     omega = 2 * np.pi * network.f
     band = tl.FrequencyBand(omega[0], omega[-1])
     with unconverged_allowed():
-        rom = tl.FLOptimalReductor(tl.FrequencyData(omega, network.s), band).reduce(90, stable=True)
+        rom = tl.FLOptimalReductor(tl.FrequencyData(omega, network.s), band).reduce(order, stable=True)
     assert rom.poles().real.max() < 0
     errors = rule_norm(network.s - response(rom, band, omega), omega, band)
     assert np.linalg.norm(errors) < 3.65e-3 * np.linalg.norm(rule_norm(network.s, omega, band))
