@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 from hypothesis import given, strategies
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.models.transfer_function import TransferFunction
 
 import pymor_tl as tl
 from models import chain, frequency_response
-from reference import WINDOWS, embedded, lti, random_matrices, response
+from reference import WINDOWS, embedded, lti, random_matrices, response, unconverged_allowed, with_stated_accuracy
 from sampled import discrete, embedded_discrete, random_discrete, stepped
 
 STEP = tl.TimeInterval(0.2, 1.5, input='step')
@@ -97,3 +99,36 @@ def test_it_is_a_column_of_a_comparison():
     results = tl.compare(fom, STEP, 3, tl.TLBTReductor)
     assert results.records()[0]['peak_error'] == tl.peak_error(fom, results[0].rom, STEP, relative=True)
     assert 'peak error' in repr(results)
+
+
+def scalar(function, **options):
+    return TransferFunction(1, 1, lambda s: np.array([[function(s)]]), **options)
+
+
+HYSTERETIC = SecondOrderModel.from_matrices(np.eye(2), np.zeros((2, 2)), np.array([[2, -1], [-1, 2]]) * (1 + 0.1j),
+                                            np.eye(2, 1), np.eye(1, 2))
+
+
+@pytest.mark.parametrize(('fom', 'end'), [
+    (HYSTERETIC, 3), (scalar(lambda s: 1 / (1 + s**0.2)), 10), (scalar(lambda s: (1 - np.exp(-s)) / s), 12),
+    (LTIModel.from_matrices(np.diag([0.9, 0.2, -0.6]) * (1 + 0.05j), np.ones((3, 1)), np.ones((1, 3)), sampling_time=1),
+     np.pi)], ids=['hysteretic', 'fractional', 'no value at 0', 'complex and discrete'])
+def test_function_with_a_jump_or_a_cusp_at_an_end(fom, end):
+    band = tl.FrequencyBand(end)
+    with unconverged_allowed():
+        rom = tl.FLOptimalReductor(fom, band).reduce(4)
+    omega = np.concatenate([np.geomspace(1e-14, 0.01, 30), np.linspace(0.01, end, 1500)])
+    full, reduced = (getattr(model, 'transfer_function', model).freq_resp(omega) for model in (fom, rom))
+    assert tl.peak_error(fom, rom, band) == pytest.approx(np.abs(full - reduced).max(), rel=0.01)
+    assert tl.peak_error(fom, rom, band, relative=True) == pytest.approx(np.abs(full - reduced).max()
+                                                                         / np.abs(full).max(), rel=0.01)
+
+
+@pytest.mark.slow
+def test_peak_at_a_kink_states_its_accuracy():
+    fom, window = scalar(lambda s: np.exp(-s) / (s + 1)), tl.TimeInterval(4, input='step')
+    rom = tl.FHIRKAReductor(fom, window).reduce(4)
+    times = np.linspace(0, 4, 401)
+    exact = np.abs(response(rom, window, times).ravel() + np.expm1(-(times - 1).clip(0))).max()
+    peak, accuracy = with_stated_accuracy(tl.peak_error, fom, rom, window)
+    assert abs(peak - exact) < max(0.01 * exact, accuracy * -np.expm1(-3)) < 0.1 * exact

@@ -4,16 +4,25 @@ import pickle
 
 import numpy as np
 import pytest
-from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.algorithms.timestepping import (
+    DiscreteTimeStepper,
+    ExplicitEulerTimeStepper,
+    ImplicitEulerTimeStepper,
+    TimeStepper,
+)
+from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.core.pickle import dumps, loads
 from pymor.models.basic import InstationaryModel
 from pymor.models.examples import heat_equation_1d_example, heat_equation_example
 from pymor.operators.constructions import LinearInputOperator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
+from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ExpressionParameterFunctional
+from pymor.solvers.interface import Solver
 
 import pymor_tl as tl
-from parametric_models import convection, heat_with_output
+from parametric_models import convection, heat_with_output, unsymmetric
+from reference import heat_matrices
 
 STEPS = tl.TimeInterval(1, input='step')
 
@@ -98,3 +107,81 @@ def test_refusals():
         tl.h2_norm(fom.with_(rhs=moving), 1, mu=1)
     with pytest.raises(NotImplementedError, match='time-dependent'):
         tl.h2_norm(fom.with_(operator=fom.operator * ExpressionParameterFunctional('t[0]', {'t': 1})), 1, mu=1)
+
+
+def rod(stepper, end=1, n=600):
+    A, B, C, _, E = heat_matrices(n, 1, 1)
+    operator = NumpyMatrixOperator(-A)
+    return InstationaryModel(end, operator.source.zeros(), operator, NumpyMatrixOperator(B), NumpyMatrixOperator(E),
+                             stepper, output_functional=NumpyMatrixOperator(C))
+
+
+def test_a_value_that_varies_in_time_is_refused():
+    rom = tl.TLBTReductor(heat_equation_1d_example(), 1, mu=1).reduce(4)
+    for mu in '1 + 9*t[0]', {'diffusion': '1 + 9*t[0]'}:
+        with pytest.raises(ValueError, match='was reduced at'):
+            rom.output(mu)
+
+
+def test_to_lti_keeps_the_feedthrough_and_the_initial_data():
+    fom = heat_equation_1d_example()
+    fom = fom.with_(initial_data=fom.solution_space.ones())
+    rom = tl.TLBTReductor(fom, 1, mu=1).reduce(2, match_dc=True)
+    converted = rom.to_lti()
+    assert converted.transfer_function.eval_tf(0) == pytest.approx(fom.to_lti().transfer_function.eval_tf(0, mu=1))
+    assert distance(converted.output(input=[1.]), rom.output()) < 1e-12
+
+
+def test_the_solver_of_the_stepper_is_used_for_the_full_model_alone():
+    calls = []
+
+    class Counting(Solver):
+        def _solve(self, operator, V, mu, initial_guess):
+            calls.append(len(V))
+            return ScipySpSolveSolver().solve(operator, V, mu=mu, return_info=True)
+
+    fom = rod(ImplicitEulerTimeStepper(50, solver=Counting()))
+    rom = tl.TLBTReductor(fom, 1).reduce(6)
+    assert calls
+    calls.clear()
+    assert distance(rom.output(), rod(ImplicitEulerTimeStepper(50)).output()) < 1e-2
+    assert not calls
+
+
+def test_a_stepper_of_the_user_keeps_its_own_solver():
+    class Adaptive(TimeStepper):
+        def __init__(self, solver='Radau'):
+            self.solver = solver
+
+        def iterate(self, *arguments, **options):
+            return ImplicitEulerTimeStepper(20).iterate(*arguments, **options)
+
+    assert tl.TLBTReductor(rod(Adaptive(), n=20), 1).reduce(3).time_stepper.solver == 'Radau'
+
+
+@pytest.mark.parametrize('match_dc', [False, True])
+def test_discrete_time(match_dc):
+    fom = rod(DiscreteTimeStepper(), 40, n=20)
+    fom = fom.with_(mass=(fom.mass + 0.01 * fom.operator).assemble(), operator=(-fom.mass).assemble())
+    rom = tl.FHIRKAReductor(fom, tl.TimeInterval(40, input='step')).reduce(5, match_dc=match_dc)
+    assert isinstance(rom, InstationaryModel)
+    assert distance(rom.output(), fom.output()) < 1e-3
+    assert rom.to_lti().sampling_time == 1
+
+
+def test_explicit_steps_of_an_unsymmetric_parametric_model():
+    model = unsymmetric(2, 6)
+    fom = InstationaryModel(2, model.solution_space.zeros(), -model.A, model.B.as_range_array(Mu(p=0))[0],
+                            time_stepper=ExplicitEulerTimeStepper(2000), output_functional=model.C)
+    reductor = tl.ParametricReductor(fom, tl.TimeInterval(2, input='step'), [0, 0.5, 1])
+    rom = reductor.reduce(3, tol=0.2)
+    assert distance(rom.output(0.5), fom.output(0.5)) < 1.1 * reductor.worst_error
+
+
+def test_missing_parts_raise_both_released_errors():
+    fom = heat_equation_1d_example()
+    for error in TypeError, ValueError:
+        with pytest.raises(error, match='no outputs'):
+            tl.TLBTReductor(fom.with_(output_functional=None), 1, mu=1)
+        with pytest.raises(error, match='Pass mu'):
+            tl.h2_norm(fom, 1)

@@ -202,3 +202,17 @@ def test_refusals():
         tl.ParametricReductor(fom, 1, space).reconstruct(fom.solution_space.ones())
     with pytest.raises(NotImplementedError, match='algebraic'):
         tl.ParametricReductor(fom.with_(E=affine((1., np.diag([0.] + 11 * [1.])))), 1, space).reduce(2)
+
+
+def test_all_values_obey_the_constraints():
+    L = -np.diag(np.geomspace(1, 30, 6))
+    fom = LTIModel(affine((ProjectionParameterFunctional('a'), L), (ProjectionParameterFunctional('b'), -L)),
+                   affine((1., np.ones((6, 1)))), affine((1., np.ones((1, 6)))))
+    ranges = {'a': (1, 2), 'b': (0, 1.2)}
+    space = fom.parameters.space(ranges, constraints=lambda mu: mu['a'][0] - mu['b'][0] >= 0.5)
+    reductor = tl.ParametricReductor(fom, 2, space)
+    rom = reductor.reduce(2, tol=0.2)
+    assert all(map(space.contains, [*reductor.training_values, reductor.worst_mu]))
+    assert errors(fom, rom, 2, space.sample_uniformly(5)).max() < 1.05 * reductor.worst_error < 0.1
+    with pytest.raises(ValueError, match='meet its constraints'):
+        tl.ParametricReductor(fom, 2, fom.parameters.space(ranges, constraints=lambda mu: False))

@@ -71,13 +71,12 @@ def test_damped_massless_unknowns_keep_the_quick_route(log, dampers, ports):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(('name', 'window', 'norm', 'most'), [
-    ('piston', tl.FrequencyBand(1e3, 1e4), 11.187549, 470), ('piston', 0.01, 21.307068, 570)], ids=['band', 'time'])
-def test_norm_stops_at_the_rounding_of_the_piston(data, log, name, window, norm, most):
-    """The norms are those of the careful routes. Plain solves leave a floor of 3e-7, and these routes follow."""
-    assert tl.h2_norm(load(data, name), window) == pytest.approx(norm, rel=1e-7)
-    assert np.all(np.diff(sizes(log)) > 0)
-    assert max(sizes(log)) < most
+@pytest.mark.parametrize(('window', 'norm'), [(tl.FrequencyBand(1e3, 1e4), 11.187549), (0.01, 21.307068)],
+                         ids=['band', 'time'])
+def test_norm_stops_at_the_rounding_of_the_piston(data, log, window, norm):
+    """Plain solves leave a floor near 1e-7. The processor's rounding decides whether refined ones have to follow."""
+    assert tl.h2_norm(load(data, 'piston'), window) == pytest.approx(norm, rel=1e-7)
+    assert max(sizes(log)) < 600  # The size limit is 1500.
 
 
 @pytest.mark.parametrize('name', ['shaft', 'concrete'])

@@ -64,7 +64,9 @@ def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = Fal
              channels: bool = False) -> Any:
     """Return the windowed norm of `fom - rom`. Without a warning, it is right to 2% or to 1e-12 of their norms.
 
-    On `[0, τ]`, the output error at any time up to `τ` is at most this number times the L2 norm of the input.
+    The absolute error bounds the output error at any time up to `τ`, per unit L2 norm of the input, under these
+    conditions: the window is `TimeInterval(0, τ)` for impulses and without weights, both models start from rest, and
+    in continuous time they have the same `D`. It is no such bound for steps, on a band, or with initial data.
 
     Parameters
     ----------

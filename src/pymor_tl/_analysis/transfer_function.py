@@ -36,7 +36,8 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     window = public_window(window)
     if window._weights.frequency is not None:
         raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
-    [full] = checked_sources(window._plain, mu, model=first_order_model(model, 'model'))
+    model = first_order_model(model, 'model')
+    [full] = checked_sources(window._plain, mu, model=model)
     system = accurate_system(full)
     return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
 

@@ -60,14 +60,22 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f'{name} must be one of {", ".join(map(repr, choices))}, not {value!r}.')
 
 
-def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
-    """Return a copy of `value` as an array of finite floats or, unless `real`, complex numbers."""
+def number_array(value: Any, name: str, *, real: bool = False) -> np.ma.MaskedArray:
+    """Return `value` as an array of real or, unless `real`, complex numbers. It keeps any mask."""
     try:
-        array = np.array(value)
+        array = np.ma.array(value)
     except ValueError as error:
         raise ValueError(f'{name} must be a rectangular array of numbers.') from error
     if array.dtype.kind not in ('iuf' if real else 'iufc'):
         raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {reprlib.repr(value)}.')
+    return array
+
+
+def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
+    """Return a copy of `value` as an array of finite floats or, unless `real`, complex numbers."""
+    array = number_array(value, name, real=real)
+    if np.ma.is_masked(array):
+        raise ValueError(f'{name} has masked entries. Give a value for each.')
     if not np.isfinite(array).all():
         raise ValueError(f'{name} must be finite, but holds NaN or inf.')
-    return array.astype(float if real else complex)
+    return np.array(array, dtype=float if real else complex)

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+from pymor_tl._base.calls import checked_call
+
 _P = ParamSpec('_P')
 _R = TypeVar('_R')
 
@@ -64,6 +66,7 @@ def entry_point(function: Callable[_P, _R]) -> Callable[_P, _R]:
     On small matrices the thread pools of NumPy and SciPy only get in each other's way. Overflow is expected in
     trial models, and every result is checked for it.
     """
+    @checked_call
     @wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with one_blas_thread, np.errstate(all='ignore'):

@@ -10,10 +10,12 @@ from pymor.reductors.sobt import GenericSOBTpvReductor, SOBTfvReductor, SOBTRedu
 from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
 
-from pymor_tl._compare.stability import unstable_pole
+from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import Model
 from pymor_tl._pencils.iterative_pencil import IterativePencil
+from pymor_tl._surrogates.accuracy import ACCURACY
+from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 
@@ -22,6 +24,7 @@ SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
 _LARGEST_DENSE = 2000  # In discrete time pyMOR solves dense Lyapunov equations, which take minutes above this order.
 
 
+@entry_point
 def obstacle(cls: type, fom: Any, full: Source) -> str | None:
     """Return why one of pyMOR's reductors cannot take a model, if it cannot."""
     if issubclass(cls, SECOND_ORDER) and not isinstance(fom, SecondOrderModel):
@@ -44,8 +47,9 @@ def obstacle(cls: type, fom: Any, full: Source) -> str | None:
     if issubclass(cls, (GenericBTReductor, *_SECOND_ORDER_BT)) and pencil.is_descriptor:
         return 'The matrix E is singular, and it needs a regular one.'
     if issubclass(cls, (BTReductor, *_SECOND_ORDER_BT)):
-        if (pole := unstable_pole(full)) is not None:
-            return f'The model is unstable (a pole is {pole:.3g}), and it needs a stable one.'
+        time_domain = full.window.time_domain
+        if (pole := unstable_pole(full.surrogate(ACCURACY), time_domain)) is not None:
+            return f'The model is unstable (a pole is {time_domain.to_user(pole):.3g}), and it needs a stable one.'
         if fom.sampling_time and fom.order > _LARGEST_DENSE and _has_default_lyapunov_solver(fom):
             return f'In discrete time it needs dense matrices, and the model has {fom.order} states.'
     return None

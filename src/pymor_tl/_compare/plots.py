@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, any_model, check_comparable, first_order_model, parse_mu
+from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
+from pymor_tl._windows.public import PublicWindow, WindowLike, as_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +59,8 @@ def plot_response(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None 
     entry
         The output and the input to show.
     """
-    window = public_window(window)
+    fom = any_model(fom, 'fom')
+    window = window_for(window, *_models_in(roms))
     points, full, reduced = _responses(fom, roms, window, mu, between_samples=True)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
@@ -80,9 +82,10 @@ def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = N
 
     The arguments are as in :func:`plot_response`.
     """
-    window = public_window(window)
+    fom = any_model(fom, 'fom')
+    window = window_for(window, *_models_in(roms))
     points, full, reduced = _responses(fom, roms, window, mu)
-    weighting = Weighting.of(window, model := any_model(fom, 'fom'), parse_mu(mu, model))
+    weighting = Weighting.of(window, fom, parse_mu(mu, fom))
     weights = weighting.window.weight_on(points)
     weights[weights == 0] = np.nan
 
@@ -101,7 +104,6 @@ def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = N
 def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
                between_samples: bool = False) -> tuple[np.ndarray, np.ndarray, list[tuple[str, str, np.ndarray]]]:
     """Return the points, the response of `fom`, and the colour, label and response of each reduced model."""
-    fom = any_model(fom, 'fom')
     labelled = list(_labelled_models(fom, roms))
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     points = _points_around(as_window(window, fom.sampling_time))
@@ -126,6 +128,10 @@ def _points_around(window: Window) -> np.ndarray:
     if window.is_band:
         return np.linspace(first, min(last, np.pi), _POINTS)
     return np.unique(np.linspace(first, last, _POINTS).round())
+
+
+def _models_in(roms: Any) -> list[Any]:
+    return list(roms.values()) if isinstance(roms, Mapping) else list(roms) if isinstance(roms, Sequence) else [roms]
 
 
 def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:

@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
@@ -74,6 +75,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     """
     given = fom
     fom = reducible_model(fom, 'fom')
+    for_peers = fom if isinstance(given, InstationaryModel) else given
     window = public_window(window)
     mu = parse_mu(mu, fom)
     orders = unwrap(orders)
@@ -95,7 +97,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
         make = partial(_reductor, method, copy(given) if isinstance(given, SampledData) else given.with_(), window, mu)
         cls = method if isinstance(method, type) else type(method)
         is_peer = cls.__module__.startswith('pymor.')
-        reason = obstacle(cls, given, _source(fom, window._plain, mu)) if is_peer else None
+        reason = obstacle(cls, for_peers, _source(fom, window._plain, mu)) if is_peer else None
         for order in orders:
             row = Row(name, order, lower_bound=float(bounds[min(order, len(bounds) - 1)]))
             row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu)

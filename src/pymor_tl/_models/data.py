@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pymor.parameters.base import Parameters
 
-from pymor_tl._base.arguments import check_choice, finite_array, real_number
+from pymor_tl._base.arguments import check_choice, finite_array, number_array, real_number
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._windows.public import whole_steps
@@ -61,7 +61,8 @@ class FrequencyData(SampledData):
     """Samples of a frequency response, which stand for a full model on a :class:`FrequencyBand`.
 
     A norm is the trapezoidal rule over the samples in the band. The samples may come in any order. Those at negative
-    frequencies count as their conjugates at positive ones, and those at one frequency as their mean.
+    frequencies count as their conjugates at positive ones, and those at one frequency as their mean. A
+    sample with a masked entry is left out.
 
     Parameters
     ----------
@@ -100,7 +101,7 @@ class TimeData(SampledData):
     """Samples of an impulse or step response, which stand for a full model on a :class:`TimeInterval`.
 
     A norm is the trapezoidal rule over the samples in the interval, and in discrete time their sum. The samples may
-    come in any order. Those at one time count as their mean.
+    come in any order. Those at one time count as their mean. A sample with a masked entry is left out.
 
     Parameters
     ----------
@@ -141,15 +142,30 @@ def _checked_sampling_time(value: Any) -> float:
 
 
 def _checked_samples(points: Any, values: Any, name: str, real: bool) -> tuple[np.ndarray, np.ndarray]:
-    points = finite_array(points, name, real=True)
-    values = finite_array(values, 'values', real=real)
+    """Return the points and the values as arrays, without the samples that have a masked entry."""
+    points, masked_points = _with_mask(points, name, real=True)
+    values, masked_values = _with_mask(values, 'values', real)
+    values = _by_output_and_input(points, values, name)
+    is_kept = ~(masked_points | masked_values.reshape(len(points), -1).any(axis=1))
+    if not is_kept.any():
+        raise ValueError('All samples are masked.')
+    return points[is_kept], values[is_kept]
+
+
+def _with_mask(value: Any, name: str, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return an array with zeros in place of its masked entries, and where those are."""
+    array = number_array(value, name, real=real)
+    return finite_array(array.filled(0), name, real=real), np.ma.getmaskarray(array)
+
+
+def _by_output_and_input(points: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
     if points.ndim != 1 or not len(points):
         raise ValueError(f'{name} must be a sequence of numbers, but has the shape {points.shape}.')
     count = len(points)
     if values.shape in ((count,), (count, 1)):
-        return points, values.reshape(count, 1, 1)
+        return values.reshape(count, 1, 1)
     if values.ndim == 3 and len(values) == count and values.size:
-        return points, values
+        return values
     advice = ''
     if values.ndim > 1 and values.shape[-1] == count != len(values):
         advice = ' The ports seem to come first: use np.moveaxis(values, -1, 0).'

@@ -6,6 +6,12 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pymor.algorithms.timestepping import (
+    DiscreteTimeStepper,
+    ExplicitEulerTimeStepper,
+    ImplicitEulerTimeStepper,
+    ImplicitMidpointTimeStepper,
+)
 from pymor.models.basic import InstationaryModel
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import (
@@ -19,12 +25,17 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
+from pymor.solvers.interface import Solver
 
 from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
 
 _SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can vary in time.
 # The LTIModel of each model. It is kept, since the surrogates are cached beside it.
 _CONVERTED: WeakKeyDictionary[InstationaryModel, LTIModel] = WeakKeyDictionary()
+
+
+class MissingPartError(ValueError, TypeError):
+    """A model lacks its outputs or its parameter values. Releases have raised either base class for that."""
 
 
 class ReducedInstationaryModel(InstationaryModel):
@@ -49,11 +60,18 @@ class ReducedInstationaryModel(InstationaryModel):
         elif self.valid_at:
             if not isinstance(mu, Mu):
                 mu = Parameters({name: len(value) for name, value in self.valid_at.items()}).parse(mu)
-            if not all(np.array_equal(mu.get(name, value), value) for name, value in self.valid_at.items()):
+            varies_in_time = self.valid_at.keys() & mu.time_dependent_values.keys()
+            if varies_in_time or not all(np.array_equal(mu.get(name, value), value)
+                                         for name, value in self.valid_at.items()):
                 raise ValueError(f'This model was reduced at mu={self.valid_at}, and does not hold at {mu}. Use '
                                  'ParametricReductor for one that holds at all values.')
             mu = mu.with_(**self.valid_at)
         return super().compute(data, mu=mu, **quantities)
+
+    def to_lti(self) -> LTIModel:
+        """Return the `LTIModel` with the right-hand side as `B`, and with the feedthrough and the initial data."""
+        return LTIModel(-self.operator, self.rhs, self.output_functional, self.feedthrough, self.mass,
+                        **_settings(self))
 
     def _compute(self, quantities: set, data: dict, mu: Any = None) -> None:
         has_output = 'output' in quantities
@@ -74,8 +92,8 @@ def as_lti(model: InstationaryModel, name: str) -> LTIModel:
 
 def _check(model: InstationaryModel, name: str) -> None:
     if not model.dim_output:
-        raise ValueError(f'{name} has no outputs. Add an output_functional with {name}.with_(output_functional=...), '
-                         "or use pyMOR's reduced basis methods, which approximate the whole state.")
+        raise MissingPartError(f'{name} has no outputs. Add them with {name}.with_(output_functional=...), or use '
+                               "pyMOR's reduced basis methods, which approximate the whole state.")
     if not model.linear:
         raise NotImplementedError(f'The operator and the output_functional of {name} must be linear.')
     if 'input' in Parameters.of(model.operator, model.mass, model.output_functional):
@@ -90,8 +108,21 @@ def _converted(model: InstationaryModel) -> LTIModel:
     if model.parameters.keys() - Parameters.of(A, B, model.output_functional, model.mass, model.initial_data).keys():
         # This keeps unused parameters, so that the same mu fits both models.
         B = B * ExpressionParameterFunctional('1.', model.parameters)
-    return LTIModel(A, B, model.output_functional, D, model.mass, T=model.T, initial_data=model.initial_data,
-                    time_stepper=model.time_stepper, num_values=model.num_values, name=model.name)
+    return LTIModel(A, B, model.output_functional, D, model.mass, shifted_system_solver=_solver_of(model.time_stepper),
+                    **_settings(model))
+
+
+def _settings(model: InstationaryModel) -> dict[str, Any]:
+    """Return the arguments of `LTIModel` for the same simulation. Discrete time has one step per unit of time."""
+    return {'sampling_time': int(isinstance(model.time_stepper, DiscreteTimeStepper)), 'T': model.T,
+            'initial_data': model.initial_data, 'time_stepper': model.time_stepper, 'num_values': model.num_values,
+            'name': model.name}
+
+
+def _solver_of(stepper: Any) -> Solver | None:
+    """Return the linear solver of a time stepper. A user's own stepper may mean something else by that attribute."""
+    solver = getattr(stepper, 'solver', None)
+    return solver if isinstance(solver, Solver) else None
 
 
 def _inputs(rhs: Operator) -> list[Term]:
@@ -150,4 +181,13 @@ def _mapped(operator: Operator, function: Any) -> Operator:
 
 def stepper_for_reduced(stepper: Any) -> Any:
     """Return a time stepper without the solver that was chosen for the full model."""
-    return stepper.with_(solver=None) if getattr(stepper, 'solver', None) else stepper
+    return stepper.with_(solver=None) if _solver_of(stepper) else stepper
+
+
+def stepper_takes_mass(fom: LTIModel) -> bool:
+    """Tell whether the reduced model may have an `E`. An explicit stepper cannot run one."""
+    stepper = fom.time_stepper
+    implicit = isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper)
+    if stepper is None or implicit or fom.sampling_time:
+        return True
+    return not isinstance(stepper, ExplicitEulerTimeStepper) and not isinstance(fom.E, IdentityOperator)

@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.instationary import as_lti
+from pymor_tl._models.instationary import MissingPartError, as_lti
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
@@ -78,6 +78,8 @@ def _conversion(model: Any) -> str:
         if any(module.startswith(package + '.') for module in modules):
             return (f'Convert a {package} system sys with: '
                     f'LTIModel.from_matrices(*{matrices}, sampling_time=float(sys.dt or 0))')
+    if any(module.startswith('skrf.') for module in modules):
+        return 'Convert a scikit-rf network with: FrequencyData(2 * np.pi * network.f, network.s)'
     return 'See LTIModel.from_matrices.'
 
 
@@ -101,7 +103,7 @@ def parse_mu(mu: Any, *models: LTIModel) -> Mu:
         raise NotImplementedError("The model has time-dependent matrices, which are not supported. Pass mu={'t': ...} "
                                   'to freeze them at one time.')
     if mu is None and parameters:
-        raise ValueError(f'The model is parametric. Pass mu with values for {parameters}.')
+        raise MissingPartError(f'The model is parametric. Pass mu with values for {parameters}.')
     if not isinstance(mu, Mu):
         try:
             mu = parameters.parse(mu)

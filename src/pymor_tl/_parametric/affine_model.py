@@ -15,7 +15,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
-from pymor_tl._models.instationary import stepper_for_reduced
+from pymor_tl._models.instationary import stepper_for_reduced, stepper_takes_mass
 from pymor_tl._models.validation import Model, SingularMassError
 from pymor_tl._pencils.matrices import stored_matrix, thin_matrix
 from pymor_tl._pencils.scaling import Scaling, first_order_scaling, second_order_scaling
@@ -74,6 +74,8 @@ class AffineModel:
         stacks = affine_system.terms
         if not isinstance(model, SecondOrderModel):
             stacks = stacks._replace(pencil=[-stacks.pencil[0], stacks.pencil[1]])
+            if not (model.E.parametric or stepper_takes_mass(model)):
+                stacks = _without_mass(stacks)
         pencil, B, x0, C, D = stacks.map(_operator, self.terms)
         options: dict[str, Any] = {'sampling_time': model.sampling_time, 'name': f'{model.name}_reduced'}
         D = D if stacks.D.any() or D.parametric else None
@@ -86,6 +88,12 @@ class AffineModel:
                                                                _ROUNDING)
         E = None if is_identity else pencil[1]
         return LTIModel(pencil[0], B, C[0], D, E, **options)
+
+
+def _without_mass(stacks: ModelParts) -> ModelParts:
+    """Multiply the equations of a first-order system by the inverse of its constant `E`."""
+    inverse = np.linalg.inv(stacks.pencil[1].sum(axis=0))
+    return stacks._replace(pencil=[inverse @ terms for terms in stacks.pencil], B=inverse @ stacks.B)
 
 
 def _terms(model: Model, name: str) -> list[Term]:

@@ -16,6 +16,8 @@ from pymor_tl._models.validation import parse_mu
 _DECADE = 10 * (1 - 1e-12)  # A positive range with at least this ratio, 10 up to round-off, is sampled logarithmically.
 _FIRST_VALUES = 6  # The first training set has this many values times one more than the number of parameters.
 _MAX_CORNERS = 32  # With more corners than this, a random choice of them is checked.
+_MOST_TRIES = 2000  # Constraints are refused if they leave less than one in this many values of the box.
+_BISECTIONS = 20  # The boundary of the constraints is located by this many halvings.
 
 
 class ParameterRegion(ABC):
@@ -49,7 +51,7 @@ class ParameterRegion(ABC):
 
 
 class _Box(ParameterRegion):
-    """A `ParameterSpace`, sampled by a Halton sequence."""
+    """A `ParameterSpace`, sampled by a Halton sequence. Values that break its constraints are skipped."""
 
     def __init__(self, parameters: Parameters, space: ParameterSpace) -> None:
         if not parameters <= space.parameters:
@@ -61,13 +63,44 @@ class _Box(ParameterRegion):
         super().__init__(parameters, low, high)
         count = len(ranges)
         self._sequence = qmc.Halton(count, seed=self._random)
-        self.first = self._between(low, high, np.full((1, count), 0.5)) + self.fresh(_FIRST_VALUES * (count + 1) - 1)
+        self._space = space
+        centre = list(filter(self._is_feasible, self._between(low, high, np.full((1, count), 0.5))))
+        self.first = centre + self.fresh(_FIRST_VALUES * (count + 1) - len(centre))
         corners = (np.array(list(product((0, 1), repeat=count))) if 2**count <= _MAX_CORNERS
                    else self._random.integers(2, size=(_MAX_CORNERS, count)))
-        self.extremes = self._between(low, high, corners)
+        self.extremes = [self._last_feasible(corner) for corner in self._between(low, high, corners)]
 
     def fresh(self, count: int) -> list[Mu]:
-        return self._between(self._low, self._high, self._sequence.random(count))
+        values: list[Mu] = []
+        tried = 0
+        while missing := count - len(values):
+            if tried > _MOST_TRIES * (len(values) + 1):
+                raise ValueError(f'Only {len(values)} of {tried} values in the ranges of parameters meet its '
+                                 'constraints. Give narrower ranges, or a list of values.')
+            values += filter(self._is_feasible, self._between(self._low, self._high, self._sequence.random(missing)))
+            tried += missing
+        return values
+
+    def _is_feasible(self, mu: Mu) -> bool:
+        constraints = self._space.constraints
+        # The constraints may read parameters of the space that the model lacks.
+        others = {name: np.full(size, np.mean(self._space.ranges[name]))
+                  for name, size in self._space.parameters.items() if name not in mu}
+        return not constraints or bool(constraints(mu.with_(**others)))
+
+    def _last_feasible(self, corner: Mu) -> Mu:
+        """Return a corner if it is feasible, and else a value on the boundary between it and the first value."""
+        if self._is_feasible(corner):
+            return corner
+        inside = self.first[0]
+        outside = corner
+        for _ in range(_BISECTIONS):
+            [middle] = self._between(self._row(inside), self._row(outside), np.full((1, 1), 0.5))
+            inside, outside = (middle, outside) if self._is_feasible(middle) else (inside, middle)
+        return inside
+
+    def _row(self, mu: Mu) -> np.ndarray:
+        return np.concatenate([mu[name] for name in self.parameters])
 
 
 class _Listed(ParameterRegion):

@@ -20,7 +20,7 @@ from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from pymor_tl._pencils.pencil import Pencil
 from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver, StalledError
-from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+from pymor_tl._pencils.solvers.model_solvers import USER_SOLVER, LinearSolve
 from pymor_tl._pencils.solvers.sparse_lu import is_sparse_direct
 from pymor_tl._windows.time_scales import TimeScales
 
@@ -120,8 +120,8 @@ class _IterativeOrDirect:
             except StalledError as error:
                 if not self._fill.fits:
                     raise ValueError(f'The iterative solves do not converge on this model ({error}), and a '
-                                     f'factorization would take about {self._fill.bytes / 2**30:.1f} GiB. Give the '
-                                     'model a shifted_system_solver with a preconditioner that suits it.') from error
+                                     f'factorization would take about {self._fill.bytes / 2**30:.1f} GiB. Set a solver '
+                                     f'with a preconditioner that suits the model as {USER_SOLVER}.') from error
                 _logger.info(f'Going on with a direct solver, since {error}')
                 self._stalls.append(str(error))
         self._direct = self._direct or self._factorize()

@@ -154,6 +154,7 @@ class MeasuredProblem(Problem):
     def fitted(self) -> Problem:
         """The problem for the rational fit, on the continuous window."""
         window = self.input_window.continuous  # type: ignore[attr-defined]
+        self.full.check_convention()
         source = FittedSource(self.full.fits, window)
         return Problem(source, self.gain, self.fom, self.mu, window, self.ports, False)
 

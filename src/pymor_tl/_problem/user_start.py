@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymor.models.basic import InstationaryModel
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._algorithms.least_squares import best_inputs
@@ -24,7 +25,7 @@ from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.time_scales import time_scales
 
-StartLike = int | np.integer | np.ndarray | list | dict | Model
+StartLike = int | np.integer | np.ndarray | list | dict | Model | InstationaryModel
 
 _CONJUGATE = 1e-6  # Points and directions are conjugate within this relative distance.
 _REAL = 1e-14  # A point is real if its relative imaginary part is below this.
@@ -47,7 +48,7 @@ def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
     largest = problem.largest_order
     window = problem.input_window.unweighted
     value = unwrap(rom0_params)
-    if isinstance(value, Model):
+    if isinstance(value, Model | InstationaryModel):
         value = model_with_states(value, 'rom0_params')
         check_comparable(fom, value, 'fom and rom0_params')
         # The states of a polynomial part do not count.

@@ -9,15 +9,17 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number
+from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.instationary import in_form_of
+from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
 from pymor_tl._models.validation import AnyModel, NeedsStatesError, StatelessModel, parse_mu, reducible_model
 from pymor_tl._pencils.matrices import Matrices
+from pymor_tl._problem.bare_windows import remember_window
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
 from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model, with_readable_identity
-from pymor_tl._problem.output.simulation import check_gain, check_simulation, stepper_takes_mass
+from pymor_tl._problem.output.simulation import advice_on_stability, check_gain, check_simulation
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._problem.weights.weighting import Weighting
@@ -35,7 +37,7 @@ class WindowedReductor:
 
     _window_type: ClassVar[type[Piece]] = TimeInterval
     """What a bare number or pair means."""
-    _advice_on_stability = ''
+    _advice_on_error = 'Try another order, or the optimal reductor.'
     _needs_states = False
     V: Any
 
@@ -46,6 +48,7 @@ class WindowedReductor:
     _given: Any = None
     _converted: Any = None
 
+    @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
         self._given = fom
         fom = self._converted = reducible_model(fom, 'fom')
@@ -105,6 +108,7 @@ class WindowedReductor:
     def _approximates_free_response(self) -> bool:
         return self._problem().full.has_initial_state
 
+    @checked_call
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model that belong to states `u` of the last reduced model.
 
@@ -134,14 +138,14 @@ class WindowedReductor:
         """
         system = result.rom
         report_result_error(problem.full, surrogate, result)
-        report_order(problem, surrogate, result, order)
+        report_order(problem, surrogate, result, order, self._advice_on_error)
 
         matrices = Matrices(system.A, system.B, system.C, None)
         if not isinstance(surrogate, ProjectedSurrogate):
             rom = model_without_bases(problem, system, matrices)
             self._report(problem, surrogate, result, rom)
             self.V = self.W = None
-            return with_readable_identity(rom) if orthonormal else rom
+            return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
 
         V = surrogate.reconstruct(result.projection.V)
         W = surrogate.reconstruct_tests(result.projection.W)
@@ -159,7 +163,7 @@ class WindowedReductor:
             basis.append(basis.space.zeros(rom.order - system.order))
         self.V = V
         self.W = W
-        return in_form_of(self._original, with_readable_identity(rom) if orthonormal else rom, problem.mu)
+        return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
 
     def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of anything that would spoil a simulation."""
@@ -173,5 +177,12 @@ class WindowedReductor:
         if problem.gain is not None:
             check_gain(rom, problem.unweighted_gain, problem.unweighted.D.constant[:, problem.unweighted.inputs])
         if window.time_domain.growth(system.poles).max() >= 0:
-            self.logger.warning(f'The reduced model is unstable: use it on {window} only{self._advice_on_stability}.')
-        check_simulation(problem, surrogate.system, system, rom)
+            self.logger.warning(f'The reduced model is unstable: use it on {window} only. '
+                                f'{advice_on_stability(problem, surrogate)}')
+        check_simulation(problem, surrogate, system, rom)
+
+    def _as_given(self, problem: Problem, rom: Any) -> Any:
+        """Return a reduced model in the form in which the user gave the full one."""
+        rom = in_form_of(self._original, rom, problem.mu)
+        remember_window(rom, public_window(self.window, self._window_type))
+        return rom

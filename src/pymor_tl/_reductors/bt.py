@@ -18,9 +18,10 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
     def error_bounds(self) -> np.ndarray:
         """Return the windowed H2 error of each order: entry `r - 1` belongs to order `r`.
 
-        The usual bound, twice the sum of the dropped singular values, does not hold on a window. On `[0, τ]` this
-        error bounds the largest output error per unit of input energy. It need not fall with the order. The array
-        ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
+        The usual bound, twice the sum of the dropped singular values, does not hold on a window. For impulses on
+        `[0, τ]`, without weights and from rest, this error bounds the largest output error per unit L2 norm of the
+        input. It is no such bound for steps, on a band, or with initial data. It need not fall with the order. The
+        array ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         problem = self._problem()
         truncations = list(track(truncations_up_to(problem, max(1, problem.largest_order - 1)), label='Error bounds'))

@@ -1,10 +1,10 @@
 """Direct minimization of the windowed H2 error."""
 
-from collections.abc import Mapping
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
@@ -15,7 +15,6 @@ from pymor_tl._base.arguments import positive_integer, positive_number, truth_va
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
-from pymor_tl._models.validation import Model
 from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
@@ -28,7 +27,7 @@ _MAXIT = 500  # The default of `maxit`.
 
 
 class _OptimalReductor(IterativeReductor):
-    _advice_on_stability = ', or pass stable=True'
+    _advice_on_error = 'Try a higher order.'
 
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = _MAXIT, *,
@@ -73,7 +72,7 @@ class _OptimalReductor(IterativeReductor):
                              f'match it. Choose an order of at least {least}.')
 
         given = [start] if start else []
-        if start and not isinstance(rom0_params, Mapping | Model):  # the points may be meant as poles
+        if start and isinstance(rom0_params, np.ndarray | list | tuple):  # the points may be meant as poles
             poles = problem.window.time_domain.mirror_images(start.modes.poles).conj()
             given.append(Start.of_modes(start.modes._replace(poles=poles)))
         outcome = optimum(order, given, REFINE if given else SEARCH)

@@ -7,6 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
 from pymor_tl._algorithms.structured.structure import Structure, quarters
 from pymor_tl._base.arguments import truth_value
+from pymor_tl._base.calls import checked_call
 from pymor_tl._dense.system import System
 from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._models.validation import AnyModel, checked_initial_state
@@ -41,6 +42,7 @@ class PassiveReductor(StructuredReductor):
         Whether the ports are waves. The result is then a stable `LTIModel` whose gain is at most 1 at every frequency.
     """
 
+    @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, scattering: bool = False) -> None:
         super().__init__(fom, window, mu)
         self.scattering = truth_value(scattering, 'scattering')

@@ -9,11 +9,11 @@ from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._algorithms.structured.minimization import StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
+from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
 from pymor_tl._problem.problem import Problem, initial_source
@@ -31,10 +31,12 @@ class StructuredReductor(IterativeReductor):
     The structure holds for the model without the port weights.
     """
 
+    _advice_on_error = 'Try a higher order.'
     _states_per_unknown = 1
     V: Any
     W: Any
 
+    @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None) -> None:
         super().__init__(fom, public_window(window), mu, initial_weight=0)
 
@@ -83,8 +85,9 @@ class StructuredReductor(IterativeReductor):
         """
         tol = None if tol is None else positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
-        problem = self._checked_problem()
+        problem = self._problem()
         size = reduced_order(r, self._largest_size(problem))
+        self._check_problem(problem, size)
         result, surrogate = self._reduction(problem)(size, tol, maxit)
         return self._conclude(problem, result, surrogate, size, tol)
 
@@ -95,27 +98,27 @@ class StructuredReductor(IterativeReductor):
         The search begins where the optimum without a structure meets it. A tolerance out of reach is a `ValueError`.
         """
         rtol = positive_number(rtol, 'rtol')
-        problem = self._checked_problem()
+        problem = self._problem()
+        self._check_problem(problem, 1)
         result, surrogate = self._reduction(problem).smallest(rtol, self._largest_size(problem))
         return self._conclude(problem, result, surrogate, 0, None)
 
     def _reduction(self, problem: Problem) -> StructuredReduction:
         return StructuredReduction(problem, self._starts, self._states_per_unknown)
 
-    def _checked_problem(self) -> Problem:
-        problem = self._problem()
+    def _check_problem(self, problem: Problem, size: int) -> None:
+        self._reduction(problem).check_size(size)
         if not problem.full.norm(problem.full.first_surrogate()):
             raise ValueError(f'The response of fom is zero on {problem.window}, so there is nothing to reduce.')
         if problem.has_states and initial_source(problem.fom, problem.mu):
             warn(f'{type(self).__name__} spends no states on the response to the initial state of the model.')
         self._check(problem)
-        return problem
 
     def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
                   tol: float | None) -> Any:
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
         report_result_error(problem.full, surrogate, result)
-        report_order(problem, surrogate, result, size * self._states_per_unknown)
+        report_order(problem, surrogate, result, size, self._advice_on_error, self._states_per_unknown)
         error = result.error / problem.full.norm(surrogate)
         self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')
         self.V = self.W = None
@@ -127,7 +130,7 @@ class StructuredReductor(IterativeReductor):
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
                  f'{result.recent_progress:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
-        return in_form_of(self._original, rom, problem.mu)
+        return self._as_given(problem, rom)
 
     def _set_bases(self, problem: Problem, surrogate: ProjectedSurrogate, rom: System) -> None:
         """Set `V` and `W` to the least-squares fits of the full states and test vectors by the reduced ones."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import EPS
+from pymor_tl._pencils.solvers.model_solvers import USER_SOLVER
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 
 ACCURACY = 1e-8  # The relative accuracy that is requested for norms, Gramians and responses.
@@ -23,7 +24,7 @@ _LEAST_ERROR = 4 * EPS  # The round-off of evaluating any surrogate, whatever it
 _CAUSES = {
     AccuracyLimit.ROUND_OFF: ('Round-off limits',
                               'The model is badly conditioned, or its outputs are tiny beside its states or D.'),
-    AccuracyLimit.SOLVER: ('The error of the solves limits', 'Tighten the shifted_system_solver, if it is iterative.'),
+    AccuracyLimit.SOLVER: ('The error of the solves limits', f'If it is iterative, tighten {USER_SOLVER}.'),
     AccuracyLimit.SAMPLES: ('The sampling of the transfer function holds',
                             'Its values are noisy, or its response has a jump or a kink, as after a delay.'),
     AccuracyLimit.SIZE: ('The size limit of the compression holds',

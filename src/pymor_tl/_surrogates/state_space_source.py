@@ -33,9 +33,8 @@ from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.time_scales import TimeScales
-from pymor_tl.settings import limits
+from pymor_tl.settings import DEFAULT_MAX_SIZE, limits
 
-_MAX_SIZE = 1500  # The default limit on the vectors of a Krylov basis.
 _MAX_SIZE_PER_INPUT = 75  # The default limit per input, if that is larger.
 _KEPT_WINDOWS = 4  # The number of windows and parameter values for which a model's sources are cached.
 
@@ -159,7 +158,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         if self._prefers_dual and not criterion.states:
             return self.dual.surrogate(tolerance, criterion, acceptable).transposed(pencil)
 
-        max_size = limit.max_size or max(_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
+        max_size = limit.max_size or max(DEFAULT_MAX_SIZE, _MAX_SIZE_PER_INPUT * len(pencil.B))
         max_size = int(min(max_size, limit.max_bytes / (8 * pencil.order)))
         request = Request(criterion, tolerance, max(acceptable, tolerance), max_size)
         strategies = self._krylov_strategies = self._krylov_strategies or krylov_strategies(pencil, self._scope)

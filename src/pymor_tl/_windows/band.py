@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
+from pymor_tl._base.memory import LARGE_JOB, check_memory
 from pymor_tl._dense.linalg import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
@@ -31,6 +32,7 @@ DOUBLE_POLE_SPLIT = 1e-7  # Round-off splits a double pole by about this fractio
 _POLE_RANGE = 1e-12  # A reduced pole with less relative damping is undamped, and one above `high` / this is a constant.
 _STORED_POLE = 1e-2  # A discrete pole is stored with an absolute rounding error, so its size counts as at least this.
 _COARSE_NODES = 32  # The number of nodes in `sample_states`, unless that leaves a panel fewer than two.
+_BYTES_PER_SAMPLE = 48  # The working memory of `outputs`, per node and channel.
 
 
 class BandWindow(SimpleWindow):
@@ -94,14 +96,15 @@ class BandWindow(SimpleWindow):
         return np.concatenate([self._weighted(system.responses(self.points(rule.nodes)), rule)
                                for rule in map(gauss_rule, in_batches(panels, NODES * system.B.size))])
 
-    def _resolved(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
+    def _resolved(self, systems: Sequence[System],
+                  first: np.ndarray) -> Iterator[tuple[np.ndarray, dict[System, np.ndarray]]]:
         """Yield batches of panels on which the rule is accurate, each with the states that were sampled to check that.
 
         The poles of a nonnormal system understate how fast its response varies, so its samples are checked too. A modal
         system needs no such check.
         """
         batch = max(1, BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
-        pending = [(self._panels(systems), 0)]
+        pending = [(first, 0)]
         while pending:
             panels, depth = pending.pop()
             if len(panels) > batch:
@@ -118,7 +121,7 @@ class BandWindow(SimpleWindow):
                 yield panels[~split], {system: X[~split].reshape(-1, *system.B.T.shape) for system, X in states.items()}
 
     def _resolved_states(self, systems: Sequence[System]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        for panels, known in self._resolved(systems):
+        for panels, known in self._resolved(systems, self._panels(systems)):
             yield panels, [known[system] if system in known else self._states(system, panels) for system in systems]
 
     def _with_feedthrough(self, system: System, panels: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -141,7 +144,12 @@ class BandWindow(SimpleWindow):
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         batches: list[list[np.ndarray]] = [[] for _ in systems]
-        for panels, known in self._resolved(systems):
+        outputs, inputs = systems[0].feedthrough.shape
+        first = self._panels(systems)
+        check_memory(_BYTES_PER_SAMPLE * NODES * len(first) * outputs * inputs * len(systems),
+                     f'The response of {outputs} outputs to {inputs} inputs on {self}',
+                     'Reduce fewer ports at a time, or choose a narrower band.', LARGE_JOB)
+        for panels, known in self._resolved(systems, first):
             for system, batch in zip(systems, batches, strict=True):
                 X = known.get(system)
                 Y = self._responses(system, panels) if X is None else np.tensordot(X, system.C, (2, 1))

@@ -6,6 +6,7 @@ case for it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._base.batches import in_batches
+from pymor_tl._base.messages import warn
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -24,6 +26,8 @@ from pymor_tl._windows.quadrature import QuadratureRule
 _END_TOLERANCE = 2e-7  # A sample within this relative distance of a window's end lies on it, as in single precision.
 _END_GAP_FRACTION = 0.01  # That distance is at most this fraction of the gap between the samples.
 _LEAST_DAMPING = 0.5  # The least damping of a pair, over the local gap. Its peak is then √2 times the nearest sample.
+_SAME_END = 1e-6  # An end of a band that is converted from Hz counts as a sample's within this relative distance.
+_BAND_IN_HERTZ = ' A FrequencyBand is in rad/s. If its ends are in Hz, multiply them by 2π.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +92,17 @@ class MeasuredWindow(Window):
         for piece in pieces:
             if piece.low < points[0] - slack[0] or piece.high > points[-1] + slack[-1]:
                 raise ValueError(f'The window reaches beyond the samples: these run from {points[0]:.9g} to '
-                                 f'{points[-1]:.9g}, and it is {piece}.')
+                                 f'{points[-1]:.9g}, and it is {piece}.{_hint_at_hertz(piece, points)}')
             inside = (piece.low <= points + slack) & (points - slack <= piece.high)
             # In discrete time the first and the last sample have the full weight.
             end_gap = float(piece.narrowest_panel > 0)
             gaps = np.concatenate([[end_gap], np.diff(points[inside]), [end_gap]])
             if not (inside.any() and gaps.any()):
-                raise ValueError(f'There are too few samples on {piece}: {np.count_nonzero(inside)}.')
+                raise ValueError(f'There are too few samples on {piece}: {np.count_nonzero(inside)}.'
+                                 f'{_hint_at_hertz(piece, points)}')
             widths[inside] += (gaps[:-1] + gaps[1:]) / 2
+        if window.is_band and math.isclose(2 * np.pi * window.high, points[-1], rel_tol=_SAME_END):
+            warn(f'The samples end at 2π times the end of {window.unweighted}.{_BAND_IN_HERTZ}')
         inside = widths > 0
         ends = np.array([[piece.low, piece.high] for piece in pieces])
         weights = window.weight_on(_nearest_within(ends, points[inside]))
@@ -227,6 +234,18 @@ def allowing_poles(window: Window, poles: np.ndarray) -> Window:
     if not isinstance(window, MeasuredWindow):
         return window
     return MeasuredWindow(window.continuous, window.points, window.widths, window.weights, poles)
+
+
+def _hint_at_hertz(piece: Window, points: np.ndarray) -> str:
+    """Return a hint if a band would lie within the samples once either is converted from Hz."""
+    def fits(factor: float) -> bool:
+        return points[0] * (1 - _SAME_END) <= factor * piece.low and factor * piece.high <= points[-1] * (1 + _SAME_END)
+
+    if not piece.is_band or piece.time_domain.is_discrete:
+        return ''
+    if fits(2 * np.pi):
+        return _BAND_IN_HERTZ
+    return ' If the samples are at frequencies in Hz, multiply these by 2π.' if fits(1 / (2 * np.pi)) else ''
 
 
 def _nearest_within(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:

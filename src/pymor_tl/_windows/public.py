@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_tl._base.arguments import check_choice, real_number, unwrap
+from pymor_tl._base.calls import checked_call
 from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import SimpleWindow, Window
@@ -57,6 +58,7 @@ class PublicWindow(ABC):
         """The window without its weights."""
         return self
 
+    @checked_call
     def weighted(self, *, inputs: Any = None, outputs: Any = None, frequency: Any = None) -> PublicWindow:
         """Return the window whose norm is that of `w(ω) W_out G W_in`. Reduced models keep the units of the full one.
 

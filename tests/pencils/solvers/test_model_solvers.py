@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.core.defaults import set_defaults
+from pymor.core.exceptions import LinAlgError
+from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import LincombOperator, LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -113,7 +115,8 @@ def test_solver_may_insist_on_either_type(kind):
 @pytest.mark.parametrize('error', [TypeError, AttributeError, AssertionError])
 def test_a_bug_in_the_solver_is_not_hidden(error):
     def matrix_of(operator, mu):
-        if np.iscomplexobj(operator.matrix):
+        # A TypeError on complex shifts alone is how a real solver fails.
+        if np.iscomplexobj(operator.matrix) or error is TypeError:
             raise error('a bug')
         return operator.matrix
 
@@ -121,10 +124,29 @@ def test_a_bug_in_the_solver_is_not_hidden(error):
         tl.h2_norm(PLAIN.with_(shifted_system_solver=Direct(matrix_of)), tl.FrequencyBand(10, 100))
 
 
-def test_solver_can_say_that_it_has_no_complex_numbers():
-    def matrix_of(operator, mu):
+@pytest.mark.parametrize('error', [NotImplementedError, TypeError, LinAlgError])
+def test_solver_can_say_that_it_has_no_complex_numbers(error, monkeypatch):
+    def real_matrix(operator, mu):
         if np.iscomplexobj(operator.matrix):
-            raise NotImplementedError
+            raise error('Real numbers only.')
         return operator.matrix
 
-    check_same_results(PLAIN.with_(shifted_system_solver=Direct(matrix_of)))
+    logged = []
+    monkeypatch.setattr(getLogger('pymor_tl.solvers'), 'warning', logged.append)
+    check_same_results(PLAIN.with_(shifted_system_solver=Direct(real_matrix)))
+    assert 'Real numbers only' in logged[0]
+
+
+@pytest.mark.parametrize('parametric', [False, True])
+def test_solver_may_apply_the_operator_without_mu(parametric):
+    def applied(operator, mu):
+        assert not operator.parametric
+        U = operator.source.ones()
+        assert_close(operator.apply(U).to_numpy(), operator.matrix @ U.to_numpy(), 1e-10)
+        assert_close(operator.apply_adjoint(U).to_numpy(), operator.matrix.conj().T @ U.to_numpy(), 1e-10)
+        return operator.with_(solver=None).assemble().matrix
+
+    fom = PLAIN.with_(shifted_system_solver=Direct(applied))
+    if parametric:
+        fom = fom.with_(A=fom.A * ExpressionParameterFunctional('p[0] / 2', {'p': 1}))
+    assert tl.h2_norm(fom, 0.1, mu=2 if parametric else None) == pytest.approx(tl.h2_norm(PLAIN, 0.1), rel=1e-8)

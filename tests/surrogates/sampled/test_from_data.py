@@ -223,3 +223,35 @@ def test_network_analyser(data, count, order):
     errors = rule_norm(network.s - response(rom, band, omega), omega, band)
     assert np.linalg.norm(errors) < 3.65e-3 * np.linalg.norm(rule_norm(network.s, omega, band))
     assert np.abs(response(rom, band, np.linspace(omega[0], omega[-1], 2000))).max() < 1.02
+
+
+@pytest.mark.parametrize('window', [STEP, BAND], ids=str)
+def test_masked_samples_are_left_out(window):
+    values = np.ma.array(samples(window).values, copy=True)
+    values[[7, 80]] = -99
+    values[7, 0, 1] = values[80] = np.ma.masked
+    points = np.ma.masked_invalid(np.where(np.arange(161) == 100, np.nan, POINTS))
+    data = tl.FrequencyData(points, values) if window is BAND else tl.TimeData(points, values, input='step')
+    assert np.array_equal(data.values, np.delete(samples(window).values, [7, 80, 100], axis=0))
+    with pytest.raises(ValueError, match='All samples are masked'):
+        tl.TimeData(POINTS, np.ma.masked_all(161))
+    with pytest.raises(ValueError, match='times has masked entries'):
+        tl.impulse_response(MODEL, points)
+
+
+@pytest.mark.parametrize('outlier', [0, 77, 200])
+@pytest.mark.parametrize('cls', [tl.FLOptimalReductor, tl.FLBTReductor])
+def test_one_outlier_among_clean_samples(cls, outlier):
+    omega, band = np.linspace(0, 10, 201), tl.FrequencyBand(10)
+    clean = 1 / (1j * omega + 1) + 1 / (9 - omega**2 + 0.6j * omega)
+    rom = cls(tl.FrequencyData(omega, clean * np.where(np.arange(201) == outlier, 1.1, 1)), band).reduce(3)
+    assert_close(response(rom, band, omega).ravel(), clean, 0.005)
+
+
+@pytest.mark.parametrize('window', [IMPULSE, STEP], ids=str)
+@pytest.mark.parametrize('count', [5, 6])
+def test_more_states_than_samples(window, count):
+    times = np.linspace(0, 5, count)
+    data = tl.TimeData(times, np.exp(-times / 5) * np.cos(0.6 * times) + times**2 / 25, input=window.input)
+    with pytest.warns(tl.AccuracyWarning, match='The order 8 is above'):
+        assert tl.FHIRKAReductor(data, window).reduce(8).order < count

@@ -6,9 +6,10 @@ far. The first panels are graded towards the poles, so that no resonance is miss
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
@@ -24,6 +25,10 @@ _MANY_PANELS = 1000  # After this many panels the values are probably noisy, and
 _LOOSE_ACCURACY = 5e-3  # The accuracy that is accepted then.
 _STATES_PER_PANEL = 8  # A pulse from a chain of n states is resolved by n / this equal panels.
 _MOST_PANELS = 30_000  # The search ends with a warning after this many panels.
+_BESIDE_END = 1e-14  # The limit at an end of a band is read at this fraction of its width from that end.
+_CONTENDER = 0.97  # A local maximum on the first panels is searched if it reaches this fraction of the peak so far.
+_MOST_SEARCHES = 30  # The largest number of searches on one band. There are more maxima only if the error is flat.
+_LOCATION = 0.05  # A search locates its maximum to this fraction of the gap between the points.
 
 
 def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: float) -> float:
@@ -43,6 +48,41 @@ def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: f
     first, *others = map(window.response, systems)
     values = first - sum(others) + window.feedthrough_on(D.T, window.points)
     return float(np.max(np.linalg.norm(values, 2, axis=(1, 2)) * window.weights))
+
+
+def peak_of_function(window: Window, size_at: Callable[[float], float], systems: Sequence[System],
+                     D: Polynomial) -> float:
+    """Return the largest value of a function on a band, where an approximation shows where to look.
+
+    A rational fit that is accurate in the H2 norm may still overshoot at a jump, or miss a cusp at an end of the band.
+    So each of its local maxima only starts a search on the function itself.
+
+    Parameters
+    ----------
+    window
+        A band or a union of bands.
+    size_at
+        The function of the frequency. It is NaN where it has no value.
+    systems, D
+        Its approximation, as for :func:`peak_norm`.
+    """
+    peak = 0.
+    for band in window.pieces:
+        # The value at an end may be missing, or differ from the limit there.
+        ends = np.array([band.low, band.high])
+        peak = np.nanmax([peak, *map(size_at, [*ends, *(ends + _BESIDE_END * (ends[::-1] - ends))])])
+        points = np.unique(points_on(_first_panels(band, systems)).clip(band.low, band.high))
+        entries = max(D.constant.size, *(system.B.size for system in systems))
+        sizes = np.concatenate([_largest_singular_values(_values(band, systems, D, batch))
+                                for batch in in_batches(points, entries)])
+        maxima = np.flatnonzero((sizes[1:-1] >= sizes[:-2]) & (sizes[1:-1] > sizes[2:])) + 1
+        for k in maxima[np.argsort(-sizes[maxima])][:_MOST_SEARCHES]:
+            if sizes[k] < _CONTENDER * peak:
+                break
+            found = minimize_scalar(lambda omega: -np.nan_to_num(size_at(omega)), bounds=points[[k - 1, k + 1]],
+                                    options={'xatol': _LOCATION * (points[k + 1] - points[k - 1])})
+            peak = max(peak, -found.fun)
+    return float(peak)
 
 
 def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
@@ -76,11 +116,19 @@ def _first_panels(window: SimpleWindow, systems: Sequence[System]) -> np.ndarray
 def _range(window: SimpleWindow, systems: Sequence[System], D: Polynomial, panels: np.ndarray) -> np.ndarray:
     """Return for each panel the largest value at its points, and a bound on those between them."""
     points = points_on(panels).ravel().clip(window.low, window.high)
-    points = points.round() if window.narrowest_panel else points
-    first, *others = (window.states_on(system, points) @ system.C.T for system in systems)
-    values = (first - sum(others)).transpose(0, 2, 1) + window.feedthrough_on(D, points)
-    values = check_overflow(window, values * window.weight_on(points)[:, None, None])
+    values = _values(window, systems, D, points.round() if window.narrowest_panel else points)
     scale = np.abs(values).max() or 1  # the squares could overflow
     values = values.reshape(len(panels), DEGREE + 1, *D.constant.shape) / scale
-    reached = np.linalg.norm(values, 2 if min(D.constant.shape) > 1 else None, axis=(2, 3)).max(axis=1)
+    reached = _largest_singular_values(values).max(axis=1)
     return scale * np.array([reached, reached + overshoot(values)])
+
+
+def _values(window: SimpleWindow, systems: Sequence[System], D: Polynomial, points: np.ndarray) -> np.ndarray:
+    """Return the weighted response, indexed by point, output and input."""
+    first, *others = (window.states_on(system, points) @ system.C.T for system in systems)
+    values = (first - sum(others)).transpose(0, 2, 1) + window.feedthrough_on(D, points)
+    return check_overflow(window, values * window.weight_on(points)[:, None, None])
+
+
+def _largest_singular_values(values: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(values, 2 if min(values.shape[-2:]) > 1 else None, axis=(-2, -1))

@@ -19,6 +19,7 @@ FAR = 1e14  # A pole at this multiple of the highest frequency acts as a constan
 
 _CHANNELS = 12  # The poles are found from at most this many principal components of the channels.
 _LEAST_DAMPING = 1e-15  # A pole keeps this fraction of its size away from the line of the samples.
+_LEAST_MEASURED_DAMPING = 1e-7  # Among measured samples, it keeps this fraction of their gap away from it.
 # A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
 _MOST_GROWTH = 30
 _MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
@@ -56,14 +57,29 @@ class FittingBasis(ABC):
         return values * self.roots[:, None]
 
     @cached_property
+    def _channels(self) -> np.ndarray | None:
+        """With more channels than equations, orthonormal rows that span the samples. Otherwise `None`."""
+        rows = self.rows(self.values)
+        return np.linalg.qr(rows.T)[0].T if rows.shape[1] > len(rows) else None
+
+    @cached_property
+    def _compressed(self) -> np.ndarray:
+        return self.values if self._channels is None else self.values @ self._channels.T
+
+    @cached_property
     def target(self) -> np.ndarray:
-        return self.rows(self.values)
+        """The right-hand sides of the least-squares problem. There are no more of them than equations."""
+        return self.rows(self._compressed)
+
+    def by_channel(self, coefficients: np.ndarray) -> np.ndarray:
+        """Turn one column for each right-hand side into one for each channel."""
+        return coefficients if self._channels is None else coefficients @ self._channels
 
     @cached_property
     def components(self) -> np.ndarray:
         """The principal components of the channels, from which the poles are found."""
         _, sizes, Vt = np.linalg.svd(self.target, full_matrices=False)
-        return self.values @ Vt[sizes > sizes[0] / FAR][:_CHANNELS].T
+        return self._compressed @ Vt[sizes > sizes[0] / FAR][:_CHANNELS].T
 
     def basis(self, poles: np.ndarray) -> np.ndarray:
         """Return the matrix of the least-squares problem: the functions of the poles, and then the constant."""
@@ -121,6 +137,18 @@ class PartialFractions(FittingBasis):
         frequencies = np.clip(self.points[samples], gaps / 2, np.pi - gaps / 2
                               if self.time_domain.is_discrete else np.inf)
         return self.time_domain.from_exponents(self.growth - gaps + 1j * frequencies)
+
+
+class MeasuredPartialFractions(PartialFractions):
+    """Partial fractions for a measurement, in which an undamped pole on a sample would only fit an outlier."""
+
+    def allowed(self, poles: np.ndarray) -> np.ndarray:
+        time_domain = self.time_domain
+        frequencies = time_domain.exponents(poles).imag
+        gaps = np.interp(frequencies, self.points, np.gradient(self.points))
+        least = _LEAST_MEASURED_DAMPING * gaps
+        too_sharp = (np.abs(time_domain.growth(poles)) < least) & (frequencies > self.points[0] - gaps)
+        return super().allowed(np.where(too_sharp, time_domain.with_growth(poles, -least), poles))
 
 
 class CausalPartialFractions(PartialFractions):

@@ -4,17 +4,25 @@ import numpy as np
 
 from pymor_tl._algorithms.fitting.basis_functions import FAR, Exponentials
 from pymor_tl._algorithms.fitting.vector_fitting import RationalFit, modes_of
+from pymor_tl._base.memory import check_memory
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 
 _NEARLY_CONSTANT = 1e4  # On a band, a pole beyond this multiple of the upper end is nearly a constant.
+_BYTES_PER_RESIDUE = 32  # The working memory for a system, per entry of its matrices of residues.
+_BYTES_PER_ENTRY = 80  # The further working memory, per entry of `A`.
 
 
 def system_of(modes: Modes) -> System:
     """Return a realization of modes. Without any it is a zero system with one state."""
+    outputs = modes.c.shape[1]
+    inputs = modes.b.shape[1]
+    check_memory(modes.order * (_BYTES_PER_RESIDUE * outputs * inputs + _BYTES_PER_ENTRY * modes.order),
+                 f'A rational fit with {modes.order} states, {outputs} outputs and {inputs} inputs',
+                 'Reduce fewer ports at a time, or choose a smaller window.')
     if len(modes.poles):
         return modes.to_system()
-    return System.of_feedthrough(np.zeros((modes.c.shape[1], modes.b.shape[1]))).without_feedthrough
+    return System.of_feedthrough(np.zeros((outputs, inputs))).without_feedthrough
 
 
 def frequency_system(fit: RationalFit, shape: tuple[int, int]) -> System:

@@ -142,13 +142,18 @@ class RationalFit:
         return rows
 
     @property
+    def _coefficients(self) -> np.ndarray:
+        """The coefficient of each basis function in each channel."""
+        return self.basis_set.by_channel(self._weights / self._scales[:, None])
+
+    @property
     def constant(self) -> np.ndarray:
-        return (self._weights / self._scales[:, None])[self.order:].sum(axis=0)
+        return self._coefficients[self.order:].sum(axis=0)
 
     def modes(self, shape: tuple[int, int]) -> Modes:
         """Return a mode for each direction of each residue, without the constant."""
         paired = self.poles.imag != 0
-        residues = self._by_pole(self._weights / self._scales[:, None]).reshape(-1, *shape)
+        residues = self._by_pole(self._coefficients).reshape(-1, *shape)
         least = max(_NEGLIGIBLE_RESIDUE * self.error,
                     EPS) * norm(self.basis_set.target) / np.abs(self._by_pole(self._scales))
         return modes_of(self.poles, residues / (1 + paired)[:, None, None], least)

@@ -75,8 +75,12 @@ class Iterate:
     def at(cls, objective: Objective, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
         """Return the iterate, or `None` where the poles cannot be sampled or their modes are dependent."""
         samples = objective.sample(poles, 2) if np.isfinite(poles).all() and np.isfinite(b).all() else None
-        iterate = None if samples is None else cls(objective, Modes(poles, b, b), samples)
-        usable = iterate is not None and iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
+        modes = Modes(poles, b, b)
+        # A measurement may have fewer samples than there are unknowns.
+        if samples is None or len(samples.response) < modes.order:
+            return None
+        iterate = cls(objective, modes, samples)
+        usable = iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
         return iterate if usable else None
 
     @property

@@ -11,18 +11,24 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as spla
 
 from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
 from pymor_tl._algorithms.optimization.variable_projection import khatri_rao
 from pymor_tl._algorithms.structured.structure import quarters
+from pymor_tl._base.memory import LARGE_JOB, check_memory
 from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import mode_scales
+from pymor_tl.settings import DEFAULT_MAX_SIZE, limits
 
 # Poles within this relative distance count as equal, and the perturbations that split them are left out.
 _SAME_POLE = 1e-9
+_DEPENDENT = 64 * EPS  # A normalized function is in the span of others if its squared distance is below this.
+_FUNCTIONS_PER_VECTOR = 3  # There may be this many functions for each vector that a compression may have.
+_BYTES_PER_ENTRY = 64  # The working memory of a step, per entry of the Jacobian.
 
 
 class Target(NamedTuple):
@@ -40,6 +46,39 @@ class Target(NamedTuple):
         change = self.ports(system.D.constant) - self.D
         D = Polynomial.exact(change) if self.response.window.includes_feedthrough else None
         return System.of(system.A, self.ports.inputs(system.B.T).T, self.ports.outputs(system.C)).with_(D=D)
+
+
+class _GramFactor(NamedTuple):
+    """A Cholesky factor with pivoting, `Rᵀ R`, of the Gram matrix of some functions."""
+
+    R: np.ndarray
+    independent: np.ndarray
+    """The functions that span the others. Their columns of `R` are upper triangular."""
+
+    @classmethod
+    def of(cls, gram: np.ndarray) -> _GramFactor:
+        sizes = nonzero(np.sqrt(np.abs(np.diag(gram))))
+        factor, pivots, rank, _ = spla.lapack.dpstrf(gram / np.outer(sizes, sizes), tol=_DEPENDENT)
+        R = np.empty((rank, len(gram)))
+        R[:, pivots - 1] = np.triu(factor[:rank])
+        return cls(R * sizes, pivots[:rank] - 1)
+
+    def coordinates(self, products: np.ndarray) -> np.ndarray:
+        """Return a vector's coordinates in the orthonormal basis, from its inner products with the functions."""
+        return spla.solve_triangular(self.R[:, self.independent], products[self.independent], trans='T',
+                                     check_finite=False)
+
+
+def check_size(order: int, inputs: int, outputs: int, fits_feedthrough: bool) -> None:
+    """Raise a `ValueError` that names the limit if the Jacobian for these dimensions is too large."""
+    functions = order * (1 + inputs + outputs) + fits_feedthrough * inputs * outputs
+    job = f'A structured model with {order} states, {outputs} outputs and {inputs} inputs'
+    advice = 'Use fewer ports or states, or the optimal reductor with stable=True, which keeps no structure.'
+    most = _FUNCTIONS_PER_VECTOR * max(limits().max_size or 0, DEFAULT_MAX_SIZE)
+    if functions > most:
+        raise ValueError(f"{job} has {functions} unknowns, and the setting 'pymor_tl.settings.limits.max_size' allows "
+                         f'{most}. {advice}')
+    check_memory(_BYTES_PER_ENTRY * functions * (order + inputs) * (order + outputs), job, advice, LARGE_JOB)
 
 
 class ErrorJacobian:
@@ -122,23 +161,22 @@ class ErrorJacobian:
         return which[:, 0], *rest
 
     @cached_property
-    def _root(self) -> tuple[np.ndarray, np.ndarray]:
-        """A factor `R` of the functions' Gram matrix `Rᵀ R`, and the pseudoinverse of `Rᵀ`."""
+    def _root(self) -> _GramFactor:
         assert self._samples is not None
         which, y, c, _, _ = self._factors
         x = self._functions(self._samples, slice(None))
         gram = sum(((f(x).T @ x)[np.ix_(which, which)] * (f(y) @ y.T) * (f(c) @ c.T)).real / 2
                    for f in (np.asarray, np.conj))
-        sizes = nonzero(np.sqrt(np.abs(np.diag(gram))))
-        values, U = np.linalg.eigh(gram / np.outer(sizes, sizes))
-        kept = values > 4 * EPS * values[-1]
-        roots = np.sqrt(values[kept])[:, None]
-        return roots * U.T[kept] * sizes, U.T[kept] / roots / sizes
+        return _GramFactor.of(np.asarray(gram))
 
     def _projected(self, functions: np.ndarray, residual: np.ndarray) -> np.ndarray:
         which, y, c, _, _ = self._factors
         tested = (functions.T @ residual).reshape(-1, y.shape[1], c.shape[1])
-        return self._root[1] @ np.einsum('aij,ai,aj->a', tested[which], y, c).real
+        products = np.empty(len(which))
+        for k in np.unique(which):
+            own = which == k
+            products[own] = np.sum(y[own] @ tested[k] * c[own], axis=1).real
+        return self._root.coordinates(products)
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -161,7 +199,7 @@ class ErrorJacobian:
         """Return the Jacobian: for each function of the orthonormal basis, the gradient of its coefficient by `M`."""
         _, _, _, left, right = self._factors
         products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
-        return np.tensordot(self._root[0], products, 1)
+        return np.tensordot(self._root.R, products, 1)
 
 
 def _broadcast(*arrays: np.ndarray) -> list[np.ndarray]:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from operator import mul
 from typing import Self
 
 import numpy as np
+import scipy.linalg as spla
 
 from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._algorithms.structured.structure import Structure
+from pymor_tl._dense.linalg import EPS
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
 _GOOD_STEP = 0.75  # A step with a smaller ratio of actual to predicted reduction gets second-order corrections.
 _CORRECTIONS = 3  # The largest number of corrections of one step.
 PROGRESS_STEPS = 10  # Progress is judged over this many steps.
+_STATIONARY_STEPS = 3  # A descent that converges fast is judged over this many steps instead.
+_STATIONARY_FRACTION = 0.03  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
 _EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
@@ -98,11 +103,16 @@ def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
         U, sizes, Vt = np.linalg.svd(J, full_matrices=False)
         return lambda residual, damping: (residual @ U) * sizes / (sizes**2 + damping) @ Vt
     is_wide = len(J) < J.shape[1]
-    values, U = np.linalg.eigh(J @ J.T if is_wide else J.T @ J)
-    values = np.abs(values)
+    gram = J @ J.T if is_wide else J.T @ J
+    round_off = EPS * np.trace(gram)
+
+    @cache
+    def factor(damping: float) -> tuple:
+        return spla.cho_factor(gram + (damping + round_off) * np.eye(len(gram)), overwrite_a=True, check_finite=False)
+
     if is_wide:
-        return lambda residual, damping: U @ (residual @ U / (values + damping)) @ J
-    return lambda residual, damping: U @ (residual @ J @ U / (values + damping))
+        return lambda residual, damping: spla.cho_solve(factor(damping), residual, check_finite=False) @ J
+    return lambda residual, damping: spla.cho_solve(factor(damping), residual @ J, check_finite=False)
 
 
 class _GeodesicModel(LocalModel):
@@ -152,7 +162,7 @@ class GeodesicDescent:
         self.point = StructuredIterate(start.centred(), targets)
         self.errors = [self.point.error]
         self.has_ended = not _EXACT < self.point.error < np.inf
-        """Whether no step lowers the error."""
+        """Whether no step lowers the error noticeably."""
         self._models = levenberg_marquardt(_GeodesicModel(self.point), _SCHEDULE)
 
     @property
@@ -170,4 +180,10 @@ class GeodesicDescent:
             if model := next(self._models, None):
                 self.point = model.point
                 self.errors.append(self.point.error)
-            self.has_ended = model is None or self.point.error <= _EXACT
+            self.has_ended = model is None or self.point.error <= _EXACT or self._is_stationary(tol)
+
+    def _is_stationary(self, tol: float) -> bool:
+        """Tell whether the last steps were ever shorter, and together far below the tolerance."""
+        gains = -np.diff(self.errors[-1 - _STATIONARY_STEPS:])
+        is_shrinking = len(gains) == _STATIONARY_STEPS and (np.diff(gains) < 0).all()
+        return bool(is_shrinking and gains.sum() < _STATIONARY_FRACTION * tol * self.point.error)

@@ -20,7 +20,7 @@ from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.linalg import EPS, nonzero
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._pencils.pencil import Pencil, PolynomialSplit, RightHandSide
-from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+from pymor_tl._pencils.solvers.model_solvers import REAL_SOLVER_ERRORS, LinearSolve
 
 _POINTS = 12  # The nodes of the trapezoidal rule on the upper half of the circle. Each costs a factorization.
 # The largest degree of the polynomial. The next three coefficients should vanish, and so measure the noise.
@@ -103,7 +103,7 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
         for angle in angles:
             try:
                 X, error = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)
-            except (InversionError, NotImplementedError):  # also from a solver without complex numbers
+            except (InversionError, *REAL_SOLVER_ERRORS):
                 return None
             constant.axpy(1 / _POINTS, X.real)
             values.append(inner(pencil.C, X))

@@ -7,20 +7,17 @@ graph is also factorized.
 
 from __future__ import annotations
 
-import os
-import sys
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
+from pymor_tl._base.memory import LARGE_JOB, describe_limit, usable_bytes
 from pymor_tl._pencils.matching import heaviest_matching
 from pymor_tl._pencils.matrices import Matrix, as_graph
-from pymor_tl.settings import limits
+from pymor_tl._pencils.solvers.model_solvers import USER_SOLVER
 
 LARGE_ORDER = 10_000  # Below this order, any factorization is affordable.
 
@@ -30,8 +27,6 @@ _HUB = 20  # A node with this multiple of the mean degree is eliminated last, an
 _SAMPLE = 2000  # The number of nodes in the part that is factorized.
 _LEAST_FILL = 3  # If the factors of that part have less than this multiple of its entries, the graph is not a mesh.
 _GROWTH = 1.6  # On a solid mesh, the factors grow as this power of the order.
-_MEMORY_FRACTION = 0.5  # The factors may take this fraction of the memory.
-_MAX_BYTES_FACTOR = 3  # They may also take at most this multiple of the setting max_bytes.
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,7 @@ class FillEstimate:
         # The second search starts from the far end of the first, and so runs along the mesh.
         width = float(_level_sizes(*breadth_first_order(graph, int(nodes[-1]), directed=False)).max())
         size = _BYTES * width**2 * matrix.dtype.itemsize / 8
-        if size > _available_bytes():
+        if size > usable_bytes(LARGE_JOB):
             # Elements that couple across their corners make the levels too wide. A large sample tells more.
             nodes = nodes[:LARGE_ORDER]
             entries = _entries_of_factors(graph[nodes][:, nodes]) * (graph.shape[0] / len(nodes))**_GROWTH
@@ -62,15 +57,14 @@ class FillEstimate:
 
     @property
     def fits(self) -> bool:
-        return self.bytes <= _available_bytes()
+        return self.bytes <= usable_bytes(LARGE_JOB)
 
     def check(self) -> None:
         """Raise unless the factors fit."""
         if not self.fits:
-            raise ValueError(f'A factorization of this model would take about {self.bytes / 2**30:.1f} GiB, and it '
-                             f'may take {_available_bytes() / 2**30:.1f} GiB: half of the memory, and three times '
-                             "'pymor_tl.settings.limits.max_bytes'. Give the model an iterative "
-                             'shifted_system_solver with a preconditioner that suits it.')
+            raise ValueError(f'A factorization of this model would take about {self.bytes / 2**30:.1f} GiB, and '
+                             f'{describe_limit(LARGE_JOB)}. Set an iterative solver with a preconditioner that '
+                             f'suits the model as {USER_SOLVER}.')
 
 
 def _mesh(matrix: Matrix) -> sps.csr_matrix:
@@ -96,15 +90,3 @@ def _level_sizes(order: np.ndarray, parents: np.ndarray) -> np.ndarray:
         depths += depths[parents]
         parents = parents[parents]
     return np.bincount(depths[order])
-
-
-def _available_bytes() -> float:
-    """Return the bytes that factors may take, on this machine, in this container and in this process."""
-    memory = [np.inf]
-    if sys.platform != 'win32':
-        import resource
-        memory.append(os.sysconf('SC_PAGE_SIZE') * os.sysconf('SC_PHYS_PAGES'))
-        memory.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with suppress(OSError, ValueError):  # there is no such file, or no limit in it
-        memory.append(int(Path('/sys/fs/cgroup/memory.max').read_text()))
-    return min(_MEMORY_FRACTION * min(size for size in memory if size > 0), _MAX_BYTES_FACTOR * limits().max_bytes)

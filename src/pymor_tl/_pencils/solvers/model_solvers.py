@@ -9,12 +9,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from pymor.core.exceptions import InversionError
+from pymor.core.exceptions import InversionError, LinAlgError
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
+from pymor.parameters.functionals import ConstantParameterFunctional, ParameterFunctional
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
@@ -22,6 +23,11 @@ from pymor_tl._base.vectors import lengths
 from pymor_tl._dense.linalg import nonzero
 
 Inverse = Callable[[VectorArray], VectorArray]
+
+# Where a user sets a solver, for messages.
+USER_SOLVER = "the model's shifted_system_solver, or for an InstationaryModel the solver of its time stepper"
+# What a solver without complex arithmetic raises on a complex shift.
+REAL_SOLVER_ERRORS = NotImplementedError, TypeError, LinAlgError
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class LinearSolve:
             U = self.inverse(V * (1 / sizes))
         except NotImplementedError as error:
             raise NotImplementedError("The model's solver cannot do a solve that is needed; observability Gramians "
-                                      'take transposed ones. Give the model a shifted_system_solver.') from error
+                                      f'take transposed ones. Set another as {USER_SOLVER}.') from error
         if not np.isfinite(lengths(U)).all():
             raise InversionError('The solution is not finite.')
         return U * sizes
@@ -58,11 +64,9 @@ class _AssembledSum(LincombOperator):
     may expect either. It is assembled once, so that a solver can keep its factorization.
     """
 
-    _mu: Mu
-
     @cached_property
     def _assembled(self) -> Operator:
-        return LincombOperator(self.operators, self.coefficients, self.solver).assemble(self._mu)
+        return LincombOperator(self.operators, self.coefficients, self.solver).assemble()
 
     def assemble(self, mu: Any = None) -> Operator:
         return self._assembled
@@ -74,7 +78,7 @@ class _AssembledSum(LincombOperator):
     @cached_property
     def H(self) -> Operator:
         adjoint = LincombOperator(self.operators, self.coefficients, self.solver).H
-        return _sum_and_assembled(adjoint, self._mu, adjoint.solver)
+        return _sum_and_assembled(adjoint, Mu(), adjoint.solver)
 
 
 class _AssembledMatrixSum(_AssembledSum, NumpyMatrixOperator):
@@ -86,10 +90,12 @@ class _AssembledMatrixSum(_AssembledSum, NumpyMatrixOperator):
 
 
 def _sum_and_assembled(K: LincombOperator, mu: Mu, solver: Solver) -> Operator:
-    of_matrices = all(isinstance(term.assemble(mu), NumpyMatrixOperator | IdentityOperator) for term in K.operators)
-    operator = (_AssembledMatrixSum if of_matrices else _AssembledSum)(K.operators, K.coefficients, solver)
-    operator._mu = mu
-    return operator
+    """Return `K` at `mu`, as an operator without parameters."""
+    terms = [term.assemble(mu) if term.parametric else term for term in K.operators]
+    coefficients = [ConstantParameterFunctional(coefficient.evaluate(mu))
+                    if isinstance(coefficient, ParameterFunctional) else coefficient for coefficient in K.coefficients]
+    of_matrices = all(isinstance(term.assemble(), NumpyMatrixOperator | IdentityOperator) for term in terms)
+    return (_AssembledMatrixSum if of_matrices else _AssembledSum)(terms, coefficients, solver)
 
 
 @dataclass(frozen=True, eq=False)

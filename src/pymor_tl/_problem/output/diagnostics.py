@@ -8,11 +8,26 @@ from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
+_GAIN_ADVICE = 'Try a higher order, or match_dc=False.'
 
-def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int) -> None:
-    """Warn if a result has fewer states than `order`, if the response is zero, or if the error is far above 1."""
+
+def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int, advice: str,
+                 states_per_unknown: int = 1) -> None:
+    """Warn if a result is smaller than was asked for, if the response is zero, or if the error is far above 1.
+
+    Parameters
+    ----------
+    problem, surrogate, result
+        The problem, the surrogate that was reduced, and the result.
+    order
+        The order that was asked for.
+    advice
+        What to try if the error is far above 1.
+    states_per_unknown
+        2 if orders count second-order unknowns.
+    """
     window = problem.window
-    kept = result.rom.order
+    kept = result.rom.order // states_per_unknown
     size = problem.full.norm(surrogate)
     if size == 0:
         model = 'a zero model' if result.error == 0 else f'a model with its gain, whose norm is {result.error:.1e},'
@@ -24,7 +39,7 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
              f'order {kept}, whose relative error is {relative:.1e}.')
     if not relative < 2:
         warn(f'The reduced model of order {kept} is far worse than none: its relative error on '
-             f'{window} is {relative:.1e}. Try another order, or the optimal reductor.')
+             f'{window} is {relative:.1e}. {advice if problem.gain is None else _GAIN_ADVICE}')
 
 
 def describe_errors(problem: Problem, surrogate: Surrogate, result: Reduction) -> str:

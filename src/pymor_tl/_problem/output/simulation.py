@@ -7,7 +7,6 @@ from pymor.algorithms.timestepping import (
     ImplicitMidpointTimeStepper,
 )
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator
 
 from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain
 from pymor_tl._base.messages import warn
@@ -16,22 +15,15 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.problem import Problem
-from pymor_tl._windows.interface import Window
+from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 
 # The θ of each of pyMOR's steppers as a θ-method. Any other stepper is taken for implicit Euler.
 _THETAS = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
 _WRONG_OUTPUT = 0.05  # A time step is too coarse if it changes the output by more than this fraction.
 _ROUNDED_GROWTH = 1e-8  # A mode that grows by less than this fraction over a simulation does so by round-off.
+_HARMLESS_GROWTH = 1  # After a reduction on a band, a mode may grow by exp(this) over a simulation without a warning.
 _SAMPLES = 32  # The outputs are compared at this many first steps, and at as many over the whole time.
-
-
-def stepper_takes_mass(fom: LTIModel) -> bool:
-    """Tell whether the reduced model may have an `E`. An explicit stepper cannot run one."""
-    stepper = fom.time_stepper
-    implicit = isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper)
-    if stepper is None or implicit or fom.sampling_time:
-        return True
-    return not isinstance(stepper, ExplicitEulerTimeStepper) and not isinstance(fom.E, IdentityOperator)
 
 
 def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
@@ -45,39 +37,59 @@ def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
         warn(f'Round-off limits the match of the DC gain to a relative {mismatch:.1e}.')
 
 
-def check_simulation(problem: Problem, full: System, system: System, rom: LTIModel) -> None:
+def check_simulation(problem: Problem, surrogate: Surrogate, system: System, rom: LTIModel) -> None:
     """Warn if `rom.output` would be spoilt by unstable modes or by its time step.
 
     Parameters
     ----------
     problem
         The problem.
-    full, system
+    surrogate, system
         The surrogate of the full model, and its reduction.
     rom
         That reduction as a pyMOR model.
     """
     if rom.T is None:
         return
-    window = problem.input_window
-    exponent = window.time_domain.exponents(system.poles).real.max() * rom.T
-    if message := _growth_warning(window, exponent, rom.T):
+    if message := _growth_warning(problem, surrogate, system, rom.T):
         warn(message)
-    elif not rom.sampling_time and (steps := _too_few_steps(problem, full, system, rom)):
+    elif not rom.sampling_time and (steps := _too_few_steps(problem, surrogate.system, system, rom)):
         warn(f'The time step {rom.T / steps:g} is too coarse for the growing or fast modes of the reduced model, so '
-             'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps, or a stable model '
-             '(stable=True).')
+             'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps.')
 
 
-def _growth_warning(window: Window, exponent: float, end: float) -> str | None:
-    """Return a warning if a mode that grows by `exp(exponent)` up to the time `end` does so outside the window."""
-    if window.is_band and exponent > 1:
+def advice_on_stability(problem: Problem, surrogate: Surrogate) -> str:
+    """Return a sentence on how to get a stable model, unless the full one is known to be unstable itself."""
+    if _own_growth(problem, surrogate) is not None:
+        return 'The full model is not stable either.'
+    reductor = 'FLOptimalReductor' if problem.window.is_band else 'FHIRKAReductor'
+    condition = '' if problem.has_states else ', if the full one is stable'
+    return f'{reductor} with stable=True gives a stable model{condition}.'
+
+
+def _own_growth(problem: Problem, surrogate: Surrogate) -> float | None:
+    """Return the fastest growth rate of the full model, or `None` if it is not known to have one of 0 or more."""
+    time_domain = problem.window.time_domain
+    pole = unstable_pole(surrogate, time_domain) if isinstance(surrogate, ProjectedSurrogate) else None
+    return None if pole is None else float(time_domain.exponents(np.array([pole])).real[0])
+
+
+def _growth_warning(problem: Problem, surrogate: Surrogate, system: System, end: float) -> str | None:
+    """Return a warning if a mode grows outside the window up to the time `end`, and faster than the full model."""
+    window = problem.input_window
+    exponent = window.time_domain.exponents(system.poles).real.max() * end
+    if exponent <= _ROUNDED_GROWTH:
+        return None
+    own = _own_growth(problem, surrogate)
+    excess = exponent - (own or 0) * end
+    advice = advice_on_stability(problem, surrogate) if own is None else 'The full model grows more slowly.'
+    if window.is_band and excess > _HARMLESS_GROWTH:
         return (f'The reduced model is unstable, and a mode grows by exp({exponent:.3g}) up to T = {end:g}. A band '
-                'does not hold that growth in check. Use FLOptimalReductor with stable=True.')
-    if not window.is_band and window.high < end * (1 - _ROUNDED_GROWTH) and exponent > _ROUNDED_GROWTH:
+                f'does not hold that growth in check. {advice}')
+    runs_beyond = not window.is_band and window.high < end * (1 - _ROUNDED_GROWTH)
+    if runs_beyond and (own is None or excess > _WRONG_OUTPUT):
         return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {window.high:g} of the '
-                'window. Its output may be far off there. Let the window reach T, or use FHIRKAReductor with '
-                'stable=True.')
+                f'window. Its output may be far off there, unless the window reaches T. {advice}')
     return None
 
 

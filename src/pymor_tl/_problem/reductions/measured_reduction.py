@@ -32,6 +32,7 @@ class MeasuredReduction(OptimalReduction):
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
         problem = self.problem
         samples = problem.full.first_surrogate()
+        order = max(problem.full.fits.supported_order(order), self.least_order)
         on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol)
         rough, fit = on_fit(order, given, effort._replace(rough=True))
         first = problem.as_of_samples(rough)
@@ -70,7 +71,7 @@ class MeasuredReduction(OptimalReduction):
             if (measured := result.defect()) <= self.tol:
                 return measured
             fit, _ = self.problem.full.fits.within(0)
-            return max(measured - fit.noise / math.sqrt(fit.residual.size), 0)
+            return max(measured - fit.noise / math.sqrt(len(fit.residual) * fit.basis_set.values.shape[1]), 0)
 
         return replace(result, defect=defect)
 

@@ -9,7 +9,7 @@ from pymor.models.iosys import PHLTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.structured.io_operator import operator_on
-from pymor_tl._algorithms.structured.kyp import Scattering, SupplyRate
+from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
 from pymor_tl._algorithms.structured.structure import Structure, quarters
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import norm
@@ -24,6 +24,7 @@ from pymor_tl._windows.public import TimeInterval, as_window
 
 _ROUNDING = 1e-8  # A model counts as active if its passivity violation is above this fraction of its largest gain.
 _MARGIN = 10  # The violation must also be above this multiple of the error of the surrogate.
+_NEARLY = 0.05  # The other notion of passivity is suggested if its violation is below this fraction of the gain.
 _CLOSE_FIT = 1e-3  # Samples are fitted to this accuracy at most, in order to estimate their noise.
 
 
@@ -35,9 +36,14 @@ def check_passivity(problem: Problem, supply: SupplyRate) -> None:
                          'with FHIRKAReductor or FLOptimalReductor.')
     values, error = _operator(problem)
     gain = np.abs(values).max() if len(values) > 1 else float(np.linalg.norm(values[0], 2))
-    if (excess := supply.excess(values).max()) > max(_ROUNDING, _MARGIN * error) * gain:
+    allowed = max(_ROUNDING, _MARGIN * error) * gain
+    if (excess := supply.excess(values).max()) > allowed:
+        is_scattering = isinstance(supply, Scattering)
+        other = Impedance() if is_scattering else Scattering()
+        kind = 'an impedance or admittance' if is_scattering else 'scattering parameters'
+        hint = f' If its values are {kind}, pass scattering={not is_scattering}.'
         warn(f'The full model is active on {problem.window}: {supply.describe(excess, gain)}. No passive '
-             'model can follow it there.')
+             f'model can follow it there.{hint if other.excess(values).max() <= max(allowed, _NEARLY * gain) else ""}')
 
 
 def passive_starts(problem: Problem, supply: SupplyRate, free: System, factor: VectorArray | None,

@@ -11,6 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
+from pymor_tl._algorithms.structured.error_jacobian import check_size
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.messages import collected_warnings
@@ -46,10 +47,17 @@ class StructuredReduction:
         return OptimalReduction(problem, stable=True, maxit=STRUCTURED_MAXIT, tol=OPTIMALITY_TOL,
                                 fit_feedthrough=problem.window.includes_feedthrough)
 
+    def check_size(self, size: int) -> None:
+        """Raise if a result of this size is beyond the limits."""
+        fom = self.problem.fom
+        check_size(size * self.states_per_unknown, fom.dim_input, fom.dim_output,
+                   self.problem.window.includes_feedthrough)
+
     def __call__(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
         """Return a local minimum of the given size, and the surrogate that its error was measured on."""
         problem = self.problem
         states = size * self.states_per_unknown
+        self.check_size(size)
         free, surrogate = self._unstructured(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
         starts = self.starts(problem, _without_port_weights(problem, free.rom), _gramian_factor(problem, surrogate),
                              size)

@@ -12,6 +12,7 @@ from pymor.parameters.base import Mu
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import any_model, check_comparable, parse_mu
+from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.source_selection import source_of
 from pymor_tl._problem.weights.equal_ports import Channels, equalizing, measured_channels
 from pymor_tl._problem.weights.frequency_weights import explicitly_weighted, relative_at_samples, relatively_weighted
@@ -20,7 +21,7 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
-from pymor_tl._windows.public import PublicWindow, as_window, public_window
+from pymor_tl._windows.public import PublicWindow, as_window
 from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
 
 
@@ -101,7 +102,7 @@ def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, M
     -------
     The weights, the parameter values, and the models as `LTIModel`s unless they have no states.
     """
-    window = public_window(window)
+    window = window_for(window, *arguments.values())
     models = {name: any_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
     for other in others:

@@ -1,18 +1,21 @@
 """The factorizations of a Krylov process, and the refined solutions against which its surrogates are checked."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError
+from pymor.core.logger import getLogger
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._pencils.pencil import Pencil, RightHandSide
-from pymor_tl._pencils.solvers.model_solvers import LinearSolve
+from pymor_tl._pencils.solvers.model_solvers import REAL_SOLVER_ERRORS, USER_SOLVER, LinearSolve
 
 _CHECK_ROUNDINGS = 16  # The round-off of the check of a polynomial part, as a multiple of ε times the outputs.
+
+_logger = getLogger('pymor_tl.solvers')
 
 
 class ReferenceSolution(NamedTuple):
@@ -60,14 +63,19 @@ class ShiftedSolves:
                 self._solves[shift] = self._factorize(shift)
             except InversionError as error:
                 raise ValueError(f'The solve with s E - A failed at s = {shift:.6g}: {error}. Change the window '
-                                 'slightly, or give the model another shifted_system_solver.') from error
+                                 f'slightly, or set another solver as {USER_SOLVER}.') from error
         return self._solves[shift]
 
     def _factorize(self, shift: complex) -> LinearSolve:
         if shift.imag and not self._real_shifts_only:
             try:
                 return self._with_reference(self.pencil.shifted(shift))
-            except NotImplementedError:  # a solver's way to say that it has no complex numbers
+            except REAL_SOLVER_ERRORS as error:
+                # A fault that has nothing to do with complex numbers is raised again by the real solve below.
+                cause: Any = error
+                while cause.__cause__ or cause.__context__:  # pyMOR and LinearSolve wrap a solver's own error.
+                    cause = cause.__cause__ or cause.__context__
+                _logger.warning(f'The solve with a complex shift failed, so real shifts are used: {cause!r}')
                 self._real_shifts_only = True
         return self._with_reference(self.pencil.shifted(abs(shift)))
 

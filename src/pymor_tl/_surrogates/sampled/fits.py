@@ -35,6 +35,13 @@ class FitSequence(ABC):
     def within(self, error: float) -> tuple[RationalFit, System]:
         """Return the first fit with at most this relative residual, or else the last, and its system."""
 
+    def supported_order(self, order: int) -> int:
+        """Return `order`, or that of the last fit if it is lower. Further states could only follow the noise."""
+        fit, system = self.within(1)
+        while system.order < order and (closer := self.within(np.nextafter(fit.error, 0)))[0] is not fit:
+            fit, system = closer
+        return min(order, system.order)
+
 
 class FitsInFrequency(FitSequence):
     """The fits of a frequency response, computed when they are needed."""

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.fitting.basis_functions import Exponentials, PartialFractions
+from pymor_tl._algorithms.fitting.basis_functions import Exponentials, MeasuredPartialFractions
+from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._models.data import FrequencyData, SampledData, TimeData
@@ -20,6 +21,9 @@ from pymor_tl._windows.measured import MeasuredResponse, MeasuredWindow
 from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
 
 _FEWEST_SAMPLES = 4  # With fewer samples, not even one pole can be distinguished from noise.
+_ROUGH_FIT = 0.02  # A fit with this relative residual has the main poles, and none that only follow the noise.
+_POOR_FIT = 0.3  # The poles of a fit with a larger relative residual tell nothing.
+_NEAR = 3  # The samples tell the side of a pole up to this multiple of the highest frequency.
 
 
 class MeasuredSource(Source[Surrogate]):
@@ -52,6 +56,18 @@ class MeasuredSource(Source[Surrogate]):
             raise ValueError('match_dc=True needs the DC gain, and of samples only one at the frequency 0 tells that.')
         return real_gain(self, self._at_zero)
 
+    def check_convention(self) -> None:
+        """Warn if a fit of a frequency response has all its poles on the unstable side."""
+        if not self.window.is_band:
+            return
+        fit, _ = self.fits.within(_ROUGH_FIT)
+        exponents = self.window.time_domain.exponents(fit.poles)
+        # Distant poles act as a constant, and may lie on either side.
+        growth = exponents.real[np.abs(exponents) < _NEAR * self.window.high]
+        if len(growth) and (growth > 0).all() and fit.error < _POOR_FIT:
+            warn('All poles of a fit of these samples are unstable. If the samples follow the convention exp(-iωt), '
+                 'as in optics and acoustics, pass values.conj().')
+
     @cached_property
     def fits(self) -> FitSequence:
         """The rational fits of the samples."""
@@ -64,7 +80,8 @@ class MeasuredSource(Source[Surrogate]):
             raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
         values = values.reshape(len(points), -1)
         if window.is_band:
-            return FitsInFrequency(PartialFractions(window.time_domain, points, values, roots, True), self.D.constant)
+            fractions = MeasuredPartialFractions(window.time_domain, points, values, roots, has_constant=True)
+            return FitsInFrequency(fractions, self.D.constant)
         basis_set = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
                                  points[0] - self._lag)
         return FitInTime(basis_set, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)

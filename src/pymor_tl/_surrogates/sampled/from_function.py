@@ -26,6 +26,7 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 from pymor_tl._windows.band import undamped_pole_error
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, UndampedPoleError, Window
+from pymor_tl._windows.step import StepWindow
 from pymor_tl._windows.system_norms import window_norm
 
 _GROWTH = 0.25  # Each step adds this fraction of the samples.
@@ -123,11 +124,19 @@ class AdaptiveSampling:
         if last.is_rational:
             window_norm(self.window, last.system)  # This raises if the response overflows.
             return  # The response has decayed before the window, and a warning will say so.
-        cause = ('It must be that of a causal system, and have no impulse after time 0.' if self._contour.is_causal
-                 else 'Choose a narrower band.')
         raise ValueError(f'The sampling of the transfer function on {self.window} did not converge: with '
                          f'{len(last.frequencies)} values it reached a relative accuracy of {min(error, 1):.1e}. '
-                         f'{cause}')
+                         f'{self._advice}')
+
+    @property
+    def _advice(self) -> str:
+        """What to do if the sampling does not converge."""
+        if self.window.is_band:
+            return "Choose a narrower band with fewer oscillations or, for a delay, a TimeInterval with input='step'."
+        causal = 'It must be that of a causal system.'
+        if isinstance(self.window.hull, StepWindow):
+            return f'{causal} If its response jumps after a delay, choose a shorter interval.'
+        return f"{causal} If its impulse response jumps after a delay, use input='step', whose response is smoother."
 
     def _error(self, step: int, samples: SampleSet) -> float:
         """Estimate the relative error of a step's fit from the change since the previous step."""
@@ -157,6 +166,10 @@ class AdaptiveSampling:
             self._steps.append(new := self._fitted(frequencies))
             _logger.info(f'Fitted {new.fit.order} poles, after {len(self.evaluations)} values of the transfer function')
         return self._steps[step]
+
+    def value_at(self, frequency: float) -> np.ndarray:
+        """Return the weighted function at one frequency of the contour."""
+        return self.ports(self.evaluations(self._points(np.array([frequency]))))[0]
 
     def _points(self, frequencies: np.ndarray) -> np.ndarray:
         return self.window.time_domain.to_user(self._contour.points(frequencies))
@@ -241,6 +254,13 @@ class TransferFunctionSource(Source[Surrogate]):
         # Balanced truncation also reads the surrogate beyond an interval, where it need not be the model.
         sample_sets = criterion.sample_sets[-1:] if criterion else (self.window,)
         return self._steps.converged(Criterion(sample_sets), tolerance)
+
+    def value_at(self, frequency: float) -> np.ndarray:
+        """Return the function itself on a band, with the port weights. It is NaN where it has no value."""
+        try:
+            return self._steps.value_at(frequency)
+        except (ArithmeticError, ValueError):  # The end of a band may be a pole, or a removable singularity.
+            return np.full(self.D.constant.shape, np.nan)
 
     @property
     def gain(self) -> DCGain:
