@@ -4,6 +4,7 @@ from pymor_tl._analysis.gramians import gramian, hsv
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
+from pymor_tl._analysis.pole_residue_form import poles_and_residues
 from pymor_tl._analysis.responses import impulse_response
 from pymor_tl._analysis.transfer_function import transfer_function
 from pymor_tl._base.messages import AccuracyWarning
@@ -63,6 +64,7 @@ __all__ = [
     'peak_error',
     'plot_error',
     'plot_response',
+    'poles_and_residues',
     'transfer_function',
 ]
 

@@ -13,7 +13,12 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.dc_gain import DCGain, residualized, slow_modes, with_gain_in_feedthrough
-from pymor_tl._algorithms.gramian_windows import balancing_windows, hankel_within, observability_window
+from pymor_tl._algorithms.gramian_windows import (
+    balancing_windows,
+    hankel_within,
+    more_stable_windows,
+    observability_window,
+)
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
@@ -98,6 +103,9 @@ def truncation(system: System, window: Window, order: int, gain: DCGain | None =
     balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(balancing_windows(window))]
     results = [_truncation(balancing, window, order, gain) for balancing in balancings
                if balancing.rank and window_norm(window, system)]
+    for gramians in more_stable_windows(window):
+        if results and results[-1].error == np.inf:
+            results.append(_truncation(Balancing.of(system, gramians), window, order, gain))
     return min(results or _without_response(system, window, order, gain), key=lambda result: result.error)
 
 

@@ -17,13 +17,13 @@ from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._dense.time_domain import TimeDomain
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
-from pymor_tl._windows.quadrature import gauss_rule
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.time_scales import time_scales
-from pymor_tl._windows.weighted_band import WeightedBandUnion
+from pymor_tl._windows.weighted import WeightedUnion
 
 GAIN_ACCURACY = 1e-9  # The relative accuracy to which a DC gain is matched.
 
@@ -131,9 +131,11 @@ def norm_of_unit_gain(window: Window) -> float:
     match window:
         case MeasuredWindow():
             return norm_of_unit_gain(window.continuous)
-        case WeightedBandUnion():
-            weights = (band.sqrt_weights(gauss_rule(band.widest_panels)) for band in window.pieces)
-            return math.hypot(*(math.sqrt(np.pi) * float(np.linalg.norm(roots)) for roots in weights))
+        case WindowWithOutside():
+            return norm_of_unit_gain(window.inside)
+        case WeightedUnion():
+            mean_weight = math.sqrt(sum(piece.total_mass for piece in window.pieces) / window.length)
+            return mean_weight * norm_of_unit_gain(window.unweighted)
         case DiscreteImpulseWindow() if window.includes_feedthrough:
             return 1.
     return math.sqrt(window.length) if window.includes_feedthrough else 1 / math.sqrt(window.length)

@@ -1,6 +1,11 @@
 """The windows on which the Gramians of a reduction are taken, for each kind of window that measures its error."""
 
+import math
+
+import numpy as np
+
 from pymor_tl._dense.system import System
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPowerWindow
 from pymor_tl._windows.free_response import StepsAndFreeResponse, with_free_response
 from pymor_tl._windows.interface import Window
@@ -8,7 +13,10 @@ from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
 from pymor_tl._windows.union import IntervalUnion
-from pymor_tl._windows.weighted_band import WeightedBandUnion
+from pymor_tl._windows.weighted import WeightedInterval, WeightedUnion
+
+_OUTSIDE_RATIO = 2  # The weight outside is raised by about this factor at a time.
+_MOST_WEIGHTS = 16  # From a tiny weight it is raised faster, so that it reaches 1 in this many steps.
 
 
 def observability_window(window: Window) -> Window:
@@ -18,6 +26,8 @@ def observability_window(window: Window) -> Window:
             return DiscreteImpulseWindow(window.low, window.high)
         case StepWindow():
             return window.interval
+        case WeightedInterval():
+            return WeightedInterval(observability_window(window.plain), window.density)
         case IntervalUnion():
             return window.map(observability_window)
         case StepsAndFreeResponse():
@@ -30,12 +40,27 @@ def balancing_windows(window: Window) -> list[Window]:
     match window:
         case StepsAndFreeResponse():
             return [_with_free_response(steps) for steps in balancing_windows(window.steps)]
+        case WeightedUnion():
+            # Only the Gramians of the impulse response rank the modes of a step response alike in each decade.
+            by_decade = window.is_logarithmic and isinstance(window.hull, StepWindow)
+            impulses = [observability_window(from_time_zero(window))] if by_decade else []
+            return [window, window.with_root_of_weight, *balancing_windows(window.unweighted), *impulses]
         case StepWindow() | IntervalUnion() if isinstance(window.hull, StepWindow):
             # The Gramians of a late interval miss the fast modes, whose steady state is part of the step response.
             return [window, from_time_zero(window)]
-        case WeightedBandUnion():
-            return [window, _with_root_of_weight(window), window.unweighted]
     return [window]
+
+
+def more_stable_windows(window: Window) -> list[Window]:
+    """Return the windows whose Gramians are tried in turn if a truncation is unstable, but must be stable.
+
+    The last has the ordinary Gramians, which keep stability.
+    """
+    if not isinstance(window, WindowWithOutside):
+        return []
+    count = math.ceil(math.log(1 / window.outside, _OUTSIDE_RATIO))
+    weights = np.geomspace(window.outside, 1, min(count, _MOST_WEIGHTS) + 1)[1:]
+    return [WindowWithOutside(window.inside, float(weight)) for weight in weights]
 
 
 def from_time_zero(window: Window) -> Window:
@@ -85,8 +110,8 @@ def hankel_within(window: Window, system: System) -> tuple[Window, System]:
             return hankel_within(window.hull, system)
         case StepsAndFreeResponse():
             return _with_free_response(hankel_within(window.steps, system)[0]), system
-        case WeightedBandUnion():
-            return _with_root_of_weight(window), system
+        case WeightedUnion():
+            return window.with_root_of_weight, system
         case MeasuredWindow():
             return hankel_within(window.continuous, system)
     return window, system
@@ -94,8 +119,3 @@ def hankel_within(window: Window, system: System) -> tuple[Window, System]:
 
 def _with_free_response(steps: Window) -> Window:
     return with_free_response(steps) or steps
-
-
-def _with_root_of_weight(window: WeightedBandUnion) -> Window:
-    """With `√w` in each Gramian, the Hankel singular values carry the weight `w` once, as the error does."""
-    return WeightedBandUnion([type(band)(band.squared_weight, band.power / 2) for band in window.pieces])

@@ -10,11 +10,12 @@ from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.linalg import EPS, nonzero, norm, orthonormal, regress, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.interface import Window, check_overflow
 
 
 def best_outputs(system: System, rom: System, window: Window, free_inputs: int = 0, gain: DCGain | None = None,
-                 pattern: np.ndarray | None = None) -> System:
+                 pattern: np.ndarray | None = None, penalty: float = 0.) -> System:
     """Return `rom` with the `C` that gives the least error. Without options that is `C P̄ P̂⁻¹`.
 
     Parameters
@@ -27,6 +28,8 @@ def best_outputs(system: System, rom: System, window: Window, free_inputs: int =
         A DC gain to match, as far as the states of `rom` allow.
     pattern
         Without a gain, which entries of `C` may be nonzero.
+    penalty
+        The weight with which the H2 norm of a stable result over all time is added to its error.
     """
     rom = rom.without_feedthrough
     # The free columns of D are the columns of C for further states, which equal the inputs.
@@ -34,17 +37,22 @@ def best_outputs(system: System, rom: System, window: Window, free_inputs: int =
     direct = [System.of_feedthrough(selection)] if free_inputs else []
     full, reduced, *inputs = window.coordinates([system, rom, *direct])
     Z = np.vstack([reduced.states, inputs[0].outputs]) if inputs else reduced.states
+    Y = full.outputs
+    if penalty:
+        ridge = penalty * AllTimeWindow(window.hull).gramian_factor(rom)
+        Z = np.hstack([Z, np.pad(ridge, ((0, free_inputs), (0, 0)))])
+        Y = np.pad(Y, ((0, 0), (0, ridge.shape[1])))
 
     if gain is not None:
         steady_states = np.vstack([-solve(rom.A, rom.B), selection])[:, gain.inputs]
-        C = _regress_with_constraint(full.outputs, Z, check_overflow(window, steady_states), gain.value)
+        C = _regress_with_constraint(Y, Z, check_overflow(window, steady_states), gain.value)
     elif pattern is not None:
         C = np.zeros((len(pattern), len(Z)))
         for j, used in enumerate(np.pad(pattern, ((0, 0), (0, free_inputs)), constant_values=True)):
             if used.any():
-                C[j, used] = regress(full.outputs[j:j + 1], Z[used])
+                C[j, used] = regress(Y[j:j + 1], Z[used])
     else:
-        C = regress(full.outputs, Z)
+        C = regress(Y, Z)
     D = Polynomial.exact(C[:, rom.order:] @ selection) if free_inputs else None
     return rom.with_(C=C[:, :rom.order], D=D)
 

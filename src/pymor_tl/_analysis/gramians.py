@@ -27,7 +27,7 @@ def gramian(model: Model, window: WindowLike, typ: str, mu: Any = None) -> Vecto
         The `LTIModel` or `SecondOrderModel`. It may be unstable. The states of the latter are those of `to_lti()`.
     window
         As for :func:`h2_norm`. For steps, the controllability Gramian is that of the step's states, and the
-        observability Gramian is the usual one. Each Gramian has the weight of its own ports, and the frequency weight.
+        observability Gramian is the usual one. Each Gramian has the weight of its own ports, and all other weights.
     typ
         `'c_lr'` or `'o_lr'` for a factor `Z` of the controllability or observability Gramian `Z Zᵀ`, as a
         `VectorArray`; `'c_dense'` or `'o_dense'` for the Gramian as a NumPy array.

@@ -10,7 +10,7 @@ from pymor_tl._models.validation import AnyModel, first_order_model
 from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.accuracy import ACCURACY, report_hidden_poles
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
-from pymor_tl._windows.public import WindowLike
+from pymor_tl._windows.public import WindowLike, public_window
 
 _CHEAP_ORDER = 200  # Up to this order, a surrogate is cheap to refine, which gives nonzero bounds for higher orders.
 _BEST_ACCURACY = 1e-13  # The relative accuracy to which it is then refined.
@@ -21,9 +21,11 @@ def h2_lower_bounds(model: AnyModel, window: WindowLike, mu: Any = None) -> np.n
     """Return an array whose entry `r` no model of order `r` can beat, for `r` from 0 to the order of `model`.
 
     The entries are absolute errors. They hold for stable and unstable models alike, and whatever their `D`. Round-off
-    and the error of the compression are subtracted, so the smallest are 0. There are none with a frequency weight, and
-    none for samples. For a transfer function, the array ends at the order of its surrogate.
+    and the error of the compression are subtracted, so the smallest are 0. There are none for samples, or with any
+    weights but those of the ports. For a transfer function, the array ends at the order of its surrogate.
     """
+    if weight := public_window(window)._weights.beyond_ports:
+        raise NotImplementedError(f'There is no lower bound with {weight}.')
     [full] = checked_sources(window, mu, model=model)
     domain = full.window
     if not has_lower_bounds(domain):

@@ -31,11 +31,11 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     In discrete time it is the sum of the samples times `z^-k`. On a band it is `D` plus `1/2π` times the integral of
     `(G(ζ) - D) ζ / (z - ζ)` over the frequencies of `ζ = exp(iω)`.
 
-    It is in the units of the model, whatever the port weights. With a frequency weight there is none.
+    It is in the units of the model, whatever the port weights. With any other weight there is none.
     """
     window = public_window(window)
-    if window._weights.frequency is not None:
-        raise NotImplementedError('There is no windowed transfer function with a frequency weight.')
+    if weight := window._weights.beyond_ports:
+        raise NotImplementedError(f'There is no windowed transfer function with {weight}.')
     model = first_order_model(model, 'model')
     [full] = checked_sources(window._plain, mu, model=model)
     system = accurate_system(full)

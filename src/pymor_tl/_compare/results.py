@@ -35,7 +35,7 @@ class Row:
     lower_bound: float = np.nan
     """The relative error that no model with as many states as `rom` can beat, or else none of this order.
 
-    It is NaN with a frequency weight.
+    It is NaN for samples, and with any weights but those of the ports.
     """
     defect: float = np.nan
     """The largest defect of :func:`optimality`."""

@@ -10,7 +10,7 @@ from pymor.parameters.base import Parameters
 from pymor_tl._base.arguments import check_choice, finite_array, number_array, real_number
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import EPS, norm
-from pymor_tl._windows.public import whole_steps
+from pymor_tl._windows.public import FrequencyBand, TimeInterval, whole_steps
 
 _SAME_POINT = 8 * EPS  # Points within this relative distance are merged.
 _SINGLE = 1e-7  # In single precision, π is off by less than this fraction.
@@ -23,6 +23,8 @@ class SampledData:
     parameters = Parameters({})
     values: np.ndarray
     sampling_time: float
+    feedthrough: np.ndarray | None = None
+    """The known `D`, or `None`."""
     _points: np.ndarray
 
     @property
@@ -43,6 +45,18 @@ class SampledData:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f'A {self.name} cannot be changed. Make a new one.')
+
+    def _keep_feedthrough(self, value: Any) -> None:
+        if value is None:
+            return
+        D = finite_array(value, 'feedthrough', real=True)
+        shape = self.values.shape[1:]
+        if D.shape != shape and not (D.size == 1 and (shape == (1, 1) or not D.any())):
+            raise ValueError(f'feedthrough must be 0, or have the shape {shape} of the outputs and inputs, but has the '
+                             f'shape {D.shape}.')
+        D = np.full(shape, D.item()) if D.size == 1 else D
+        D.flags.writeable = False
+        vars(self).update(feedthrough=D)
 
     def _keep(self, points: np.ndarray, values: np.ndarray, sampling_time: float, scale: Any) -> None:
         """Store the samples in increasing order, and average those whose points differ by the round-off of `scale`."""
@@ -72,9 +86,12 @@ class FrequencyData(SampledData):
         `G(iω)` or `G(exp(iω))`, of shape `(len(omega),)` or `(len(omega), outputs, inputs)`.
     sampling_time
         That of the reduced models. It is 0 in continuous time.
+    feedthrough
+        `D`, if it is known: a matrix, a number for one input and one output, or 0. Reduced models then keep it, as they
+        do that of a model. Otherwise it is fitted.
     """
 
-    def __init__(self, omega: Any, values: Any, *, sampling_time: float = 0) -> None:
+    def __init__(self, omega: Any, values: Any, *, sampling_time: float = 0, feedthrough: Any = None) -> None:
         sampling_time = _checked_sampling_time(sampling_time)
         omega, values = _checked_samples(omega, values, 'omega', real=False)
         if sampling_time:
@@ -86,6 +103,7 @@ class FrequencyData(SampledData):
         omega = np.abs(omega)
         values[is_negative] = values[is_negative].conj()
         self._keep(omega, values, sampling_time, omega.max() if is_negative.any() else omega)
+        self._keep_feedthrough(feedthrough)
         means = self.values[np.searchsorted(self.omega, omega[is_negative], side='right') - 1]
         if norm(values[is_negative] - means) > _CONJUGATE * norm(values[is_negative]):
             warn('The values at negative frequencies are far from the conjugates of those at positive ones, so no real '
@@ -95,6 +113,11 @@ class FrequencyData(SampledData):
     def omega(self) -> np.ndarray:
         """The frequencies of `values`: rising, and not negative."""
         return self._points
+
+    @property
+    def window(self) -> FrequencyBand:
+        """The band of all samples."""
+        return FrequencyBand(self._points[0], self._points[-1])
 
 
 class TimeData(SampledData):
@@ -113,11 +136,15 @@ class TimeData(SampledData):
         `'impulse'` or `'step'`. The window must have the same.
     sampling_time
         That of the reduced models. It is 0 in continuous time.
+    feedthrough
+        `D`, if it is known: a matrix, a number for one input and one output, or 0. Reduced models then keep it, as they
+        do that of a model. Otherwise it is fitted.
     """
 
     input: str
 
-    def __init__(self, times: Any, values: Any, *, input: str = 'impulse', sampling_time: float = 0) -> None:
+    def __init__(self, times: Any, values: Any, *, input: str = 'impulse', sampling_time: float = 0,
+                 feedthrough: Any = None) -> None:
         check_choice(input, 'input', ('impulse', 'step'))
         sampling_time = _checked_sampling_time(sampling_time)
         times, values = _checked_samples(times, values, 'times', real=True)
@@ -126,12 +153,18 @@ class TimeData(SampledData):
         if sampling_time:
             times = whole_steps(times, sampling_time, 'times')
         self._keep(times, values, sampling_time, times)
+        self._keep_feedthrough(feedthrough)
         vars(self).update(input=input)
 
     @property
     def times(self) -> np.ndarray:
         """The times of `values`, in rising order."""
         return self._points
+
+    @property
+    def window(self) -> TimeInterval:
+        """The interval of all samples, with their `input`."""
+        return TimeInterval(self._points[0], self._points[-1], input=self.input)
 
 
 def _checked_sampling_time(value: Any) -> float:

@@ -155,7 +155,7 @@ class MeasuredProblem(Problem):
         """The problem for the rational fit, on the continuous window."""
         window = self.input_window.continuous  # type: ignore[attr-defined]
         self.full.check_convention()
-        source = FittedSource(self.full.fits, window)
+        source = FittedSource(self.full.fits, window, self.full.has_feedthrough)
         return Problem(source, self.gain, self.fom, self.mu, window, self.ports, False)
 
     def as_of_samples(self, result: Any) -> Any:

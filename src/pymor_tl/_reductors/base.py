@@ -22,6 +22,7 @@ from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_
 from pymor_tl._problem.output.simulation import advice_on_stability, check_gain, check_simulation
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
+from pymor_tl._problem.source_selection import check_outside_is_known
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.sampled.from_data import check_window
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
@@ -59,6 +60,8 @@ class WindowedReductor:
                             f'{self.window._kind.__name__}, use one of the {counterparts}.')
         if isinstance(fom, SampledData):
             check_window(fom, self.window)
+        if self.window._weights.outside:
+            check_outside_is_known(fom)
         if self._needs_states and isinstance(fom, StatelessModel):
             raise self._without_states()
         if obstacle := self._obstacle(self.window, as_window(self.window, fom.sampling_time)):

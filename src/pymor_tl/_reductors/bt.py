@@ -53,6 +53,10 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         tol = None if tol is None else positive_number(tol, 'tol')
 
         problem = self._problem(match_dc)
+        window = problem.window
+        if match_dc and window.requires_stability and window.is_band and not window.includes_feedthrough:
+            raise ValueError('match_dc=True changes D, whose norm is infinite with the weight outside on a band. Use '
+                             'FLOptimalReductor, which keeps D.')
         order = problem.largest_order if r is None else reduced_order(r, problem.largest_order)
         if tol is not None:
             order = order_for_tolerance(problem, tol, order, capped=r is not None)

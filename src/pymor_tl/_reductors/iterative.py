@@ -110,10 +110,12 @@ class FixedPointReductor(IterativeReductor):
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
-        if window._weights.frequency is not None:
-            return 'with a frequency weight. Use FLOptimalReductor, FLBTReductor or FLPORKReductor.'
+        others = ('FLOptimalReductor, FLBTReductor or FLPORKReductor' if domain.is_band
+                  else 'FHIRKAReductor, TLBTReductor or TLPORKReductor')
+        if weight := window._weights.beyond_ports:
+            return f'with {weight}. Use {others}.'
         if not has_sylvester_equation(domain):
-            return f'on {domain}. Use FHIRKAReductor, TLBTReductor or TLPORKReductor.'
+            return f'on {domain}. Use {others}.'
         return None
 
     def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: IrkaOptions, compute_errors: bool,

@@ -54,7 +54,9 @@ class _OptimalReductor(IterativeReductor):
             Whether to fill `errors` with the relative error after each of these steps.
         stable
             Whether to keep all poles in the open left half-plane, or in discrete time inside the unit circle.
-            Unstable starts are mirrored.
+            Unstable starts are mirrored. A small penalty on the result's H2 norm over all time also keeps it to a
+            sensible size outside the window. That costs a few percent of error, and `tol` then bounds the defects of
+            the penalized problem.
         match_dc
             Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
             then chosen too. The defects that `tol` bounds are those of the constrained problem.
@@ -102,7 +104,7 @@ class _OptimalReductor(IterativeReductor):
             raise ValueError(f'fit_feedthrough=True needs a window that sees D, and {problem.input_window} does not. '
                              "Use a band, input='step', or in discrete time an interval from step 0.")
         if isinstance(problem, MeasuredProblem):
-            return MeasuredReduction(problem, stable, maxit, tol)
+            return MeasuredReduction(problem, stable, maxit, tol, fit_feedthrough)
         if fit_feedthrough and not match_dc:  # With a matched gain, D is free anyway.
             related: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
             return OptimalReduction(problem, stable, maxit, tol, fit_feedthrough=True, related=related)
@@ -119,7 +121,7 @@ class _OptimalReductor(IterativeReductor):
             defect = max(defect, surrogate.error - ROUND_OFF)
         rom = self._finish(problem, surrogate, result, order)
 
-        path, errors, constrained = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
+        path, errors = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
         errors = [*errors[:-1], result.error]
         changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
         relative_errors = [error / size for error in errors[1:]] if compute_errors else []
@@ -128,9 +130,8 @@ class _OptimalReductor(IterativeReductor):
             self.logger.warning(f'D changes, as in residualized balanced truncation, which would otherwise be better '
                                 f"on {problem.window}. That window does not see D; one with input='step' does.")
         if not self.converged:
-            cause = ', since stable=True holds a pole at the edge of stability' if constrained else ''
-            warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}'
-                 f'{cause}. Returning the best model found, whose relative error is {result.error / size:.2e}.')
+            warn(f'{type(self).__name__} did not converge: the optimality defect is {defect:.1e} and tol is {tol:g}. '
+                 f'Returning the best model found, whose relative error is {result.error / size:.2e}.')
         return rom
 
 

@@ -69,6 +69,8 @@ class ParametricReductor(GenericIRKAReductor):
             raise NotImplementedError('The model has time-dependent matrices, which are not supported.')
         if not model.parameters:
             raise ValueError('fom has no parameters. Reduce it with FHIRKAReductor or FLOptimalReductor.')
+        if public_window(window)._weights.outside:
+            raise NotImplementedError('ParametricReductor does not work with the weight outside.')
         region = region_of(parameters, model)
         super().__init__(model, region.first[0])
         self.fom = fom

@@ -82,7 +82,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
             return StateSpaceSource(pencil, polynomial_part(model, mu, pencil, ports), plain, steady)
 
         full = StateSpaceSource._cached(model, mu, (plain, steady, ports.key), build)
-        return full if plain is window else _WithFrequencyWeight(full, window)
+        return full if plain is window else _WithWeight(full, window)
 
     @staticmethod
     def _cached(model: LTIModel, mu: Mu, key: tuple, build: Callable[[], StateSpaceSource]) -> StateSpaceSource:
@@ -177,7 +177,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         return surrogate
 
 
-class _WithFrequencyWeight(StateSpaceSource):
+class _WithWeight(StateSpaceSource):
     """A source that shares the Krylov bases of the unweighted window, and checks its surrogates with the weight."""
 
     def __init__(self, plain: StateSpaceSource, window: Window) -> None:
@@ -186,7 +186,7 @@ class _WithFrequencyWeight(StateSpaceSource):
 
     @property
     def dual(self) -> StateSpaceSource:
-        return _WithFrequencyWeight(self._plain.dual, self.window)
+        return _WithWeight(self._plain.dual, self.window)
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None,
                   acceptable: float = 0.) -> ProjectedSurrogate:

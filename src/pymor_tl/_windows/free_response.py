@@ -1,11 +1,13 @@
 """Windows for a system whose last input stands for its initial state."""
 
 from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 from pymor_tl._windows.step import StepWindow
 from pymor_tl._windows.union import IntervalUnion, SumWindow
+from pymor_tl._windows.weighted import WeightedUnion
 
 
 class StepsAndFreeResponse(SumWindow):
@@ -29,6 +31,11 @@ class StepsAndFreeResponse(SumWindow):
         return self.steps
 
     @property
+    def unweighted(self) -> Window:
+        is_plain = self.steps.unweighted is self.steps
+        return self if is_plain else StepsAndFreeResponse(self.steps.unweighted, self.free.unweighted)
+
+    @property
     def input_groups(self) -> list[tuple[Window, slice]]:
         return self.terms
 
@@ -36,6 +43,13 @@ class StepsAndFreeResponse(SumWindow):
 def with_free_response(window: Window) -> Window | None:
     """Return the window that also measures the response to the initial state, or `None` for a band."""
     match window:
+        case WindowWithOutside() if not window.is_band:
+            return WindowWithOutside(with_free_response(window.inside), window.outside)  # type: ignore[arg-type]
+        case WeightedUnion() if isinstance(window.hull, DiscreteImpulseWindow):
+            raise NotImplementedError('In discrete time, an initial state does not work with a time weight or with '
+                                      "scale='log' on the impulse response. Pass initial_weight=0.")
+        case WeightedUnion() if isinstance(window.hull, ContinuousImpulseWindow):
+            return window
         case ContinuousImpulseWindow():
             return window  # The free response is the impulse response of the input E x₀.
         case DiscreteImpulseWindow():
@@ -43,9 +57,9 @@ def with_free_response(window: Window) -> Window | None:
         case StepWindow():
             return StepsAndFreeResponse(window, window.interval)
         case IntervalUnion() if isinstance(window.hull, StepWindow):
-            return StepsAndFreeResponse(window, IntervalUnion([piece.interval for piece in window.pieces]))
+            return StepsAndFreeResponse(window, window.map(lambda piece: piece.interval))
         case IntervalUnion():
-            return IntervalUnion([with_free_response(piece) for piece in window.pieces])
+            return window.map(with_free_response)
     return None
 
 

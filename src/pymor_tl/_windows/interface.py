@@ -147,6 +147,9 @@ class Window(InnerProduct, ModeScaling, PointValues):
     It is the internal counterpart of a `TimeInterval` or `FrequencyBand`, and also knows the model's time domain.
     """
 
+    requires_stability = False
+    """Whether only stable systems have a finite norm."""
+
     def __init__(self, low: float, high: float) -> None:
         self.low = low
         self.high = high
@@ -160,6 +163,11 @@ class Window(InnerProduct, ModeScaling, PointValues):
     @property
     def is_band(self) -> bool:
         """Whether the window holds frequencies, not times."""
+        return False
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the measure is `dt / t` or `dω / ω`."""
         return False
 
     @property

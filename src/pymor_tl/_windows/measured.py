@@ -67,7 +67,7 @@ class MeasuredWindow(Window):
     widths
         The weights of the trapezoidal rule.
     weights
-        The frequency weight at the points.
+        The weight at the points.
     supported
         Poles whose damping a fit may have, even if the gaps between the samples are wider.
     """
@@ -96,11 +96,13 @@ class MeasuredWindow(Window):
             inside = (piece.low <= points + slack) & (points - slack <= piece.high)
             # In discrete time the first and the last sample have the full weight.
             end_gap = float(piece.narrowest_panel > 0)
-            gaps = np.concatenate([[end_gap], np.diff(points[inside]), [end_gap]])
+            by_logarithm = window.is_logarithmic and not end_gap
+            gaps = np.concatenate([[end_gap], np.diff(np.log(points[inside]) if by_logarithm else points[inside]),
+                                   [end_gap]])
             if not (inside.any() and gaps.any()):
                 raise ValueError(f'There are too few samples on {piece}: {np.count_nonzero(inside)}.'
                                  f'{_hint_at_hertz(piece, points)}')
-            widths[inside] += (gaps[:-1] + gaps[1:]) / 2
+            widths[inside] += (gaps[:-1] + gaps[1:]) / 2 / (points[inside] if window.is_logarithmic and end_gap else 1)
         if window.is_band and math.isclose(2 * np.pi * window.high, points[-1], rel_tol=_SAME_END):
             warn(f'The samples end at 2π times the end of {window.unweighted}.{_BAND_IN_HERTZ}')
         inside = widths > 0
@@ -109,7 +111,7 @@ class MeasuredWindow(Window):
         return MeasuredWindow(window, points[inside], widths[inside], weights)
 
     def reweighted(self, continuous: Window, weights: np.ndarray) -> MeasuredWindow:
-        """Return the same samples with another frequency weight."""
+        """Return the same samples with another weight."""
         return MeasuredWindow(continuous, self.points, self.widths, weights)
 
     @cached_property
@@ -136,6 +138,10 @@ class MeasuredWindow(Window):
     @property
     def is_band(self) -> bool:
         return self.continuous.is_band
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.continuous.is_logarithmic
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Multiply values, one row per point, by the roots of the weights.

@@ -19,7 +19,14 @@ from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
 from pymor_tl._windows.union import BandUnion, IntervalUnion
-from pymor_tl._windows.weight_arguments import WeightArguments, checked_frequency_weight, checked_port_weight
+from pymor_tl._windows.weight_arguments import (
+    WeightArguments,
+    checked_frequency_weight,
+    checked_outside,
+    checked_port_weight,
+    checked_scale,
+    checked_time_weight,
+)
 
 # The windows for each kind of input, in continuous and in discrete time.
 _INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (ContinuousImpulseWindow, DiscreteImpulseWindow),
@@ -59,8 +66,9 @@ class PublicWindow(ABC):
         return self
 
     @checked_call
-    def weighted(self, *, inputs: Any = None, outputs: Any = None, frequency: Any = None) -> PublicWindow:
-        """Return the window whose norm is that of `w(ω) W_out G W_in`. Reduced models keep the units of the full one.
+    def weighted(self, *, inputs: Any = None, outputs: Any = None, frequency: Any = None, time: Any = None,
+                 scale: str | None = None, outside: float | None = None) -> PublicWindow:
+        """Return the window whose norm is that of `w W_out G W_in`. Reduced models keep the units of the full one.
 
         Parameters
         ----------
@@ -70,16 +78,27 @@ class PublicWindow(ABC):
         frequency
             `w`, for a band: a function of one frequency ω, a model with one input and one output whose magnitude
             counts, or `'relative'`, which is 1 over the Frobenius norm of the full model's `W_out G(iω) W_in`.
+        time
+            `w`, for an interval: a function of one time or step, or `'relative'`, which is 1 over the Frobenius norm
+            of the full model's weighted impulse or step response.
+        scale
+            With `'log'`, each decade counts alike: the norm integrates over `dt / t` or `dω / ω`. The window must not
+            start at 0.
+        outside
+            `w` at all times or frequencies outside the window, from 0 to 1. Above 0, the full model must be stable and
+            have matrices, and the results are stable. With 1, the norm is the ordinary H2 norm. It does not work for
+            steps, or with `frequency`, `time` or `scale`.
         """
         new = WeightArguments(checked_port_weight(inputs, 'inputs'), checked_port_weight(outputs, 'outputs'),
-                              checked_frequency_weight(frequency))
-        if frequency is not None and self._kind is not FrequencyBand:
-            raise ValueError(f'The weight frequency needs a FrequencyBand, not {self}.')
+                              checked_frequency_weight(frequency), checked_time_weight(time), checked_scale(scale),
+                              checked_outside(outside))
         given = {name: weight for name, weight in new._asdict().items() if weight is not None}
         for name in given:
             if getattr(self._weights, name) is not None:
                 raise ValueError(f'The window already has the weight {name}: {self}.')
-        return WeightedWindow(self._plain, *self._weights._replace(**given)) if given else self
+        weights = self._weights._replace(**given)
+        _check_weights(self._plain, weights)
+        return WeightedWindow(self._plain, *weights) if given else self
 
 
 class PlotStyle(NamedTuple):
@@ -220,6 +239,10 @@ class WeightedWindow(PublicWindow):
     inputs: Any
     outputs: Any
     frequency: Any
+    # The pickles of the first three releases lack these fields, and so get the defaults.
+    time: Any = None
+    scale: str | None = None
+    outside: float | None = None
 
     def __repr__(self) -> str:
         weights = ', '.join(f'{name}={_brief(weight)}' for name, weight in self._weights._asdict().items()
@@ -234,7 +257,7 @@ class WeightedWindow(PublicWindow):
 
     @property
     def _weights(self) -> WeightArguments:
-        return WeightArguments(self.inputs, self.outputs, self.frequency)
+        return WeightArguments(self.inputs, self.outputs, self.frequency, self.time, self.scale, self.outside)
 
     @property
     def _plain(self) -> PublicWindow:
@@ -250,6 +273,21 @@ class WeightedWindow(PublicWindow):
     @property
     def _plot_style(self) -> PlotStyle:
         return self.window._plot_style
+
+
+def _check_weights(window: PublicWindow, weights: WeightArguments) -> None:
+    """Raise unless the weights suit a window and each other."""
+    first = pieces_of(window)[0]
+    for name, kind in ('frequency', FrequencyBand), ('time', TimeInterval):
+        if getattr(weights, name) is not None and window._kind is not kind:
+            raise ValueError(f'The weight {name} needs a {kind.__name__}, not {window}.')
+    if weights.scale and not ends_of(first)[0]:
+        raise ValueError(f"With scale='log' the window must not start at 0, as {window} does.")
+    if weights.outside and getattr(first, 'input', None) == 'step':
+        raise ValueError("The weight outside does not work with input='step', since a step response lasts for ever, "
+                         'and so has an infinite norm outside. For a stable model, pass stable=True to reduce.')
+    if weights.outside and (other := weights._replace(outside=None).beyond_ports):
+        raise ValueError(f'The weight outside does not work together with {other}.')
 
 
 def _brief(weight: Any) -> str:

@@ -1,4 +1,4 @@
-"""The square of a frequency weight, as a piecewise Chebyshev series.
+"""The square of a weight in time or frequency, as a piecewise Chebyshev series.
 
 A Gauss rule on its panels resolves the weight. The series are plain data, so the user's function is not called again.
 """
@@ -23,10 +23,11 @@ _TAIL = 1e-11
 _PLATEAU = 4  # A tail that falls by less than this factor over a quarter of the degree is noise.
 _NOISE_OF_VALUES = 30  # The noise in single values is this many times that in the coefficients.
 _NEGLIGIBLE = EPS**4  # Below this fraction of its peak, the squared weight counts as zero.
-_NARROWEST = 1e-13  # A jump is located to this fraction of its frequency.
-_LOWEST = 1e-10  # For that purpose, frequencies near 0 count as this fraction of the band's upper end.
+_NARROWEST = 1e-13  # A jump is located to this fraction of its time or frequency.
+_LOWEST = 1e-10  # For that purpose, points near 0 count as this fraction of the window's upper end.
 _MOST_PANELS = 50_000  # A weight that needs more panels is refused.
 _MOST_JOINED = 128  # The largest number of neighbouring panels that are tried as one.
+_MOST_STEPS = 10**6  # In discrete time a weighted norm is a sum over all steps, of which there may be this many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,11 @@ class SquaredWeight:
 
     panels: np.ndarray
     series: np.ndarray
+
+    @classmethod
+    def one(cls, low: float, high: float) -> SquaredWeight:
+        """Return the constant 1."""
+        return cls(np.array([[low, high]]), np.ones((1, 1)))
 
     @cached_property
     def _key(self) -> bytes:
@@ -49,31 +55,57 @@ class SquaredWeight:
     def __getitem__(self, some: slice) -> SquaredWeight:
         return SquaredWeight(self.panels[some], self.series[some])
 
-    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        panel = np.searchsorted(self.panels[1:, 0], frequencies, side='right')
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        panel = np.searchsorted(self.panels[1:, 0], points, side='right')
         left, right = np.moveaxis(self.panels[panel], -1, 0)
-        x = np.clip(2 * (frequencies - left) / (right - left) - 1, -1, 1)
+        x = np.clip(2 * (points - left) / (right - left) - 1, -1, 1)
         return np.maximum(chebval(x, self.series.T[:, panel], tensor=False), 0)
 
 
-def fit_squared_weight(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray,
-                       noise: float) -> list[SquaredWeight]:
+@dataclass(frozen=True)
+class TabulatedWeight:
+    """The squared weight at each time step from `low` on."""
+
+    low: float
+    table: bytes
+    """The values as doubles, in a form that can be hashed."""
+
+    @classmethod
+    def of(cls, function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> list[TabulatedWeight]:
+        """Tabulate a function on an interval of steps. The list is empty if it is zero there."""
+        if high - low > _MOST_STEPS:
+            raise ValueError(f'A weight in discrete time works on up to {_MOST_STEPS} steps, not {high - low:.0f}.')
+        values = function(np.arange(low, high + 1.))
+        return [cls(low, values.astype(float).tobytes())] if values.any() else []
+
+    @property
+    def panels(self) -> np.ndarray:
+        return np.array([[self.low, self.low + len(np.frombuffer(self.table)) - 1]])
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        return np.frombuffer(self.table).take(np.round(steps - self.low).astype(int), mode='clip')
+
+
+def fit_squared_weight(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float,
+                       variable: str) -> list[SquaredWeight]:
     """Approximate a nonnegative function by piecewise Chebyshev series.
 
     Parameters
     ----------
     function
-        The squared weight. It takes an array of frequencies.
+        The squared weight. It takes an array of times or frequencies.
     panels
         The panels to begin with.
     noise
         The relative noise that the values may have.
+    variable
+        `'time'` or `'frequency'`, for error messages.
 
     Returns
     -------
     One approximation for each interval on which the function is not zero.
     """
-    panels, values, allowed = _resolved(function, panels, noise)
+    panels, values, allowed = _resolved(function, panels, noise, variable)
     is_positive = values.max(axis=1) > _NEGLIGIBLE * values.max()
     changes = [0, *np.flatnonzero(np.diff(is_positive)) + 1, len(panels)]
     supports = [slice(start, stop) for start, stop in pairwise(changes) if is_positive[start]]
@@ -81,7 +113,8 @@ def fit_squared_weight(function: Callable[[np.ndarray], np.ndarray], panels: np.
             for some in supports]
 
 
-def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float) -> list[np.ndarray]:
+def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float,
+              variable: str) -> list[np.ndarray]:
     """Halve the panels until a series resolves the function on each. Return them, the values and their tolerances."""
     low = panels[0, 0]
     high = panels[-1, 1]
@@ -90,7 +123,7 @@ def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, 
     count = 0
     while len(panels):
         if (count := count + len(panels)) > _MOST_PANELS:
-            raise ValueError(f'The frequency weight is too rough to integrate near {np.median(panels):.6g}. Smooth it.')
+            raise ValueError(f'The {variable} weight is too rough to integrate near {np.median(panels):.6g}. Smooth it.')
         values = function(points_on(panels))
         widths = np.diff(panels)[:, 0]
         peak = max(peak, values.max())
@@ -106,8 +139,8 @@ def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, 
         is_jump = ~is_resolved & (widths <= _NARROWEST * np.maximum(panels[:, 1], _LOWEST * high))
         if is_jump.any() and values[is_jump].max() > 2 * max(held.max(initial=0) for _, held, _ in done):
             where = panels[is_jump][values[is_jump].max(axis=1).argmax(), 0]
-            raise ValueError(f'The frequency weight is unbounded near {where:.6g}. Bound it, or choose a band without '
-                             'that frequency.')
+            raise ValueError(f'The {variable} weight is unbounded near {where:.6g}. Bound it, or choose a window '
+                             f'without that {variable}.')
         panels = halve(panels[~is_resolved & ~is_jump])
 
     panels, values, allowed = map(np.concatenate, zip(*done, strict=True))

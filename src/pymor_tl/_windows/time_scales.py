@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.interface import Window
 
 STATIC_FACTOR = 12  # On an interval, modes this many times faster than 1 / length are treated as quasi-static.
@@ -24,6 +25,8 @@ class TimeScales(NamedTuple):
 
 def time_scales(window: Window) -> TimeScales:
     """Return the time scales of a window. The gaps of a union do not matter."""
+    if isinstance(all_time := window.unweighted, AllTimeWindow):
+        return TimeScales(1 / all_time.high, STATIC_FACTOR / all_time.high, includes_polynomial=False)
     if window.is_band:
         return TimeScales(window.low, window.high)
     step = window.time_domain.step

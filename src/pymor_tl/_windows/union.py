@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ class SumWindow(Window):
         """The windows of the sum, each with the inputs that it measures."""
 
     @property
+    def factors(self) -> list[float]:
+        """The factor on the norm of each term."""
+        return [1.] * len(self.terms)
+
+    @property
     @abstractmethod
     def hull(self) -> Window:
         """The simple window that covers all terms."""
@@ -31,22 +37,25 @@ class SumWindow(Window):
     def polynomial_terms(self) -> float:
         return self.hull.polynomial_terms
 
-    def _side_by_side(self, measure: Callable[[Window, list[System]], Sequence], systems: Sequence[System]) -> list:
-        results = [measure(window, [system.driven_by(inputs) for system in systems]) for window, inputs in self.terms]
-        return list(zip(*results, strict=True))
+    def _side_by_side(self, measure: Callable[[Window, list[System]], Sequence[np.ndarray]],
+                      systems: Sequence[System]) -> list[np.ndarray]:
+        """Join the columns of each of the arrays that `measure` gives for the terms."""
+        results = [[factor * X for X in measure(window, [system.driven_by(inputs) for system in systems])]
+                   for (window, inputs), factor in zip(self.terms, self.factors, strict=True)]
+        return [np.hstack(parts) for parts in zip(*results, strict=True)]
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        return [Coordinates(*map(np.hstack, zip(*terms, strict=True)))
-                for terms in self._side_by_side(lambda window, driven: window.coordinates(driven), systems)]
+        blocks = self._side_by_side(lambda window, driven: list(chain(*window.coordinates(driven))), systems)
+        return [Coordinates(*pair) for pair in zip(blocks[::2], blocks[1::2], strict=True)]
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
-        return list(map(np.hstack, self._side_by_side(lambda window, driven: window.outputs(driven), systems)))
+        return self._side_by_side(lambda window, driven: window.outputs(driven), systems)
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        return list(map(np.hstack, self._side_by_side(lambda window, driven: window.sample_states(driven), systems)))
+        return self._side_by_side(lambda window, driven: window.sample_states(driven), systems)
 
     def gramian_factor(self, system: System) -> np.ndarray:
-        return np.hstack([window.gramian_factor(system.driven_by(inputs)) for window, inputs in self.terms])
+        return self._side_by_side(lambda window, driven: [window.gramian_factor(*driven)], [system])[0]
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.min([window.resolution(poles) for window, _ in self.terms], axis=0)
@@ -88,7 +97,7 @@ class PiecewiseWindow(SumWindow):
     def hull(self) -> Window:
         return type(self.pieces[0])(self.low, self.high)
 
-    def map(self, function: Callable[[Window], Window]) -> PiecewiseWindow:
+    def map(self, function: Callable[[Any], Any]) -> PiecewiseWindow:
         """Return the union of the images of the pieces under a function."""
         return type(self)([function(piece) for piece in self.pieces])
 

@@ -39,7 +39,7 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
-    descent = PoleDescent(objective_on(window, system, 0), stable=False)
+    descent = PoleDescent(objective_on(window, system, 0))
     iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
     monkeypatch.setattr('pymor_tl._algorithms.optimization.quadratic_model._MAX_ITERATIONS', 40)
     gains = []

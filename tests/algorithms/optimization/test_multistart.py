@@ -28,7 +28,7 @@ def descent_from(A, poles):
     """Return a descent on [0, 2] for a system that is driven and seen by ones, and its start at these poles."""
     system = System.of(A, np.ones((len(A), 1)), np.ones((1, len(A))))
     objective, oriented = orient(system, as_window(2), 1e-3, Parametrization())
-    descent = PoleDescent(objective, stable=False)
+    descent = PoleDescent(objective)
     ones = np.ones((len(poles), 1), dtype=complex)
     return descent, first_iterate(descent, oriented(Modes(np.array(poles, dtype=complex), ones, ones)))
 

@@ -24,7 +24,7 @@ _BELOW_FLOOR = 5  # Singular values that are this many times smaller than the su
 
 
 def has_lower_bounds(window: Window) -> bool:
-    """Tell whether :func:`lower_bounds` applies. It does not with a frequency weight, or on samples."""
+    """Tell whether :func:`lower_bounds` applies. It does not with a weight, or on samples."""
     return window.unweighted is window
 
 

@@ -13,8 +13,11 @@ from scipy.optimize import minimize_scalar
 
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
+from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows.all_time import WindowWithOutside
+from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
 from pymor_tl._windows.chebyshev import DEGREE, overshoot, panels_between, points_on
 from pymor_tl._windows.interface import SimpleWindow, Window, check_overflow
 from pymor_tl._windows.measured import MeasuredWindow
@@ -25,6 +28,7 @@ _MANY_PANELS = 1000  # After this many panels the values are probably noisy, and
 _LOOSE_ACCURACY = 5e-3  # The accuracy that is accepted then.
 _STATES_PER_PANEL = 8  # A pulse from a chain of n states is resolved by n / this equal panels.
 _MOST_PANELS = 30_000  # The search ends with a warning after this many panels.
+_BEYOND_POLES = 10  # A frequency response is taken to fall beyond this multiple of its largest pole.
 _BESIDE_END = 1e-14  # The limit at an end of a band is read at this fraction of its width from that end.
 _CONTENDER = 0.97  # A local maximum on the first panels is searched if it reaches this fraction of the peak so far.
 _MOST_SEARCHES = 30  # The largest number of searches on one band. There are more maxima only if the error is flat.
@@ -43,6 +47,10 @@ def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: f
     noise
         The absolute error of the values. Differences below it are not resolved.
     """
+    if isinstance(window, WindowWithOutside):
+        inside = peak_norm(window.inside, systems, D, noise)
+        anywhere = _branch_and_bound(_whole_axis(window, systems), systems, D, noise, inside / window.outside)
+        return max(inside, window.outside * anywhere)
     if not isinstance(window, MeasuredWindow):
         return max(_branch_and_bound(piece, systems, D, noise) for piece in window.pieces)
     first, *others = map(window.response, systems)
@@ -85,11 +93,20 @@ def peak_of_function(window: Window, size_at: Callable[[float], float], systems:
     return float(peak)
 
 
-def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float) -> float:
-    """Return :func:`peak_norm` on one interval or band."""
+def _whole_axis(window: WindowWithOutside, systems: Sequence[System]) -> SimpleWindow:
+    """Return the interval or band from 0 beyond which the responses only fall."""
+    if not window.is_band:
+        return window.unweighted.until_decayed(systems, EPS)
+    if window.time_domain.is_discrete:
+        return DiscreteBandWindow(0, np.pi)
+    return BandWindow(0, _BEYOND_POLES * max(np.abs(system.poles).max() for system in systems))
+
+
+def _branch_and_bound(window: SimpleWindow, systems: Sequence[System], D: Polynomial, noise: float,
+                      peak: float = 0.) -> float:
+    """Return :func:`peak_norm` on one interval or band, or `peak` if that is larger."""
     panels = _first_panels(window, systems)
     entries = (DEGREE + 1) * max(D.constant.size, *(system.B.size for system in systems))
-    peak = 0.
     count = 0
     while len(panels):
         count += len(panels)

@@ -9,6 +9,7 @@ from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 
 _NEARLY_CONSTANT = 1e4  # On a band, a pole beyond this multiple of the upper end is nearly a constant.
+_RISEN = 10  # A mode that stands for a jump has decayed by exp(-this) at the first sample after time 0.
 _BYTES_PER_RESIDUE = 32  # The working memory for a system, per entry of its matrices of residues.
 _BYTES_PER_ENTRY = 80  # The further working memory, per entry of `A`.
 
@@ -32,8 +33,8 @@ def frequency_system(fit: RationalFit, shape: tuple[int, int]) -> System:
     return system_of(Modes(*map(np.concatenate, zip(fit.modes(shape), constant, strict=True))))
 
 
-def time_system(fit: RationalFit, shape: tuple[int, int]) -> tuple[System, np.ndarray]:
-    """Realize a fit of a response in time.
+def time_system(fit: RationalFit, shape: tuple[int, int], has_jump: bool) -> tuple[System, np.ndarray]:
+    """Realize a fit of a response in time. Without `has_jump`, fast modes take the place of a jump at time 0.
 
     Returns
     -------
@@ -47,7 +48,13 @@ def time_system(fit: RationalFit, shape: tuple[int, int]) -> tuple[System, np.nd
     if not basis_set.has_constant:
         return system_of(modes), np.zeros(shape)
     jump = fit.constant.reshape(shape) + ((modes.c.T * (1 + modes.paired)) @ modes.b).real
-    return system_of(modes._replace(c=modes.c * modes.poles[:, None])), jump
+    modes = modes._replace(c=modes.c * modes.poles[:, None])
+    if has_jump:
+        return system_of(modes), jump
+    first_time = basis_set.earlier or basis_set.points[1]
+    fast = basis_set.time_domain.from_exponents(np.array([-_RISEN / first_time + 0j]))
+    rise = modes_of(fast, -fast.real * jump[None], np.zeros(1))
+    return system_of(Modes(*map(np.concatenate, zip(modes, rise, strict=True)))), 0 * jump
 
 
 def without_constant(system: System, end: float) -> System:

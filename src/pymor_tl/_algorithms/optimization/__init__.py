@@ -7,6 +7,7 @@ bottom up:
 * `variable_projection` eliminates the output directions.
 * `local_coordinates`, `hessian`, `hessian_products` and `quadratic_model` give the derivatives.
 * `levenberg_marquardt` and `pole_descent` find a local minimum.
+* `stability` keeps the poles stable, and the result small outside the window.
 * `initial_guesses`, `candidate_poles`, `restarts` and `multistart` look for the best one.
 * `fhirka` runs the whole, and `order_search` and `optimal_order` choose an order for a tolerance.
 """

@@ -34,7 +34,7 @@ def best_directions(system: System, window: Window, modes: Modes, expected_error
     if min(modes.b.shape[1], modes.c.shape[1]) == 1:
         return None
     objective, oriented = orient(system, window, expected_error, Parametrization())
-    descent = PoleDescent(objective, stable=False, hold_poles=True)
+    descent = PoleDescent(objective, hold_poles=True)
     iterate = descent.iterate_at(modes.poles, oriented(modes).b)
     iterate = iterate and descent.run(iterate, _MAX_STEPS, 0)
     return oriented(iterate.modes) if iterate and iterate.is_well_conditioned else None

@@ -19,6 +19,12 @@ from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.stability import (
+    PenalizedDescent,
+    PenalizedIterate,
+    StableDescent,
+    with_final_penalty,
+)
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import Projection, Reduction, Start
 from pymor_tl._dense.pole_residue import Modes
@@ -37,8 +43,6 @@ class DescentPath(NamedTuple):
 
     modes: list[Modes]
     errors: list[float]
-    constrained: bool = False
-    """Whether a bound on the growth of a pole is active at the last iterate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +125,7 @@ class Fhirka:
                       for candidate in self._completed(system, rom)]
         least = _least_feasible_error(candidates)
         if size > 0 and least > EXACT_ERROR * size:
-            descended = self._descend(system, self._last.modes[-1:] if self._last else guesses.modes)
+            descended = self._descend(system, self._last.modes[-1:] if self._last else guesses.modes, least)
             self._last = next((found.path for found in descended if found.error <= least * (1 + _TIE)), None)
             candidates = descended + candidates
         return candidates
@@ -153,7 +157,7 @@ class Fhirka:
             return []
         allowed = max(_SLOW_MODE_ERROR * free.error, EXACT_ERROR / 100 * size)
         rom = free.rom.parallel_with(slow_modes(missing, min(missing.shape), inputs, self.window, allowed))
-        defect = partial(smaller._defect, system, free.rom)
+        defect = free.defect or partial(smaller._defect, system, free.rom)
         return [candidate._replace(defect=defect) for candidate in self._completed(system, rom)]
 
     def _with_gain_in_feedthrough(self, system: System, gain: DCGain, least: float) -> list[Candidate]:
@@ -177,7 +181,7 @@ class Fhirka:
         for found in free.candidates(system):
             rom = with_gain_in_feedthrough(window.time_domain.stored_system(found.rom), gain)
             candidates.append(found._replace(rom=rom, mismatch=self.unknowns.mismatch(rom),
-                                             defect=partial(free._defect, system, found.rom)))
+                                             defect=found.defect or partial(free._defect, system, found.rom)))
         return candidates
 
     def continued(self, system: System, start: FhirkaResult) -> FhirkaResult:
@@ -185,9 +189,9 @@ class Fhirka:
         size = window_norm(self.window, system)
         candidates = self._completed(system, start.rom)
         if self.maxit and size > 0:
-            candidates = self._descend(system, [start.modes]) + candidates
+            candidates = self._descend(system, [start.modes], _least_feasible_error(candidates)) + candidates
         best = _preferred(candidates, size)
-        defect = partial(self._defect, system, best.rom) if self.maxit else start.defect
+        defect = (best.defect or partial(self._defect, system, best.rom)) if self.maxit else start.defect
         return FhirkaResult(start.projection._replace(rom=best.rom), best.error, best.path, defect)
 
     def _with_bases(self, system: System, rom: System) -> Projection:
@@ -198,10 +202,11 @@ class Fhirka:
     def _is_allowed(self, rom: System) -> bool:
         return rom.order <= self.order and (not self.stable or self.window.time_domain.growth(rom.poles).max() < 0)
 
-    def _completed(self, system: System, rom: System, path: DescentPath | None = None) -> list[Candidate]:
+    def _completed(self, system: System, rom: System, path: DescentPath | None = None,
+                   penalty: float = 0.) -> list[Candidate]:
         """Return the candidates that the parametrization makes of a system, with their errors."""
         return [Candidate(rom, distance_or_inf(self.window, system, rom), path, self.unknowns.mismatch(rom))
-                for rom in self.unknowns.completed(system, rom, self.window)]
+                for rom in self.unknowns.completed(system, rom, self.window, penalty)]
 
     def _defect(self, system: System, rom: System) -> float:
         """Return the largest defect in the optimality conditions."""
@@ -221,19 +226,28 @@ class Fhirka:
 
         return rom.memo(('defect', system, self.window), measure)
 
-    def _descend(self, system: System, starts: Iterable[Modes]) -> list[Candidate]:
-        """Return the best refined minimum from the starts, or nothing if no start can be evaluated."""
+    def _descend(self, system: System, starts: Iterable[Modes], to_beat: float) -> list[Candidate]:
+        """Return the best refined minimum from the starts, or nothing if no start can be evaluated.
+
+        A penalty on the size of a stable result is kept so small that the error stays below `to_beat`, if possible.
+        """
         objective, oriented = orient(system, self.window, expected_error(system, self.window, self.order),
                                      self.unknowns)
-        descent = PoleDescent(objective, self.stable)
-        multistart = Multistart(descent, self.order)
+        kind = StableDescent if self.window.requires_stability else PenalizedDescent if self.stable else PoleDescent
+        multistart = Multistart(kind(objective), self.order)
         minimum = multistart.run(map(oriented, starts), restart=self.effort.with_restarts and not self._last)
         if minimum is None:
             return []
-        steps = multistart.refine(minimum, 0 if self.effort.rough else self.maxit)
-        path = DescentPath([oriented(step.modes) for step in steps], [step.error * objective.norm for step in steps],
-                           bool(np.any(descent.active_bounds(steps[-1].modes.poles))))
-        return self._completed(system, path.modes[-1].to_system(), path)
+        if isinstance(minimum, PenalizedIterate):
+            minimum = multistart.settled(minimum)
+            multistart.descent, minimum = with_final_penalty(minimum, to_beat / objective.norm)
+        steps, last = multistart.refine(minimum, 0 if self.effort.rough else self.maxit)
+        path = DescentPath([oriented(step.modes) for step in steps], [step.error * objective.norm for step in steps])
+        if not (isinstance(last, PenalizedIterate) and last.objective.is_active):
+            return self._completed(system, path.modes[-1].to_system(), path)
+        defect = LocalCoordinates(last, False).defect()
+        candidates = self._completed(system, path.modes[-1].to_system(), path, last.objective.epsilon)
+        return [candidate._replace(defect=lambda: defect) for candidate in candidates]
 
 
 def expected_error(system: System, window: Window, order: int) -> float:

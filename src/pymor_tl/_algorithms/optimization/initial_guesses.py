@@ -13,6 +13,7 @@ from pymor_tl._algorithms.reduction import Start
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_norm
 
@@ -91,6 +92,8 @@ def _projections(system: System, window: Window, order: int, effort: SearchEffor
         is_exact = rom.order < order or window_norm(window, system) == 0
         if effort.extra_orders or is_exact:
             roms.append(rom)
+        if isinstance(window, WindowWithOutside):  # The ordinary IRKA is that for an interval on which all has decayed.
+            window = window.unweighted.until_decayed([system])
         if effort.with_restarts and not is_exact and has_sylvester_equation(window):
             channels = system.B.shape[1] * len(system.C)
             options = IrkaOptions(maxit=min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / channels)))

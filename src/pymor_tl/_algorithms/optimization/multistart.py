@@ -18,6 +18,8 @@ _REFINEMENT_STEPS = 50  # The final refinement looks for coalescing poles after 
 _REGROUP_STEPS = 30  # The steps that it takes from such poles once they are split or joined.
 _ROUGH_TOL = 1e-2  # The tolerance of a descent at an intermediate order.
 _DESCENT_TOL = 1e-3  # The tolerance of a descent at the wanted order.
+_SETTLING_STEPS = 200  # The steps with which the error of the best minimum is settled before a penalty is chosen.
+_SETTLING_TOL = 1e-5  # The tolerance of that descent.
 _REGROUP_TOL = 1e-7  # Splitting or joining poles must lower the error by this fraction to be kept.
 _CROSSING_GAP = 0.03  # Poles with a smaller gap / resolution may be split or joined during a descent.
 
@@ -100,13 +102,17 @@ class Multistart:
     def _local_minimum(self, iterate: Iterate) -> Iterate:
         return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.stopping_rule.least_merit, self._crossed)
 
-    def refine(self, iterate: Iterate, maxit: int) -> list[PathEntry]:
-        """Refine a minimum down to round-off in at most `maxit` steps, and return the path."""
+    def settled(self, minimum: Iterate) -> Iterate:
+        """Descend further from a minimum of the search, until its error is settled to a fraction of a percent."""
+        return self.descent.run(minimum, _SETTLING_STEPS, _SETTLING_TOL, shortcut=self._crossed)
+
+    def refine(self, iterate: Iterate, maxit: int) -> tuple[list[PathEntry], Iterate]:
+        """Refine a minimum down to round-off in at most `maxit` steps. Return the path and the last iterate."""
         descent = self.descent
         path: list[PathEntry] = []
 
         def visit(iterate: Iterate) -> None:
-            path.append(PathEntry(iterate.modes, iterate.error))
+            path.append(PathEntry(iterate.modes, iterate.window_error))
 
         visit(iterate)
         while len(path) <= maxit:
@@ -128,4 +134,4 @@ class Multistart:
                 visit(iterate := other)
             elif finished:
                 break
-        return path
+        return path, iterate

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._base.cache import LRUCache
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import nonzero, norm
+from pymor_tl._dense.malmquist import MalmquistBasis
 from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.interface import SimpleWindow, Window, log_mode_scales, mode_scales
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 from pymor_tl._windows.measured import MeasuredWindow
@@ -34,6 +37,7 @@ _CHEAP_NODES = 4000
 _REFINEMENT = 4  # Trial poles may multiply the number of panels by this.
 _SPARE_PANELS = 100  # They may add this many panels beyond that.
 _CANDIDATES = 48  # This many candidate poles can always be sampled together.
+ALL_TIME_CANDIDATES = 32  # Over all time the basis grows with the poles, so this many are sampled at a time.
 _KEPT_RULES = 16  # The number of refined rules that are cached.
 
 
@@ -56,6 +60,9 @@ class ModeSamples(NamedTuple):
 
 class Objective(ABC):
     """The least-squares problem of fitting modes to the response of a system on a window."""
+
+    most_candidates = sys.maxsize
+    """How many of the poles that :meth:`affordable` returns should be sampled at a time."""
 
     def __init__(self, window: Window, system: System) -> None:
         self.window = window
@@ -90,6 +97,9 @@ class Objective(ABC):
 
 class GramianObjective(Objective):
     """An objective from joint Gramian factors, whose cost is only logarithmic in the number of oscillations."""
+
+    factor = 1.
+    """The factor on its norm as a term of a sum."""
 
     @cached_property
     def _by_input(self) -> System:
@@ -171,7 +181,7 @@ class QuadratureObjective(GramianObjective):
         return ModeSamples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
 
     def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return _derivative_offsets(self.window, poles)
+        return _derivative_offsets(self.window.unweighted, poles)
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
@@ -210,12 +220,32 @@ class _MeasuredObjective(GramianObjective):
         return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 
 
+class _AllTimeObjective(GramianObjective):
+    """An objective over all time, in the orthonormal basis of the modes themselves."""
+
+    most_candidates = ALL_TIME_CANDIDATES
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        if not self.window.admissible(poles).all():
+            return None
+        basis = MalmquistBasis(poles, derivatives, self.window.time_domain)
+        response = basis.response(self.system, self.window.gramian_factor(self.system.dual)) / (self.norm or 1)
+        # One more coordinate is for what lies outside the basis, and another for sample 0 in discrete time.
+        modes = [np.vstack([X, np.zeros((2, len(poles)))]) for X in basis.modes(derivatives)]
+        unit = np.eye(len(modes[0]), 1)[::-1] * self.window.polynomial_terms
+        return ModeSamples(np.concatenate([response, 0 * response[:1]]), modes, lambda: unit)
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        return poles
+
+
 class StackedObjective(Objective):
     """A sum of objectives. Each term has its own coordinates, and counts for some of the inputs."""
 
     def __init__(self, window: Window, system: System, terms: list[tuple[GramianObjective, slice]]) -> None:
         super().__init__(window, system)
         self.terms = terms
+        self.most_candidates = min(term.most_candidates for term, _ in terms)
 
     @property
     def is_quick(self) -> bool:
@@ -227,7 +257,7 @@ class StackedObjective(Objective):
         return poles
 
     def rough_distance(self, rom: System) -> float:
-        return math.hypot(*(term.rough_distance(rom.driven_by(inputs)) for term, inputs in self.terms))
+        return math.hypot(*(term.factor * term.rough_distance(rom.driven_by(inputs)) for term, inputs in self.terms))
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         blocks = self.blocks(poles, derivatives)
@@ -240,8 +270,10 @@ class StackedObjective(Objective):
         for term, inputs in self.terms:
             if (samples := term.sample_any(poles, derivatives)) is None:
                 return None
-            response = samples.response * (term.norm / self.norm)
-            blocks.append((samples._replace(response=response, modes=_rescaled(term, samples, poles, logs)), inputs))
+            response = samples.response * (term.factor * term.norm / self.norm)
+            feedthrough = partial(_scaled_feedthrough, term, samples)
+            blocks.append((samples._replace(response=response, modes=_rescaled(term, samples, poles, logs),
+                                            feedthrough=feedthrough), inputs))
         return blocks
 
     def stacked(self, blocks: Sequence[tuple[ModeSamples, slice]]) -> ModeSamples:
@@ -275,8 +307,11 @@ def objective_on(window: Window, system: System, expected_error: float) -> Objec
 def stacked_objective_on(window: Window, system: System, expected_error: float) -> StackedObjective:
     """Return the objective of :func:`objective_on` as a sum of terms, to which a constraint can add one."""
     if isinstance(window, SumWindow):
-        terms = [(term, inputs) for part, inputs in window.terms
-                 for term, _ in stacked_objective_on(part, system.driven_by(inputs), expected_error).terms]
+        terms = []
+        for (part, inputs), factor in zip(window.terms, window.factors, strict=True):
+            for term, _ in stacked_objective_on(part, system.driven_by(inputs), expected_error).terms:
+                term.factor *= factor
+                terms.append((term, inputs))
     else:
         terms = [(_single_objective(window, system, expected_error), ALL_INPUTS)]
     return StackedObjective(window, system, terms)
@@ -285,6 +320,8 @@ def stacked_objective_on(window: Window, system: System, expected_error: float) 
 def _single_objective(window: Window, system: System, expected_error: float) -> GramianObjective:
     if isinstance(window, MeasuredWindow):
         return _MeasuredObjective(window, system)
+    if isinstance(window, AllTimeWindow):
+        return _AllTimeObjective(window, system)
     assert isinstance(window, SimpleWindow)
     return QuadratureObjective.of(window, system, expected_error) or GramianObjective(window, system)
 
@@ -297,7 +334,11 @@ def _derivative_offsets(window: Window, poles: np.ndarray) -> np.ndarray:
 def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, logs: np.ndarray) -> list[np.ndarray]:
     """Return a term's modes and their derivatives, scaled by `exp(-logs)` in place of that term's own scales."""
     offsets = term.derivative_offsets(poles)
-    factors = np.exp(log_mode_scales(term.window, poles) - logs)
+    factors = term.factor * np.exp(log_mode_scales(term.window, poles) - logs)
     modes = list(map(np.nan_to_num, samples.modes))
     return [factors * sum(math.comb(k, j) * offsets**(k - j) * modes[j] for j in range(k + 1))
             for k in range(len(modes))]
+
+
+def _scaled_feedthrough(term: GramianObjective, samples: ModeSamples) -> np.ndarray:
+    return term.factor * samples.feedthrough()

@@ -52,8 +52,11 @@ class Parametrization:
         """Return the parametrization for the dual system, or `None` if the inputs are not all treated alike."""
         return self
 
-    def completed(self, system: System, rom: System, window: Window) -> list[System]:
-        """Return the systems of this parametrization with the poles of `rom` and its input or output directions."""
+    def completed(self, system: System, rom: System, window: Window, penalty: float = 0.) -> list[System]:
+        """Return the systems of this parametrization with the poles of `rom` and its input or output directions.
+
+        `penalty` is the weight on their H2 norm over all time.
+        """
         return [] if rom.D else [rom]
 
     def mismatch(self, rom: System) -> float:
@@ -73,8 +76,8 @@ class FreeFeedthrough(Parametrization):
     def transposed(self, system: System) -> Parametrization | None:
         return FreeFeedthrough(len(system.C)) if self.free_inputs == system.B.shape[1] else None
 
-    def completed(self, system: System, rom: System, window: Window) -> list[System]:
-        return [rom, *_fitted(system, rom, window, self.free_inputs, None)]
+    def completed(self, system: System, rom: System, window: Window, penalty: float = 0.) -> list[System]:
+        return [rom, *_fitted(system, rom, window, self.free_inputs, None, penalty)]
 
 
 @dataclass(frozen=True)
@@ -99,16 +102,16 @@ class MatchedGain(Parametrization):
             return None
         return MatchedGain(len(system.C) if self.free_inputs else 0, gain=self.gain.T)
 
-    def completed(self, system: System, rom: System, window: Window) -> list[System]:
+    def completed(self, system: System, rom: System, window: Window, penalty: float = 0.) -> list[System]:
         rom = window.time_domain.stored_system(rom)
         roms = [rom] if self.gain.is_met(rom) and (self.free_inputs or not rom.D) else []
         # Without D, meeting the constraint by C takes one state per input, and by B one per output.
         outputs, inputs = self.gain.value.shape
         if self.free_inputs or inputs <= outputs:
-            return roms + _fitted(system, self._in_row_space_of_gain(rom), window, self.free_inputs, self.gain)
+            return roms + _fitted(system, self._in_row_space_of_gain(rom), window, self.free_inputs, self.gain, penalty)
         forced = self.gain.inputs
         dual = replace(self, gain=self.gain.T)
-        fits = dual.completed(system.driven_by(forced).dual, rom.driven_by(forced).dual, window)
+        fits = dual.completed(system.driven_by(forced).dual, rom.driven_by(forced).dual, window, penalty)
         return [System.of(rom.A, np.hstack([fit.C.T, rom.B[:, inputs:]]), fit.B.T) for fit in fits]
 
     def _in_row_space_of_gain(self, rom: System) -> System:
@@ -124,9 +127,10 @@ class MatchedGain(Parametrization):
         return 2 * self.gain.mismatch(rom) / GAIN_ACCURACY
 
 
-def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain: DCGain | None) -> list[System]:
+def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain: DCGain | None,
+            penalty: float) -> list[System]:
     with suppress(*INFINITE_NORM_ERRORS):
-        return [best_outputs(system, rom, window, free_inputs, gain)]
+        return [best_outputs(system, rom, window, free_inputs, gain, penalty=penalty)]
     return []
 
 
@@ -166,6 +170,7 @@ class _WithFeedthrough(Objective):
         super().__init__(whole.window, whole.system)
         self._whole = whole
         self._inputs = inputs
+        self.most_candidates = whole.most_candidates
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         return self._whole.cheap(poles)

@@ -15,9 +15,6 @@ from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 
-# With stable=True, a pole keeps this fraction of the window's resolution from the stability boundary.
-_STABILITY_MARGIN = 1e-6
-_LEAST_DAMPING = 1e-11  # It also keeps this fraction of its frequency, so that round-off cannot make it unstable.
 _TRIAL_OVERHEAD = 1e6  # The fixed cost of evaluating an iterate, in the nominal nanoseconds of `Iterate.cost`.
 _SCHEDULE = DampingSchedule(initial=1e-2, first_increase=2, largest_decrease=0.25, max_attempts=14)
 _CORRECTED_ATTEMPTS = 2  # This many attempts at each step may add a corrector step, which doubles their cost.
@@ -37,43 +34,47 @@ class PoleDescent:
     ----------
     objective
         The objective.
-    stable
-        Whether all poles must be stable.
     hold_poles
         Whether only the directions may change.
     """
 
-    def __init__(self, objective: Objective, stable: bool, hold_poles: bool = False) -> None:
+    stable = False
+    """Whether all poles must be stable."""
+
+    def __init__(self, objective: Objective, hold_poles: bool = False) -> None:
         self.objective = objective
-        self.stable = stable
         self.hold_poles = hold_poles
         self.work = 0.
 
     def _limits(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return for each pole the sign of its growth, and the least absolute value that the growth must have."""
         window = self.objective.window
-        least = window.least_damping(poles)
-        if not self.stable:
-            return np.where(window.time_domain.growth(poles) > 0, 1, -1), least
-        on_edge = window.time_domain.with_growth(poles, 0)
-        margin = _STABILITY_MARGIN * window.resolution(on_edge)
-        round_off = _LEAST_DAMPING * window.time_domain.stored_size(poles.imag)
-        return -np.ones(len(poles)), np.max([least, margin, round_off], axis=0)
+        return np.where(window.time_domain.growth(poles) > 0, 1, -1), window.least_damping(poles)
 
     def active_bounds(self, poles: np.ndarray) -> np.ndarray:
         """Return 1 for each pole whose growth is at its upper bound, -1 for one at its lower bound, and else 0."""
         sides, least = self._limits(poles)
         return -sides * (sides * self.objective.window.time_domain.growth(poles) < 1.01 * least)
 
-    def iterate_at(self, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
-        """Return the iterate after projecting the poles onto their bounds, or `None` if it cannot be evaluated."""
+    def iterate_at(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None = None) -> Iterate | None:
+        """Return the iterate after projecting the poles onto their bounds, or `None` if it cannot be evaluated.
+
+        `near` is the iterate from which it was derived, if any.
+        """
         time_domain = self.objective.window.time_domain
         sides, least = self._limits(poles)
         poles = np.where(sides * time_domain.growth(poles) < least, time_domain.with_growth(poles, sides * least),
                          poles)
-        iterate = Iterate.at(self.objective, poles, b)
+        iterate = self._evaluated(poles, b, near)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate
+
+    def _evaluated(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None) -> Iterate | None:
+        return Iterate.at(self.objective, poles, b)
+
+    def after_step(self, iterate: Iterate, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+        """Return the iterate after a step from `iterate` to other poles and directions."""
+        return self.iterate_at(poles, b, iterate)
 
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
             shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate,
@@ -133,7 +134,7 @@ class _ProjectedModel(LocalModel):
         return quadratic_model(self._coordinates, self.descent.active_bounds(self.iterate.poles))
 
     def _moved(self, step: np.ndarray) -> Iterate | None:
-        trial = self.descent.iterate_at(*self._coordinates.moved(self._quadratic.parameters(step)))
+        trial = self.descent.after_step(self.iterate, *self._coordinates.moved(self._quadratic.parameters(step)))
         return trial if trial is not None and trial.order == self.iterate.order else None
 
     def _corrected(self, trial: Iterate, damping: float) -> Iterate:

@@ -28,7 +28,7 @@ def ranked(iterates: list[Iterate | None]) -> list[Iterate]:
 def _replaced(descent: PoleDescent, iterate: Iterate, old: list, poles: list, directions: list) -> Iterate | None:
     """Return the iterate without the modes at the indices `old`, and with new poles and directions."""
     return descent.iterate_at(np.append(np.delete(iterate.poles, old), poles),
-                              np.vstack([np.delete(iterate.b, old, axis=0), *directions]))
+                              np.vstack([np.delete(iterate.b, old, axis=0), *directions]), iterate)
 
 
 def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) -> list[Iterate]:
@@ -49,16 +49,33 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
     -------
     The new iterates, the most promising first.
     """
-    objective = descent.objective
-    known = len(iterate.poles)
+    objective = iterate.objective
     own = objective.system.poles
     candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
-    allowed = (objective.window.time_domain.growth(candidates) <= 0) | (not descent.stable)
-    candidates = candidates[((candidates.imag > 0) == pair) & allowed]
-    candidates = objective.affordable(candidates)
-    samples = objective.sample(np.append(iterate.poles, candidates), 1) if len(candidates) else None
-    if samples is None:
+    allowed = (objective.window.time_domain.growth(candidates) < 0) | (not descent.stable)
+    candidates = objective.affordable(candidates[((candidates.imag > 0) == pair) & allowed])
+    batches = np.array_split(candidates, len(candidates) // objective.most_candidates + 1)
+    scored = [scores for batch in batches if len(batch) and (scores := _scored(descent, iterate, batch))]
+    if not scored:
         return []
+    candidates, scores, directions = map(np.concatenate, zip(*scored, strict=True))
+    iterates = []
+    for _ in range(count):
+        best = int(np.argmax(scores))
+        if not scores[best] > 0:
+            break
+        b = directions[best].conj() if pair else with_real_phase(directions[best]).real
+        iterates.append(_replaced(descent, iterate, [], [candidates[best]], [b]))
+        near = np.abs(candidates - candidates[best]) <= 2 * objective.window.resolution(candidates[best:best + 1])
+        scores[near] = 0
+    return [iterate for iterate in iterates if iterate is not None]
+
+
+def _scored(descent: PoleDescent, iterate: Iterate, candidates: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """Return the candidates, how much of the residual each could fit, and its input direction for that."""
+    known = len(iterate.poles)
+    if (samples := iterate.objective.sample(np.append(iterate.poles, candidates), 1)) is None:
+        return None
     descent.work += _SCORING_COST * samples.modes[0].size
     modes = samples.modes[0][:, known:]
     left, values, _ = np.linalg.svd(np.tensordot(modes, iterate.residual(samples), (0, 0)), full_matrices=False)
@@ -66,17 +83,7 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
         # Remove the part of each candidate that moving the present poles would also fit.
         span = orthonormal(np.hstack([iterate.modes.real_span(X[:, :known]) for X in samples.modes]))
         modes = modes - span @ (span.T @ modes)
-    scores = values[:, 0] / nonzero(np.linalg.norm(modes, axis=0))
-    iterates = []
-    for _ in range(count):
-        best = int(np.argmax(scores))
-        if not scores[best] > 0:
-            break
-        b = left[best, :, 0].conj() if pair else with_real_phase(left[best, :, 0]).real
-        iterates.append(_replaced(descent, iterate, [], [candidates[best]], [b]))
-        near = np.abs(candidates - candidates[best]) <= 2 * objective.window.resolution(candidates[best:best + 1])
-        scores[near] = 0
-    return [iterate for iterate in iterates if iterate is not None]
+    return candidates, values[:, 0] / nonzero(np.linalg.norm(modes, axis=0)), left[:, :, 0]
 
 
 def removals(descent: PoleDescent, iterate: Iterate, most: int) -> list[Iterate]:
@@ -156,7 +163,7 @@ def first_iterate(descent: PoleDescent, modes: Modes) -> Iterate | None:
     """
     window = descent.objective.window
     poles = modes.poles
-    if descent.stable:
+    if descent.stable:  # The spreads below must not cancel the growth of a pole.
         poles = window.time_domain.stabilized(poles)
     b = np.where(modes.b.any(axis=1, keepdims=True), modes.b, 1)
     spread = np.arange(1, len(poles) + 1) / len(poles)

@@ -84,10 +84,20 @@ class Iterate:
         return iterate if usable else None
 
     @property
+    def window_error(self) -> float:
+        """The part of `error` that is no penalty."""
+        return self.error
+
+    @property
+    def value(self) -> float:
+        """What a search minimizes."""
+        return self.error
+
+    @property
     def merit(self) -> float:
-        """The merit function: the error, plus a penalty for cancellation that would keep it from being measured."""
+        """The merit function: the value, plus a penalty for cancellation that would keep it from being measured."""
         penalty = max(self.noise / 2, _NOISE_PENALTY * (self.noise - _HARMLESS_NOISE))
-        return float(np.hypot(self.error, penalty))
+        return float(np.hypot(self.value, penalty))
 
     @property
     def is_well_conditioned(self) -> bool:

@@ -33,7 +33,7 @@ class MeasuredReduction(OptimalReduction):
         problem = self.problem
         samples = problem.full.first_surrogate()
         order = max(problem.full.fits.supported_order(order), self.least_order)
-        on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol)
+        on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol, self.fit_feedthrough)
         rough, fit = on_fit(order, given, effort._replace(rough=True))
         first = problem.as_of_samples(rough)
         window = allowing_poles(problem.full.window, fit.system.poles)

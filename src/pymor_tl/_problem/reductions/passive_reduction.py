@@ -20,6 +20,7 @@ from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.pod_galerkin import dominant_subspace, mass_normalized_projection
 from pymor_tl._problem.reductions.structured_reduction import held_feedthrough
 from pymor_tl._problem.source_selection import source_of
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.public import TimeInterval, as_window
 
 _ROUNDING = 1e-8  # A model counts as active if its passivity violation is above this fraction of its largest gain.
@@ -69,7 +70,7 @@ def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
 
 def _operator(problem: Problem) -> tuple[np.ndarray, float]:
     """Return the input-output operator of the full model as :func:`operator_on` does, and its relative error."""
-    window = problem.window.unweighted
+    window = problem.window.inside if isinstance(problem.window, WindowWithOutside) else problem.window.unweighted
     if isinstance(problem, MeasuredProblem):
         samples: Any = problem.unweighted
         fit, system = samples.fits.within(_CLOSE_FIT)

@@ -84,8 +84,9 @@ class StructuredReduction:
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:
-    """Return the `D` of the full model, or `None` if the window includes `D`, so that it is fitted."""
-    return None if problem.window.includes_feedthrough else problem.unweighted.D.constant
+    """Return the `D` to hold, or `None` to fit it. It is fitted where the window includes it, unless samples have one."""
+    is_given = isinstance(problem, MeasuredProblem) and problem.full.has_feedthrough
+    return None if problem.window.includes_feedthrough and not is_given else problem.unweighted.D.constant
 
 
 def default_tol(states: int) -> float:

@@ -13,20 +13,22 @@ from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import any_model, check_comparable, parse_mu
 from pymor_tl._problem.bare_windows import window_for
-from pymor_tl._problem.source_selection import source_of
+from pymor_tl._problem.source_selection import check_outside_is_known, source_of
 from pymor_tl._problem.weights.equal_ports import Channels, equalizing, measured_channels
-from pymor_tl._problem.weights.frequency_weights import explicitly_weighted, relative_at_samples, relatively_weighted
+from pymor_tl._problem.weights.point_weights import explicitly_weighted, relative_at_samples, relatively_weighted
 from pymor_tl._surrogates.sampled.from_data import check_window
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
+from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.public import PublicWindow, as_window
 from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
+from pymor_tl._windows.weighted import on_log_scale
 
 
 class Weighting(NamedTuple):
-    """An internal window with its frequency weight, and the port weights."""
+    """An internal window with its weights in time or frequency, and the port weights."""
 
     window: Window
     ports: PortWeights
@@ -44,12 +46,20 @@ class Weighting(NamedTuple):
         others
             Further models. If any model is a measurement, the window consists of its samples.
         """
-        inputs, outputs, frequency = window._weights
+        weights = window._weights
+        inputs = weights.inputs
+        outputs = weights.outputs
         domain = as_window(window, fom.sampling_time)
+        if weights.outside:
+            for model in fom, *others:
+                check_outside_is_known(model)
+            domain = WindowWithOutside(domain, weights.outside)
+        if weights.scale:
+            domain = on_log_scale(domain)
         ports = PortWeights(_port_weight(outputs, 'outputs', fom.dim_output),
                             _port_weight(inputs, 'inputs', fom.dim_input))
-        if frequency not in (None, RELATIVE):
-            domain = explicitly_weighted(domain, frequency, fom.sampling_time)
+        if weights.pointwise not in (None, RELATIVE):
+            domain = explicitly_weighted(domain, weights.pointwise, fom.sampling_time)
         for data in (model for model in (fom, *others) if isinstance(model, SampledData)):
             check_window(data, window)
             domain = domain if isinstance(domain, MeasuredWindow) else MeasuredWindow.within(domain, data._points)
@@ -57,7 +67,7 @@ class Weighting(NamedTuple):
             norms = cls(domain, ports).channels(fom, mu).norms
             if norms.any():
                 ports = ports.scaled(*equalizing(norms, rows=outputs == EQUAL, columns=inputs == EQUAL))
-        if frequency == RELATIVE:
+        if weights.pointwise == RELATIVE:
             relative = relative_at_samples if isinstance(domain, MeasuredWindow) else relatively_weighted
             domain = relative(lambda window: cls(window, ports).source(fom, mu), domain)
         return cls(domain, ports)

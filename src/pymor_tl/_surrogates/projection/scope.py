@@ -9,6 +9,7 @@ from pymor_tl._dense.clusters import CLUSTER_GAP
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._surrogates.projection.shifts import BandShifts, shift_selection
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.band import DOUBLE_POLE_SPLIT, BandWindow
 from pymor_tl._windows.interface import UndampedPoleError, Window, log_mode_scales
 from pymor_tl._windows.time_scales import TimeScales, time_scales
@@ -22,8 +23,8 @@ class Scope:
     """The scope of a surrogate that must be accurate on a window alone."""
 
     def __init__(self, window: Window) -> None:
-        self.window = window
-        self.shift_selection = shift_selection(window)
+        self.window = window.unweighted
+        self.shift_selection = shift_selection(self.window)
 
     @property
     def rates(self) -> TimeScales:
@@ -123,6 +124,9 @@ def _critical_points(window: Window, poles: np.ndarray) -> np.ndarray:
     match window:
         case SumWindow():
             return np.concatenate([_critical_points(term, poles) for term, _ in window.terms[::-1]])
+        case AllTimeWindow():
+            growth = window.time_domain.growth(poles)
+            return np.append(0, poles[growth >= -DOUBLE_POLE_SPLIT * np.abs(poles)])
         case BandWindow():
             # Round-off scatters the rigid-body poles of a fine mesh widely, so 0 is always checked if it is in the
             # band.

@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymor_tl._dense.time_domain import DISCRETE
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.quadrature import distances
 from pymor_tl._windows.time_scales import STATIC_FACTOR
@@ -173,9 +174,29 @@ class JointShifts(ShiftSelection):
         return np.any([band.resonant(poles) for band in self._bands], axis=0)
 
 
+class AllTimeShifts(ShiftSelection):
+    """The shifts of a window, and those of ever longer intervals, down to the slowest pole."""
+
+    _POLES_PER_SHIFT = 8  # The sequence may get one more shift for this many poles, since a pole may be at 0.
+
+    def __init__(self, window: AllTimeWindow) -> None:
+        super().__init__(window.low, window.high)
+        self._focus = shift_selection(window.focus) if window.focus.is_band else None
+        self._time_domain = window.time_domain
+
+    def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
+        slowest = np.abs(poles).min(initial=np.inf)
+        needed = math.ceil(math.log(max(TimeShifts._FIRST / (self.high * slowest), 1), TimeShifts._RATIO) - 0.25)
+        end = self.high * TimeShifts._RATIO**min(needed, len(poles) // self._POLES_PER_SHIFT)
+        kind = DiscreteTimeShifts if self._time_domain.is_discrete else TimeShifts
+        return kind(0, end)(poles) + (self._focus(poles) if self._focus else [])
+
+
 def shift_selection(window: Window) -> ShiftSelection:
     """Return the rule for the shifts on a window."""
     is_discrete = window.time_domain.is_discrete
+    if isinstance(window, AllTimeWindow):
+        return AllTimeShifts(window)
     if not window.is_band:
         return (DiscreteTimeShifts if is_discrete else TimeShifts)(window.low, window.high)
     kind = DiscreteBandShifts if is_discrete else BandShifts

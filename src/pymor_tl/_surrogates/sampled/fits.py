@@ -69,9 +69,9 @@ class FitsInFrequency(FitSequence):
 class FitInTime(FitSequence):
     """The best fit of a response in time. Each fit of a step response has another `D`, so only that one is used."""
 
-    def __init__(self, basis_set: Exponentials, D: np.ndarray) -> None:
+    def __init__(self, basis_set: Exponentials, D: np.ndarray, keeps_D: bool) -> None:
         *_, self._fit = improving_fits(basis_set, np.zeros(0), RationalFit.prediction_error)
-        self._system, jump = time_system(self._fit, D.shape)
+        self._system, jump = time_system(self._fit, D.shape, has_jump=not keeps_D)
         self.D = D + jump
 
     def within(self, error: float) -> tuple[RationalFit, System]:
@@ -81,10 +81,9 @@ class FitInTime(FitSequence):
 class FittedSource(Source[Surrogate]):
     """The fits of a measurement as a source, on the continuous window."""
 
-    has_feedthrough = False
-
-    def __init__(self, fits: FitSequence, window: Window) -> None:
+    def __init__(self, fits: FitSequence, window: Window, has_feedthrough: bool) -> None:
         super().__init__(Polynomial.exact(fits.D), window)
+        self.has_feedthrough = has_feedthrough
         self._fits = fits
 
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> Surrogate:

@@ -29,7 +29,6 @@ _NEAR = 3  # The samples tell the side of a pole up to this multiple of the high
 class MeasuredSource(Source[Surrogate]):
     """The samples within a window, with the port weights. They are their own surrogate, with the error 0."""
 
-    has_feedthrough = False
     window: MeasuredWindow
 
     def __init__(self, data: SampledData, window: MeasuredWindow, ports: PortWeights) -> None:
@@ -44,6 +43,10 @@ class MeasuredSource(Source[Surrogate]):
         self._lag = int(isinstance(data, TimeData) and not self._is_step and data.sampling_time > 0)
         is_known = self._lag and not window.includes_feedthrough and self._at_zero is not None
         D = self._at_zero if is_known else np.zeros(self._values.shape[1:])
+        self.has_feedthrough = data.feedthrough is not None
+        if data.feedthrough is not None:
+            D = ports(data.feedthrough)
+            self._values = self._values - window.feedthrough_on(Polynomial.exact(D), window.points)
         super().__init__(Polynomial.exact(D), window)  # type: ignore[arg-type]
         self._surrogate = Surrogate(MeasuredResponse.of_values(self._values), error=0.)
 
@@ -80,11 +83,13 @@ class MeasuredSource(Source[Surrogate]):
             raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
         values = values.reshape(len(points), -1)
         if window.is_band:
-            fractions = MeasuredPartialFractions(window.time_domain, points, values, roots, has_constant=True)
+            fractions = MeasuredPartialFractions(window.time_domain, points, values, roots,
+                                                 has_constant=not self.has_feedthrough)
             return FitsInFrequency(fractions, self.D.constant)
         basis_set = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
                                  points[0] - self._lag)
-        return FitInTime(basis_set, self._at_zero if self._lag and self._at_zero is not None else self.D.constant)
+        reads_D = self._lag and self._at_zero is not None and not self.has_feedthrough
+        return FitInTime(basis_set, self._at_zero if reads_D else self.D.constant, self.has_feedthrough)
 
 
 def check_window(data: SampledData, window: PublicWindow) -> None:

@@ -1,0 +1,189 @@
+"""Descents among stable models, and the penalty that gives such a model a sensible size outside the window.
+
+The best stable model on a window usually does not exist: the error `e` keeps falling as a pole goes to the stability
+boundary, while the H2 norm `N` over all time grows without bound. So the objective is `e² + ε² N²`, in which `N` is a
+smooth barrier. It needs nothing of the full model outside the window.
+
+The search sets `ε² = p e² / N²` anew at each step. That minimizes `e Nᵖ`, which needs no scale for `ε`, and is least at
+an exact model. Afterwards `ε` is raised for as long as that costs little error.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pymor_tl._algorithms.dc_gain import norm_of_unit_gain
+from pymor_tl._algorithms.optimization.objective import (
+    ALL_TIME_CANDIDATES,
+    GramianObjective,
+    ModeSamples,
+    Objective,
+    StackedObjective,
+)
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.variable_projection import Iterate, khatri_rao
+from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.malmquist import MalmquistBasis
+from pymor_tl._windows.interface import mode_scales
+
+_TOWARDS_BOUNDARY = 0.2  # A step leaves a pole at least this fraction of its distance from the stability boundary.
+_FIRST_DAMPING = 1e-2  # A start's pole on that boundary moves by this fraction of the window's resolution.
+_ROUND_OFF = 1e-11  # A pole keeps this fraction of its size, so that round-off cannot make it unstable.
+_EXPONENT = 2e-3  # The exponent p. A model with a thousand times the size must have 1.4% less error.
+_NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
+_ALLOWED_RISE = 0.035  # The final ε may raise the error on the window by this fraction.
+_RUNG = 1.7  # The factor by which ε is raised at a time.
+_MOST_RUNGS = 12  # The largest number of such raises.
+_RUNG_STEPS = 25  # The steps of the descent after each.
+_RUNG_TOL = 1e-4  # The tolerance of that descent.
+_SAME_SIZE = 1.2  # Of the models within this factor of the least size, the one with the least ε is taken.
+_WORTHWHILE = 2  # If the penalty lowers the size by less than this factor, a minimum without it is preferred.
+
+
+class StableDescent(PoleDescent):
+    """A descent that stays among stable poles, for an objective that grows without bound towards their boundary."""
+
+    stable = True
+
+    def iterate_at(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None = None) -> Iterate | None:
+        window = self.objective.window
+        time_domain = window.time_domain
+        poles = time_domain.stabilized(poles)
+        growth = time_domain.growth(poles)
+        growth = np.where(growth < 0, growth, -_FIRST_DAMPING * window.hull.resolution(poles))
+        growth = np.minimum(growth, -_ROUND_OFF * time_domain.stored_size(poles))
+        return super().iterate_at(time_domain.with_growth(poles, growth), b, near)
+
+    def after_step(self, iterate: Iterate, poles: np.ndarray, b: np.ndarray) -> Iterate | None:
+        time_domain = self.objective.window.time_domain
+        growth = np.minimum(time_domain.growth(poles), _TOWARDS_BOUNDARY * time_domain.growth(iterate.poles))
+        return super().after_step(iterate, time_domain.with_growth(poles, growth), b)
+
+
+class PenalizedObjective(Objective):
+    """An objective plus `ε²` times the squared H2 norm of the reduced system over all time."""
+
+    def __init__(self, plain: Objective, epsilon: float, adapts: bool) -> None:
+        super().__init__(plain.window, plain.system)
+        # The derivatives of a stacked objective are those of the modes alone, without their scales.
+        is_single = isinstance(plain, GramianObjective)
+        self.plain = StackedObjective(plain.window, plain.system, [(plain, ALL_INPUTS)]) if is_single else plain
+        self.epsilon = epsilon
+        self.adapts = adapts
+        self.most_candidates = ALL_TIME_CANDIDATES
+
+    @property
+    def is_active(self) -> bool:
+        return self.epsilon > _NO_PENALTY
+
+    @property
+    def natural_size(self) -> float:
+        """Roughly the H2 norm of a system with the norm 1 on the window, and with the time scale of the window."""
+        rate = self.window.high if self.window.is_band else 1 / self.window.length
+        return math.sqrt(rate) / norm_of_unit_gain(self.window)
+
+    def cheap(self, poles: np.ndarray) -> np.ndarray:
+        return self.plain.cheap(poles)
+
+    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
+        if (samples := self.plain.sample_any(poles, derivatives)) is None:
+            return None
+        # The response is zero here, so the basis need not span the second derivatives.
+        basis = MalmquistBasis(poles, min(derivatives, 1), self.window.time_domain)
+        factors = self.epsilon / mode_scales(self.window, poles)
+        modes = [np.vstack([own, factors * added])
+                 for own, added in zip(samples.modes, basis.modes(derivatives), strict=True)]
+        count = len(samples.response)
+        response = np.pad(samples.response, ((0, len(modes[0]) - count), (0, 0), (0, 0)))
+        groups = [(slice(*rows.indices(count)), inputs) for rows, inputs in samples.groups]
+        return samples._replace(response=response, modes=modes, groups=(*groups, (slice(count, None), ALL_INPUTS)))
+
+
+class PenalizedIterate(Iterate):
+    """An iterate of a penalized objective."""
+
+    objective: PenalizedObjective
+
+    @cached_property
+    def size(self) -> float:
+        """The H2 norm over all time, over the norm of the full model on the window."""
+        modes = self.samples.modes[0][self.samples.groups[-1][0]]
+        return norm((modes @ khatri_rao(self.b.T, self.c.T).T).real) / self.objective.epsilon
+
+    @cached_property
+    def window_error(self) -> float:
+        penalty = min(self.objective.epsilon * self.size, self.error)
+        return math.sqrt((self.error - penalty) * (self.error + penalty))
+
+    @cached_property
+    def _counted_size(self) -> float:
+        """The size, except that there is nothing to gain below the natural one."""
+        return math.hypot(self.size, self.objective.natural_size)
+
+    @property
+    def next_epsilon(self) -> float:
+        return max(math.sqrt(_EXPONENT) * self.window_error / self._counted_size, _NO_PENALTY)
+
+    @cached_property
+    def value(self) -> float:
+        if not self.objective.adapts:
+            return self.error
+        return self.window_error * (self._counted_size / self.objective.natural_size)**_EXPONENT
+
+
+class PenalizedDescent(StableDescent):
+    """The descent on a penalized objective. Without `epsilon`, each iterate gets its own from the one before."""
+
+    objective: PenalizedObjective
+
+    def __init__(self, objective: Objective, epsilon: float | None = None) -> None:
+        super().__init__(PenalizedObjective(objective, epsilon or _NO_PENALTY, adapts=epsilon is None))
+
+    def _evaluated(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None) -> Iterate | None:
+        objective = self.objective
+        if objective.adapts and isinstance(near, PenalizedIterate):
+            objective = PenalizedObjective(objective.plain, near.next_epsilon, adapts=True)
+        return PenalizedIterate.at(objective, poles, b)
+
+
+def with_final_penalty(minimum: PenalizedIterate, to_beat: float) -> tuple[PenalizedDescent, Iterate]:
+    """Choose a fixed `ε` for a minimum of the search.
+
+    Parameters
+    ----------
+    minimum
+        The minimum, for which the penalty costs almost no error.
+    to_beat
+        A relative error that the result should not exceed.
+
+    Returns
+    -------
+    The descent with that `ε`, and an iterate near its minimum.
+    """
+    def descended(start: PenalizedIterate, epsilon: float) -> PenalizedIterate | None:
+        descent = PenalizedDescent(minimum.objective.plain, epsilon)
+        first = descent.iterate_at(start.poles, start.b)
+        return first and descent.run(first, _RUNG_STEPS, _RUNG_TOL)  # type: ignore[return-value]
+
+    rungs = [descended(minimum, minimum.next_epsilon) or minimum]
+    while len(rungs) <= _MOST_RUNGS and (higher := descended(rungs[-1], _RUNG * rungs[-1].objective.epsilon)):
+        if higher.window_error > min((1 + _ALLOWED_RISE) * min(rung.window_error for rung in rungs), to_beat):
+            break
+        rungs.append(higher)
+    least = rungs[-1].size
+    best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)
+    if rungs[0].size <= _WORTHWHILE * least:
+        free = descended(rungs[0], _NO_PENALTY)
+        best = free if free and _is_interior(free, rungs[0]) else best
+    descent = PenalizedDescent(minimum.objective.plain, best.objective.epsilon)
+    return descent, descent.iterate_at(best.poles, best.b) or best
+
+
+def _is_interior(free: PenalizedIterate, penalized: PenalizedIterate) -> bool:
+    """Tell whether no pole went on towards the stability boundary when the penalty was dropped."""
+    growth = free.objective.window.time_domain.growth
+    return bool((growth(free.poles) < growth(penalized.poles) / _WORTHWHILE).all())
