@@ -76,7 +76,7 @@ def heat_matrices(n, m=2, p=2):
 
 
 def standard(model, mu=None):
-    A, B, C, D, E = model.to_matrices('dense', mu)
+    A, B, C, D, E = LTIModel.to_matrices(model, 'dense', mu)
     if E is not None:
         A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     return A, B, C, np.zeros((len(C), B.shape[1])) if D is None else D
@@ -149,3 +149,17 @@ def assert_close(actual, expected, rtol):
     """Compare arrays in norm."""
     assert np.shape(actual) == np.shape(expected)
     assert np.linalg.norm(actual - expected) <= rtol * np.linalg.norm(expected)
+
+
+def all_time_error(fom, rom):
+    """Return the ordinary H2 norm of `fom - rom`, or of `fom` if `rom` is `None`. Both must be stable."""
+    A, B, C, D = standard(fom)
+    if rom is not None:
+        a, b, c, d = standard(rom)
+        A, B, C, D = spla.block_diag(A, a), np.vstack([B, b]), np.hstack([C, -c]), D - d
+    poles = np.linalg.eigvals(A)
+    if fom.sampling_time:
+        assert np.abs(poles).max() < 1
+        return np.sqrt(abs(np.trace(C @ spla.solve_discrete_lyapunov(A, B @ B.T) @ C.T + D @ D.T)))
+    assert poles.real.max() < 0
+    return np.sqrt(abs(np.trace(C @ spla.solve_continuous_lyapunov(A, -B @ B.T) @ C.T)))

@@ -88,7 +88,7 @@ def test_zero_response(build, B, C):
     for cls in TIME_REDUCTORS + BAND_REDUCTORS:
         with pytest.warns(tl.AccuracyWarning, match='response is zero'):
             rom = cls(fom, 1).reduce(2)
-        assert tl.h2_error(fom, rom, 1, relative=True) == 0
+        assert tl.h2_error(fom, rom, tl.TimeInterval(1), relative=True) == 0
 
 
 def diagonal_norm(rates, start, end):

@@ -80,12 +80,14 @@ def test_stable_option(window, caplog):
     assert tl.h2_error(fom, free, window) < tl.h2_error(fom, stable, window) < tl.h2_norm(fom, window)
 
 
-def test_a_pole_held_at_the_axis_is_reported():
-    reductor = tl.FHIRKAReductor(lti(np.diag([1., -50]), [[1], [1]], [[1, 1e-3]]), 1)
-    with pytest.warns(tl.AccuracyWarning, match='stable=True holds a pole'):
-        rom = reductor.reduce(1, stable=True)
-    assert not reductor.converged
-    assert tl.impulse_response(rom, [0.5]).item() == pytest.approx(np.e - 1, rel=1e-4)  # the mean of exp(t)
+def test_a_stable_fit_of_growth_is_nearly_a_constant():
+    fom = lti(np.diag([1., -50]), [[1], [1]], [[1, 1e-3]])
+    reductor = tl.FHIRKAReductor(fom, 1)
+    rom = reductor.reduce(1, stable=True)
+    assert reductor.converged
+    assert rom.poles().real < -1e-3
+    deviation_from_mean = np.sqrt((np.e**2 - 1) / 2 - (np.e - 1)**2)
+    assert deviation_from_mean < tl.h2_error(fom, rom, 1) < 1.05 * deviation_from_mean
 
 
 def test_too_few_steps_are_reported():

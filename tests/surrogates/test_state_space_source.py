@@ -185,5 +185,5 @@ def test_iterative_solvers():
     for window in (0.02, tl.FrequencyBand(10, 300)):
         assert tl.h2_norm(tight, window) == pytest.approx(tl.h2_norm(direct, window), rel=1e-8)
     assert tl.hsv(tight, 0.02)[:3] == pytest.approx(tl.hsv(direct, 0.02)[:3], rel=1e-7)
-    with pytest.warns(tl.AccuracyWarning, match='Tighten the shifted_system_solver'):
+    with pytest.warns(tl.AccuracyWarning, match="tighten the model's shifted_system_solver"):
         assert tl.h2_norm(loose, 0.02) == pytest.approx(tl.h2_norm(direct, 0.02), rel=1e-4)

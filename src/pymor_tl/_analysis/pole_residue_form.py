@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._dense.linalg import EPS, norm, row_norms
+from pymor_tl._dense.linalg import EPS, row_norms
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import solve
 from pymor_tl._models.validation import Model, first_order_model, parse_mu
@@ -69,9 +69,7 @@ def poles_and_residues(model: Model, mu: Any = None) -> PolesAndResidues:
 
 def _standard_form(model: Any, mu: Any) -> list[np.ndarray]:
     """Return `A`, `B`, `C` and `D` with `E = I`, and without algebraic states. In discrete time `A` is less `I`."""
-    matrices = model_matrices(model, mu, True) if model.order else None
-    rate = 1. if model.sampling_time or matrices is None else norm(matrices.A) / (norm(matrices.mass) or 1) or 1.
-    scope = Scope(as_window(FrequencyBand(rate), model.sampling_time))
+    scope = Scope(as_window(FrequencyBand(_typical_rate(model, mu)), model.sampling_time))
     pencil = pencil_of(model, mu, model.order, scope.rates)
     if pencil.is_descriptor and pencil.split is None:
         raise ValueError('The algebraic equations of the model could not be split off, so its poles are not known.')
@@ -83,6 +81,14 @@ def _standard_form(model: Any, mu: Any) -> list[np.ndarray]:
         return [np.zeros((0, 0)), thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'), D.constant]
     system = PrecisionLevels(pencil, scope).level(0)[0].system
     return [system.A, system.B, system.C, D.constant]
+
+
+def _typical_rate(model: Any, mu: Any) -> float:
+    """Return a frequency for which the states are scaled."""
+    matrices = model_matrices(model, mu, True) if model.order and not model.sampling_time else None
+    if matrices is None:
+        return 1.
+    return float(abs(matrices.A).max() / (abs(matrices.mass).max() or 1)) or 1.
 
 
 def _check_simple(A: np.ndarray, poles: np.ndarray, X: np.ndarray, Y: np.ndarray, shift: float) -> None:

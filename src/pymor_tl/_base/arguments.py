@@ -76,6 +76,6 @@ def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
     array = number_array(value, name, real=real)
     if np.ma.is_masked(array):
         raise ValueError(f'{name} has masked entries. Give a value for each.')
-    if not np.isfinite(array).all():
+    if not np.isfinite(array.data).all():
         raise ValueError(f'{name} must be finite, but holds NaN or inf.')
     return np.array(array, dtype=float if real else complex)

@@ -1,8 +1,8 @@
 """The Takenaka-Malmquist basis: orthonormal functions over all time that span the modes of given stable poles.
 
 With `d(λ, μ) = -(λ̄ + μ + h λ̄ μ)`, where `h` is 0 in continuous and 1 in discrete time, the mode of a pole `μ` has the
-coordinate `√d(λₖ, λₖ) / d(λₖ, μ)` times the Blaschke product of `(μ - λⱼ) / d(λⱼ, μ)` over `j < k`. These coordinates are
-a Cholesky factor of the Cauchy matrix of the modes, but keep their digits where the modes are nearly dependent.
+coordinate `√d(λₖ, λₖ) / d(λₖ, μ)` times the Blaschke product of `(μ - λⱼ) / d(λⱼ, μ)` over `j < k`. These coordinates
+are a Cholesky factor of the Cauchy matrix of the modes, but keep their digits where the modes are nearly dependent.
 """
 
 import math

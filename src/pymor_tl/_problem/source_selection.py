@@ -67,6 +67,6 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
 def check_outside_is_known(model: LTIModel | StatelessModel) -> None:
     """Raise unless a model has matrices, which tell its response at all times and frequencies."""
     if isinstance(model, StatelessModel):
-        raise OutsideUnknownError(f'The weight outside needs a model with matrices, since a {type(model).__name__} does '
-                                  'not tell its norm outside the window. For a stable model of a sensible size, pass '
-                                  'stable=True to reduce.')
+        raise OutsideUnknownError(f'The weight outside needs a model with matrices, since a {type(model).__name__} '
+                                  'does not tell its norm outside the window. For a stable model of a sensible size, '
+                                  'pass stable=True to reduce.')

@@ -123,7 +123,8 @@ def _resolved(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, 
     count = 0
     while len(panels):
         if (count := count + len(panels)) > _MOST_PANELS:
-            raise ValueError(f'The {variable} weight is too rough to integrate near {np.median(panels):.6g}. Smooth it.')
+            raise ValueError(f'The {variable} weight is too rough to integrate near {np.median(panels):.6g}. '
+                             'Smooth it.')
         values = function(points_on(panels))
         widths = np.diff(panels)[:, 0]
         peak = max(peak, values.max())

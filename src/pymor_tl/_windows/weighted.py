@@ -198,7 +198,7 @@ class WeightedInterval(WeightedPiece):
         first = self.first_panels(system)
         if self.time_domain.is_discrete:
             return first
-        batches = partial(in_batches, entries=NODES * system.B.size)
+        batches = partial(in_batches, entries_each=NODES * system.B.size)
         sizes = row_norms(np.column_stack([row_norms(self._states(system, batch).reshape(-1, system.order).T)
                                            for batch in batches(first)]))
         gains = row_norms(system.C.T)
@@ -304,7 +304,7 @@ def with_weight(window: Window, square: Callable[[SimpleWindow, np.ndarray], np.
             weights += fit_squared_weight(partial(square, piece), first_panels(piece), noise, variable_of(window))
     if not weights:
         raise ValueError(f'The {variable_of(window)} weight is zero on all of {window.unweighted}.')
-    kind = type(window.unweighted.hull)
+    kind: Any = type(window.unweighted.hull)
     return _union([(kind(float(weight.panels[0, 0]), float(weight.panels[-1, 1])),
                     Density(weight, window.is_logarithmic)) for weight in weights])
 

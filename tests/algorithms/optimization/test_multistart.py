@@ -112,6 +112,6 @@ def test_expensive_refinement_ends_once_it_only_creeps(monkeypatch):
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
     start = descent.run(start, 200, 1e-3)
     monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart._REFINEMENT_STEPS', 1)
-    whole = Multistart(descent, 4).refine(start, 20)
+    whole, _ = Multistart(descent, 4).refine(start, 20)
     monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart.MOST_WORK', 0)
-    assert len(Multistart(descent, 4).refine(start, 20)) == 2 < len(whole)
+    assert len(Multistart(descent, 4).refine(start, 20)[0]) == 2 < len(whole)

@@ -38,8 +38,9 @@ def test_unstable_result(cls, caplog):
         reductor.reduce(2)
     reductor.logger.removeHandler(caplog.handler)
     assert 'is unstable' in caplog.text
-    with pytest.warns(tl.AccuracyWarning, match='is unstable'):
-        cls(fom.with_(T=3, time_stepper=ImplicitEulerTimeStepper(300)), 1).reduce(2)
+    assert 'stable=True' not in caplog.text  # The growing mode is the plant's own, so it may run beyond the window.
+    longer = fom.with_(T=3, time_stepper=ImplicitEulerTimeStepper(300))
+    assert_close(cls(longer, 1).reduce(2).output(input=[1]), longer.output(input=[1]), 0.03)
     fom = fom.with_(T=0.9, time_stepper=ImplicitEulerTimeStepper(100))
     assert_close(cls(fom, 1).reduce(2).output(input=[1]), fom.output(input=[1]), 0.01)
 

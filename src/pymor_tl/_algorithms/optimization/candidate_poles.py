@@ -34,7 +34,8 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
         case BandUnion():
             return np.concatenate([candidate_poles(band, poles) for band in window.pieces])
         case SumWindow() if window.is_logarithmic:  # The first decade counts as much as any other.
-            return candidate_poles(window.hull, np.append(poles, window.time_domain.from_exponents(-1 / window.low)))
+            fastest = window.time_domain.from_exponents(np.array([-1 / window.low]))
+            return candidate_poles(window.hull, np.append(poles, fastest))
         case SumWindow():
             return candidate_poles(window.hull, poles)
     grid = partial(_for_band, window.low, window.high) if window.is_band else partial(_for_interval, window.length)

@@ -23,7 +23,7 @@ from pymor_tl._algorithms.optimization.stability import (
     PenalizedDescent,
     PenalizedIterate,
     StableDescent,
-    with_final_penalty,
+    refined_with_final_penalty,
 )
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import Projection, Reduction, Start
@@ -238,10 +238,11 @@ class Fhirka:
         minimum = multistart.run(map(oriented, starts), restart=self.effort.with_restarts and not self._last)
         if minimum is None:
             return []
-        if isinstance(minimum, PenalizedIterate):
-            minimum = multistart.settled(minimum)
-            multistart.descent, minimum = with_final_penalty(minimum, to_beat / objective.norm)
-        steps, last = multistart.refine(minimum, 0 if self.effort.rough else self.maxit)
+        maxit = 0 if self.effort.rough else self.maxit
+        if kind is PenalizedDescent:
+            steps, last = refined_with_final_penalty(multistart, minimum, to_beat / objective.norm, maxit)
+        else:
+            steps, last = multistart.refine(minimum, maxit)
         path = DescentPath([oriented(step.modes) for step in steps], [step.error * objective.norm for step in steps])
         if not (isinstance(last, PenalizedIterate) and last.objective.is_active):
             return self._completed(system, path.modes[-1].to_system(), path)

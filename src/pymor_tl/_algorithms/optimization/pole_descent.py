@@ -46,6 +46,10 @@ class PoleDescent:
         self.hold_poles = hold_poles
         self.work = 0.
 
+    def allows(self, poles: np.ndarray) -> np.ndarray:
+        """Tell for each pole whether an iterate may have it."""
+        return np.ones(len(poles), dtype=bool)
+
     def _limits(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return for each pole the sign of its growth, and the least absolute value that the growth must have."""
         window = self.objective.window

@@ -52,10 +52,9 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
     objective = iterate.objective
     own = objective.system.poles
     candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
-    allowed = (objective.window.time_domain.growth(candidates) < 0) | (not descent.stable)
-    candidates = objective.affordable(candidates[((candidates.imag > 0) == pair) & allowed])
+    candidates = objective.affordable(candidates[((candidates.imag > 0) == pair) & descent.allows(candidates)])
     batches = np.array_split(candidates, len(candidates) // objective.most_candidates + 1)
-    scored = [scores for batch in batches if len(batch) and (scores := _scored(descent, iterate, batch))]
+    scored = [found for batch in batches if len(batch) and (found := _scored(descent, iterate, batch))]
     if not scored:
         return []
     candidates, scores, directions = map(np.concatenate, zip(*scored, strict=True))

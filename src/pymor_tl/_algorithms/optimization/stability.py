@@ -12,10 +12,12 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import norm_of_unit_gain
+from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
 from pymor_tl._algorithms.optimization.objective import (
     ALL_TIME_CANDIDATES,
     GramianObjective,
@@ -49,6 +51,10 @@ class StableDescent(PoleDescent):
 
     stable = True
 
+    def allows(self, poles: np.ndarray) -> np.ndarray:
+        time_domain = self.objective.window.time_domain
+        return time_domain.growth(poles) < -_ROUND_OFF * time_domain.stored_size(poles)
+
     def iterate_at(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None = None) -> Iterate | None:
         window = self.objective.window
         time_domain = window.time_domain
@@ -70,8 +76,9 @@ class PenalizedObjective(Objective):
     def __init__(self, plain: Objective, epsilon: float, adapts: bool) -> None:
         super().__init__(plain.window, plain.system)
         # The derivatives of a stacked objective are those of the modes alone, without their scales.
-        is_single = isinstance(plain, GramianObjective)
-        self.plain = StackedObjective(plain.window, plain.system, [(plain, ALL_INPUTS)]) if is_single else plain
+        if isinstance(plain, GramianObjective):
+            plain = StackedObjective(plain.window, plain.system, [(plain, ALL_INPUTS)])
+        self.plain = plain
         self.epsilon = epsilon
         self.adapts = adapts
         self.most_candidates = ALL_TIME_CANDIDATES
@@ -150,40 +157,36 @@ class PenalizedDescent(StableDescent):
         return PenalizedIterate.at(objective, poles, b)
 
 
-def with_final_penalty(minimum: PenalizedIterate, to_beat: float) -> tuple[PenalizedDescent, Iterate]:
-    """Choose a fixed `ε` for a minimum of the search.
+def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat: float,
+                               maxit: int) -> tuple[list[PathEntry], Iterate]:
+    """Choose a fixed `ε` for a minimum of the search, and refine that minimum as `Multistart.refine` does.
 
-    Parameters
-    ----------
-    minimum
-        The minimum, for which the penalty costs almost no error.
-    to_beat
-        A relative error that the result should not exceed.
-
-    Returns
-    -------
-    The descent with that `ε`, and an iterate near its minimum.
+    `to_beat` is a relative error that the result should not exceed.
     """
-    def descended(start: PenalizedIterate, epsilon: float) -> PenalizedIterate | None:
-        descent = PenalizedDescent(minimum.objective.plain, epsilon)
+    def refined(start: PenalizedIterate, epsilon: float) -> tuple[list[PathEntry], Any]:
+        descent = PenalizedDescent(start.objective.plain, epsilon)
+        return Multistart(descent, multistart.order).refine(descent.iterate_at(start.poles, start.b) or start, maxit)
+
+    rungs = _with_rising_penalty(multistart.settled(minimum), to_beat)
+    least = rungs[-1].size
+    if rungs[0].size <= _WORTHWHILE * least:
+        path, free = refined(rungs[0], _NO_PENALTY)
+        if free.size <= _WORTHWHILE * least:
+            return path, free
+    best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)
+    return refined(best, best.objective.epsilon)
+
+
+def _with_rising_penalty(minimum: Any, to_beat: float) -> list[PenalizedIterate]:
+    """Return the minima for ever larger `ε`, up to the last whose error on the window is acceptable."""
+    def descended(start: PenalizedIterate, epsilon: float) -> Any:
+        descent = PenalizedDescent(start.objective.plain, epsilon)
         first = descent.iterate_at(start.poles, start.b)
-        return first and descent.run(first, _RUNG_STEPS, _RUNG_TOL)  # type: ignore[return-value]
+        return first and descent.run(first, _RUNG_STEPS, _RUNG_TOL)
 
     rungs = [descended(minimum, minimum.next_epsilon) or minimum]
     while len(rungs) <= _MOST_RUNGS and (higher := descended(rungs[-1], _RUNG * rungs[-1].objective.epsilon)):
         if higher.window_error > min((1 + _ALLOWED_RISE) * min(rung.window_error for rung in rungs), to_beat):
             break
         rungs.append(higher)
-    least = rungs[-1].size
-    best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)
-    if rungs[0].size <= _WORTHWHILE * least:
-        free = descended(rungs[0], _NO_PENALTY)
-        best = free if free and _is_interior(free, rungs[0]) else best
-    descent = PenalizedDescent(minimum.objective.plain, best.objective.epsilon)
-    return descent, descent.iterate_at(best.poles, best.b) or best
-
-
-def _is_interior(free: PenalizedIterate, penalized: PenalizedIterate) -> bool:
-    """Tell whether no pole went on towards the stability boundary when the penalty was dropped."""
-    growth = free.objective.window.time_domain.growth
-    return bool((growth(free.poles) < growth(penalized.poles) / _WORTHWHILE).all())
+    return rungs

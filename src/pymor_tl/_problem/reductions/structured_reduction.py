@@ -84,7 +84,7 @@ class StructuredReduction:
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:
-    """Return the `D` to hold, or `None` to fit it. It is fitted where the window includes it, unless samples have one."""
+    """Return the `D` to hold, or `None` to fit it. It is fitted on a window that includes it, unless it is given."""
     is_given = isinstance(problem, MeasuredProblem) and problem.full.has_feedthrough
     return None if problem.window.includes_feedthrough and not is_given else problem.unweighted.D.constant
 

@@ -76,7 +76,7 @@ def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -
         report_accuracy(surrogate, _WEIGHT_ACCURACY)
         return weighted
 
-    return source_on(window).memo('relative weight', weighted_window)
+    return source_on(window).memo(('relative weight', window), weighted_window)
 
 
 def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> Window:

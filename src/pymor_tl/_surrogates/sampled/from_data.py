@@ -88,8 +88,9 @@ class MeasuredSource(Source[Surrogate]):
             return FitsInFrequency(fractions, self.D.constant)
         basis_set = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
                                  points[0] - self._lag)
-        reads_D = self._lag and self._at_zero is not None and not self.has_feedthrough
-        return FitInTime(basis_set, self._at_zero if reads_D else self.D.constant, self.has_feedthrough)
+        if self._lag and self._at_zero is not None and not self.has_feedthrough:
+            return FitInTime(basis_set, self._at_zero, keeps_D=False)
+        return FitInTime(basis_set, self.D.constant, self.has_feedthrough)
 
 
 def check_window(data: SampledData, window: PublicWindow) -> None:
