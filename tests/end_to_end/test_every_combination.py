@@ -66,6 +66,9 @@ WINDOWS = {
     'band': tl.FrequencyBand(0.2, 3),
     'bands': (tl.FrequencyBand(0.5, 1) | tl.FrequencyBand(2, 3)).weighted(inputs='equal'),
     'relative band': tl.FrequencyBand(0.5, 3).weighted(frequency='relative'),
+    'decades': tl.TimeInterval(1, 3, input='step').weighted(time='relative', scale='log'),
+    'interval and outside': tl.TimeInterval(3).weighted(outside=0.1),
+    'band and outside': tl.FrequencyBand(0.2, 3).weighted(outside=0.1),
 }
 REDUCTORS = [*TIME_REDUCTORS, *BAND_REDUCTORS, tl.PassiveReductor, tl.SecondOrderReductor]
 REFUSALS = ValueError, TypeError, NotImplementedError, OverflowError
@@ -122,7 +125,7 @@ def test_each_call_works_or_refuses_by_name(kind, window):
                 for function in (tl.plot_error, tl.plot_response)]
     results += [outcome(tl.gramian, fom, window, typ, mu=mu) for typ in ('c_lr', 'o_dense')]
     results += [outcome(tl.h2_error, fom, rom, window, mu=mu, channels=True),
-                outcome(tl.impulse_response, fom, [1, 2], mu=mu)]
+                outcome(tl.impulse_response, fom, [1, 2], mu=mu), outcome(tl.poles_and_residues, fom, mu)]
     comparison = outcome(tl.compare, fom, window, 1, mu=mu)
     for row in comparison or []:
         assert not row.note.startswith('failed') or row.method in ('IRKA', 'TFIRKA', 'BT'), row.note

@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 
 import pymor_tl as tl
 from models import chain, data_file, frequency_response
-from reference import assert_close, lti, random_matrices, response, unconverged_allowed
+from reference import assert_close, lti, random_matrices, response, standard, unconverged_allowed
 from sampled import discrete, random_discrete, stepped, true_error
 
 MODEL = lti(*random_matrices(1), np.ones((2, 2)))
@@ -255,3 +255,23 @@ def test_more_states_than_samples(window, count):
     data = tl.TimeData(times, np.exp(-times / 5) * np.cos(0.6 * times) + times**2 / 25, input=window.input)
     with pytest.warns(tl.AccuracyWarning, match='The order 8 is above'):
         assert tl.FHIRKAReductor(data, window).reduce(8).order < count
+
+
+@pytest.mark.parametrize('cls', [tl.FLBTReductor, tl.FLOptimalReductor, tl.TLBTReductor, tl.FHIRKAReductor])
+@pytest.mark.parametrize('D', [0, [[1, 1], [1, 1]]])
+def test_a_known_feedthrough_is_kept(cls, D):
+    model = lti(*random_matrices(1), D * np.ones((2, 2)))
+    if cls.__name__.startswith('FL'):
+        data = tl.FrequencyData(POINTS, samples(BAND, noise=1e-3, model=model).values, feedthrough=D)
+    else:
+        data = tl.TimeData(POINTS, samples(STEP, noise=1e-3, model=model).values, input='step', feedthrough=D)
+    assert data.window in (BAND, STEP)
+    rom = cls(data, data.window).reduce(5)
+    assert np.array_equal(standard(rom)[3], standard(model)[3])
+    assert true_error(model, rom, data.window) < 0.01 * true_error(model, None, data.window)
+
+
+@pytest.mark.parametrize('D', [1, np.ones(4), [[np.nan, 0], [0, 0]], 1j * np.eye(2)])
+def test_a_bad_feedthrough(D):
+    with pytest.raises((TypeError, ValueError), match='feedthrough'):
+        tl.FrequencyData(POINTS, samples(BAND).values, feedthrough=D)
