@@ -8,7 +8,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, DescentPath
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, DescentPath
 from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
@@ -16,21 +16,19 @@ from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._problem.problem import MeasuredProblem, Problem
-from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
+from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction, report_price_of_constraints
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
-_MAXIT = 500  # The default of `maxit`.
-
 
 class _OptimalReductor(IterativeReductor):
     _advice_on_error = 'Try a higher order.'
 
     @entry_point
-    def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = _MAXIT, *,
+    def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = MAXIT, *,
                compute_errors: bool = False,
                stable: bool = False, match_dc: bool = False, fit_feedthrough: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
@@ -92,7 +90,7 @@ class _OptimalReductor(IterativeReductor):
         rtol = positive_number(rtol, 'rtol')
         if rtol < EXACT_ERROR:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        optimum = self._optimum(stable, match_dc, fit_feedthrough, _MAXIT, OPTIMALITY_TOL)
+        optimum = self._optimum(stable, match_dc, fit_feedthrough, MAXIT, OPTIMALITY_TOL)
         return self._conclude(optimum.problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
 
     def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, maxit: int, tol: float) -> OptimalReduction:
@@ -120,6 +118,8 @@ class _OptimalReductor(IterativeReductor):
                                                                                                      surrogate):
             defect = max(defect, surrogate.error - ROUND_OFF)
         rom = self._finish(problem, surrogate, result, order)
+        if isinstance(problem, MeasuredProblem):
+            report_price_of_constraints(problem, result, max(result.rom.order, order), self.logger)
 
         path, errors = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
         errors = [*errors[:-1], result.error]

@@ -16,7 +16,8 @@ from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
-from pymor_tl._problem.problem import Problem, initial_source
+from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
+from pymor_tl._problem.reductions.measured_reduction import report_price_of_constraints
 from pymor_tl._problem.reductions.structured_reduction import STRUCTURED_MAXIT, StructuredReduction, default_tol
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.iterative import IterativeReductor
@@ -119,6 +120,9 @@ class StructuredReductor(IterativeReductor):
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, size, self._advice_on_error, self._states_per_unknown)
+        if isinstance(problem, MeasuredProblem):
+            report_price_of_constraints(problem, result, max(result.rom.order, size * self._states_per_unknown),
+                                        self.logger)
         error = result.error / problem.full.norm(surrogate)
         self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')
         self.V = self.W = None

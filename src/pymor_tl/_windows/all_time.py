@@ -46,12 +46,13 @@ class AllTimeWindow(Window):
     def polynomial_terms(self) -> float:
         return self.time_domain.step
 
-    def _interval(self, end: float) -> ImpulseWindow:
+    def interval(self, end: float) -> ImpulseWindow:
+        """Return the times from 0 to `end`."""
         return (DiscreteImpulseWindow if self.time_domain.is_discrete else ContinuousImpulseWindow)(0, end)
 
     def until_decayed(self, systems: Sequence[System], fraction: float = _GONE) -> ImpulseWindow:
         """Return an interval from 0 after which the states of all systems are below a fraction of their first."""
-        return self._interval(max(self._end(system, fraction) for system in systems))
+        return self.interval(max(self._end(system, fraction) for system in systems))
 
     def _end(self, system: System, fraction: float) -> float:
         poles = system.poles
@@ -62,7 +63,7 @@ class AllTimeWindow(Window):
                                        'window is infinite. The weight outside needs stable models.')
         # Powers of 2 share the squares of the exponential. A nonnormal system decays later than its poles do.
         end = 2.**math.ceil(math.log2(max(math.log(fraction) / growth.max(), 2 * self.time_domain.step)))
-        while norm(self._interval(end).state_beyond(system)) > fraction * norm(system.B):
+        while norm(self.interval(end).state_beyond(system)) > fraction * norm(system.B):
             end *= 2
         return end
 
@@ -79,10 +80,10 @@ class AllTimeWindow(Window):
         return self.time_domain.growth(poles) < 0
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
-        return self._interval(max(points.max(), 1)).states_on(system, points)
+        return self.interval(max(points.max(), 1)).states_on(system, points)
 
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
-        return self._interval(1).feedthrough_on(D, points)
+        return self.interval(1).feedthrough_on(D, points)
 
 
 class WindowWithOutside(SumWindow):

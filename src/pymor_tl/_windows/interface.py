@@ -14,6 +14,7 @@ from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import CONTINUOUS, LARGEST_EXPONENT, TimeDomain
+from pymor_tl._windows.pole_bounds import UNBOUNDED, PoleBounds
 from pymor_tl._windows.quadrature import QuadratureRule, gauss_rule
 
 
@@ -80,6 +81,8 @@ class ModeScaling(ABC):
     """The scales of the mode `exp(λ t)` or `1 / (s - λ)` on a window. Each method returns one entry per pole."""
 
     time_domain: TimeDomain = CONTINUOUS
+    pole_bounds: PoleBounds = UNBOUNDED
+    """The poles that a fit may have. Only samples restrict them."""
 
     @abstractmethod
     def resolution(self, poles: np.ndarray) -> np.ndarray:
@@ -92,10 +95,6 @@ class ModeScaling(ABC):
     def admissible(self, poles: np.ndarray) -> np.ndarray:
         """Tell whether a model with the pole can be stored and measured in double precision."""
         return np.abs(log_mode_scales(self, poles).real) <= LARGEST_EXPONENT
-
-    def least_damping(self, poles: np.ndarray) -> np.ndarray:
-        """Return the distance that a fitted pole must keep from the stability boundary, on either side."""
-        return np.zeros(len(poles))
 
 
 class PointValues(ABC):

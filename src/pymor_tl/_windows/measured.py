@@ -21,11 +21,11 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, Window, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
+from pymor_tl._windows.pole_bounds import PoleBounds
 from pymor_tl._windows.quadrature import QuadratureRule
 
 _END_TOLERANCE = 2e-7  # A sample within this relative distance of a window's end lies on it, as in single precision.
 _END_GAP_FRACTION = 0.01  # That distance is at most this fraction of the gap between the samples.
-_LEAST_DAMPING = 0.5  # The least damping of a pair, over the local gap. Its peak is then √2 times the nearest sample.
 _SAME_END = 1e-6  # An end of a band that is converted from Hz counts as a sample's within this relative distance.
 _BAND_IN_HERTZ = ' A FrequencyBand is in rad/s. If its ends are in Hz, multiply them by 2π.'
 
@@ -68,19 +68,20 @@ class MeasuredWindow(Window):
         The weights of the trapezoidal rule.
     weights
         The weight at the points.
-    supported
-        Poles whose damping a fit may have, even if the gaps between the samples are wider.
+    pole_bounds
+        The poles that a fit may have, by default those that the samples can show.
     """
 
     def __init__(self, continuous: Window, points: np.ndarray, widths: np.ndarray, weights: np.ndarray,
-                 supported: np.ndarray | None = None) -> None:
+                 pole_bounds: PoleBounds | None = None) -> None:
         super().__init__(continuous.low, continuous.high)
         self.time_domain = continuous.time_domain
         self.continuous = continuous
         self.points = points
         self.widths = widths
         self.weights = weights
-        self._supported = np.zeros(0) if supported is None else supported
+        bounds_for = PoleBounds.in_frequency if self.is_band else PoleBounds.in_time
+        self.pole_bounds = pole_bounds or bounds_for(self.time_domain, points)
         self.plain_hull: Any = continuous.unweighted.hull
 
     @staticmethod
@@ -136,6 +137,16 @@ class MeasuredWindow(Window):
         return np.sqrt(self.widths / (np.pi if self.is_band else 1)) * self.weights
 
     @property
+    def is_fitted(self) -> np.ndarray:
+        """Which samples depend on the poles and count. Sample 0 of a discrete impulse response is `D` alone."""
+        return (self.roots > 0) & (self.points >= self.delay)
+
+    @property
+    def delay(self) -> int:
+        """The time at which the states first show: 1 for an impulse response in discrete time, and otherwise 0."""
+        return int(isinstance(self.plain_hull, ImpulseWindow) and self.time_domain.is_discrete)
+
+    @property
     def is_band(self) -> bool:
         return self.continuous.is_band
 
@@ -178,7 +189,7 @@ class MeasuredWindow(Window):
     def _rule(self) -> QuadratureRule:
         """The samples as a rule for `modes_at` of the continuous window, which counts times from its first state."""
         hull = self.plain_hull
-        origin = 0 if self.is_band else max(hull.low, isinstance(hull, ImpulseWindow) and hull.time_domain.step)
+        origin = 0 if self.is_band else max(hull.low, self.delay)
         roots = np.sqrt(self.widths) * self.weights * (self.points >= origin - hull.time_domain.step / 2
                                                        - _END_TOLERANCE * origin)
         return QuadratureRule((self.points - origin).clip(0)[:, None], roots[:, None])
@@ -187,21 +198,12 @@ class MeasuredWindow(Window):
         """Return weighted samples of the scaled modes and their derivatives, as `Quadrature.modes_at` does."""
         return self.plain_hull.modes_at(self._rule, poles, derivatives)
 
-    @cached_property
-    def _least_dampings(self) -> np.ndarray:
-        """The least damping in each gap between the samples. It is 0 before the first and after the last."""
-        least = np.concatenate([[0], _LEAST_DAMPING * np.diff(self.points), [0]])
-        gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(self._supported).imag))
-        dampings = np.abs(self.time_domain.growth(self._supported))
-        for offset in -1, 0, 1:
-            np.minimum.at(least, (gaps + offset).clip(0, len(least) - 1), dampings / 2)
-        return least
+    def with_bounds(self, pole_bounds: PoleBounds) -> MeasuredWindow:
+        return MeasuredWindow(self.continuous, self.points, self.widths, self.weights, pole_bounds)
 
-    def least_damping(self, poles: np.ndarray) -> np.ndarray:
-        if not self.is_band:
-            return super().least_damping(poles)
-        gaps = np.searchsorted(self.points, np.abs(self.time_domain.exponents(poles).imag))
-        return self._least_dampings[gaps] * (poles.imag != 0)
+    def allowing(self, poles: np.ndarray) -> MeasuredWindow:
+        """Return the window on which a fit may also have some poles for which the samples are known to call."""
+        return self.with_bounds(self.pole_bounds.allowing(poles))
 
     # The scaling of the modes and the point values are those of the continuous window.
 
@@ -233,13 +235,6 @@ class MeasuredWindow(Window):
 
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:
         return self.plain_hull.feedthrough_on(D, points)
-
-
-def allowing_poles(window: Window, poles: np.ndarray) -> Window:
-    """Return the window on which a fit may be as lightly damped as `poles`, which the samples are known to support."""
-    if not isinstance(window, MeasuredWindow):
-        return window
-    return MeasuredWindow(window.continuous, window.points, window.widths, window.weights, poles)
 
 
 def _hint_at_hertz(piece: Window, points: np.ndarray) -> str:

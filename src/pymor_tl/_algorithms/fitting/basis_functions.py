@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from pymor_tl._dense.time_domain import TimeDomain
+from pymor_tl._windows.pole_bounds import UNBOUNDED, PoleBounds
 
 FAR = 1e14  # A pole at this multiple of the highest frequency acts as a constant.
 
@@ -41,6 +42,10 @@ class FittingBasis(ABC):
         The square roots of the weights of the points.
     has_constant
         Whether a constant is fitted too.
+    is_stable
+        Whether unstable poles are mirrored.
+    bounds
+        Further bounds on the poles.
     """
 
     most_unknowns: ClassVar = 0.85
@@ -51,6 +56,8 @@ class FittingBasis(ABC):
     values: np.ndarray
     roots: np.ndarray
     has_constant: bool
+    is_stable: bool = field(default=False, kw_only=True)
+    bounds: PoleBounds = field(default=UNBOUNDED, kw_only=True)
 
     def rows(self, values: np.ndarray) -> np.ndarray:
         """Return weighted values as real rows of the least-squares problem."""
@@ -84,6 +91,10 @@ class FittingBasis(ABC):
     def basis(self, poles: np.ndarray) -> np.ndarray:
         """Return the matrix of the least-squares problem: the functions of the poles, and then the constant."""
         return self.rows(np.hstack([self.functions(poles), np.ones((len(self.points), int(self.has_constant)))]))
+
+    def constrained(self, poles: np.ndarray) -> np.ndarray:
+        """Return the nearest poles that are allowed, within the bounds, and stable if they must be."""
+        return self.allowed(self.bounds.nearest(self.time_domain.stabilized(poles) if self.is_stable else poles))
 
     @abstractmethod
     def functions(self, poles: np.ndarray) -> np.ndarray:

@@ -57,6 +57,13 @@ def time_system(fit: RationalFit, shape: tuple[int, int], has_jump: bool) -> tup
     return system_of(Modes(*map(np.concatenate, zip(modes, rise, strict=True)))), 0 * jump
 
 
+def dynamics(fit: RationalFit, shape: tuple[int, int]) -> System:
+    """Realize a fit in time or in frequency without its `D`."""
+    if isinstance(fit.basis_set, Exponentials):
+        return time_system(fit, shape, has_jump=True)[0]
+    return system_of(fit.modes(shape))
+
+
 def without_constant(system: System, end: float) -> System:
     """Remove from a result of :func:`frequency_system` the poles far beyond the frequency `end`."""
     def near() -> System:

@@ -61,6 +61,12 @@ class RationalFit:
         taken = min(self.order * self._unknowns_per_pole / len(self._Q), self.basis_set.most_unknowns)
         return self.error / math.sqrt(1 - taken)
 
+    @property
+    def left_out_residual(self) -> np.ndarray:
+        """An estimate of the residual that each equation would have if it were left out of the fit."""
+        freedom = np.maximum(1 - row_norms(self._Q)**2, EPS)**self._unknowns_per_pole
+        return self.residual / freedom[:, None]
+
     def size_and_error(self) -> float:
         """Return a score for exact samples: the residual, with a slight penalty for the order."""
         return max(self.error, EXACT_FIT) * (1 + 1e-3)**self.order
@@ -71,8 +77,7 @@ class RationalFit:
         It exposes a peak that fits a single sample. It is capped, since the first samples of a fast mode cannot be
         predicted from the others either.
         """
-        freedom = np.maximum(1 - row_norms(self._Q)**2, EPS)**self._unknowns_per_pole
-        left_out = norm(self.residual / freedom[:, None]) / (norm(self.basis_set.target) or 1)
+        left_out = norm(self.left_out_residual) / (norm(self.basis_set.target) or 1)
         on_average = self.noise**2 / (self.error or 1)  # generalized cross-validation
         count = len(self._Q) * max(self.basis_set.components.shape[1], 1)
         return max(min(left_out, _LEAVE_ONE_OUT_CAP * on_average), EXACT_FIT) * count**(self.order / count)
@@ -98,7 +103,7 @@ class RationalFit:
         if not np.isfinite(zeroed).all():
             return self
         zeros = np.linalg.eigvals(zeroed) + 0j
-        return RationalFit(basis_set, basis_set.allowed(zeros[zeros.imag >= 0]))
+        return RationalFit(basis_set, basis_set.constrained(zeros[zeros.imag >= 0]))
 
     def converged(self) -> RationalFit:
         """Relocate the poles until the error stops falling, and return the best fit."""
@@ -113,14 +118,20 @@ class RationalFit:
         return best
 
     def grown(self) -> RationalFit | None:
-        """Return a fit with more poles, started where the residual is large, or `None` if the samples allow no more."""
+        """Return a fit with more poles, or `None` if the samples allow no more."""
         room = self.most_poles - self.order
         if room < 1 or self.error < EXACT_FIT:
             return None
         pairs = max(1, min(math.ceil(_GROWTH * self.order / 2), room // 2))
+        return self.enlarged(min(2 * pairs, room))
+
+    def enlarged(self, count: int) -> RationalFit:
+        """Return the fit with `count` more poles, which start where the residual is large."""
+        pairs, reals = divmod(count, 2)
         energy = np.cumsum(row_norms(self.residual.reshape(len(self.basis_set.points), -1))**2)
-        new = self.basis_set.pairs_at(np.searchsorted(energy, energy[-1] * (np.arange(pairs) + 0.5) / pairs))
-        return RationalFit(self.basis_set, np.append(self.poles, new if room > 1 else new.real)).converged()
+        quantiles = (np.arange(pairs + reals) + 0.5) / (pairs + reals)
+        new = self.basis_set.pairs_at(np.searchsorted(energy, energy[-1] * quantiles))
+        return RationalFit(self.basis_set, np.concatenate([self.poles, new[:pairs], new[pairs:].real])).converged()
 
     def pruned(self, score: Callable[[RationalFit], float]) -> RationalFit:
         """Drop the least important pole, again and again, for as long as that lowers the score."""
@@ -169,9 +180,9 @@ def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Mode
     return Modes(*(np.concatenate(arrays) + 0j for arrays in zip(*parts, strict=True)))
 
 
-def improving_fits(basis_set: FittingBasis, poles: np.ndarray,
-                   score: Callable[[RationalFit], float]) -> Iterator[RationalFit]:
-    """Yield fits of increasing order and decreasing score. The last has the least score.
+def fitting_rounds(basis_set: FittingBasis, poles: np.ndarray,
+                   score: Callable[[RationalFit], float]) -> Iterator[tuple[int, RationalFit]]:
+    """Try fits of increasing order, until the score stops falling.
 
     Parameters
     ----------
@@ -181,26 +192,31 @@ def improving_fits(basis_set: FittingBasis, poles: np.ndarray,
         The starting poles. There may be none.
     score
         `RationalFit.size_and_error` or `RationalFit.prediction_error`.
+
+    Yields
+    ------
+    After each round the order that was tried, and the fit with the least score so far.
     """
     if not len(poles):
         poles = basis_set.pairs_at(np.array([len(basis_set.points) // 2])).real + 0j
-    best = RationalFit(basis_set, basis_set.allowed(poles)).converged()
-    fit: RationalFit | None = best
+    best = last = RationalFit(basis_set, basis_set.constrained(poles)).converged()
+    yield last.order, best
     failures = 0
-    while failures < _PATIENCE and (last := fit) and (fit := last.grown()):
+    while failures < _PATIENCE and (fit := last.grown()):
         if score(fit) < score(best):
-            yield best
             best = fit
             failures = 0
         else:
             best = min(best, fit.pruned(score), key=score)
             failures = 0 if fit.order < _FEW_POLES or fit.noise < _PROMISING * last.noise else failures + 1
-    yield best.pruned(score)
+        last = fit
+        yield last.order, best
+    yield last.order, best.pruned(score)
 
 
 def exact_fit(basis_set: FittingBasis, poles: np.ndarray) -> RationalFit:
     """Return the closest fit of samples without noise."""
-    *_, fit = improving_fits(basis_set, poles, RationalFit.size_and_error)
+    *_, (_, fit) = fitting_rounds(basis_set, poles, RationalFit.size_and_error)
     return fit
 
 

@@ -21,6 +21,8 @@ _MAX_GROWTH = 64  # Unstable candidates grow by at most exp(this) over the windo
 _FREQUENCIES = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
 # The real parts of the resonances on a band, relative to its width.
 _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
+_SAMPLED_RESONANCES = 150  # The largest number of further candidates for samples on a band.
+_RESONANCE_DAMPING = 0.6  # Their damping over their spacing, which is just above the least that a fit may have.
 _BAND_RESONANCES = 25  # The number of frequencies of those resonances.
 _BAND_DAMPED_PAIRS = 12  # The number of frequencies of heavily damped pairs on a band.
 _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
@@ -29,6 +31,8 @@ _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
     """Return a grid of poles, in the upper half-plane, that covers what a window resolves around the given `poles`."""
     match window:
+        case MeasuredWindow() if window.is_band:
+            return np.append(candidate_poles(window.continuous, poles), _at_samples(window))
         case MeasuredWindow():
             return candidate_poles(window.continuous, poles)
         case BandUnion():
@@ -40,6 +44,12 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
             return candidate_poles(window.hull, poles)
     grid = partial(_for_band, window.low, window.high) if window.is_band else partial(_for_interval, window.length)
     return _in_discrete_time(grid, poles) if window.time_domain.is_discrete else grid(poles)
+
+
+def _at_samples(window: MeasuredWindow) -> np.ndarray:
+    """Return resonances at the sampled frequencies, as sharp as the gaps allow. Of many samples, only some are taken."""
+    omega = window.points[::1 + len(window.points) // _SAMPLED_RESONANCES]
+    return window.time_domain.from_exponents(1j * omega[1:] - _RESONANCE_DAMPING * np.diff(omega))
 
 
 def _for_interval(length: float, poles: np.ndarray) -> np.ndarray:

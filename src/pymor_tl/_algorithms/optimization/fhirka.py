@@ -17,11 +17,13 @@ from pymor_tl._algorithms.optimization.directions import orient
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, initial_guesses, residualized_guess
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart
+from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.stability import (
     PenalizedDescent,
     PenalizedIterate,
+    SizePenalty,
     StableDescent,
     refined_with_final_penalty,
 )
@@ -32,6 +34,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
+MAXIT = 500  # The default for the largest number of steps in the final refinement.
 OPTIMALITY_TOL = 1e-6  # A result counts as a minimum if all its optimality defects are below this.
 _SLOW_MODE_ERROR = 1e-4  # The slow modes that supply a DC gain may raise the error by this fraction.
 _TIE = 1e-9  # Errors within this relative distance are equal.
@@ -184,16 +187,6 @@ class Fhirka:
                                              defect=found.defect or partial(free._defect, system, found.rom)))
         return candidates
 
-    def continued(self, system: System, start: FhirkaResult) -> FhirkaResult:
-        """Descend from the minimum of a nearby problem, and keep its bases. With `maxit=0`, only refit `C` and `D`."""
-        size = window_norm(self.window, system)
-        candidates = self._completed(system, start.rom)
-        if self.maxit and size > 0:
-            candidates = self._descend(system, [start.modes], _least_feasible_error(candidates)) + candidates
-        best = _preferred(candidates, size)
-        defect = (best.defect or partial(self._defect, system, best.rom)) if self.maxit else start.defect
-        return FhirkaResult(start.projection._replace(rom=best.rom), best.error, best.path, defect)
-
     def _with_bases(self, system: System, rom: System) -> Projection:
         if self.effort.rough:
             return Projection(rom, *np.zeros((2, system.order, rom.order)))
@@ -226,6 +219,11 @@ class Fhirka:
 
         return rom.memo(('defect', system, self.window), measure)
 
+    def _descent(self, objective: Objective) -> PoleDescent:
+        if self.window.requires_stability:
+            return StableDescent(objective)
+        return PenalizedDescent(objective, SizePenalty.on(self.window)) if self.stable else PoleDescent(objective)
+
     def _descend(self, system: System, starts: Iterable[Modes], to_beat: float) -> list[Candidate]:
         """Return the best refined minimum from the starts, or nothing if no start can be evaluated.
 
@@ -233,13 +231,12 @@ class Fhirka:
         """
         objective, oriented = orient(system, self.window, expected_error(system, self.window, self.order),
                                      self.unknowns)
-        kind = StableDescent if self.window.requires_stability else PenalizedDescent if self.stable else PoleDescent
-        multistart = Multistart(kind(objective), self.order)
+        multistart = Multistart(self._descent(objective), self.order)
         minimum = multistart.run(map(oriented, starts), restart=self.effort.with_restarts and not self._last)
         if minimum is None:
             return []
         maxit = 0 if self.effort.rough else self.maxit
-        if kind is PenalizedDescent:
+        if isinstance(minimum, PenalizedIterate):
             steps, last = refined_with_final_penalty(multistart, minimum, to_beat / objective.norm, maxit)
         else:
             steps, last = multistart.refine(minimum, maxit)

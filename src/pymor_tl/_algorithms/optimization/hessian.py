@@ -29,7 +29,7 @@ def quadratic_model(coordinates: LocalCoordinates, active_bounds: np.ndarray) ->
     coordinates
         The parameters.
     active_bounds
-        Where the gradient pushes a pole across its bound, its growth is held. See `PoleDescent.active_bounds`.
+        Where the gradient pushes a pole across its bound, its growth is held. See `PoleBounds.held_growth`.
     """
     iterate = coordinates.iterate
     # The part of each derivative that the least-squares fit absorbs, and its product with the residual.

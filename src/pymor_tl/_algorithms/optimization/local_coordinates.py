@@ -88,9 +88,8 @@ class LocalCoordinates:
         outside = U - iterate.span @ (iterate.span.T @ U)
         lengths = np.linalg.norm(outside, axis=0) + _ABSORBED * np.linalg.norm(U, axis=0)
         slopes = np.abs(np.sum(iterate.misfit.T @ U * c, axis=0).real)
-        window = iterate.objective.window
-        is_held = np.abs(window.time_domain.growth(iterate.poles)) < 1.01 * window.least_damping(iterate.poles)
-        slopes[is_held[self.mode] & self.is_growth] = 0
+        is_held = iterate.objective.window.pole_bounds.holds(iterate.poles)
+        slopes[is_held[self.mode] & self.is_pole] = 0
         return float(np.max(slopes / nonzero(lengths * np.linalg.norm(c, axis=0))))
 
     def second_derivatives(self, free: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -92,7 +92,7 @@ class Multistart:
         for option in options:
             yield from self._resized(option, 1)
 
-    def _crossed(self, iterate: Iterate) -> Iterate:
+    def crossed(self, iterate: Iterate) -> Iterate:
         """Split or join poles that are about to coalesce, if that is better.
 
         A descent would only creep towards them.
@@ -100,11 +100,11 @@ class Multistart:
         return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=merit)
 
     def _local_minimum(self, iterate: Iterate) -> Iterate:
-        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.stopping_rule.least_merit, self._crossed)
+        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.stopping_rule.least_merit, self.crossed)
 
     def settled(self, minimum: Iterate) -> Iterate:
         """Descend further from a minimum of the search, until its error is settled to a fraction of a percent."""
-        return self.descent.run(minimum, _SETTLING_STEPS, _SETTLING_TOL, shortcut=self._crossed)
+        return self.descent.run(minimum, _SETTLING_STEPS, _SETTLING_TOL, shortcut=self.crossed)
 
     def refine(self, iterate: Iterate, maxit: int) -> tuple[list[PathEntry], Iterate]:
         """Refine a minimum down to round-off in at most `maxit` steps. Return the path and the last iterate."""
@@ -119,7 +119,7 @@ class Multistart:
             before = iterate.merit
             work = descent.work
             end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)
-            iterate = descent.run(iterate, end - len(path), 0, shortcut=self._crossed, visit=visit)
+            iterate = descent.run(iterate, end - len(path), 0, shortcut=self.crossed, visit=visit)
             finished = len(path) < end
             if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - _DESCENT_TOL) * before:
                 break  # With dozens of ports at a high order, the last digits would take a quarter of an hour.

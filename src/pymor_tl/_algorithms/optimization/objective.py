@@ -37,7 +37,7 @@ _CHEAP_NODES = 4000
 _REFINEMENT = 4  # Trial poles may multiply the number of panels by this.
 _SPARE_PANELS = 100  # They may add this many panels beyond that.
 _CANDIDATES = 48  # This many candidate poles can always be sampled together.
-ALL_TIME_CANDIDATES = 32  # Over all time the basis grows with the poles, so this many are sampled at a time.
+_ALL_TIME_CANDIDATES = 32  # Over all time the basis grows with the poles, so this many are sampled at a time.
 _KEPT_RULES = 16  # The number of refined rules that are cached.
 
 
@@ -68,6 +68,11 @@ class Objective(ABC):
         self.window = window
         self.system = system
         self.norm = window_norm(window, system)
+
+    @property
+    def unpenalized(self) -> Objective:
+        """The objective without any penalty on the size of the fit."""
+        return self
 
     @property
     def is_quick(self) -> bool:
@@ -216,14 +221,14 @@ class _MeasuredObjective(GramianObjective):
         return _derivative_offsets(self.window.plain_hull, poles)
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
-        poles = poles[np.abs(self.window.time_domain.growth(poles)) >= self.window.least_damping(poles)]
+        poles = poles[self.window.pole_bounds.violations(poles) <= 1]
         return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 
 
 class _AllTimeObjective(GramianObjective):
     """An objective over all time, in the orthonormal basis of the modes themselves."""
 
-    most_candidates = ALL_TIME_CANDIDATES
+    most_candidates = _ALL_TIME_CANDIDATES
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         if not self.window.admissible(poles).all():

@@ -65,11 +65,11 @@ class GallopingOrderSearch(OrderSearch):
         self._error_at = error_at
         self._guess = guess
 
-    def run(self) -> int:
-        """Return the smallest order found. Raise a `ValueError` if none meets the goal."""
+    def run(self, condition: str = '') -> int:
+        """Return the smallest order found. If none meets the goal, raise a `ValueError` that names the `condition`."""
         order = self._bracket()
         if not self._meets(order):
-            raise ValueError(f'rtol={self.goal:g} cannot be reached with this structure: the relative error is still '
+            raise ValueError(f'rtol={self.goal:g} cannot be reached{condition}: the relative error is still '
                              f'{min(self.errors.values()):.1e} at order {order}. Choose a larger rtol.')
         return order
 

@@ -25,7 +25,7 @@ _EXTRAPOLATION = 8  # After that, it is expected to repeat its recent progress a
 
 
 class PoleDescent:
-    """Levenberg-Marquardt steps on the poles and the input directions, within bounds on the damping.
+    """Levenberg-Marquardt steps on the poles and the input directions, within the window's bounds on the poles.
 
     Gauss-Newton converges slowly where the error is large, and Newton where it is tiny. So each step uses the model
     that predicted the last one better.
@@ -50,26 +50,12 @@ class PoleDescent:
         """Tell for each pole whether an iterate may have it."""
         return np.ones(len(poles), dtype=bool)
 
-    def _limits(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return for each pole the sign of its growth, and the least absolute value that the growth must have."""
-        window = self.objective.window
-        return np.where(window.time_domain.growth(poles) > 0, 1, -1), window.least_damping(poles)
-
-    def active_bounds(self, poles: np.ndarray) -> np.ndarray:
-        """Return 1 for each pole whose growth is at its upper bound, -1 for one at its lower bound, and else 0."""
-        sides, least = self._limits(poles)
-        return -sides * (sides * self.objective.window.time_domain.growth(poles) < 1.01 * least)
-
     def iterate_at(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None = None) -> Iterate | None:
         """Return the iterate after projecting the poles onto their bounds, or `None` if it cannot be evaluated.
 
         `near` is the iterate from which it was derived, if any.
         """
-        time_domain = self.objective.window.time_domain
-        sides, least = self._limits(poles)
-        poles = np.where(sides * time_domain.growth(poles) < least, time_domain.with_growth(poles, sides * least),
-                         poles)
-        iterate = self._evaluated(poles, b, near)
+        iterate = self._evaluated(self.objective.window.pole_bounds.nearest(poles), b, near)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
         return iterate
 
@@ -135,7 +121,8 @@ class _ProjectedModel(LocalModel):
 
     @cached_property
     def _quadratic(self) -> QuadraticModel:
-        return quadratic_model(self._coordinates, self.descent.active_bounds(self.iterate.poles))
+        bounds = self.iterate.objective.window.pole_bounds
+        return quadratic_model(self._coordinates, bounds.held_growth(self.iterate.poles))
 
     def _moved(self, step: np.ndarray) -> Iterate | None:
         trial = self.descent.after_step(self.iterate, *self._coordinates.moved(self._quadratic.parameters(step)))

@@ -49,7 +49,7 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
     -------
     The new iterates, the most promising first.
     """
-    objective = iterate.objective
+    objective = iterate.objective.unpenalized
     own = objective.system.poles
     candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
     candidates = objective.affordable(candidates[((candidates.imag > 0) == pair) & descent.allows(candidates)])
@@ -73,7 +73,7 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
 def _scored(descent: PoleDescent, iterate: Iterate, candidates: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """Return the candidates, how much of the residual each could fit, and its input direction for that."""
     known = len(iterate.poles)
-    if (samples := iterate.objective.sample(np.append(iterate.poles, candidates), 1)) is None:
+    if (samples := iterate.objective.unpenalized.sample(np.append(iterate.poles, candidates), 1)) is None:
         return None
     descent.work += _SCORING_COST * samples.modes[0].size
     modes = samples.modes[0][:, known:]

@@ -11,15 +11,15 @@ an exact model. Afterwards `ε` is raised for as long as that costs little error
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import norm_of_unit_gain
 from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
 from pymor_tl._algorithms.optimization.objective import (
-    ALL_TIME_CANDIDATES,
     GramianObjective,
     ModeSamples,
     Objective,
@@ -30,13 +30,14 @@ from pymor_tl._algorithms.optimization.variable_projection import Iterate, khatr
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.malmquist import MalmquistBasis
-from pymor_tl._windows.interface import mode_scales
+from pymor_tl._windows.interface import Window, mode_scales
 
 _TOWARDS_BOUNDARY = 0.2  # A step leaves a pole at least this fraction of its distance from the stability boundary.
 _FIRST_DAMPING = 1e-2  # A start's pole on that boundary moves by this fraction of the window's resolution.
 _ROUND_OFF = 1e-11  # A pole keeps this fraction of its size, so that round-off cannot make it unstable.
 _EXPONENT = 2e-3  # The exponent p. A model with a thousand times the size must have 1.4% less error.
-_NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
+NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
+_SETTLED = 0.99  # The ε of a start is settled once an update leaves more than this fraction of the merit.
 _ALLOWED_RISE = 0.035  # The final ε may raise the error on the window by this fraction.
 _RUNG = 1.7  # The factor by which ε is raised at a time.
 _MOST_RUNGS = 12  # The largest number of such raises.
@@ -70,28 +71,54 @@ class StableDescent(PoleDescent):
         return super().after_step(iterate, time_domain.with_growth(poles, growth), b)
 
 
-class PenalizedObjective(Objective):
-    """An objective plus `ε²` times the squared H2 norm of the reduced system over all time."""
+class SizePenalty(NamedTuple):
+    """The merit `e Nᵖ`, in which a size `N` below the natural one gains nothing."""
 
-    def __init__(self, plain: Objective, epsilon: float, adapts: bool) -> None:
+    exponent: float
+    natural_size: float
+    """A size, over the norm of the full model on the window."""
+    modes: Callable[[np.ndarray, int], list[np.ndarray]]
+    """Takes poles and a number of derivatives, and returns the coordinates whose norm is the size."""
+
+    @classmethod
+    def on(cls, window: Window) -> SizePenalty:
+        """Return the penalty for a model. The natural size is that of a system with the time scale of the window."""
+        rate = window.high if window.is_band else 1 / window.length
+        return cls.over_all_time(window, _EXPONENT, math.sqrt(rate) / norm_of_unit_gain(window))
+
+    @classmethod
+    def over_all_time(cls, window: Window, exponent: float, natural_size: float) -> SizePenalty:
+        """Return a penalty whose size is the ordinary H2 norm."""
+        def modes(poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+            # No response is fitted here, so the basis need not span the second derivatives.
+            return MalmquistBasis(poles, min(derivatives, 1), window.time_domain).modes(derivatives)
+
+        return cls(exponent, natural_size, modes)
+
+
+class PenalizedObjective(Objective):
+    """An objective plus `ε²` times the squared size of the reduced system.
+
+    If it `adapts`, the iterates are judged by the merit of the `penalty`, and `epsilon` is only an estimate for that.
+    """
+
+    def __init__(self, plain: Objective, penalty: SizePenalty, epsilon: float, adapts: bool) -> None:
         super().__init__(plain.window, plain.system)
         # The derivatives of a stacked objective are those of the modes alone, without their scales.
         if isinstance(plain, GramianObjective):
             plain = StackedObjective(plain.window, plain.system, [(plain, ALL_INPUTS)])
         self.plain = plain
         self.epsilon = epsilon
+        self.penalty = penalty
         self.adapts = adapts
-        self.most_candidates = ALL_TIME_CANDIDATES
 
     @property
     def is_active(self) -> bool:
-        return self.epsilon > _NO_PENALTY
+        return self.epsilon > NO_PENALTY
 
     @property
-    def natural_size(self) -> float:
-        """Roughly the H2 norm of a system with the norm 1 on the window, and with the time scale of the window."""
-        rate = self.window.high if self.window.is_band else 1 / self.window.length
-        return math.sqrt(rate) / norm_of_unit_gain(self.window)
+    def unpenalized(self) -> Objective:
+        return self.plain
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         return self.plain.cheap(poles)
@@ -99,11 +126,9 @@ class PenalizedObjective(Objective):
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         if (samples := self.plain.sample_any(poles, derivatives)) is None:
             return None
-        # The response is zero here, so the basis need not span the second derivatives.
-        basis = MalmquistBasis(poles, min(derivatives, 1), self.window.time_domain)
         factors = self.epsilon / mode_scales(self.window, poles)
         modes = [np.vstack([own, factors * added])
-                 for own, added in zip(samples.modes, basis.modes(derivatives), strict=True)]
+                 for own, added in zip(samples.modes, self.penalty.modes(poles, derivatives), strict=True)]
         count = len(samples.response)
         response = np.pad(samples.response, ((0, len(modes[0]) - count), (0, 0), (0, 0)))
         groups = [(slice(*rows.indices(count)), inputs) for rows, inputs in samples.groups]
@@ -117,7 +142,7 @@ class PenalizedIterate(Iterate):
 
     @cached_property
     def size(self) -> float:
-        """The H2 norm over all time, over the norm of the full model on the window."""
+        """The size that is penalized, over the norm of the full model on the window."""
         modes = self.samples.modes[0][self.samples.groups[-1][0]]
         return norm((modes @ khatri_rao(self.b.T, self.c.T).T).real) / self.objective.epsilon
 
@@ -126,20 +151,19 @@ class PenalizedIterate(Iterate):
         penalty = min(self.objective.epsilon * self.size, self.error)
         return math.sqrt((self.error - penalty) * (self.error + penalty))
 
-    @cached_property
-    def _counted_size(self) -> float:
-        """The size, except that there is nothing to gain below the natural one."""
-        return math.hypot(self.size, self.objective.natural_size)
-
     @property
     def next_epsilon(self) -> float:
-        return max(math.sqrt(_EXPONENT) * self.window_error / self._counted_size, _NO_PENALTY)
+        """The `ε` for which the objective has the gradient of the merit here."""
+        penalty = self.objective.penalty
+        size = math.hypot(self.size, penalty.natural_size)
+        return max(math.sqrt(penalty.exponent) * self.window_error / size, NO_PENALTY)
 
     @cached_property
     def value(self) -> float:
         if not self.objective.adapts:
             return self.error
-        return self.window_error * (self._counted_size / self.objective.natural_size)**_EXPONENT
+        penalty = self.objective.penalty
+        return self.window_error * math.hypot(self.size / penalty.natural_size, 1)**penalty.exponent
 
 
 class PenalizedDescent(StableDescent):
@@ -147,14 +171,20 @@ class PenalizedDescent(StableDescent):
 
     objective: PenalizedObjective
 
-    def __init__(self, objective: Objective, epsilon: float | None = None) -> None:
-        super().__init__(PenalizedObjective(objective, epsilon or _NO_PENALTY, adapts=epsilon is None))
+    def __init__(self, objective: Objective, penalty: SizePenalty, epsilon: float | None = None) -> None:
+        super().__init__(PenalizedObjective(objective, penalty, epsilon or NO_PENALTY, adapts=epsilon is None))
 
     def _evaluated(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None) -> Iterate | None:
         objective = self.objective
         if objective.adapts and isinstance(near, PenalizedIterate):
-            objective = PenalizedObjective(objective.plain, near.next_epsilon, adapts=True)
-        return PenalizedIterate.at(objective, poles, b)
+            objective = PenalizedObjective(objective.plain, objective.penalty, near.next_epsilon, adapts=True)
+        iterate = PenalizedIterate.at(objective, poles, b)
+        # A start has no iterate before it, so it finds its own ε by a fixed-point iteration.
+        while objective.adapts and near is None and iterate and (again := self._evaluated(poles, b, iterate)):
+            if not again.value < _SETTLED * iterate.value:
+                return again
+            iterate = again
+        return iterate
 
 
 def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat: float,
@@ -164,13 +194,13 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
     `to_beat` is a relative error that the result should not exceed.
     """
     def refined(start: PenalizedIterate, epsilon: float) -> tuple[list[PathEntry], Any]:
-        descent = PenalizedDescent(start.objective.plain, epsilon)
+        descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
         return Multistart(descent, multistart.order).refine(descent.iterate_at(start.poles, start.b) or start, maxit)
 
     rungs = _with_rising_penalty(multistart.settled(minimum), to_beat)
     least = rungs[-1].size
     if rungs[0].size <= _WORTHWHILE * least:
-        path, free = refined(rungs[0], _NO_PENALTY)
+        path, free = refined(rungs[0], NO_PENALTY)
         if free.size <= _WORTHWHILE * least:
             return path, free
     best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)
@@ -180,7 +210,7 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
 def _with_rising_penalty(minimum: Any, to_beat: float) -> list[PenalizedIterate]:
     """Return the minima for ever larger `ε`, up to the last whose error on the window is acceptable."""
     def descended(start: PenalizedIterate, epsilon: float) -> Any:
-        descent = PenalizedDescent(start.objective.plain, epsilon)
+        descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
         first = descent.iterate_at(start.poles, start.b)
         return first and descent.run(first, _RUNG_STEPS, _RUNG_TOL)
 

@@ -17,6 +17,7 @@ from pymor_tl._algorithms.structured.structure import (
     root_of,
     schur_vectors,
     transposed,
+    with_idle_state,
 )
 from pymor_tl._windows.interface import Window
 
@@ -86,6 +87,11 @@ class BoundedReal(Structure):
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         U, _, Vt = np.linalg.svd(self.D + np.nan_to_num(changes[2]), full_matrices=False)
         return replace(self, J=self.J + (changes[0] - changes[0].T) / 2, B=self.B + changes[1], D=U @ Vt)
+
+    def enlarged(self, window: Window) -> BoundedReal:
+        M = self.matrix()
+        D = M[self.order:, self.order:] if self.holds_feedthrough else None
+        return self.nearest(with_idle_state(M, self.order), self.order + 1, D, window)
 
     def centred(self) -> Self:
         A = self.J - self.B @ self.B.T / 2

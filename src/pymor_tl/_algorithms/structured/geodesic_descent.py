@@ -24,6 +24,7 @@ _STATIONARY_STEPS = 3  # A descent that converges fast is judged over this many 
 _STATIONARY_FRACTION = 0.03  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
+_TOLERATED_VIOLATION = 2  # A start may lie on the bounds on the poles, so a step may miss them by this factor.
 _EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
 
 
@@ -39,11 +40,10 @@ class StructuredIterate:
         self.error = math.hypot(*map(mul, self.weights, (jacobian.error for jacobian in self.jacobians)))
 
     @property
-    def sharpness(self) -> float:
-        """The largest ratio of the window's least damping to a pole's damping, but at least 2."""
-        window = self.targets[0].response.window
-        poles = self.jacobians[0].poles
-        return float(np.nanmax(window.least_damping(poles) / np.abs(poles.real), initial=2))
+    def violation(self) -> float:
+        """The largest factor by which a pole misses the window's bounds, but at least `_TOLERATED_VIOLATION`."""
+        bounds = self.targets[0].response.window.pole_bounds
+        return float(bounds.violations(self.jacobians[0].poles).max(initial=_TOLERATED_VIOLATION))
 
 
 class _Linearization:
@@ -127,7 +127,7 @@ class _GeodesicModel(LocalModel):
             self._first_damping = damping
             self._linearization = _Linearization(point, damping * point.error**2)
         trial, gain_ratio = self._trial(self._linearization, damping / self._first_damping)
-        if trial.error < point.error and trial.sharpness <= point.sharpness:
+        if trial.error < point.error and trial.violation <= point.violation:
             return type(self)(trial), gain_ratio
         return None
 

@@ -62,12 +62,20 @@ class SupplyRate(ABC):
         system = self._repaired(system, frequencies, D is None, window)
         values = _values(system, frequencies)
         margin = max(self.excess(values).max(), 0) + _LEAST_MARGIN * np.abs(values).max()
+        best = None
+        least = np.inf
         for _ in range(_TRIES):
             with suppress(np.linalg.LinAlgError, ValueError):
                 M = self._balanced(self.with_margin(matrix_of(system), system.order, 1.1 * margin), system)
-                return self.structure.nearest(M, system.order, D, window)
+                structure = self.structure.nearest(M, system.order, D, window)
+                # With too small a margin, the solver of the Riccati equations may return nonsense without an error.
+                if (change := np.abs(_values(structure.system(), frequencies) - values).max()) < least:
+                    best = structure
+                    least = change
             margin *= _RAISE
-        return None
+            if least <= margin:
+                break
+        return best
 
     def _repaired(self, system: System, frequencies: np.ndarray, has_free_D: bool, window: Window) -> System:
         """Change `C`, and perhaps `D`, as little as possible on the window to make the system passive on a grid.

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.linalg as spla
 
 from pymor_tl._algorithms.least_squares import best_outputs
 from pymor_tl._algorithms.structured.structure import (
+    IDLE_COUPLING,
     Structure,
     VariableScaling,
     factor_of,
@@ -153,6 +155,13 @@ class Oscillators(Structure):
         return replace(self, stiffness=self.stiffness + stiffness, damping=self.damping + damping,
                        skew=self.skew + (skew - skew.T) / 2, B=self.B + B, Cp=self.Cp + Cp, Cv=self.Cv + Cv,
                        D=self.D + D)
+
+    def enlarged(self, window: Window) -> Oscillators:
+        rate = np.median(self.rates)
+        B = np.vstack([self.B, IDLE_COUPLING * np.abs(self.B).max(axis=0)])
+        Cp, Cv = (np.column_stack([C, IDLE_COUPLING * np.abs(C).max(axis=1)]) for C in (self.Cp, self.Cv))
+        return self.nearest(spla.block_diag(self.E, rate), spla.block_diag(self.K, rate**2), B, Cp, Cv, self.D,
+                            self.options, window)
 
     def centred(self) -> Self:
         if not np.isfinite(self.stiffness).all():

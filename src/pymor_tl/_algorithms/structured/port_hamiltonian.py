@@ -19,6 +19,7 @@ from pymor_tl._algorithms.structured.structure import (
     schur_vectors,
     sizes_like,
     transposed,
+    with_idle_state,
 )
 from pymor_tl._windows.interface import Window
 
@@ -79,6 +80,11 @@ class PortHamiltonian(Structure):
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         return replace(self, skew=self.skew + (changes[0] - changes[0].T) / 2, F=self.F + changes[1])
+
+    def enlarged(self, window: Window) -> PortHamiltonian:
+        M = self.matrix()
+        D = M[self.order:, self.order:] if self.holds_feedthrough else None
+        return self.nearest(with_idle_state(M, self.order), self.order + 1, D, window)
 
     def centred(self) -> Self:
         M = self.matrix()

@@ -17,6 +17,7 @@ from pymor_tl._windows.interface import Window
 
 # The least scaled singular value of a first factor `F`. The gradient by `F` vanishes where `F Fᵀ` is 0.
 _LEAST_FACTOR = 1e-5
+IDLE_COUPLING = 1e-5  # An added state has this fraction of the largest coupling to each port.
 
 
 class VariableScaling(NamedTuple):
@@ -63,6 +64,10 @@ class Structure(ABC):
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         """Return the structure with `changes` added to its arrays."""
 
+    def enlarged(self, window: Window) -> Self:
+        """Return about the same system with one more state, or second-order unknown, which hardly shows."""
+        raise NotImplementedError
+
     def centred(self) -> Self:
         """Return the same systems in Schur or modal coordinates, in which each state can be scaled by its pole."""
         return self
@@ -75,6 +80,15 @@ class Structure(ABC):
 def quarters(M: np.ndarray, order: int) -> list[list[np.ndarray]]:
     """Return `[[A, B], [C, D]]`, for the last two axes."""
     return [np.split(rows, [order], axis=-1) for rows in np.split(M, [order], axis=-2)]
+
+
+def with_idle_state(M: np.ndarray, order: int) -> np.ndarray:
+    """Return `[[A, B], [C, D]]` with a further first state, which has a typical decay and is barely coupled."""
+    (A, B), _ = quarters(M, order)
+    rate = np.median(np.abs(np.linalg.eigvals(A)))
+    enlarged = spla.block_diag(-rate, M)
+    enlarged[0, order + 1:] = enlarged[order + 1:, 0] = IDLE_COUPLING * np.abs(B).max(axis=0)
+    return enlarged
 
 
 def matrix_of(system: System) -> np.ndarray:

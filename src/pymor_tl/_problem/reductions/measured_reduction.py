@@ -1,26 +1,39 @@
-"""The H2-optimal model for a measurement: first for its rational fit, and from there for the samples themselves."""
+"""The H2-optimal model for a measurement, for an order or a tolerance."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
-from pymor_tl._algorithms.bounds.peak import peak_norm
-from pymor_tl._algorithms.optimization.fhirka import Fhirka, FhirkaResult
-from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SearchEffort
-from pymor_tl._algorithms.reduction import Start
+import numpy as np
+
+from pymor_tl._algorithms.balanced_truncation import balancing_within
+from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
+from pymor_tl._algorithms.fitting.starts import FitStarts
+from pymor_tl._algorithms.fitting.unseen_points import beside_the_band
+from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
+from pymor_tl._algorithms.optimization.initial_guesses import SEARCH, SearchEffort
+from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
+from pymor_tl._algorithms.optimization.sample_search import NESTED_ORDERS, SampleSearch
+from pymor_tl._algorithms.optimization.stability import SizePenalty
+from pymor_tl._algorithms.reduction import Reduction, Start
+from pymor_tl._base.messages import warn
+from pymor_tl._dense.linalg import row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import MeasuredProblem
-from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome, as_starts
-from pymor_tl._problem.result_error import is_well_conditioned
+from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
+from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
-from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
-from pymor_tl._windows.measured import allowing_poles
+from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.system_norms import window_norm
 
-_STEPS = 100  # The largest number of steps of the descent on the samples.
-_EXACT = 1e-9  # That descent is skipped if the relative error is already below this.
-# Its result is rejected if its peak distance from the fit between the samples grows by more than this factor.
-_PEAK = 2
+_MORE_POLES = 16  # The noise is estimated from fits with up to this many more poles than the result has states.
+# Twice the gain beside a band must halve the error. Samples that are not quite causal reward any gain there with a
+# slightly lower error, and this keeps it to a few times theirs.
+_EXPONENT_ON_BAND = 1
+_EXPONENT_IN_TIME = 0.03  # In time, a large size only means a slow decay, which is often true.
+_NATURAL_IN_TIME = 3  # There, the natural size is this multiple of the impulse response's norm up to the last sample.
+_FAR_ABOVE = 10  # A result with this multiple of the error of an unconstrained fit is reported.
+_NOTICEABLE = 1e-3  # The report is a warning if the relative error is above this, and otherwise goes to the log.
 
 
 @dataclass(frozen=True)
@@ -30,54 +43,106 @@ class MeasuredReduction(OptimalReduction):
     problem: MeasuredProblem
 
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
-        problem = self.problem
-        samples = problem.full.first_surrogate()
-        order = max(problem.full.fits.supported_order(order), self.least_order)
-        on_fit = OptimalReduction(problem.fitted, self.stable, self.maxit, self.tol, self.fit_feedthrough)
-        rough, fit = on_fit(order, given, effort._replace(rough=True))
-        first = problem.as_of_samples(rough)
-        window = allowing_poles(problem.full.window, fit.system.poles)
-        last = Fhirka(window, order, [], REFINE._replace(rough=effort.rough), self.stable,
-                      min(self.maxit, _STEPS), self.unknowns)
-        if first.error > _EXACT * problem.full.norm(samples):
-            result = last.continued(samples.system, first)
-            if self._is_supported(result, first, fit.system):
-                return Outcome(self._within_noise(result), samples)
-        first = problem.as_of_samples(on_fit(order, as_starts([rough]), last.effort).result)
-        return Outcome(replace(last, maxit=0).continued(samples.system, first), samples)
+        full = self.problem.full
+        full.check_convention()
+        search = self._search(order)
+        if not self._size:
+            result = None
+        elif given:
+            result = self._refined(search, given)
+        elif min(order, search.starts.most_states) <= NESTED_ORDERS:
+            result = self._search(NESTED_ORDERS).nested(min(order, NESTED_ORDERS))
+        else:
+            result = search.minimum(search.starts.of_order(min(order, search.starts.most_states)))
+        return Outcome(result or search.result(self._without_states, None, 0), full.first_surrogate())
 
-    def _is_supported(self, result: FhirkaResult, first: FhirkaResult, fit: System) -> bool:
-        """Tell by the peak between the samples whether the descent from `first` to `result` is free of overfitting."""
-        problem = self.problem
-        D = problem.fitted.full.D - problem.full.D
-        noise = 0.1 * result.error / math.sqrt(problem.window.length)
+    def _refined(self, search: SampleSearch, given: list[Start]) -> FhirkaResult | None:
+        """Return the minimum from the user's starts, or one of these if it meets the constraints and is better."""
+        window = search.window.allowing(np.concatenate([start.modes.poles for start in given]))
+        minimum = replace(search, window=window).minimum(start.modes for start in given)
+        starts = [start.system for start in given
+                  if not self.stable or window.time_domain.growth(start.system.poles).max() < 0]
+        defect = minimum.defect() if minimum else np.inf
+        feasible = [search.result(rom, None, defect) for start in starts
+                    for rom in self.unknowns.completed(search.samples, start, window)
+                    if self.unknowns.mismatch(rom) <= 1]
+        return min(filter(None, [minimum, *feasible]), key=lambda result: result.error, default=None)
 
-        def peak(rom: System, window: Window) -> float:
-            return peak_norm(window, [fit, rom.without_feedthrough], D - rom.D if rom.D else D, noise)
+    def with_any_size(self, order: int) -> FhirkaResult | None:
+        """Return the stable minimum nearest to the unconstrained one, however large it is outside the window."""
+        free = replace(self, stable=False)(order, [], SEARCH).result
+        search = self._search(order)
+        assert search.penalty is not None
+        return replace(search, penalty=search.penalty._replace(natural_size=np.inf)).minimum([free.modes])
 
-        # Modes that follow the noise tend to cancel each other.
-        if not is_well_conditioned(result.rom, problem.fitted.window, result.error,
-                                   window_norm(problem.fitted.window, fit)):
-            return False
-        try:
-            allowed = max(peak(result.rom, problem.window), peak(first.rom, problem.fitted.window))
-            return peak(result.rom, problem.fitted.window) <= _PEAK * allowed
-        except INFINITE_NORM_ERRORS:
-            return False
+    @property
+    def _size(self) -> float:
+        """The norm of the samples without a known `D`."""
+        return window_norm(self.problem.window, self.problem.full.first_surrogate().system)
 
-    def _within_noise(self, result: FhirkaResult) -> FhirkaResult:
-        """Return the result with the noise of a single sample subtracted from its optimality defect."""
-        def defect() -> float:
-            if (measured := result.defect()) <= self.tol:
-                return measured
-            fit, _ = self.problem.full.fits.within(0)
-            return max(measured - fit.noise / math.sqrt(len(fit.residual) * fit.basis_set.values.shape[1]), 0)
+    @property
+    def _without_states(self) -> System:
+        zero = System.of_feedthrough(0 * self.problem.full.D.constant).without_feedthrough
+        return zero if self.problem.gain is None else with_gain_in_feedthrough(zero, self.problem.gain)
 
-        return replace(result, defect=defect)
+    def _search(self, order: int) -> SampleSearch:
+        """Return the search for an order. All nested orders share one, which the source keeps."""
+        full = self.problem.full
+        order = max(order, NESTED_ORDERS)
 
-    def _predictor(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
-        fit, system = self.problem.full.fits.within(CLOSE_ENOUGH * rtol)
-        if rtol < fit.noise and fit.error > CLOSE_ENOUGH * rtol:
-            raise ValueError(f'rtol={rtol:g} cannot be reached: the samples have a noise floor of about '
-                             f'{fit.noise:.1e}, and a closer fit would only follow the noise. Choose a larger rtol.')
-        return system, self.problem.fitted.window
+        def build() -> SampleSearch:
+            free = full.fit_sequence.up_to(order + _MORE_POLES)
+            starts = FitStarts(free, full.window, full.D.constant.shape, order, self.stable)
+            penalty = self._penalty(starts) if self.stable and self._size else None
+            return SampleSearch(full.first_surrogate().system, starts.window, starts, self.unknowns, penalty,
+                                self.maxit)
+
+        if order > NESTED_ORDERS:
+            return build()
+        return full.memo(('search', self.stable, type(self.unknowns), self.maxit), build)
+
+    def _penalty(self, starts: FitStarts) -> SizePenalty:
+        window = self.problem.full.window
+        if window.is_band:  # A natural model does not exceed the largest gain of the samples.
+            values = window.response(self.problem.full.first_surrogate().system)
+            peak = row_norms(values.reshape(len(values), -1)).max()
+            return SizePenalty(_EXPONENT_ON_BAND, peak / self._size, beside_the_band(window).modes)
+        natural = window_norm(AllTimeWindow(window).interval(window.high), starts.system(starts.closest))
+        return SizePenalty.over_all_time(window, _EXPONENT_IN_TIME, _NATURAL_IN_TIME * (natural or np.inf) / self._size)
+
+    def smallest(self, rtol: float) -> Outcome:
+        full = self.problem.full
+        size = full.norm(full.first_surrogate()) or 1
+        outcomes: dict[int, Outcome] = {}
+
+        def relative_error(order: int) -> float:
+            outcomes[order] = self(order, [], SEARCH)
+            return outcomes[order].result.error / size
+
+        fit, system = full.fits.within(CLOSE_ENOUGH * rtol * size / (self._size or 1))
+        least = fit.error * self._size / size
+        if least > rtol and fit.order <= NESTED_ORDERS:  # The descents may find what vector fitting has missed.
+            least = min(least, replace(self, stable=False)(NESTED_ORDERS, [], SEARCH).result.error / size)
+        if least > rtol:
+            # The noise in other samples differs from that in these by about a standard deviation.
+            floor = least * (1 - 1 / math.sqrt(2 * fit.residual.size))
+            raise ValueError(f'rtol={rtol:g} cannot be reached: the samples have a noise floor of about {floor:.1e}, '
+                             'and a closer fit would only follow the noise. Choose a larger rtol.')
+        squared_tails = np.cumsum(balancing_within(system, full.window).ratios[::-1]**2)
+        guess = int(np.count_nonzero(squared_tails > rtol**2))
+        search = GallopingOrderSearch(relative_error, rtol, self.least_order, max(system.order, NESTED_ORDERS), guess)
+        return outcomes[search.run(' with stable=True' if self.stable else '')]
+
+
+def report_price_of_constraints(problem: MeasuredProblem, result: Reduction, order: int,
+                                logger: logging.Logger) -> None:
+    """Say so if an unconstrained fit with at most `order` states is far closer to the samples than a result."""
+    full = problem.full
+    size = window_norm(full.window, full.first_surrogate().system)
+    most_poles = order // min(full.D.constant.shape)
+    errors = [fit.error for fit in full.fit_sequence.up_to(most_poles) if fit.order <= most_poles]
+    if size and result.error / size > _FAR_ABOVE * max(min(errors, default=np.inf), ROUND_OFF):
+        message = (f'The relative error is {result.error / size:.1e}, but a fit of no higher order without constraints '
+                   f'reaches {min(errors):.1e}. The samples may not be stable, passive or causal, or their gain may be '
+                   'far larger outside the window.')
+        (warn if result.error / size > _NOTICEABLE else logger.warning)(message)

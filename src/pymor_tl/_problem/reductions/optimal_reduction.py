@@ -14,14 +14,12 @@ from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
 from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.messages import collected_warnings
-from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.interface import Window
 
 # Up to this order a surrogate costs less than the search, and is refined until its defects are the model's.
 _CHEAP_ORDER = 300
@@ -90,10 +88,6 @@ class OptimalReduction:
                 results.append(reduction(order, given, effort).result)
         return as_starts(results)
 
-    def _predictor(self, surrogate: Surrogate, rtol: float) -> tuple[System, Window]:
-        """Return a system and a window whose singular values predict the errors."""
-        return surrogate.system, self.problem.window
-
     def smallest(self, rtol: float) -> Outcome:
         """Return the optimum of the least order that meets a relative tolerance."""
         problem = self.problem
@@ -107,8 +101,7 @@ class OptimalReduction:
             result, surrogates[result] = self(order, as_starts(starts), effort)
             return result
 
-        system, window = self._predictor(surrogate, rtol)
-        best = OptimalOrderSearch(system, surrogate.error, window, goal, self.least_order, minimize,
+        best = OptimalOrderSearch(surrogate.system, surrogate.error, problem.window, goal, self.least_order, minimize,
                                   has_lower_bounds(problem.window)).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '

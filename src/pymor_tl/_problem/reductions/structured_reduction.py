@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
+from pymor_tl._algorithms.optimization.sample_search import NESTED_ORDERS
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.structured.error_jacobian import check_size
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
@@ -22,12 +24,13 @@ from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
-from pymor_tl._windows.measured import allowing_poles
+from pymor_tl._windows.measured import MeasuredWindow
 
 STRUCTURED_MAXIT = 1000  # The default of `maxit`.
 _TOL = 1e-3  # The default of `tol` at low orders.
 _EXPENSIVE_ORDER = 40  # From this many states on the steps are expensive, and the default of `tol` grows.
 _LOOSEST_TOL = 0.05  # The largest default of `tol`.
+_BETTER = 0.995  # A further start for samples is worth a descent if it has at most this fraction of the error.
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class StructuredReduction:
     def _unstructured(self) -> OptimalReduction:
         problem = self.problem
         if isinstance(problem, MeasuredProblem):
-            return MeasuredReduction(problem, stable=True, maxit=STRUCTURED_MAXIT, tol=OPTIMALITY_TOL)
+            return MeasuredReduction(problem, stable=True, maxit=MAXIT, tol=OPTIMALITY_TOL)
         return OptimalReduction(problem, stable=True, maxit=STRUCTURED_MAXIT, tol=OPTIMALITY_TOL,
                                 fit_feedthrough=problem.window.includes_feedthrough)
 
@@ -55,19 +58,50 @@ class StructuredReduction:
 
     def __call__(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
         """Return a local minimum of the given size, and the surrogate that its error was measured on."""
-        problem = self.problem
-        states = size * self.states_per_unknown
         self.check_size(size)
-        free, surrogate = self._unstructured(min(states, problem.largest_order), [], SEARCH._replace(rough=True))
-        starts = self.starts(problem, _without_port_weights(problem, free.rom), _gramian_factor(problem, surrogate),
-                             size)
-        method = StructuredMinimization(starts, allowing_poles(problem.window, free.rom.poles), problem.full.D.constant,
-                                        problem.ports, free.error / problem.full.norm(surrogate), maxit,
-                                        tol or default_tol(states))
-        result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
+        result, surrogate = self._minimum(size, tol, maxit)
         if not np.isfinite(result.error):
-            raise ValueError(f'No model of this structure with a finite error on {problem.window} was found.')
+            raise ValueError(f'No model of this structure with a finite error on {self.problem.window} was found.')
         return result, surrogate
+
+    def _free_optima(self, size: int) -> tuple[list[Reduction], Surrogate]:
+        """Return stable optima without the structure, and their surrogate."""
+        driver = self._unstructured
+        states = min(size * self.states_per_unknown, self.problem.largest_order)
+        optimum, surrogate = driver(states, [], SEARCH._replace(rough=True))
+        # The structure may allow what the penalty on the size forbids, as for the impedance of a coil.
+        if isinstance(driver, MeasuredReduction) and states <= NESTED_ORDERS:
+            larger = driver.with_any_size(states)
+            if larger and larger.error < _BETTER * optimum.error:
+                return [larger, optimum], surrogate
+        return [optimum], surrogate
+
+    def _minimum(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
+        problem = self.problem
+        optima, surrogate = self._free_optima(size)
+        factor = _gramian_factor(problem, surrogate)
+        starts = [start for free in optima
+                  for start in self.starts(problem, _without_port_weights(problem, free.rom), factor, size)]
+        window = problem.window
+        if isinstance(window, MeasuredWindow):
+            window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
+        method = StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
+                                        optima[0].error / problem.full.norm(surrogate), maxit,
+                                        tol or default_tol(size * self.states_per_unknown))
+        result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
+        if self._smaller_may_be_better(size, result):
+            smaller, _ = self._minimum(size - 1, tol, maxit)
+            if smaller.error < result.error:
+                is_enlarged = smaller.rom.order < result.rom.order
+                method.starts = [smaller.structure.enlarged(window) if is_enlarged else smaller.structure]
+                result = min(method(surrogate.system), result, key=lambda found: found.error)
+        return result, surrogate
+
+    def _smaller_may_be_better(self, size: int, result: StructuredResult) -> bool:
+        """Tell whether samples have a better fit one size lower without the structure, and so perhaps with it."""
+        if not isinstance(self.problem, MeasuredProblem) or size == 1 or size * self.states_per_unknown > NESTED_ORDERS:
+            return False
+        return self._free_optima(size - 1)[0][0].error < _BETTER * result.error
 
     def smallest(self, rtol: float, largest: int) -> tuple[StructuredResult, Surrogate]:
         """Return the smallest result found, up to the size `largest`, whose relative error is at most `rtol`."""
@@ -80,7 +114,8 @@ class StructuredReduction:
             result, surrogate = results[size] = self(size, None, STRUCTURED_MAXIT)
             return result.error / (self.problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
 
-        return results[GallopingOrderSearch(relative_error, rtol, least, largest, guess=least).run()]
+        search = GallopingOrderSearch(relative_error, rtol, least, largest, guess=least)
+        return results[search.run(' with this structure')]
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:

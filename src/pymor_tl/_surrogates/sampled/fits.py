@@ -1,19 +1,17 @@
 """Rational fits of a measurement.
 
-They interpolate between its samples, and are the surrogates that the methods reduce.
+They interpolate between its samples, and are the surrogates that balanced truncation reduces.
 """
 
 from __future__ import annotations
 
-import threading
 from abc import ABC, abstractmethod
-from itertools import islice
 
 import numpy as np
 
-from pymor_tl._algorithms.fitting.basis_functions import Exponentials, PartialFractions
+from pymor_tl._algorithms.fitting.fit_sequence import FitSequence
 from pymor_tl._algorithms.fitting.state_space import frequency_system, time_system
-from pymor_tl._algorithms.fitting.vector_fitting import RationalFit, improving_fits
+from pymor_tl._algorithms.fitting.vector_fitting import RationalFit
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION
@@ -26,8 +24,8 @@ from pymor_tl._windows.interface import Window
 CLOSE_ENOUGH = 0.5
 
 
-class FitSequence(ABC):
-    """Rational fits of increasing order, up to the highest that the samples support."""
+class MeasuredFits(ABC):
+    """The fits of a measurement as systems."""
 
     D: np.ndarray
 
@@ -35,42 +33,27 @@ class FitSequence(ABC):
     def within(self, error: float) -> tuple[RationalFit, System]:
         """Return the first fit with at most this relative residual, or else the last, and its system."""
 
-    def supported_order(self, order: int) -> int:
-        """Return `order`, or that of the last fit if it is lower. Further states could only follow the noise."""
-        fit, system = self.within(1)
-        while system.order < order and (closer := self.within(np.nextafter(fit.error, 0)))[0] is not fit:
-            fit, system = closer
-        return min(order, system.order)
 
+class FitsInFrequency(MeasuredFits):
+    """The fits of a frequency response."""
 
-class FitsInFrequency(FitSequence):
-    """The fits of a frequency response, computed when they are needed."""
-
-    def __init__(self, basis_set: PartialFractions, D: np.ndarray) -> None:
+    def __init__(self, sequence: FitSequence, D: np.ndarray) -> None:
         self.D = D
-        self._series = basis_set
-        self._known: list[tuple[RationalFit, System]] = []
-        self._further = improving_fits(basis_set, np.zeros(0), RationalFit.prediction_error)
-        self._is_growing = False
-        self._lock = threading.RLock()
+        self._sequence = sequence
+        self._systems: dict[RationalFit, System] = {}
 
     def within(self, error: float) -> tuple[RationalFit, System]:
-        with self._lock:
-            if self._is_growing:  # An interrupt has closed the generator, so it is started again.
-                self._further = islice(improving_fits(self._series, np.zeros(0), RationalFit.prediction_error),
-                                       len(self._known), None)
-            self._is_growing = True
-            while not any(fit.error <= error for fit, _ in self._known) and (fit := next(self._further, None)):
-                self._known.append((fit, frequency_system(fit, self.D.shape)))
-            self._is_growing = False
-            return next((known for known in self._known if known[0].error <= error), self._known[-1])
+        fit = self._sequence.within(error)
+        if fit not in self._systems:
+            self._systems[fit] = frequency_system(fit, self.D.shape)
+        return fit, self._systems[fit]
 
 
-class FitInTime(FitSequence):
+class FitInTime(MeasuredFits):
     """The best fit of a response in time. Each fit of a step response has another `D`, so only that one is used."""
 
-    def __init__(self, basis_set: Exponentials, D: np.ndarray, keeps_D: bool) -> None:
-        *_, self._fit = improving_fits(basis_set, np.zeros(0), RationalFit.prediction_error)
+    def __init__(self, sequence: FitSequence, D: np.ndarray, keeps_D: bool) -> None:
+        self._fit = sequence.within(0)
         self._system, jump = time_system(self._fit, D.shape, has_jump=not keeps_D)
         self.D = D + jump
 
@@ -81,7 +64,7 @@ class FitInTime(FitSequence):
 class FittedSource(Source[Surrogate]):
     """The fits of a measurement as a source, on the continuous window."""
 
-    def __init__(self, fits: FitSequence, window: Window, has_feedthrough: bool) -> None:
+    def __init__(self, fits: MeasuredFits, window: Window, has_feedthrough: bool) -> None:
         super().__init__(Polynomial.exact(fits.D), window)
         self.has_feedthrough = has_feedthrough
         self._fits = fits

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.fitting.basis_functions import Exponentials, MeasuredPartialFractions
+from pymor_tl._algorithms.fitting.basis_functions import Exponentials, FittingBasis, MeasuredPartialFractions
+from pymor_tl._algorithms.fitting.fit_sequence import FitSequence
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._models.data import FrequencyData, SampledData, TimeData
 from pymor_tl._surrogates.criteria import Criterion
-from pymor_tl._surrogates.sampled.fits import FitInTime, FitSequence, FitsInFrequency
+from pymor_tl._surrogates.sampled.fits import FitInTime, FitsInFrequency, MeasuredFits
 from pymor_tl._surrogates.sampled.from_function import real_gain
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
@@ -40,8 +41,7 @@ class MeasuredSource(Source[Surrogate]):
         self._is_step = isinstance(data, TimeData) and data.input == 'step'
         self._at_zero = ports(data.values[0]) if points[0] == 0 else None
         # In discrete time, sample 0 of an impulse response is D, also where the window begins later.
-        self._lag = int(isinstance(data, TimeData) and not self._is_step and data.sampling_time > 0)
-        is_known = self._lag and not window.includes_feedthrough and self._at_zero is not None
+        is_known = window.delay and not window.includes_feedthrough and self._at_zero is not None
         D = self._at_zero if is_known else np.zeros(self._values.shape[1:])
         self.has_feedthrough = data.feedthrough is not None
         if data.feedthrough is not None:
@@ -63,7 +63,7 @@ class MeasuredSource(Source[Surrogate]):
         """Warn if a fit of a frequency response has all its poles on the unstable side."""
         if not self.window.is_band:
             return
-        fit, _ = self.fits.within(_ROUGH_FIT)
+        fit = self.fit_sequence.within(_ROUGH_FIT)
         exponents = self.window.time_domain.exponents(fit.poles)
         # Distant poles act as a constant, and may lie on either side.
         growth = exponents.real[np.abs(exponents) < _NEAR * self.window.high]
@@ -72,25 +72,32 @@ class MeasuredSource(Source[Surrogate]):
                  'as in optics and acoustics, pass values.conj().')
 
     @cached_property
-    def fits(self) -> FitSequence:
+    def fits(self) -> MeasuredFits:
+        """The rational fits of the samples as systems."""
+        sequence = self.fit_sequence
+        if self.window.is_band:
+            return FitsInFrequency(sequence, self.D.constant)
+        if self.window.delay and self._at_zero is not None and not self.has_feedthrough:
+            return FitInTime(sequence, self._at_zero, keeps_D=False)
+        return FitInTime(sequence, self.D.constant, self.has_feedthrough)
+
+    @cached_property
+    def fit_sequence(self) -> FitSequence:
         """The rational fits of the samples."""
+        return FitSequence(self._basis_set())
+
+    def _basis_set(self) -> FittingBasis:
         window = self.window
-        counts = (window.roots > 0) & (window.points >= self._lag)
+        counts = window.is_fitted
         points = window.points[counts]
         roots = window.roots[counts]
-        values = self._values[counts]
         if len(points) < _FEWEST_SAMPLES:
             raise ValueError(f'There are too few samples for a fit on {window.continuous}: {len(points)}.')
-        values = values.reshape(len(points), -1)
+        values = self._values[counts].reshape(len(points), -1)
         if window.is_band:
-            fractions = MeasuredPartialFractions(window.time_domain, points, values, roots,
-                                                 has_constant=not self.has_feedthrough)
-            return FitsInFrequency(fractions, self.D.constant)
-        basis_set = Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
-                                 points[0] - self._lag)
-        if self._lag and self._at_zero is not None and not self.has_feedthrough:
-            return FitInTime(basis_set, self._at_zero, keeps_D=False)
-        return FitInTime(basis_set, self.D.constant, self.has_feedthrough)
+            return MeasuredPartialFractions(window.time_domain, points, values, roots, not self.has_feedthrough)
+        return Exponentials(window.time_domain, points - points[0], values, roots, self._is_step,
+                            points[0] - window.delay)
 
 
 def check_window(data: SampledData, window: PublicWindow) -> None:

@@ -1,0 +1,199 @@
+"""The search for the best fit of each order to samples.
+
+The descents run on the samples themselves, within the bounds on the poles that these can show. They start from
+truncations of rational fits. At low orders they also start from the results below, which are kept unless a higher order
+is significantly better. So the error cannot rise with the order, and no state is spent on noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeGuard
+
+import numpy as np
+
+from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
+from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
+from pymor_tl._algorithms.fitting.starts import FitStarts
+from pymor_tl._algorithms.fitting.unseen_points import with_midpoints
+from pymor_tl._algorithms.least_squares import with_best_feedthrough
+from pymor_tl._algorithms.optimization.directions import orient
+from pymor_tl._algorithms.optimization.fhirka import DescentPath, FhirkaResult
+from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
+from pymor_tl._algorithms.optimization.objective import Objective
+from pymor_tl._algorithms.optimization.parametrization import Parametrization
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, ranked
+from pymor_tl._algorithms.optimization.stability import NO_PENALTY, PenalizedDescent, PenalizedIterate, SizePenalty
+from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._dense.system import System
+from pymor_tl._windows.measured import MeasuredWindow
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+
+NESTED_ORDERS = 16  # Up to this order, each result builds on all lower ones.
+_FIRST_STEPS = 3  # Each start gets this many steps before the best are chosen.
+_KEPT_STARTS = 2  # This many of them descend further.
+_BEHIND = 1.5  # A start is dropped if its merit is then above this multiple of the best.
+_TOL = 1e-2  # The tolerance of those descents.
+_FEWEST_STEPS = 8  # A descent may take this many steps, whatever they cost.
+_MOST_STEPS = 100  # It takes at most this many.
+_WORK = 3e8  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSearch:
+    """The minima of the error at some samples.
+
+    Parameters
+    ----------
+    samples, window
+        The response to fit, and its samples with the bounds on the poles.
+    starts
+        The starts, and the noise in the samples.
+    unknowns
+        How `D` and the DC gain are treated.
+    penalty
+        For stable results, the penalty on their size outside the window. Otherwise `None`.
+    maxit
+        The largest number of steps in the refinement of a minimum.
+    """
+
+    samples: System
+    window: MeasuredWindow
+    starts: FitStarts
+    unknowns: Parametrization
+    penalty: SizePenalty | None
+    maxit: int
+    _nested: dict[int, FhirkaResult | None] = field(default_factory=dict)
+
+    def nested(self, order: int) -> FhirkaResult | None:
+        """Return the best minimum with at most `order` states, after finding those of all lower orders."""
+        if order >= 1 and order not in self._nested:
+            self._nested[order] = self._above(self.nested(order - 1), order)
+        return self._nested.get(order)
+
+    def minimum(self, starts: Iterable[Modes]) -> FhirkaResult | None:
+        """Return the best minimum from some starts, or `None` if none can be evaluated."""
+        best = self._best(self._iterates(starts))
+        return best and self._refined(best)
+
+    def _above(self, lower: FhirkaResult | None, order: int) -> FhirkaResult | None:
+        """Return a minimum of an order if it is significantly better than the `lower` one, and else that."""
+        if lower and lower.error < EXACT_ERROR * self._objective.norm:
+            return lower
+        best = self._best([*self._iterates(self.starts.of_order(order)), *self._extensions(order)])
+        # The refinement is skipped where it is of no use, since it creeps along with modes that follow the noise.
+        if best and (not lower or self._is_better(self._system(best), lower.rom)):
+            result = self._refined(best)
+            return result if not lower or result.error < lower.error else lower
+        return lower
+
+    def _is_better(self, higher: System, lower: System) -> bool:
+        # The closest fit has already shown that its number of poles is significant.
+        further = max(higher.order - max(lower.order, self.starts.significant_order), 0)
+        unknowns = further * (higher.B.shape[1] + len(higher.C))
+        return self.starts.noise.is_significant(self._residual(lower), self._residual(higher), unknowns)
+
+    def _refined(self, minimum: Iterate) -> FhirkaResult:
+        steps, last = self._refinement(minimum)
+        norm = self._objective.norm
+        path = DescentPath([self._oriented(step.modes) for step in steps], [step.error * norm for step in steps])
+        return self.result(self._system(last), path, self._defect(last))
+
+    def result(self, rom: System, path: DescentPath | None, defect: float) -> FhirkaResult:
+        """Return a system as a result. Samples have no states, so its bases are zero."""
+        error = distance_or_inf(self.window, self.samples, rom)
+        return FhirkaResult(Projection(rom, *np.zeros((2, 1, rom.order))), error, path, lambda: defect)
+
+    @cached_property
+    def _orientation(self) -> tuple[Objective, Callable[[Modes], Modes]]:
+        samples = self.samples
+        window = self.window
+        if window.is_band:
+            samples, window = with_midpoints(samples, window, self.starts.interpolant)
+        return orient(samples, window, 0, self.unknowns)
+
+    @property
+    def _objective(self) -> Objective:
+        return self._orientation[0]
+
+    def _oriented(self, modes: Modes) -> Modes:
+        return self._orientation[1](modes)
+
+    @cached_property
+    def _descent(self) -> PoleDescent:
+        return PenalizedDescent(self._objective, self.penalty) if self.penalty else PoleDescent(self._objective)
+
+    def _iterates(self, starts: Iterable[Modes]) -> list[Iterate]:
+        return ranked([first_iterate(self._descent, self._oriented(modes)) for modes in starts])
+
+    def _extensions(self, order: int) -> Iterator[Iterate]:
+        """Yield the results one and two orders below with one more real pole or pair."""
+        for added in 1, 2:
+            if (lower := self.nested(order - added)) and lower.rom.order == order - added:
+                for iterate in self._iterates([lower.modes]):
+                    yield from additions(self._descent, iterate, pair=added == 2, count=added)
+
+    def _best(self, starts: list[Iterate]) -> Iterate | None:
+        descent = self._descent
+        starts = ranked([descent.run(start, _FIRST_STEPS, _TOL) for start in starts])
+        minima: list[Iterate] = []
+        for start in starts[:_KEPT_STARTS]:
+            if start.merit <= _BEHIND * starts[0].merit:
+                to_beat = minima[0].merit if minima else np.inf
+                crossed = Multistart(descent, start.order).crossed
+                minima = ranked([*minima, descent.run(start, _affordable_steps(start), _TOL, to_beat, crossed)])
+        return next(iter(minima), None)
+
+    def _refinement(self, start: Iterate) -> tuple[list[PathEntry], Iterate]:
+        """Return the path and the end of the last descent. It has no penalty if the size stays natural without one."""
+        if self.penalty and self._is_natural(start):
+            descent = PenalizedDescent(self._objective, self.penalty, NO_PENALTY)
+            if self._is_natural(free := descent.iterate_at(start.poles, start.b)):
+                path, last = self._converged(descent, free)
+                if self._is_natural(last):
+                    return path, last
+        return self._converged(self._descent, start)
+
+    def _is_natural(self, iterate: Iterate | None) -> TypeGuard[PenalizedIterate]:
+        return isinstance(iterate, PenalizedIterate) and iterate.size <= iterate.objective.penalty.natural_size
+
+    def _converged(self, descent: PoleDescent, iterate: Iterate) -> tuple[list[PathEntry], Iterate]:
+        """Descend to round-off if that is cheap, and in any case until the defect is below the error of one sample."""
+        path = [PathEntry(iterate.modes, iterate.window_error)]
+        while len(path) <= self.maxit:
+            end = min(len(path) + _affordable_steps(iterate), self.maxit + 1)
+            iterate = descent.run(iterate, end - len(path), 0, shortcut=Multistart(descent, iterate.order).crossed,
+                                  visit=lambda new: path.append(PathEntry(new.modes, new.window_error)))
+            if len(path) < end or not self._defect(iterate):
+                break
+        return path, iterate
+
+    def _defect(self, iterate: Iterate) -> float:
+        """Return the optimality defect, less the error of a single sample."""
+        return max(LocalCoordinates(iterate, False).defect() - iterate.error / np.sqrt(len(self.window.points)), 0)
+
+    def _system(self, iterate: Iterate) -> System:
+        """Return the system of an iterate, with its `D`."""
+        rom = self.window.time_domain.stored_system(self._oriented(iterate.modes).to_system())
+        if (gain := self.unknowns.gain) is not None:
+            return with_gain_in_feedthrough(rom, gain)
+        if not self.unknowns.free_inputs:
+            return rom
+        without = Reduction(Projection(rom, rom.B, rom.B), np.inf)
+        return with_best_feedthrough(self.samples, without, self.window).rom
+
+    def _residual(self, rom: System) -> np.ndarray:
+        window = self.window
+        difference = window.response(self.samples) - window.response(rom)
+        rows = window.rows(difference).reshape(len(difference), -1)
+        return rows[window.is_fitted] / window_norm(window, self.samples)
+
+
+def _affordable_steps(iterate: Iterate) -> int:
+    return int(np.clip(_WORK / iterate.cost, _FEWEST_STEPS, _MOST_STEPS))
