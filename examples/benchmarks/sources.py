@@ -19,7 +19,6 @@ from skrf.vectorFitting import VectorFitting
 
 import pymor_tl as tl
 from models import MissingFileError, argument_parser, chain, data_file
-from processes import in_new_process, peak_memory
 
 
 def row(label, fom, window, methods):
@@ -84,27 +83,12 @@ def network(folder):
             'stable optimal': lambda r=r: tl.FLOptimalReductor(make(), band).reduce(r, stable=True)})
 
 
-def many_samples(count):
-    """Return the seconds, the peak memory and the error for 4 × 4 ports, 30 resonances and 0.1% of noise."""
-    rng = np.random.default_rng(0)
-    poles = rng.uniform(1, 100, 30) * (1j - 0.02)
-    residues = rng.normal(size=(30, 4, 1)) * rng.normal(size=(30, 1, 4)) * np.geomspace(1, 1e-2, 30)[:, None, None]
-    s = 1j * np.linspace(0, 100, count)[:, None]
-    values = np.tensordot(1 / (s - poles) + 1 / (s - poles.conj()), residues, 1)
-    data = tl.FrequencyData(s.imag[:, 0], values + 1e-3 * values.std() * rng.normal(size=values.shape))
-    start = perf_counter()
-    rom = tl.FLOptimalReductor(data, 100).reduce(40)
-    return perf_counter() - start, peak_memory(), tl.h2_error(data, rom, tl.FrequencyBand(100), relative=True)
-
-
 if __name__ == '__main__':
     folder = argument_parser(__doc__).parse_args().folder
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore')
     delay()
     pulse()
-    for count in 1000, 10_000:
-        print('{} samples: {:.1f} s, {:.2f} GiB, error {:.2e}'.format(count, *in_new_process(many_samples, count)))
     try:
         network(folder)
     except MissingFileError as error:

@@ -7,22 +7,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from pymor_tl._dense.linalg import row_norms
 from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._windows.pole_bounds import UNBOUNDED, PoleBounds
 
 FAR = 1e14  # A pole at this multiple of the highest frequency acts as a constant.
 
+_ENOUGH_SAMPLES = 1500  # Of many samples in frequency, about this many are tried first for the poles.
 _CHANNELS = 12  # The poles are found from at most this many principal components of the channels.
 _LEAST_DAMPING = 1e-15  # A pole keeps this fraction of its size away from the line of the samples.
 _LEAST_MEASURED_DAMPING = 1e-7  # Among measured samples, it keeps this fraction of their gap away from it.
 # A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
 _MOST_GROWTH = 30
+_FAST_ANGLE = 1  # An oscillation is fast if it turns by more than this angle from one sample to the next.
+_LINE = 30  # A line in a power spectrum has this multiple of the median, which noise does not reach.
 _MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
 
 
@@ -92,6 +96,11 @@ class FittingBasis(ABC):
         """Return the matrix of the least-squares problem: the functions of the poles, and then the constant."""
         return self.rows(np.hstack([self.functions(poles), np.ones((len(self.points), int(self.has_constant)))]))
 
+    @property
+    def thinned(self) -> FittingBasis | None:
+        """A subset of the samples on which the poles can be found at less cost, if there is one."""
+        return None
+
     def constrained(self, poles: np.ndarray) -> np.ndarray:
         """Return the nearest poles that are allowed, within the bounds, and stable if they must be."""
         return self.allowed(self.bounds.nearest(self.time_domain.stabilized(poles) if self.is_stable else poles))
@@ -111,6 +120,11 @@ class FittingBasis(ABC):
     @abstractmethod
     def pairs_at(self, samples: np.ndarray) -> np.ndarray:
         """Return starting poles for a residual that is large at the samples with these indices."""
+
+    def pairs_for(self, residual: np.ndarray, count: int) -> np.ndarray:
+        """Return starting poles for a residual. They divide its energy into equal parts."""
+        energy = np.cumsum(row_norms(residual.reshape(len(self.points), -1))**2)
+        return self.pairs_at(np.searchsorted(energy, energy[-1] * (np.arange(count) + 0.5) / count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +166,12 @@ class PartialFractions(FittingBasis):
 
 class MeasuredPartialFractions(PartialFractions):
     """Partial fractions for a measurement, in which an undamped pole on a sample would only fit an outlier."""
+
+    @cached_property
+    def thinned(self) -> FittingBasis | None:
+        if (stride := len(self.points) // _ENOUGH_SAMPLES) < 2:
+            return None
+        return replace(self, points=self.points[::stride], values=self.values[::stride], roots=self.roots[::stride])
 
     def allowed(self, poles: np.ndarray) -> np.ndarray:
         time_domain = self.time_domain
@@ -217,6 +237,17 @@ class Exponentials(FittingBasis):
     def pairs_at(self, samples: np.ndarray) -> np.ndarray:
         times = (self.points[samples] + self.points[1]) * np.linspace(1, 2, len(samples))
         return self.allowed(self.time_domain.from_exponents((2j - 1) / times))
+
+    def pairs_for(self, residual: np.ndarray, count: int) -> np.ndarray:
+        # Relocation does not carry a slow pole to a fast oscillation, so one pair starts at a line in the spectrum.
+        pairs = super().pairs_for(residual, count)
+        even, gap = np.linspace(0, self.points[-1], len(self.points), retstep=True)
+        strongest = residual[:, row_norms(residual.T).argmax()]
+        spectrum = np.abs(np.fft.rfft(np.interp(even, self.points, strongest)))**2
+        angle = 2 * np.pi * spectrum.argmax() / len(even)
+        if angle > _FAST_ANGLE and spectrum.max() > _LINE * np.median(spectrum):
+            pairs[0] = self.time_domain.from_exponents(1j * angle / gap - 1 / even[-1:])[0]
+        return pairs
 
 
 def _like(poles: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from pymor_tl._dense.linalg import norm, row_norms
 from pymor_tl._windows.pole_bounds import PoleBounds
 
 _NEIGHBOURS = 21  # The variance at a sample is estimated from this many around it.
+_OVERFITTING = 3  # Free poles absorb more noise than their number says, so the degrees of freedom get this power.
 _POLE_UNKNOWNS = 8  # A pole outside the bounds must gain as much as this many unknowns would have to.
 
 
@@ -17,7 +18,7 @@ class NoiseLevel:
     """The variance of the noise at each weighted sample, relative to the squared norm of all.
 
     It may vary along the samples, as it does where the noise is relative, or the weights span decades. A fit of too low
-    or too high an order overestimates it, so the least estimate of several fits is taken.
+    or too high an order overestimates it, so the least estimate of several fits is taken. The first has the weights.
     """
 
     def __init__(self, fits: list[RationalFit]) -> None:
@@ -26,7 +27,8 @@ class NoiseLevel:
         per_point = len(fits[0].residual) // count * basis_set.values.shape[1]
         self._equations = count * per_point
         median_of_chi_square = per_point * (1 - 2 / (9 * per_point))**3  # Wilson and Hilferty
-        variances = np.min([_local_roughness(fit) for fit in fits], axis=0) / median_of_chi_square
+        size = norm(basis_set.target) or 1
+        variances = np.min([_local_roughness(fit, size) for fit in fits], axis=0) / median_of_chi_square
         self._variances = variances * basis_set.roots**2 + EXACT_FIT**2 / self._equations
 
     def is_significant(self, worse: np.ndarray, better: np.ndarray, unknowns: int) -> bool:
@@ -39,15 +41,16 @@ class NoiseLevel:
         return norm(worse)**2 - norm(better)**2 > unknowns * 2 * math.log(math.log(self._equations)) * variance
 
 
-def _local_roughness(fit: RationalFit) -> np.ndarray:
+def _local_roughness(fit: RationalFit, size: float) -> np.ndarray:
     """Return the typical squared noise around each sample, from second differences of the leave-one-out residual.
 
     A smooth misfit hardly shows in these.
     """
     basis_set = fit.basis_set
-    residual = fit.left_out_residual.reshape(len(basis_set.points), -1) / (norm(basis_set.target) or 1)
+    residual = fit.left_out_residual.reshape(len(basis_set.points), -1) / size
     differences = np.diff(residual / basis_set.roots[:, None], 2, axis=0) / math.sqrt(6)
-    return median_filter(np.pad(row_norms(differences)**2, 1, mode='edge'), _NEIGHBOURS, mode='mirror')
+    squares = np.pad(row_norms(differences)**2, 1, mode='edge')
+    return median_filter(squares, _NEIGHBOURS, mode='mirror') / fit.freedom**_OVERFITTING
 
 
 def last_significant(fits: list[RationalFit], noise: NoiseLevel) -> RationalFit:

@@ -16,6 +16,9 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.measured import MeasuredWindow
 
+_EVEN = 4  # Samples are evenly spaced if their widths differ by at most this factor.
+_FEW_POLES = 20  # Fits of uneven samples are tried up to this order at least.
+
 
 class FitStarts:
     """The starts from fits whose poles are within the bounds.
@@ -38,13 +41,13 @@ class FitStarts:
                  stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
-        self.noise = NoiseLevel(free)
+        self.noise = NoiseLevel(free + _with_equal_widths(free[-1], window))
         closest = self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
-        self.significant_order = closest.order
         self.window = window.allowing(closest.poles)
         """The window whose bounds admit the poles for which the samples call."""
         basis_set = replace(closest.basis_set, is_stable=stable, bounds=self.window.pole_bounds)
-        self._fits = FitSequence(basis_set).up_to(order)
+        is_constrained = stable or any((self.window.pole_bounds.violations(fit.poles) > 1).any() for fit in free)
+        self._fits = FitSequence(basis_set).up_to(order) if is_constrained else free
         self._nearest = RationalFit(basis_set, basis_set.constrained(closest.poles))
         self.closest = min(self._nearest, self._fits[-1], key=lambda fit: fit.error)
         self._shape = shape
@@ -92,3 +95,13 @@ class FitStarts:
         window = self.window
         balancing = Balancing.of(system, window) if window.is_band else balancing_within(system, window)
         return Modes.of(balancing.truncate(order).rom)
+
+
+def _with_equal_widths(fit: RationalFit, window: MeasuredWindow) -> list[RationalFit]:
+    """Return fits in which all samples count alike, if their gaps are uneven.
+
+    On a logarithmic grid the trapezoidal rule sees only the last decade, and its fits tell nothing of the others.
+    """
+    if window.widths.max() <= _EVEN * window.widths.min():
+        return []
+    return FitSequence(replace(fit.basis_set, roots=window.weights[window.is_fitted])).up_to(max(fit.order, _FEW_POLES))

@@ -20,6 +20,7 @@ EXACT_FIT = 1e-13  # A relative residual below this is round-off.
 
 _RELOCATIONS = 8  # The largest number of pole relocations for one set of poles.
 _PROGRESS = 0.97  # Relocation stops after two steps in a row that leave more than this fraction of the error.
+_THINNED_SUFFICES = 1.1  # Poles from a subset are kept if the error on all samples is at most this multiple.
 _GROWTH = 0.3  # Each round adds this fraction of the poles.
 _PATIENCE = 3  # After this many rounds without a better score, the residual is taken for noise.
 # Rounds with fewer poles do not count as failures, since the score falls only once all resonances are found.
@@ -56,10 +57,14 @@ class RationalFit:
         return min(int(self.basis_set.most_unknowns * (len(self._Q) - 1) / self._unknowns_per_pole), _MOST_POLES)
 
     @property
+    def freedom(self) -> float:
+        """The fraction of the equations that the unknowns leave over."""
+        return 1 - min(self.order * self._unknowns_per_pole / len(self._Q), self.basis_set.most_unknowns)
+
+    @property
     def noise(self) -> float:
         """An estimate of the relative noise in the samples: the residual, corrected for the degrees of freedom."""
-        taken = min(self.order * self._unknowns_per_pole / len(self._Q), self.basis_set.most_unknowns)
-        return self.error / math.sqrt(1 - taken)
+        return self.error / math.sqrt(self.freedom)
 
     @property
     def left_out_residual(self) -> np.ndarray:
@@ -108,6 +113,11 @@ class RationalFit:
     def converged(self) -> RationalFit:
         """Relocate the poles until the error stops falling, and return the best fit."""
         best = fit = self
+        if thinned := self.basis_set.thinned:
+            rough = RationalFit(thinned, self.poles).converged()
+            fit = RationalFit(self.basis_set, rough.poles)
+            if fit.error <= max(_THINNED_SUFFICES * rough.noise, EXACT_FIT):
+                return fit
         stalls = 0
         for _ in range(_RELOCATIONS):
             if best.error < EXACT_FIT or stalls == 2 or not fit.error < np.inf:
@@ -128,9 +138,7 @@ class RationalFit:
     def enlarged(self, count: int) -> RationalFit:
         """Return the fit with `count` more poles, which start where the residual is large."""
         pairs, reals = divmod(count, 2)
-        energy = np.cumsum(row_norms(self.residual.reshape(len(self.basis_set.points), -1))**2)
-        quantiles = (np.arange(pairs + reals) + 0.5) / (pairs + reals)
-        new = self.basis_set.pairs_at(np.searchsorted(energy, energy[-1] * quantiles))
+        new = self.basis_set.pairs_for(self.residual, pairs + reals)
         return RationalFit(self.basis_set, np.concatenate([self.poles, new[:pairs], new[pairs:].real])).converged()
 
     def pruned(self, score: Callable[[RationalFit], float]) -> RationalFit:

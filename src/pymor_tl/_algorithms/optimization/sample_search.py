@@ -94,9 +94,7 @@ class SampleSearch:
         return lower
 
     def _is_better(self, higher: System, lower: System) -> bool:
-        # The closest fit has already shown that its number of poles is significant.
-        further = max(higher.order - max(lower.order, self.starts.significant_order), 0)
-        unknowns = further * (higher.B.shape[1] + len(higher.C))
+        unknowns = max(higher.order - lower.order, 0) * (higher.B.shape[1] + len(higher.C))
         return self.starts.noise.is_significant(self._residual(lower), self._residual(higher), unknowns)
 
     def _refined(self, minimum: Iterate) -> FhirkaResult:

@@ -40,7 +40,7 @@ def second_order_starts(problem: Problem, mechanical: SecondOrderModel | None, f
                         factor: VectorArray | None, size: int) -> list[Structure]:
     """Return oscillators with the poles of the unstructured optimum `free`, and projections for a Gramian `factor`."""
     options = _options(problem, mechanical)
-    starts: list[Structure] = [Oscillators.like(free, options, problem.window)]
+    starts: list[Structure] = [Oscillators.like(free, size, options, problem.window)]
     if factor is None or mechanical is None:
         return starts
     displacements = factor.blocks[0]

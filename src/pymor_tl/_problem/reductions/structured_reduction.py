@@ -30,6 +30,7 @@ STRUCTURED_MAXIT = 1000  # The default of `maxit`.
 _TOL = 1e-3  # The default of `tol` at low orders.
 _EXPENSIVE_ORDER = 40  # From this many states on the steps are expensive, and the default of `tol` grows.
 _LOOSEST_TOL = 0.05  # The largest default of `tol`.
+_FAR_BEHIND = 1.2  # With this multiple of the free fit's error, a structure gets further states.
 _BETTER = 0.995  # A further start for samples is worth a descent if it has at most this fraction of the error.
 
 
@@ -91,9 +92,10 @@ class StructuredReduction:
         result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
         if self._smaller_may_be_better(size, result):
             smaller, _ = self._minimum(size - 1, tol, maxit)
-            if smaller.error < result.error:
-                is_enlarged = smaller.rom.order < result.rom.order
-                method.starts = [smaller.structure.enlarged(window) if is_enlarged else smaller.structure]
+            if smaller.error <= result.error:
+                # The structure may need more states than the free fit. Otherwise these would only follow the noise.
+                grows = smaller.rom.order < result.rom.order or smaller.error > _FAR_BEHIND * optima[0].error
+                method.starts = [smaller.structure.enlarged(window) if grows else smaller.structure]
                 result = min(method(surrogate.system), result, key=lambda found: found.error)
         return result, surrogate
 

@@ -1,0 +1,64 @@
+"""Noisy samples of random passive systems, over kinds of response, noise, spacing, decades and orders.
+
+Each fit is compared with the system that made the samples. PYMOR_TL_CAMPAIGN=1000 runs that many cases.
+"""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+
+import pymor_tl as tl
+from reference import lti, response, suited
+
+
+def random_samples(seed):
+    """Return a model, and noisy samples of it."""
+    rng = np.random.default_rng(seed)
+    kind = ['band', 'impulse', 'step'][seed % 3]
+    decades = rng.choice([1, 2, 4])
+    is_logarithmic = decades > 1 or rng.random() < 0.3
+    frequencies = 10**rng.uniform(0, decades, rng.integers(1, 4))
+    # Logarithmic samples in time cannot show an oscillation that lasts.
+    dampings = 10**rng.uniform(-0.5 if is_logarithmic and kind != 'band' else -1.5, -0.2, len(frequencies))
+    blocks = [w * np.array([[-zeta, 1], [-1, -zeta]]) for w, zeta in zip(frequencies, dampings, strict=True)]
+    A = spla.block_diag(*blocks, *-10**rng.uniform(0, decades, rng.integers(3)))
+    B = rng.normal(size=(len(A), rng.choice([1, 1, 2]))) * np.sqrt(np.linalg.norm(A, axis=1))[:, None]
+    model = lti(A, B, B.T)
+
+    count = rng.choice([100, 400])
+    if kind == 'band':
+        points = np.geomspace(0.3, 3 * 10**decades, count) if is_logarithmic else np.linspace(0, 15, count)
+    else:
+        points = np.geomspace(0.1 / 10**decades, 6, count) if is_logarithmic else np.linspace(0, count / 40, count)
+    points[1:-1] += (rng.random() < 0.3) * np.diff(points)[:-1] * rng.uniform(-0.4, 0.4, count - 2)
+    values = response(model, tl.FrequencyBand(1) if kind == 'band' else tl.TimeInterval(1, input=kind), points)
+    sizes = np.abs(values) if rng.random() < 0.5 else np.sqrt(np.mean(np.abs(values)**2))
+    real, imaginary = rng.choice([1e-4, 1e-2, 5e-2]) * sizes * rng.normal(size=(2, *values.shape))
+    if kind == 'band':
+        return model, tl.FrequencyData(points, values + real + 1j * imaginary)
+    return model, tl.TimeData(points, values + real, input=kind)
+
+
+@pytest.mark.parametrize('method', ['free', 'stable', 'passive', 'second order'])
+@pytest.mark.parametrize('seed', [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.slow)
+                                  for seed in range(int(os.environ.get('PYMOR_TL_CAMPAIGN', 12)))])
+def test_the_error_falls_with_the_order_to_the_noise(seed, method):
+    warnings.filterwarnings('ignore', 'The order . is above|The order .. is above', tl.AccuracyWarning)
+    model, data = random_samples(seed)
+    window = data.window
+    cls = {'passive': tl.PassiveReductor, 'second order': tl.SecondOrderReductor}.get(method)
+    reductor = (cls or suited(tl.FHIRKAReductor, window))(data, window)
+    enough = -(-model.order // 2) if method == 'second order' else model.order
+    orders = range(max(enough - 2, 1) if cls else 1, enough + 3)
+    with warnings.catch_warnings():  # Too low an order may be far from a constrained optimum.
+        warnings.simplefilter('ignore', tl.AccuracyWarning)
+        roms = [reductor.reduce(order, **({'stable': True} if method == 'stable' else {})) for order in orders]
+
+    noise = tl.h2_error(data, model, window)
+    errors = np.array([tl.h2_error(data, rom, window) for rom in roms])
+    assert (errors[1:] <= 1.01 * errors[:-1]).all()
+    assert errors[-1 if method == 'second order' else -3] < 1.5 * noise
+    assert tl.h2_error(model, roms[-1], window) < 1.5 * noise
