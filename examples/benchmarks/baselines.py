@@ -1,9 +1,12 @@
 """The baseline that pyMOR has no reductor for."""
 
 import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
 from pymor.algorithms.pod import pod
 from pymor.models.iosys import SecondOrderModel
 from pymor.reductors.basic import LTIPGReductor, SOLTIPGReductor
+from scipy.sparse.linalg import eigsh, splu
 
 import pymor_tl as tl
 
@@ -25,3 +28,26 @@ def galerkin_on_gramians(fom, window, values, order):
         snapshots.append(Z * (1 / np.linalg.norm(Z.norm())))
     V = pod(snapshots, modes=order)[0]
     return (SOLTIPGReductor if is_second_order else LTIPGReductor)(fom, V, V).reduce()
+
+
+def _projected(fom, V):
+    M, E, K, B, C = (operator.matrix for operator in (fom.M, fom.E, fom.K, fom.B, fom.Cp))
+    V = spla.orth(V / np.linalg.norm(V, axis=0))
+    return SecondOrderModel.from_matrices(V.T @ M @ V, V.T @ E @ V, V.T @ K @ V, V.T @ B, C @ V)
+
+
+def _static_deflections(fom):
+    return splu(sps.csc_array(fom.K.matrix)).solve(fom.B.matrix)
+
+
+def modes_and_deflections(fom, size):
+    """Project a structure onto its lowest modes and its static deflections under the loads."""
+    modes = eigsh(fom.K.matrix, size - fom.dim_input, fom.M.matrix, sigma=0)[1]
+    return _projected(fom, np.hstack([modes, _static_deflections(fom)]))
+
+
+def craig_bampton(fom, size):
+    """Project a structure onto its lowest modes with the ports held, and its static deflections."""
+    free = spla.null_space(fom.B.matrix.T)
+    modes = spla.eigh(*(free.T @ X.matrix @ free for X in (fom.K, fom.M)), subset_by_index=[0, size - fom.dim_input - 1])
+    return _projected(fom, np.hstack([free @ modes[1], _static_deflections(fom)]))

@@ -77,6 +77,23 @@ def viscous_concrete(folder, ports=None):
     return SecondOrderModel.from_matrices(M, E + 4e-4 * K.real, K.real, B, C)
 
 
+def collocated_plate(clamped=True, velocities=False, cells=(16, 10)):
+    """Return an aluminium plate of 0.4 m × 0.25 m × 2 mm with two collocated ports, and a dashpot at the second."""
+    from skfem import Basis, BilinearForm, ElementTriMorley, MeshTri
+    from skfem.helpers import dd, ddot, trace
+
+    rigidity = 70e9 * 2e-3**3 / (12 * (1 - 0.33**2))
+    mesh = MeshTri.init_tensor(np.linspace(0, 0.4, cells[0] + 1), np.linspace(0, 0.25, cells[1] + 1))
+    basis = Basis(mesh, ElementTriMorley())
+    free = basis.complement_dofs(basis.get_dofs(lambda x: clamped & (x[0] == 0)))
+    mass = BilinearForm(lambda u, v, _: 2700 * 2e-3 * u * v)
+    stiffness = BilinearForm(lambda u, v, _: rigidity * (0.67 * ddot(dd(u), dd(v)) + 0.33 * trace(dd(u)) * trace(dd(v))))
+    M, K = (form.assemble(basis)[free][:, free] for form in (mass, stiffness))
+    C = basis.probes(np.array([[0.4, 0.25], [0.25, 0.05]])).toarray()[:, free]
+    E = 2 * M + 4e-6 * K + 0.5 * sps.csc_array(C[1:]).T @ sps.csc_array(C[1:])
+    return SecondOrderModel.from_matrices(M, sps.csc_array(E), K, C.T, *((0 * C, C) if velocities else (C,)))
+
+
 def frequency_response(model, frequencies):
     """Return the transfer function of a model of sparse matrices, from one LU factorization for each frequency."""
     if isinstance(model, SecondOrderModel):

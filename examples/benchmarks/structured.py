@@ -19,7 +19,8 @@ from pymor.reductors.sobt import SOBTfvReductor, SOBTpReductor, SOBTpvReductor, 
 from pymor.reductors.sor_irka import SORIRKAReductor
 
 import pymor_tl as tl
-from models import MissingFileError, argument_parser, damped_chain, data_file, load
+from baselines import craig_bampton, modes_and_deflections
+from models import MissingFileError, argument_parser, collocated_plate, damped_chain, data_file, load
 from sources import row
 
 
@@ -53,6 +54,30 @@ def second_order(name, make, window, r, peers):
         'free': partial(free, make, window, 2 * r)})
 
 
+def collocated():
+    band = tl.FrequencyBand(1000 * np.pi)
+    for size in 6, 8, 12:
+        row(f'collocated plate, r = {size}', collocated_plate(), band, {
+            'modes and deflections': lambda size=size: modes_and_deflections(collocated_plate(), size),
+            'Craig-Bampton': lambda size=size: craig_bampton(collocated_plate(), size),
+            'second order': lambda size=size: tl.SecondOrderReductor(collocated_plate(), band).reduce(size),
+            'not collocated': lambda size=size: tl.SecondOrderReductor(collocated_plate(), band,
+                                                                       symmetric=False).reduce(size)})
+
+
+def eight_ports():
+    """400 samples with 0.1% of noise of the scattering parameters of a chain of 60 masses."""
+    K = 2 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1)
+    B = np.eye(60)[:, 2::8]
+    omega = np.linspace(0.01, 1.6, 400)
+    s = 1j * omega[:, None, None]
+    Z = s * B.T @ np.linalg.solve((s**2 + 0.03 * s) * np.eye(60) + K, B[None])
+    S = np.linalg.solve(Z + np.eye(8), Z - np.eye(8))
+    data = tl.FrequencyData(omega, S + 1e-3 * S.std() * np.random.default_rng(0).normal(size=S.shape))
+    reductor = tl.PassiveReductor(data, data.window, scattering=True, symmetric=True)
+    row('8 ports, r = 96', data, data.window, {'passive': partial(reductor.reduce, 96)})
+
+
 def network(folder):
     measured = skrf.Network(data_file(folder, 'Agilent_E5071B.s4p'))
     data = tl.FrequencyData(2 * np.pi * measured.f, measured.s)
@@ -66,6 +91,8 @@ if __name__ == '__main__':
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore')
     passive()
+    collocated()
+    eight_ports()
     for size in 6, 10:
         second_order('chain', damped_chain, tl.FrequencyBand(0.2, 0.6), size,
                      [SOBTpReductor, SOBTpvReductor, SOBTfvReductor, SOBTReductor, SORIRKAReductor])

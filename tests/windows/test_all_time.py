@@ -39,7 +39,7 @@ def chain(n=14):
 
 
 @pytest.mark.parametrize('outside', [0.03, 1])
-@pytest.mark.parametrize('window, is_discrete', CASES)
+@pytest.mark.parametrize(('window', 'is_discrete'), CASES)
 def test_norms_and_gramians(window, is_discrete, outside):
     fom = model(is_discrete)
     other = model(is_discrete, 1, 3)
@@ -86,7 +86,7 @@ def test_with_the_weight_1_balanced_truncation_is_that_of_pymor(is_discrete):
     assert all_time_error(tl.TLBTReductor(fom, window).reduce(4), BTReductor(fom).reduce(4)) < 1e-6 * fom.h2_norm()
 
 
-@pytest.mark.parametrize('window, is_discrete', CASES)
+@pytest.mark.parametrize(('window', 'is_discrete'), CASES)
 def test_the_optimum_is_stable_and_stationary_and_beats_truncation(window, is_discrete):
     fom = model(is_discrete)
     weighted = window.weighted(outside=0.1)
@@ -118,7 +118,7 @@ def test_with_the_weight_1_the_optimum_is_no_worse_than_irka(seed):
     assert all_time_error(fom, rom) <= (1 + 1e-6) * all_time_error(fom, IRKAReductor(fom).reduce(4))
 
 
-@pytest.mark.parametrize('name, order, outside, on_window, over_all_time',
+@pytest.mark.parametrize(('name', 'order', 'outside', 'on_window', 'over_all_time'),
                          [('heat', 4, 0.01, 2.952e-3, 1.26e-2), ('beam', 10, 0.1, 3.220e-2, 3.32e-2)])
 def test_the_optimum_matches_an_independent_implementation(data, name, order, outside, on_window, over_all_time):
     fom = load(data, name)
@@ -223,7 +223,7 @@ def test_the_iterations_refuse_it_by_name(cls):
         cls(model(False), tl.TimeInterval(1).weighted(outside=0.1)).reduce(2)
 
 
-@pytest.mark.parametrize('window, weights', [
+@pytest.mark.parametrize(('window', 'weights'), [
     (tl.TimeInterval(1), {'outside': -0.1}), (tl.TimeInterval(1), {'outside': 2}),
     (tl.TimeInterval(1), {'outside': np.nan}), (tl.TimeInterval(1), {'outside': 'some'}),
     (tl.TimeInterval(1, input='step'), {'outside': 0.1}), (tl.TimeInterval(1, 2), {'outside': 0.1, 'scale': 'log'}),

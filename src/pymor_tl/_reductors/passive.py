@@ -1,5 +1,6 @@
 """The best passive model."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pymor.models.iosys import LTIModel
@@ -12,9 +13,11 @@ from pymor_tl._dense.system import System
 from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._models.validation import AnyModel, checked_initial_state
 from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.constraints import has_symmetric_response
 from pymor_tl._problem.reductions.passive_reduction import (
     check_passivity,
     inductance_factor,
+    passive_constraints,
     passive_starts,
     port_hamiltonian_model,
 )
@@ -40,11 +43,15 @@ class PassiveReductor(StructuredReductor):
         Parameter values.
     scattering
         Whether the ports are waves. The result is then a stable `LTIModel` whose gain is at most 1 at every frequency.
+    symmetric
+        Whether the result has `G = Gᵀ` to round-off. `None` keeps that where the full model has it to 1e-4, and `True`
+        asks for it of noisy samples.
     """
 
     @checked_call
-    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, scattering: bool = False) -> None:
-        super().__init__(fom, window, mu)
+    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, scattering: bool = False,
+                 symmetric: bool | None = None) -> None:
+        super().__init__(fom, window, mu, symmetric=symmetric)
         self.scattering = truth_value(scattering, 'scattering')
         if self.fom.dim_input != self.fom.dim_output:
             raise ValueError(f'A passive model has as many inputs as outputs, but fom has {self.fom.dim_input} and '
@@ -59,6 +66,12 @@ class PassiveReductor(StructuredReductor):
 
     def _starts(self, problem: Problem, free: System, factor: Any, size: int) -> list[Structure]:
         return passive_starts(problem, self._supply, free, factor, size)
+
+    def _constraints(self, problem: Problem) -> Callable[[Any], Structure]:
+        symmetric = self.symmetric
+        if symmetric is None:
+            symmetric = problem.fom.dim_input > 1 and has_symmetric_response(problem)
+        return passive_constraints(problem, self._supply, symmetric)
 
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> LTIModel:
         fom = problem.fom

@@ -1,5 +1,6 @@
 """The best second-order model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.second_order_reduction import (
     check_second_order,
     displacement_basis,
+    second_order_constraints,
     second_order_model,
     second_order_starts,
 )
@@ -34,6 +36,10 @@ class SecondOrderReductor(StructuredReductor):
         A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
     mu
         Parameter values.
+    symmetric
+        Whether the result has `G = Gᵀ` to round-off. `None` keeps that where the full model has it to 1e-4, and `True`
+        asks for it of noisy samples. Unless it is `False`, a collocated structure also stays collocated, and
+        passive from force to velocity.
     """
 
     _states_per_unknown = 2
@@ -52,6 +58,9 @@ class SecondOrderReductor(StructuredReductor):
 
     def _starts(self, problem: Problem, free: System, factor: Any, size: int) -> list[Structure]:
         return second_order_starts(problem, self._mechanical, free, factor, size)
+
+    def _constraints(self, problem: Problem) -> Callable[[Any], Structure]:
+        return second_order_constraints(problem, self._mechanical, self.symmetric)
 
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> SecondOrderModel:
         self._displacements = None

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
+from pymor_tl._algorithms.structured.matched_gain import RestoredGain
 from pymor_tl._algorithms.structured.minimization import StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
-from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
+from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order, truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -18,7 +20,12 @@ from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
 from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
 from pymor_tl._problem.reductions.measured_reduction import report_price_of_constraints
-from pymor_tl._problem.reductions.structured_reduction import STRUCTURED_MAXIT, StructuredReduction, default_tol
+from pymor_tl._problem.reductions.structured_reduction import (
+    STRUCTURED_MAXIT,
+    StructuredReduction,
+    check_structured_size,
+    default_tol,
+)
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
@@ -34,12 +41,17 @@ class StructuredReductor(IterativeReductor):
 
     _advice_on_error = 'Try a higher order.'
     _states_per_unknown = 1
+    symmetric: bool | None = None
     V: Any
     W: Any
 
     @checked_call
-    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None) -> None:
+    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, symmetric: bool | None = None) -> None:
         super().__init__(fom, public_window(window), mu, initial_weight=0)
+        self.symmetric = None if symmetric is None else truth_value(symmetric, 'symmetric')
+        if self.symmetric and self.fom.dim_input != self.fom.dim_output:
+            raise ValueError(f'symmetric=True needs as many inputs as outputs, but fom has {self.fom.dim_input} and '
+                             f'{self.fom.dim_output}.')
 
     @classmethod
     def _takes(cls, window: PublicWindow) -> bool:
@@ -61,6 +73,10 @@ class StructuredReductor(IterativeReductor):
         """Return starts from the unstructured optimum `free` and, unless it is `None`, a Gramian `factor`."""
         raise NotImplementedError
 
+    def _constraints(self, problem: Problem) -> Callable[[Any], Structure]:
+        """Return the function that gives a start the symmetry and the DC gain, as far as they are wanted."""
+        raise NotImplementedError
+
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> Any:
         """Return the pyMOR model, and set the bases."""
         raise NotImplementedError
@@ -70,9 +86,8 @@ class StructuredReductor(IterativeReductor):
         return problem.largest_order
 
     @entry_point
-    def reduce(self, r: int, tol: float | None = None, maxit: int = STRUCTURED_MAXIT) -> Any:
-        """Return a model of this structure with a locally least windowed error. `D` is fitted if the window includes
-        it.
+    def reduce(self, r: int, tol: float | None = None, maxit: int = STRUCTURED_MAXIT, *, match_dc: bool = False) -> Any:
+        """Return a model of this structure with a locally least error. `D` is fitted if the window includes it.
 
         Parameters
         ----------
@@ -83,32 +98,35 @@ class StructuredReductor(IterativeReductor):
             to 40 states, and grows to 0.05 beyond, where the steps are expensive.
         maxit
             The largest number of steps. `errors` holds the relative error after each.
+        match_dc
+            Whether to minimize among the models with the DC gain of the full one. A gain that the structure cannot
+            have is a `ValueError`. If it misses by less than 1%, the nearest one is matched with a warning.
         """
         tol = None if tol is None else positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
-        problem = self._problem()
+        problem = self._problem(match_dc)
         size = reduced_order(r, self._largest_size(problem))
         self._check_problem(problem, size)
         result, surrogate = self._reduction(problem)(size, tol, maxit)
         return self._conclude(problem, result, surrogate, size, tol)
 
     @entry_point
-    def reduce_to_tolerance(self, rtol: float) -> Any:
+    def reduce_to_tolerance(self, rtol: float, *, match_dc: bool = False) -> Any:
         """Return the smallest model found whose relative windowed error is at most `rtol`.
 
         The search begins where the optimum without a structure meets it. A tolerance out of reach is a `ValueError`.
         """
         rtol = positive_number(rtol, 'rtol')
-        problem = self._problem()
+        problem = self._problem(match_dc)
         self._check_problem(problem, 1)
         result, surrogate = self._reduction(problem).smallest(rtol, self._largest_size(problem))
         return self._conclude(problem, result, surrogate, 0, None)
 
     def _reduction(self, problem: Problem) -> StructuredReduction:
-        return StructuredReduction(problem, self._starts, self._states_per_unknown)
+        return StructuredReduction(problem, self._starts, self._constraints(problem), self._states_per_unknown)
 
     def _check_problem(self, problem: Problem, size: int) -> None:
-        self._reduction(problem).check_size(size)
+        check_structured_size(problem, size * self._states_per_unknown)
         if not problem.full.norm(problem.full.first_surrogate()):
             raise ValueError(f'The response of fom is zero on {problem.window}, so there is nothing to reduce.')
         if problem.has_states and initial_source(problem.fom, problem.mu):
@@ -126,7 +144,8 @@ class StructuredReductor(IterativeReductor):
         error = result.error / problem.full.norm(surrogate)
         self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')
         self.V = self.W = None
-        rom = self._model(problem, result.structure, surrogate, result.rom)
+        structure = result.structure.inner if isinstance(result.structure, RestoredGain) else result.structure
+        rom = self._model(problem, structure, surrogate, result.rom)
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
         tol = tol or default_tol(result.rom.order)

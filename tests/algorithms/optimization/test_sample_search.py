@@ -106,7 +106,7 @@ def test_a_passive_admittance_that_grows_with_the_frequency(order):
 
 
 @pytest.mark.parametrize('stable', [False, True])
-@pytest.mark.parametrize('window, poles', [
+@pytest.mark.parametrize(('window', 'poles'), [
     (BAND, [-1e-4 + 2.03j, -0.5]), (BAND, [-1 + 1j, -500]), (BAND, [-1e-3 + 7j, -1]), (BAND, [-1e-4, -1 + 3j]),
     (tl.TimeInterval(1), [-60, -0.3 + 2j]), (STEP, [-1e-4 + 3j, -1]), (tl.TimeInterval(1), [-0.2 + 29j, -1])], ids=str)
 def test_clean_samples_give_their_function_back_beyond_the_bounds(window, poles, stable):
@@ -148,7 +148,7 @@ def test_a_stable_fit_of_an_unstable_system_says_so():
         tl.FHIRKAReductor(data, data.window).reduce(3, stable=True)
 
 
-@pytest.mark.parametrize('name, order, error', [
+@pytest.mark.parametrize(('name', 'order', 'error'), [
     ('ring_slot.s1p', 7, 3.6e-2), ('resonator.s2p', 18, 2e-3),
     pytest.param('coupled_box.s4p', 48, 3.5e-2, marks=pytest.mark.slow),
     pytest.param('fixture.s2p', 106, 1.05e-4, marks=pytest.mark.slow)])

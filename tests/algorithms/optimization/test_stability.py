@@ -24,7 +24,7 @@ def size(rom):
     return all_time_error(rom.with_(D=None), None)
 
 
-@pytest.mark.parametrize('name, end, order, infimum', [('heat', 2, 4, 2.206e-3), ('beam', 2, 4, 1.408e-1),
+@pytest.mark.parametrize(('name', 'end', 'order', 'infimum'), [('heat', 2, 4, 2.206e-3), ('beam', 2, 4, 1.408e-1),
                                                        ('iss', 1, 14, 1.061e-1), ('beam', 2, 12, 4.326e-3)])
 def test_the_price_on_the_window_is_small(data, name, end, order, infimum):
     """The infimum is the error with a pole at the stability boundary."""

@@ -46,7 +46,7 @@ def thermal_curve(seed=None):
     return tl.TimeData(times, values * (1 + noise), input='step', feedthrough=0)
 
 
-@pytest.mark.parametrize('weight, scale', WEIGHTS)
+@pytest.mark.parametrize(('weight', 'scale'), WEIGHTS)
 @pytest.mark.parametrize('window', WINDOWS)
 def test_norms_and_gramians(window, weight, scale):
     weighted = with_weight(window, weight, scale)
@@ -57,7 +57,7 @@ def test_norms_and_gramians(window, weight, scale):
     assert_close(tl.gramian(FOM, weighted, 'c_dense'), np.einsum('k,kim,kjm->ij', weights, X, X.conj()).real, 1e-6)
 
 
-@pytest.mark.parametrize('weight, scale', WEIGHTS)
+@pytest.mark.parametrize(('weight', 'scale'), WEIGHTS)
 @pytest.mark.parametrize('window', WINDOWS)
 def test_the_optimum_beats_the_unweighted_one_and_truncation(window, weight, scale):
     weighted = with_weight(window, weight, scale)
@@ -86,7 +86,7 @@ def test_an_exponential_weight_shifts_the_poles(build):
 
 
 @pytest.mark.parametrize('input', ['impulse', 'step'])
-@pytest.mark.parametrize('start, scale', [(0, None), (1, 'log'), (4, 'log')])
+@pytest.mark.parametrize(('start', 'scale'), [(0, None), (1, 'log'), (4, 'log')])
 def test_in_discrete_time_the_norm_is_a_sum(input, start, scale):
     fom = discrete(*random_discrete(0))
     window = tl.TimeInterval(start, 40, input=input).weighted(time=lambda k: 2 + k, scale=scale)
@@ -121,7 +121,7 @@ def test_a_passive_result():
 
 
 @pytest.mark.parametrize('cls', [tl.FHIRKAReductor, tl.PassiveReductor])
-@pytest.mark.parametrize('seed, rtol', [(0, 0.2), (None, 1e-5), (1, 0.3), (2, 0.3)])
+@pytest.mark.parametrize(('seed', 'rtol'), [(0, 0.2), (None, 1e-5), (1, 0.3), (2, 0.3)])
 def test_a_thermal_curve_gives_its_resistances_and_time_constants(cls, seed, rtol):
     data = thermal_curve(seed)
     rom = cls(data, data.window.weighted(time='relative', scale='log')).reduce(4)
@@ -152,7 +152,7 @@ def test_the_iterations_refuse_it_by_name(cls, weights):
         cls(FOM, tl.TimeInterval(1, 2).weighted(**weights)).reduce(2)
 
 
-@pytest.mark.parametrize('window, weights, message', [
+@pytest.mark.parametrize(('window', 'weights', 'message'), [
     (tl.TimeInterval(1), {'scale': 'log'}, 'start at 0'), (tl.FrequencyBand(1), {'scale': 'log'}, 'start at 0'),
     (tl.TimeInterval(1, 2), {'scale': 'decibel'}, 'scale'), (tl.FrequencyBand(1), {'time': np.sqrt}, 'time'),
     (tl.TimeInterval(1), {'time': 'absolute'}, 'time'), (tl.TimeInterval(1), {'time': 3}, 'time'),

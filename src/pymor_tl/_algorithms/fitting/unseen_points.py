@@ -36,9 +36,10 @@ def with_midpoints(samples: System, window: MeasuredWindow, fit: System) -> tupl
     between = MeasuredWindow(window.continuous, midpoints[is_inside], _MIDPOINT_SHARE * widths, weights,
                              window.pole_bounds)
     values = np.insert(window.response(samples), gaps, between.response(fit), axis=0)
-    merged = (np.insert(getattr(window, name), gaps, getattr(between, name)) for name in ('points', 'widths', 'weights'))
-    return (MeasuredResponse.of_values(values.transpose(0, 2, 1)),
-            MeasuredWindow(window.continuous, *merged, pole_bounds=window.pole_bounds))  # type: ignore[misc]
+    merged = MeasuredWindow(window.continuous, np.insert(points, gaps, between.points),
+                            np.insert(window.widths, gaps, between.widths), np.insert(window.weights, gaps, weights),
+                            window.pole_bounds)
+    return MeasuredResponse.of_values(values.transpose(0, 2, 1)), merged
 
 
 def beside_the_band(window: MeasuredWindow) -> MeasuredWindow:

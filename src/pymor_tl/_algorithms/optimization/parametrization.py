@@ -94,7 +94,7 @@ class MatchedGain(Parametrization):
         return cls(gain.value.shape[1] if window.includes_feedthrough else 0, gain=gain)
 
     def response(self, system: System, window: Window, expected_error: float) -> Objective:
-        response = _WithGain(stacked_objective_on(window, system, expected_error), self.gain)
+        response = ObjectiveWithGain(stacked_objective_on(window, system, expected_error), self.gain)
         return _WithFeedthrough(response, self.free_inputs) if self.free_inputs else response
 
     def transposed(self, system: System) -> MatchedGain | None:
@@ -134,7 +134,7 @@ def _fitted(system: System, rom: System, window: Window, free_inputs: int, gain:
     return []
 
 
-class _WithGain(StackedObjective):
+class ObjectiveWithGain(StackedObjective):
     """An objective with the DC gain as one more sample, with a large weight."""
 
     def __init__(self, response: StackedObjective, gain: DCGain) -> None:

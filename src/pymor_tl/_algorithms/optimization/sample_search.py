@@ -80,7 +80,7 @@ class SampleSearch:
     def minimum(self, starts: Iterable[Modes]) -> FhirkaResult | None:
         """Return the best minimum from some starts, or `None` if none can be evaluated."""
         best = self._best(self._iterates(starts))
-        return best and self._refined(best)
+        return self._refined(best) if best else None
 
     def _above(self, lower: FhirkaResult | None, order: int) -> FhirkaResult | None:
         """Return a minimum of an order if it is significantly better than the `lower` one, and else that."""

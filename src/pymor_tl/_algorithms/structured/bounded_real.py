@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from pymor_tl._algorithms.structured.structure import (
-    Structure,
+    PassiveStructure,
     VariableScaling,
     factor_of,
     quarters,
@@ -17,7 +17,6 @@ from pymor_tl._algorithms.structured.structure import (
     root_of,
     schur_vectors,
     transposed,
-    with_idle_state,
 )
 from pymor_tl._windows.interface import Window
 
@@ -25,7 +24,7 @@ LARGEST_GAIN = 1 - 1e-8  # The bound on the gain. It is below 1 so that a check 
 
 
 @dataclass(frozen=True, eq=False)
-class BoundedReal(Structure):
+class BoundedReal(PassiveStructure):
     """A part of the lossless system with `A = J - B Bᵀ / 2` and `C = -D Bᵀ`, where `D` has orthonormal rows.
 
     `J` is skew. The further inputs of the lossless system account for the losses.
@@ -38,11 +37,7 @@ class BoundedReal(Structure):
     holds_feedthrough: bool
 
     @classmethod
-    def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> BoundedReal:
-        """Return the nearest member to `M = [[A, B], [C, D]]`, whose storage function must be about `xᵀ x`.
-
-        A given `D` is held.
-        """
+    def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> Self:
         (A, B), (C, own) = quarters(M, order)
         Q = schur_vectors(A)
         A = Q.T @ A @ Q
@@ -51,7 +46,9 @@ class BoundedReal(Structure):
         U, singular_values, Vt = np.linalg.svd((own if D is None else D) / LARGEST_GAIN)
         direct = U * np.minimum(singular_values, LARGEST_GAIN) @ Vt
         rest = root_of(np.eye(len(direct)) - direct @ direct.T)
-        port_losses = -np.linalg.solve(rest, C + direct @ B.T).T
+        # A held D may leave less room for losses than the system's own, which must not make them huge.
+        room = root_of(rest @ rest + (0 if D is None else 2 * np.linalg.norm(D - own, 2)) * np.eye(len(rest)))
+        port_losses = -np.linalg.solve(room, C + direct @ B.T).T
         internal_losses = factor_of(-A - A.T - B @ B.T - port_losses @ port_losses.T, np.sqrt(resolutions(A, window)))
         return cls((A - A.T) / 2, np.hstack([B, port_losses, internal_losses]), np.hstack([direct, rest, 0 * C]),
                    order, D is not None)
@@ -88,14 +85,5 @@ class BoundedReal(Structure):
         U, _, Vt = np.linalg.svd(self.D + np.nan_to_num(changes[2]), full_matrices=False)
         return replace(self, J=self.J + (changes[0] - changes[0].T) / 2, B=self.B + changes[1], D=U @ Vt)
 
-    def enlarged(self, window: Window) -> BoundedReal:
-        M = self.matrix()
-        D = M[self.order:, self.order:] if self.holds_feedthrough else None
-        return self.nearest(with_idle_state(M, self.order), self.order + 1, D, window)
-
-    def centred(self) -> Self:
-        A = self.J - self.B @ self.B.T / 2
-        if not np.isfinite(A).all():
-            return self
-        Q = schur_vectors(A)
+    def rotated(self, Q: np.ndarray) -> Self:
         return replace(self, J=Q.T @ self.J @ Q, B=Q.T @ self.B)

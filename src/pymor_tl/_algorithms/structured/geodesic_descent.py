@@ -21,7 +21,7 @@ _GOOD_STEP = 0.75  # A step with a smaller ratio of actual to predicted reductio
 _CORRECTIONS = 3  # The largest number of corrections of one step.
 PROGRESS_STEPS = 10  # Progress is judged over this many steps.
 _STATIONARY_STEPS = 3  # A descent that converges fast is judged over this many steps instead.
-_STATIONARY_FRACTION = 0.03  # These may gain this fraction of the tolerance.
+_STATIONARY_FRACTION = 0.1  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
 _TOLERATED_VIOLATION = 2  # A start may lie on the bounds on the poles, so a step may miss them by this factor.

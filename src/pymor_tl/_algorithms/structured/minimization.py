@@ -8,10 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.tools.progress import add_task
 
+from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
+from pymor_tl._algorithms.optimization.parametrization import ObjectiveWithGain
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS, GeodesicDescent
+from pymor_tl._algorithms.structured.matched_gain import RestoredGain
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
@@ -88,7 +91,11 @@ class StructuredMinimization:
     tol: float
 
     def __call__(self, system: System) -> StructuredResult:
-        target = Target(stacked_objective_on(self.window, system, self.expected_error), self.D, self.ports)
+        objective = stacked_objective_on(self.window, system, self.expected_error)
+        # A heavy weight on the gain keeps each step tangent to the systems that have it.
+        if isinstance(start := self.starts[0], RestoredGain):
+            objective = ObjectiveWithGain(objective, DCGain(self.ports(start.gain) - self.D, start.size))
+        target = Target(objective, self.D, self.ports)
         descent = best_descent(self.starts, [target], self.maxit, self.tol)
         self.starts = [structure := descent.point.structure]
         rom = target.weighted(structure.system())

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.structured.structure import (
-    Structure,
+    PassiveStructure,
     VariableScaling,
     factor_of,
     quarters,
@@ -19,13 +19,12 @@ from pymor_tl._algorithms.structured.structure import (
     schur_vectors,
     sizes_like,
     transposed,
-    with_idle_state,
 )
 from pymor_tl._windows.interface import Window
 
 
 @dataclass(frozen=True, eq=False)
-class PortHamiltonian(Structure):
+class PortHamiltonian(PassiveStructure):
     """A passive system, parametrized by `[[-A, -B], [C, D]] = skew + F Fᵀ`."""
 
     skew: np.ndarray
@@ -34,11 +33,7 @@ class PortHamiltonian(Structure):
     holds_feedthrough: bool
 
     @classmethod
-    def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> PortHamiltonian:
-        """Return the nearest member to `M = [[A, B], [C, D]]`, whose storage function must be about `xᵀ x`.
-
-        A given `D` is held.
-        """
+    def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> Self:
         Q = spla.block_diag(schur_vectors(M[:order, :order]), np.eye(len(M) - order))
         M = Q.T @ M @ Q
         if D is not None:
@@ -81,16 +76,11 @@ class PortHamiltonian(Structure):
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         return replace(self, skew=self.skew + (changes[0] - changes[0].T) / 2, F=self.F + changes[1])
 
-    def enlarged(self, window: Window) -> PortHamiltonian:
-        M = self.matrix()
-        D = M[self.order:, self.order:] if self.holds_feedthrough else None
-        return self.nearest(with_idle_state(M, self.order), self.order + 1, D, window)
+    def dissipation_factor(self) -> np.ndarray:
+        return self.F
 
-    def centred(self) -> Self:
-        M = self.matrix()
-        if not np.isfinite(M).all():
-            return self
-        Q = spla.block_diag(schur_vectors(M[:self.order, :self.order]), np.eye(len(M) - self.order))
+    def rotated(self, Q: np.ndarray) -> Self:
+        Q = spla.block_diag(Q, np.eye(len(self.F) - self.order))
         return replace(self, skew=Q.T @ self.skew @ Q, F=Q.T @ self.F)
 
 

@@ -64,6 +64,10 @@ class Structure(ABC):
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         """Return the structure with `changes` added to its arrays."""
 
+    def plain(self, window: Window) -> Structure:
+        """Return the same system as a member of the basic structure, without a symmetry or a given gain."""
+        return self
+
     def enlarged(self, window: Window) -> Self:
         """Return about the same system with one more state, or second-order unknown, which hardly shows."""
         raise NotImplementedError
@@ -77,18 +81,50 @@ class Structure(ABC):
         return System.of(A, B, C).with_(D=Polynomial.exact(D))
 
 
+class PassiveStructure(Structure):
+    """A structure whose members all have the storage function `xᵀ x`, which an orthogonal change of states keeps."""
+
+    holds_feedthrough: bool
+
+    @classmethod
+    def nearest(cls, M: np.ndarray, order: int, D: np.ndarray | None, window: Window) -> Self:
+        """Return the nearest member to `M = [[A, B], [C, D]]`, whose storage function must be about `xᵀ x`.
+
+        A given `D` is held.
+        """
+        raise NotImplementedError
+
+    def like(self, M: np.ndarray, window: Window) -> Self:
+        """Return the nearest member to a system of any order with the same ports. A held `D` stays held."""
+        order = len(M) - len(self.matrix()) + self.order
+        return self.nearest(M, order, M[order:, order:] if self.holds_feedthrough else None, window)
+
+    def plain(self, window: Window) -> PassiveStructure:
+        return self
+
+    def enlarged(self, window: Window) -> Self:
+        M = self.matrix()
+        (A, B), _ = quarters(M, self.order)
+        M = spla.block_diag(-np.median(np.abs(np.linalg.eigvals(A))), M)
+        M[0, 1 + self.order:] = M[1 + self.order:, 0] = IDLE_COUPLING * np.abs(B).max(axis=0)
+        return self.like(M, window)
+
+    def dissipation_factor(self) -> np.ndarray:
+        """For an impedance, return `F` such that `F Fᵀ` is the symmetric part of `[[-A, -B], [C, D]]`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def rotated(self, Q: np.ndarray) -> Self:
+        """Return the same system with the states `Qᵀ x`."""
+
+    def centred(self) -> Self:
+        A = self.matrix()[:self.order, :self.order]
+        return self.rotated(schur_vectors(A)) if np.isfinite(A).all() else self
+
+
 def quarters(M: np.ndarray, order: int) -> list[list[np.ndarray]]:
     """Return `[[A, B], [C, D]]`, for the last two axes."""
     return [np.split(rows, [order], axis=-1) for rows in np.split(M, [order], axis=-2)]
-
-
-def with_idle_state(M: np.ndarray, order: int) -> np.ndarray:
-    """Return `[[A, B], [C, D]]` with a further first state, which has a typical decay and is barely coupled."""
-    (A, B), _ = quarters(M, order)
-    rate = np.median(np.abs(np.linalg.eigvals(A)))
-    enlarged = spla.block_diag(-rate, M)
-    enlarged[0, order + 1:] = enlarged[order + 1:, 0] = IDLE_COUPLING * np.abs(B).max(axis=0)
-    return enlarged
 
 
 def matrix_of(system: System) -> np.ndarray:

@@ -53,6 +53,7 @@ class MeasuredReduction(OptimalReduction):
         elif min(order, search.starts.most_states) <= NESTED_ORDERS:
             result = self._search(NESTED_ORDERS).nested(min(order, NESTED_ORDERS))
         else:
+            search = replace(search, maxit=0) if effort.rough else search
             result = search.minimum(search.starts.of_order(min(order, search.starts.most_states)))
         return Outcome(result or search.result(self._without_states, None, 0), full.first_surrogate())
 
@@ -99,7 +100,7 @@ class MeasuredReduction(OptimalReduction):
 
         if order > NESTED_ORDERS:
             return build()
-        return full.memo(('search', self.stable, type(self.unknowns), self.maxit), build)
+        return full.memo(('search', self.stable, self.problem.gain is None, self.unknowns.free_inputs, self.maxit), build)
 
     def _penalty(self, starts: FitStarts) -> SizePenalty:
         window = self.problem.full.window

@@ -1,6 +1,8 @@
 """What the passive reduction needs beside the descent: a check of the full model, starts, and the pyMOR model."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,16 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.structured.io_operator import operator_on
 from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
-from pymor_tl._algorithms.structured.structure import Structure, quarters
+from pymor_tl._algorithms.structured.matched_gain import FrequencyInverted, RestoredGain
+from pymor_tl._algorithms.structured.sign_symmetric import SignSymmetric
+from pymor_tl._algorithms.structured.structure import PassiveStructure, Structure, quarters
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.reductions.constraints import gain_size, reachable_gain
 from pymor_tl._problem.reductions.pod_galerkin import dominant_subspace, mass_normalized_projection
 from pymor_tl._problem.reductions.structured_reduction import held_feedthrough
 from pymor_tl._problem.source_selection import source_of
@@ -26,6 +31,7 @@ from pymor_tl._windows.public import TimeInterval, as_window
 _ROUNDING = 1e-8  # A model counts as active if its passivity violation is above this fraction of its largest gain.
 _MARGIN = 10  # The violation must also be above this multiple of the error of the surrogate.
 _NEARLY = 0.05  # The other notion of passivity is suggested if its violation is below this fraction of the gain.
+_NO_GAIN = 1e-11  # A DC gain below this fraction of its scale is the round-off of zero.
 _CLOSE_FIT = 1e-3  # Samples are fitted to this accuracy at most, in order to estimate their noise.
 
 
@@ -35,9 +41,9 @@ def check_passivity(problem: Problem, supply: SupplyRate) -> None:
     if polynomial.degree and (isinstance(supply, Scattering) or inductance_factor(problem) is None):
         raise ValueError('The transfer function of fom grows with the frequency as no passive one does. Reduce it '
                          'with FHIRKAReductor or FLOptimalReductor.')
-    values, error = _operator(problem)
-    gain = np.abs(values).max() if len(values) > 1 else float(np.linalg.norm(values[0], 2))
-    allowed = max(_ROUNDING, _MARGIN * error) * gain
+    values, error = input_output_operator(problem)
+    gain = _largest_gain(values)
+    allowed = allowed_violation(values, error)
     if (excess := supply.excess(values).max()) > allowed:
         is_scattering = isinstance(supply, Scattering)
         other = Impedance() if is_scattering else Scattering()
@@ -45,6 +51,15 @@ def check_passivity(problem: Problem, supply: SupplyRate) -> None:
         hint = f' If its values are {kind}, pass scattering={not is_scattering}.'
         warn(f'The full model is active on {problem.window}: {supply.describe(excess, gain)}. No passive '
              f'model can follow it there.{hint if other.excess(values).max() <= max(allowed, _NEARLY * gain) else ""}')
+
+
+def _largest_gain(values: np.ndarray) -> float:
+    return float(np.abs(values).max() if len(values) > 1 else np.linalg.norm(values[0], 2))
+
+
+def allowed_violation(values: np.ndarray, error: float) -> float:
+    """Return the violation of passivity that the relative `error` of an input-output operator may cause."""
+    return max(_ROUNDING, _MARGIN * error) * _largest_gain(values)
 
 
 def passive_starts(problem: Problem, supply: SupplyRate, free: System, factor: VectorArray | None,
@@ -59,6 +74,26 @@ def passive_starts(problem: Problem, supply: SupplyRate, free: System, factor: V
     return [start for start in starts if start]
 
 
+def passive_constraints(problem: Problem, supply: SupplyRate, symmetric: bool) -> Callable[[Any], Structure]:
+    """Return the function that gives a start the symmetry and the DC gain, as far as they are wanted."""
+    symmetric = symmetric and problem.fom.dim_input > 1
+
+    def symmetrized(start: PassiveStructure) -> PassiveStructure:
+        return SignSymmetric.near(start) if symmetric else start
+
+    if problem.gain is None:
+        return symmetrized
+
+    def nearest(gain: np.ndarray) -> np.ndarray:
+        gain = (gain + gain.T) / 2 if symmetric else gain
+        return supply.clipped(gain[None])[0] * (np.abs(gain).max() > _NO_GAIN * gain_size(problem))
+
+    gain = reachable_gain(problem, nearest, 'passive and symmetric' if symmetric else 'passive')
+    if held_feedthrough(problem) is None:
+        return partial(FrequencyInverted.near, gain=gain, window=problem.window, symmetric=symmetric)
+    return lambda start: RestoredGain(symmetrized(start), gain, gain_size(problem), problem.window).restored()
+
+
 def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
     """Return `[[A, B], [C, D]]` of the projection that keeps a port-Hamiltonian form."""
     fom = problem.fom
@@ -68,7 +103,7 @@ def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:
     return np.block([[A, B], [C, problem.unweighted.D.constant]])
 
 
-def _operator(problem: Problem) -> tuple[np.ndarray, float]:
+def input_output_operator(problem: Problem) -> tuple[np.ndarray, float]:
     """Return the input-output operator of the full model as :func:`operator_on` does, and its relative error."""
     window = problem.window.inside if isinstance(problem.window, WindowWithOutside) else problem.window.unweighted
     if isinstance(problem, MeasuredProblem):
@@ -99,11 +134,14 @@ def inductance_factor(problem: Problem) -> np.ndarray | None:
     return U if norm(U @ U.T - slope) <= _MARGIN * _ROUNDING * norm(slope) else None
 
 
-def port_hamiltonian_model(structure: Any, U: np.ndarray | None, options: dict) -> PHLTIModel:
-    """Return a `PortHamiltonian` structure as a pyMOR model, plus the term `s U Uᵀ` if `U` is given."""
-    W = structure.F @ structure.F.T
+def port_hamiltonian_model(structure: PassiveStructure, U: np.ndarray | None, options: dict) -> PHLTIModel:
+    """Return a passive impedance as a pyMOR model, plus the term `s U Uᵀ` if `U` is given."""
+    F = structure.dissipation_factor()
+    W = F @ F.T
+    M = structure.matrix()
+    M[:structure.order] *= -1
     (R, P), (_, S) = quarters((W + W.T) / 2, structure.order)
-    (J, G), (_, N) = quarters((structure.skew.T - structure.skew) / 2, structure.order)
+    (J, G), (_, N) = quarters((M.T - M) / 2, structure.order)
     E = None
     if U is not None:  # Each column of U gets a unit inductance, with its current and its voltage as states.
         unit = np.eye(U.shape[1])

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ _FAR_BEHIND = 1.2  # With this multiple of the free fit's error, a structure get
 _BETTER = 0.995  # A further start for samples is worth a descent if it has at most this fraction of the error.
 
 
+class NoStartError(ValueError):
+    """No start with the structure and the constraints was found."""
+
+
 @dataclass(frozen=True)
 class StructuredReduction:
     """The structured optimum of a problem. Its *size* is its number of states, or of second-order unknowns."""
@@ -41,25 +46,22 @@ class StructuredReduction:
     problem: Problem
     starts: Callable[[Problem, System, Any, int], list[Structure]]
     """Takes the problem, the unstructured optimum, a Gramian factor or `None`, and the size."""
+    constrained: Callable[[Any], Structure]
+    """Gives such a start the symmetry and the DC gain that the result must have."""
     states_per_unknown: int
 
     @property
     def _unstructured(self) -> OptimalReduction:
-        problem = self.problem
+        # Where D is held, the optimum with the gain has poles too near 0 to be a start.
+        problem = self.problem if held_feedthrough(self.problem) is None else replace(self.problem, gain=None)
         if isinstance(problem, MeasuredProblem):
             return MeasuredReduction(problem, stable=True, maxit=MAXIT, tol=OPTIMALITY_TOL)
         return OptimalReduction(problem, stable=True, maxit=STRUCTURED_MAXIT, tol=OPTIMALITY_TOL,
                                 fit_feedthrough=problem.window.includes_feedthrough)
 
-    def check_size(self, size: int) -> None:
-        """Raise if a result of this size is beyond the limits."""
-        fom = self.problem.fom
-        check_size(size * self.states_per_unknown, fom.dim_input, fom.dim_output,
-                   self.problem.window.includes_feedthrough)
-
     def __call__(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
         """Return a local minimum of the given size, and the surrogate that its error was measured on."""
-        self.check_size(size)
+        check_structured_size(self.problem, size * self.states_per_unknown)
         result, surrogate = self._minimum(size, tol, maxit)
         if not np.isfinite(result.error):
             raise ValueError(f'No model of this structure with a finite error on {self.problem.window} was found.')
@@ -81,8 +83,11 @@ class StructuredReduction:
         problem = self.problem
         optima, surrogate = self._free_optima(size)
         factor = _gramian_factor(problem, surrogate)
-        starts = [start for free in optima
+        starts = [self.constrained(start) for free in optima
                   for start in self.starts(problem, _without_port_weights(problem, free.rom), factor, size)]
+        if not (starts := _finite(starts)):
+            advice = '' if problem.gain is None else ' and the DC gain. Try a higher order, or match_dc=False'
+            raise NoStartError(f'No model was found that has this structure{advice}.')
         window = problem.window
         if isinstance(window, MeasuredWindow):
             window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
@@ -91,13 +96,19 @@ class StructuredReduction:
                                         tol or default_tol(size * self.states_per_unknown))
         result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
         if self._smaller_may_be_better(size, result):
-            smaller, _ = self._minimum(size - 1, tol, maxit)
-            if smaller.error <= result.error:
-                # The structure may need more states than the free fit. Otherwise these would only follow the noise.
-                grows = smaller.rom.order < result.rom.order or smaller.error > _FAR_BEHIND * optima[0].error
-                method.starts = [smaller.structure.enlarged(window) if grows else smaller.structure]
-                result = min(method(surrogate.system), result, key=lambda found: found.error)
+            with suppress(NoStartError):  # The smaller size may be too small for the DC gain.
+                smaller, _ = self._minimum(size - 1, tol, maxit)
+                if smaller.error <= result.error:
+                    method.starts = self._from_smaller(smaller, result, optima[0])
+                    result = min(method(surrogate.system), result, key=lambda found: found.error)
         return result, surrogate
+
+    def _from_smaller(self, smaller: StructuredResult, result: StructuredResult, free: Reduction) -> list[Structure]:
+        """Return the result of the next smaller size as a start, with a further state unless that would follow noise."""
+        if smaller.rom.order >= result.rom.order and smaller.error <= _FAR_BEHIND * free.error:
+            return [smaller.structure]
+        window = self.problem.window
+        return _finite([self.constrained(smaller.structure.plain(window).enlarged(window))]) or [smaller.structure]
 
     def _smaller_may_be_better(self, size: int, result: StructuredResult) -> bool:
         """Tell whether samples have a better fit one size lower without the structure, and so perhaps with it."""
@@ -118,6 +129,15 @@ class StructuredReduction:
 
         search = GallopingOrderSearch(relative_error, rtol, least, largest, guess=least)
         return results[search.run(' with this structure')]
+
+
+def _finite(starts: list[Structure]) -> list[Structure]:
+    return [start for start in starts if np.isfinite(start.matrix()).all()]
+
+
+def check_structured_size(problem: Problem, states: int) -> None:
+    """Raise if a structured result with this many states is beyond the limits."""
+    check_size(states, problem.fom.dim_input, problem.fom.dim_output, problem.window.includes_feedthrough)
 
 
 def held_feedthrough(problem: Problem) -> np.ndarray | None:
