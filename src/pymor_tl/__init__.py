@@ -4,6 +4,7 @@ from pymor_tl._analysis.gramians import gramian, hsv
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
+from pymor_tl._analysis.output_errors import error_gain, output_error
 from pymor_tl._analysis.pole_residue_form import poles_and_residues
 from pymor_tl._analysis.responses import impulse_response
 from pymor_tl._analysis.transfer_function import transfer_function
@@ -53,6 +54,7 @@ __all__ = [
     'TimeData',
     'TimeInterval',
     'compare',
+    'error_gain',
     'gramian',
     'h2_error',
     'h2_inner',
@@ -61,6 +63,7 @@ __all__ = [
     'hsv',
     'impulse_response',
     'optimality',
+    'output_error',
     'peak_error',
     'plot_error',
     'plot_response',

@@ -35,6 +35,18 @@ def observability_window(window: Window) -> Window:
     return window
 
 
+def window_of_free_response(window: Window) -> Window:
+    """Return the window on which the impulse response of the input `E x` is the free response from `x` on `window`."""
+    match window := observability_window(window):
+        case DiscreteImpulseWindow():  # That impulse response is one step late.
+            return DiscreteImpulseWindow(window.low + 1, window.high + 1)
+        case WindowWithOutside():
+            return WindowWithOutside(window_of_free_response(window.inside), window.outside)
+        case IntervalUnion():
+            return window.map(window_of_free_response)
+    return window
+
+
 def balancing_windows(window: Window) -> list[Window]:
     """Return the windows whose Gramians balanced truncation tries. It keeps the result with the least error."""
     match window:

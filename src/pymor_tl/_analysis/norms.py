@@ -67,6 +67,7 @@ def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = Fal
     The absolute error bounds the output error at any time up to `τ`, per unit L2 norm of the input, under these
     conditions: the window is `TimeInterval(0, τ)` for impulses and without weights, both models start from rest, and
     in continuous time they have the same `D`. It is no such bound for steps, on a band, or with initial data.
+    :func:`error_gain` and :func:`output_error` give sharp figures.
 
     Parameters
     ----------

@@ -55,15 +55,19 @@ def impulse_response(model: AnyModel, times: Any, mu: Any = None) -> np.ndarray:
     numpy.ndarray
         The response, of shape `(len(times), outputs, inputs)`.
     """
-    times = np.atleast_1d(finite_array(times, 'times', real=True))
-    if times.ndim != 1 or (times < 0).any():
-        raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
     model = any_model(model, 'model')
     if isinstance(model, SampledData):
         raise NeedsStatesError(f'A {model.name} has its samples only. Take the impulse response of a reduced model.')
-    if model.sampling_time:
-        times = whole_steps(times, model.sampling_time, 'times')
+    times = checked_times(times, model.sampling_time)
     return response(model, TimeInterval(float(times.max(initial=0)) or 1.), times, mu)
+
+
+def checked_times(times: Any, sampling_time: float) -> np.ndarray:
+    """Return the argument `times` as an array."""
+    times = np.atleast_1d(finite_array(times, 'times', real=True))
+    if times.ndim != 1 or (times < 0).any():
+        raise ValueError('times must be a one-dimensional sequence of times that are not negative.')
+    return whole_steps(times, sampling_time, 'times') if sampling_time else times
 
 
 def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -132,6 +133,18 @@ def _inputs(rhs: Operator) -> list[Term]:
     except NotAffineError as error:
         raise NotAffineError(f'The right-hand side is not a sum of signals times vectors: {error}. Write it as a '
                              'LincombOperator, or its function as a LincombFunction.') from None
+
+
+def signals_of_right_hand_side(model: InstationaryModel, mu: Mu, input: Callable) -> Callable:
+    """Turn a function that gives the model's inputs at some times into one that gives those of :func:`as_lti`."""
+    terms = _inputs(model.rhs)
+
+    def signals(times: np.ndarray) -> np.ndarray:
+        values = (mu.with_(t=time, input=row) if len(row) else mu.with_(t=time)
+                  for time, row in zip(times, input(times), strict=True))
+        return np.array([[term.value(now) for term in terms] for now in values])
+
+    return signals
 
 
 def _with_plain_inputs(rhs: Operator) -> Operator:

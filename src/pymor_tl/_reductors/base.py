@@ -11,15 +11,24 @@ from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
+from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
-from pymor_tl._models.validation import AnyModel, NeedsStatesError, StatelessModel, parse_mu, reducible_model
+from pymor_tl._models.validation import (
+    AnyModel,
+    NeedsStatesError,
+    StatelessModel,
+    first_order_model,
+    parse_mu,
+    reducible_model,
+)
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.bare_windows import remember_window
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
 from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model, with_readable_identity
 from pymor_tl._problem.output.simulation import advice_on_stability, check_gain, check_simulation
+from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._problem.source_selection import check_outside_is_known
@@ -48,6 +57,10 @@ class WindowedReductor:
     initial_weight = 1.
     _given: Any = None
     _converted: Any = None
+    _last: Any = None
+    """The last reduced model, if the full one has states."""
+    _functionals: VectorArray | None = None
+    """The vectors that :meth:`project` has computed for that model."""
 
     @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
@@ -126,6 +139,23 @@ class WindowedReductor:
         states = self.V.lincomb(u.to_numpy())
         return states.blocks[0] if isinstance(self._original, SecondOrderModel) else states
 
+    @entry_point
+    def project(self, U: VectorArray) -> VectorArray:
+        """Return for each full state the state of the last reduced model whose free response is nearest on the window.
+
+        For a `SecondOrderModel`, `U` holds displacements at rest, or states of `fom.to_lti()`. A second-order result gets
+        states of `rom.to_lti()`. The first call compresses the transposed model, and later ones only take inner products.
+        """
+        if self._last is None:
+            if not self._problem().has_states:
+                raise NeedsStatesError('project needs states, and the full model is known by its response alone.')
+            raise ValueError('There is no reduced model yet. Call reduce first.')
+        if self._functionals is None:
+            fom = first_order_model(self.fom, 'fom')
+            self._functionals = state_functionals(fom, first_order_model(self._last, 'rom'),
+                                                  public_window(self.window, self._window_type), [parse_mu(self.mu, fom)])
+        return projected_states(self._functionals, U, self._original, self._last)
+
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, report on a result, and return it as a pyMOR model.
@@ -188,4 +218,6 @@ class WindowedReductor:
         """Return a reduced model in the form in which the user gave the full one."""
         rom = in_form_of(self._original, rom, problem.mu)
         remember_window(rom, public_window(self.window, self._window_type))
+        self._last = rom if problem.has_states else None
+        self._functionals = None
         return rom

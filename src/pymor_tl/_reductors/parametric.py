@@ -17,11 +17,12 @@ from pymor_tl._base.arguments import positive_integer, positive_number, reduced_
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.instationary import in_form_of
-from pymor_tl._models.validation import Model, model_with_states
+from pymor_tl._models.validation import Model, first_order_model, model_with_states, parse_mu
 from pymor_tl._parametric.affine_model import AffineModel
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_region import region_of
 from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
+from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import WindowLike, public_window
 
@@ -30,6 +31,7 @@ _MAXIT = 300  # The default of `maxit`.
 _FAR_ABOVE = 2  # A validation error above this multiple of the training error gives a warning.
 _WORST_FAR_ABOVE = 30  # So does a worst error above this multiple.
 _SURROGATE_WARNING = 0.2  # So does a surrogate whose error is above this fraction of the validation error.
+_PROJECTED_VALUES = 6  # Without `mu`, `project` takes this many of the training values.
 _USELESS = 0.1  # A surrogate with a larger relative error is refused.
 
 
@@ -61,6 +63,7 @@ class ParametricReductor(GenericIRKAReductor):
     """The largest relative error at all those values and at corners of the space."""
     worst_mu: Mu | None = None
     """The value with the largest error."""
+    _last: Any = None
     _training: tuple[tuple, Training] | None = None
 
     def __init__(self, fom: Model | InstationaryModel, window: WindowLike, parameters: Any) -> None:
@@ -141,7 +144,8 @@ class ParametricReductor(GenericIRKAReductor):
         self.logger.info(f'Order {affine_system.size}: relative error {self.rms_error:.2e} at fresh values, and at '
                          f'worst {worst:.2e}, on {self.window}')
         self._report(result, surrogate)
-        return in_form_of(self.fom, surrogate.affine.reduced(affine_system))
+        self._last = in_form_of(self.fom, surrogate.affine.reduced(affine_system))
+        return self._last
 
     def _report(self, result: TrainingResult, surrogate: GreedySurrogate) -> None:
         """Warn if a result has not converged, is overfitted, or has lost stability."""
@@ -175,3 +179,18 @@ class ParametricReductor(GenericIRKAReductor):
         if u.dim != len(self.V) and not (isinstance(self.fom, SecondOrderModel) and u.dim == 2 * len(self.V)):
             raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
         return self.V.lincomb(u.to_numpy()[:len(self.V)])
+
+    @entry_point
+    def project(self, U: VectorArray, mu: Any = None) -> VectorArray:
+        """Return for each full state the state of the last reduced model whose free response is nearest on the window.
+
+        That holds at the value `mu`, and without one in the mean square over some of the `training_values`. For a
+        `SecondOrderModel`, `U` holds displacements at rest or states of `fom.to_lti()`, and the result those of
+        `rom.to_lti()`.
+        """
+        if self._last is None or self.training_values is None:
+            raise ValueError('There is no reduced model yet. Call reduce first.')
+        fom = first_order_model(self.fom, 'fom')
+        values = self.training_values[:_PROJECTED_VALUES] if mu is None else [parse_mu(mu, fom)]
+        functionals = state_functionals(fom, first_order_model(self._last, 'rom'), public_window(self.window), values)
+        return projected_states(functionals, U, self.fom, self._last)
