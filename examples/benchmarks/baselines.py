@@ -49,5 +49,5 @@ def modes_and_deflections(fom, size):
 def craig_bampton(fom, size):
     """Project a structure onto its lowest modes with the ports held, and its static deflections."""
     free = spla.null_space(fom.B.matrix.T)
-    modes = spla.eigh(*(free.T @ X.matrix @ free for X in (fom.K, fom.M)), subset_by_index=[0, size - fom.dim_input - 1])
-    return _projected(fom, np.hstack([free @ modes[1], _static_deflections(fom)]))
+    _, modes = spla.eigh(*(free.T @ X.matrix @ free for X in (fom.K, fom.M)))
+    return _projected(fom, np.hstack([free @ modes[:, :size - fom.dim_input], _static_deflections(fom)]))

@@ -87,8 +87,8 @@ def collocated_plate(clamped=True, velocities=False, cells=(16, 10)):
     basis = Basis(mesh, ElementTriMorley())
     free = basis.complement_dofs(basis.get_dofs(lambda x: clamped & (x[0] == 0)))
     mass = BilinearForm(lambda u, v, _: 2700 * 2e-3 * u * v)
-    stiffness = BilinearForm(lambda u, v, _: rigidity * (0.67 * ddot(dd(u), dd(v)) + 0.33 * trace(dd(u)) * trace(dd(v))))
-    M, K = (form.assemble(basis)[free][:, free] for form in (mass, stiffness))
+    bending = BilinearForm(lambda u, v, _: rigidity * (0.67 * ddot(dd(u), dd(v)) + 0.33 * trace(dd(u)) * trace(dd(v))))
+    M, K = (form.assemble(basis)[free][:, free] for form in (mass, bending))
     C = basis.probes(np.array([[0.4, 0.25], [0.25, 0.05]])).toarray()[:, free]
     E = 2 * M + 4e-6 * K + 0.5 * sps.csc_array(C[1:]).T @ sps.csc_array(C[1:])
     return SecondOrderModel.from_matrices(M, sps.csc_array(E), K, C.T, *((0 * C, C) if velocities else (C,)))

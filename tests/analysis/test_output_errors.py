@@ -1,5 +1,7 @@
 """The worst-case gains against closed forms and simulated worst inputs, and the output error against time stepping."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -53,7 +55,7 @@ def integrated(fom, rom, input, times, jumps=()):
                             for model in (fom, rom)])
     ends = np.unique([0, *times, *jumps])
     states = {0: state}
-    for start, end in zip(ends[:-1], ends[1:], strict=True):
+    for start, end in pairwise(ends):
         inside = start + 1e-12, end - 1e-12
         states[end] = solve_ivp(lambda t, x, inside=inside: A @ x + B @ input(np.clip(t, *inside)), (start, end),
                                 states[start], 'DOP853', rtol=1e-11, atol=1e-13).y[:, -1]
@@ -142,7 +144,8 @@ def test_a_difference_in_a_derivative():
 
 
 @pytest.mark.parametrize('window', [tl.FrequencyBand(1), (1, 2), tl.TimeInterval(1, input='step'),
-                                    tl.TimeInterval(1) | tl.TimeInterval(2, 3), tl.TimeInterval(1).weighted(outside=0.1),
+                                    tl.TimeInterval(1) | tl.TimeInterval(2, 3),
+                                    tl.TimeInterval(1).weighted(outside=0.1),
                                     tl.TimeInterval(1).weighted(time=np.exp)], ids=str)
 def test_other_windows_are_refused(window):
     with pytest.raises(ValueError, match='needs a TimeInterval from 0'):
@@ -157,7 +160,8 @@ def test_other_norms_are_refused(norms):
 
 @pytest.mark.parametrize('times', [TIMES, np.array([1.7, 0, 0.31, 1.7, 2]), np.geomspace(1e-4, 2, 30)], ids=len)
 @pytest.mark.parametrize(('input', 'jumps'), [
-    (lambda t: np.array([np.sin(45 * t), t**2]), []), (lambda t: np.array([t >= 0.5, 0.777 < t < 0.79]) * 1., [0.5, 0.777, 0.79]),
+    (lambda t: np.array([np.sin(45 * t), t**2]), []),
+    (lambda t: np.array([t >= 0.5, 0.777 < t < 0.79]) * 1., [0.5, 0.777, 0.79]),
     (lambda t: np.array([abs(t - 1.1), np.sqrt(t)]), [1.1])], ids=['smooth', 'jumps', 'kinks'])
 def test_the_output_error_is_that_of_an_adaptive_solver(input, jumps, times):
     fom = started(lti(*random_matrices(0, shift=0.3), np.eye(2)))

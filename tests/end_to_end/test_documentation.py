@@ -28,7 +28,7 @@ def run(arguments, folder):
 @pytest.mark.parametrize('script', sorted((ROOT / 'examples').glob('*.py')), ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_example(script, tmp_path):
-    for extra in re.findall(r'^(?:import|from) (control|ngsolve|skfem)\b', script.read_text(encoding='utf-8'), re.MULTILINE):
+    for extra in re.findall(r'^(?:import|from) (control|ngsolve|skfem)\b', script.read_text(encoding='utf-8'), re.M):
         pytest.importorskip(extra)
     assert run([script], tmp_path)
     assert ('savefig' in script.read_text(encoding='utf-8')) == (tmp_path / f'{script.stem}.png').exists()

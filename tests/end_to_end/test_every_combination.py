@@ -4,6 +4,7 @@ import re
 import traceback
 import warnings
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -110,8 +111,14 @@ def use_reductor(reductor, fom, window, mu):
     return True
 
 
-@pytest.mark.parametrize('window', WINDOWS.values(), ids=WINDOWS)
-@pytest.mark.parametrize('kind', MODELS)
+def pairs():
+    """Yield each model with each window. One window for each model is quick, two are slow, and the others long."""
+    for (i, kind), (j, name) in product(enumerate(MODELS), enumerate(WINDOWS)):
+        marks = {0: (), 3: pytest.mark.slow, 7: pytest.mark.slow}.get((j - i) % len(WINDOWS), pytest.mark.long)
+        yield pytest.param(kind, WINDOWS[name], marks=marks, id=f'{kind}-{name}')
+
+
+@pytest.mark.parametrize(('kind', 'window'), list(pairs()))
 def test_each_call_works_or_refuses_by_name(kind, window):
     warnings.simplefilter('ignore', tl.AccuracyWarning)
     fom = MODELS[kind]

@@ -52,8 +52,8 @@ class PiecewiseInput(NamedTuple):
         end = times.max()
         ends = panels_between(np.append(0, times))
         counts = np.ceil(np.diff(ends)[:, 0] / end * _FIRST_PANELS).astype(int)
-        panels = panels_between(np.concatenate([np.linspace(*pair, count + 1) if count > 1 else pair
-                                                for pair, count in zip(ends, counts, strict=True)]))
+        inner = [np.linspace(ends[k, 0], ends[k, 1], counts[k] + 1) for k in np.flatnonzero(counts > 1)]
+        panels = panels_between(np.concatenate([ends.ravel(), *inner]))
         done: list[tuple[np.ndarray, np.ndarray]] = []
         largest: np.ndarray | float = 0.
         budget = _MOST_PANELS
@@ -63,7 +63,7 @@ class PiecewiseInput(NamedTuple):
             largest = np.maximum(largest, np.abs(values).max(axis=(0, 1)))
             is_rough = (np.abs(_TO_TAIL @ values) > _TAIL * largest).any(axis=(1, 2))
             is_split = is_rough & (np.diff(panels)[:, 0] > _JUMP * end)
-            if (budget := budget - 2 * np.count_nonzero(is_split)) < 0:
+            if (budget := budget - 2 * int(is_split.sum())) < 0:
                 warn(f'The input is too rough to follow near the time {panels[is_split][0, 0]:.3g}, so the result may '
                      'be off. Pass it as samples, which are joined by lines.')
                 is_split[:] = False

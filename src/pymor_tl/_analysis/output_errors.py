@@ -105,4 +105,4 @@ def output_error(fom: AnyModel, rom: Model, times: Any, input: Any = None, mu: A
 def _check_not_samples(*models: Any) -> None:
     for model in models:
         if isinstance(model, SampledData):
-            raise NeedsStatesError(f'A {model.name} has its samples only, which do not tell the output for every input.')
+            raise NeedsStatesError(f'A {model.name} has its samples only, which do not tell the output for each input.')

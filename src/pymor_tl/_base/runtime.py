@@ -11,6 +11,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller loo
 from threadpoolctl import ThreadpoolController
 
 from pymor_tl._base.calls import checked_call
+from pymor_tl._base.progress import timed_call
 
 _P = ParamSpec('_P')
 _R = TypeVar('_R')
@@ -69,6 +70,6 @@ def entry_point(function: Callable[_P, _R]) -> Callable[_P, _R]:
     @checked_call
     @wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with one_blas_thread, np.errstate(all='ignore'):
+        with one_blas_thread, np.errstate(all='ignore'), timed_call():
             return function(*args, **kwargs)
     return wrapper

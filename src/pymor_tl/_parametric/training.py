@@ -30,6 +30,7 @@ _MAX_VALUES = 512  # The largest training set.
 _FRESH = 64  # The number of validation values.
 _OVERFIT = 1.2  # The training set is doubled if the validation error is above this multiple of the training error.
 _STEPS_PER_CHECK = 10  # The validation error is measured after each this many steps.
+_WARM_UP = 48  # A long list of values is first descended on about this many of them.
 _GRAMIANS = 32  # The Gramians at this many values give the starts, and the map to the full states.
 
 
@@ -93,6 +94,10 @@ class Training:
         surrogate = self.surrogate
         structure = self._start(size)
         count = len(self._first)
+        if count > 2 * _WARM_UP:  # Most of the way is the same for a part of the values, whose steps are cheaper.
+            part = self._descent(structure, self._first[::count // _WARM_UP])
+            part.run(maxit, tol)
+            structure = part.point.structure  # type: ignore[assignment]
         while True:
             structure, count, progress = self._descend(structure, count, tol, maxit)
             result = self._checked(structure.affine_system, count, progress)
@@ -139,7 +144,7 @@ class Training:
     def _descend(self, structure: AffineStructure, count: int, tol: float,
                  maxit: int) -> tuple[AffineStructure, int, float]:
         """Descend from `count` training values on. Return the structure, the final count, and the recent progress."""
-        descent = self._descent(structure, count)
+        descent = self._descent(structure, self._sequence[:count])
         at_start = rms([value.error(structure.affine_system) for value in self._fresh(count)])
         with add_task(label='Descending', total=maxit) as task:
             for done in range(0, maxit, _STEPS_PER_CHECK):
@@ -153,18 +158,18 @@ class Training:
                               TRAINING_ROUND_OFF)
                 if fresh > allowed and count < _MAX_VALUES:
                     count = min(2 * count, _MAX_VALUES)
-                    descent = self._descent(structure, count)
+                    descent = self._descent(structure, self._sequence[:count])
                 elif descent.recent_progress <= tol:
                     break
         return structure, count, descent.recent_progress
 
-    def _descent(self, structure: AffineStructure, count: int) -> GeodesicDescent:
-        values = self._values(self._sequence[:count])
+    def _descent(self, structure: AffineStructure, mus: list[Mu]) -> GeodesicDescent:
+        values = self._values(mus)
         expected = _EXPECTED_GAIN**2 * rms([value.error(structure.affine_system) for value in values[:_GRAMIANS]])
         pairs = [(value, target) for value in values for target in value.targets(expected)]
         if not pairs:
             raise ValueError(f'The response of fom is zero on {self.surrogate.window}, so there is nothing to reduce.')
-        checked = values + self._fresh(count) + self._values(self.surrogate.region.extremes)
+        checked = values + self._fresh(len(mus)) + self._values(self.surrogate.region.extremes)
         stable = [value.theta for value in checked if structure.is_free and value.is_stable]
         return GeodesicDescent(structure.for_values([value.theta for value, _ in pairs], stable),
                                [pair[1] for pair in pairs])

@@ -143,8 +143,8 @@ class WindowedReductor:
     def project(self, U: VectorArray) -> VectorArray:
         """Return for each full state the state of the last reduced model whose free response is nearest on the window.
 
-        For a `SecondOrderModel`, `U` holds displacements at rest, or states of `fom.to_lti()`. A second-order result gets
-        states of `rom.to_lti()`. The first call compresses the transposed model, and later ones only take inner products.
+        For a `SecondOrderModel`, `U` holds displacements at rest, or states of `fom.to_lti()`. A second-order result
+        gets states of `rom.to_lti()`. The first call compresses the transposed model, and later ones are quick.
         """
         if self._last is None:
             if not self._problem().has_states:
@@ -152,8 +152,9 @@ class WindowedReductor:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if self._functionals is None:
             fom = first_order_model(self.fom, 'fom')
-            self._functionals = state_functionals(fom, first_order_model(self._last, 'rom'),
-                                                  public_window(self.window, self._window_type), [parse_mu(self.mu, fom)])
+            rom = first_order_model(self._last, 'rom')
+            window = public_window(self.window, self._window_type)
+            self._functionals = state_functionals(fom, rom, window, [parse_mu(self.mu, fom)])
         return projected_states(self._functionals, U, self._original, self._last)
 
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,

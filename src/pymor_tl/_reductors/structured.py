@@ -148,7 +148,7 @@ class StructuredReductor(IterativeReductor):
         rom = self._model(problem, structure, surrogate, result.rom)
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
-        tol = tol or default_tol(result.rom.order)
+        tol = tol or default_tol(problem, result.rom.order)
         self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.recent_progress <= tol)
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '

@@ -110,6 +110,7 @@ def test_a_passive_admittance_that_grows_with_the_frequency(order):
     (BAND, [-1e-4 + 2.03j, -0.5]), (BAND, [-1 + 1j, -500]), (BAND, [-1e-3 + 7j, -1]), (BAND, [-1e-4, -1 + 3j]),
     (tl.TimeInterval(1), [-60, -0.3 + 2j]), (STEP, [-1e-4 + 3j, -1]), (tl.TimeInterval(1), [-0.2 + 29j, -1])], ids=str)
 def test_clean_samples_give_their_function_back_beyond_the_bounds(window, poles, stable):
+    warnings.filterwarnings('ignore', r'Round-off limits this model to a relative accuracy of \S+e-1')
     A = spla.block_diag(*([[p.real, p.imag], [-p.imag, p.real]] if p.imag else p for p in poles))
     model = lti(A, np.ones((3, 1)), [[1, 2, 3]])
     points = np.linspace(0.1 * (window is BAND), 5, 51)

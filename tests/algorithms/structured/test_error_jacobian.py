@@ -25,8 +25,8 @@ def test_small_step_does_what_is_predicted(kind, window):
     system, start = (System.of(*random_matrices(seed, n=n)) for seed, n in ((0, 9), (1, 4)))
     D = None if window.includes_feedthrough else 0.1 * np.eye(2)
     if kind is Oscillators:
-        structure = Oscillators.like(start, OscillatorOptions(np.array([True, True]), np.array([False, True]), True,
-                                                              D), window)
+        options = OscillatorOptions(np.array([True, True]), np.array([False, True]), True, D)
+        structure = Oscillators.like(start, 0, options, window)
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)
     ports = PortWeights(OneSidedWeight(np.array([[1., 2], [0, 3]])), OneSidedWeight(np.diag([2., 0.5])))

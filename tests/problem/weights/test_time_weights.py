@@ -156,7 +156,8 @@ def test_the_iterations_refuse_it_by_name(cls, weights):
     (tl.TimeInterval(1), {'scale': 'log'}, 'start at 0'), (tl.FrequencyBand(1), {'scale': 'log'}, 'start at 0'),
     (tl.TimeInterval(1, 2), {'scale': 'decibel'}, 'scale'), (tl.FrequencyBand(1), {'time': np.sqrt}, 'time'),
     (tl.TimeInterval(1), {'time': 'absolute'}, 'time'), (tl.TimeInterval(1), {'time': 3}, 'time'),
-    (tl.TimeInterval(1), {'time': lambda t: np.nan}, 'time weight'), (tl.TimeInterval(1), {'time': lambda t: 0}, 'zero'),
+    (tl.TimeInterval(1), {'time': lambda t: np.nan}, 'time weight'),
+    (tl.TimeInterval(1), {'time': lambda t: 0}, 'zero'),
     (tl.TimeInterval(1), {'time': lambda t: [t, t]}, 'time weight')])
 def test_bad_weights(window, weights, message):
     with pytest.raises((ValueError, TypeError), match=message):

@@ -1,4 +1,4 @@
-"""The L2-induced norm of a convolution on `[0, τ]`, which is the gain from the energy of an input to that of the output.
+"""The L2-induced norm of a convolution on `[0, τ]`, which is the gain from energy to energy.
 
 In discrete time the convolution is a block Toeplitz matrix. In continuous time it is projected onto piecewise constant
 signals, which gives one too. Frequencies beyond those cells are read from the transfer function: a mode that decays
@@ -45,7 +45,7 @@ def markov_parameters(window: Window, systems: Sequence[System], D: np.ndarray) 
 
 
 def convolution_norm(window: Window, systems: Sequence[System], D: np.ndarray) -> float:
-    """Return the norm for `D` plus the first system minus the second. It is never too low, and at most 1.5% too high."""
+    """Return the norm for `D` plus the first system minus the second. It is up to 1.5% too high."""
     if window.time_domain.is_discrete:
         return _LANCZOS_MARGIN * _toeplitz_norm(markov_parameters(window, systems, D))
     cells = _FIRST_CELLS

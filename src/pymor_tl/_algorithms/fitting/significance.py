@@ -31,10 +31,10 @@ class NoiseLevel:
         variances = np.min([_local_roughness(fit, size) for fit in fits], axis=0) / median_of_chi_square
         self._variances = variances * basis_set.roots**2 + EXACT_FIT**2 / self._equations
 
-    def is_significant(self, worse: np.ndarray, better: np.ndarray, unknowns: int) -> bool:
-        """Apply the criterion of Hannan and Quinn to the relative residuals of two fits, of which the better has further unknowns.
+    def is_significant(self, worse: np.ndarray, better: np.ndarray, unknowns: float) -> bool:
+        """Apply the criterion of Hannan and Quinn to the relative residuals of two fits.
 
-        The variance is that at the samples where the fits differ.
+        The better has further `unknowns`. The variance is that at the samples where the fits differ.
         """
         change = row_norms((worse - better).reshape(len(self._variances), -1))**2
         variance = change @ self._variances / (change.sum() or 1)

@@ -26,7 +26,7 @@ class FitStarts:
     Parameters
     ----------
     free
-        Fits of increasing order with any poles. They tell the noise, and for which poles outside the bounds the samples call.
+        Fits of increasing order with any poles. They tell the noise, and which poles the samples call for.
     window
         The samples.
     shape
@@ -41,6 +41,11 @@ class FitStarts:
                  stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
+        self.supported_order = (free[-1].order + 2 * stable) * window.is_band
+        """The order with the least leave-one-out error, and for stable fits one pair more.
+
+        In time it is 0, since vector fitting wastes poles there.
+        """
         self.noise = NoiseLevel(free + _with_equal_widths(free[-1], window))
         closest = self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
         self.window = window.allowing(closest.poles)
@@ -80,7 +85,8 @@ class FitStarts:
         fewest = -(-order // min(self._shape))
         between = next((fit for fit in self._fits if fit.order >= (fewest + order) / 2), self.closest)
         more = next((fit for fit in self._fits if fit.order > order), self.closest)
-        for fit in dict.fromkeys([self._with_poles(fewest), between, more, *[self._nearest] * (self._nearest.order == order)]):
+        nearest = [self._nearest] if self._nearest.order == order else []
+        for fit in dict.fromkeys([self._with_poles(fewest), between, more, *nearest]):
             with suppress(*INFINITE_NORM_ERRORS):
                 yield self._truncated(self.system(fit), order)
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.fitting.basis_functions import FittingBasis
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms, triangular_factor
 from pymor_tl._dense.pole_residue import Modes
 
@@ -125,6 +126,7 @@ class RationalFit:
             fit = fit.relocated()
             stalls = 0 if fit.error < _PROGRESS * best.error else stalls + 1
             best = min(best, fit, key=lambda fit: fit.error)
+            log_progress(f'Vector fitting with {best.order} poles', best.error)
         return best
 
     def grown(self) -> RationalFit | None:

@@ -31,8 +31,6 @@ _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
     """Return a grid of poles, in the upper half-plane, that covers what a window resolves around the given `poles`."""
     match window:
-        case MeasuredWindow() if window.is_band:
-            return np.append(candidate_poles(window.continuous, poles), _at_samples(window))
         case MeasuredWindow():
             return candidate_poles(window.continuous, poles)
         case BandUnion():
@@ -46,8 +44,8 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
     return _in_discrete_time(grid, poles) if window.time_domain.is_discrete else grid(poles)
 
 
-def _at_samples(window: MeasuredWindow) -> np.ndarray:
-    """Return resonances at the sampled frequencies, as sharp as the gaps allow. Of many samples, only some are taken."""
+def resonances_at_samples(window: MeasuredWindow) -> np.ndarray:
+    """Return poles at the sampled frequencies, as sharp as the gaps allow. Of many samples, only some are taken."""
     omega = window.points[::1 + len(window.points) // _SAMPLED_RESONANCES]
     return window.time_domain.from_exponents(1j * omega[1:] - _RESONANCE_DAMPING * np.diff(omega))
 

@@ -283,6 +283,9 @@ class StackedObjective(Objective):
 
     def stacked(self, blocks: Sequence[tuple[ModeSamples, slice]]) -> ModeSamples:
         """Concatenate the samples of the terms."""
+        if len(blocks) == 1 and blocks[0][0].response.shape[1] == self.system.B.shape[1]:
+            samples, inputs = blocks[0]
+            return samples._replace(groups=((slice(0, len(samples.response)), inputs),))
         ends = np.cumsum([0, *(len(samples.response) for samples, _ in blocks)])
         groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(blocks))
         response = np.zeros((ends[-1], self.system.B.shape[1], len(self.system.C)))
@@ -340,7 +343,9 @@ def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, l
     """Return a term's modes and their derivatives, scaled by `exp(-logs)` in place of that term's own scales."""
     offsets = term.derivative_offsets(poles)
     factors = term.factor * np.exp(log_mode_scales(term.window, poles) - logs)
-    modes = list(map(np.nan_to_num, samples.modes))
+    modes = [X if np.isfinite(X).all() else np.nan_to_num(X) for X in samples.modes]
+    if not offsets.any():
+        return modes if (factors == 1).all() else [factors * X for X in modes]
     return [factors * sum(math.comb(k, j) * offsets**(k - j) * modes[j] for j in range(k + 1))
             for k in range(len(modes))]
 

@@ -14,6 +14,7 @@ from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._base.progress import log_progress
 
 _TRIAL_OVERHEAD = 1e6  # The fixed cost of evaluating an iterate, in the nominal nanoseconds of `Iterate.cost`.
 _SCHEDULE = DampingSchedule(initial=1e-2, first_increase=2, largest_decrease=0.25, max_attempts=14)
@@ -45,6 +46,7 @@ class PoleDescent:
         self.objective = objective
         self.hold_poles = hold_poles
         self.work = 0.
+        self._least_errors: dict[int, float] = {}
 
     def allows(self, poles: np.ndarray) -> np.ndarray:
         """Tell for each pole whether an iterate may have it."""
@@ -97,9 +99,15 @@ class PoleDescent:
             iterate = model.iterate
             merits.append(iterate.merit)
             visit(iterate)
+            self._log(iterate)
             if _has_converged(merits, tol, noise) or _is_too_slow(merits, to_beat):
                 break
         return iterate
+
+    def _log(self, iterate: Iterate) -> None:
+        least = min(self._least_errors.get(iterate.order, np.inf), iterate.window_error)
+        self._least_errors[iterate.order] = least
+        log_progress(f'Moving the poles at order {iterate.order}', least)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,8 @@ def _replaced(descent: PoleDescent, iterate: Iterate, old: list, poles: list, di
                               np.vstack([np.delete(iterate.b, old, axis=0), *directions]), iterate)
 
 
-def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) -> list[Iterate]:
+def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int,
+              candidates: np.ndarray | None = None) -> list[Iterate]:
     """Add one mode to an iterate, at the candidate poles that best fit the residual.
 
     Parameters
@@ -44,28 +45,31 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int) ->
         Whether to add a conjugate pair or a real pole.
     count
         The largest number of alternatives, whose new poles are well separated.
+    candidates
+        The poles to choose from, by default those of the full model and a grid.
 
     Returns
     -------
     The new iterates, the most promising first.
     """
     objective = iterate.objective.unpenalized
-    own = objective.system.poles
-    candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
+    if candidates is None:
+        own = objective.system.poles
+        candidates = np.append(own[own.imag >= 0], candidate_poles(objective.window, iterate.poles))
     candidates = objective.affordable(candidates[((candidates.imag > 0) == pair) & descent.allows(candidates)])
     batches = np.array_split(candidates, len(candidates) // objective.most_candidates + 1)
     scored = [found for batch in batches if len(batch) and (found := _scored(descent, iterate, batch))]
     if not scored:
         return []
-    candidates, scores, directions = map(np.concatenate, zip(*scored, strict=True))
+    poles, scores, directions = map(np.concatenate, zip(*scored, strict=True))
     iterates = []
     for _ in range(count):
         best = int(np.argmax(scores))
         if not scores[best] > 0:
             break
         b = directions[best].conj() if pair else with_real_phase(directions[best]).real
-        iterates.append(_replaced(descent, iterate, [], [candidates[best]], [b]))
-        near = np.abs(candidates - candidates[best]) <= 2 * objective.window.resolution(candidates[best:best + 1])
+        iterates.append(_replaced(descent, iterate, [], [poles[best]], [b]))
+        near = np.abs(poles - poles[best]) <= 2 * objective.window.resolution(poles[best:best + 1])
         scores[near] = 0
     return [iterate for iterate in iterates if iterate is not None]
 

@@ -13,12 +13,14 @@ from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
+from pymor.tools.progress import track
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
 from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
 from pymor_tl._algorithms.fitting.starts import FitStarts
 from pymor_tl._algorithms.fitting.unseen_points import with_midpoints
 from pymor_tl._algorithms.least_squares import with_best_feedthrough
+from pymor_tl._algorithms.optimization.candidate_poles import resonances_at_samples
 from pymor_tl._algorithms.optimization.directions import orient
 from pymor_tl._algorithms.optimization.fhirka import DescentPath, FhirkaResult
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
@@ -40,9 +42,12 @@ _FIRST_STEPS = 3  # Each start gets this many steps before the best are chosen.
 _KEPT_STARTS = 2  # This many of them descend further.
 _BEHIND = 1.5  # A start is dropped if its merit is then above this multiple of the best.
 _TOL = 1e-2  # The tolerance of those descents.
+_LOOK_AHEAD = 2  # A minimum up to this many orders above the last significant one is a start for higher ones.
+_SUPPORTED = 0.25  # An order that a fit has shown the samples to support needs this fraction of a significant gain.
+_PROMISING = 0.5  # A minimum is refined if it has this fraction of a significant gain.
 _FEWEST_STEPS = 8  # A descent may take this many steps, whatever they cost.
 _MOST_STEPS = 100  # It takes at most this many.
-_WORK = 3e8  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
+_WORK = 8e7  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +75,14 @@ class SampleSearch:
     penalty: SizePenalty | None
     maxit: int
     _nested: dict[int, FhirkaResult | None] = field(default_factory=dict)
+    _origins: dict[int, Modes] = field(default_factory=dict)
+    """The minima from which higher orders start. They include some that were not significant themselves."""
 
     def nested(self, order: int) -> FhirkaResult | None:
         """Return the best minimum with at most `order` states, after finding those of all lower orders."""
-        if order >= 1 and order not in self._nested:
-            self._nested[order] = self._above(self.nested(order - 1), order)
+        if missing := [lower for lower in range(1, order + 1) if lower not in self._nested]:
+            for lower in track(missing, label='Fitting each order'):
+                self._nested[lower] = self._above(self._nested.get(lower - 1), lower)
         return self._nested.get(order)
 
     def minimum(self, starts: Iterable[Modes]) -> FhirkaResult | None:
@@ -86,15 +94,23 @@ class SampleSearch:
         """Return a minimum of an order if it is significantly better than the `lower` one, and else that."""
         if lower and lower.error < EXACT_ERROR * self._objective.norm:
             return lower
-        best = self._best([*self._iterates(self.starts.of_order(order)), *self._extensions(order)])
+        if not (best := self._best([*self._iterates(self.starts.of_order(order)), *self._extensions(order)])):
+            return lower
+        if not lower or order <= lower.rom.order + _LOOK_AHEAD:
+            self._origins[order] = self._oriented(best.modes)
         # The refinement is skipped where it is of no use, since it creeps along with modes that follow the noise.
-        if best and (not lower or self._is_better(self._system(best), lower.rom)):
-            result = self._refined(best)
-            return result if not lower or result.error < lower.error else lower
-        return lower
+        if lower and not self._is_better(self._system(best), lower.rom, _PROMISING):
+            return lower
+        result = self._refined(best)
+        if lower and not self._is_better(result.rom, lower.rom):
+            return lower
+        self._origins[order] = result.modes
+        return result
 
-    def _is_better(self, higher: System, lower: System) -> bool:
-        unknowns = max(higher.order - lower.order, 0) * (higher.B.shape[1] + len(higher.C))
+    def _is_better(self, higher: System, lower: System, share: float = 1) -> bool:
+        if higher.order <= self.starts.supported_order:
+            share *= _SUPPORTED
+        unknowns = share * max(higher.order - lower.order, 0) * (higher.B.shape[1] + len(higher.C))
         return self.starts.noise.is_significant(self._residual(lower), self._residual(higher), unknowns)
 
     def _refined(self, minimum: Iterate) -> FhirkaResult:
@@ -131,21 +147,23 @@ class SampleSearch:
         return ranked([first_iterate(self._descent, self._oriented(modes)) for modes in starts])
 
     def _extensions(self, order: int) -> Iterator[Iterate]:
-        """Yield the results one and two orders below with one more real pole or pair."""
+        """Yield the minima one and two orders below with one more real pole or pair."""
         for added in 1, 2:
-            if (lower := self.nested(order - added)) and lower.rom.order == order - added:
-                for iterate in self._iterates([lower.modes]):
-                    yield from additions(self._descent, iterate, pair=added == 2, count=added)
+            origin = self._origins.get(order - added)
+            for iterate in self._iterates([origin] if origin and origin.order == order - added else []):
+                yield from additions(self._descent, iterate, pair=added == 2, count=added)
+                if added == 2 and self.window.is_band:
+                    yield from additions(self._descent, iterate, True, 1, resonances_at_samples(self.window))
 
     def _best(self, starts: list[Iterate]) -> Iterate | None:
         descent = self._descent
-        starts = ranked([descent.run(start, _FIRST_STEPS, _TOL) for start in starts])
+        starts = ranked([descent.run(start, _FIRST_STEPS, _TOL) for start in track(starts, label='Trying starts')])
         minima: list[Iterate] = []
         for start in starts[:_KEPT_STARTS]:
             if start.merit <= _BEHIND * starts[0].merit:
                 to_beat = minima[0].merit if minima else np.inf
-                crossed = Multistart(descent, start.order).crossed
-                minima = ranked([*minima, descent.run(start, _affordable_steps(start), _TOL, to_beat, crossed)])
+                minimum = descent.run(start, _affordable_steps(start), _TOL, to_beat, _shortcut(descent, start))
+                minima = ranked([*minima, minimum])
         return next(iter(minima), None)
 
     def _refinement(self, start: Iterate) -> tuple[list[PathEntry], Iterate]:
@@ -162,11 +180,12 @@ class SampleSearch:
         return isinstance(iterate, PenalizedIterate) and iterate.size <= iterate.objective.penalty.natural_size
 
     def _converged(self, descent: PoleDescent, iterate: Iterate) -> tuple[list[PathEntry], Iterate]:
-        """Descend to round-off if that is cheap, and in any case until the defect is below the error of one sample."""
+        """Descend to round-off at a low order, and in any case until the defect is below the error of one sample."""
         path = [PathEntry(iterate.modes, iterate.window_error)]
+        steps = _affordable_steps(iterate) if iterate.order <= NESTED_ORDERS else _FEWEST_STEPS
         while len(path) <= self.maxit:
-            end = min(len(path) + _affordable_steps(iterate), self.maxit + 1)
-            iterate = descent.run(iterate, end - len(path), 0, shortcut=Multistart(descent, iterate.order).crossed,
+            end = min(len(path) + steps, self.maxit + 1)
+            iterate = descent.run(iterate, end - len(path), 0, shortcut=_shortcut(descent, iterate),
                                   visit=lambda new: path.append(PathEntry(new.modes, new.window_error)))
             if len(path) < end or not self._defect(iterate):
                 break
@@ -195,3 +214,8 @@ class SampleSearch:
 
 def _affordable_steps(iterate: Iterate) -> int:
     return int(np.clip(_WORK / iterate.cost, _FEWEST_STEPS, _MOST_STEPS))
+
+
+def _shortcut(descent: PoleDescent, iterate: Iterate) -> Callable[[Iterate], Iterate]:
+    """Return the step across coalescing poles. At high orders it costs more than it gains, and is left out."""
+    return Multistart(descent, iterate.order).crossed if iterate.order <= NESTED_ORDERS else lambda iterate: iterate

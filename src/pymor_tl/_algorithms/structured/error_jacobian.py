@@ -172,11 +172,7 @@ class ErrorJacobian:
     def _projected(self, functions: np.ndarray, residual: np.ndarray) -> np.ndarray:
         which, y, c, _, _ = self._factors
         tested = (functions.T @ residual).reshape(-1, y.shape[1], c.shape[1])
-        products = np.empty(len(which))
-        for k in np.unique(which):
-            own = which == k
-            products[own] = np.sum(y[own] @ tested[k] * c[own], axis=1).real
-        return self._root.coordinates(products)
+        return self._root.coordinates(np.einsum('ki,kij,kj->k', y, tested[which], c).real)
 
     @cached_property
     def residual(self) -> np.ndarray:

@@ -14,6 +14,7 @@ import scipy.linalg as spla
 from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._algorithms.structured.structure import Structure
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
@@ -180,6 +181,8 @@ class GeodesicDescent:
             if model := next(self._models, None):
                 self.point = model.point
                 self.errors.append(self.point.error)
+                log_progress(f'Step {len(self.errors) - 1} with {self.point.structure.order} structured states',
+                             self.point.error)
             self.has_ended = model is None or self.point.error <= _EXACT or self._is_stationary(tol)
 
     def _is_stationary(self, tol: float) -> bool:

@@ -12,13 +12,16 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._algorithms.balanced_truncation import Balancing
 from pymor_tl._algorithms.structured.bounded_real import BoundedReal
 from pymor_tl._algorithms.structured.port_hamiltonian import PortHamiltonian
 from pymor_tl._algorithms.structured.structure import Structure, matrix_of, quarters, root_of, transposed
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.all_time import AllTimeWindow
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 
 _GRID = 200  # The number of logarithmically spaced frequencies over and beyond the poles.
 # Further frequencies lie at these multiples of the damping around each resonance.
@@ -59,12 +62,13 @@ class SupplyRate(ABC):
     def start(self, system: System, D: np.ndarray | None, window: Window) -> Structure | None:
         """Return a passive structure near a stable system, or `None` if none is found. A given `D` is held."""
         frequencies = grid_for(system.poles)
-        system = self._repaired(system, frequencies, D is None, window)
+        system = _well_scaled(self._repaired(system, frequencies, D is None, window), window)
         values = _values(system, frequencies)
         margin = max(self.excess(values).max(), 0) + _LEAST_MARGIN * np.abs(values).max()
         best = None
         least = np.inf
         for _ in range(_TRIES):
+            log_progress(f'Solving the Riccati equations for a passive start with {system.order} states')
             with suppress(np.linalg.LinAlgError, ValueError):
                 M = self._balanced(self.with_margin(matrix_of(system), system.order, 1.1 * margin), system)
                 structure = self.structure.nearest(M, system.order, D, window)
@@ -99,6 +103,7 @@ class SupplyRate(ABC):
         change = np.zeros((ports, len(on_window)))
         dual = np.zeros_like(values)
         for weight in _WEIGHTS:
+            log_progress(f'Enforcing passivity on a start with {system.order} states')
             X = np.hstack([on_window, _real_columns(weight * weights * on_grid)])
             sizes = nonzero(row_norms(X))
             inverse = np.linalg.pinv(X / sizes[:, None])[on_window.shape[1]:] / sizes
@@ -180,6 +185,15 @@ def grid_for(poles: np.ndarray) -> np.ndarray:
     sizes = nonzero(np.abs(poles))
     around = np.abs(poles.imag[:, None] + poles.real[:, None] * _AROUND)[poles.imag > 0]
     return np.unique([0, *np.geomspace(sizes.min() / 30, 1e3 * sizes.max(), _GRID), *around.ravel()])
+
+
+def _well_scaled(system: System, window: Window) -> System:
+    """Return a balanced realization if there is one. In modal form, close poles spoil the Riccati equations."""
+    with suppress(*INFINITE_NORM_ERRORS):
+        balancing = Balancing.of(system.without_feedthrough, AllTimeWindow(window))
+        if (rom := balancing.truncate(system.order).rom).order == system.order and rom.poles.real.max() < 0:
+            return rom.with_(D=system.D)
+    return system
 
 
 def _values(system: System, frequencies: np.ndarray) -> np.ndarray:

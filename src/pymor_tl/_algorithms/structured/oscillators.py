@@ -90,8 +90,9 @@ class Oscillators(Structure):
         kept = np.append(np.arange(len(first)), twice)
         B = np.vstack([b[first].real, second_directions[twice]])
         nothing = np.zeros((len(system.C), len(B)))
-        start = cls.nearest(np.diag(-(poles[first] + others).real[kept]), np.diag((poles[first] * others).real[kept]), B,
-                            nothing, nothing, system.feedthrough, options, window)
+        E = np.diag(-(poles[first] + others).real[kept])
+        K = np.diag((poles[first] * others).real[kept])
+        start = cls.nearest(E, K, B, nothing, nothing, system.feedthrough, options, window)
         return start._with_outputs_of(system, window)
 
     def _with_outputs_of(self, system: System, window: Window) -> Self:

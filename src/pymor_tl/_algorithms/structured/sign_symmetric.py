@@ -28,7 +28,7 @@ class SignSymmetric(PassiveStructure):
     def near(cls, inner: PassiveStructure) -> SignSymmetric:
         """Return the symmetric system that is nearest to a passive one.
 
-        The signature takes the states of the dual system to those of the system, so it is the sign of their cross Gramian.
+        The signature takes the states of the dual to those of the system, so it is the sign of their cross Gramian.
         """
         (A, B), (C, _) = quarters(inner.matrix(), inner.order)
         cross_gramian = np.nan_to_num(spla.solve_sylvester(A, A, -B @ C))

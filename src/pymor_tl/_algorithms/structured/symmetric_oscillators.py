@@ -53,7 +53,7 @@ class CollocatedOscillators(Oscillators):
         factors = nonzero(np.abs(collocation.factors)) * np.where(collocation.factors < 0, -1, 1)
         compliances = np.sum(B**2 / rates**(2 if positions.any() else 1), axis=0)
         residual = factor_of((plain.D - D) / factors[:, None], nonzero(np.sqrt(compliances)))
-        return cls(**_arrays_of(plain) | {'B': B}, collocation=collocation, residual=residual)._tied()
+        return cls(**_arrays_of(replace(plain, B=B)), collocation=collocation, residual=residual)._tied()
 
     def _tied(self) -> Self:
         positions, velocities, D = self.collocation
@@ -78,7 +78,7 @@ class CollocatedOscillators(Oscillators):
         *inner, by_B, _, _, _ = super().scalings(window, error)
         # The scale of an input is the root of its largest resonance, in displacements.
         to_outputs = 1 if self.collocation.positions.any() else np.sqrt(np.median(self.rates))
-        return [*inner, by_B, VariableScaling(by_B.entries * to_outputs * (self.options.D is None))]
+        return [*inner, by_B, VariableScaling(np.asarray(by_B.entries) * to_outputs * (self.options.D is None))]
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         *inner, residual = changes

@@ -100,7 +100,8 @@ class MeasuredReduction(OptimalReduction):
 
         if order > NESTED_ORDERS:
             return build()
-        return full.memo(('search', self.stable, self.problem.gain is None, self.unknowns.free_inputs, self.maxit), build)
+        options = self.stable, self.problem.gain is None, self.unknowns.free_inputs, self.maxit
+        return full.memo(('search', options), build)
 
     def _penalty(self, starts: FitStarts) -> SizePenalty:
         window = self.problem.full.window

@@ -30,6 +30,7 @@ from pymor_tl._windows.measured import MeasuredWindow
 STRUCTURED_MAXIT = 1000  # The default of `maxit`.
 _TOL = 1e-3  # The default of `tol` at low orders.
 _EXPENSIVE_ORDER = 40  # From this many states on the steps are expensive, and the default of `tol` grows.
+_TOL_FOR_SAMPLES = 1e-2  # For samples it grows from this, since their noise makes smaller gains meaningless.
 _LOOSEST_TOL = 0.05  # The largest default of `tol`.
 _FAR_BEHIND = 1.2  # With this multiple of the free fit's error, a structure gets further states.
 _BETTER = 0.995  # A further start for samples is worth a descent if it has at most this fraction of the error.
@@ -71,7 +72,8 @@ class StructuredReduction:
         """Return stable optima without the structure, and their surrogate."""
         driver = self._unstructured
         states = min(size * self.states_per_unknown, self.problem.largest_order)
-        optimum, surrogate = driver(states, [], SEARCH._replace(rough=True))
+        # At a high order, a wide search takes far longer than the structured descent, which keeps little of its gain.
+        optimum, surrogate = driver(states, [], SEARCH._replace(rough=True, with_restarts=states < _EXPENSIVE_ORDER))
         # The structure may allow what the penalty on the size forbids, as for the impedance of a coil.
         if isinstance(driver, MeasuredReduction) and states <= NESTED_ORDERS:
             larger = driver.with_any_size(states)
@@ -93,7 +95,7 @@ class StructuredReduction:
             window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
         method = StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
                                         optima[0].error / problem.full.norm(surrogate), maxit,
-                                        tol or default_tol(size * self.states_per_unknown))
+                                        tol or default_tol(problem, size * self.states_per_unknown))
         result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
         if self._smaller_may_be_better(size, result):
             with suppress(NoStartError):  # The smaller size may be too small for the DC gain.
@@ -104,7 +106,7 @@ class StructuredReduction:
         return result, surrogate
 
     def _from_smaller(self, smaller: StructuredResult, result: StructuredResult, free: Reduction) -> list[Structure]:
-        """Return the result of the next smaller size as a start, with a further state unless that would follow noise."""
+        """Return the result of the next smaller size as a start, with a further state unless that would fit noise."""
         if smaller.rom.order >= result.rom.order and smaller.error <= _FAR_BEHIND * free.error:
             return [smaller.structure]
         window = self.problem.window
@@ -146,9 +148,12 @@ def held_feedthrough(problem: Problem) -> np.ndarray | None:
     return None if problem.window.includes_feedthrough and not is_given else problem.unweighted.D.constant
 
 
-def default_tol(states: int) -> float:
+def default_tol(problem: Problem, states: int) -> float:
     """Return the default of `tol` for a number of states."""
-    return min(_TOL * max(1, states / _EXPENSIVE_ORDER)**4, _LOOSEST_TOL)
+    if states < _EXPENSIVE_ORDER:
+        return _TOL
+    first = _TOL_FOR_SAMPLES if isinstance(problem, MeasuredProblem) else _TOL
+    return min(first * (states / _EXPENSIVE_ORDER)**4, _LOOSEST_TOL)
 
 
 def _without_port_weights(problem: Problem, rom: System) -> System:

@@ -1,0 +1,88 @@
+"""The time of the more expensive calls, each over that of a cheaper one on the same model.
+
+    python examples/benchmarks/waits.py [DATA_FOLDER] [--only NAME ...]
+
+Each time runs from a new model to the result.
+"""
+
+from time import perf_counter
+
+import numpy as np
+from pymor.algorithms.pod import pod
+from pymor.core.logger import set_log_levels
+from pymor.models.iosys import LTIModel
+
+import pymor_tl as tl
+from models import MissingFileError, argument_parser, load
+from parametric_models import thermal_block
+
+
+def timed(function, *arguments, **options):
+    start = perf_counter()
+    return function(*arguments, **options), perf_counter() - start
+
+
+def pod_of_simulations(fom, space, order):
+    snapshots = fom.solution_space.empty()
+    for mu in space.sample_randomly(16):
+        snapshots.append(fom.solve(mu))
+    return pod(snapshots, modes=order)
+
+
+def parametric(folder):
+    fom = thermal_block(steps=100)
+    space = fom.parameters.space(0.1, 10)
+    _, reference = timed(pod_of_simulations, fom, space, 10)
+    rng = np.random.default_rng(0)
+    reductor = tl.ParametricReductor(thermal_block(steps=100), 0.1, list(10**rng.uniform(-1, 1, (256, 4))))
+    _, seconds = timed(reductor.reduce, 10)
+    return seconds, reference, reductor.rms_error
+
+
+def second_order(folder):
+    band = tl.FrequencyBand(6000)
+    _, reference = timed(tl.FLBTReductor(load(folder, 'plate2k'), band).reduce, 60)
+    reductor = tl.SecondOrderReductor(load(folder, 'plate2k'), band)
+    _, seconds = timed(reductor.reduce, 30)
+    return seconds, reference, reductor.errors[-1]
+
+
+def error_bounds(folder):
+    _, reference = timed(tl.TLBTReductor(load(folder, 'iss'), 10).reduce, 20)
+    errors, seconds = timed(tl.TLBTReductor(load(folder, 'iss'), 10).error_bounds)
+    return seconds, reference, errors[19]
+
+
+def tolerance(folder):
+    band = tl.FrequencyBand(0.5, 12)
+    fom = load(folder, 'iss')
+    rom, seconds = timed(tl.FLOptimalReductor(fom, band).reduce_to_tolerance, 1e-2)
+    _, reference = timed(tl.FLOptimalReductor(load(folder, 'iss'), band).reduce, rom.order)
+    return seconds, reference, tl.h2_error(fom, rom, band, relative=True)
+
+
+def complex_model(folder):
+    K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
+    A = np.block([[0 * K, np.eye(5)], [-K * (1 + 0.05j), 0 * K]])
+    band = tl.FrequencyBand(0.1, 2.5)
+    fom, other = (LTIModel.from_matrices(A, np.eye(10, 1, k=-5), np.eye(1, 10, k=3)) for _ in range(2))
+    _, reference = timed(tl.FLOptimalReductor(other, band).reduce, 8)
+    relative = band.weighted(frequency='relative')
+    rom, seconds = timed(tl.FLOptimalReductor(fom, relative).reduce, 8)
+    return seconds, reference, tl.h2_error(fom, rom, relative, relative=True)
+
+
+CASES = {function.__name__: function for function in (parametric, second_order, error_bounds, tolerance, complex_model)}
+
+if __name__ == '__main__':
+    parser = argument_parser(__doc__)
+    parser.add_argument('--only', nargs='*', choices=CASES, default=CASES)
+    arguments = parser.parse_args()
+    set_log_levels({'pymor': 'ERROR'})
+    for name in arguments.only:
+        try:
+            seconds, reference, error = CASES[name](arguments.folder)
+            print(f'{name}: {seconds:.2f} s over {reference:.2f} s is {seconds / reference:.1f}; error {error:.3e}',
+                  flush=True)
+        except MissingFileError as error:
+            print(f'Skipping {name}: {error}')
