@@ -39,8 +39,8 @@ def planner(forced, effort):
     return np.linalg.solve(forced.T @ forced + effort * np.eye(forced.shape[1]), forced.T)
 
 
-def effort_for(plant):
-    return EFFORT * np.linalg.norm(predictions(plant)[1], 2)**2
+def effort_for(plant, relative=EFFORT):
+    return relative * np.linalg.norm(predictions(plant)[1], 2)**2
 
 
 def excess_cost(plant, model):
@@ -53,10 +53,10 @@ def excess_cost(plant, model):
     return planned / least - 1
 
 
-def spectral_radius(plant, model):
+def spectral_radius(plant, model, relative_effort=EFFORT):
     """Close the loop around the plant with a predictive controller and a Kalman filter for the model."""
     free, forced = predictions(model)
-    effort = effort_for(plant)
+    effort = effort_for(plant, relative_effort)
     feedback = planner(forced, effort)[:model.ninputs] @ free  # Only the first input of each plan is applied.
     gain = control.dlqe(model.A, model.B, model.C, np.eye(model.ninputs), effort * np.eye(model.noutputs))[0]
     controller = control.ss(model.A - model.B @ feedback - gain @ model.C, gain, feedback, 0, model.dt)

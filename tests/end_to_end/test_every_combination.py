@@ -100,7 +100,8 @@ def use_reductor(reductor, fom, window, mu):
     if rom is None:
         return False
     assert 0 <= tl.h2_error(fom, rom, window, mu=mu) < np.inf
-    outcome(reductor.reconstruct, rom.solution_space.ones())
+    if (states := outcome(reductor.reconstruct, rom.solution_space.ones())) is not None:
+        outcome(reductor.project, states)
     if isinstance(fom, InstationaryModel) and isinstance(rom, InstationaryModel):
         assert np.isfinite(rom.output(mu)).all()
     for method, arguments, options in [('reduce', [1], {'match_dc': True}), ('reduce', [2], {'stable': True}),
@@ -133,6 +134,8 @@ def test_each_call_works_or_refuses_by_name(kind, window):
     results += [outcome(tl.gramian, fom, window, typ, mu=mu) for typ in ('c_lr', 'o_dense')]
     results += [outcome(tl.h2_error, fom, rom, window, mu=mu, channels=True),
                 outcome(tl.impulse_response, fom, [1, 2], mu=mu), outcome(tl.poles_and_residues, fom, mu)]
+    outcome(tl.error_gain, fom, rom, window, mu=mu)
+    outcome(tl.output_error, fom, rom, [0, 1, 3], lambda t: np.ones(fom.dim_input), mu=mu)
     comparison = outcome(tl.compare, fom, window, 1, mu=mu)
     for row in comparison or []:
         assert not row.note.startswith('failed') or row.method in ('IRKA', 'TFIRKA', 'BT'), row.note

@@ -98,6 +98,10 @@ def test_ngsolve_reductions(ngsolve_pair, monkeypatch, cls):
         rom, expected = reductor.reduce(3), cls(matrices, window).reduce(3)
     assert reductor.V in fom.solution_space
     assert tl.h2_norm(fom, window) == pytest.approx(tl.h2_norm(matrices, window), rel=1e-8)
+    # The reduced states are nearly those whose free responses the full ones have.
+    states = reductor.project(reductor.reconstruct(rom.solution_space.from_numpy(np.eye(3))))
+    assert states in rom.solution_space
+    assert_close(rom.C.apply(states).to_numpy(), rom.C.matrix, 0.5)
     assert tl.h2_error(fom, rom, window) == pytest.approx(tl.h2_error(matrices, expected, window), rel=0.01)
 
 

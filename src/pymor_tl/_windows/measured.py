@@ -17,6 +17,7 @@ import numpy as np
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.input_groups import ALL_INPUTS
+from pymor_tl._dense.linalg import compress
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Coordinates, Window, check_overflow
@@ -182,6 +183,9 @@ class MeasuredWindow(Window):
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
+
+    def gramian_factor(self, system: System) -> np.ndarray:
+        return compress(super().gramian_factor(system))  # It would have a column for each sample.
 
     # The modes, for a fit
 

@@ -1,6 +1,7 @@
 """Fits to noisy samples, judged by the system that made them or at samples that they have not seen."""
 
 import re
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.linalg as spla
 
 import pymor_tl as tl
 from models import data_file
-from reference import assert_close, lti, response
+from reference import assert_close, lti, response, suited
 
 STEP = tl.TimeInterval(1, input='step')
 BAND = tl.FrequencyBand(1)
@@ -171,3 +172,18 @@ def test_the_noise_floor_cannot_be_beaten_at_unseen_samples(data):
         reductor.reduce_to_tolerance(0.005)
     floor = float(re.search(r'about (\S+),', str(refusal.value))[1])
     assert floor < errors(unseen, map(reductor.reduce, range(1, 20))).min()
+
+
+@pytest.mark.parametrize('window', [BAND, STEP], ids=str)
+def test_memory_grows_linearly_with_the_samples(window):
+    model = lti([[-0.3, 3, 0], [-3, -0.3, 0], [0, 0, -1]], np.ones((3, 1)), [[1, 2, 3]])
+    peaks = []
+    for count in 300, 1500:
+        points = np.linspace(0, 10, count)
+        values = response(model, window, points).ravel() + 0.01 * np.random.default_rng(0).normal(size=count)
+        data = tl.FrequencyData(points, values) if window is BAND else tl.TimeData(points, values, input='step')
+        tracemalloc.start()
+        suited(tl.FHIRKAReductor, window)(data, data.window).reduce(3)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 6 * peaks[0]
