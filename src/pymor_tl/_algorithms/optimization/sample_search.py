@@ -28,7 +28,7 @@ from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
-from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, ranked
+from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, ranked, removals
 from pymor_tl._algorithms.optimization.stability import NO_PENALTY, PenalizedDescent, PenalizedIterate, SizePenalty
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import Projection, Reduction
@@ -47,6 +47,8 @@ _SUPPORTED = 0.25  # An order that a fit has shown the samples to support needs 
 _PROMISING = 0.5  # A minimum is refined if it has this fraction of a significant gain.
 _FEWEST_STEPS = 8  # A descent may take this many steps, whatever they cost.
 _MOST_STEPS = 100  # It takes at most this many.
+_MOST_EXCHANGES = 4  # Above the nested orders, weak modes are exchanged up to this many times.
+_EXCHANGE_WORK = 3e6  # That number times the cost of an iterate is at most this.
 _WORK = 8e7  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
 
 
@@ -89,6 +91,23 @@ class SampleSearch:
         """Return the best minimum from some starts, or `None` if none can be evaluated."""
         best = self._best(self._iterates(starts))
         return self._refined(best) if best else None
+
+    def alone(self, order: int) -> FhirkaResult | None:
+        """Return a minimum of an order without those below. Where that is cheap, weak modes are exchanged instead."""
+        if not (best := self._best(self._iterates(self.starts.of_order(order)))):
+            return None
+        for _ in range(int(min(_EXCHANGE_WORK / best.cost, _MOST_EXCHANGES))):
+            if not (other := self._exchanged(best)) or other.merit > (1 - _TOL / 2) * best.merit:
+                break
+            best = other
+        return self._refined(best)
+
+    def _exchanged(self, minimum: Iterate) -> Iterate | None:
+        """Add the most useful pair to a minimum, drop its least useful modes, and descend."""
+        iterate = self._best(list(self._with_mode(minimum, pair=True)))
+        while iterate and iterate.order > minimum.order:
+            iterate = self._best(removals(self._descent, iterate, iterate.order - minimum.order)[:_KEPT_STARTS])
+        return iterate
 
     def _above(self, lower: FhirkaResult | None, order: int) -> FhirkaResult | None:
         """Return a minimum of an order if it is significantly better than the `lower` one, and else that."""
@@ -151,9 +170,12 @@ class SampleSearch:
         for added in 1, 2:
             origin = self._origins.get(order - added)
             for iterate in self._iterates([origin] if origin and origin.order == order - added else []):
-                yield from additions(self._descent, iterate, pair=added == 2, count=added)
-                if added == 2 and self.window.is_band:
-                    yield from additions(self._descent, iterate, True, 1, resonances_at_samples(self.window))
+                yield from self._with_mode(iterate, pair=added == 2)
+
+    def _with_mode(self, iterate: Iterate, pair: bool) -> Iterator[Iterate]:
+        yield from additions(self._descent, iterate, pair, count=1 + pair)
+        if pair and self.window.is_band:
+            yield from additions(self._descent, iterate, pair, 1, resonances_at_samples(self.window))
 
     def _best(self, starts: list[Iterate]) -> Iterate | None:
         descent = self._descent

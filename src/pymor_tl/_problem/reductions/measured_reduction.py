@@ -27,6 +27,7 @@ from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.system_norms import window_norm
 
 _MORE_POLES = 16  # The noise is estimated from fits with up to this many more poles than the result has states.
+_LEAD_OF_NESTED = 8  # Up to this many states above the nested orders, a result is compared with the last of them.
 # Twice the gain beside a band must halve the error. Samples that are not quite causal reward any gain there with a
 # slightly lower error, and this keeps it to a few times theirs.
 _EXPONENT_ON_BAND = 1
@@ -52,10 +53,19 @@ class MeasuredReduction(OptimalReduction):
             result = self._refined(search, given)
         elif min(order, search.starts.most_states) <= NESTED_ORDERS:
             result = self._search(NESTED_ORDERS).nested(min(order, NESTED_ORDERS))
+        elif effort.rough:
+            result = replace(search, maxit=0).minimum(search.starts.of_order(min(order, search.starts.most_states)))
         else:
-            search = replace(search, maxit=0) if effort.rough else search
-            result = search.minimum(search.starts.of_order(min(order, search.starts.most_states)))
+            result = self._above_nested(search, min(order, search.starts.most_states))
         return Outcome(result or search.result(self._without_states, None, 0), full.first_surrogate())
+
+    def _above_nested(self, search: SampleSearch, order: int) -> FhirkaResult | None:
+        """Return the minimum of an order that does not build on the lower ones."""
+        results = [search.alone(order)]
+        # Unstable poles add many minima. The nested search finds better ones of these, worth a few states.
+        if not self.stable and order <= NESTED_ORDERS + _LEAD_OF_NESTED:
+            results.append(self._search(NESTED_ORDERS).nested(NESTED_ORDERS))
+        return min(filter(None, results), key=lambda result: result.error, default=None)
 
     def _refined(self, search: SampleSearch, given: list[Start]) -> FhirkaResult | None:
         """Return the minimum from the user's starts, or one of these if it meets the constraints and is better."""
