@@ -64,3 +64,16 @@ def test_what_has_no_such_terms_is_refused():
         tl.poles_and_residues(lti(np.eye(2), [[0], [1]], [[1, 0]], None, [[0, 1], [0, 0]]))
     with pytest.raises(TypeError, match='FrequencyData'):
         tl.poles_and_residues(tl.FrequencyData([1, 2], [1, 2]))
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_a_nearly_diagonal_model_keeps_its_digits_in_any_units_of_its_states(seed):
+    """Such an `A` is balanced for a wide range of scales, so `B` and `C` have to decide on them."""
+    rng = np.random.default_rng(seed)
+    couplings = rng.normal(size=(30, 30)) * 10**rng.uniform(-16, -6, (30, 30))
+    A = couplings - np.diag(np.geomspace(1, 1e3, 30))
+    B = rng.normal(size=(30, 2))
+    C = rng.normal(size=(2, 30))
+    units = 10**rng.uniform(-4, 4, 30)
+    poles, residues, _ = tl.poles_and_residues(lti(A * units / units[:, None], B / units[:, None], C * units))
+    assert_close(np.tensordot(-1 / poles, residues, 1), -C @ np.linalg.solve(A, B), 1e-11)

@@ -56,11 +56,11 @@ def poles_and_residues(model: Model, mu: Any = None) -> PolesAndResidues:
     A, B, C, D = _standard_form(model, mu)
     if not len(A):
         return PolesAndResidues(np.zeros(0, dtype=complex), np.zeros((0, *D.shape), dtype=complex), D)
-    A, scales = spla.matrix_balance(A, permute=False)
+    A, B, C = _balanced(A, B, C)
     poles, X = spla.eig(A)
     Y = solve(X + 0j, np.eye(len(A)) + 0j)
     _check_simple(A, poles, X, Y, model.sampling_time > 0)
-    residues = (C @ scales @ X).T[:, :, None] * (Y @ (B / scales.diagonal()[:, None]))[:, None]
+    residues = (C @ X).T[:, :, None] * (Y @ B)[:, None]
     residues = np.where((poles.imag == 0)[:, None, None], residues.real, residues)
     poles = poles + (model.sampling_time > 0)
     order = np.lexsort((-poles.imag, np.abs(poles)))
@@ -81,6 +81,20 @@ def _standard_form(model: Any, mu: Any) -> list[np.ndarray]:
         return [np.zeros((0, 0)), thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'), D.constant]
     system = PrecisionLevels(pencil, scope).level(0)[0].system
     return [system.A, system.B, system.C, D.constant]
+
+
+def _balanced(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Scale the states so that each weighs as much in `B` as in `C`, and then as far as the balance of `A` needs.
+
+    If `A` is nearly triangular, it is balanced for a wide range of scales, and most of those lose digits of residues.
+    """
+    ratios = row_norms(B) / row_norms(C.T)
+    has_both = np.isfinite(ratios) & (ratios > 0)
+    exponents = np.log2(ratios) / 2
+    scales = 2**np.round(np.where(has_both, exponents, exponents[has_both].mean() if has_both.any() else 0))
+    A, (further, _) = spla.matrix_balance(A * scales / scales[:, None], permute=False, separate=True)
+    scales = scales * further
+    return A, B / scales[:, None], C * scales
 
 
 def _typical_rate(model: Any, mu: Any) -> float:
