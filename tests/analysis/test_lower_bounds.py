@@ -85,6 +85,7 @@ def test_a_polynomial_part_cannot_undercut_the_bound():
     assert tl.h2_lower_bounds(fom, band)[1] <= tl.h2_error(fom, rom, band) < 1e-3
 
 
+@pytest.mark.slow
 def test_high_orders_get_the_sharper_bound():
     """Sixty resonances of about one size, whose singular values fall slowly."""
     A = spla.block_diag(*([[-0.05, k], [-k, -0.05]] for k in 2 * np.arange(1., 61)))

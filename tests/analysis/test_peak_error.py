@@ -24,6 +24,7 @@ def grid(window):
     return np.concatenate([np.linspace(*list(vars(piece).values())[:2], 600) for piece in pieces])
 
 
+@pytest.mark.slow
 @given(strategies.integers(0, 10**6), strategies.sampled_from([*WINDOWS, STEP, WINDOWS[1] | tl.TimeInterval(2, 3)]))
 def test_random_models(seed, window):
     D = np.ones((3, 2))
@@ -109,6 +110,7 @@ HYSTERETIC = SecondOrderModel.from_matrices(np.eye(2), np.zeros((2, 2)), np.arra
                                             np.eye(2, 1), np.eye(1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'end'), [
     (HYSTERETIC, 3), (scalar(lambda s: 1 / (1 + s**0.2)), 10), (scalar(lambda s: (1 - np.exp(-s)) / s), 12),
     (LTIModel.from_matrices(np.diag([0.9, 0.2, -0.6]) * (1 + 0.05j), np.ones((3, 1)), np.ones((1, 3)), sampling_time=1),

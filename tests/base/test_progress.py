@@ -35,6 +35,7 @@ def test_each_stage_of_a_passive_fit_is_logged(log, caplog):
     assert f'the best relative error so far is {reductor.errors[-1]:.2e}' in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('lines', [1, 10, 40, 70])
 def test_an_interrupt_leaves_the_reductor_usable(log, lines):
     expected = tl.PassiveReductor(data := samples(), BAND).reduce(3)

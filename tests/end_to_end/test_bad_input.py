@@ -139,6 +139,7 @@ def test_size_limits(limited):
         tl.gramian(convection_diffusion(200), 1, 'c_dense')
 
 
+@pytest.mark.slow
 def test_response_below_the_round_off_of_the_states_is_reported():
     A, B, _, _, E = heat_matrices(2000, m=1)
     fom = LTIModel.from_matrices(A, B, sps.eye(1, 2000, 1990), E=E)
@@ -146,6 +147,7 @@ def test_response_below_the_round_off_of_the_states_is_reported():
         tl.h2_norm(fom, 1e-3)
 
 
+@pytest.mark.slow
 def test_checks_hold_without_assertions():
     code = ('import pymor_tl as tl; from pymor.models.examples import penzl_example; '
             'tl.TLIRKAReductor(penzl_example(), 1).reduce(0)')

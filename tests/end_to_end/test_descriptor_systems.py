@@ -144,6 +144,7 @@ def test_second_order_model_with_massless_unknowns(elements):
         assert reductor.reconstruct(rom.solution_space.ones()) in fom.solution_space
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('unknowns', ['rotations', 'multipliers'])
 def test_massless_unknowns_keep_the_second_order_projection(limited, unknowns):
     M, _, K, B, C = d.lumped_beam(120)

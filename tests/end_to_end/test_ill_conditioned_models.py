@@ -124,6 +124,7 @@ def test_iterations_do_not_fall_far_behind_their_start(cls, given):
     assert reductor.converged == (not caught)
 
 
+@pytest.mark.slow
 def test_fixed_point_of_a_power_system_gives_way_to_a_better_model(data):
     A, B, C, _, E = load(data, 'ww_vref').to_matrices()
     A, (B, C) = sps.csr_array(A), (X.toarray() if sps.issparse(X) else X for X in (B, C))

@@ -36,6 +36,7 @@ windows = st.builds(lambda kind, start, length: kind(start, start + length), kin
 builders = st.sampled_from([lti, lti, embedded])
 
 
+@pytest.mark.slow
 @given(systems, windows, seeds, builders)
 def test_state_transformations_change_nothing(matrices, window, seed, build):
     A, B, C = matrices

@@ -31,6 +31,7 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', [tl.TLBTReductor, tl.FHIRKAReductor, tl.TLPORKReductor, tl.TLIRKAReductor])
 def test_initial_data_and_each_source_count(kind):
     fom = heat_with_output(10)
@@ -49,6 +50,7 @@ def test_initial_data_and_each_source_count(kind):
         rom.output(6)
 
 
+@pytest.mark.slow
 def test_analysis_is_that_of_the_lti_model():
     fom = heat_equation_1d_example()
     lti = fom.to_lti()
@@ -169,6 +171,7 @@ def test_discrete_time(match_dc):
     assert rom.to_lti().sampling_time == 1
 
 
+@pytest.mark.slow
 def test_explicit_steps_of_an_unsymmetric_parametric_model():
     model = unsymmetric(2, 6)
     fom = InstationaryModel(2, model.solution_space.zeros(), -model.A, model.B.as_range_array(Mu(p=0))[0],

@@ -49,6 +49,7 @@ def test_thermal_block():
     assert all(is_definite(rom.operator, fom.parameters.parse(mu)) for mu in 10**rng.uniform(-4, 4, (50, 4)))
 
 
+@pytest.mark.slow
 def test_it_beats_galerkin_and_knows_its_errors():
     fom = heat_equation_1d_example(0.04).to_lti()
     reductor = tl.ParametricReductor(fom, 3, fom.parameters.space(0.1, 10))
@@ -82,6 +83,7 @@ def test_an_instationary_model_with_a_negative_coefficient():
     assert is_definite(rom.operator, fom.parameters.parse(1e-9))  # where the coefficient top - 1 is negative
 
 
+@pytest.mark.slow
 def test_convection_stays_dissipative():
     fom = convection(8)
     window = tl.FrequencyBand(10)
@@ -93,6 +95,7 @@ def test_convection_stays_dissipative():
         assert np.linalg.eigvalsh(K + K.T)[0] > 0
 
 
+@pytest.mark.slow
 def test_a_structure_with_parameters_in_all_its_matrices():
     fom, window = bar(20), tl.FrequencyBand(2e4)
     space = fom.parameters.space({'mass': (0, 0.3), 'damper': (100, 1000), 'stiffness': (0.5, 2)})
@@ -105,6 +108,7 @@ def test_a_structure_with_parameters_in_all_its_matrices():
     assert reductor.reconstruct(rom.solution_space.ones()) in fom.solution_space
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('sampling_time', 'window'), [
     (0, tl.TimeInterval(0.2, 2, input='step').weighted(inputs=[1, 30])),
     pytest.param(0, (tl.FrequencyBand(1) | tl.FrequencyBand(5, 9)).weighted(frequency=lambda omega: 1 + omega),
@@ -131,6 +135,7 @@ def test_a_symmetric_pencil_with_an_indefinite_term_is_projected():
         assert rom.poles(p).real.max() <= fom.poles(p).real.max() + 1e-12
 
 
+@pytest.mark.slow
 def test_a_backend_without_matrices_and_a_sum_of_models():
     fom = unsymmetric(2, 6)
     window, values = tl.TimeInterval(2), [0, 0.5, 1]
@@ -151,6 +156,7 @@ def test_a_backend_without_matrices_and_a_sum_of_models():
         assert reductor.training_error == pytest.approx(expected.training_error, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('rtol', [5e-2, pytest.param(5e-3, marks=pytest.mark.slow)])
 def test_a_tolerance_bounds_the_worst_value(rtol):
     fom = heat_equation_1d_example(0.05)

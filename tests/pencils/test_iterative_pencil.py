@@ -79,6 +79,7 @@ def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
     assert [bool(pencil.shifted(shift).loosened) for shift in (600., 2e4, 2e4j)] == [False, True, False]
 
 
+@pytest.mark.slow
 def test_cube():
     fom, (nodes, weights) = cube(32), graded_rule(0, 0.02)
     rom, exact = tl.TLBTReductor(fom, 0.02).reduce(10), cube_response(32, nodes)

@@ -108,6 +108,7 @@ def test_an_unsymmetric_model_is_not_made_symmetric():
     assert asymmetry(tl.PassiveReductor(fom, BAND, symmetric=True).reduce(6)) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['impedance', 'scattering', 'collocated', 'mirrored'])
 def test_symmetry_on_request_for_noisy_samples(kind):
     if kind in ('impedance', 'scattering'):
@@ -143,6 +144,7 @@ def test_a_collocated_structure_is_stable_on_any_mounting(window, velocities):
         assert largest_growth_when_mounted(rom, *(factors @ factors.transpose(0, 2, 1))) < 1e-7
 
 
+@pytest.mark.slow
 def test_scaled_mixed_and_gyroscopic_sensors_stay_collocated():
     turning = DAMPING + 0.1 * (np.eye(N, k=1) - np.eye(N, k=-1))
     fom = chain(LOADS.T * [[1e3], [0]], LOADS.T * [[0], [1]], turning)
@@ -153,6 +155,7 @@ def test_scaled_mixed_and_gyroscopic_sensors_stay_collocated():
     assert np.abs(E - E.T).max() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('clamped', [True, False])
 def test_the_plate(clamped):
     pytest.importorskip('skfem')
@@ -166,6 +169,7 @@ def test_the_plate(clamped):
         assert tl.h2_error(fom, rom, band) < 0.5 * tl.h2_error(fom, peer(fom, 8), band)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['impedance', 'scattering', 'no gain', 'collocated', 'velocities', 'one load'])
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_the_dc_gain_is_matched(kind, window):
@@ -184,6 +188,7 @@ def test_the_dc_gain_is_matched(kind, window):
     assert tl.h2_error(fom, rom, window) < 6 * tl.h2_error(fom, reductor.reduce(size), window)
 
 
+@pytest.mark.slow
 def test_the_dc_gain_with_a_tolerance_and_weights():
     fom = ladder()
     window = BAND.weighted(outputs=[1, 5])

@@ -14,6 +14,7 @@ from sampled import coordinates, discrete, random_discrete, true_error
 BAND, STEP = tl.FrequencyBand(0.5, 3), tl.TimeInterval(0.2, 2, input='step')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'band', 'order', 'expected'), [(rod, (0, 100), 4, 2.981e-4),
                                                                 (lambda: load(None, 'penzl'), (11, 15), 2, 3.145e-4)])
 def test_reference_values(fom, band, order, expected):
@@ -33,6 +34,7 @@ def test_error_has_no_constant_part(build, window):
     assert np.abs(np.sum((full - reduced) * unit, axis=0).real).max() < 1e-6 * np.linalg.norm(full)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(strategies.integers(0, 10**6), strategies.booleans(), strategies.booleans())
 def test_never_worse_than_the_other_choices(seed, on_band, stable):
@@ -52,6 +54,7 @@ def test_tolerance_takes_fewer_states():
     assert rom.order < reductor.reduce_to_tolerance(5e-4).order
 
 
+@pytest.mark.slow
 def test_with_an_integrator_a_matched_gain_and_port_weights():
     A, B, C = random_matrices(1)
     weights = np.array([[1], [1e-6]])
@@ -65,6 +68,7 @@ def test_with_an_integrator_a_matched_gain_and_port_weights():
     assert true_error(lti(A, B, C), fitted, BAND) < true_error(lti(A, B, C), default, BAND)
 
 
+@pytest.mark.slow
 def test_with_an_initial_state():
     fom = LTIModel.from_matrices(*random_matrices(2, m=1), T=2, initial_data=np.ones((12, 1)),
                                  time_stepper=ImplicitMidpointTimeStepper(400))
@@ -73,6 +77,7 @@ def test_with_an_initial_state():
     assert_close(rom.output(input=[1.]), fom.output(input=[1.]), 1e-2)
 
 
+@pytest.mark.slow
 def test_window_must_see_the_feedthrough():
     fom = discrete(*random_discrete(0))
     assert_close(standard(tl.FHIRKAReductor(fom, 20).reduce(3, fit_feedthrough=True))[3], standard(fom)[3], 1e-10)

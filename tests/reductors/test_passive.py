@@ -46,6 +46,7 @@ def assert_contractive(rom):
     assert np.linalg.norm(response(rom, BAND, between), 2, axis=(1, 2)).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('window', 'order', 'prototype'), [
     (tl.TimeInterval(20), 6, 2.290e-2), (tl.TimeInterval(20), 10, 2.851e-4),
     pytest.param(BAND, 10, 4.692e-4, marks=pytest.mark.slow)])
@@ -62,6 +63,7 @@ def test_reference_values(window, order, prototype):
     assert reductor.errors[-1] == pytest.approx(error, rel=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(strategies.integers(0, 10**6), strategies.sampled_from([BAND, STEP, tl.TimeInterval(1, 3)]),
        strategies.booleans())
@@ -93,6 +95,7 @@ def test_passive_model_in_any_coordinates_is_found_again(build):
     assert tl.h2_error(fom, rom, 20, relative=True) < 1e-6
 
 
+@pytest.mark.slow
 def test_activity_is_reported_with_its_size():
     with pytest.warns(tl.AccuracyWarning, match='active .* falls to -1,'):
         tl.PassiveReductor(lti([[-1, 0], [0, -9]], [[1], [1]], [[-2, 9]]), BAND).reduce(1)
@@ -118,6 +121,7 @@ def test_weights_units_and_a_union():
     assert errors[0] < 0.01
 
 
+@pytest.mark.slow
 def test_transfer_function_and_samples():
     model = plain(msd_example(40, 2))
     points = np.linspace(0, 1, 150)
@@ -141,6 +145,7 @@ def test_inductance_of_a_descriptor_system_is_kept():
         tl.PassiveReductor(fom, BAND, scattering=True).reduce(6)
 
 
+@pytest.mark.slow
 def test_simulation_tolerance_and_states():
     fom = msd_example(40, 2).with_(T=20., time_stepper=ImplicitMidpointTimeStepper(200))
     reductor = tl.PassiveReductor(fom, STEP)
@@ -154,6 +159,7 @@ def test_simulation_tolerance_and_states():
         tl.PassiveReductor(fom.with_(initial_data=fom.solution_space.ones()), STEP).reduce(2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('ignore:The full model is active')
 def test_tolerance_that_the_structure_forbids():
     with pytest.raises(ValueError, match='cannot be reached with this structure'):

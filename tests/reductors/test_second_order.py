@@ -34,6 +34,7 @@ def assert_mechanical(rom):
         assert np.linalg.eigvalsh(X).min() >= -1e-14 * np.abs(X).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('size', 'prototype'), [(6, 6.016e-2), pytest.param(10, 7.048e-3, marks=pytest.mark.slow)])
 @pytest.mark.oldest
 def test_reference_values(size, prototype):
@@ -46,6 +47,7 @@ def test_reference_values(size, prototype):
     assert tl.h2_lower_bounds(fom, BAND)[2 * size] < tl.h2_error(fom, rom, BAND) < prototype * tl.h2_norm(fom, BAND)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [tl.TimeInterval(20), tl.TimeInterval(20, input='step'), BAND], ids=str)
 def test_rigid_body_mode_and_a_velocity_output(window):
     fom = chain(0.1 * FREE, FREE, SENSORS * [[1], [0]], SENSORS * [[0], [1]])
@@ -67,6 +69,7 @@ def test_never_worse_than_the_projection_even_after_one_step():
     assert relative_error(fom, rom, BAND) <= relative_error(fom, projection, BAND)
 
 
+@pytest.mark.slow
 def test_gyroscopic_part_is_kept_and_a_circulatory_one_reported():
     skew = np.eye(N, k=1) - np.eye(N, k=-1)
     fom = chain(0.05 * HELD + 0.2 * skew, HELD)
@@ -79,6 +82,7 @@ def test_gyroscopic_part_is_kept_and_a_circulatory_one_reported():
         tl.SecondOrderReductor(chain(0.2 * HELD, HELD + 0.01 * skew), BAND).reduce(2)
 
 
+@pytest.mark.slow
 def test_simulation_and_displacements():
     fom, window = chain(0.3 * HELD, HELD), tl.TimeInterval(15, input='step')
     reductor = tl.SecondOrderReductor(fom, window)
@@ -94,6 +98,7 @@ def test_simulation_and_displacements():
     assert np.linalg.norm(reductor.reconstruct(states.blocks[0]).to_numpy() - expected) <= 1.1 * least
 
 
+@pytest.mark.slow
 def test_other_sources_and_weights():
     model = chain(0.1 * HELD, HELD, SENSORS * [[1], [1e-6]])
     omega = np.linspace(0.2, 0.6, 100)
@@ -107,6 +112,7 @@ def test_other_sources_and_weights():
     assert max(errors[1:]) < 1.1 * min(errors[1:]) < 1.2 * errors[0] < 0.1
 
 
+@pytest.mark.slow
 def test_comparison():
     results = tl.compare(damped_chain(30), BAND, 6, [tl.SecondOrderReductor, SOBTpReductor])
     assert [row.rom.order for row in results] == [3, 3]

@@ -34,6 +34,7 @@ def quadrature_norm(fom, band, panels):
     return np.sqrt(np.sum(weights[:, None, None] * np.abs(frequency_response(fom, nodes))**2) / np.pi)
 
 
+@pytest.mark.slow
 def test_large_error_takes_a_rough_surrogate_and_says_so(log):
     fom = chain(1500, 0.02)
     reductor = tl.FLOptimalReductor(fom, BAND)
@@ -49,6 +50,7 @@ def test_large_error_takes_a_rough_surrogate_and_says_so(log):
     assert np.all(np.diff(sizes(log)) > 0)
 
 
+@pytest.mark.slow
 def test_tight_tolerance_holds_for_the_full_model():
     fom = chain(1500, 0.06)
     assert tl.optimality(fom, tl.FLOptimalReductor(fom, BAND).reduce(2, tol=1e-7), BAND).worst < 1e-7

@@ -71,6 +71,7 @@ def test_comparisons_see_a_known_change(iteration):
     assert right.outputs < 1e-9
 
 
+@pytest.mark.slow
 def test_each_compression_is_as_good_as_it_says():
     strategies = krylov_strategies(*prepared(heat(), 0.1))
     assert len(strategies) == 3

@@ -56,6 +56,7 @@ def check_against(fom, window, exact, nodes, weights, order, reductors):
         assert tl.h2_error(fom, rom, window) == pytest.approx(error, rel=0.02)
 
 
+@pytest.mark.slow
 def test_grid_model_of_order_40000():
     nodes, weights = graded_rule(0, 0.02)
     tracemalloc.start()
@@ -178,6 +179,7 @@ def test_reductor_works_after_an_interrupt(step):
     assert np.array_equal(*(reductor.reduce(4).A.matrix for reductor in reductors))
 
 
+@pytest.mark.slow
 def test_iterative_solvers():
     direct = convection_diffusion(42)
     tight, loose = (direct.with_(shifted_system_solver=solver)

@@ -60,6 +60,7 @@ def test_a_weight_of_zero_changes_nothing_and_allows_an_unstable_model():
     assert tl.h2_norm(fom, tl.TimeInterval(1).weighted(outside=0)) == pytest.approx(np.sqrt(np.e - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [tl.TimeInterval(0.02), tl.FrequencyBand(20, 200)])
 def test_a_large_model_has_the_figures_of_its_dense_form(window):
     A, B, C, _, E = heat_matrices(1500)
@@ -103,6 +104,7 @@ def test_the_optimum_is_stable_and_stationary_and_beats_truncation(window, is_di
         assert weighted_error(fom, moved.with_(sampling_time=rom.sampling_time), window, 0.1) > error
 
 
+@pytest.mark.slow
 def test_a_larger_weight_trades_the_window_for_the_rest():
     fom = model(False, 2, 20)
     window = tl.TimeInterval(0.3)
@@ -118,6 +120,7 @@ def test_with_the_weight_1_the_optimum_is_no_worse_than_irka(seed):
     assert all_time_error(fom, rom) <= (1 + 1e-6) * all_time_error(fom, IRKAReductor(fom).reduce(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('name', 'order', 'outside', 'on_window', 'over_all_time'),
                          [('heat', 4, 0.01, 2.952e-3, 1.26e-2), ('beam', 10, 0.1, 3.220e-2, 3.32e-2)])
 def test_the_optimum_matches_an_independent_implementation(data, name, order, outside, on_window, over_all_time):
@@ -147,6 +150,7 @@ def test_structured_results_are_better_outside(cls, window):
     assert error < weighted_error(fom, plain, window, 0.3)
 
 
+@pytest.mark.slow
 def test_the_other_options_work_with_it():
     fom = model(False)
     window = tl.TimeInterval(1).weighted(outside=0.1, outputs=[1, 3])

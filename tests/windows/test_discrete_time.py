@@ -260,6 +260,7 @@ def test_bad_input():
     assert tl.h2_norm(fom, 0.3 / 0.1) == tl.h2_norm(fom, 3)
 
 
+@pytest.mark.slow
 def test_distillation(data):
     fom = LTIModel.from_mat_file(data_file(data, 'distillation.mat'), sampling_time=1)
     roms = [cls(fom, 40).reduce(10) for cls in (tl.TLBTReductor, tl.FHIRKAReductor)]

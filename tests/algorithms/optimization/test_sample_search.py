@@ -56,6 +56,7 @@ def test_a_thermal_curve_to_three_digits_keeps_its_first_term():
     np.testing.assert_allclose(response(rom, STEP, times).ravel(), exact, rtol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('seed', range(3))
 def test_a_passive_fit_of_a_curve_over_eight_decades(seed):
     model = foster([0.02, 0.08, 0.25, 0.6, 1.5], [2e-5, 5e-4, 0.01, 0.4, 30])
@@ -67,6 +68,7 @@ def test_a_passive_fit_of_a_curve_over_eight_decades(seed):
     assert tl.poles_and_residues(rom).feedthrough < 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('seed', range(4))
 def test_passive_fits_of_oscillators_have_no_fast_poles(seed):
     rng = np.random.default_rng(seed)
@@ -98,6 +100,7 @@ def test_a_bode_plot_over_six_decades(stable):
     assert given < 7.9e-3 < found < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('order', [4, 5])
 def test_a_passive_admittance_that_grows_with_the_frequency(order):
     s = 2j * np.pi * 3e8 / np.linspace(0.4e-6, 1.6e-6, 80)
@@ -163,6 +166,7 @@ def test_measured_networks_at_unseen_samples(data, name, order, error):
     assert largest_gain(terms, seen.omega[-1]) < 5
 
 
+@pytest.mark.slow
 def test_the_noise_floor_cannot_be_beaten_at_unseen_samples(data):
     measured = network(data, 'ring_slot.s1p')
     seen, unseen = (tl.FrequencyData(2 * np.pi * measured.f[k::2], measured.s[k::2]) for k in (0, 1))
@@ -174,6 +178,7 @@ def test_the_noise_floor_cannot_be_beaten_at_unseen_samples(data):
     assert floor < errors(unseen, map(reductor.reduce, range(1, 20))).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, STEP], ids=str)
 def test_memory_grows_linearly_with_the_samples(window):
     model = lti([[-0.3, 3, 0], [-3, -0.3, 0], [0, 0, -1]], np.ones((3, 1)), [[1, 2, 3]])

@@ -24,6 +24,7 @@ def size(rom):
     return all_time_error(rom.with_(D=None), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('name', 'end', 'order', 'infimum'), [('heat', 2, 4, 2.206e-3), ('beam', 2, 4, 1.408e-1),
                                                        ('iss', 1, 14, 1.061e-1), ('beam', 2, 12, 4.326e-3)])
 def test_the_price_on_the_window_is_small(data, name, end, order, infimum):
@@ -85,6 +86,7 @@ def test_an_exact_stable_model_is_found_exactly(build, window, damping):
     assert_close(np.sort_complex(rom.poles()), np.sort_complex(np.linalg.eigvals(A)), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('is_discrete', [False, True])
 def test_a_minimum_among_stable_poles_has_no_penalty(is_discrete):
     fom = discrete(*random_discrete(0)) if is_discrete else lti(*random_matrices(0))
@@ -94,6 +96,7 @@ def test_a_minimum_among_stable_poles_has_no_penalty(is_discrete):
     assert tl.h2_error(fom, rom, 20) == pytest.approx(tl.h2_error(fom, reductor.reduce(3), 20), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_other_options_work_with_it():
     fom = diffusion()
     reductor = tl.FHIRKAReductor(fom, tl.TimeInterval(0.02, input='step'))

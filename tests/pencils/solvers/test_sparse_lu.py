@@ -39,6 +39,7 @@ def test_interrupt_during_a_factorization():
     release.set()
 
 
+@pytest.mark.slow
 def test_a_program_ends_cleanly_while_it_holds_factors():
     result = subprocess.run([sys.executable, '-c', PROGRAM], capture_output=True, text=True, check=False)
     assert (result.returncode, result.stdout, result.stderr) == (0, 'done\n', '')

@@ -21,6 +21,7 @@ def tutorial_heat(steps, n=101):
                                   time_stepper=ImplicitEulerTimeStepper(steps))
 
 
+@pytest.mark.slow
 def test_time_step_too_coarse_for_a_growing_mode():
     with unconverged_allowed(), pytest.warns(tl.AccuracyWarning, match='time step 0.002 is too coarse'):
         tl.FHIRKAReductor(tutorial_heat(10), 0.02).reduce(5)

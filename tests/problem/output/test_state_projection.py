@@ -57,6 +57,7 @@ def test_discrete_time(window):
     assert excess(fom, rom, window, state, reductor.project(U)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_large_model(limited):
     A, B, C, _, E = heat_matrices(120)
     fom = LTIModel.from_matrices(A, B, C, None, E)
@@ -99,6 +100,7 @@ def test_a_passive_result_and_a_descriptor_model():
     assert excess(lti(A, B, B.T), rom, reductor.window, state[:10], reductor.project(U)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_parametric_result():
     fom = lti(-K, np.eye(10, 1), np.eye(1, 10, 2))
     fom = fom.with_(A=fom.A - NumpyMatrixOperator(np.eye(10)) * ProjectionParameterFunctional('p'))

@@ -74,6 +74,7 @@ def test_any_function(weight, breaks):
     assert tl.h2_norm(fom, BAND.weighted(frequency=weight)) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @given(strategies.integers(0, 10**6))
 def test_staircase_is_a_sum_over_bands(seed):
     rng = np.random.default_rng(seed)
@@ -138,6 +139,7 @@ def test_zero_weight_may_cover_an_undamped_pole(build):
         tl.h2_error(fom, tl.FLOptimalReductor(fom, union).reduce(5), union), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('order', 'rms', 'peak'), [(8, 2.688e-3, 1.17e-2), (6, 6.305e-2, 0.238)])
 def test_relative_fit_of_the_heated_rod(data, order, rms, peak):
     fom = load(data, 'heat')
@@ -183,6 +185,7 @@ def test_relative_weight_says_where_rounding_stops_it():
     assert "'relative' does not follow" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_with_port_weights_and_options():
     A, B, C = random_matrices(4)
     fom, by_hand = lti(A, B, C * [[1], [1e-7]]), lti(A, B, C)

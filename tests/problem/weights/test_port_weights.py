@@ -191,6 +191,7 @@ def test_channel_without_a_response():
     assert errors == pytest.approx(np.array([[0, np.inf], [0, 0]]), abs=1e-14)
 
 
+@pytest.mark.slow
 @given(strategies.integers(0, 10**6), strategies.sampled_from(WINDOWS))
 def test_equal_ports_have_equal_norms_in_any_units(seed, window):
     rng = np.random.default_rng(seed)
@@ -210,6 +211,7 @@ def test_equal_leaves_out_a_port_without_a_response(build):
     assert tl.h2_norm(build(A, B, C * [[1], [0], [1e-8]]), STEP.weighted(outputs='equal')) == pytest.approx(2**0.5)
 
 
+@pytest.mark.slow
 def test_equal_serves_every_output_of_the_space_station(data):
     A, B, C, _, _ = load(data, 'iss').to_matrices('dense')
     fom, window = lti(A, B, C * [[1], [1e-4], [1e5]]), tl.TimeInterval(1)

@@ -101,6 +101,7 @@ def test_in_discrete_time_the_norm_is_a_sum(input, start, scale):
     assert tl.h2_error(samples, rom, window) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_each_decade_of_a_large_thermal_model_is_matched():
     A, B, _, _, E = heat_matrices(2000, 1, 1)
     fom = LTIModel.from_matrices(A, B, B.T, None, E)
@@ -111,6 +112,7 @@ def test_each_decade_of_a_large_thermal_model_is_matched():
         assert tl.h2_error(fom, rom, tl.TimeInterval(end / 10, end, input='step'), relative=True) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_passive_result():
     window = tl.TimeInterval(1e-5, 10, input='step')
     reductor = tl.PassiveReductor(THERMAL, with_weight(window, 'relative', 'log'))

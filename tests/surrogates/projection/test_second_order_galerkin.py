@@ -147,6 +147,7 @@ def test_first_order_forms(limited, kind, change):
             assert_close(rom.output(input=[0, 0]), expected.output(input=[0, 0]), 1e-2)
 
 
+@pytest.mark.slow
 def test_undamped_structure():
     fom, short = (SecondOrderModel.from_matrices(*structure('undamped', n)) for n in (1000, 60))
     assert tl.h2_norm(fom, 12) == pytest.approx(tl.h2_norm(short, 12), rel=1e-8)
@@ -164,6 +165,7 @@ def test_cantilever_on_a_mesh_beyond_plain_solves(window):
     assert tl.h2_error(fom, rom, window) == pytest.approx((exact - Response.of(rom)).norm(window), rel=0.01)
 
 
+@pytest.mark.slow
 def test_free_beam():
     M, K = (X[2:, 2:].tolil() for X in beam(np.full(401, 1 / 400)))
     for X in (M, K):  # the first node loses the element that held it

@@ -95,6 +95,7 @@ def test_too_high_an_order_brings_no_peak_between_the_samples(window, seed):
     assert tl.peak_error(model, rom, window) < 3 * tl.peak_error(data, model, window)
 
 
+@pytest.mark.slow
 def test_resonances_between_clean_samples_are_found():
     model, band = chain(6, damping=1e-3, sensor=2), tl.FrequencyBand(0.1, 2.2)
     omega = np.linspace(0.1, 2.2, 40)

@@ -116,6 +116,7 @@ def test_unstable_function_and_weak_resonance():
     assert tl.peak_error(fom, lti(-1, 1, 1), BAND) == pytest.approx(0.05 / np.sqrt(2), rel=0.01)
 
 
+@pytest.mark.slow
 def test_options_and_weights():
     def function(s):
         return np.array([[np.exp(-np.sqrt(s + 1))], [1e-7 / (1 + np.sqrt(s + 2))]])
