@@ -25,9 +25,9 @@ _LEAST_DAMPING = 1e-15  # A pole keeps this fraction of its size away from the l
 _LEAST_MEASURED_DAMPING = 1e-7  # Among measured samples, it keeps this fraction of their gap away from it.
 # A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
 _MOST_GROWTH = 30
+_MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
 _FAST_ANGLE = 1  # An oscillation is fast if it turns by more than this angle from one sample to the next.
 _LINE = 30  # A line in a power spectrum has this multiple of the median, which noise does not reach.
-_MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,9 @@ _MAX_GROWTH = 64  # Unstable candidates grow by at most exp(this) over the windo
 _FREQUENCIES = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
 # The real parts of the resonances on a band, relative to its width.
 _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
+_BAND_RESONANCES = 25  # The number of frequencies of those resonances.
 _SAMPLED_RESONANCES = 150  # The largest number of further candidates for samples on a band.
 _RESONANCE_DAMPING = 0.6  # Their damping over their spacing, which is just above the least that a fit may have.
-_BAND_RESONANCES = 25  # The number of frequencies of those resonances.
 _BAND_DAMPED_PAIRS = 12  # The number of frequencies of heavily damped pairs on a band.
 _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 

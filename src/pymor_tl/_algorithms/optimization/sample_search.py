@@ -47,9 +47,9 @@ _SUPPORTED = 0.25  # An order that a fit has shown the samples to support needs 
 _PROMISING = 0.5  # A minimum is refined if it has this fraction of a significant gain.
 _FEWEST_STEPS = 8  # A descent may take this many steps, whatever they cost.
 _MOST_STEPS = 100  # It takes at most this many.
+_WORK = 8e7  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
 _MOST_EXCHANGES = 4  # Above the nested orders, weak modes are exchanged up to this many times.
 _EXCHANGE_WORK = 3e6  # That number times the cost of an iterate is at most this.
-_WORK = 8e7  # Between those numbers it may cost this much, in the nominal nanoseconds of `Iterate.cost`.
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,12 +51,12 @@ class MeasuredReduction(OptimalReduction):
             result = None
         elif given:
             result = self._refined(search, given)
-        elif min(order, search.starts.most_states) <= NESTED_ORDERS:
+        elif (states := min(order, search.starts.most_states)) <= NESTED_ORDERS:
             result = self._search(NESTED_ORDERS).nested(min(order, NESTED_ORDERS))
         elif effort.rough:
-            result = replace(search, maxit=0).minimum(search.starts.of_order(min(order, search.starts.most_states)))
+            result = replace(search, maxit=0).minimum(search.starts.of_order(states))
         else:
-            result = self._above_nested(search, min(order, search.starts.most_states))
+            result = self._above_nested(search, states)
         return Outcome(result or search.result(self._without_states, None, 0), full.first_surrogate())
 
     def _above_nested(self, search: SampleSearch, order: int) -> FhirkaResult | None:

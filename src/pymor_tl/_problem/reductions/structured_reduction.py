@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,7 @@ class StructuredReduction:
     constrained: Callable[[Any], Structure]
     """Gives such a start the symmetry and the DC gain that the result must have."""
     states_per_unknown: int
+    _optima: dict[int, tuple[list[Reduction], Surrogate]] = field(default_factory=dict, init=False)
 
     @property
     def _unstructured(self) -> OptimalReduction:
@@ -69,7 +70,12 @@ class StructuredReduction:
         return result, surrogate
 
     def _free_optima(self, size: int) -> tuple[list[Reduction], Surrogate]:
-        """Return stable optima without the structure, and their surrogate."""
+        """Return stable optima without the structure, and their surrogate. Each size is searched once."""
+        if size not in self._optima:
+            self._optima[size] = self._search_free_optima(size)
+        return self._optima[size]
+
+    def _search_free_optima(self, size: int) -> tuple[list[Reduction], Surrogate]:
         driver = self._unstructured
         states = min(size * self.states_per_unknown, self.problem.largest_order)
         # At a high order, a wide search takes far longer than the structured descent, which keeps little of its gain.
