@@ -87,6 +87,7 @@ def test_large_models_on_a_window_that_does_not_see_the_steady_state(index):
         assert_close(gain(rom), expected, 1e-6 if index == 1 else 1e-10)
 
 
+@pytest.mark.slow
 def test_tolerances():
     fom, window = lti(*random_matrices(5)), ALL_WINDOWS[3]
     size = tl.h2_norm(fom, window)

@@ -193,6 +193,7 @@ def test_discrete_time():
     assert_close(tl.output_error(fom, rom, range(31), input), fom.output(input=input) - rom.output(input=input), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_stiff_model_with_an_initial_state():
     A, B, C, _, E = heat_matrices(1500)
     fom = LTIModel.from_matrices(A, B, C, None, E)

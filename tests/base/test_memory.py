@@ -65,6 +65,7 @@ def test_structures_refuse_hundreds_of_ports(cls, window):
         reductor.reduce(6)
 
 
+@pytest.mark.slow
 def test_ports_count_for_each_source(limited):
     fom = lti(*random_matrices(0, n=6, m=30, p=30))
     band, points = tl.FrequencyBand(3), np.linspace(0, 3, 40)

@@ -209,6 +209,7 @@ def test_low_rank_update_stays_unassembled(n):
     assert tl.h2_norm(plain.with_(A=plain.A - feedback), 1) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('n', [12, 1600])
 def test_port_hamiltonian_model(n):
     J, R, G, P, S, N, E, Q = (None if X is None else sps.csc_matrix(X) for X in msd_example(n).to_matrices())
@@ -241,6 +242,7 @@ def test_feedthrough_and_time_stepping_carry_over(build, cls):
     assert_close(rom.output(input=[0, 0]), fom.output(input=[0, 0]), 0.1)
 
 
+@pytest.mark.slow
 def test_initial_state_outside_the_reach_of_the_input(limited):
     fom = LTIModel.from_matrices(*heat_matrices(300), T=0.1, time_stepper=ImplicitEulerTimeStepper(20),
                                  initial_data=np.sin(np.linspace(0, 3 * np.pi, 300)))

@@ -70,6 +70,7 @@ def test_gain_where_the_response_is_still_zero(cls):
     assert rom.is_stable
 
 
+@pytest.mark.slow
 def test_exact_model_with_a_gain_has_converged():
     fom = discrete(np.eye(15, k=-1), np.eye(15, 1), np.ones((1, 15)) / 16, [[1 / 16]])
     reductor = tl.FHIRKAReductor(fom, 40)
@@ -191,6 +192,7 @@ def test_inlet(data):
         tl.h2_norm(fom, 10)
 
 
+@pytest.mark.slow
 def test_no_factorization_begins_that_cannot_fit(limited):
     A, B, C, _, _ = cube(24).to_matrices()
     identity = sps.identity(len(B), format='csc')

@@ -47,6 +47,7 @@ def test_state_transformations_change_nothing(matrices, window, seed, build):
     assert_close(tl.hsv(second, window)[:2], tl.hsv(first, window)[:2], 1e-8)
 
 
+@pytest.mark.slow
 @given(systems, starts, lengths, st.floats(-8, 8))
 def test_rescaling_time(matrices, start, length, exponent):
     (A, B, C), unit, ends = matrices, 10**exponent, np.array([start, start + length])
@@ -55,6 +56,7 @@ def test_rescaling_time(matrices, start, length, exponent):
         assert tl.h2_norm(second, kind(*ends * factor)) == pytest.approx(tl.h2_norm(first, kind(*ends)), rel=1e-10)
 
 
+@pytest.mark.slow
 @given(systems, kinds, starts, lengths, lengths, builders)
 def test_adjacent_windows_add_up(matrices, kind, start, first, second, build):
     model, middle, end = build(*matrices), start + first, start + first + second
@@ -70,6 +72,7 @@ def test_duality(matrices, window):
     assert_close(tl.gramian(dual, window, 'c_dense'), tl.gramian(model, window, 'o_dense'), 1e-11)
 
 
+@pytest.mark.slow
 @given(systems, lengths, seeds)
 def test_error_bounds_the_output_error(matrices, end, seed):
     fom = lti(*matrices)
@@ -93,6 +96,7 @@ def test_lower_bound_is_under_every_reductor(matrices, window, order):
     assert 0 < tl.h2_lower_bounds(fom, window)[order] <= errors[-1] <= min(errors) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(1, 4), windows, builders)
 def test_a_hidden_model_is_recovered(seed, order, window, build):
     A, B, C = random_matrices(seed, n=order + 6, shift=0.)

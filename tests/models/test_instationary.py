@@ -64,6 +64,7 @@ def test_analysis_is_that_of_the_lti_model():
     assert distance(rom.output(2)[:, 1:], fom.with_(output_functional=fom.rhs.H).output(2)[:, 1:]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('options', [{}, {'fit_feedthrough': True}, {'match_dc': True}])
 @pytest.mark.parametrize('dense_order', [0, 1000])
 def test_dirichlet_data_and_a_feedthrough(options, dense_order, limited):
@@ -74,6 +75,7 @@ def test_dirichlet_data_and_a_feedthrough(options, dense_order, limited):
     assert tl.h2_error(fom, rom, STEPS, mu=mu, relative=True) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_feedthrough_reaches_the_output():
     fom = heat_equation_1d_example()
     fom = fom.with_(output_functional=fom.rhs.H, time_stepper=ImplicitEulerTimeStepper(1000))

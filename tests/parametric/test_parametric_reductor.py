@@ -125,6 +125,7 @@ def test_a_free_pencil_stays_stable_on_each_window(sampling_time, window):
         assert np.abs(poles).max() < 1 if sampling_time else poles.real.max() < 0
 
 
+@pytest.mark.slow
 def test_a_symmetric_pencil_with_an_indefinite_term_is_projected():
     rng = np.random.default_rng(0)
     change = rng.normal(size=(8, 8)) / 10
@@ -168,6 +169,7 @@ def test_a_tolerance_bounds_the_worst_value(rtol):
     assert reductor.worst_error > 0.9 * rtol
 
 
+@pytest.mark.slow
 def test_it_is_compared_at_one_value():
     fom = unsymmetric(2, 6)
     reductor = tl.ParametricReductor(fom, 2, [0, 0.5, 1])
@@ -178,6 +180,7 @@ def test_it_is_compared_at_one_value():
         tl.compare(fom, 2, 2, tl.ParametricReductor, mu=0.5)
 
 
+@pytest.mark.slow
 def test_iteration_limit_is_reported():
     fom = unsymmetric(0, 5)
     with pytest.warns(tl.AccuracyWarning, match='did not converge'):
@@ -210,6 +213,7 @@ def test_refusals():
         tl.ParametricReductor(fom.with_(E=affine((1., np.diag([0.] + 11 * [1.])))), 1, space).reduce(2)
 
 
+@pytest.mark.slow
 def test_all_values_obey_the_constraints():
     L = -np.diag(np.geomspace(1, 30, 6))
     fom = LTIModel(affine((ProjectionParameterFunctional('a'), L), (ProjectionParameterFunctional('b'), -L)),

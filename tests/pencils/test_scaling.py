@@ -19,6 +19,7 @@ def in_good_units(A, B, C, d):
     return units.operator(A), units.tests.transpose(B), units.states(C.T).T
 
 
+@pytest.mark.slow
 def test_slow_drift_along_a_chain_is_symmetrized():
     A = np.eye(400, k=1) - 2 * np.eye(400) + np.eye(400, k=-1)
     mended = in_good_units(A, np.ones((400, 1)), np.ones((1, 400)), np.geomspace(1, 1e12, 400))[0]

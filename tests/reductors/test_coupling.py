@@ -101,6 +101,7 @@ def test_a_reciprocal_network_stays_reciprocal(window, scattering):
     assert tl.h2_error(fom, rom, window) < 1.1 * tl.h2_error(fom, free, window)
 
 
+@pytest.mark.slow
 def test_an_unsymmetric_model_is_not_made_symmetric():
     A, B, C, _ = standard(ladder())
     fom = lti(A, B, C, [[0, 1e-3], [-1e-3, 0]])
@@ -129,6 +130,7 @@ def test_symmetry_on_request_for_noisy_samples(kind):
         assert np.array_equal(rom.to_matrices()[3].T, rom.to_matrices()[4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('velocities', [False, True])
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_a_collocated_structure_is_stable_on_any_mounting(window, velocities):

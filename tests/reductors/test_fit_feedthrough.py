@@ -24,6 +24,7 @@ def test_reference_values(fom, band, order, expected):
     assert tl.h2_error(reductor.fom, rom, reductor.window, relative=True) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, STEP], ids=['band', 'step'])
 @pytest.mark.oldest
 def test_error_has_no_constant_part(build, window):

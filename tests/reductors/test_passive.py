@@ -107,6 +107,7 @@ def test_activity_is_reported_with_its_size():
     tl.PassiveReductor(lti([[-1, 0], [0, -9]], [[1], [1]], [[1, -2]]), BAND).reduce(1)
 
 
+@pytest.mark.slow
 def test_weights_units_and_a_union():
     A, B, _, _, E = heat_matrices(500)
     units = np.array([1, 1e-5])
@@ -166,6 +167,7 @@ def test_tolerance_that_the_structure_forbids():
         tl.PassiveReductor(lti([[-1, 0], [0, -9]], [[1], [1]], [[-2, 9]]), BAND).reduce_to_tolerance(1e-2)
 
 
+@pytest.mark.slow
 def test_comparison():
     results = tl.compare(msd_example(40, 2), 20, 6, [tl.PassiveReductor, PHIRKAReductor])
     assert results[0].lower_bound < results[0].error < results[1].error / 5

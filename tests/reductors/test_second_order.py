@@ -59,6 +59,7 @@ def test_rigid_body_mode_and_a_velocity_output(window):
     assert tl.h2_error(fom, rom, window, relative=True) < 0.01
 
 
+@pytest.mark.slow
 def test_never_worse_than_the_projection_even_after_one_step():
     fom = damped_chain(30)
     M, E, K, B, C = fom.to_matrices('dense')[:5]

@@ -43,6 +43,7 @@ def iteration():
     return KrylovIteration(Galerkin(*prepared(heat(), 0.1), 1))
 
 
+@pytest.mark.slow
 def test_iteration_meets_each_tolerance_and_forgets_what_was_asked(iteration):
     sizes = []
     for tolerance in 1e-3, 1e-9, 1e-3:

@@ -149,6 +149,7 @@ def test_a_near_sensor_does_not_hide_a_wave_on_its_way_to_a_far_one():
     assert tl.h2_norm(two_sensors(1000), 80) == pytest.approx(tl.h2_norm(two_sensors(150), 80), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_compression_is_kept_and_freed_with_the_model():
     solver = CountingSolver()
     fom = LTIModel.from_matrices(*heat_matrices(2000), shifted_system_solver=solver)

@@ -131,6 +131,7 @@ def test_the_optimum_matches_an_independent_implementation(data, name, order, ou
     assert tl.h2_error(fom, tl.FHIRKAReductor(fom, weighted).reduce(order), weighted) < 1.01 * expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [tl.TimeInterval(5), tl.FrequencyBand(0.2, 0.8)])
 @pytest.mark.parametrize('cls', [tl.PassiveReductor, tl.SecondOrderReductor])
 def test_structured_results_are_better_outside(cls, window):
@@ -174,6 +175,7 @@ def test_the_free_response_counts_outside_too():
     assert all_time_error(free, lti(a, rom.initial_data.as_range_array().to_numpy(), c)) < 0.02 * free.h2_norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [tl.TimeInterval(1), tl.FrequencyBand(1, 3)])
 def test_compare_and_the_plots(window):
     fom = model(False)

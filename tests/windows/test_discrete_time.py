@@ -111,6 +111,7 @@ def delay_line(taps):
                                   sampling_time=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [T(60), T(10**6), F(0.2), F(np.pi)], ids=str)
 def test_fir_filter(window):
     taps = signal.firwin(41, 0.15)
@@ -156,6 +157,7 @@ def test_digital_filter_in_companion_form():
     assert tl.h2_norm(discrete(A, B, C, D), 500) == pytest.approx(float(total[0, 0].sqrt()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_fast_sampling_tends_to_continuous_time():
     fom = lti(*random_matrices(1, m=1, p=2))
     for cls, window in (tl.TLBTReductor, T(1.5)), (tl.FHIRKAReductor, T(1.5)), (tl.FLBTReductor, F(1, 4)):

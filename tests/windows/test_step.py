@@ -118,6 +118,7 @@ def test_descriptor_system(cells):
         assert tl.h2_error(fom, rom, window) == pytest.approx(rule_norm(full - reduced, weights), rel=0.01)
 
 
+@pytest.mark.slow
 def test_compare_and_plots():
     fom, window = lti(*with_feedthrough(6, m=1)), STEPS[0]
     results = tl.compare(fom, window, 2)
@@ -149,6 +150,7 @@ def test_late_window(cls):
     assert final_output(rom, 2) == pytest.approx(7.089, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('make', 'end', 'order', 'optimum'), [(rod, 1, 6, 2.829e-5), (penzl_example, 2, 10, 7.002e-4)])
 def test_known_optima(make, end, order, optimum):
     fom, window = make(), tl.TimeInterval(end, input='step')

@@ -153,6 +153,7 @@ def test_a_stable_fit_of_an_unstable_system_says_so():
         tl.FHIRKAReductor(data, data.window).reduce(3, stable=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('name', 'order', 'error'), [
     ('ring_slot.s1p', 7, 3.6e-2), ('resonator.s2p', 18, 2e-3),
     pytest.param('coupled_box.s4p', 48, 3.5e-2, marks=pytest.mark.slow),

@@ -59,6 +59,7 @@ def test_discrete_time(window):
     assert size(rom) < 20 * size(fom)
 
 
+@pytest.mark.slow
 def test_a_large_model():
     A, B, C, _, E = heat_matrices(2000, 1, 1)
     fom = LTIModel.from_matrices(A, B, np.roll(C, 660), None, E)

@@ -77,6 +77,7 @@ def test_the_space_station(data):
     assert excess(fom, rom, reductor.window, state, reductor.project(U)) < 1.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('cls', [tl.FHIRKAReductor, tl.SecondOrderReductor])
 def test_displacements_and_states_of_a_second_order_model(cls):
     reductor = cls(CHAIN, 10)

@@ -129,6 +129,7 @@ def test_transfer_function_as_a_filter():
         weighted_error(fom, None, lambda x: 1 / math.hypot(1, x), 0, 3), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_zero_weight_may_cover_an_undamped_pole(build):
     A, B, C = random_matrices(3)
     fom = build(spla.block_diag(A, [[0, 1.5], [-1.5, 0]]), np.vstack([B, np.eye(2)]), np.hstack([C, np.eye(2)]))
@@ -154,6 +155,7 @@ def test_relative_fit_of_the_heated_rod(data, order, rms, peak):
     assert ratios.max() == pytest.approx(peak, rel=0.01)
 
 
+@pytest.mark.slow
 def test_relative_fit_of_a_large_model():
     fom = convection_diffusion(40)
     window = tl.FrequencyBand(0, 3000).weighted(frequency='relative')

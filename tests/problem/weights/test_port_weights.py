@@ -124,6 +124,7 @@ def test_gain_of_every_port_is_matched(window, outputs):
         assert rom.transfer_function.eval_tf(0) == pytest.approx(fom.transfer_function.eval_tf(0), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_initial_state_and_simulation():
     A, B, C, _ = matrices()
     options = {'T': 1.5, 'initial_data': np.ones((12, 1)), 'time_stepper': ImplicitMidpointTimeStepper(300)}
@@ -151,6 +152,7 @@ def test_starts_and_histories_are_in_the_units_of_the_user():
             {'sigma': [1], 'b': [[1, 0]], 'c': [[1, 1, 1]]})
 
 
+@pytest.mark.slow
 def test_polynomial_part_second_order_and_operators():
     A, B, C = random_matrices(3)
     E = sps.block_diag([np.eye(12), np.eye(2, k=1)]).toarray()

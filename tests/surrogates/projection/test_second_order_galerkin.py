@@ -51,6 +51,7 @@ def surrogate_size(fom, window, tolerance):
     return surrogate.system.order, surrogate.displacement_stride == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.parametrize('kind', ['rayleigh', 'dampers', 'gyroscopic', 'velocities', 'free', 'free with dampers',
                                   'divided by the masses'])
@@ -103,6 +104,7 @@ def test_every_function_takes_the_model_directly():
         assert np.array_equal(function(fom), function(first))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['rayleigh', 'gyroscopic'])
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_operators_that_are_no_matrices(kind, window):

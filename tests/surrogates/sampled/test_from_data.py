@@ -55,6 +55,7 @@ def test_figures_are_those_of_the_trapezoidal_rule(seed, kind):
     assert tl.peak_error(data, rom, window) == pytest.approx(np.linalg.norm(errors, 2, axis=(1, 2)).max(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, IMPULSE, STEP], ids=str)
 @pytest.mark.oldest
 def test_clean_samples_give_the_optimum_of_their_model(window):
@@ -71,6 +72,7 @@ def test_clean_samples_give_the_optimum_of_their_model(window):
     assert true_error(MODEL, rom, window) < 1.01 * true_error(MODEL, best, window)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, IMPULSE, STEP], ids=str)
 def test_noise_is_not_chased(window):
     data, held_out = samples(window, noise=1e-2), samples(window, np.linspace(0, 5, 173), 1e-2, seed=1)
@@ -103,6 +105,7 @@ def test_resonances_between_clean_samples_are_found():
     assert tl.peak_error(model, rom, band, relative=True) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, STEP], ids=str)
 def test_samples_as_people_have_them(window):
     tidy = samples(window, noise=1e-3)
@@ -127,6 +130,7 @@ def test_samples_as_people_have_them(window):
     assert np.array_equal(before[1], values)
 
 
+@pytest.mark.slow
 def test_logarithmic_samples_with_a_relative_weight():
     omega = np.geomspace(1e-2, 1e3, 120)
     values = np.exp(-np.sqrt(1j * omega + 1) / 3)
@@ -138,6 +142,7 @@ def test_logarithmic_samples_with_a_relative_weight():
     assert expected < 3e-3
 
 
+@pytest.mark.slow
 def test_unions_weights_and_the_gain():
     data = tl.FrequencyData(POINTS, samples(BAND).values * [[1], [1e-8]])
     window = (tl.FrequencyBand(0.5, 2) | tl.FrequencyBand(3, 5)).weighted(outputs='equal', frequency=np.sqrt)

@@ -42,6 +42,7 @@ def band_error(function, rom, band, **options):
     return spla.norm(roots * (G - response(rom, band, nodes))) / spla.norm(roots * G)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(strategies.integers(0, 10**6), strategies.sampled_from(WINDOWS))
 def test_rational_function_is_as_good_as_its_model(seed, window):
@@ -57,6 +58,7 @@ def test_rational_function_is_as_good_as_its_model(seed, window):
     assert len(set(calls)) == len(calls) < 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('window', WINDOWS[::2], ids=str)
 @pytest.mark.oldest
 def test_optimum_is_that_of_the_model_with_a_fitted_feedthrough(window):
@@ -81,6 +83,7 @@ def test_delay_on_a_band(order, prototype):
     assert len(calls) < 40
 
 
+@pytest.mark.slow
 def test_long_delay_is_not_aliased():
     fom, band = transfer_function_delay_example(), tl.FrequencyBand(0, 200)
     rom = tl.FLBTReductor(fom, band).reduce(30)
