@@ -59,6 +59,39 @@ def test_the_error_falls_with_the_order_to_the_noise(seed, method):
 
     noise = tl.h2_error(data, model, window)
     errors = np.array([tl.h2_error(data, rom, window) for rom in roms])
-    assert (errors[1:] <= 1.01 * errors[:-1]).all()
+    assert (errors[1:] <= (1 + 1e-6) * errors[:-1]).all()
     assert errors[-1 if method == 'second order' else -3] < 1.5 * noise
     assert tl.h2_error(model, roms[-1], window) < 1.5 * noise
+
+
+def many_resonances(seed):
+    """Return a passive model with 12 resonances of falling strength, and noisy samples of it."""
+    rng = np.random.default_rng(seed)
+    A = spla.block_diag(*(w * np.array([[-0.03, 1], [-1, -0.03]]) for w in rng.uniform(1, 20, 12)))
+    B = rng.normal(size=(24, 1 + seed % 2)) * np.geomspace(1, 0.1, 24)[:, None]
+    model = lti(A, B, B.T)
+    is_band = seed % 3 != 2
+    points = np.linspace(0, 22 if is_band else 30, 300)
+    values = response(model, tl.FrequencyBand(1) if is_band else tl.TimeInterval(1), points)
+    real, imaginary = rng.choice([1e-3, 2e-2]) * values.std() * rng.normal(size=(2, *values.shape))
+    if is_band:
+        return model, tl.FrequencyData(points, values + real + 1j * imaginary)
+    return model, tl.TimeData(points, values + real)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(('seed', 'method'), [(0, 'free'), (1, 'stable'), (2, 'stable'), (3, 'free'), (0, 'passive')])
+def test_high_orders_are_nested_too(seed, method):
+    warnings.simplefilter('ignore', tl.AccuracyWarning)
+
+    def error_at(order, data):
+        cls = tl.PassiveReductor if method == 'passive' else suited(tl.FHIRKAReductor, data.window)
+        rom = cls(data, data.window).reduce(order, **({'stable': True} if method == 'stable' else {}))
+        return tl.h2_error(data, rom, data.window)
+
+    model, data = many_resonances(seed)
+    errors = np.array([error_at(order, data) for order in range(15, 29)])
+    assert (errors[1:] <= (1 + 1e-6) * errors[:-1]).all()
+    assert errors[-1] < 1.2 * tl.h2_error(data, model, data.window)
+    if method != 'passive':  # The result does not depend on which orders were asked for before.
+        assert error_at(21, many_resonances(seed)[1]) == pytest.approx(errors[21 - 15], rel=1e-9)

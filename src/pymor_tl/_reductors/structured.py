@@ -24,7 +24,6 @@ from pymor_tl._problem.reductions.structured_reduction import (
     STRUCTURED_MAXIT,
     StructuredReduction,
     check_structured_size,
-    default_tol,
 )
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.iterative import IterativeReductor
@@ -108,7 +107,7 @@ class StructuredReductor(IterativeReductor):
         size = reduced_order(r, self._largest_size(problem))
         self._check_problem(problem, size)
         result, surrogate = self._reduction(problem)(size, tol, maxit)
-        return self._conclude(problem, result, surrogate, size, tol)
+        return self._conclude(problem, result, surrogate, size)
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float, *, match_dc: bool = False) -> Any:
@@ -120,10 +119,11 @@ class StructuredReductor(IterativeReductor):
         problem = self._problem(match_dc)
         self._check_problem(problem, 1)
         result, surrogate = self._reduction(problem).smallest(rtol, self._largest_size(problem))
-        return self._conclude(problem, result, surrogate, 0, None)
+        return self._conclude(problem, result, surrogate, 0)
 
     def _reduction(self, problem: Problem) -> StructuredReduction:
-        return StructuredReduction(problem, self._starts, self._constraints(problem), self._states_per_unknown)
+        options = type(self), self.symmetric, getattr(self, 'scattering', None)
+        return StructuredReduction(problem, self._starts, self._constraints(problem), self._states_per_unknown, options)
 
     def _check_problem(self, problem: Problem, size: int) -> None:
         check_structured_size(problem, size * self._states_per_unknown)
@@ -133,8 +133,7 @@ class StructuredReductor(IterativeReductor):
             warn(f'{type(self).__name__} spends no states on the response to the initial state of the model.')
         self._check(problem)
 
-    def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int,
-                  tol: float | None) -> Any:
+    def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int) -> Any:
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, size, self._advice_on_error, self._states_per_unknown)
@@ -148,8 +147,7 @@ class StructuredReductor(IterativeReductor):
         rom = self._model(problem, structure, surrogate, result.rom)
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
-        tol = tol or default_tol(problem, result.rom.order)
-        self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.recent_progress <= tol)
+        self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.has_converged)
         if not self.converged:
             warn(f'{type(self).__name__} did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
                  f'{result.recent_progress:.1%}. Returning the best model found, whose relative error is {error:.2e}.')

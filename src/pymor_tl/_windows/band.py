@@ -196,11 +196,14 @@ class BandWindow(SimpleWindow):
         inverse = 1 / ((poles - s.conj()) * (poles - s))
         even = (s.real - poles) * inverse
         odd = -s.imag * inverse
-        parts = [(even * self.sqrt_weights(rule), odd * self.sqrt_weights(rule))]
+        modes = np.empty((derivatives + 1, *even.shape, 2), dtype=complex)
+        a = modes[0, :, :, 0] = even * self.sqrt_weights(rule)
+        b = modes[0, :, :, 1] = odd * self.sqrt_weights(rule)
         for j in range(1, derivatives + 1):
-            a, b = parts[-1]
-            parts.append((j * (a * even - b * odd), j * (a * odd + b * even)))
-        return [np.stack(pair, axis=2).reshape(len(poles), -1).T for pair in parts]
+            modes[j, :, :, 0] = j * (a * even - b * odd)
+            modes[j, :, :, 1] = j * (a * odd + b * even)
+            a, b = modes[j].transpose(2, 0, 1)
+        return [X.reshape(len(poles), -1).T for X in modes]
 
     def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:
         return np.outer(self.sqrt_weights(rule), [1, 0]).reshape(-1, 1)

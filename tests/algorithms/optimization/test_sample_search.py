@@ -1,8 +1,10 @@
 """Fits to noisy samples, judged by the system that made them or at samples that they have not seen."""
 
+import gc
 import re
 import tracemalloc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -165,6 +167,9 @@ def test_measured_networks_at_unseen_samples(data, name, order, error):
     terms = tl.poles_and_residues(tl.FLOptimalReductor(seen, seen.window).reduce(order, stable=True))
     assert error_at(unseen, terms) < error
     assert largest_gain(terms, seen.omega[-1]) < 5
+    reductor = tl.FLOptimalReductor(seen, seen.window)
+    lower = errors(seen, [reductor.reduce(r, stable=True) for r in range(order // 2, order + 1, 1 + order // 20)])
+    assert (np.diff(lower) <= 0).all()
 
 
 @pytest.mark.slow
@@ -177,6 +182,16 @@ def test_the_noise_floor_cannot_be_beaten_at_unseen_samples(data):
         reductor.reduce_to_tolerance(0.005)
     floor = float(re.search(r'about (\S+),', str(refusal.value))[1])
     assert floor < errors(unseen, map(reductor.reduce, range(1, 20))).min()
+
+
+def test_the_fits_are_freed_with_their_samples():
+    times = np.linspace(0, 5, 40)
+    data = tl.TimeData(times, np.exp(-times) + 0.01 * np.random.default_rng(0).normal(size=40))
+    tl.PassiveReductor(data, data.window).reduce(1)
+    reference = weakref.ref(data)
+    del data
+    gc.collect()
+    assert reference() is None
 
 
 @pytest.mark.slow

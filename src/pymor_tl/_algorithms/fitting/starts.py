@@ -5,7 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from pymor_tl._algorithms.balanced_truncation import Balancing, balancing_within
+from pymor_tl._algorithms.fitting.basis_functions import FittingBasis
 from pymor_tl._algorithms.fitting.fit_sequence import FitSequence
 from pymor_tl._algorithms.fitting.significance import NoiseLevel, last_significant, within_bounds
 from pymor_tl._algorithms.fitting.state_space import dynamics
@@ -27,18 +30,18 @@ class FitStarts:
     ----------
     free
         Fits of increasing order with any poles. They tell the noise, and which poles the samples call for.
+    unweighted
+        Further fits that tell the noise. See :func:`with_equal_widths`.
     window
         The samples.
     shape
         The numbers of outputs and inputs.
-    order
-        The highest order for which a start is needed.
     stable
         Whether the starts should come from stable fits.
     """
 
-    def __init__(self, free: list[RationalFit], window: MeasuredWindow, shape: tuple[int, int], order: int,
-                 stable: bool) -> None:
+    def __init__(self, free: list[RationalFit], unweighted: FitSequence | None, window: MeasuredWindow,
+                 shape: tuple[int, int], stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
         self.supported_order = (free[-1].order + 2 * stable) * window.is_band
@@ -46,22 +49,32 @@ class FitStarts:
 
         In time it is 0, since vector fitting wastes poles there.
         """
-        self.noise = NoiseLevel(free + _with_equal_widths(free[-1], window))
-        closest = self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
-        self.window = window.allowing(closest.poles)
+        self.noise = NoiseLevel(free + (unweighted.up_to(max(free[-1].order, _FEW_POLES)) if unweighted else []))
+        self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
+        self.window = window.allowing(self._interpolant.poles)
         """The window whose bounds admit the poles for which the samples call."""
-        basis_set = replace(closest.basis_set, is_stable=stable, bounds=self.window.pole_bounds)
-        is_constrained = stable or any((self.window.pole_bounds.violations(fit.poles) > 1).any() for fit in free)
-        self._fits = FitSequence(basis_set).up_to(order) if is_constrained else free
-        self._nearest = RationalFit(basis_set, basis_set.constrained(closest.poles))
-        self.closest = min(self._nearest, self._fits[-1], key=lambda fit: fit.error)
-        self._shape = shape
+        self._basis_set = replace(self._interpolant.basis_set, is_stable=stable, bounds=self.window.pole_bounds)
+        self._free = free
+        self.shape = shape
         self._systems: dict[RationalFit, System] = {}
+        self._constrained_fits: dict[RationalFit, RationalFit] = {}
+        self._nearest = RationalFit(self._basis_set, self._basis_set.constrained(self._interpolant.poles))
+        self.closest = min(self._nearest, self._constrained(free[-1]), key=lambda fit: fit.error)
+        """The fit with the least error among those that meet the constraints."""
+        self.squared_price_of_constraints = self.closest.error**2 - free[-1].error**2
+
+    def _constrained(self, fit: RationalFit) -> RationalFit:
+        """Return the fit after moving its poles to where they are allowed, and relocating them there."""
+        if fit not in self._constrained_fits:
+            poles = self._basis_set.constrained(fit.poles)
+            moved = RationalFit(self._basis_set, poles)
+            self._constrained_fits[fit] = moved if np.array_equal(poles, fit.poles) else moved.converged()
+        return self._constrained_fits[fit]
 
     @cached_property
     def interpolant(self) -> System:
         """The closest fit of a frequency response, with its constant."""
-        D = Polynomial.exact(self._interpolant.constant.reshape(self._shape))
+        D = Polynomial.exact(self._interpolant.constant.reshape(self.shape))
         return self.system(self._interpolant).with_(D=D)
 
     @cached_property
@@ -71,7 +84,7 @@ class FitStarts:
     def system(self, fit: RationalFit) -> System:
         """Return a realization of a fit, without its constant."""
         if fit not in self._systems:
-            self._systems[fit] = dynamics(fit, self._shape)
+            self._systems[fit] = dynamics(fit, self.shape)
         return self._systems[fit]
 
     def of_order(self, order: int) -> Iterator[Modes]:
@@ -80,18 +93,22 @@ class FitStarts:
         A pole of a fit has as many states as its residue has rank. That is full in a symmetric network, and 1 at a
         single resonance, so the starts come from fits with few and with many poles.
         """
-        if order > self.most_states:
+        if order > max(self.most_states, self.supported_order):
             return
-        fewest = -(-order // min(self._shape))
-        between = next((fit for fit in self._fits if fit.order >= (fewest + order) / 2), self.closest)
-        more = next((fit for fit in self._fits if fit.order > order), self.closest)
+        fewest = -(-order // min(self.shape))
+        between = self._with_at_least((fewest + order) / 2)
+        more = self._with_at_least(order + 1)
         nearest = [self._nearest] if self._nearest.order == order else []
         for fit in dict.fromkeys([self._with_poles(fewest), between, more, *nearest]):
             with suppress(*INFINITE_NORM_ERRORS):
-                yield self._truncated(self.system(fit), order)
+                if self.system(fit).order >= order:
+                    yield self._truncated(self.system(fit), order)
+
+    def _with_at_least(self, poles: float) -> RationalFit:
+        return next((self._constrained(fit) for fit in self._free if fit.order >= poles), self.closest)
 
     def _with_poles(self, count: int) -> RationalFit:
-        below = next((fit for fit in reversed(self._fits) if fit.order <= count), self._fits[0])
+        below = self._constrained(next((fit for fit in reversed(self._free) if fit.order <= count), self._free[0]))
         return below.enlarged(count - below.order) if below.order < count else below
 
     def _truncated(self, system: System, order: int) -> Modes:
@@ -103,11 +120,11 @@ class FitStarts:
         return Modes.of(balancing.truncate(order).rom)
 
 
-def _with_equal_widths(fit: RationalFit, window: MeasuredWindow) -> list[RationalFit]:
-    """Return fits in which all samples count alike, if their gaps are uneven.
+def with_equal_widths(basis_set: FittingBasis, window: MeasuredWindow) -> FitSequence | None:
+    """Return the fits in which all samples count alike, or `None` if their gaps are even.
 
     On a logarithmic grid the trapezoidal rule sees only the last decade, and its fits tell nothing of the others.
     """
     if window.widths.max() <= _EVEN * window.widths.min():
-        return []
-    return FitSequence(replace(fit.basis_set, roots=window.weights[window.is_fitted])).up_to(max(fit.order, _FEW_POLES))
+        return None
+    return FitSequence(replace(basis_set, roots=window.weights[window.is_fitted]))

@@ -22,7 +22,7 @@ _FREQUENCIES = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
 # The real parts of the resonances on a band, relative to its width.
 _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
 _BAND_RESONANCES = 25  # The number of frequencies of those resonances.
-_SAMPLED_RESONANCES = 150  # The largest number of further candidates for samples on a band.
+_SAMPLED_RESONANCES = 150  # The largest number of further candidates for samples.
 _RESONANCE_DAMPING = 0.6  # Their damping over their spacing, which is just above the least that a fit may have.
 _BAND_DAMPED_PAIRS = 12  # The number of frequencies of heavily damped pairs on a band.
 _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
@@ -45,8 +45,15 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
 
 
 def resonances_at_samples(window: MeasuredWindow) -> np.ndarray:
-    """Return poles at the sampled frequencies, as sharp as the gaps allow. Of many samples, only some are taken."""
-    omega = window.points[::1 + len(window.points) // _SAMPLED_RESONANCES]
+    """Return poles at the frequencies that the samples resolve, as sharp as their gaps allow.
+
+    Of many frequencies, only some are taken. In time they reach up to the Nyquist frequency of the mean gap.
+    """
+    points = window.points
+    if window.is_band:
+        omega = points[::1 + len(points) // _SAMPLED_RESONANCES]
+    else:
+        omega = np.linspace(0, np.pi * (len(points) - 1) / np.ptp(points), min(len(points), _SAMPLED_RESONANCES))
     return window.time_domain.from_exponents(1j * omega[1:] - _RESONANCE_DAMPING * np.diff(omega))
 
 

@@ -9,6 +9,12 @@ STALL_ORDERS = 4  # The error is compared with that of an order at least this mu
 STALL_FRACTION = 0.9  # The error has stalled if it is still above this fraction of that one.
 
 
+def unreachable(rtol: float, condition: str, error: float, order: int) -> ValueError:
+    """Return the error for a tolerance that was missed under a `condition`, such as ' with stable=True'."""
+    return ValueError(f'rtol={rtol:g} cannot be reached{condition}: the relative error is still {error:.1e} at order '
+                      f'{order}. Choose a larger rtol.')
+
+
 class OrderSearch(ABC):
     """Narrows a bracket between an order that is too low and one that is enough. Subclasses predict the next trial.
 
@@ -69,8 +75,7 @@ class GallopingOrderSearch(OrderSearch):
         """Return the smallest order found. If none meets the goal, raise a `ValueError` that names the `condition`."""
         order = self._bracket()
         if not self._meets(order):
-            raise ValueError(f'rtol={self.goal:g} cannot be reached{condition}: the relative error is still '
-                             f'{min(self.errors.values()):.1e} at order {order}. Choose a larger rtol.')
+            raise unreachable(self.goal, condition, min(self.errors.values()), order)
         return order
 
     def _prediction(self, short: int, enough: int) -> int:

@@ -183,11 +183,9 @@ class _WithFeedthrough(Objective):
         for group in samples.groups:
             counted[group] = True
 
-        rows = counted[:, 0]
+        rows = slice(None) if counted[:, 0].all() else counted[:, 0]
         unit = self._unit(samples, rows)
-        arrays = [samples.response[:, :self._inputs], *samples.modes]
-        arrays = [np.concatenate([np.zeros_like(X[:1]), X[rows]]) for X in arrays]
-        response, *modes = (X - np.multiply.outer(unit, np.tensordot(unit, X, 1)) for X in arrays)
+        response, *modes = (_projected(X[rows], unit) for X in [samples.response[:, :self._inputs], *samples.modes])
         blocks = [(ModeSamples(response, modes, samples.feedthrough), slice(self._inputs))]
         if self._inputs < count:
             rows = counted[:, -1]
@@ -197,9 +195,17 @@ class _WithFeedthrough(Objective):
         sizes = np.linalg.norm(samples.modes[0], axis=0)
         return self._whole.stacked(blocks)._replace(sizes=sizes, risks=samples.risks)
 
-    def _unit(self, samples: ModeSamples, rows: np.ndarray) -> np.ndarray:
+    def _unit(self, samples: ModeSamples, rows: np.ndarray | slice) -> np.ndarray:
         """Return the normalized response of `D = 1`. An extra first coordinate stands for sample 0 in discrete time."""
         unit = np.append(0, samples.feedthrough()[rows])
         on_first_piece = unit[1:1 + samples.groups[0][0].stop]
         unit[0] = 0 if on_first_piece.any() else 1
         return unit / norm(unit)
+
+
+def _projected(X: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Put a zero coordinate before the functions `X`, and remove their part along a unit vector."""
+    functions = X.reshape(len(X), -1).T
+    projected = np.multiply.outer(functions @ -unit[1:], unit)
+    projected[:, 1:] += functions
+    return projected.T.reshape(-1, *X.shape[1:])

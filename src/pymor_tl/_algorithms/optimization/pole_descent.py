@@ -1,6 +1,6 @@
 """The descent over the poles and the input directions, to a local minimum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -93,16 +93,21 @@ class PoleDescent:
         The last iterate.
         """
         merits = [iterate.merit]
-        start = _ProjectedModel(self, iterate, shortcut, accepts_round_off=tol == 0)
-        for model in islice(levenberg_marquardt(start, _SCHEDULE), maxit):
+        for new in islice(self.steps(iterate, shortcut, accepts_round_off=tol == 0), maxit):
             noise = _round_off_in_reduction(iterate)
-            iterate = model.iterate
+            iterate = new
             merits.append(iterate.merit)
             visit(iterate)
-            self._log(iterate)
             if _has_converged(merits, tol, noise) or _is_too_slow(merits, to_beat):
                 break
         return iterate
+
+    def steps(self, start: Iterate, shortcut: Callable[[Iterate], Iterate],
+              accepts_round_off: bool = False) -> Iterator[Iterate]:
+        """Yield each new iterate, until no step lowers the merit."""
+        for model in levenberg_marquardt(_ProjectedModel(self, start, shortcut, accepts_round_off), _SCHEDULE):
+            self._log(model.iterate)
+            yield model.iterate
 
     def _log(self, iterate: Iterate) -> None:
         least = min(self._least_errors.get(iterate.order, np.inf), iterate.window_error)

@@ -77,12 +77,14 @@ def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int,
 def _scored(descent: PoleDescent, iterate: Iterate, candidates: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """Return the candidates, how much of the residual each could fit, and its input direction for that."""
     known = len(iterate.poles)
-    if (samples := iterate.objective.unpenalized.sample(np.append(iterate.poles, candidates), 1)) is None:
+    has_one_input = iterate.b.shape[1] == 1
+    samples = iterate.objective.unpenalized.sample(np.append(iterate.poles, candidates), derivatives=int(has_one_input))
+    if samples is None:
         return None
     descent.work += _SCORING_COST * samples.modes[0].size
     modes = samples.modes[0][:, known:]
     left, values, _ = np.linalg.svd(np.tensordot(modes, iterate.residual(samples), (0, 0)), full_matrices=False)
-    if iterate.b.shape[1] == 1:
+    if has_one_input:
         # Remove the part of each candidate that moving the present poles would also fit.
         span = orthonormal(np.hstack([iterate.modes.real_span(X[:, :known]) for X in samples.modes]))
         modes = modes - span @ (span.T @ modes)
@@ -159,10 +161,11 @@ def _widened(gap: float, direction_change: np.ndarray, new_gap: float) -> tuple[
     return gap * factor, direction_change * factor
 
 
-def first_iterate(descent: PoleDescent, modes: Modes) -> Iterate | None:
+def first_iterate(descent: PoleDescent, modes: Modes, near: Iterate | None = None) -> Iterate | None:
     """Turn a start into an iterate, after moving poles that are out of bounds or too close together.
 
-    Modes that still cannot be evaluated are dropped. If none is left, return `None`.
+    Modes that still cannot be evaluated are dropped. If none is left, return `None`. `near` is as for
+    `PoleDescent.iterate_at`.
     """
     window = descent.objective.window
     poles = modes.poles
@@ -173,7 +176,7 @@ def first_iterate(descent: PoleDescent, modes: Modes) -> Iterate | None:
     iterates = []
     for shift in _SPREADS:
         moved = poles - shift * spread * np.maximum(window.resolution(poles), 1e-3 * np.abs(poles))
-        iterates.append(iterate := descent.iterate_at(moved, b))
+        iterates.append(iterate := descent.iterate_at(moved, b, near))
         if iterate is not None and iterate.is_well_conditioned:
             break
     if usable_iterates := ranked(iterates):

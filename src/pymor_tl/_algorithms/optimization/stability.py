@@ -130,7 +130,7 @@ class PenalizedObjective(Objective):
         modes = [np.vstack([own, factors * added])
                  for own, added in zip(samples.modes, self.penalty.modes(poles, derivatives), strict=True)]
         count = len(samples.response)
-        response = np.pad(samples.response, ((0, len(modes[0]) - count), (0, 0), (0, 0)))
+        response = np.concatenate([samples.response, np.zeros((len(modes[0]) - count, *samples.response.shape[1:]))])
         groups = [(slice(*rows.indices(count)), inputs) for rows, inputs in samples.groups]
         return samples._replace(response=response, modes=modes, groups=(*groups, (slice(count, None), ALL_INPUTS)))
 

@@ -32,6 +32,7 @@ class StructuredResult(Reduction):
     errors: list[float]
     """The relative errors along its descent."""
     recent_progress: float
+    has_converged: bool
 
 
 def best_descent(starts: Sequence[Structure], targets: Sequence[Target], maxit: int, tol: float) -> GeodesicDescent:
@@ -101,4 +102,4 @@ class StructuredMinimization:
         rom = target.weighted(structure.system())
         bases = np.zeros((2, system.order, rom.order))
         return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
-                                descent.errors, descent.recent_progress)
+                                descent.errors, descent.recent_progress, descent.recent_progress <= self.tol)

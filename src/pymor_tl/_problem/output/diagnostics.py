@@ -3,7 +3,7 @@
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.input_groups import INITIAL_STATE
-from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
@@ -35,7 +35,8 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
         return
     relative = result.error / size
     if kept < order:
-        warn(f'The order {order} is above the numerical rank of the model on {window}. Returning a model of '
+        reason = ' Further states would gain too little, or follow the noise.' * isinstance(problem, MeasuredProblem)
+        warn(f'The order {order} is above the numerical rank of the model on {window}.{reason} Returning a model of '
              f'order {kept}, whose relative error is {relative:.1e}.')
     if not relative < 2:
         warn(f'The reduced model of order {kept} is far worse than none: its relative error on '

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import balancing_within
 from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
-from pymor_tl._algorithms.fitting.starts import FitStarts
+from pymor_tl._algorithms.fitting.starts import FitStarts, with_equal_widths
 from pymor_tl._algorithms.fitting.unseen_points import beside_the_band
 from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH, SearchEffort
-from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
-from pymor_tl._algorithms.optimization.sample_search import NESTED_ORDERS, SampleSearch
+from pymor_tl._algorithms.optimization.nested_fits import NestedFits
+from pymor_tl._algorithms.optimization.order_search import unreachable
+from pymor_tl._algorithms.optimization.sample_search import SampleSearch
 from pymor_tl._algorithms.optimization.stability import SizePenalty
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._base.messages import warn
@@ -26,8 +26,8 @@ from pymor_tl._surrogates.sampled.fits import CLOSE_ENOUGH
 from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.system_norms import window_norm
 
-_MORE_POLES = 16  # The noise is estimated from fits with up to this many more poles than the result has states.
-_LEAD_OF_NESTED = 8  # Up to this many states above the nested orders, a result is compared with the last of them.
+_MORE_POLES = 16  # The noise is estimated from fits with at least this many more poles than the result has states.
+_FEW_STATES = 16  # A tolerance is refused only after the fits up to this order have missed it.
 # Twice the gain beside a band must halve the error. Samples that are not quite causal reward any gain there with a
 # slightly lower error, and this keeps it to a few times theirs.
 _EXPONENT_ON_BAND = 1
@@ -46,26 +46,18 @@ class MeasuredReduction(OptimalReduction):
     def __call__(self, order: int, given: list[Start], effort: SearchEffort) -> Outcome:
         full = self.problem.full
         full.check_convention()
-        search = self._search(order)
         if not self._size:
             result = None
         elif given:
-            result = self._refined(search, given)
-        elif (states := min(order, search.starts.most_states)) <= NESTED_ORDERS:
-            result = self._search(NESTED_ORDERS).nested(min(order, NESTED_ORDERS))
-        elif effort.rough:
-            result = replace(search, maxit=0).minimum(search.starts.of_order(states))
+            result = self._refined(self._search(order), given)
         else:
-            result = self._above_nested(search, states)
-        return Outcome(result or search.result(self._without_states, None, 0), full.first_surrogate())
+            result = full.memo(('fits', self._options), NestedFits).up_to(order, self._search)
+        return Outcome(result or self._search(order).result(self._without_states, None, 0), full.first_surrogate())
 
-    def _above_nested(self, search: SampleSearch, order: int) -> FhirkaResult | None:
-        """Return the minimum of an order that does not build on the lower ones."""
-        results = [search.alone(order)]
-        # Unstable poles add many minima. The nested search finds better ones of these, worth a few states.
-        if not self.stable and order <= NESTED_ORDERS + _LEAD_OF_NESTED:
-            results.append(self._search(NESTED_ORDERS).nested(NESTED_ORDERS))
-        return min(filter(None, results), key=lambda result: result.error, default=None)
+    @property
+    def _options(self) -> tuple:
+        """The options on which a search depends."""
+        return self.stable, self.problem.gain is None, self.unknowns.free_inputs, self.maxit
 
     def _refined(self, search: SampleSearch, given: list[Start]) -> FhirkaResult | None:
         """Return the minimum from the user's starts, or one of these if it meets the constraints and is better."""
@@ -97,21 +89,18 @@ class MeasuredReduction(OptimalReduction):
         return zero if self.problem.gain is None else with_gain_in_feedthrough(zero, self.problem.gain)
 
     def _search(self, order: int) -> SampleSearch:
-        """Return the search for an order. All nested orders share one, which the source keeps."""
+        """Return the search for an order. The source keeps it for all orders that need the same rational fits."""
         full = self.problem.full
-        order = max(order, NESTED_ORDERS)
+        free = full.fit_sequence.up_to(2**math.ceil(math.log2(max(order, 1) + _MORE_POLES)))
+        unweighted = full.memo('equal widths', lambda: with_equal_widths(full.fit_sequence.basis_set, full.window))
 
         def build() -> SampleSearch:
-            free = full.fit_sequence.up_to(order + _MORE_POLES)
-            starts = FitStarts(free, full.window, full.D.constant.shape, order, self.stable)
+            starts = FitStarts(free, unweighted, full.window, full.D.constant.shape, self.stable)
             penalty = self._penalty(starts) if self.stable and self._size else None
             return SampleSearch(full.first_surrogate().system, starts.window, starts, self.unknowns, penalty,
                                 self.maxit)
 
-        if order > NESTED_ORDERS:
-            return build()
-        options = self.stable, self.problem.gain is None, self.unknowns.free_inputs, self.maxit
-        return full.memo(('search', options), build)
+        return full.memo(('search', free[-1], self._options), build)
 
     def _penalty(self, starts: FitStarts) -> SizePenalty:
         window = self.problem.full.window
@@ -125,25 +114,21 @@ class MeasuredReduction(OptimalReduction):
     def smallest(self, rtol: float) -> Outcome:
         full = self.problem.full
         size = full.norm(full.first_surrogate()) or 1
-        outcomes: dict[int, Outcome] = {}
-
-        def relative_error(order: int) -> float:
-            outcomes[order] = self(order, [], SEARCH)
-            return outcomes[order].result.error / size
-
         fit, system = full.fits.within(CLOSE_ENOUGH * rtol * size / (self._size or 1))
         least = fit.error * self._size / size
-        if least > rtol and fit.order <= NESTED_ORDERS:  # The descents may find what vector fitting has missed.
-            least = min(least, replace(self, stable=False)(NESTED_ORDERS, [], SEARCH).result.error / size)
+        if least > rtol and fit.order <= _FEW_STATES:  # The descents may find what vector fitting has missed.
+            least = min(least, replace(self, stable=False)(_FEW_STATES, [], SEARCH).result.error / size)
         if least > rtol:
             # The noise in other samples differs from that in these by about a standard deviation.
             floor = least * (1 - 1 / math.sqrt(2 * fit.residual.size))
             raise ValueError(f'rtol={rtol:g} cannot be reached: the samples have a noise floor of about {floor:.1e}, '
                              'and a closer fit would only follow the noise. Choose a larger rtol.')
-        squared_tails = np.cumsum(balancing_within(system, full.window).ratios[::-1]**2)
-        guess = int(np.count_nonzero(squared_tails > rtol**2))
-        search = GallopingOrderSearch(relative_error, rtol, self.least_order, max(system.order, NESTED_ORDERS), guess)
-        return outcomes[search.run(' with stable=True' if self.stable else '')]
+        for order in range(self.least_order, max(system.order, _FEW_STATES) + 1):
+            outcome = self(order, [], SEARCH)
+            if outcome.result.error <= rtol * size:
+                return outcome
+        condition = ' with stable=True' if self.stable else ''
+        raise unreachable(rtol, condition, outcome.result.error / size, outcome.result.rom.order)
 
 
 def report_price_of_constraints(problem: MeasuredProblem, result: Reduction, order: int,

@@ -12,7 +12,6 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
-from pymor_tl._algorithms.optimization.sample_search import NESTED_ORDERS
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.structured.error_jacobian import check_size
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
@@ -32,6 +31,7 @@ _TOL = 1e-3  # The default of `tol` at low orders.
 _EXPENSIVE_ORDER = 40  # From this many states on the steps are expensive, and the default of `tol` grows.
 _TOL_FOR_SAMPLES = 1e-2  # For samples it grows from this, since their noise makes smaller gains meaningless.
 _LOOSEST_TOL = 0.05  # The largest default of `tol`.
+_FEW_STATES = 16  # Up to this many states a descent is cheap, and a fit to samples gets further starts.
 _FAR_BEHIND = 1.2  # With this multiple of the free fit's error, a structure gets further states.
 _BETTER = 0.995  # A further start for samples is worth a descent if it has at most this fraction of the error.
 
@@ -50,6 +50,8 @@ class StructuredReduction:
     constrained: Callable[[Any], Structure]
     """Gives such a start the symmetry and the DC gain that the result must have."""
     states_per_unknown: int
+    options: tuple
+    """The structure and its options. Fits to the same samples with equal options can start from each other."""
     _optima: dict[int, tuple[list[Reduction], Surrogate]] = field(default_factory=dict, init=False)
 
     @property
@@ -81,13 +83,14 @@ class StructuredReduction:
         # At a high order, a wide search takes far longer than the structured descent, which keeps little of its gain.
         optimum, surrogate = driver(states, [], SEARCH._replace(rough=True, with_restarts=states < _EXPENSIVE_ORDER))
         # The structure may allow what the penalty on the size forbids, as for the impedance of a coil.
-        if isinstance(driver, MeasuredReduction) and states <= NESTED_ORDERS:
+        if isinstance(driver, MeasuredReduction) and states <= _FEW_STATES:
             larger = driver.with_any_size(states)
             if larger and larger.error < _BETTER * optimum.error:
                 return [larger, optimum], surrogate
         return [optimum], surrogate
 
-    def _minimum(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
+    def _minimization(self, size: int, tol: float | None, maxit: int) -> StructuredMinimization:
+        """Return the minimization for a size, with its starts."""
         problem = self.problem
         optima, surrogate = self._free_optima(size)
         factor = _gramian_factor(problem, surrogate)
@@ -99,17 +102,39 @@ class StructuredReduction:
         window = problem.window
         if isinstance(window, MeasuredWindow):
             window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
-        method = StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
-                                        optima[0].error / problem.full.norm(surrogate), maxit,
-                                        tol or default_tol(problem, size * self.states_per_unknown))
+        return StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
+                                      optima[0].error / problem.full.norm(surrogate), maxit,
+                                      tol or _default_tol(problem, size * self.states_per_unknown))
+
+    def _minimum(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
+        """Return the minimum for a size. For samples it is no worse than any smaller one that has been found."""
+        problem = self.problem
+        [free, *_], surrogate = self._free_optima(size)
+        method = self._minimization(size, tol, maxit)
         result, surrogate = problem.apply(method, surrogate, Criterion((problem.window,)))
-        if self._smaller_may_be_better(size, result):
-            with suppress(NoStartError):  # The smaller size may be too small for the DC gain.
-                smaller, _ = self._minimum(size - 1, tol, maxit)
-                if smaller.error <= result.error:
-                    method.starts = self._from_smaller(smaller, result, optima[0])
-                    result = min(method(surrogate.system), result, key=lambda found: found.error)
+        if not isinstance(problem, MeasuredProblem):
+            return result, surrogate
+
+        key = self.options, problem.gain is None, tol, maxit
+        known: dict[int, StructuredResult] = problem.full.memo(key, dict)
+        others = [known[lower] for lower in range(size) if lower in known]
+        with suppress(NoStartError):  # A smaller size may be too small for the DC gain.
+            if 1 < size <= _FEW_STATES / self.states_per_unknown:
+                if size - 1 not in known and self._free_optima(size - 1)[0][0].error < _BETTER * result.error:
+                    others.append(self._minimum(size - 1, tol, maxit)[0])
+            elif lower := self._least_size_with(result.error / _FAR_BEHIND, size):
+                # The weak states of a large free fit can spoil the start, since they need not have the structure.
+                others.append(self._minimization(lower, method.tol, maxit)(surrogate.system))
+        if others and (smaller := min(others, key=_error)).error <= result.error:
+            method.starts = self._from_smaller(smaller, result, free)
+            result = min(smaller, method(surrogate.system), key=_error)
+        known[size] = result
         return result, surrogate
+
+    def _least_size_with(self, error: float, size: int) -> int | None:
+        """Return the least size below `size` at which the fit without the structure has at most an error."""
+        fits = (self._unstructured(lower * self.states_per_unknown, [], SEARCH).result for lower in range(1, size))
+        return next((lower for lower, fit in enumerate(fits, 1) if fit.error <= error), None)
 
     def _from_smaller(self, smaller: StructuredResult, result: StructuredResult, free: Reduction) -> list[Structure]:
         """Return the result of the next smaller size as a start, with a further state unless that would fit noise."""
@@ -117,12 +142,6 @@ class StructuredReduction:
             return [smaller.structure]
         window = self.problem.window
         return _finite([self.constrained(smaller.structure.plain(window).enlarged(window))]) or [smaller.structure]
-
-    def _smaller_may_be_better(self, size: int, result: StructuredResult) -> bool:
-        """Tell whether samples have a better fit one size lower without the structure, and so perhaps with it."""
-        if not isinstance(self.problem, MeasuredProblem) or size == 1 or size * self.states_per_unknown > NESTED_ORDERS:
-            return False
-        return self._free_optima(size - 1)[0][0].error < _BETTER * result.error
 
     def smallest(self, rtol: float, largest: int) -> tuple[StructuredResult, Surrogate]:
         """Return the smallest result found, up to the size `largest`, whose relative error is at most `rtol`."""
@@ -137,6 +156,10 @@ class StructuredReduction:
 
         search = GallopingOrderSearch(relative_error, rtol, least, largest, guess=least)
         return results[search.run(' with this structure')]
+
+
+def _error(result: StructuredResult) -> float:
+    return result.error
 
 
 def _finite(starts: list[Structure]) -> list[Structure]:
@@ -154,7 +177,7 @@ def held_feedthrough(problem: Problem) -> np.ndarray | None:
     return None if problem.window.includes_feedthrough and not is_given else problem.unweighted.D.constant
 
 
-def default_tol(problem: Problem, states: int) -> float:
+def _default_tol(problem: Problem, states: int) -> float:
     """Return the default of `tol` for a number of states."""
     if states < _EXPENSIVE_ORDER:
         return _TOL
