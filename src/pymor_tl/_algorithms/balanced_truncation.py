@@ -6,7 +6,9 @@ balancing bases are `V = Zc Y Σ^(-1/2)` and `W = Zo U Σ^(-1/2)`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +71,13 @@ class Balancing(NamedTuple):
         """Return `σ[order] / σ[0]`, which estimates the relative error of a truncation to that order."""
         return float(self.ratios[order]) if order < len(self.ratios) else 0.
 
+    def kept_order(self, order: int, error_at: Callable[[int], float], size: float) -> int:
+        """Return the order without states that are round-off, given the error of each order and the system's norm."""
+        order = min(order, self.rank)
+        good_enough = max(2 * error_at(order), EXACT_ERROR * size)
+        weak = range(np.count_nonzero(self.ratios > _ROUND_OFF_RATIO), order)
+        return next((smaller for smaller in weak if error_at(smaller) <= good_enough), order)
+
     def truncate(self, order: int) -> Projection:
         """Keep `order` states, or `rank` if that is less."""
         if self.rank == 0:
@@ -118,6 +127,7 @@ def balancing_within(system: System, window: Window) -> Balancing:
 def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain | None) -> Reduction:
     system = balancing.system
 
+    @cache
     def truncate(order: int) -> Reduction:
         projection = balancing.truncate(order)
         if gain is not None:
@@ -125,13 +135,7 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain |
         key = 'truncation error', window, balancing.window, order
         return Reduction(projection, system.memo(key, lambda: distance_or_inf(window, system, projection.rom)))
 
-    order = min(order, balancing.rank)
-    result = truncate(order)
-    good_enough = max(2 * result.error, EXACT_ERROR * window_norm(window, system))
-    for smaller in range(np.count_nonzero(balancing.ratios > _ROUND_OFF_RATIO), order):
-        if (candidate := truncate(smaller)).error <= good_enough:
-            return candidate
-    return result
+    return truncate(balancing.kept_order(order, lambda order: truncate(order).error, window_norm(window, system)))
 
 
 def _with_gain(system: System, window: Window, truncated: Projection, gain: DCGain) -> Reduction:

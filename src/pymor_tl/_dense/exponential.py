@@ -1,14 +1,15 @@
 """The matrix exponential by scaling and squaring, for many times at once, and accurate for stiff matrices."""
 
+import math
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as spla
 
-_MAX_STEP_NORM = 0.9  # Up to this value of ‖A‖ t, the Padé approximant and the Taylor series are exact to round-off.
-# The coefficients of the diagonal Padé approximant of degree 7.
-_PADE = (17297280., 8648640., 1995840., 277200., 25200., 1512., 56., 1.)
+_MAX_STEP_NORM = 0.8  # Up to this value of ‖A‖ t, the Taylor series is exact to round-off.
 _TAYLOR_TERMS = 19  # The length of the Taylor series.
+_STORED_POWERS = 4  # The series of a matrix is summed in groups of this many terms (Paterson and Stockmeyer).
+_GROUPS = 4  # This many groups give 16 terms beyond the identity, which reach round-off as well.
+_COEFFICIENTS = np.reshape([1 / math.factorial(k + 1) for k in range(_GROUPS * _STORED_POWERS)], (_GROUPS, -1))
 
 
 class Exponential:
@@ -43,7 +44,7 @@ class Exponential:
             for step in reversed(self.halvings(time)):
                 if step not in self._known:
                     short = step * self.radius <= _MAX_STEP_NORM
-                    self._known[step] = _pade(self.A * step) if short else square(*self._known[step / 2])
+                    self._known[step] = _taylor(self.A * step) if short else square(*self._known[step / 2])
         return self._known[time][0]
 
     def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
@@ -87,16 +88,20 @@ class _TransposedExponential(Exponential):
         return self._original(time).T
 
 
-def _pade(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Padé approximant of `exp(X)`, and its diagonal minus 1."""
-    identity = np.eye(len(X))
-    X2 = X @ X
-    X4 = X2 @ X2
-    X6 = X4 @ X2
-    even, odd = (c[0] * identity + c[1] * X2 + c[2] * X4 + c[3] * X6 for c in (_PADE[::2], _PADE[1::2]))
-    odd = X @ odd
-    increment = spla.lu_solve(spla.lu_factor(even - odd, check_finite=False), 2 * odd, check_finite=False)
-    return increment + identity, np.diag(increment).copy()
+def _taylor(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `exp(X)` for a small `X`, and its diagonal minus 1."""
+    powers = np.empty((_STORED_POWERS, *X.shape), dtype=X.dtype)
+    powers[0] = X
+    for k in range(1, _STORED_POWERS):
+        np.matmul(powers[k - 1], X, out=powers[k])
+    groups = (_COEFFICIENTS @ powers.reshape(_STORED_POWERS, -1)).reshape(_GROUPS, *X.shape)
+    result = groups[-1]
+    for group in groups[-2::-1]:
+        result = powers[-1] @ result
+        result += group
+    offset = result.diagonal().copy()
+    np.fill_diagonal(result, 1 + offset)
+    return result, offset
 
 
 def square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -120,11 +121,18 @@ class GreedySurrogate:
         coarse = self.galerkin(self.basis.factor, max(1, int(_COARSE * self.affine_system.size)))
 
         def indicator(mu: Mu) -> float:
-            try:
-                return ParameterSample.of(self.affine_system, mu, self.affine.coefficients(mu),
-                                          self._weighting).error(coarse)
-            except INFINITE_NORM_ERRORS:
-                return np.inf
+            """Return the relative change of the outputs, on a coarse quadrature rule."""
+            theta = self.affine.coefficients(mu)
+            changes = []
+            for selection in response_selections(self._weighting, self.affine_system):
+                systems = [selection.system(each.matrix(theta), each.order) for each in (self.affine_system, coarse)]
+                try:
+                    X, Y = selection.window.sample_states(systems)
+                except INFINITE_NORM_ERRORS:
+                    return np.inf
+                outputs = systems[0].C @ X
+                changes.append(norm(outputs - systems[1].C @ Y) / (norm(outputs) or 1))
+            return math.hypot(*changes)
 
         chosen = max(candidates, key=indicator)
         self._unused = [mu for mu in self._unused if mu is not chosen]

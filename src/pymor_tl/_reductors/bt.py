@@ -8,7 +8,7 @@ from pymor.tools.progress import track
 
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._problem.reductions.truncation_order import order_for_tolerance, truncations_up_to
+from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
@@ -24,10 +24,10 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         array ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         problem = self._problem()
-        truncations = list(track(truncations_up_to(problem, max(1, problem.largest_order - 1)), label='Error bounds'))
-        result, surrogate = min(truncations, key=lambda truncation: truncation[0].error)
-        problem.full.report_error(surrogate, result.error)
-        return np.array([result.error for result, _ in truncations])
+        errors, surrogates = zip(*track(errors_up_to(problem, max(1, problem.largest_order - 1)), label='Error bounds'),
+                                 strict=True)
+        problem.full.report_error(surrogates[np.argmin(errors)], min(errors))
+        return np.array(errors)
 
     @entry_point
     def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,

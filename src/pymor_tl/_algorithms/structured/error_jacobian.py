@@ -48,6 +48,17 @@ class Target(NamedTuple):
         return System.of(system.A, self.ports.inputs(system.B.T).T, self.ports.outputs(system.C)).with_(D=D)
 
 
+class _Factors(NamedTuple):
+    """The factors of the functions `Re(x ⊗ y ⊗ c)` and of their coefficients, with one row for each function."""
+
+    x: np.ndarray
+    """An index among the modes, their slopes and the response of `D`."""
+    y: np.ndarray
+    c: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
 class _GramFactor(NamedTuple):
     """A Cholesky factor with pivoting, `Rᵀ R`, of the Gram matrix of some functions."""
 
@@ -89,6 +100,7 @@ class ErrorJacobian:
 
     def __init__(self, target: Target, M: np.ndarray, order: int) -> None:
         self._target = target
+        response = target.response
         self.error = np.inf
         (A, B), (C, D) = quarters(M, order)
         if not np.isfinite(M).all():
@@ -102,72 +114,98 @@ class ErrorJacobian:
         self._D = target.ports(D) - target.D
         self._upper = poles.imag >= 0
         self.poles = self._all_poles[self._upper]
-        self._samples = target.response.sample_any(self.poles, 1)
+        # These factors take a scaled mode to its term in the relative response. A pair counts twice.
+        self._scales = mode_scales(response.window, self.poles) * (1 + (self.poles.imag > 0)) / response.norm
+        self._samples = response.sample_any(self.poles, 1)
         if self._samples is not None:
             self._residual = self._residual_on(self._samples, slice(None))
             # Residues that cancel are lost again when the model is evaluated.
-            sizes = row_norms(self._modes(self._samples.modes[0]).T)
+            sizes = np.linalg.norm(self._samples.modes[0], axis=0) * np.abs(self._scales)
             noise = EPS * sizes @ (row_norms(self._b) * row_norms(self._c))[self._upper]
             self.error = float(np.nan_to_num(np.hypot(norm(self._residual), noise), nan=np.inf))
-
-    def _modes(self, scaled: np.ndarray) -> np.ndarray:
-        response = self._target.response
-        return scaled * (mode_scales(response.window, self.poles) * (1 + (self.poles.imag > 0)) / response.norm)
 
     def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
         """Return the residual with one row for each coordinate. `own` selects this system's modes in the samples."""
         residues = khatri_rao(self._b[self._upper].T, self._c[self._upper].T).T
         direct = samples.feedthrough().real * self._D.T.ravel() / self._target.response.norm
-        fitted = (self._modes(samples.modes[0][:, own]) @ residues).real + direct
+        fitted = (samples.modes[0][:, own] @ (self._scales[:, None] * residues)).real + direct
         return samples.response.reshape(fitted.shape) - fitted
 
     def _functions(self, samples: ModeSamples, own: slice) -> np.ndarray:
         """Return the modes, their slopes, and the response of `D`."""
         unit = samples.feedthrough() / self._target.response.norm
-        return np.hstack([*(self._modes(X[:, own]) for X in samples.modes[:2]), unit])
+        return np.hstack([*(X[:, own] * self._scales for X in samples.modes[:2]), unit])
 
     @cached_property
-    def _factors(self) -> tuple[np.ndarray, ...]:
-        """For each function, the index of its `x`, and its `y`, `c`, `left` and `right` as rows."""
-        b = self._b
-        c = self._c
-        X = self._X
-        Y = self._Y
-        upper = self._upper
-        inputs = np.eye(b.shape[1])
-        outputs = np.eye(c.shape[1])
-        weights = self._target.ports
-        right_ports, left_ports = (np.eye(len(unit)) if side.matrix is None else side.matrix
-                                   for side, unit in ((weights.inputs, inputs), (weights.outputs, outputs)))
+    def _factors(self) -> _Factors:
+        """The functions of all modes, followed by those of `D` if the window includes it."""
+        of_modes = self._mode_factors()
+        paired = self.poles[of_modes.x % len(self.poles)].imag != 0
+        x, y, c, left, right = (X[paired] for X in of_modes)
+        parts = [of_modes, _Factors(x, 1j * y, c, -1j * left, right)]
+        if self._target.response.window.includes_feedthrough:
+            parts.append(self._feedthrough_factors())
+        return _Factors(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def _port_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the inputs and the outputs as matrices, with one row for each weighted port."""
+        ports = self._target.ports
+        return (np.eye(self._b.shape[1]) if ports.inputs.matrix is None else ports.inputs.matrix,
+                np.eye(self._c.shape[1]) if ports.outputs.matrix is None else ports.outputs.matrix)
+
+    def _mode_factors(self) -> _Factors:
+        """Return for each mode one function for its pole, one for each input, and one for each output."""
+        input_weights, output_weights = self._port_weights
         count = len(self.poles)
+        order = len(self._X)
+        inputs = slice(1, 1 + len(input_weights))
+        outputs = slice(inputs.stop, None)
+        each = inputs.stop + len(output_weights)
+
+        def repeated(X: np.ndarray, zeros: int = 0) -> np.ndarray:
+            result = np.zeros((count, each, X.shape[1] + zeros), dtype=complex)
+            result[:, :, :X.shape[1]] = X[self._upper, None]
+            return result
+
+        x = np.repeat(np.arange(count), each)
+        x[::each] += count  # A change of the pole adds the slope of the mode.
+        y = repeated(self._b)
+        y[:, inputs] = np.eye(len(input_weights))
+        c = repeated(self._c)
+        c[:, outputs] = np.eye(len(output_weights))
+        # A change of A turns each eigenvector towards the others, in inverse proportion to the gap between the poles.
         gaps = self.poles[:, None] - self._all_poles
         inverse = (gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * np.abs(self.poles[:, None]))**2))[:, None]
-        # The first axis is that of the poles, and the second that of the ports.
-        mode = np.arange(count)[:, None, None]
-        own_b = b[upper, None]
-        own_c = c[upper, None]
-        own_left = _joined(Y[upper, None], 0 * left_ports[0])
-        own_right = _joined(X.T[upper, None], 0 * right_ports[0])
-        parts = [_rows(count + mode, own_b, own_c, own_left, own_right),
-                 _rows(mode, inputs, own_c, own_left, _joined((b.T * inverse) @ X.T, right_ports)),
-                 _rows(mode, own_b, outputs, _joined((c.T * inverse) @ Y, left_ports), own_right)]
-        which, y, c, left, right = map(np.concatenate, zip(*parts, strict=True))
-        paired = self.poles[which[:, 0] % count].imag != 0
-        parts.append([which[paired], 1j * y[paired], c[paired], -1j * left[paired], right[paired]])
-        if self._target.response.window.includes_feedthrough:
-            parts.append(_rows(np.array([2 * count]), inputs[:, None], outputs, _joined(0 * Y[0], left_ports),
-                               _joined(0 * Y[0], right_ports[:, None])))
-        which, *rest = map(np.concatenate, zip(*parts, strict=True))
-        return which[:, 0], *rest
+        left = repeated(self._Y, zeros=output_weights.shape[1])
+        left[:, outputs, :order] = (self._c.T * inverse) @ self._Y
+        left[:, outputs, order:] = output_weights
+        right = repeated(self._X.T, zeros=input_weights.shape[1])
+        right[:, inputs, :order] = (self._b.T * inverse) @ self._X.T
+        right[:, inputs, order:] = input_weights
+        return _Factors(x, *(X.reshape(len(x), -1) for X in (y, c, left, right)))
+
+    def _feedthrough_factors(self) -> _Factors:
+        """Return one function for each entry of `D`."""
+        input_weights, output_weights = self._port_weights
+        inputs, outputs = np.indices(self._D.T.shape).reshape(2, -1)
+        no_states = np.zeros((len(inputs), len(self._X)))
+        return _Factors(np.full(len(inputs), 2 * len(self.poles)), np.eye(len(input_weights))[inputs],
+                        np.eye(len(output_weights))[outputs], np.hstack([no_states, output_weights[outputs]]),
+                        np.hstack([no_states, input_weights[inputs]]))
 
     @cached_property
     def _root(self) -> _GramFactor:
-        assert self._samples is not None
         which, y, c, _, _ = self._factors
-        x = self._functions(self._samples, slice(None))
-        gram = sum(((f(x).T @ x)[np.ix_(which, which)] * (f(y) @ y.T) * (f(c) @ c.T)).real / 2
-                   for f in (np.asarray, np.conj))
-        return _GramFactor.of(np.asarray(gram))
+        # Re(u) · Re(v) is half the real part of u · v + ū · v.
+        plain, conjugate = (X[which][:, which] for X in _complex_grams(self._own_functions))
+        gram = plain * (y @ y.T) * (c @ c.T) + conjugate * (y.conj() @ y.T) * (c.conj() @ c.T)
+        return _GramFactor.of(gram.real / 2)
+
+    @cached_property
+    def _own_functions(self) -> np.ndarray:
+        assert self._samples is not None
+        return self._functions(self._samples, slice(None))
 
     def _projected(self, functions: np.ndarray, residual: np.ndarray) -> np.ndarray:
         which, y, c, _, _ = self._factors
@@ -177,15 +215,14 @@ class ErrorJacobian:
     @cached_property
     def residual(self) -> np.ndarray:
         """The projection of the residual onto the functions, in an orthonormal basis of their span."""
-        assert self._samples is not None
-        return self._projected(self._functions(self._samples, slice(None)), self._residual)
+        return self._projected(self._own_functions, self._residual)
 
     def residual_of(self, other: ErrorJacobian) -> np.ndarray:
         """Return the residual of another system, projected onto this system's basis."""
         own = self._samples
         others = other._samples
         if own and others and self._target.response.is_quick and np.array_equal(own.response, others.response):
-            return self._projected(self._functions(own, slice(None)), other._residual)
+            return self._projected(self._own_functions, other._residual)
         if (joint := self._target.response.sample_any(np.append(self.poles, other.poles), 1)) is None:
             return self.residual
         count = len(self.poles)
@@ -198,15 +235,8 @@ class ErrorJacobian:
         return np.tensordot(self._root.R, products, 1)
 
 
-def _broadcast(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Broadcast all axes but the last."""
-    shape = np.broadcast_shapes(*(Z.shape[:-1] for Z in arrays))
-    return [np.broadcast_to(Z, (*shape, Z.shape[-1])) for Z in arrays]
-
-
-def _joined(*arrays: np.ndarray) -> np.ndarray:
-    return np.concatenate(_broadcast(*arrays), axis=-1)
-
-
-def _rows(*arrays: np.ndarray) -> list[np.ndarray]:
-    return [Z.reshape(-1, Z.shape[-1]) for Z in _broadcast(*arrays)]
+def _complex_grams(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `Xᵀ X` and `Xᴴ X`, from one symmetric product in real arithmetic."""
+    parts = np.hstack([X.real, X.imag])
+    (real, mixed), (_, imaginary) = quarters(parts.T @ parts, X.shape[1])
+    return real - imaginary + 1j * (mixed + mixed.T), real + imaginary + 1j * (mixed - mixed.T)

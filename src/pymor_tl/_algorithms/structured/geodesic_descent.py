@@ -101,7 +101,7 @@ class _Linearization:
 def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
     """Return a function that solves the least-squares problem of `J` for a residual and a Tikhonov damping."""
     if J.size * min(J.shape) <= _CHEAP_SVD:
-        U, sizes, Vt = np.linalg.svd(J, full_matrices=False)
+        U, sizes, Vt = _thin_svd(J)
         return lambda residual, damping: (residual @ U) * sizes / (sizes**2 + damping) @ Vt
     is_wide = len(J) < J.shape[1]
     gram = J @ J.T if is_wide else J.T @ J
@@ -114,6 +114,14 @@ def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
     if is_wide:
         return lambda residual, damping: spla.cho_solve(factor(damping), residual, check_finite=False) @ J
     return lambda residual, damping: spla.cho_solve(factor(damping), residual @ J, check_finite=False)
+
+
+def _thin_svd(J: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the SVD. LAPACK is several times faster on a tall matrix than on a wide one."""
+    if len(J) >= J.shape[1]:
+        return np.linalg.svd(J, full_matrices=False)
+    V, sizes, Ut = np.linalg.svd(J.T, full_matrices=False)
+    return Ut.T, sizes, V.T
 
 
 class _GeodesicModel(LocalModel):

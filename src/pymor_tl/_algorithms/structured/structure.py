@@ -124,7 +124,7 @@ class PassiveStructure(Structure):
 
 def quarters(M: np.ndarray, order: int) -> list[list[np.ndarray]]:
     """Return `[[A, B], [C, D]]`, for the last two axes."""
-    return [np.split(rows, [order], axis=-1) for rows in np.split(M, [order], axis=-2)]
+    return [[M[..., rows, :order], M[..., rows, order:]] for rows in (slice(order), slice(order, None))]
 
 
 def matrix_of(system: System) -> np.ndarray:

@@ -5,21 +5,46 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.truncation_errors import TruncationErrors
 from pymor_tl._base.messages import warn
+from pymor_tl._base.progress import log_progress
 from pymor_tl._problem.problem import Problem
-from pymor_tl._surrogates.accuracy import ROUND_OFF
+from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
+from pymor_tl._surrogates.criteria import projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.system_norms import window_norm
 
 
-def truncations_up_to(problem: Problem, largest: int) -> Iterator[tuple[Reduction, Surrogate]]:
-    """Yield the truncation of each order from 1 to `largest`, until further states are round-off."""
+def errors_up_to(problem: Problem, largest: int) -> Iterator[tuple[float, Surrogate]]:
+    """Yield the error of each order from 1 to `largest` and its surrogate, until further states are round-off."""
+    surrogate = problem.full.first_surrogate(projection_criterion(problem.window))
+    least = np.inf
     for order in range(1, largest + 1):
-        result, surrogate = problem.truncation(order)
-        yield result, surrogate
-        if result.rom.order < order:
+        if found := _from_all_orders(problem, surrogate, order):
+            kept, error = found
+        else:
+            result, surrogate = problem.truncation(order)
+            kept = result.rom.order
+            error = result.error
+        least = min(least, problem.full.relative_size(error, surrogate))
+        log_progress(f'Measuring the truncation of order {order}', least)
+        yield error, surrogate
+        if kept < order:
             return
+
+
+def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tuple[int, float] | None:
+    """Return the result of `TruncationErrors` for an order, if that applies and is as accurate as is promised."""
+    system = surrogate.system
+    window = problem.window
+    if not problem.has_states or problem.gain is not None:
+        return None
+    if not (errors := system.memo(('truncation errors', window), lambda: TruncationErrors.of(system, window))):
+        return None
+    kept, error = errors(order)
+    size = window_norm(window, system)
+    is_accurate = surrogate.error * size + errors.round_off <= max(ERROR_FRACTION * error, ROUND_OFF * size)
+    return (kept, error) if is_accurate and np.isfinite(error) else None
 
 
 def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool) -> int:
@@ -28,9 +53,9 @@ def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool
     If there is none up to `largest`, warn and return that order if the user has `capped` it, and otherwise raise.
     """
     errors = []
-    for result, surrogate in truncations_up_to(problem, largest):
-        errors.append(result.error)
-        if result.error <= tol and _meets(problem, tol, len(errors), result, surrogate):
+    for error, _ in errors_up_to(problem, largest):
+        errors.append(error)
+        if error <= tol and _meets(problem, tol, len(errors)):
             return len(errors)
     if not capped:
         raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
@@ -39,8 +64,9 @@ def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool
     return largest
 
 
-def _meets(problem: Problem, tol: float, order: int, result: Reduction, surrogate: Surrogate) -> bool:
+def _meets(problem: Problem, tol: float, order: int) -> bool:
     """Tell whether an error stays below `tol` when that of the surrogate is added, refining the surrogate if needed."""
+    result, surrogate = problem.truncation(order)
     size = window_norm(problem.window, surrogate.system)
     if result.error + surrogate.error * size <= tol:
         return True

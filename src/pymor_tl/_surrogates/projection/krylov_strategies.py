@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_tl._pencils.pencil import Pencil
+from pymor_tl._surrogates.accuracy import ACCURACY
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.convergence import CONVERGING, KrylovIteration, KrylovResult
 from pymor_tl._surrogates.projection.deflation import DeflatedGalerkin
@@ -98,7 +99,8 @@ class _AccurateStrategy(_KrylovStrategy):
     """A projection with refined solves.
 
     Round-off is estimated from the distance to a reference projection: the best earlier surrogate if that is close
-    enough, and otherwise one with other shifts.
+    enough, and otherwise one with other shifts. If the earlier one turns out to meet the tolerance it is kept, since it
+    is cheaper to evaluate, and has been reduced already.
     """
 
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
@@ -107,6 +109,9 @@ class _AccurateStrategy(_KrylovStrategy):
             request = request._replace(max_size=min(request.max_size, size))
         surrogate = self._converged(1 - _DETUNING, request).surrogate
         rounding = _distance(surrogate, best, request.criterion) if best else np.inf
+        error = max(rounding, surrogate.error)
+        if best and error <= request.tolerance and best.hidden.fraction <= ACCURACY:
+            return replace(best, error=error, limit=None)
         if rounding > max(request.acceptable, surrogate.error):
             reference = self._converged(1 + _DETUNING, request).surrogate
             rounding = min(rounding, _distance(surrogate, reference, request.criterion))

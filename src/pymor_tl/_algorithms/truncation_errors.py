@@ -1,0 +1,102 @@
+"""The errors of the balanced truncations of all orders on a time interval, at a few matrix products each.
+
+The truncations are the leading blocks of one balanced realization, whose norm bounds how fast any of them can vary. So
+one uniform grid in time resolves them all, and no Gramian is needed. A stiff system would need too fine a grid, but it
+has few orders to measure.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from pymor_tl._algorithms.balanced_truncation import Balancing
+from pymor_tl._base.batches import BATCH_ENTRIES
+from pymor_tl._dense.exponential import Exponential
+from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.system import System
+from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interval import ContinuousImpulseWindow
+
+_STEP_NORM = 0.6  # With ‖A‖ h below this, Simpson's rule has the norm of a difference to half a percent.
+_LEAST_STEPS = 64  # The least number of steps, since a small difference varies as a high power of the time.
+_STEPS_PER_STATE = 64  # A finer grid would cost more than the Gramians.
+_CHECKED_TIMES = 64  # The balanced realization is compared with the system at about this many times.
+_ROUND_OFF_MARGIN = 2  # The round-off of a truncation is at most this multiple of that of the whole realization.
+
+
+class TruncationErrors:
+    """The errors of the leading blocks of a `balanced` realization, on a grid with an even number of `steps`."""
+
+    def __init__(self, balancing: Balancing, balanced: System, steps: int) -> None:
+        self._balancing = balancing
+        self._balanced = balanced
+        self._window = window = balancing.window
+        self._steps = steps
+        self._errors: dict[int, float] = {}
+        weights = np.append(np.tile([2., 4.], steps // 2), 1)
+        weights[0] = 1
+        self._roots = np.sqrt(weights * window.length / steps / 3)[:, None, None]
+        self._samples = self._sampled(balanced.order)
+
+        some = slice(None, None, steps // _CHECKED_TIMES)
+        times = np.linspace(window.low, window.high, steps + 1)[some]
+        differences = window.states_on(balancing.system, times) @ balancing.system.C.T - self._samples[some]
+        self.round_off = _ROUND_OFF_MARGIN * norm(differences) * math.sqrt(window.length / len(times))
+        """The absolute uncertainty of the errors."""
+
+    @classmethod
+    def of(cls, system: System, window: Window) -> TruncationErrors | None:
+        """Return the errors for a system, or `None` for another kind of window or where the grid is too fine."""
+        if type(window) is not ContinuousImpulseWindow or not (balancing := Balancing.of(system, window)).rank:
+            return None
+        with suppress(OverflowError):
+            balanced = system.project(*_biorthogonalized(balancing.V, balancing.W))
+            steps = max(balanced.exp.radius * window.length / _STEP_NORM, _LEAST_STEPS)
+            if steps <= min(_STEPS_PER_STATE * balanced.order, BATCH_ENTRIES / system.B.size):
+                return cls(balancing, balanced, 2 * math.ceil(steps / 2))
+        return None
+
+    def __call__(self, order: int) -> tuple[int, float]:
+        """Return the number of states that a truncation to an order keeps, and its absolute error."""
+        order = self._balancing.kept_order(order, self._error, norm(self._roots * self._samples))
+        return order, self._error(order)
+
+    def _error(self, order: int) -> float:
+        if order not in self._errors:
+            error = norm(self._roots * (self._samples - self._sampled(order)))
+            self._errors[order] = error if np.isfinite(error) else np.inf
+        return self._errors[order]
+
+    def _sampled(self, order: int) -> np.ndarray:
+        """Return the impulse response of a leading block on the grid, indexed by time, input and output.
+
+        The states take short steps and the outputs long ones, and their products fill the grid.
+        """
+        exp = Exponential(self._balanced.A[:order, :order])
+        B = self._balanced.B[:order]
+        C = self._balanced.C[:, :order]
+        inputs = B.shape[1]
+        states = exp(self._window.low) @ B if self._window.low else B
+        step = exp(self._window.length / self._steps)
+        while 2 * (states.shape[1] // inputs)**2 < self._steps:
+            states = np.hstack([states, step @ states])
+            step = step @ step
+        observers = [C]
+        for _ in range(self._steps * inputs // states.shape[1]):
+            observers.append(observers[-1] @ step)
+        products = (np.vstack(observers) @ states).reshape(len(observers), len(C), -1)
+        return products.transpose(0, 2, 1).reshape(-1, inputs, len(C))[:self._steps + 1]
+
+
+def _biorthogonalized(V: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Apply two-sided Gram-Schmidt, which keeps the span of any number of leading columns."""
+    V = V.copy()
+    W = W.copy()
+    for k in range(V.shape[1]):
+        V[:, k] -= V[:, :k] @ (V[:, k] @ W[:, :k])
+        W[:, k] -= W[:, :k] @ (W[:, k] @ V[:, :k])
+        W[:, k] /= W[:, k] @ V[:, k]
+    return V, W
