@@ -1,5 +1,6 @@
 """Norms, rank-revealing factorizations and least squares for matrices whose rows differ greatly in size."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.linalg as spla
 EPS = float(np.finfo(float).eps)
 _BLOCK = 48  # The block size of LAPACK's QR decomposition.
 _NARROW_BLOCK = 8  # The block size for matrices with few columns.
+_IN_CACHE = 2**16  # Up to this many entries, a QR decomposition without blocks is faster.
 _ASYMMETRY = 32  # Assembling and scaling leave a symmetric matrix unsymmetric by up to this multiple of ε.
 _DEPENDENT = 64  # A column is dependent if the others span it to within this multiple of ε.
 
@@ -32,19 +34,29 @@ def nonzero(scales: np.ndarray) -> np.ndarray:
 def triangular_factor(X: np.ndarray) -> np.ndarray:
     """Return `R` of `X = Q R`, and overwrite `X`. On tall matrices this is far faster than SciPy's `qr`."""
     size = min(X.shape)
-    block = _BLOCK if size > 2 * _BLOCK else min(size, _NARROW_BLOCK)
-    return np.triu(spla.lapack.dgeqrt(block, X, overwrite_a=True)[0][:size])
+    if X.size <= _IN_CACHE:
+        factors = spla.lapack.dgeqrf(X, overwrite_a=True)[0]
+    else:
+        factors = spla.lapack.dgeqrt(_BLOCK if size > 2 * _BLOCK else min(size, _NARROW_BLOCK), X, overwrite_a=True)[0]
+    return np.triu(factors[:size])
 
 
-def split_by(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return `R` of `X = Q R`, `Qᵀ Y`, and the norm of what `Y` has outside the range of `Q`."""
-    size = min(X.shape)
+def split_by(blocks: Sequence[np.ndarray], Y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return `R` of `[blocks] = Q R`, `Qᵀ Y`, and the norm of what `Y` has outside the range of `Q`."""
+    width = sum(X.shape[1] for X in blocks)
+    size = min(len(Y), width)
     if Y.shape[1] <= size:
-        R = triangular_factor(np.vstack([X.T, Y.T]).T)
-        return R[:size, :X.shape[1]], R[:size, X.shape[1]:], norm(R[size:, X.shape[1]:])
-    V, T = spla.lapack.dgeqrt(size, X)[:2]
+        R = triangular_factor(_side_by_side([*blocks, Y]))
+        return R[:size, :width], R[:size, width:], norm(R[size:, width:])
+    V, T = spla.lapack.dgeqrt(size, _side_by_side(blocks), overwrite_a=True)[:2]
     rotated = spla.lapack.dgemqrt(V[:, :size], T, Y.T, side='R')[0].T
     return np.triu(V[:size]), rotated[:size], norm(rotated[size:])
+
+
+def _side_by_side(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Return `np.hstack(blocks)` in LAPACK's memory order."""
+    joined = np.empty((len(blocks[0]), sum(X.shape[1] for X in blocks)), order='F')
+    return np.concatenate(blocks, axis=1, out=joined)
 
 
 def compress(Z: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _FROM_NEIGHBOUR = REFINE._replace(rough=True)  # A rough descent from the result
 _FIRST_FACTOR = 2  # The first prediction of the error is this multiple of the tail of the Hankel singular values.
 _NEIGHBOUR = 2  # A result is a warm start for orders up to this far from its own.
 _LEAST_STRIDE = 6  # Until an order meets the goal, the next one is higher by at most a quarter, or by this many states.
+_LEAST_GAP = 1.2  # An optimum is rarely within this factor of its lower bound.
 _AMPLE_FRACTION = 1e-3  # An order is ample if the singular values predict this fraction of the goal for it.
 
 
@@ -69,9 +70,13 @@ class OptimalOrderSearch(OrderSearch):
         """Try to meet the goal one order below a success: from that result, and then by a full search."""
         if order + 1 not in self._origins[order]:
             self._try(order, _FROM_NEIGHBOUR, order + 1)
-        if not self._meets(order) and not (self._bounds(order)[order:order + 1] > self.goal).any():
+        if not self._meets(order) and not self._is_ruled_out(order):
             self._try(order, SEARCH)
         return self._meets(order)
+
+    def _is_ruled_out(self, order: int) -> bool:
+        """Tell whether the lower bound exceeds the goal. It is not computed where the error at hand is too close."""
+        return self.errors[order] > _LEAST_GAP * self.goal and (self._bounds(order)[order:order + 1] > self.goal).any()
 
     def _try(self, order: int, effort: SearchEffort, origin: int | None = None) -> None:
         """Minimize at an order, with the result of the order `origin` as a warm start, and keep the better result."""

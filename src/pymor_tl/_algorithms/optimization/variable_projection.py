@@ -7,6 +7,7 @@ least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 
 import numpy as np
 import scipy.linalg as spla
@@ -51,12 +52,15 @@ class Iterate:
         self.paired = modes.paired
         self.order = modes.order
         self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
-        span = np.hstack([modes.real_span(X) for X in samples.modes[:2]])
-        response = samples.response.reshape(len(span), -1)
-        R, inside, outside = zip(*(split_by(span[rows], response[rows]) for rows, _ in samples.groups), strict=True)
-        ends = np.cumsum([0, *map(len, R)])
+        span = [part for X in samples.modes[:2] for part in (X.real, X.imag[:, self.paired])]
+        response = samples.response.reshape(len(samples.response), -1)
+        R, inside, outside = zip(*(split_by([X[rows] for X in span], response[rows]) for rows, _ in samples.groups),
+                                 strict=True)
+        ends = [0, *accumulate(map(len, R))]
         self.groups = tuple((slice(ends[j], ends[j + 1]), inputs) for j, (_, inputs) in enumerate(samples.groups))
-        self.values, self.slopes = map(self._complex, np.split(np.vstack(R), 2, axis=1))
+        compressed = np.vstack(R)
+        self.values = self._complex(compressed[:, :self.order])
+        self.slopes = self._complex(compressed[:, self.order:])
         response = np.vstack(inside).reshape(-1, samples.response.shape[2])
         basis = modes.real_span(self.products(self.values, self.b.T))
         self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)

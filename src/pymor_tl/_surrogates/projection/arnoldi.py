@@ -59,7 +59,7 @@ class GrowingBasis(ABC):
             return self.pencil.refined_solution(solve, source)[0]
         if solve.loosened:
             solve = solve.loosened(self.fraction)
-        elif solve.direct and self.solves.direct_error > self.allowed_error:
+        elif solve.direct and self.solves.factorization_error > self.allowed_error:
             return self.pencil.once_refined_solution(solve, source)
         return solve(self.pencil.right_hand_side(source))
 

@@ -40,6 +40,8 @@ class ShiftedSolves:
         self.references: list[ReferenceSolution] = []
         self.direct_error = self.solver_error = 0.
         """The relative error of the solves: of our own, or of those by the user's solver."""
+        self.factorization_error = 0.
+        """That of our own solves without the iterative ones."""
         self._solves: dict[complex, LinearSolve] = {}
         self._real_shifts_only = not has_complex_operators(pencil.B.space)
 
@@ -88,6 +90,7 @@ class ShiftedSolves:
                                                      self._split_error(solve, source, state)))
             if solve.direct:
                 self.direct_error = max(self.direct_error, error)
+                self.factorization_error = max(self.factorization_error, 0 if solve.loosened else error)
             else:
                 self.solver_error = max(self.solver_error, error)
         return solve
