@@ -1,5 +1,6 @@
 """Direct minimization of the windowed H2 error."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
+from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, DescentPath
 from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
 from pymor_tl._algorithms.reduction import Start
@@ -117,6 +119,8 @@ class _OptimalReductor(IterativeReductor):
         if tol < OPTIMALITY_TOL or surrogate.error > 2 * ERROR_FRACTION * problem.full.relative_size(result.error,
                                                                                                      surrogate):
             defect = max(defect, surrogate.error - ROUND_OFF)
+        if problem.has_states:
+            result = replace(result, projection=with_best_bases(surrogate.system, result.rom, problem.window))
         rom = self._finish(problem, surrogate, result, order)
         if isinstance(problem, MeasuredProblem):
             report_price_of_constraints(problem, result, max(result.rom.order, order), self.logger)

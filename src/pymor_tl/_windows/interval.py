@@ -178,17 +178,18 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return check_overflow(self, samples)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
+        poles = poles[:, None, None]
         peaks = np.where(poles.real > 0, self.length, 0)
-        times = rule.nodes.reshape(-1, 1) - peaks
         # Complex exponentials are expensive. On panels of equal width the modes differ only by a factor, which is taken
         # at the node where the mode is largest.
         anchors = np.where(poles.real > 0, rule.nodes[:, -1:], rule.nodes[:, :1])
         first, kind = rule.kinds
-        shapes = _decaying((rule.nodes[first, :, None] - anchors[first, None]) * poles) * rule.roots[first, :, None]
-        values = [(shapes[kind] * _decaying((anchors - peaks) * poles)[:, None]).reshape(times.shape)]
+        shapes = _decaying((rule.nodes[first] - anchors[:, first]) * poles) * rule.roots[first]
+        values = [shapes[:, kind] * _decaying((anchors - peaks) * poles)]
+        times = rule.nodes - peaks + 0j
         for _ in range(derivatives):
             values.append(values[-1] * times)
-        return values
+        return [X.reshape(len(poles), -1).T for X in values]
 
 
 def _decaying(exponents: np.ndarray) -> np.ndarray:

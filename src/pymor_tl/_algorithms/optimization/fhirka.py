@@ -11,7 +11,6 @@ import numpy as np
 
 from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
 from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, slow_modes, with_gain_in_feedthrough
-from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimality_conditions import defects
 from pymor_tl._algorithms.optimization.directions import orient
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, initial_guesses, residualized_guess
@@ -50,7 +49,7 @@ class DescentPath(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FhirkaResult(Reduction):
-    """The result of a minimization."""
+    """The result of a minimization. It is no projection, so its bases are zero."""
 
     path: DescentPath | None
     """The descent that led to the result, or `None` if an initial guess was as good."""
@@ -110,7 +109,8 @@ class Fhirka:
     def __call__(self, system: System) -> FhirkaResult:
         best = _preferred(self.candidates(system), window_norm(self.window, system))
         defect = best.defect or partial(self._defect, system, best.rom)
-        return FhirkaResult(self._with_bases(system, best.rom), best.error, best.path, defect)
+        bases = np.zeros((2, system.order, best.rom.order))
+        return FhirkaResult(Projection(best.rom, *bases), best.error, best.path, defect)
 
     def candidates(self, system: System) -> list[Candidate]:
         """Return all systems among which the result is chosen."""
@@ -186,11 +186,6 @@ class Fhirka:
             candidates.append(found._replace(rom=rom, mismatch=self.unknowns.mismatch(rom),
                                              defect=found.defect or partial(free._defect, system, found.rom)))
         return candidates
-
-    def _with_bases(self, system: System, rom: System) -> Projection:
-        if self.effort.rough:
-            return Projection(rom, *np.zeros((2, system.order, rom.order)))
-        return with_best_bases(system, rom, self.window)
 
     def _is_allowed(self, rom: System) -> bool:
         return rom.order <= self.order and (not self.stable or self.window.time_domain.growth(rom.poles).max() < 0)

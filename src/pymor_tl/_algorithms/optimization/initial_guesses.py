@@ -29,7 +29,7 @@ class SearchEffort(NamedTuple):
     with_restarts: bool
     """Whether IRKA gives a start too, and the search restarts from modified minima."""
     rough: bool = False
-    """Whether only the error is wanted, so that the final refinement and the bases are skipped."""
+    """Whether only the error is wanted, so that the final refinement is skipped."""
 
 
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.

@@ -36,8 +36,9 @@ class LocalCoordinates:
         self.iterate = iterate
         count, inputs = iterate.b.shape
         self._resolution = iterate.objective.window.resolution(iterate.poles)
-        self.tangents = np.linalg.qr(iterate.b[:, :, None], mode='complete')[0][:, :, 1:]
-        self._directions = np.concatenate([iterate.b[:, :, None], self.tangents], axis=2)
+        b = iterate.b[:, :, None]
+        self.tangents = (np.linalg.qr(b, mode='complete')[0] if inputs > 1 else b)[:, :, 1:]
+        self._directions = np.concatenate([b, self.tangents], axis=2)
         self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
         self._phases = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
         self.mode = self._index // inputs

@@ -17,7 +17,7 @@ from pymor_tl._windows.system_norms import window_norm
 
 _FROM_NEIGHBOUR = REFINE._replace(rough=True)  # A rough descent from the result of a nearby order.
 _FIRST_FACTOR = 2  # The first prediction of the error is this multiple of the tail of the Hankel singular values.
-_NEIGHBOUR = 2  # A result is a warm start for orders up to this far from its own.
+_NEIGHBOUR = 2  # A result is a warm start for orders up to this far below its own.
 _LEAST_STRIDE = 6  # Until an order meets the goal, the next one is higher by at most a quarter, or by this many states.
 _LEAST_GAP = 1.2  # An optimum is rarely within this factor of its lower bound.
 _AMPLE_FRACTION = 1e-3  # An order is ample if the singular values predict this fraction of the goal for it.
@@ -90,7 +90,7 @@ class OptimalOrderSearch(OrderSearch):
         if enough in self._results and enough - order <= _NEIGHBOUR:
             self._try(order, _FROM_NEIGHBOUR, enough)
         else:
-            self._try(order, QUICK, short if short in self._results and order - short <= _NEIGHBOUR else None)
+            self._try(order, QUICK)
 
     def _prediction(self, short: int, enough: int) -> int:
         known = [order for order in (short, enough) if order in self._results]

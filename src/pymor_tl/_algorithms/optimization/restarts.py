@@ -99,7 +99,8 @@ def removals(descent: PoleDescent, iterate: Iterate, most: int) -> list[Iterate]
     poles = iterate.poles
     b = iterate.b
     iterates = []
-    for k in np.argsort(iterate.importance())[:_REMOVALS]:
+    # The importance predicts the loss of a whole mode well, but not that of half a pair.
+    for k in np.argsort(iterate.importance())[:_REMOVALS if most == 1 else _REMOVALS // 2]:
         if len(poles) > 1 and 1 + iterate.paired[k] <= most:
             iterates.append(_replaced(descent, iterate, [k], [], []))
         if iterate.paired[k] and most == 1:
