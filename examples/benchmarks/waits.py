@@ -2,7 +2,7 @@
 
     python examples/benchmarks/waits.py [DATA_FOLDER] [--only NAME ...]
 
-Each time runs from a new model to the result.
+Each time runs from a new model to the result. The line of a case is that with the median ratio of three runs.
 """
 
 from time import perf_counter
@@ -81,8 +81,9 @@ if __name__ == '__main__':
     set_log_levels({'pymor': 'ERROR'})
     for name in arguments.only:
         try:
-            seconds, reference, error = CASES[name](arguments.folder)
-            print(f'{name}: {seconds:.2f} s over {reference:.2f} s is {seconds / reference:.1f}; error {error:.3e}',
+            runs = sorted((CASES[name](arguments.folder) for _ in range(3)), key=lambda run: run[0] / run[1])
+            seconds, reference, error = runs[1]
+            print(f'{name}: {seconds:.2f} s over {reference:.2f} s is {seconds / reference:.2f}; error {error:.3e}',
                   flush=True)
         except MissingFileError as error:
             print(f'Skipping {name}: {error}')

@@ -1,8 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 from pymor.reductors.bt import BTReductor, GenericBTReductor
 
 import pymor_tl as tl
+from models import chain
 from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, suited
 
 
@@ -33,6 +36,19 @@ def test_model_is_the_projection_onto_its_bases(build, projection):
         assert_close(np.array([V.gramian(), W.gramian()]), np.array([np.eye(4)] * 2), 1e-12)
     else:
         assert E is None
+
+
+@pytest.mark.parametrize('window', [tl.TimeInterval(20), tl.TimeInterval(5, 12)], ids=str)
+def test_error_bounds_of_many_resonances_down_to_round_off(window):
+    warnings.filterwarnings('ignore', '.*far worse than none', tl.AccuracyWarning)
+    fom = chain(30, sensor=7)
+    reductor = tl.TLBTReductor(fom, window)
+    bounds = reductor.error_bounds()
+    size = tl.h2_norm(fom, window)
+    assert window.start or bounds[-1] < 1e-10 * size
+    for order in range(1, len(bounds) - 1, 2):
+        expected = quadrature_error(fom, reductor.reduce(order), window)
+        assert bounds[order - 1] == pytest.approx(expected, rel=0.01, abs=1e-12 * size)
 
 
 @pytest.mark.parametrize('window', [1.5, tl.FrequencyBand(1, 4)], ids=str)

@@ -8,37 +8,41 @@ has few orders to measure.
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
 from pymor_tl._algorithms.balanced_truncation import Balancing
 from pymor_tl._base.batches import BATCH_ENTRIES
+from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 
-_STEP_NORM = 0.6  # With ‖A‖ h below this, Simpson's rule has the norm of a difference to half a percent.
-_LEAST_STEPS = 64  # The least number of steps, since a small difference varies as a high power of the time.
+_STEP_NORM = 0.6  # With ‖A‖ h below this, Simpson's rule has the norm of a mode to half a percent.
+_LEAST_STEPS = 1024  # The least number of steps, since a small difference is steep at the ends of the window.
+_RESOLVED = 0.02  # Half as many steps may change a norm by this fraction. The rule is then 15 times as accurate.
 _STEPS_PER_STATE = 64  # A finer grid would cost more than the Gramians.
+_THREADED_ORDER = 128  # From this order on, matrix products are faster with several BLAS threads.
 _CHECKED_TIMES = 64  # The balanced realization is compared with the system at about this many times.
 _ROUND_OFF_MARGIN = 2  # The round-off of a truncation is at most this multiple of that of the whole realization.
 
 
 class TruncationErrors:
-    """The errors of the leading blocks of a `balanced` realization, on a grid with an even number of `steps`."""
+    """The errors of the leading blocks of a `balanced` realization.
 
-    def __init__(self, balancing: Balancing, balanced: System, steps: int) -> None:
+    `radius` is the spectral norm of its `A`, and the number of `steps` of the grid is a multiple of 4.
+    """
+
+    def __init__(self, balancing: Balancing, balanced: System, radius: float, steps: int) -> None:
         self._balancing = balancing
         self._balanced = balanced
         self._window = window = balancing.window
+        self._radius = radius
         self._steps = steps
         self._errors: dict[int, float] = {}
-        weights = np.append(np.tile([2., 4.], steps // 2), 1)
-        weights[0] = 1
-        self._roots = np.sqrt(weights * window.length / steps / 3)[:, None, None]
         self._samples = self._sampled(balanced.order)
 
         some = slice(None, None, steps // _CHECKED_TIMES)
@@ -54,21 +58,35 @@ class TruncationErrors:
             return None
         with suppress(OverflowError):
             balanced = system.project(*_biorthogonalized(balancing.V, balancing.W))
-            steps = max(balanced.exp.radius * window.length / _STEP_NORM, _LEAST_STEPS)
-            if steps <= min(_STEPS_PER_STATE * balanced.order, BATCH_ENTRIES / system.B.size):
-                return cls(balancing, balanced, 2 * math.ceil(steps / 2))
+            radius = float(np.linalg.norm(balanced.A, 2))
+            steps = max(radius * window.length / _STEP_NORM, _LEAST_STEPS)
+            if steps <= min(_STEPS_PER_STATE * balanced.order, BATCH_ENTRIES / system.feedthrough.size):
+                return cls(balancing, balanced, radius, 4 * math.ceil(steps / 4))
         return None
 
     def __call__(self, order: int) -> tuple[int, float]:
-        """Return the number of states that a truncation to an order keeps, and its absolute error."""
-        order = self._balancing.kept_order(order, self._error, norm(self._roots * self._samples))
+        """Return the number of states that a truncation to an order keeps, and its absolute error.
+
+        That is infinite if the grid does not resolve it.
+        """
+        order = self._balancing.kept_order(order, self._error, self._norm(self._samples))
         return order, self._error(order)
 
     def _error(self, order: int) -> float:
         if order not in self._errors:
-            error = norm(self._roots * (self._samples - self._sampled(order)))
-            self._errors[order] = error if np.isfinite(error) else np.inf
+            with one_blas_thread.restored() if order >= _THREADED_ORDER else nullcontext():
+                difference = self._samples - self._sampled(order)
+            error = self._norm(difference)
+            is_resolved = abs(self._norm(difference[::2]) - error) <= _RESOLVED * error + self.round_off
+            self._errors[order] = error if is_resolved else np.inf
         return self._errors[order]
+
+    def _norm(self, samples: np.ndarray) -> float:
+        """Return the norm on the window by Simpson's rule."""
+        steps = len(samples) - 1
+        weights = np.append(np.tile([2., 4.], steps // 2), 1)
+        weights[0] = 1
+        return norm(np.sqrt(weights * self._window.length / steps / 3)[:, None, None] * samples)
 
     def _sampled(self, order: int) -> np.ndarray:
         """Return the impulse response of a leading block on the grid, indexed by time, input and output.
@@ -76,6 +94,7 @@ class TruncationErrors:
         The states take short steps and the outputs long ones, and their products fill the grid.
         """
         exp = Exponential(self._balanced.A[:order, :order])
+        exp.radius = self._radius  # The spectral norm is a tighter bound than the row sums.
         B = self._balanced.B[:order]
         C = self._balanced.C[:, :order]
         inputs = B.shape[1]

@@ -118,15 +118,16 @@ def square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     -------
     `M²` and its offset.
     """
-    diagonal = np.diag(M)
+    on_diagonal = slice(None, None, len(M) + 1)
+    diagonal = M.diagonal()
     coupling = M.copy()
-    np.fill_diagonal(coupling, 0)
+    coupling.flat[on_diagonal] = 0
     result = coupling @ coupling
-    feedback = np.diag(result).copy()
+    feedback = result.diagonal().copy()
     coupling *= diagonal[:, None] + diagonal
     result += coupling
     offset = offset * (2 + offset) + feedback
     near_one = np.abs(offset) < 0.5
     diagonal = np.where(near_one, 1 + offset, diagonal**2 + feedback)
-    np.fill_diagonal(result, diagonal)
+    result.flat[on_diagonal] = diagonal
     return result, np.where(near_one, offset, diagonal - 1)

@@ -1,6 +1,7 @@
 """Norms, rank-revealing factorizations and least squares for matrices whose rows differ greatly in size."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -65,16 +66,16 @@ def compress(Z: np.ndarray) -> np.ndarray:
         scales = nonzero(row_norms(Z))[:, None]
         Z = triangular_factor((Z / scales).T).T * scales
     scales = nonzero(row_norms(Z))[:, None]
-    _, R, pivots = spla.qr((Z / scales).T, mode='raw', pivoting=True, overwrite_a=True, check_finite=False)
-    rank = max(1, int(np.count_nonzero(np.abs(np.diag(R)) > 2 * EPS)))
+    factors, pivots, *_ = spla.lapack.dgeqp3((Z / scales).T, lwork=(len(Z) + 1) * _BLOCK, overwrite_a=True)
+    rank = max(1, int(np.count_nonzero(np.abs(factors.diagonal()) > 2 * EPS)))
     Y = np.empty((len(Z), rank))
-    Y[pivots] = R[:rank].T
+    Y[pivots - 1] = np.triu(factors[:rank]).T
     return Y * scales
 
 
 def split_rows(Z: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
     """Cut `Z` into blocks with the given numbers of rows."""
-    return np.split(Z, np.cumsum(sizes)[:-1])
+    return [Z[end - size:end] for size, end in zip(sizes, accumulate(sizes), strict=True)]
 
 
 def regress(Y: np.ndarray, Z: np.ndarray) -> np.ndarray:

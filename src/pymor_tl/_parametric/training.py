@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.structured.affine_structure import AffineStructure, term_structures
 from pymor_tl._algorithms.structured.geodesic_descent import GeodesicDescent
+from pymor_tl._algorithms.structured.stacked_jacobian import stacked_where_possible
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import compress, nonzero, norm, regress
 from pymor_tl._parametric.greedy import GreedySurrogate
@@ -169,10 +171,13 @@ class Training:
         pairs = [(value, target) for value in values for target in value.targets(expected)]
         if not pairs:
             raise ValueError(f'The response of fom is zero on {self.surrogate.window}, so there is nothing to reduce.')
+        targets = [target._replace(weight=target.weight / math.sqrt(len(pairs)), term=term)
+                   for term, (_, target) in enumerate(pairs)]
         checked = values + self._fresh(len(mus)) + self._values(self.surrogate.region.extremes)
         stable = [value.theta for value in checked if structure.is_free and value.is_stable]
-        return GeodesicDescent(structure.for_values([value.theta for value, _ in pairs], stable),
-                               [pair[1] for pair in pairs])
+        structure = structure.for_values([value.theta for value, _ in pairs], stable)
+        outputs, inputs = np.subtract(structure.matrix().shape, structure.order)
+        return GeodesicDescent(structure, stacked_where_possible(targets, inputs, outputs))
 
     def _start(self, size: int) -> AffineStructure:
         """Return the best projection that has the structure of the pencil. Stability ranks before the error."""

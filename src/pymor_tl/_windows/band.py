@@ -32,6 +32,7 @@ DOUBLE_POLE_SPLIT = 1e-7  # Round-off splits a double pole by about this fractio
 _POLE_RANGE = 1e-12  # A reduced pole with less relative damping is undamped, and one above `high` / this is a constant.
 _STORED_POLE = 1e-2  # A discrete pole is stored with an absolute rounding error, so its size counts as at least this.
 _COARSE_NODES = 32  # The number of nodes in `sample_states`, unless that leaves a panel fewer than two.
+_CACHED_ENTRIES = 4096  # Several complex arrays with this many entries fit into the cache.
 _BYTES_PER_SAMPLE = 48  # The working memory of `outputs`, per node and channel.
 
 
@@ -192,17 +193,21 @@ class BandWindow(SimpleWindow):
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
         # A complex mode has no conjugate symmetry in ω, so its even and odd parts replace the real and imaginary ones.
         s = self.points(rule.nodes)
-        poles = poles[:, None]
-        inverse = 1 / ((poles - s.conj()) * (poles - s))
-        even = (s.real - poles) * inverse
-        odd = -s.imag * inverse
-        modes = np.empty((derivatives + 1, *even.shape, 2), dtype=complex)
-        a = modes[0, :, :, 0] = even * self.sqrt_weights(rule)
-        b = modes[0, :, :, 1] = odd * self.sqrt_weights(rule)
-        for j in range(1, derivatives + 1):
-            modes[j, :, :, 0] = j * (a * even - b * odd)
-            modes[j, :, :, 1] = j * (a * odd + b * even)
-            a, b = modes[j].transpose(2, 0, 1)
+        modes = np.empty((derivatives + 1, len(poles), len(s), 2), dtype=complex)
+        roots = self.sqrt_weights(rule)
+        # A few poles at a time keep the temporary arrays in the cache.
+        count = 1 + _CACHED_ENTRIES // len(s)
+        for start in range(0, len(poles), count):
+            some = slice(start, start + count)
+            inverse = 1 / ((poles[some, None] - s.conj()) * (poles[some, None] - s))
+            even = (s.real - poles[some, None]) * inverse
+            odd = -s.imag * inverse
+            a = modes[0, some, :, 0] = even * roots
+            b = modes[0, some, :, 1] = odd * roots
+            for j in range(1, derivatives + 1):
+                modes[j, some, :, 0] = j * (a * even - b * odd)
+                modes[j, some, :, 1] = j * (a * odd + b * even)
+                a, b = modes[j, some].transpose(2, 0, 1)
         return [X.reshape(len(poles), -1).T for X in modes]
 
     def feedthrough_at(self, rule: QuadratureRule) -> np.ndarray:

@@ -231,7 +231,7 @@ class Fhirka:
         if minimum is None:
             return []
         maxit = 0 if self.effort.rough else self.maxit
-        if isinstance(minimum, PenalizedIterate):
+        if isinstance(minimum, PenalizedIterate) and self.effort.lowers_size:
             steps, last = refined_with_final_penalty(multistart, minimum, to_beat / objective.norm, maxit)
         else:
             steps, last = multistart.refine(minimum, maxit)

@@ -30,6 +30,8 @@ class SearchEffort(NamedTuple):
     """Whether IRKA gives a start too, and the search restarts from modified minima."""
     rough: bool = False
     """Whether only the error is wanted, so that the final refinement is skipped."""
+    lowers_size: bool = True
+    """Whether a stable minimum then gives up a few percent of error for a smaller size outside the window."""
 
 
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.

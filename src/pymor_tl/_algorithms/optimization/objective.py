@@ -343,7 +343,7 @@ def _rescaled(term: GramianObjective, samples: ModeSamples, poles: np.ndarray, l
     """Return a term's modes and their derivatives, scaled by `exp(-logs)` in place of that term's own scales."""
     offsets = term.derivative_offsets(poles)
     factors = term.factor * np.exp(log_mode_scales(term.window, poles) - logs)
-    modes = [X if np.isfinite(X).all() else np.nan_to_num(X) for X in samples.modes]
+    modes = [X if np.isfinite(X.sum()) else np.nan_to_num(X) for X in samples.modes]
     if not offsets.any():
         return modes if (factors == 1).all() else [factors * X for X in modes]
     return [factors * sum(math.comb(k, j) * offsets**(k - j) * modes[j] for j in range(k + 1))

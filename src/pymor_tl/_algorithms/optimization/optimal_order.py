@@ -76,7 +76,7 @@ class OptimalOrderSearch(OrderSearch):
 
     def _is_ruled_out(self, order: int) -> bool:
         """Tell whether the lower bound exceeds the goal. It is not computed where the error at hand is too close."""
-        return self.errors[order] > _LEAST_GAP * self.goal and (self._bounds(order)[order:order + 1] > self.goal).any()
+        return self.errors[order] > _LEAST_GAP * self.goal and any(self._bounds(order)[order:order + 1] > self.goal)
 
     def _try(self, order: int, effort: SearchEffort, origin: int | None = None) -> None:
         """Minimize at an order, with the result of the order `origin` as a warm start, and keep the better result."""

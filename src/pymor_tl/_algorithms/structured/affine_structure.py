@@ -14,7 +14,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pymor_tl._algorithms.structured.structure import Structure, VariableScaling, factor_of, sizes_like, transposed
+from pymor_tl._algorithms.structured.structure import (
+    Structure,
+    Terms,
+    VariableScaling,
+    factor_of,
+    sizes_like,
+    transposed,
+)
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
 from pymor_tl._windows.interface import Window
@@ -194,32 +201,38 @@ class AffineStructure(Structure):
     def _is_member(self) -> bool:
         return all(map(self.is_stable_at, self.guarded))
 
-    def matrix(self, term: int = 0) -> np.ndarray:
-        M = self.affine_system.matrix(self.thetas[term])
+    def _coefficients(self, term: Terms) -> ModelParts:
+        if isinstance(term, int):
+            return self.thetas[term]
+        return ModelParts.of([np.array(values) for values in zip(*(self.thetas[j].flat for j in term), strict=True)])
+
+    def matrix(self, term: Terms = 0) -> np.ndarray:
+        M = self.affine_system.matrix(self._coefficients(term))
         return M if self._is_member else np.nan * M
 
-    def _weights(self, theta: ModelParts) -> list[float]:
+    def _weights(self, theta: ModelParts) -> list[np.ndarray]:
         """Return the coefficient of each array."""
         mixed = theta.map(lambda values, kind: values @ kind.mix, self.kinds).flat
-        return [mixed[block][piece] for block, piece, _ in self._layout]
+        return [mixed[block][..., piece] for block, piece, _ in self._layout]
 
-    def _gradients(self, G: np.ndarray, term: int) -> list[np.ndarray]:
-        """Return the gradient by each free matrix, and twice the symmetric gradient by each `F Fᵀ`."""
-        theta = self.thetas[term]
+    def _gradients(self, G: np.ndarray, term: Terms) -> list[np.ndarray]:
+        """Return the gradients by each free matrix and twice the symmetric ones by each `F Fᵀ`, in one stack each."""
+        theta = self._coefficients(term)
         by_block = self.affine_system.vector_jacobian_product(G, theta).flat
         kinds = self.kinds.flat
         gradients = []
         for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True):
-            H = weight * by_block[block]
+            H = (weight[..., None, None] * by_block[block]).reshape(-1, *by_block[block].shape[-2:])
             gradients.append(H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H)
         return gradients
 
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
-        return [H @ X if array.is_factor else H
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+        return [(H.reshape(-1, len(X)) @ X).reshape(H.shape) if array.is_factor else H
                 for array, X, H in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
 
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
-        return [H if array.is_factor else 0 for array, H in zip(self._layout, self._gradients(G, term), strict=True)]
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+        return [H.sum(axis=0) if array.is_factor else 0
+                for array, H in zip(self._layout, self._gradients(G, term), strict=True)]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         affine_system = self.affine_system
@@ -236,7 +249,7 @@ class AffineStructure(Structure):
                           VariableScaling(*sizes_like(x0, error)) if x0.size else None,
                           [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))],
                           VariableScaling(outputs, inputs)).flat
-        weights = nonzero(row_norms(np.array([self._weights(theta) for theta in self.thetas]).T))
+        weights = nonzero(row_norms(np.array(self._weights(self._coefficients(list(range(len(self.thetas))))))))
         scales = []
         for (block, _, is_factor), weight in zip(self._layout, weights / np.sqrt(len(self.thetas)), strict=True):
             if is_factor:

@@ -39,6 +39,11 @@ class Target(NamedTuple):
     ports: PortWeights
     weight: float = 1.
     """The factor on its relative error in a sum over several targets."""
+    term: int = 0
+    """The system of the structure that is fitted to it."""
+
+    def jacobian(self, M: np.ndarray, order: int) -> ErrorJacobian:
+        return ErrorJacobian(self, M, order)
 
     def weighted(self, system: System) -> System:
         """Return a system with the port weights, and with the difference from the target's `D` as its `D`."""
@@ -93,7 +98,7 @@ def check_size(order: int, inputs: int, outputs: int, fits_feedthrough: bool) ->
 
 
 class ErrorJacobian:
-    """The residual of a system against a target, relative to the target's norm, and its Jacobian.
+    """The weighted relative residual of a system against a target, and its Jacobian.
 
     `error` is infinite if the system cannot be evaluated.
     """
@@ -122,7 +127,7 @@ class ErrorJacobian:
             # Residues that cancel are lost again when the model is evaluated.
             sizes = np.linalg.norm(self._samples.modes[0], axis=0) * np.abs(self._scales)
             noise = EPS * sizes @ (row_norms(self._b) * row_norms(self._c))[self._upper]
-            self.error = float(np.nan_to_num(np.hypot(norm(self._residual), noise), nan=np.inf))
+            self.error = target.weight * float(np.nan_to_num(np.hypot(norm(self._residual), noise), nan=np.inf))
 
     def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
         """Return the residual with one row for each coordinate. `own` selects this system's modes in the samples."""
@@ -210,7 +215,7 @@ class ErrorJacobian:
     def _projected(self, functions: np.ndarray, residual: np.ndarray) -> np.ndarray:
         which, y, c, _, _ = self._factors
         tested = (functions.T @ residual).reshape(-1, y.shape[1], c.shape[1])
-        return self._root.coordinates(np.einsum('ki,kij,kj->k', y, tested[which], c).real)
+        return self._target.weight * self._root.coordinates(np.einsum('ki,kij,kj->k', y, tested[which], c).real)
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -232,7 +237,7 @@ class ErrorJacobian:
         """Return the Jacobian: for each function of the orthonormal basis, the gradient of its coefficient by `M`."""
         _, _, _, left, right = self._factors
         products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
-        return np.tensordot(self._root.R, products, 1)
+        return np.tensordot(self._target.weight * self._root.R, products, 1)
 
 
 def _complex_grams(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from operator import mul
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
-from pymor_tl._algorithms.structured.error_jacobian import ErrorJacobian, Target
+from pymor_tl._algorithms.structured.error_jacobian import Target
+from pymor_tl._algorithms.structured.stacked_jacobian import TargetStack
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS
@@ -25,20 +25,22 @@ _STATIONARY_STEPS = 3  # A descent that converges fast is judged over this many 
 _STATIONARY_FRACTION = 0.1  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
+_QR_BLOCK = 32  # The block size of the QR decomposition before that SVD.
 _TOLERATED_VIOLATION = 2  # A start may lie on the bounds on the poles, so a step may miss them by this factor.
 _EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
 
+_DampedInverse = Callable[[np.ndarray, float], np.ndarray]
+
 
 class StructuredIterate:
-    """A structure with its error, which is the root mean square of the relative errors for all targets."""
+    """A structure with its error, which is the Euclidean norm of the weighted relative errors for all targets."""
 
-    def __init__(self, structure: Structure, targets: Sequence[Target]) -> None:
+    def __init__(self, structure: Structure, targets: Sequence[Target | TargetStack]) -> None:
         self.structure = structure
         self.targets = targets
-        self.jacobians = [ErrorJacobian(target, structure.matrix(j), structure.order)
-                          for j, target in enumerate(targets)]
-        self.weights = [target.weight / math.sqrt(len(targets)) for target in targets]
-        self.error = math.hypot(*map(mul, self.weights, (jacobian.error for jacobian in self.jacobians)))
+        self.jacobians: list[Any] = [target.jacobian(structure.matrix(target.term), structure.order)
+                                     for target in targets]
+        self.error = math.hypot(*(jacobian.error for jacobian in self.jacobians))
 
     @property
     def violation(self) -> float:
@@ -56,13 +58,13 @@ class _Linearization:
     def __init__(self, point: StructuredIterate, damping: float) -> None:
         structure = point.structure
         self._point = point
-        self.residual = self._weighted([jacobian.residual for jacobian in point.jacobians])
+        self.residual = np.concatenate([jacobian.residual.ravel() for jacobian in point.jacobians])
         rows = []
         curvatures = []
-        for j, (jacobian, weight) in enumerate(zip(point.jacobians, point.weights, strict=True)):
-            G = weight * jacobian.gradients()
-            rows.append(structure.vector_jacobian_product(G, j))
-            curvatures.append(structure.curvatures(-weight * np.tensordot(jacobian.residual, G, 1), j))
+        for jacobian, target in zip(point.jacobians, point.targets, strict=True):
+            G = jacobian.gradients()
+            rows.append(structure.vector_jacobian_product(G, target.term))
+            curvatures.append(structure.curvatures(-np.einsum('k...,k...ij->...ij', jacobian.residual, G), target.term))
         self._scalings = []
         for (row_scales, entries), *parts in zip(structure.scalings(point.targets[0].response.window, point.error),
                                                  *curvatures,
@@ -75,9 +77,6 @@ class _Linearization:
         self._jacobian = np.hstack([block.reshape(len(block), -1) for block in blocks])
         self._inverse = _damped_inverse(self._jacobian)
 
-    def _weighted(self, residuals: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(list(map(mul, self._point.weights, residuals)))
-
     def step(self, residual: np.ndarray, factor: float) -> np.ndarray:
         """Return the step that takes up a residual, with the damping times a factor."""
         return self._inverse(residual, factor)
@@ -89,7 +88,7 @@ class _Linearization:
     def residual_at(self, trial: StructuredIterate) -> np.ndarray:
         """Return the residual of another iterate in the coordinates of this one."""
         pairs = zip(self._point.jacobians, trial.jacobians, strict=True)
-        return self._weighted([own.residual_of(other) for own, other in pairs])
+        return np.concatenate([own.residual_of(other).ravel() for own, other in pairs])
 
     def point_after(self, step: np.ndarray) -> StructuredIterate:
         parts = np.split(step, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
@@ -98,11 +97,32 @@ class _Linearization:
         return StructuredIterate(self._point.structure.moved(changes).centred(), self._point.targets)
 
 
-def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+def _damped_inverse(J: np.ndarray) -> _DampedInverse:
     """Return a function that solves the least-squares problem of `J` for a residual and a Tikhonov damping."""
-    if J.size * min(J.shape) <= _CHEAP_SVD:
-        U, sizes, Vt = _thin_svd(J)
-        return lambda residual, damping: (residual @ U) * sizes / (sizes**2 + damping) @ Vt
+    return _by_svd(J) if J.size * min(J.shape) <= _CHEAP_SVD else _by_normal_equations(J)
+
+
+def _by_svd(J: np.ndarray) -> _DampedInverse:
+    """Take the SVD of the triangular factor of `J` or `Jᵀ`. The orthogonal factor is applied without being formed."""
+    is_wide = len(J) < J.shape[1]
+    size = min(J.shape)
+    reflectors, T, _ = spla.lapack.dgeqrt(min(size, _QR_BLOCK), J.T if is_wide else J)
+    R = np.triu(reflectors[:size])
+    U, values, Vt = np.linalg.svd(R.T if is_wide else R)
+
+    def rotated(x: np.ndarray, trans: str) -> np.ndarray:
+        column = np.append(x, np.zeros(len(reflectors) - len(x)))[:, None]
+        return spla.lapack.dgemqrt(reflectors, T, column, trans=trans)[0][:, 0]
+
+    def inverse(residual: np.ndarray, damping: float) -> np.ndarray:
+        if not is_wide:
+            residual = rotated(residual, 'T')[:size]
+        step = (residual @ U) * values / (values**2 + damping) @ Vt
+        return rotated(step, 'N') if is_wide else step
+    return inverse
+
+
+def _by_normal_equations(J: np.ndarray) -> _DampedInverse:
     is_wide = len(J) < J.shape[1]
     gram = J @ J.T if is_wide else J.T @ J
     round_off = EPS * np.trace(gram)
@@ -114,14 +134,6 @@ def _damped_inverse(J: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
     if is_wide:
         return lambda residual, damping: spla.cho_solve(factor(damping), residual, check_finite=False) @ J
     return lambda residual, damping: spla.cho_solve(factor(damping), residual @ J, check_finite=False)
-
-
-def _thin_svd(J: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the SVD. LAPACK is several times faster on a tall matrix than on a wide one."""
-    if len(J) >= J.shape[1]:
-        return np.linalg.svd(J, full_matrices=False)
-    V, sizes, Ut = np.linalg.svd(J.T, full_matrices=False)
-    return Ut.T, sizes, V.T
 
 
 class _GeodesicModel(LocalModel):
@@ -164,10 +176,10 @@ class GeodesicDescent:
     start
         The first iterate.
     targets
-        The responses to fit, one for each system of the structure.
+        The responses to fit, for all systems of the structure.
     """
 
-    def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
+    def __init__(self, start: Structure, targets: Sequence[Target | TargetStack]) -> None:
         self.point = StructuredIterate(start.centred(), targets)
         self.errors = [self.point.error]
         self.has_ended = not _EXACT < self.point.error < np.inf

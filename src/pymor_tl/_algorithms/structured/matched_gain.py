@@ -18,6 +18,7 @@ from pymor_tl._algorithms.structured.sign_symmetric import SignSymmetric
 from pymor_tl._algorithms.structured.structure import (
     PassiveStructure,
     Structure,
+    Terms,
     VariableScaling,
     quarters,
     transposed,
@@ -66,7 +67,7 @@ class FrequencyInverted(PassiveStructure):
     def order(self) -> int:  # type: ignore[override]
         return self.inner.order
 
-    def matrix(self, term: int = 0) -> np.ndarray:
+    def matrix(self, term: Terms = 0) -> np.ndarray:
         return _inversion(self.inner.matrix(), self.order)[0]
 
     def dissipation_factor(self) -> np.ndarray:
@@ -78,10 +79,10 @@ class FrequencyInverted(PassiveStructure):
         _, L, R = _inversion(self.inner.matrix(), self.order)
         return L.T @ G @ R.T
 
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         return self.inner.vector_jacobian_product(self._inner_gradient(G))
 
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         return self.inner.curvatures(self._inner_gradient(G))
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
@@ -114,13 +115,13 @@ class RestoredGain(Structure):
     def order(self) -> int:  # type: ignore[override]
         return self.inner.order
 
-    def matrix(self, term: int = 0) -> np.ndarray:
+    def matrix(self, term: Terms = 0) -> np.ndarray:
         return self.inner.matrix() * (1 if self.is_matched else np.nan)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         return self.inner.vector_jacobian_product(G)
 
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         return self.inner.curvatures(G)
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:

@@ -13,6 +13,7 @@ from pymor_tl._algorithms.least_squares import best_outputs
 from pymor_tl._algorithms.structured.structure import (
     IDLE_COUPLING,
     Structure,
+    Terms,
     VariableScaling,
     factor_of,
     quarters,
@@ -119,7 +120,7 @@ class Oscillators(Structure):
     def rates(self) -> np.ndarray:
         return nonzero(np.maximum(row_norms(self.stiffness), self.least_rate))
 
-    def matrix(self, term: int = 0) -> np.ndarray:
+    def matrix(self, term: Terms = 0) -> np.ndarray:
         rates = self.rates
         return np.block([[0 * self.skew, np.diag(rates), 0 * self.B],
                          [-self.K / rates, -self.E, self.B],
@@ -132,12 +133,12 @@ class Oscillators(Structure):
         return [-GA[..., size:, :size] / self.rates, -GA[..., size:, size:], GB[..., size:, :],
                 GC[..., :size] / self.rates, GC[..., size:], GD]
 
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         GK, GE, *ports = self._parts(G)
         return [(GK + transposed(GK)) @ self.stiffness, (GE + transposed(GE)) @ self.damping,
                 (GE - transposed(GE)) / 2, *ports]
 
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         GK, GE, *_ = self._parts(G)
         return [GK + GK.T, GE + GE.T, 0, 0, 0, 0, 0]
 

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.structured.structure import PassiveStructure, VariableScaling, quarters, transposed
+from pymor_tl._algorithms.structured.structure import PassiveStructure, Terms, VariableScaling, quarters, transposed
 from pymor_tl._windows.interface import Window
 
 
@@ -42,17 +42,17 @@ class SignSymmetric(PassiveStructure):
         S = spla.block_diag(self.signature, np.eye(M.shape[-1] - self.order))
         return (M + S @ transposed(M) @ S) / 2
 
-    def matrix(self, term: int = 0) -> np.ndarray:
+    def matrix(self, term: Terms = 0) -> np.ndarray:
         return self._mean_with_dual(self.inner.matrix())
 
     def dissipation_factor(self) -> np.ndarray:
         F = self.inner.dissipation_factor()
         return np.hstack([F, np.vstack([self.signature @ F[:self.order], -F[self.order:]])]) / np.sqrt(2)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         return self.inner.vector_jacobian_product(self._mean_with_dual(G))
 
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         return self.inner.curvatures(self._mean_with_dual(G))
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:

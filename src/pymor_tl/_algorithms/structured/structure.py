@@ -19,6 +19,9 @@ from pymor_tl._windows.interface import Window
 _LEAST_FACTOR = 1e-5
 IDLE_COUPLING = 1e-5  # An added state has this fraction of the largest coupling to each port.
 
+Terms = int | list[int]
+"""One of the systems of a parametric structure, or several, whose matrices are then stacked."""
+
 
 class VariableScaling(NamedTuple):
     """For each entry of an array, the change that alters the response by about its own size.
@@ -41,15 +44,15 @@ class Structure(ABC):
     """The number of states."""
 
     @abstractmethod
-    def matrix(self, term: int = 0) -> np.ndarray:
+    def matrix(self, term: Terms = 0) -> np.ndarray:
         """Return `[[A, B], [C, D]]`."""
 
     @abstractmethod
-    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by each array."""
 
     @abstractmethod
-    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         """Return for each array `F` the matrix `Z` for which `F Fᵀ` adds `tr(δFᵀ Z δF)` to the Hessian.
 
         `G` is the gradient by :meth:`matrix`. Where a semidefiniteness constraint is active, this term does not vanish
@@ -76,7 +79,7 @@ class Structure(ABC):
         """Return the same systems in Schur or modal coordinates, in which each state can be scaled by its pole."""
         return self
 
-    def system(self, term: int = 0) -> System:
+    def system(self, term: Terms = 0) -> System:
         (A, B), (C, D) = quarters(self.matrix(term), self.order)
         return System.of(A, B, C).with_(D=Polynomial.exact(D))
 

@@ -81,7 +81,9 @@ class StructuredReduction:
         driver = self._unstructured
         states = min(size * self.states_per_unknown, self.problem.largest_order)
         # At a high order, a wide search takes far longer than the structured descent, which keeps little of its gain.
-        optimum, surrogate = driver(states, [], SEARCH._replace(rough=True, with_restarts=states < _EXPENSIVE_ORDER))
+        is_cheap = states < _EXPENSIVE_ORDER
+        effort = SEARCH._replace(rough=True, with_restarts=is_cheap, lowers_size=is_cheap)
+        optimum, surrogate = driver(states, [], effort)
         # The structure may allow what the penalty on the size forbids, as for the impedance of a coil.
         if isinstance(driver, MeasuredReduction) and states <= _FEW_STATES:
             larger = driver.with_any_size(states)
