@@ -7,7 +7,7 @@ from contextvars import ContextVar
 
 from pymor.core.logger import getLogger
 
-_PAUSE = 1.5  # The least number of seconds before the first line, and between two lines.
+_PAUSE = 2  # The least number of seconds before the first line, and between two lines.
 
 _logger = getLogger('pymor_tl.progress')
 _LAST_LINE: ContextVar[list[float] | None] = ContextVar('time of the last line', default=None)

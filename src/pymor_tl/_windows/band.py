@@ -13,6 +13,7 @@ import numpy as np
 
 from pymor_tl._base.batches import BATCH_ENTRIES, in_batches
 from pymor_tl._base.memory import LARGE_JOB, check_memory
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS, compress, norm, split_rows
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
@@ -107,6 +108,7 @@ class BandWindow(SimpleWindow):
         batch = max(1, BATCH_ENTRIES // (NODES * sum(system.B.size for system in systems)))
         pending = [(first, 0)]
         while pending:
+            log_progress('Integrating responses over frequency')
             panels, depth = pending.pop()
             if len(panels) > batch:
                 pending += [(panels[batch:], depth), (panels[:batch], depth)]

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import compress, split_rows
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -108,6 +109,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         factors = [self._first_factor(system, step) for system in systems]
         history = [(step, factors)]
         while step < self.length:
+            log_progress('Integrating responses over time')
             factors = split_rows(compress(self._doubled(systems, factors, step)), [system.order for system in systems])
             step *= 2
             history.append((step, factors))

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg as spla
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import nonzero
 
 KERNEL_ROUNDINGS = 50  # The round-off of a kernel as a multiple of ε, unless a pole amplifies it.
@@ -79,6 +80,7 @@ class ProjectedKernel:
         terms = [(L[first:size], R[first:size], R[first:size].conj()) for L, R in self._terms]
 
         def product(x: np.ndarray) -> np.ndarray:
+            log_progress(f'Sharpening the lower bounds near order {order}')
             X = (x.reshape(scales.shape) * scales).astype(np.float32)
             parts = (_by_node((X.T @ _real_rows(L)).view(L.dtype).reshape(L.shape), R) for L, R, _ in terms)
             F = reduce(np.add, parts)

@@ -54,7 +54,8 @@ def _local_roughness(fit: RationalFit, size: float) -> np.ndarray:
 
 
 def last_significant(fits: list[RationalFit], noise: NoiseLevel) -> RationalFit:
-    """Return the last of some fits of increasing order that is significantly better than those before."""
+    """Return the largest of some fits that is significantly better than the smaller ones."""
+    fits = sorted(fits, key=lambda fit: fit.order)  # Pruning can make a later fit smaller.
     size = norm(fits[0].basis_set.target) or 1
     kept = fits[0]
     for fit in fits[1:]:

@@ -1,8 +1,8 @@
 """The multistart for one order: descents from several starts, restarts from the minima, and a final refinement."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymor.tools.progress import add_task
 
@@ -106,8 +106,12 @@ class Multistart:
         """Descend further from a minimum of the search, until its error is settled to a fraction of a percent."""
         return self.descent.run(minimum, _SETTLING_STEPS, _SETTLING_TOL, shortcut=self.crossed)
 
-    def refine(self, iterate: Iterate, maxit: int) -> tuple[list[PathEntry], Iterate]:
-        """Refine a minimum down to round-off in at most `maxit` steps. Return the path and the last iterate."""
+    def refine(self, iterate: Iterate, maxit: int,
+               is_useful: Callable[[Any], bool] = lambda iterate: True) -> tuple[list[PathEntry], Iterate]:
+        """Refine a minimum down to round-off in at most `maxit` steps. Return the path and the last iterate.
+
+        The refinement is given up at an iterate that is not useful.
+        """
         descent = self.descent
         path: list[PathEntry] = []
 
@@ -115,7 +119,7 @@ class Multistart:
             path.append(PathEntry(iterate.modes, iterate.window_error))
 
         visit(iterate)
-        while len(path) <= maxit:
+        while len(path) <= maxit and is_useful(iterate):
             before = iterate.merit
             work = descent.work
             end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)

@@ -193,14 +193,16 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
 
     `to_beat` is a relative error that the result should not exceed.
     """
-    def refined(start: PenalizedIterate, epsilon: float) -> tuple[list[PathEntry], Any]:
+    def refined(start: PenalizedIterate, epsilon: float, most_size: float = np.inf) -> tuple[list[PathEntry], Any]:
         descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
-        return Multistart(descent, multistart.order).refine(descent.iterate_at(start.poles, start.b) or start, maxit)
+        first = descent.iterate_at(start.poles, start.b) or start
+        return Multistart(descent, multistart.order).refine(first, maxit, lambda iterate: iterate.size <= most_size)
 
     rungs = _with_rising_penalty(multistart.settled(minimum), to_beat)
     least = rungs[-1].size
     if rungs[0].size <= _WORTHWHILE * least:
-        path, free = refined(rungs[0], NO_PENALTY)
+        # Without the penalty there may be no minimum, and then the descent only creeps towards the stability boundary.
+        path, free = refined(rungs[0], NO_PENALTY, _WORTHWHILE * least)
         if free.size <= _WORTHWHILE * least:
             return path, free
     best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)

@@ -18,6 +18,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import splu
 
+from pymor_tl._base.progress import log_progress
 from pymor_tl._pencils.matrices import Matrix
 from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.model_solvers import Inverse
@@ -40,6 +41,7 @@ class InterruptibleFactors:
         weakref.finalize(self, holder.released.set)
         holder.start()
         while not holder.made.done():
+            log_progress(f'Factorizing a matrix of order {matrix.shape[0]}')
             wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
         holder.made.result()
 

@@ -9,6 +9,7 @@ import numpy as np
 from pymor.tools.progress import add_task
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.progress import log_progress
 from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._dense.linalg import EPS, nonzero, norm
 from pymor_tl._pencils.pencil import RightHandSide
@@ -168,6 +169,7 @@ def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterat
         for step, shift in enumerate(cycle(shifts)):
             if step >= len(shifts) and len(chunk) >= count:
                 return
+            log_progress(f'Solving for vector {len(chunk) + 1} of {count} further ones')
             yield shift
             task.update(min(len(chunk), count))
 
