@@ -13,7 +13,8 @@ times = np.linspace(0, 10, 500)
 clean = 1 - 0.6 * np.exp(-0.4 * times) - 0.4 * np.exp(-times) * np.cos(5 * times)
 values = clean + 0.01 * np.random.default_rng(0).normal(size=len(times))
 
-data, window = tl.TimeData(times, values, input='step'), tl.TimeInterval(10, input='step')
+data = tl.TimeData(times, values, input='step')
+window = data.window
 reductor = tl.FHIRKAReductor(data, window)
 try:
     reductor.reduce_to_tolerance(1e-3)

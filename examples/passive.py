@@ -8,7 +8,8 @@ import pymor_tl as tl
 
 set_log_levels({'pymor': 'ERROR'})
 fom, window = msd_example(100, 2), tl.TimeInterval(20)
-roms = {'free': tl.FHIRKAReductor(fom, window).reduce(10), 'passive': tl.PassiveReductor(fom, window).reduce(10)}
+roms = {'free': tl.FHIRKAReductor(fom, window).reduce(10),
+        'passive': tl.PassiveReductor(fom, window, symmetric=True).reduce(10, match_dc=True)}
 
 # The other system is a mass on a spring at each port. It takes the velocities, and gives back forces.
 F, G = np.kron(np.eye(2), [[0, 1], [-1, 0]]), np.kron(np.eye(2), [[1], [0]])

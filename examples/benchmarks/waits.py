@@ -64,7 +64,7 @@ def tolerance(folder):
 def complex_model(folder):
     K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
     A = np.block([[0 * K, np.eye(5)], [-K * (1 + 0.05j), 0 * K]])
-    band = tl.FrequencyBand(0.1, 2.5)
+    band = tl.FrequencyBand(2.5)
     fom, other = (LTIModel.from_matrices(A, np.eye(10, 1, k=-5), np.eye(1, 10, k=3)) for _ in range(2))
     _, reference = timed(tl.FLOptimalReductor(other, band).reduce, 8)
     relative = band.weighted(frequency='relative')

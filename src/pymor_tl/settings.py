@@ -14,6 +14,11 @@ class _Limits(NamedTuple):
     max_size: int | None
     max_bytes: float
 
+    @property
+    def dense_size(self) -> int:
+        """The limit for dense work. It rises with `max_size`, but a lower setting is meant for compressions alone."""
+        return max(self.max_size or 0, DEFAULT_MAX_SIZE)
+
 
 @defaults('dense_order', 'max_size', 'max_bytes')
 def limits(dense_order: int = 400, max_size: int | None = None, max_bytes: float = 2.0**32) -> _Limits:

@@ -16,10 +16,10 @@ from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.state_space_source import polynomial_part
 from pymor_tl._windows.public import FrequencyBand, as_window
-from pymor_tl.settings import DEFAULT_MAX_SIZE, limits
+from pymor_tl.settings import limits
 
 _WELL_CONDITIONED = 1e4  # A pole with a smaller condition number has a residue of its own, even if it is repeated.
-_SCATTER = 100  # Any other is defective if a further pole lies within this multiple of its error bound.
+_SCATTER = 100  # An ill-conditioned pole is defective if another lies within this multiple of its error bound.
 
 
 class PolesAndResidues(NamedTuple):
@@ -50,7 +50,7 @@ def poles_and_residues(model: Model, mu: Any = None) -> PolesAndResidues:
     """
     model = first_order_model(model, 'model')
     mu = parse_mu(mu, model)
-    if model.order > (most := max(limits().max_size or 0, DEFAULT_MAX_SIZE)):
+    if model.order > (most := limits().dense_size):
         raise ValueError(f'poles_and_residues takes a model with up to {most} states, not {model.order}. Reduce it '
                          "first, or raise 'pymor_tl.settings.limits.max_size'.")
     A, B, C, D = _standard_form(model, mu)

@@ -13,7 +13,7 @@ _FIXED_POINT = 'the IRKA, TSIA and HMOR reductors'
 # For an argument that only some reductors take, which these are.
 _TAKEN_BY = {'stable': _OPTIMAL,
              'fit_feedthrough': _OPTIMAL,
-             'match_dc': f'balanced truncation, {_OPTIMAL}',
+             'match_dc': f'balanced truncation, PassiveReductor, SecondOrderReductor, {_OPTIMAL}',
              'projection': f'balanced truncation and {_FIXED_POINT}',
              'conv_crit': _FIXED_POINT,
              'num_prev': _FIXED_POINT,

@@ -22,7 +22,7 @@ from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.interface import Window, check_overflow
 from pymor_tl._windows.system_norms import window_norm
 
-_GAIN_SHARE = 0.4  # The surrogates may change a gain by this fraction of what they may change an error.
+_GAIN_FRACTION = 0.4  # The surrogates may change a gain by this fraction of what they may change an error.
 _NOISE = 100 * EPS  # The round-off in a sample of a response, relative to its H2 norm.
 _NARROWEST_PEAK = 1e-4  # The error of a surrogate's free response is assumed to spread over this fraction of the time.
 
@@ -69,9 +69,9 @@ def difference_gain(full: Source, reduced: Source, gain: Callable[..., float], s
         systems = [surrogate.system for surrogate in surrogates]
         return gain(window, systems, D, _NOISE * max(window_norm(window, system) for system in systems))
 
-    value, error = _on_surrogates([full, reduced], compute, lambda value: _GAIN_SHARE * value / sensitivity)
+    value, error = _on_surrogates([full, reduced], compute, lambda value: _GAIN_FRACTION * value / sensitivity)
     # Where the surrogates fall short, a warning has stated their accuracy.
-    return value + min(sensitivity * error, _GAIN_SHARE * ERROR_FRACTION * value)
+    return value + min(sensitivity * error, _GAIN_FRACTION * ERROR_FRACTION * value)
 
 
 def source_with_initial_state(model: Any, mu: Mu, window: Window) -> Source:

@@ -47,7 +47,8 @@ class _OptimalReductor(IterativeReductor):
             The result has `converged` if no defect of :func:`optimality` exceeds this. Otherwise there is a warning.
             The defects are measured on a surrogate, whose error the log states. Where a better one would be expensive,
             that error may be 1% of the result's, and so may the defects against the full model. A `tol` below the
-            default always holds for the full model, whatever that costs.
+            default always holds for the full model, whatever that costs. A fit to samples has converged once a step
+            lowers its error by less than 1%, or by far less at a low order.
         maxit
             The largest number of steps of the last descent, which the history attributes record.
         compute_errors

@@ -17,8 +17,8 @@ from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.union import SumWindow
 
 _LEAST_DECAY = 4 * EPS  # A slower decay, relative to the largest pole, cannot be told from none.
-_GONE = 1e-17  # A response has ended once the state has fallen to this fraction.
-_MOSTLY_GONE = 1e-2  # The same for `sample_states`, whose few samples should lie where the response is large.
+_DECAYED = 1e-17  # A response has ended once the state has fallen to this fraction.
+_MOSTLY_DECAYED = 1e-2  # `sample_states` ends at this fraction, so that its few samples lie where they count.
 
 
 class InfiniteOutsideError(UndampedPoleError):
@@ -50,7 +50,7 @@ class AllTimeWindow(Window):
         """Return the times from 0 to `end`."""
         return (DiscreteImpulseWindow if self.time_domain.is_discrete else ContinuousImpulseWindow)(0, end)
 
-    def until_decayed(self, systems: Sequence[System], fraction: float = _GONE) -> ImpulseWindow:
+    def until_decayed(self, systems: Sequence[System], fraction: float = _DECAYED) -> ImpulseWindow:
         """Return an interval from 0 after which the states of all systems are below a fraction of their first."""
         return self.interval(max(self._end(system, fraction) for system in systems))
 
@@ -71,7 +71,7 @@ class AllTimeWindow(Window):
         return self.until_decayed(systems).coordinates(systems)
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
-        return self.until_decayed(systems, _MOSTLY_GONE).sample_states(systems)
+        return self.until_decayed(systems, _MOSTLY_DECAYED).sample_states(systems)
 
     def resolution(self, poles: np.ndarray) -> np.ndarray:
         return np.abs(self.time_domain.growth(poles))
@@ -145,5 +145,4 @@ class WindowWithOutside(SumWindow):
         return self.unweighted.admissible(poles) & (not self.is_band or self.inside.admissible(poles))
 
     def weight_on(self, points: np.ndarray) -> np.ndarray:
-        is_inside = np.any([(piece.low <= points) & (points <= piece.high) for piece in self.inside.pieces], axis=0)
-        return np.where(is_inside, 1, self.outside)
+        return np.where(self.inside.covers(points), 1, self.outside)

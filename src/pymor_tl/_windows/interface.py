@@ -178,6 +178,10 @@ class Window(InnerProduct, ModeScaling, PointValues):
         """The intervals or bands of a union, or else the window itself."""
         return (self,)
 
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        """Tell for each time or frequency whether it lies in one of the pieces."""
+        return np.any([(piece.low <= points) & (points <= piece.high) for piece in self.pieces], axis=0)
+
     @property
     def hull(self) -> Window:
         """The smallest window of the same kind without gaps."""

@@ -17,8 +17,8 @@ _CHANGE_PER_GAP = 2.5  # A mode may turn by this angle from one sample in time t
 _LEAST_DECAY = 1e-2  # A stable mode decays by this fraction up to the last sample.
 _TYPICAL_OF = 5  # The local gap in time is the median of this many, so that a hole in the samples does not count.
 _RATE_SLACK = 2  # The damping of a supported pole may change by this factor.
-_FREQUENCY_SLACK = 1.1  # Its frequency may grow by this factor.
-_REACH = 2  # It relaxes the least damping of its kind, real or paired, within this multiple of that damping.
+_FREQUENCY_SLACK = 1.1  # The frequency of a supported pole may grow by this factor.
+_REACH = 2  # A supported pole relaxes the least damping of its kind, real or paired, within this multiple of it.
 _ACTIVE = 1.01  # A pole within this factor of a bound is held by it.
 
 

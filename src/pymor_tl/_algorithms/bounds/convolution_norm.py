@@ -21,17 +21,17 @@ from pymor_tl._windows.interface import Window, check_overflow
 from pymor_tl._windows.step import StepWindow
 
 _LANCZOS_STEPS = 100  # From a random start, these leave at most 0.3% of the largest singular value.
-_LANCZOS_MARGIN = 1.003  # The factor that makes up for this.
+_LANCZOS_MARGIN = 1.003  # The factor that makes up for what the Lanczos steps leave.
 _FIRST_CELLS = 512  # The first number of cells.
 _MOST_TAPS = 2**21  # The cells are refined while all their taps have at most this many entries.
 _ANGLE = 0.25  # Cells resolve an oscillation that turns by up to this angle in each. They then lose 0.5% of its gain.
-_CELL_MARGIN = 1.007  # The factor that makes up for this, and for the last change.
+_CELL_MARGIN = 1.007  # The factor that makes up for the loss on the cells, and for the last change.
 _SETTLED = 1.003  # Half as many cells must give the norm to within this factor.
 _SWEEP_MARGIN = 1.2  # The gain of a resonance is at most this multiple of its peak on the line Re s = 1 / τ.
 _FAR_LINE = 10  # The transfer function is also read on the line Re s = this / τ.
 _SHORT_LIVED = 1.03  # If its peaks on both lines agree to this factor, the first is the gain to within 0.3%.
 _PER_DECADE = 100  # The number of frequencies per decade in a sweep, beside those at the poles.
-_AROUND = np.linspace(-3, 3, 25)  # Those lie at these multiples of a pole's distance from the line.
+_AROUND = np.linspace(-3, 3, 25)  # Further frequencies lie at these multiples of a pole's distance from the line.
 _BYTES_PER_TAP = 64  # The working memory for each entry of the taps.
 
 

@@ -24,7 +24,7 @@ from pymor_tl._windows.system_norms import channel_norms
 _TAIL = 1e-7  # The panels resolve the impulse response to this fraction of its H2 norm.
 _MOST_PANELS = 30_000  # With more panels, the L1 norm is bounded by the H2 norm instead.
 _FINE_NODES = 256  # The magnitude of the interpolant on a panel has kinks, and is integrated with this many nodes.
-_KINK_MARGIN = 1.002  # The factor that makes up for the error of that rule.
+_KINK_MARGIN = 1.002  # The factor that makes up for the error of the finer rule.
 
 
 def energy_to_energy(window: SimpleWindow, systems: Sequence[System], D: np.ndarray, noise: float) -> float:

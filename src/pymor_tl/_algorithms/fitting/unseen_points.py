@@ -9,7 +9,7 @@ from pymor_tl._windows.measured import MeasuredResponse, MeasuredWindow
 
 _SHARP = 4  # A pole is sharp if its damping is below this multiple of the least one.
 _GAPS_AROUND = 10  # This many gaps on either side of such a pole get a further sample.
-_MIDPOINT_SHARE = 0.25  # That sample counts by this fraction of a measured one.
+_MIDPOINT_WEIGHT = 0.25  # A further sample counts by this fraction of a measured one.
 _SPACING = 1.1  # Beside the band, each point is this much farther away. That is twice the least damping there.
 _FARTHEST = 30  # The points reach this multiple of the highest frequency, which is beyond all poles.
 
@@ -28,12 +28,12 @@ def with_midpoints(samples: System, window: MeasuredWindow, fit: System) -> tupl
     gaps = np.unique(np.searchsorted(points, sharp)[:, None] + np.arange(-_GAPS_AROUND, _GAPS_AROUND))
     gaps = gaps[(gaps > 0) & (gaps < len(points))]
     midpoints = (points[gaps - 1] + points[gaps]) / 2
-    is_inside = np.any([(piece.low <= midpoints) & (midpoints <= piece.high) for piece in window.unweighted.pieces], 0)
+    is_inside = window.unweighted.covers(midpoints)
     if not is_inside.any():
         return samples, window
     gaps = gaps[is_inside]
     widths, weights = (np.minimum(X[gaps - 1], X[gaps]) for X in (window.widths, window.weights))
-    between = MeasuredWindow(window.continuous, midpoints[is_inside], _MIDPOINT_SHARE * widths, weights,
+    between = MeasuredWindow(window.continuous, midpoints[is_inside], _MIDPOINT_WEIGHT * widths, weights,
                              window.pole_bounds)
     values = np.insert(window.response(samples), gaps, between.response(fit), axis=0)
     merged = MeasuredWindow(window.continuous, np.insert(points, gaps, between.points),

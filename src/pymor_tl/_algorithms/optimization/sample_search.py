@@ -34,9 +34,9 @@ from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 _FIRST_STEPS = 3  # Competing starts get this many steps before the best is chosen.
-_FURTHER_STEPS = 100  # The best of many get up to this many more.
+_FURTHER_STEPS = 100  # Of more than two starts, the best two get up to this many further steps.
 _TOL = 1e-2  # A descent ends with a step that lowers the merit by less than this fraction.
-_EXPENSIVE_ORDER = 32  # Below this order steps are cheaper, and that fraction falls with the cube of the order.
+_EXPENSIVE_ORDER = 32  # Below this order steps are cheaper, and the tolerance falls with the cube of the order.
 _MOST_CROSSING_ORDER = 16  # Above this order, a step across coalescing poles costs more than it gains.
 _SUPPORTED = 0.25  # An order that a fit has shown the samples to support needs this fraction of a significant gain.
 _NEAR = 2  # An error within this factor of that which the constraints cause is near its limit.

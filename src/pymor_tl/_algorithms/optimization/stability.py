@@ -33,16 +33,16 @@ from pymor_tl._dense.malmquist import MalmquistBasis
 from pymor_tl._windows.interface import Window, mode_scales
 
 _TOWARDS_BOUNDARY = 0.2  # A step leaves a pole at least this fraction of its distance from the stability boundary.
-_FIRST_DAMPING = 1e-2  # A start's pole on that boundary moves by this fraction of the window's resolution.
+_FIRST_DAMPING = 1e-2  # A pole on the stability boundary moves by this fraction of the window's resolution.
 _ROUND_OFF = 1e-11  # A pole keeps this fraction of its size, so that round-off cannot make it unstable.
 _EXPONENT = 2e-3  # The exponent p. A model with a thousand times the size must have 1.4% less error.
 NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
 _SETTLED = 0.99  # The ε of a start is settled once an update leaves more than this fraction of the merit.
 _ALLOWED_RISE = 0.035  # The final ε may raise the error on the window by this fraction.
 _RUNG = 1.7  # The factor by which ε is raised at a time.
-_MOST_RUNGS = 12  # The largest number of such raises.
-_RUNG_STEPS = 25  # The steps of the descent after each.
-_RUNG_TOL = 1e-4  # The tolerance of that descent.
+_MOST_RUNGS = 12  # The largest number of raises of ε.
+_RUNG_STEPS = 25  # The steps of the descent after each raise of ε.
+_RUNG_TOL = 1e-4  # The tolerance of the descent after each raise of ε.
 _SAME_SIZE = 1.2  # Of the models within this factor of the least size, the one with the least ε is taken.
 _WORTHWHILE = 2  # If the penalty lowers the size by less than this factor, a minimum without it is preferred.
 

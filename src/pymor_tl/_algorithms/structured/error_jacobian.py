@@ -22,7 +22,7 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import mode_scales
-from pymor_tl.settings import DEFAULT_MAX_SIZE, limits
+from pymor_tl.settings import limits
 
 # Poles within this relative distance count as equal, and the perturbations that split them are left out.
 _SAME_POLE = 1e-9
@@ -90,7 +90,7 @@ def check_size(order: int, inputs: int, outputs: int, fits_feedthrough: bool) ->
     functions = order * (1 + inputs + outputs) + fits_feedthrough * inputs * outputs
     job = f'A structured model with {order} states, {outputs} outputs and {inputs} inputs'
     advice = 'Use fewer ports or states, or the optimal reductor with stable=True, which keeps no structure.'
-    most = _FUNCTIONS_PER_VECTOR * max(limits().max_size or 0, DEFAULT_MAX_SIZE)
+    most = _FUNCTIONS_PER_VECTOR * limits().dense_size
     if functions > most:
         raise ValueError(f"{job} has {functions} unknowns, and the setting 'pymor_tl.settings.limits.max_size' allows "
                          f'{most}. {advice}')

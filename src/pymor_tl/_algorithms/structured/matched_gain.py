@@ -30,7 +30,7 @@ from pymor_tl._windows.interface import Window
 _NEWTON_STEPS = 60  # Towards a gain without dissipation the convergence is only linear, and takes this many steps.
 _HALVINGS = 12  # A step that does not lower the mismatch is halved up to this many times.
 _MATCHED = 1e-13  # The iteration ends at this relative mismatch.
-_ACCEPTED = 1e-10  # If it stalls above this one, it has failed.
+_ACCEPTED = 1e-10  # An iteration that stalls above this relative mismatch has failed.
 
 
 def _inverted(window: Window) -> Any:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg as spla
@@ -166,6 +166,13 @@ class Oscillators(Structure):
         return replace(self, stiffness=self.stiffness + stiffness, damping=self.damping + damping,
                        skew=self.skew + (skew - skew.T) / 2, B=self.B + B, Cp=self.Cp + Cp, Cv=self.Cv + Cv,
                        D=self.D + D)
+
+    def members(self) -> dict[str, Any]:
+        """Return the arguments that build the same oscillators, without those of a subclass."""
+        return {field.name: getattr(self, field.name) for field in fields(Oscillators)}
+
+    def plain(self, window: Window) -> Oscillators:
+        return Oscillators(**self.members())
 
     def enlarged(self, window: Window) -> Oscillators:
         rate = np.median(self.rates)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,10 +30,6 @@ class Collocation(NamedTuple):
         return (self.positions + self.velocities) * (not (self.positions.any() and self.velocities.any()))
 
 
-def _arrays_of(oscillators: Oscillators) -> dict[str, Any]:
-    return {field.name: getattr(oscillators, field.name) for field in fields(Oscillators)}
-
-
 @dataclass(frozen=True, eq=False)
 class CollocatedOscillators(Oscillators):
     """A structure that is passive from force to velocity. A fitted `D` adds the semidefinite `residual residualᵀ`."""
@@ -53,7 +49,7 @@ class CollocatedOscillators(Oscillators):
         factors = nonzero(np.abs(collocation.factors)) * np.where(collocation.factors < 0, -1, 1)
         compliances = np.sum(B**2 / rates**(2 if positions.any() else 1), axis=0)
         residual = factor_of((plain.D - D) / factors[:, None], nonzero(np.sqrt(compliances)))
-        return cls(**_arrays_of(replace(plain, B=B)), collocation=collocation, residual=residual)._tied()
+        return cls(**replace(plain, B=B).members(), collocation=collocation, residual=residual)._tied()
 
     def _tied(self) -> Self:
         positions, velocities, D = self.collocation
@@ -88,9 +84,6 @@ class CollocatedOscillators(Oscillators):
     def centred(self) -> Self:
         return super().centred()._tied()
 
-    def plain(self, window: Window) -> Oscillators:
-        return Oscillators(**_arrays_of(self))
-
 
 @dataclass(frozen=True, eq=False)
 class SymmetricModes(Oscillators):
@@ -110,7 +103,7 @@ class SymmetricModes(Oscillators):
         changed = {'stiffness': np.diag(row_norms(plain.stiffness)), 'damping': np.diag(row_norms(plain.damping)),
                    'skew': 0 * plain.skew, 'B': directions * np.sqrt(sizes)}
         weights = weights / sizes / np.column_stack([np.ones(len(sizes)), plain.rates])
-        return cls(**_arrays_of(plain) | changed, weights=weights)._tied()
+        return cls(**plain.members() | changed, weights=weights)._tied()
 
     def _tied(self) -> Self:
         Cp, Cv = self.B.T * self.weights.T[:, None]
@@ -139,9 +132,6 @@ class SymmetricModes(Oscillators):
 
     def centred(self) -> Self:
         return self
-
-    def plain(self, window: Window) -> Oscillators:
-        return Oscillators(**_arrays_of(self))
 
 
 def _geometric_means(B: np.ndarray, C: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from pymor_tl._windows.system_norms import channel_norms
 SYMMETRIC = 1e-4  # A source counts as symmetric if `G - Gᵀ` is at most this fraction of `G`.
 _PRESERVED = 1e-3  # An asymmetry below this fraction of a surrogate's error shows that the projection has kept it.
 _UNNOTICED = 1e-7  # A DC gain is moved by up to this fraction without a warning.
-_MEASURABLE = 1e-2  # It is moved by up to this fraction with one, since a measured gain has noise.
+_MEASURABLE = 1e-2  # A DC gain is moved by up to this fraction with a warning, since a measured gain has noise.
 
 
 def has_symmetric_response(problem: Problem) -> bool:

@@ -32,7 +32,7 @@ _FEW_STATES = 16  # A tolerance is refused only after the fits up to this order 
 # slightly lower error, and this keeps it to a few times theirs.
 _EXPONENT_ON_BAND = 1
 _EXPONENT_IN_TIME = 0.03  # In time, a large size only means a slow decay, which is often true.
-_NATURAL_IN_TIME = 3  # There, the natural size is this multiple of the impulse response's norm up to the last sample.
+_NATURAL_IN_TIME = 3  # In time, the natural size is this multiple of the H2 norm up to the last sample.
 _FAR_ABOVE = 10  # A result with this multiple of the error of an unconstrained fit is reported.
 _NOTICEABLE = 1e-3  # The report is a warning if the relative error is above this, and otherwise goes to the log.
 
