@@ -66,14 +66,16 @@ def test_what_has_no_such_terms_is_refused():
         tl.poles_and_residues(tl.FrequencyData([1, 2], [1, 2]))
 
 
+@pytest.mark.parametrize('is_resonant', [False, True])
 @pytest.mark.parametrize('seed', range(3))
-def test_a_nearly_diagonal_model_keeps_its_digits_in_any_units_of_its_states(seed):
+def test_a_nearly_diagonal_model_keeps_its_digits_in_any_units_of_its_states(seed, is_resonant):
     """Such an `A` is balanced for a wide range of scales, so `B` and `C` have to decide on them."""
     rng = np.random.default_rng(seed)
-    couplings = rng.normal(size=(30, 30)) * 10**rng.uniform(-16, -6, (30, 30))
-    A = couplings - np.diag(np.geomspace(1, 1e3, 30))
-    B = rng.normal(size=(30, 2))
-    C = rng.normal(size=(2, 30))
-    units = 10**rng.uniform(-4, 4, 30)
+    couplings = rng.normal(size=(70, 70)) * 10**rng.uniform(-16, -6, (70, 70))
+    A = couplings - np.diag(np.geomspace(1, 1e3, 70))
+    A += is_resonant * np.kron(np.diag(np.geomspace(1e1, 1e4, 35)), [[0, 1], [-1, 0]])
+    B = rng.normal(size=(70, 2))
+    C = rng.normal(size=(2, 70))
+    units = 10**rng.uniform(-4, 4, 70)
     poles, residues, _ = tl.poles_and_residues(lti(A * units / units[:, None], B / units[:, None], C * units))
     assert_close(np.tensordot(-1 / poles, residues, 1), -C @ np.linalg.solve(A, B), 1e-11)

@@ -12,9 +12,9 @@ from pymor_tl._dense.system import solve
 from pymor_tl._models.validation import Model, first_order_model, parse_mu
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._pencils.matrices import model_matrices, thin_matrix
-from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.state_space_source import polynomial_part
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.public import FrequencyBand, as_window
 from pymor_tl.settings import limits
 
@@ -79,7 +79,8 @@ def _standard_form(model: Any, mu: Any) -> list[np.ndarray]:
                          'fractions and a feedthrough.')
     if not (model.order and pencil.dimension):
         return [np.zeros((0, 0)), thin_matrix(model.B, mu, 'B'), thin_matrix(model.C, mu, 'C'), D.constant]
-    system = PrecisionLevels(pencil, scope).level(0)[0].system
+    form = pencil.dense()
+    system = ProjectedSurrogate.of(form.matrices, pencil, form.combine).system
     return [system.A, system.B, system.C, D.constant]
 
 
