@@ -1,5 +1,7 @@
 """Passive results. Their structure is checked through their matrices and the eigenvalues of a Hamiltonian."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -192,6 +194,7 @@ def test_network_analyser(data, samples, order):
     network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))[:samples]
     measured = tl.FrequencyData(2 * np.pi * network.f, network.s)
     band = tl.FrequencyBand(*measured.omega[[0, -1]])
+    warnings.filterwarnings('ignore', '.*or follow the noise')
     rom = tl.PassiveReductor(measured, band, scattering=True).reduce(order)
     assert_contractive(rom)
     assert tl.h2_error(measured, rom, band, relative=True) < 3.85e-3

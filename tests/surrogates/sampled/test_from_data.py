@@ -224,6 +224,7 @@ def test_network_analyser(data, count, order):
     omega = 2 * np.pi * network.f
     band = tl.FrequencyBand(omega[0], omega[-1])
     with unconverged_allowed():
+        warnings.filterwarnings('ignore', '.*or follow the noise')
         rom = tl.FLOptimalReductor(tl.FrequencyData(omega, network.s), band).reduce(order, stable=True)
     assert rom.poles().real.max() < 0
     errors = rule_norm(network.s - response(rom, band, omega), omega, band)

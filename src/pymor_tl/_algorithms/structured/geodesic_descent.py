@@ -26,7 +26,7 @@ _STATIONARY_FRACTION = 0.1  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
 _QR_BLOCK = 32  # The block size of the QR decomposition before that SVD.
-_TOLERATED_VIOLATION = 2  # A start may lie on the bounds on the poles, so a step may miss them by this factor.
+_FURTHER_VIOLATION = 1  # A start may lie on or beyond the bounds on the poles. Steps may add this to its violation.
 _EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
 
 _DampedInverse = Callable[[np.ndarray, float], np.ndarray]
@@ -44,9 +44,9 @@ class StructuredIterate:
 
     @property
     def violation(self) -> float:
-        """The largest factor by which a pole misses the window's bounds, but at least `_TOLERATED_VIOLATION`."""
+        """The largest factor by which a pole misses the window's bounds, or 1 if none does."""
         bounds = self.targets[0].response.window.pole_bounds
-        return float(bounds.violations(self.jacobians[0].poles).max(initial=_TOLERATED_VIOLATION))
+        return float(bounds.violations(self.jacobians[0].poles).max(initial=1))
 
 
 class _Linearization:
@@ -139,8 +139,9 @@ def _by_normal_equations(J: np.ndarray) -> _DampedInverse:
 class _GeodesicModel(LocalModel):
     """The Gauss-Newton model of a structure's error. It is linearized once, with the damping of the first attempt."""
 
-    def __init__(self, point: StructuredIterate) -> None:
+    def __init__(self, point: StructuredIterate, most_violation: float) -> None:
         self.point = point
+        self._most_violation = most_violation
 
     def try_step(self, damping: float, attempt: int) -> tuple[Self, float] | None:
         point = self.point
@@ -148,8 +149,8 @@ class _GeodesicModel(LocalModel):
             self._first_damping = damping
             self._linearization = _Linearization(point, damping * point.error**2)
         trial, gain_ratio = self._trial(self._linearization, damping / self._first_damping)
-        if trial.error < point.error and trial.violation <= point.violation:
-            return type(self)(trial), gain_ratio
+        if trial.error < point.error and trial.violation <= self._most_violation:
+            return type(self)(trial, self._most_violation), gain_ratio
         return None
 
     def _trial(self, model: _Linearization, factor: float) -> tuple[StructuredIterate, float]:
@@ -184,7 +185,8 @@ class GeodesicDescent:
         self.errors = [self.point.error]
         self.has_ended = not _EXACT < self.point.error < np.inf
         """Whether no step lowers the error noticeably."""
-        self._models = levenberg_marquardt(_GeodesicModel(self.point), _SCHEDULE)
+        most_violation = np.inf if self.has_ended else self.point.violation + _FURTHER_VIOLATION
+        self._models = levenberg_marquardt(_GeodesicModel(self.point, most_violation), _SCHEDULE)
 
     @property
     def recent_progress(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.fitting.unseen_points import with_midpoints
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
 from pymor_tl._algorithms.optimization.parametrization import ObjectiveWithGain
 from pymor_tl._algorithms.reduction import Projection, Reduction
@@ -19,6 +20,7 @@ from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
+from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.system_norms import distance_or_inf
 
 _EXTRAPOLATION = 6  # A start is kept while this many repeats of its recent progress would make it the best.
@@ -81,6 +83,8 @@ class StructuredMinimization:
         A guess at the relative error, which sets the accuracy of the quadrature.
     maxit, tol
         As for :func:`best_descent`.
+    interpolant
+        For samples of a frequency response, a close fit that stands in for the response between them.
     """
 
     starts: list[Structure]
@@ -90,9 +94,15 @@ class StructuredMinimization:
     expected_error: float
     maxit: int
     tol: float
+    interpolant: System | None = None
 
     def __call__(self, system: System) -> StructuredResult:
-        objective = stacked_objective_on(self.window, system, self.expected_error)
+        response = system
+        window = self.window
+        if self.interpolant is not None:
+            assert isinstance(window, MeasuredWindow)
+            response, window = with_midpoints(system, window, self.interpolant)
+        objective = stacked_objective_on(window, response, self.expected_error)
         # A heavy weight on the gain keeps each step tangent to the systems that have it.
         if isinstance(start := self.starts[0], RestoredGain):
             objective = ObjectiveWithGain(objective, DCGain(self.ports(start.gain) - self.D, start.size))

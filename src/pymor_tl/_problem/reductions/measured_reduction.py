@@ -71,6 +71,10 @@ class MeasuredReduction(OptimalReduction):
                     if self.unknowns.mismatch(rom) <= 1]
         return min(filter(None, [minimum, *feasible]), key=lambda result: result.error, default=None)
 
+    def interpolant(self, order: int) -> System | None:
+        """Return the close fit that the search of an order takes between the samples of a band, or `None` in time."""
+        return self._search(order).starts.interpolant if self.problem.window.is_band else None
+
     def with_any_size(self, order: int) -> FhirkaResult | None:
         """Return the stable minimum nearest to the unconstrained one, however large it is outside the window."""
         free = replace(self, stable=False)(order, [], SEARCH).result

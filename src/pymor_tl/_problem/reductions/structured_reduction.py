@@ -102,11 +102,15 @@ class StructuredReduction:
             advice = '' if problem.gain is None else ' and the DC gain. Try a higher order, or match_dc=False'
             raise NoStartError(f'No model was found that has this structure{advice}.')
         window = problem.window
+        states = size * self.states_per_unknown
+        interpolant = None
         if isinstance(window, MeasuredWindow):
             window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
+        if isinstance(driver := self._unstructured, MeasuredReduction):
+            interpolant = driver.interpolant(min(states, problem.largest_order))
         return StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
                                       optima[0].error / problem.full.norm(surrogate), maxit,
-                                      tol or _default_tol(problem, size * self.states_per_unknown))
+                                      tol or _default_tol(problem, states), interpolant)
 
     def _minimum(self, size: int, tol: float | None, maxit: int) -> tuple[StructuredResult, Surrogate]:
         """Return the minimum for a size. For samples it is no worse than any smaller one that has been found."""
