@@ -190,7 +190,7 @@ def test_iteration_limit_is_reported():
 @pytest.mark.slow
 def test_overfitting_is_reported():
     with pytest.warns(tl.AccuracyWarning, match='at fresh ones'):
-        tl.ParametricReductor(heat_with_output(10), tl.TimeInterval(1, input='step'), [2, 5, 20]).reduce(4, tol=0.2)
+        tl.ParametricReductor(heat_with_output(10), tl.TimeInterval(1, input='step'), [1, 30]).reduce(3, tol=0.2)
 
 
 def test_refusals():

@@ -89,6 +89,9 @@ def peak_distance(full: Source, reduced: Source) -> tuple[float, float]:
             # In time there are no values to compare with, and the error of a fit is largest at a kink.
             coarse = source.surrogate(_COARSER * surrogate.error).system
             change = peak_norm(window, [surrogate.system, coarse], Polynomial.exact(0 * D.constant), noise(surrogate))
+            if surrogate.limit and coarse.order < surrogate.system.order:
+                # At a kink, the error only falls in inverse proportion to the order.
+                change *= max(coarse.order / (surrogate.system.order - coarse.order), 1)
             estimate = max(surrogate.error, _PEAK_MARGIN * change / own_peak(surrogate))
             surrogate = replace(surrogate, error=estimate, limit=surrogate.limit or AccuracyLimit.SAMPLES)
         report_error(surrogate, error, own_peak(surrogate), size)

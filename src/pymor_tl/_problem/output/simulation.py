@@ -15,6 +15,7 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.problem import Problem
+from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 
@@ -109,7 +110,7 @@ def _too_few_steps(problem: Problem, full: System, system: System, rom: LTIModel
 
     exact, stepped = outputs(system)
     for inputs in (forced, ~forced) if not forced.all() else (forced,):
-        allowed = _WRONG_OUTPUT * np.abs(exact[:, inputs]).max()
+        allowed = max(_WRONG_OUTPUT * np.abs(exact[:, inputs]).max(), ROUND_OFF * np.abs(exact).max())
         if np.abs(stepped - exact)[:, inputs].max() <= allowed:
             continue
         # No warning is needed for an error that the stepper also makes on the full model, or one below the reduction

@@ -109,9 +109,11 @@ class _AccurateStrategy(_KrylovStrategy):
             request = request._replace(max_size=min(request.max_size, size))
         surrogate = self._converged(1 - _DETUNING, request).surrogate
         rounding = _distance(surrogate, best, request.criterion) if best else np.inf
-        error = max(rounding, surrogate.error)
-        if best and error <= request.tolerance and best.hidden.fraction <= ACCURACY:
-            return replace(best, error=error, limit=None)
+        if best and max(rounding, surrogate.error) <= request.tolerance and best.hidden.fraction <= ACCURACY:
+            # That distance was to a perturbed copy, whose evaluation may be more accurate than that of the original.
+            error = max(rounding, surrogate.error, _distance(best, surrogate, request.criterion))
+            if error <= request.tolerance:
+                return replace(best, error=error, limit=None)
         if rounding > max(request.acceptable, surrogate.error):
             reference = self._converged(1 + _DETUNING, request).surrogate
             rounding = min(rounding, _distance(surrogate, reference, request.criterion))
