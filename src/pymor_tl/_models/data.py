@@ -111,7 +111,7 @@ class FrequencyData(SampledData):
 
     @property
     def omega(self) -> np.ndarray:
-        """The frequencies of `values`: rising, and not negative."""
+        """The frequencies of `values`, which rise and are not negative."""
         return self._points
 
     @property
