@@ -35,7 +35,8 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
         return
     relative = result.error / size
     if kept < order:
-        reason = ' Further states would gain too little, or follow the noise.' * isinstance(problem, MeasuredProblem)
+        is_measured = isinstance(problem, MeasuredProblem)
+        reason = ' Further states would gain too little, or follow the noise.' if is_measured else ''
         warn(f'The order {order} is above the numerical rank of the model on {window}.{reason} Returning a model of '
              f'order {kept}, whose relative error is {relative:.1e}.')
     if not relative < 2:

@@ -24,7 +24,6 @@ from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
-from pymor_tl._windows.measured import MeasuredWindow
 
 STRUCTURED_MAXIT = 1000  # The default of `maxit`.
 _TOL = 1e-3  # The default of `tol` at low orders.
@@ -104,9 +103,8 @@ class StructuredReduction:
         window = problem.window
         states = size * self.states_per_unknown
         interpolant = None
-        if isinstance(window, MeasuredWindow):
-            window = window.allowing(np.concatenate([free.rom.poles for free in optima]))
         if isinstance(driver := self._unstructured, MeasuredReduction):
+            window = driver.problem.full.window.allowing(np.concatenate([free.rom.poles for free in optima]))
             interpolant = driver.interpolant(min(states, problem.largest_order))
         return StructuredMinimization(starts, window, problem.full.D.constant, problem.ports,
                                       optima[0].error / problem.full.norm(surrogate), maxit,
@@ -143,7 +141,7 @@ class StructuredReduction:
         return next((lower for lower, fit in enumerate(fits, 1) if fit.error <= error), None)
 
     def _from_smaller(self, smaller: StructuredResult, result: StructuredResult, free: Reduction) -> list[Structure]:
-        """Return the result of the next smaller size as a start, with a further state unless that would fit noise."""
+        """Return the result of a smaller size as a start, with a further state unless that would fit noise."""
         if smaller.rom.order >= result.rom.order and smaller.error <= _FAR_BEHIND * free.error:
             return [smaller.structure]
         window = self.problem.window
