@@ -13,6 +13,8 @@ import scipy.linalg as spla
 import pymor_tl as tl
 from reference import lti, response, suited
 
+STRUCTURED = {'passive': tl.PassiveReductor, 'second order': tl.SecondOrderReductor}
+
 
 def random_samples(seed):
     """Return a model, and noisy samples of it."""
@@ -49,7 +51,7 @@ def test_the_error_falls_with_the_order_to_the_noise(seed, method):
     warnings.filterwarnings('ignore', 'The order . is above|The order .. is above', tl.AccuracyWarning)
     model, data = random_samples(seed)
     window = data.window
-    cls = {'passive': tl.PassiveReductor, 'second order': tl.SecondOrderReductor}.get(method)
+    cls = STRUCTURED.get(method)
     reductor = (cls or suited(tl.FHIRKAReductor, window))(data, window)
     enough = -(-model.order // 2) if method == 'second order' else model.order
     orders = range(max(enough - 2, 1) if cls else 1, enough + 3)
@@ -80,18 +82,27 @@ def many_resonances(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(('seed', 'method'), [(0, 'free'), (1, 'stable'), (2, 'stable'), (3, 'free'), (0, 'passive')])
+@pytest.mark.parametrize(('seed', 'method'), [(0, 'free'), (1, 'stable'), (2, 'stable'), (3, 'free'), (0, 'passive'),
+                                              (3, 'passive'), (1, 'second order')])
 def test_high_orders_are_nested_too(seed, method):
     warnings.simplefilter('ignore', tl.AccuracyWarning)
 
     def error_at(order, data):
-        cls = tl.PassiveReductor if method == 'passive' else suited(tl.FHIRKAReductor, data.window)
-        rom = cls(data, data.window).reduce(order, **({'stable': True} if method == 'stable' else {}))
+        cls = STRUCTURED.get(method) or suited(tl.FHIRKAReductor, data.window)
+        size = order // 2 if method == 'second order' else order
+        rom = cls(data, data.window).reduce(size, **({'stable': True} if method == 'stable' else {}))
         return tl.h2_error(data, rom, data.window)
 
     model, data = many_resonances(seed)
     errors = np.array([error_at(order, data) for order in range(15, 29)])
     assert (errors[1:] <= (1 + 1e-6) * errors[:-1]).all()
     assert errors[-1] < 1.2 * tl.h2_error(data, model, data.window)
-    if method != 'passive':  # The result does not depend on which orders were asked for before.
-        assert error_at(21, many_resonances(seed)[1]) == pytest.approx(errors[21 - 15], rel=1e-9)
+    for order in 21, 28:  # The result does not depend on which orders were asked for before.
+        assert error_at(order, many_resonances(seed)[1]) == pytest.approx(errors[order - 15], rel=1e-9)
+
+
+@pytest.mark.parametrize(('seed', 'size'), [(45, 3), (21, 4)])
+def test_oscillators_reach_the_noise_from_a_fit_with_a_single_real_pole(seed, size):
+    model, data = random_samples(seed)
+    rom = tl.SecondOrderReductor(data, data.window).reduce(size)
+    assert tl.h2_error(data, rom, data.window) < tl.h2_error(data, model, data.window)

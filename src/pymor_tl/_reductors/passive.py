@@ -61,6 +61,10 @@ class PassiveReductor(StructuredReductor):
     def _supply(self) -> SupplyRate:
         return Scattering() if self.scattering else Impedance()
 
+    @property
+    def _options(self) -> tuple:
+        return *super()._options, self.scattering
+
     def _check(self, problem: Problem) -> None:
         check_passivity(problem, self._supply)
 

@@ -20,6 +20,7 @@ from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
 from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
 from pymor_tl._problem.reductions.measured_reduction import report_price_of_constraints
+from pymor_tl._problem.reductions.structured_fits import StructuredFits
 from pymor_tl._problem.reductions.structured_reduction import (
     STRUCTURED_MAXIT,
     StructuredReduction,
@@ -64,6 +65,11 @@ class StructuredReductor(IterativeReductor):
 
     # What differs by structure
 
+    @property
+    def _options(self) -> tuple:
+        """The structure, and the arguments on which it depends."""
+        return type(self), self.symmetric
+
     def _check(self, problem: Problem) -> None:
         """Raise or warn where the full model does not have the structure."""
         raise NotImplementedError
@@ -94,7 +100,8 @@ class StructuredReductor(IterativeReductor):
             The number of states or, for a second-order model, of unknowns.
         tol
             The result has `converged` once ten steps lower its error by less than this fraction. The default is 1e-3 up
-            to 40 states, and grows to 0.05 beyond, where the steps are expensive.
+            to 40 states, and grows to 0.05 beyond, where the steps are expensive. For samples it starts from 0.01 above
+            16 states.
         maxit
             The largest number of steps. `errors` holds the relative error after each.
         match_dc
@@ -106,7 +113,7 @@ class StructuredReductor(IterativeReductor):
         problem = self._problem(match_dc)
         size = reduced_order(r, self._largest_size(problem))
         self._check_problem(problem, size)
-        result, surrogate = self._reduction(problem)(size, tol, maxit)
+        result, surrogate = self._reduction(problem, tol, maxit)(size)
         return self._conclude(problem, result, surrogate, size)
 
     @entry_point
@@ -121,9 +128,12 @@ class StructuredReductor(IterativeReductor):
         result, surrogate = self._reduction(problem).smallest(rtol, self._largest_size(problem))
         return self._conclude(problem, result, surrogate, 0)
 
-    def _reduction(self, problem: Problem) -> StructuredReduction:
-        options = type(self), self.symmetric, getattr(self, 'scattering', None)
-        return StructuredReduction(problem, self._starts, self._constraints(problem), self._states_per_unknown, options)
+    def _reduction(self, problem: Problem, tol: float | None = None,
+                   maxit: int = STRUCTURED_MAXIT) -> StructuredReduction:
+        arguments = self._starts, self._constraints(problem), self._states_per_unknown, self._options, tol, maxit
+        if isinstance(problem, MeasuredProblem):
+            return StructuredFits(problem, *arguments)
+        return StructuredReduction(problem, *arguments)
 
     def _check_problem(self, problem: Problem, size: int) -> None:
         check_structured_size(problem, size * self._states_per_unknown)

@@ -26,7 +26,7 @@ def test_small_step_does_what_is_predicted(kind, window):
     D = None if window.includes_feedthrough else 0.1 * np.eye(2)
     if kind is Oscillators:
         options = OscillatorOptions(np.array([True, True]), np.array([False, True]), True, D)
-        structure = Oscillators.like(start, 0, options, window)
+        structure = Oscillators.like(start, 0, options, window, partner=1e3)
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)
     ports = PortWeights(OneSidedWeight(np.array([[1., 2], [0, 3]])), OneSidedWeight(np.diag([2., 0.5])))

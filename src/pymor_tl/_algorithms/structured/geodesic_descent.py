@@ -15,7 +15,7 @@ from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.stacked_jacobian import TargetStack
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.progress import log_progress
-from pymor_tl._dense.linalg import EPS
+from pymor_tl._dense.linalg import EPS, norm
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
 _GOOD_STEP = 0.75  # A step with a smaller ratio of actual to predicted reduction gets second-order corrections.
@@ -25,6 +25,7 @@ _STATIONARY_STEPS = 3  # A descent that converges fast is judged over this many 
 _STATIONARY_FRACTION = 0.1  # These may gain this fraction of the tolerance.
 # Up to this many operations, the Jacobian gets an SVD. Its Gram matrix is faster, but has half the digits.
 _CHEAP_SVD = 1e8
+_NEGLIGIBLE = 1e-3  # The lost digits do not matter if the round-off in the Gram matrix is this far below the damping.
 _QR_BLOCK = 32  # The block size of the QR decomposition before that SVD.
 _FURTHER_VIOLATION = 1  # A start may lie on or beyond the bounds on the poles. Steps may add this to its violation.
 _EXACT = 1e-10  # Below this relative error, the Gram matrix of the modes has no correct digits left.
@@ -98,8 +99,10 @@ class _Linearization:
 
 
 def _damped_inverse(J: np.ndarray) -> _DampedInverse:
-    """Return a function that solves the least-squares problem of `J` for a residual and a Tikhonov damping."""
-    return _by_svd(J) if J.size * min(J.shape) <= _CHEAP_SVD else _by_normal_equations(J)
+    """Return a function that solves the least-squares problem of `J` for a residual and a damping of at least 1."""
+    hides_round_off = EPS * norm(J)**2 < _NEGLIGIBLE
+    is_expensive = J.size * min(J.shape) > _CHEAP_SVD
+    return _by_normal_equations(J) if hides_round_off or is_expensive else _by_svd(J)
 
 
 def _by_svd(J: np.ndarray) -> _DampedInverse:

@@ -166,8 +166,10 @@ class Scattering(SupplyRate):
         return np.linalg.norm(G, 2, axis=(1, 2)) - 1
 
     def clipped(self, G: np.ndarray) -> np.ndarray:
-        U, singular_values, Vh = np.linalg.svd(G)
-        return (U * np.minimum(singular_values, 1)[:, None]) @ Vh
+        # Only singular values above 1 change, so the faster eigenvalues of the Gram matrix are accurate enough.
+        squares, V = np.linalg.eigh(transposed(G).conj() @ G)
+        excess = 1 - 1 / np.sqrt(np.maximum(squares, 1))
+        return G - (G @ V * excess[:, None]) @ transposed(V).conj()
 
     def with_margin(self, M: np.ndarray, order: int, margin: float) -> np.ndarray:
         return np.vstack([M[:order], M[order:] / (1 + margin)])

@@ -72,19 +72,21 @@ class Oscillators(Structure):
                    D if options.D is None else options.D, options, _SLOWEST * slowest, slowest)
 
     @classmethod
-    def like(cls, system: System, size: int, options: OscillatorOptions, window: Window) -> Oscillators:
+    def like(cls, system: System, size: int, options: OscillatorOptions, window: Window,
+             partner: float) -> Oscillators:
         """Return uncoupled oscillators with the poles of a stable system, and with outputs fitted to its response.
 
         An oscillator has one real input direction, where its two poles have two. As far as `size` allows, the second
-        direction gets an oscillator of its own.
+        direction gets an oscillator of its own. Real poles pair up with their neighbours, and one that is left over
+        with its multiple by `partner`.
         """
         poles, b, c = Modes.of(system)
         b = with_real_phase(b) / nonzero(row_norms(b))[:, None] * np.sqrt(row_norms(b) * row_norms(c))[:, None]
         pairs = np.flatnonzero(poles.imag)
         real = np.flatnonzero(poles.imag == 0)
-        # Real poles pair up with their neighbours. One that is left over gets a partner far away.
         first = np.append(pairs, real[::2])
-        others = np.concatenate([poles[pairs].conj(), poles[real[1::2]], 1e3 * poles[real[len(real) // 2 * 2:]]])
+        left_over = real[len(real) // 2 * 2:]
+        others = np.concatenate([poles[pairs].conj(), poles[real[1::2]], partner * poles[left_over]])
         second_directions = np.vstack([b[pairs].imag, b[real[1::2]].real])
         spare = max(size - len(first), 0) if b.shape[1] > 1 else 0
         twice = np.argsort(-row_norms(second_directions))[:spare]

@@ -39,7 +39,8 @@ class SignSymmetric(PassiveStructure):
         return self.inner.order
 
     def _mean_with_dual(self, M: np.ndarray) -> np.ndarray:
-        S = spla.block_diag(self.signature, np.eye(M.shape[-1] - self.order))
+        S = np.eye(M.shape[-1])
+        S[:self.order, :self.order] = self.signature
         return (M + S @ transposed(M) @ S) / 2
 
     def matrix(self, term: Terms = 0) -> np.ndarray:

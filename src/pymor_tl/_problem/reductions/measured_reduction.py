@@ -77,10 +77,13 @@ class MeasuredReduction(OptimalReduction):
 
     def with_any_size(self, order: int) -> FhirkaResult | None:
         """Return the stable minimum nearest to the unconstrained one, however large it is outside the window."""
-        free = replace(self, stable=False)(order, [], SEARCH).result
-        search = self._search(order)
-        assert search.penalty is not None
-        return replace(search, penalty=search.penalty._replace(natural_size=np.inf)).minimum([free.modes])
+        def search() -> FhirkaResult | None:
+            free = replace(self, stable=False)(order, [], SEARCH).result
+            stable = self._search(order)
+            assert stable.penalty is not None
+            return replace(stable, penalty=stable.penalty._replace(natural_size=np.inf)).minimum([free.modes])
+
+        return self.problem.full.memo(('any size', self._options, order), search)
 
     @property
     def _size(self) -> float:

@@ -33,6 +33,7 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import Window
 
 _COLLOCATED = 1e-10  # A sensor is collocated if it is a multiple of its load to within this fraction.
+_FAR = 1e3  # A pole that is to have no effect on another is this many times faster or slower.
 
 
 def check_second_order(problem: Problem, mechanical: SecondOrderModel | None) -> None:
@@ -49,7 +50,9 @@ def second_order_starts(problem: Problem, mechanical: SecondOrderModel | None, f
                         factor: VectorArray | None, size: int) -> list[Structure]:
     """Return oscillators with the poles of the unstructured optimum `free`, and projections for a Gramian `factor`."""
     options = _options(problem, mechanical)
-    starts: list[Structure] = [Oscillators.like(free, size, options, problem.window)]
+    # A single real pole is a displacement with hardly any mass, or a velocity with hardly any stiffness.
+    partners = [_FAR, 1 / _FAR] if free.order % 2 else [_FAR]
+    starts: list[Structure] = [Oscillators.like(free, size, options, problem.window, partner) for partner in partners]
     if factor is None or mechanical is None:
         return starts
     displacements = factor.blocks[0]

@@ -1,0 +1,139 @@
+"""The passive or second-order fit to samples, whose error does not rise with the size.
+
+Each size has at most one local minimum, which does not depend on what was asked for. The result is the best of those up
+to the given size. The unstructured fits tell which sizes cannot be best, and these are not computed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
+from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
+from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
+from pymor_tl._algorithms.structured.structure import Structure
+from pymor_tl._problem.problem import MeasuredProblem
+from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
+from pymor_tl._problem.reductions.structured_reduction import StructuredReduction, finite_starts
+from pymor_tl._problem.result_error import with_measured_error
+from pymor_tl._surrogates.surrogate import Surrogate
+
+_FEW_STATES = 16  # Up to this many states a descent is cheap, and gets a further start and a tight tolerance.
+_TOL_ABOVE_FEW = 1e-2  # Above that, the default of `tol` starts from this. The noise makes smaller gains meaningless.
+_MARGIN = 0.9  # A structured minimum may have this fraction of the error that the unstructured fit predicts for it.
+_BEHIND = 1.2  # With this multiple of the unstructured fit's error, a structure gets further states.
+_FAR_BEHIND = 1.5  # With this multiple, the structure causes most of the error, and a better start gains little.
+_LARGE_GAIN = 0.7  # An unstructured fit with this fraction of the error is worth a descent even then.
+_BETTER = 0.995  # A further start or state is worth keeping if it has at most this fraction of the error.
+
+
+@dataclass(frozen=True)
+class StructuredFits(StructuredReduction):
+    """The structured optimum for samples."""
+
+    problem: MeasuredProblem
+
+    @property
+    def _unstructured(self) -> MeasuredReduction:
+        return MeasuredReduction(self._unstructured_problem, stable=True, maxit=MAXIT, tol=OPTIMALITY_TOL)
+
+    def _minimum(self, size: int) -> tuple[StructuredResult | None, Surrogate]:
+        best = None
+        least_ratio = 1.  # The stable fits have a penalty on their gain, so a structure can have a lower error.
+        for lower in range(size, 0, -1):
+            free_error = self._free_error(lower)
+            if best and best.error < _MARGIN * least_ratio * free_error:
+                if self._states(lower) <= _FEW_STATES:
+                    break
+            elif result := self._minimum_of_size(lower):
+                least_ratio = min(least_ratio, result.error / (free_error or np.inf))
+                best = best if best and best.error < result.error else result
+        return best, self.problem.full.first_surrogate()
+
+    def _minimum_of_size(self, size: int) -> StructuredResult | None:
+        """Return the local minimum that belongs to a size, or `None` if it has no start. The source keeps it."""
+        key = self.options, self.problem.gain is None, self.tol, self.maxit, size
+        return self.problem.full.memo(key, lambda: self._search(size))
+
+    def _search(self, size: int) -> StructuredResult | None:
+        if not self._is_worth_a_new_start(size) and (smaller := self._minimum_of_size(size - 1)):
+            return self._with_further_state(smaller, size)
+        result = self._descended(self._free_starts(size), size)
+        if not result or size == 1 or result.error <= _BEHIND * self._free_error(size):
+            return result
+        # The unstructured fit can be a poor start, since its modes need not have the structure.
+        may_be_better = _MARGIN * self._free_error(size - 1) < result.error
+        if may_be_better and (smaller := self._minimum_of_size(size - 1)) and smaller.error <= result.error:
+            return self._with_further_state(smaller, size)
+        return result
+
+    def _is_worth_a_new_start(self, size: int) -> bool:
+        """Tell whether the unstructured fit of a size is better than those below, by enough to help the structure."""
+        reference = 1
+        for higher in range(2, size + 1):
+            if self._stable_error(higher) < _LARGE_GAIN * self._stable_error(reference):
+                reference = higher
+        if reference == size:
+            return True
+
+        # A descent is not worth starting for a gain at which it would stop.
+        last = reference
+        for higher in range(reference + 1, size + 1):
+            fraction = 1 - self._tol(higher) / 2
+            if any(error(higher) < fraction * error(last) for error in (self._stable_error, self._free_error)):
+                last = higher
+        if last < size:
+            return False
+        result = self._minimum_of_size(reference)
+        return not result or result.error <= _FAR_BEHIND * self._free_error(reference)
+
+    def _with_further_state(self, smaller: StructuredResult, size: int) -> StructuredResult:
+        """Continue from the minimum of the size below, as long as the structure is behind and each state pays."""
+        has_paid = smaller.rom.order == (size - 1) * self.states_per_unknown
+        if not has_paid or smaller.error <= _BEHIND * self._free_error(size):
+            return smaller
+        window = self.problem.window
+        starts = finite_starts([self.constrained(smaller.structure.plain(window).enlarged(window))])
+        if self.states_per_unknown > 1:  # A spare oscillator takes the second input direction of a mode.
+            starts += self._free_starts(size)
+        result = self._descended(starts, size)
+        return result if result and result.error < _BETTER * smaller.error else smaller
+
+    def _stable_fit(self, size: int) -> Reduction:
+        return self._unstructured(self._states(size), [], SEARCH).result
+
+    def _stable_error(self, size: int) -> float:
+        return self._stable_fit(size).error
+
+    def _free_fits(self, size: int) -> list[Reduction]:
+        """Return the unstructured fits that are starts for a size, the best first."""
+        fit = self._stable_fit(size)
+        if (states := self._states(size)) > _FEW_STATES:
+            return [fit]
+        # The structure may allow what the penalty on the gain forbids, as for the impedance of a coil.
+        larger = self._unstructured.with_any_size(states)
+        return [larger, fit] if larger and larger.error < _BETTER * fit.error else [fit]
+
+    def _free_error(self, size: int) -> float:
+        return self._free_fits(size)[0].error
+
+    def _free_starts(self, size: int) -> list[Structure]:
+        return [start for fit in self._free_fits(size) for start in self._starts_from(fit, None, size)]
+
+    def _descended(self, starts: list[Structure], size: int) -> StructuredResult | None:
+        """Return the best minimum from some starts, or `None` if there are none."""
+        if not starts:
+            return None
+        full = self.problem.full
+        surrogate = full.first_surrogate()
+        fits = self._free_fits(size)
+        window = full.window.allowing(np.concatenate([fit.rom.poles for fit in fits]))
+        method = StructuredMinimization(starts, window, full.D.constant, self.problem.ports,
+                                        fits[0].error / full.norm(surrogate), self.maxit, self._tol(size),
+                                        self._unstructured.interpolant(self._states(size)))
+        return with_measured_error(full, surrogate, method(surrogate.system))
+
+    def _tol(self, size: int) -> float:
+        is_small = size * self.states_per_unknown <= _FEW_STATES
+        return self._tolerance(size) if is_small else self._tolerance(size, _TOL_ABOVE_FEW)
