@@ -13,6 +13,8 @@ from pymor_tl._algorithms.optimization.restarts import ranked
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 
 _SAME_MINIMUM = 1e-2  # Minima whose errors differ by less than this fraction count as the same for restarts.
+_UNANIMOUS = 4  # If this many descents all end in one minimum, the search ends.
+_EQUAL = 1e-3  # Descents to one minimum end with errors that differ by less than this fraction.
 _WORTHWHILE_GAIN = 0.05  # An improvement lowers the error by this fraction, in one descent or in several.
 _MOST_FAILURES = 4  # The number of descents without improvement that ends the search, per unit of patience.
 _ORDER_PER_FAILURE = 12  # A high order has more minima, so one more failure is allowed for each this many states.
@@ -67,6 +69,8 @@ class StoppingRule:
         fruitless = self._descent.work - self._work_at_improvement
         if fruitless < min(_FRUITLESS_WORK, _SURROGATE_WORK * self._descent.objective.system.order**3):
             return True
+        if len(self.minima) >= _UNANIMOUS and self.minima[-1].merit < (1 + _EQUAL) * self.least_merit:
+            return False
         patience = min(self._improvements, _MOST_PATIENCE)
         failures = self._failures - self._order // _ORDER_PER_FAILURE
         is_expensive = failures >= _LEAST_FAILURES + patience and fruitless >= patience**2 * _FRUITLESS_WORK
