@@ -131,7 +131,7 @@ def test_the_other_kind_of_passivity(scattering):
     impedance = 3 + 30j * OMEGA / ((1j * OMEGA)**2 + 4j * OMEGA + 400)
     samples = tl.FrequencyData(OMEGA, (impedance - 6) / (impedance + 6) if scattering else impedance)
     with unconverged_allowed(), pytest.warns(tl.AccuracyWarning, match=f'active.*pass scattering={scattering}'):
-        tl.PassiveReductor(samples, BAND, scattering=not scattering).reduce(2)
+        tl.PassiveReductor(samples, BAND, scattering=not scattering).reduce(1)
     rom = tl.PassiveReductor(samples, BAND, scattering=scattering).reduce(2)
     assert tl.h2_error(samples, rom, BAND, relative=True) < 1e-6
 

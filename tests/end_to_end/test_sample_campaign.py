@@ -101,6 +101,14 @@ def test_high_orders_are_nested_too(seed, method):
         assert error_at(order, many_resonances(seed)[1]) == pytest.approx(errors[order - 15], rel=1e-9)
 
 
+@pytest.mark.slow
+def test_hundreds_of_spare_states_change_nothing():
+    data = many_resonances(0)[1]
+    with pytest.warns(tl.AccuracyWarning, match='is above the numerical rank'):
+        errors = [tl.h2_error(data, tl.PassiveReductor(data, data.window).reduce(r), data.window) for r in (40, 280)]
+    assert errors[1] == errors[0]
+
+
 @pytest.mark.parametrize(('seed', 'size'), [(45, 3), (21, 4)])
 def test_oscillators_reach_the_noise_from_a_fit_with_a_single_real_pole(seed, size):
     model, data = random_samples(seed)

@@ -12,6 +12,7 @@ _BLOCK = 48  # The block size of LAPACK's QR decomposition.
 _NARROW_BLOCK = 8  # The block size for matrices with few columns.
 _IN_CACHE = 2**16  # Up to this many entries, a QR decomposition without blocks is faster.
 _ASYMMETRY = 32  # Assembling and scaling leave a symmetric matrix unsymmetric by up to this multiple of ε.
+_SAFE_SQUARE = 1e-250  # A sum of squares between this and its reciprocal has lost nothing to underflow or overflow.
 _DEPENDENT = 64  # A column is dependent if the others span it to within this multiple of ε.
 
 
@@ -22,6 +23,9 @@ def norm(X: np.ndarray) -> float:
 
 def row_norms(X: np.ndarray) -> np.ndarray:
     """Return the norm of each row, with no overflow or underflow of the squares."""
+    squares = np.einsum('ij,ij->i', X, X.conj()).real
+    if squares.min(initial=1) > _SAFE_SQUARE and squares.max(initial=1) < 1 / _SAFE_SQUARE:
+        return np.sqrt(squares)
     largest = nonzero(np.abs(X).max(axis=1, initial=0))
     scaled = X / largest[:, None]
     return largest * np.sqrt(np.einsum('ij,ij->i', scaled, scaled.conj()).real)

@@ -30,6 +30,7 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.public import PublicWindow, as_window
+from pymor_tl._windows.system_norms import sampled_relative_distance
 from pymor_tl._windows.time_scales import time_scales
 from pymor_tl.settings import limits
 
@@ -127,11 +128,9 @@ class GreedySurrogate:
             for selection in response_selections(self._weighting, self.affine_system):
                 systems = [selection.system(each.matrix(theta), each.order) for each in (self.affine_system, coarse)]
                 try:
-                    X, Y = selection.window.sample_states(systems)
+                    changes.append(sampled_relative_distance(selection.window, *systems))
                 except INFINITE_NORM_ERRORS:
                     return np.inf
-                outputs = systems[0].C @ X
-                changes.append(norm(outputs - systems[1].C @ Y) / (norm(outputs) or 1))
             return math.hypot(*changes)
 
         chosen = max(candidates, key=indicator)

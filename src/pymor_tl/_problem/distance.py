@@ -86,16 +86,22 @@ def peak_distance(full: Source, reduced: Source) -> tuple[float, float]:
         size = _peak_of_values([full], [first], full.D)
     for source, surrogate in (full, first), (reduced, second):
         if isinstance(source, TransferFunctionSource) and not window.is_band and own_peak(surrogate):
-            # In time there are no values to compare with, and the error of a fit is largest at a kink.
-            coarse = source.surrogate(_COARSER * surrogate.error).system
-            change = peak_norm(window, [surrogate.system, coarse], Polynomial.exact(0 * D.constant), noise(surrogate))
-            if surrogate.limit and coarse.order < surrogate.system.order:
-                # At a kink, the error only falls in inverse proportion to the order.
-                change *= max(coarse.order / (surrogate.system.order - coarse.order), 1)
-            estimate = max(surrogate.error, _PEAK_MARGIN * change / own_peak(surrogate))
-            surrogate = replace(surrogate, error=estimate, limit=surrogate.limit or AccuracyLimit.SAMPLES)
+            surrogate = _with_pointwise_error(source, surrogate, own_peak(surrogate), noise(surrogate))
         report_error(surrogate, error, own_peak(surrogate), size)
     return error, size
+
+
+def _with_pointwise_error(source: TransferFunctionSource, fit: Surrogate, peak: float, noise: float) -> Surrogate:
+    """Return a fit in time with an estimate of its largest error, relative to its `peak`.
+
+    There are no values to compare with, so it is compared with a coarser fit.
+    """
+    coarse = source.surrogate(_COARSER * fit.error).system
+    change = peak_norm(source.window, [fit.system, coarse], Polynomial.exact(0 * source.D.constant), noise)
+    if fit.limit and coarse.order < fit.system.order:
+        # A fit that stops at its limit follows a kink, where the error only falls in inverse proportion to the order.
+        change *= max(coarse.order / (fit.system.order - coarse.order), 1)
+    return replace(fit, error=max(fit.error, _PEAK_MARGIN * change / peak), limit=fit.limit or AccuracyLimit.SAMPLES)
 
 
 def _has_function_values(*sources: Source) -> bool:

@@ -7,7 +7,6 @@ from typing import Any
 
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
-from pymor_tl._algorithms.structured.matched_gain import RestoredGain
 from pymor_tl._algorithms.structured.minimization import StructuredResult
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order, truth_value
@@ -153,8 +152,7 @@ class StructuredReductor(IterativeReductor):
         error = result.error / problem.full.norm(surrogate)
         self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')
         self.V = self.W = None
-        structure = result.structure.inner if isinstance(result.structure, RestoredGain) else result.structure
-        rom = self._model(problem, structure, surrogate, result.rom)
+        rom = self._model(problem, result.structure.without_restoring, surrogate, result.rom)
         self._reduced = result.rom.A, result.rom.B, result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
         self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.has_converged)

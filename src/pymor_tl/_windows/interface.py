@@ -67,11 +67,15 @@ class InnerProduct(ABC):
     def gramian_factor(self, system: System) -> np.ndarray:
         """Return `Z` such that `Z Zᵀ` is the controllability Gramian on the window."""
         if not isinstance(system, ModalSystem):
-            return self._cached_coordinates(system).states
+            return self._factor(system)
         # In modal form, one factor for a unit input serves all inputs and both Gramians.
-        modes = self._cached_coordinates(system.unit_input).states
+        modes = self._factor(system.unit_input)
         narrowed = compress if system.B.shape[1] > 1 else np.asarray
         return system.memo(('gramian factor', self), lambda: narrowed(system.from_unit_input(modes)))
+
+    def _factor(self, system: System) -> np.ndarray:
+        """Return a Gramian factor without any use of the system's structure."""
+        return self._cached_coordinates(system).states
 
     def _cached_coordinates(self, system: System) -> Coordinates:
         return system.memo(('coordinates', self), lambda: self.coordinates([system])[0])

@@ -155,18 +155,18 @@ class MeasuredWindow(Window):
     def is_logarithmic(self) -> bool:
         return self.continuous.is_logarithmic
 
-    def rows(self, values: np.ndarray) -> np.ndarray:
-        """Multiply values, one row per point, by the roots of the weights.
+    def rows(self, values: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Multiply values, one row for each or for `some` of the points, by the roots of the weights.
 
         On a band, each row becomes two real ones.
         """
-        values = (values.T * self.roots).T
+        values = (values.T * self.roots[some]).T
         if not self.is_band:
             return values
         return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), *values.shape[1:])
 
-    def _columns(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.rows(values).transpose(1, 0, 2)).T
+    def _columns(self, values: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.concatenate(self.rows(values, some).transpose(1, 0, 2)).T
 
     def response(self, system: System) -> np.ndarray:
         """Return the values at the points, indexed by point, input and output."""
@@ -184,8 +184,14 @@ class MeasuredWindow(Window):
         return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
 
-    def gramian_factor(self, system: System) -> np.ndarray:
-        return compress(super().gramian_factor(system))  # It would have a column for each sample.
+    def _factor(self, system: System) -> np.ndarray:
+        def compressed() -> np.ndarray:  # The coordinates have a column for each sample.
+            Z = np.zeros((system.order, 0))
+            for some in in_batches(np.arange(len(self.points)), system.B.size):
+                Z = compress(np.hstack([Z, self._columns(self.states_on(system, self.points[some]), some)]))
+            return Z
+
+        return system.memo(('compressed states', self), compressed)
 
     # The modes, for a fit
 

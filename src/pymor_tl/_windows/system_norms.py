@@ -18,6 +18,13 @@ def window_distance(window: Window, first: System, second: System) -> float:
     return norm(a - b)
 
 
+def sampled_relative_distance(window: Window, first: System, second: System) -> float:
+    """Estimate the distance over the norm of the first system, on the coarse rule of `sample_states`."""
+    X, Y = window.sample_states([first, second])
+    outputs = first.C @ X
+    return norm(outputs - second.C @ Y) / (norm(outputs) or 1)
+
+
 def distance_or_inf(window: Window, system: System, trial: System) -> float:
     """Return the distance to a trial model, or infinity if that model overflows or has an undamped pole."""
     try:

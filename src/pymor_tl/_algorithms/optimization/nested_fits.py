@@ -8,7 +8,6 @@ spent on noise.
 import math
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
 
 from pymor.tools.progress import track
 
@@ -23,21 +22,13 @@ _LOOK_AHEAD = 2  # A minimum up to this many orders above the last significant o
 _PROMISING = 0.5  # A start is refined if it has this fraction of a significant gain.
 
 
-class _Level(NamedTuple):
-    """What the search has found up to one order."""
-
-    result: FhirkaResult | None
-    """The best fit with at most that many states."""
-    origins: list[Iterate]
-    """The minima of that order and the one below, as far as they are worth extending."""
-
-
 class NestedFits:
     """The fits by increasing order. They are computed when needed, and do not depend on what was asked for first."""
 
     def __init__(self) -> None:
         self._results: list[FhirkaResult | None] = [None]
         self._origins: list[Iterate] = []
+        """The minima of the last two orders, as far as they are worth extending."""
         self._lock = threading.RLock()
 
     def up_to(self, order: int, search_for: Callable[[int], SampleSearch]) -> FhirkaResult | None:
@@ -53,18 +44,21 @@ class NestedFits:
 
     def _add(self, search: SampleSearch, earlier: SampleSearch) -> None:
         origins = self._origins if search is earlier else search.iterates(map(earlier.modes, self._origins))
-        result, self._origins = _next_level(search, _Level(self._results[-1], origins), len(self._results))
+        result, self._origins = _next_order(search, self._results[-1], origins, len(self._results))
         self._results.append(result)
 
 
-def _next_level(search: SampleSearch, below: _Level, order: int) -> _Level:
-    """Search one order. Its minimum becomes the result if it is significantly better than that below."""
-    lower = below.result
+def _next_order(search: SampleSearch, lower: FhirkaResult | None, below: list[Iterate],
+                order: int) -> tuple[FhirkaResult | None, list[Iterate]]:
+    """Search one order, given the best `lower` fit and the minima `below` that are worth extending.
+
+    Return the same two for this order. Its minimum becomes the best fit if it is significantly better.
+    """
     if lower and search.is_exact(lower):
-        return _Level(lower, [])
-    origins = [origin for origin in below.origins if origin.order == order - 1]
-    if not (starts := _starts(search, below.origins, order)):
-        return _Level(lower, origins)
+        return lower, []
+    origins = [origin for origin in below if origin.order == order - 1]
+    if not (starts := _starts(search, below, order)):
+        return lower, origins
 
     def is_promising(iterate: Iterate) -> bool:
         return not lower or search.is_better(search.system(iterate), lower.rom, _PROMISING)
@@ -78,9 +72,9 @@ def _next_level(search: SampleSearch, below: _Level, order: int) -> _Level:
     if is_promising(best):
         result, minimum = search.refined(best)
         if not lower or search.is_better(result.rom, lower.rom):
-            return _Level(result, [*origins, minimum])
+            return result, [*origins, minimum]
     is_near = lower is not None and order <= lower.rom.order + _LOOK_AHEAD
-    return _Level(lower, [*origins, best] if is_near else origins)
+    return lower, [*origins, best] if is_near else origins
 
 
 def _starts(search: SampleSearch, origins: list[Iterate], order: int) -> list[Iterate]:

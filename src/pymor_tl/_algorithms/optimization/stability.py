@@ -39,10 +39,10 @@ _EXPONENT = 2e-3  # The exponent p. A model with a thousand times the size must 
 NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
 _SETTLED = 0.99  # The ε of a start is settled once an update leaves more than this fraction of the merit.
 _ALLOWED_RISE = 0.035  # The final ε may raise the error on the window by this fraction.
-_RUNG = 1.7  # The factor by which ε is raised at a time.
-_MOST_RUNGS = 12  # The largest number of raises of ε.
-_RUNG_STEPS = 25  # The steps of the descent after each raise of ε.
-_RUNG_TOL = 1e-4  # The tolerance of the descent after each raise of ε.
+_RAISE = 1.7  # The factor by which ε is raised at a time.
+_MOST_RAISES = 12  # The largest number of raises of ε.
+_STEPS_PER_RAISE = 25  # The steps of the descent after each raise of ε.
+_TOL_PER_RAISE = 1e-4  # The tolerance of the descent after each raise of ε.
 _SAME_SIZE = 1.2  # Of the models within this factor of the least size, the one with the least ε is taken.
 _WORTHWHILE = 2  # If the penalty lowers the size by less than this factor, a minimum without it is preferred.
 
@@ -198,14 +198,14 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
         first = descent.iterate_at(start.poles, start.b) or start
         return Multistart(descent, multistart.order).refine(first, maxit, lambda iterate: iterate.size <= most_size)
 
-    rungs = _with_rising_penalty(multistart.settled(minimum), to_beat)
-    least = rungs[-1].size
-    if rungs[0].size <= _WORTHWHILE * least:
+    minima = _with_rising_penalty(multistart.settled(minimum), to_beat)
+    least = minima[-1].size
+    if minima[0].size <= _WORTHWHILE * least:
         # Without the penalty there may be no minimum, and then the descent only creeps towards the stability boundary.
-        path, free = refined(rungs[0], NO_PENALTY, _WORTHWHILE * least)
+        path, free = refined(minima[0], NO_PENALTY, _WORTHWHILE * least)
         if free.size <= _WORTHWHILE * least:
             return path, free
-    best = next(rung for rung in rungs if rung.size <= _SAME_SIZE * least)
+    best = next(each for each in minima if each.size <= _SAME_SIZE * least)
     return refined(best, best.objective.epsilon)
 
 
@@ -214,11 +214,11 @@ def _with_rising_penalty(minimum: Any, to_beat: float) -> list[PenalizedIterate]
     def descended(start: PenalizedIterate, epsilon: float) -> Any:
         descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
         first = descent.iterate_at(start.poles, start.b)
-        return first and descent.run(first, _RUNG_STEPS, _RUNG_TOL)
+        return first and descent.run(first, _STEPS_PER_RAISE, _TOL_PER_RAISE)
 
-    rungs = [descended(minimum, minimum.next_epsilon) or minimum]
-    while len(rungs) <= _MOST_RUNGS and (higher := descended(rungs[-1], _RUNG * rungs[-1].objective.epsilon)):
-        if higher.window_error > min((1 + _ALLOWED_RISE) * min(rung.window_error for rung in rungs), to_beat):
+    minima = [descended(minimum, minimum.next_epsilon) or minimum]
+    while len(minima) <= _MOST_RAISES and (higher := descended(minima[-1], _RAISE * minima[-1].objective.epsilon)):
+        if higher.window_error > min((1 + _ALLOWED_RISE) * min(each.window_error for each in minima), to_beat):
             break
-        rungs.append(higher)
-    return rungs
+        minima.append(higher)
+    return minima

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
+from pymor_tl._algorithms.optimization.objective import ModeSamples, StackedObjective
 from pymor_tl._algorithms.optimization.variable_projection import khatri_rao
 from pymor_tl._algorithms.structured.structure import quarters
 from pymor_tl._base.memory import LARGE_JOB, check_memory
@@ -34,7 +34,7 @@ _BYTES_PER_ENTRY = 64  # The working memory of a step, per entry of the Jacobian
 class Target(NamedTuple):
     """The response that a structured system is fitted to. Both `response` and `D` include the port weights."""
 
-    response: Objective
+    response: StackedObjective
     D: np.ndarray
     ports: PortWeights
     weight: float = 1.

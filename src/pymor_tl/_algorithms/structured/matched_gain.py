@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.structured.sign_symmetric import SignSymmetric
 from pymor_tl._algorithms.structured.structure import (
     PassiveStructure,
@@ -114,6 +115,14 @@ class RestoredGain(Structure):
     @property
     def order(self) -> int:  # type: ignore[override]
         return self.inner.order
+
+    @property
+    def restored_gain(self) -> DCGain:
+        return DCGain(self.gain, self.size)
+
+    @property
+    def without_restoring(self) -> Structure:
+        return self.inner
 
     def matrix(self, term: Terms = 0) -> np.ndarray:
         return self.inner.matrix() * (1 if self.is_matched else np.nan)

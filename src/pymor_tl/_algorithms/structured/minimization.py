@@ -15,7 +15,6 @@ from pymor_tl._algorithms.optimization.parametrization import ObjectiveWithGain
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS, GeodesicDescent
-from pymor_tl._algorithms.structured.matched_gain import RestoredGain
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
@@ -84,7 +83,8 @@ class StructuredMinimization:
     maxit, tol
         As for :func:`best_descent`.
     interpolant
-        For samples of a frequency response, a close fit that stands in for the response between them.
+        For samples of a frequency response, a close fit that stands in for the response between them. Without it, the
+        descent can lower the error at the samples by raising that between them.
     """
 
     starts: list[Structure]
@@ -104,8 +104,8 @@ class StructuredMinimization:
             response, window = with_midpoints(system, window, self.interpolant)
         objective = stacked_objective_on(window, response, self.expected_error)
         # A heavy weight on the gain keeps each step tangent to the systems that have it.
-        if isinstance(start := self.starts[0], RestoredGain):
-            objective = ObjectiveWithGain(objective, DCGain(self.ports(start.gain) - self.D, start.size))
+        if gain := self.starts[0].restored_gain:
+            objective = ObjectiveWithGain(objective, DCGain(self.ports(gain.value) - self.D, gain.size))
         target = Target(objective, self.D, self.ports)
         descent = best_descent(self.starts, [target], self.maxit, self.tol)
         self.starts = [structure := descent.point.structure]

@@ -70,7 +70,7 @@ class TargetStack(NamedTuple):
     def of(cls, targets: Sequence[Target], inputs: int, outputs: int) -> TargetStack | None:
         """Stack the targets of systems with these numbers of ports, or return `None` if they share no cheap rule."""
         first = targets[0].response
-        members = [term for target in targets for term, _ in getattr(target.response, 'terms', [])
+        members = [term for target in targets for term, _ in target.response.terms
                    if isinstance(term, QuadratureObjective) and term.window == first.window]
         if len(members) != len(targets) or targets[0].D.size > _MOST_CHANNELS:
             return None

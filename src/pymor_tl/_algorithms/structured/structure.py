@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._dense.clusters import schur_eigenvalues
 from pymor_tl._dense.linalg import nonzero
 from pymor_tl._dense.polynomial import Polynomial
@@ -66,6 +67,16 @@ class Structure(ABC):
     @abstractmethod
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
         """Return the structure with `changes` added to its arrays."""
+
+    @property
+    def restored_gain(self) -> DCGain | None:
+        """The DC gain, with `D`, to which the structure returns after each step, if there is one."""
+        return None
+
+    @property
+    def without_restoring(self) -> Structure:
+        """The same arrays, without that return."""
+        return self
 
     def plain(self, window: Window) -> Structure:
         """Return the same system as a member of the basic structure, without a symmetry or a given gain."""

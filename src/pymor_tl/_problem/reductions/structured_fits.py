@@ -4,7 +4,8 @@ Each size has at most one local minimum, which does not depend on what was asked
 to the given size. The unstructured fits tell which sizes cannot be best, and these are not computed.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class StructuredFits(StructuredReduction):
     """The structured optimum for samples."""
 
     problem: MeasuredProblem
+    _stable_fits: dict[int, Reduction] = field(default_factory=dict, init=False)
 
     @property
     def _unstructured(self) -> MeasuredReduction:
@@ -41,67 +43,80 @@ class StructuredFits(StructuredReduction):
     def _minimum(self, size: int) -> tuple[StructuredResult | None, Surrogate]:
         best = None
         least_ratio = 1.  # The stable fits have a penalty on their gain, so a structure can have a lower error.
-        for lower in range(size, 0, -1):
-            free_error = self._free_error(lower)
+        while size:
+            free_error = self._free_error(size)
             if best and best.error < _MARGIN * least_ratio * free_error:
-                if self._states(lower) <= _FEW_STATES:
-                    break
-            elif result := self._minimum_of_size(lower):
+                # At few states, the fits without that penalty may be better again.
+                size = self._few if size > self._few else 0
+                continue
+            if result := self._minimum_of_size(size):
                 least_ratio = min(least_ratio, result.error / (free_error or np.inf))
                 best = best if best and best.error < result.error else result
+            size = self._last_start(size) - 1
         return best, self.problem.full.first_surrogate()
 
-    def _minimum_of_size(self, size: int) -> StructuredResult | None:
-        """Return the local minimum that belongs to a size, or `None` if it has no start. The source keeps it."""
-        key = self.options, self.problem.gain is None, self.tol, self.maxit, size
-        return self.problem.full.memo(key, lambda: self._search(size))
-
-    def _search(self, size: int) -> StructuredResult | None:
-        if not self._is_worth_a_new_start(size) and (smaller := self._minimum_of_size(size - 1)):
-            return self._with_further_state(smaller, size)
-        result = self._descended(self._free_starts(size), size)
-        if not result or size == 1 or result.error <= _BEHIND * self._free_error(size):
-            return result
-        # The unstructured fit can be a poor start, since its modes need not have the structure.
-        may_be_better = _MARGIN * self._free_error(size - 1) < result.error
-        if may_be_better and (smaller := self._minimum_of_size(size - 1)) and smaller.error <= result.error:
-            return self._with_further_state(smaller, size)
-        return result
-
-    def _is_worth_a_new_start(self, size: int) -> bool:
-        """Tell whether the unstructured fit of a size is better than those below, by enough to help the structure."""
-        reference = 1
+    def _last_start(self, size: int) -> int:
+        """Return the largest size up to `size` whose unstructured fit gains enough to be a new start."""
+        large_gain = 1
         for higher in range(2, size + 1):
-            if self._stable_error(higher) < _LARGE_GAIN * self._stable_error(reference):
-                reference = higher
-        if reference == size:
-            return True
+            if self._stable_error(higher) < _LARGE_GAIN * self._stable_error(large_gain):
+                large_gain = higher
 
-        # A descent is not worth starting for a gain at which it would stop.
-        last = reference
-        for higher in range(reference + 1, size + 1):
-            fraction = 1 - self._tol(higher) / 2
+        last = large_gain
+        for higher in range(large_gain + 1, size + 1):
+            fraction = 1 - self._tol(higher) / 2  # A descent is not worth starting for a gain at which it would stop.
             if any(error(higher) < fraction * error(last) for error in (self._stable_error, self._free_error)):
                 last = higher
-        if last < size:
-            return False
-        result = self._minimum_of_size(reference)
-        return not result or result.error <= _FAR_BEHIND * self._free_error(reference)
+
+        result = self._from_new_start(large_gain) if last > large_gain else None
+        return large_gain if result and result.error > _FAR_BEHIND * self._free_error(large_gain) else last
+
+    def _minimum_of_size(self, size: int) -> StructuredResult | None:
+        """Return the minimum from the last start, with as many further states as help."""
+        result = None
+        for higher in range(self._last_start(size), size + 1):
+            result = self._with_further_state(result, higher) if result else self._from_new_start(higher)
+        return result
+
+    def _from_new_start(self, size: int) -> StructuredResult | None:
+        """Return the minimum from the unstructured fits, or `None` if the size is too small for the DC gain."""
+        result = self._kept('new start', size, lambda: self._descended(self._free_starts(size), size))
+        if not result or size == 1 or result.error <= _BEHIND * self._free_error(size):
+            return result
+        # The start may have been poor, since the modes of an unstructured fit need not have the structure.
+        may_be_better = _MARGIN * self._free_error(size - 1) < result.error
+        smaller = self._kept('below', size, lambda: self._minimum_of_size(size - 1)) if may_be_better else None
+        return self._with_further_state(smaller, size) if smaller and smaller.error <= result.error else result
 
     def _with_further_state(self, smaller: StructuredResult, size: int) -> StructuredResult:
-        """Continue from the minimum of the size below, as long as the structure is behind and each state pays."""
-        has_paid = smaller.rom.order == (size - 1) * self.states_per_unknown
-        if not has_paid or smaller.error <= _BEHIND * self._free_error(size):
+        """Continue from the minimum of the size below, if that has used all its states and is still behind."""
+        is_full = smaller.rom.order == (size - 1) * self.states_per_unknown
+        if not is_full or smaller.error <= _BEHIND * self._free_error(size):
             return smaller
-        window = self.problem.window
-        starts = finite_starts([self.constrained(smaller.structure.plain(window).enlarged(window))])
-        if self.states_per_unknown > 1:  # A spare oscillator takes the second input direction of a mode.
-            starts += self._free_starts(size)
-        result = self._descended(starts, size)
+
+        def descend() -> StructuredResult | None:
+            window = self.problem.window
+            starts = finite_starts([self.constrained(smaller.structure.plain(window).enlarged(window))])
+            if self.states_per_unknown > 1:  # A spare oscillator can take the second input direction of a mode.
+                starts += self._free_starts(size)
+            return self._descended(starts, size)
+
+        result = self._kept('further state', size, descend)
         return result if result and result.error < _BETTER * smaller.error else smaller
 
+    def _kept(self, name: str, size: int, compute: Callable[[], StructuredResult | None]) -> StructuredResult | None:
+        """Return `compute()`, which the source keeps for all reductors with the same options."""
+        key = name, size, self.options, self.problem.gain is None, self.tol, self.maxit
+        return self.problem.full.memo(key, compute)
+
+    @property
+    def _few(self) -> int:
+        return _FEW_STATES // self.states_per_unknown
+
     def _stable_fit(self, size: int) -> Reduction:
-        return self._unstructured(self._states(size), [], SEARCH).result
+        if size not in self._stable_fits:
+            self._stable_fits[size] = self._unstructured(self._states(size), [], SEARCH).result
+        return self._stable_fits[size]
 
     def _stable_error(self, size: int) -> float:
         return self._stable_fit(size).error
@@ -109,10 +124,10 @@ class StructuredFits(StructuredReduction):
     def _free_fits(self, size: int) -> list[Reduction]:
         """Return the unstructured fits that are starts for a size, the best first."""
         fit = self._stable_fit(size)
-        if (states := self._states(size)) > _FEW_STATES:
+        if size > self._few:
             return [fit]
         # The structure may allow what the penalty on the gain forbids, as for the impedance of a coil.
-        larger = self._unstructured.with_any_size(states)
+        larger = self._unstructured.with_any_size(self._states(size))
         return [larger, fit] if larger and larger.error < _BETTER * fit.error else [fit]
 
     def _free_error(self, size: int) -> float:
@@ -135,5 +150,4 @@ class StructuredFits(StructuredReduction):
         return with_measured_error(full, surrogate, method(surrogate.system))
 
     def _tol(self, size: int) -> float:
-        is_small = size * self.states_per_unknown <= _FEW_STATES
-        return self._tolerance(size) if is_small else self._tolerance(size, _TOL_ABOVE_FEW)
+        return self._tolerance(size) if size <= self._few else self._tolerance(size, _TOL_ABOVE_FEW)
