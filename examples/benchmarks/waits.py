@@ -2,7 +2,8 @@
 
     python examples/benchmarks/waits.py [DATA_FOLDER] [--only NAME ...]
 
-Each time runs from a new model to the result. The line of a case is that with the median ratio of three runs.
+Each time runs from a new model to the result. The line of a case is that with the median ratio of at least three
+runs, and of more if they take less than ten seconds together.
 """
 
 from time import perf_counter
@@ -72,6 +73,13 @@ def complex_model(folder):
     return seconds, reference, tl.h2_error(fom, rom, relative, relative=True)
 
 
+def median_run(case, folder):
+    runs = []
+    while len(runs) < 3 or sum(run[0] for run in runs) < 10:
+        runs.append(case(folder))
+    return sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
+
+
 CASES = {function.__name__: function for function in (parametric, second_order, error_bounds, tolerance, complex_model)}
 
 if __name__ == '__main__':
@@ -81,8 +89,7 @@ if __name__ == '__main__':
     set_log_levels({'pymor': 'ERROR'})
     for name in arguments.only:
         try:
-            runs = sorted((CASES[name](arguments.folder) for _ in range(3)), key=lambda run: run[0] / run[1])
-            seconds, reference, error = runs[1]
+            seconds, reference, error = median_run(CASES[name], arguments.folder)
             print(f'{name}: {seconds:.2f} s over {reference:.2f} s is {seconds / reference:.2f}; error {error:.3e}',
                   flush=True)
         except MissingFileError as error:

@@ -345,7 +345,7 @@ def test_promises_of_structured_results(seed):
     print(case.fom.order, window)
     for reductor in reductors:
         result = Outcome.of(reductor.reduce, int(rng.integers(1, 4)), tol=0.02)
-        rom = result.value.to_lti() if reductor is reductors[0] else lti(*result.value.to_abcde_matrices())
+        rom = result.value.to_lti() if reductor is reductors[0] else lti(*result.value.to_abcde_matrices('dense'))
         error = trial.checked_error(result._replace(value=rom), {})
         assert reductor.errors[-1] * trial.norm.value == pytest.approx(error, rel=0.02, abs=trial.slack(result))
         assert rom.poles().real.max() <= 1e-12 * np.abs(rom.poles()).max()

@@ -103,10 +103,10 @@ class TruncationErrors:
         while 2 * (states.shape[1] // inputs)**2 < self._steps:
             states = np.hstack([states, step @ states])
             step = step @ step
-        observers = [C]
+        observers = [C[:, None]]  # With few outputs, one product for each row is faster than one for the matrix.
         for _ in range(self._steps * inputs // states.shape[1]):
             observers.append(observers[-1] @ step)
-        products = (np.vstack(observers) @ states).reshape(len(observers), len(C), -1)
+        products = (np.reshape(observers, (-1, order)) @ states).reshape(len(observers), len(C), -1)
         return products.transpose(0, 2, 1).reshape(-1, inputs, len(C))[:self._steps + 1]
 
 
