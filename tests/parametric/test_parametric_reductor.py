@@ -9,8 +9,8 @@ from pymor.models.examples import heat_equation_1d_example, penzl_example
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.operators.list import NumpyListVectorArrayMatrixOperator
-from pymor.operators.numpy import NumpyGenericOperator
-from pymor.parameters.functionals import ProjectionParameterFunctional
+from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
+from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
 
 import pymor_tl as tl
 from baselines import galerkin_on_gramians
@@ -187,10 +187,14 @@ def test_iteration_limit_is_reported():
         tl.ParametricReductor(fom, 2, fom.parameters.space(0, 1)).reduce(2, maxit=1)
 
 
-@pytest.mark.slow
 def test_overfitting_is_reported():
+    """The input reaches the oscillator only between the two listed values."""
+    A = np.array([[-1., 0, 0], [0, -0.1, 9], [0, -9, -0.1]])
+    between = ExpressionParameterFunctional('20 * (p[0] - 1) * (p[0] - 2)', {'p': 1})
+    B = NumpyMatrixOperator(np.eye(3, 1)) + between * NumpyMatrixOperator(np.eye(3, 1, k=-1))
+    fom = LTIModel(NumpyMatrixOperator(A), B, NumpyMatrixOperator(np.ones((1, 3))))
     with pytest.warns(tl.AccuracyWarning, match='at fresh ones'):
-        tl.ParametricReductor(heat_with_output(10), tl.TimeInterval(1, input='step'), [1, 30]).reduce(3, tol=0.2)
+        tl.ParametricReductor(fom, 2, [1, 2]).reduce(1)
 
 
 def test_refusals():
