@@ -24,6 +24,7 @@ from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, distance
 
 # The Legendre tail that the poles may predict for a panel. The rule's error is about its square.
 _PREDICTED_TAIL = 1e-9
+_VISIBLE_TAIL = 1e-3  # With this Legendre tail, no resonance can hide between the nodes.
 _OBSERVED_TAIL = 1e-7  # The Legendre tail that the samples on a panel may have.
 _MAX_HALVINGS = 10  # How often a panel is halved because of its samples.
 # No rule in double precision resolves a pole that is nearer to the band than this fraction of its size.
@@ -65,14 +66,14 @@ class BandWindow(SimpleWindow):
         """The panels that are refined towards the poles."""
         return np.array([[self.low, self.high]])
 
-    def _panels(self, systems: Sequence[System]) -> np.ndarray:
+    def _panels(self, systems: Sequence[System], tail: float | None = None) -> np.ndarray:
         """Return panels that are graded towards the poles of the systems. Raise for a pole on the band."""
         poles = np.concatenate([system.poles for system in systems])
         undamped = self.resolution(poles) <= np.maximum(_LEAST_DAMPING * np.abs(poles), _SLOWEST_POLE * self.high)
         if undamped.any():
             raise undamped_pole_error(self, min(poles[undamped], key=abs))
         # The poles of a modal system predict its tail exactly, so it needs no margin.
-        tail = _OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL
+        tail = tail or (_OBSERVED_TAIL if isinstance(systems[0], ModalSystem) else _PREDICTED_TAIL)
         poles = poles[poles.imag >= 0]
         panels = bisect(self.widest_panels, lambda panels: self.too_wide(panels, poles, tail))
         assert panels is not None
@@ -182,6 +183,9 @@ class BandWindow(SimpleWindow):
 
     def first_panels(self, system: System) -> np.ndarray:
         return self._panels([system])
+
+    def coarse_panels(self, system: System) -> np.ndarray:
+        return self._panels([system], _VISIBLE_TAIL)
 
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         # Legendre coefficients fall as the powers of the largest ellipse around the panel that holds no pole.

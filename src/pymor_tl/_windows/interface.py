@@ -123,6 +123,10 @@ class Quadrature(ABC):
     def first_panels(self, system: System) -> np.ndarray:
         """Return panels on which no feature of the response can lie between the nodes."""
 
+    def coarse_panels(self, system: System) -> np.ndarray:
+        """Return panels that only just show each feature of a response, for a caller that refines them by samples."""
+        return self.first_panels(system)
+
     @abstractmethod
     def too_wide(self, panels: np.ndarray, poles: np.ndarray, tolerance: float) -> np.ndarray:
         """Tell for each panel and pole whether the Legendre tail of the mode exceeds the tolerance."""

@@ -147,7 +147,7 @@ class QuadratureObjective(GramianObjective):
         inputs = system.B.shape[1]
         outputs = len(system.C)
         affordable = min(_MAX_SAMPLES / (inputs * outputs), _CHEAP_NODES + (system.order * inputs)**2, _MAX_NODES)
-        first = window.first_panels(system)
+        first = window.coarse_panels(system)
         if (panels := bisect(first, sampling._unresolved, len(first) + affordable / NODES)) is None:
             return None
         sampling.panels = panels

@@ -15,6 +15,7 @@ from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.stacked_jacobian import TargetStack
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._base.progress import log_progress
+from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS, norm
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
@@ -72,11 +73,14 @@ class _Linearization:
                                                  strict=True):
             values, U = np.linalg.eigh(sum(parts) * np.outer(row_scales, row_scales))
             self._scalings.append((row_scales[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
-        blocks = [scaling.T @ np.concatenate(parts) * entries
-                  for (scaling, entries), *parts in zip(self._scalings, *rows, strict=True)]
-        self._shapes = [block.shape[1:] for block in blocks]
-        self._jacobian = np.hstack([block.reshape(len(block), -1) for block in blocks])
+        self._shapes = [part.shape[1:] for part in rows[0]]
+        self._jacobian = np.vstack([self._scaled(parts) for parts in rows])
         self._inverse = _damped_inverse(self._jacobian)
+
+    def _scaled(self, gradients: list[np.ndarray]) -> np.ndarray:
+        """Return the rows of the Jacobian for stacks of gradients by each array."""
+        return np.hstack([(scaling.T @ G * entries).reshape(len(G), -1)
+                          for (scaling, entries), G in zip(self._scalings, gradients, strict=True)])
 
     def step(self, residual: np.ndarray, factor: float) -> np.ndarray:
         """Return the step that takes up a residual, with the damping times a factor."""
@@ -100,9 +104,10 @@ class _Linearization:
 
 def _damped_inverse(J: np.ndarray) -> _DampedInverse:
     """Return a function that solves the least-squares problem of `J` for a residual and a damping of at least 1."""
-    hides_round_off = EPS * norm(J)**2 < _NEGLIGIBLE
-    is_expensive = J.size * min(J.shape) > _CHEAP_SVD
-    return _by_normal_equations(J) if hides_round_off or is_expensive else _by_svd(J)
+    if J.size * min(J.shape) > _CHEAP_SVD:
+        with one_blas_thread.restored():
+            return _by_normal_equations(J)
+    return _by_normal_equations(J) if EPS * norm(J)**2 < _NEGLIGIBLE else _by_svd(J)
 
 
 def _by_svd(J: np.ndarray) -> _DampedInverse:
