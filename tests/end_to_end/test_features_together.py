@@ -45,7 +45,8 @@ def far_end_of_a_rod():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(('fom', 'window', 'order', 'stable', 'most'), [
-    (dead_time(), step(23), 4, False, 1e-9),
+    # This error is so near round-off that the package may doubt its own figure for it.
+    pytest.param(dead_time(), step(23), 4, False, 1e-9, marks=pytest.mark.filterwarnings('ignore:Round-off limits')),
     (oscillators(6), step(10, 12), 4, False, 3.5e-2),
     (oscillators(10, 0.05), step(80, 100), 4, False, 4.8e-3),
     (discrete(np.eye(3, k=-1), np.eye(3, 1), np.ones((1, 3))), step(2, 20), 2, False, 2.3e-2),
