@@ -14,6 +14,16 @@ import pymor_tl as tl
 from reference import lti, response, suited
 
 STRUCTURED = {'passive': tl.PassiveReductor, 'second order': tl.SecondOrderReductor}
+SEEDS = [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.slow)
+         for seed in range(int(os.environ.get('PYMOR_TL_CAMPAIGN', 12)))]
+
+
+def collocated(frequencies, dampings, rates, rng):
+    """Return a passive model with these resonances and real decay rates, and one or two random ports."""
+    blocks = [w * np.array([[-zeta, 1], [-1, -zeta]]) for w, zeta in zip(frequencies, dampings, strict=True)]
+    A = spla.block_diag(*blocks, *-rates)
+    B = rng.normal(size=(len(A), rng.choice([1, 1, 2]))) * np.sqrt(np.linalg.norm(A, axis=1))[:, None]
+    return lti(A, B, B.T)
 
 
 def random_samples(seed):
@@ -25,10 +35,7 @@ def random_samples(seed):
     frequencies = 10**rng.uniform(0, decades, rng.integers(1, 4))
     # Logarithmic samples in time cannot show an oscillation that lasts.
     dampings = 10**rng.uniform(-0.5 if is_logarithmic and kind != 'band' else -1.5, -0.2, len(frequencies))
-    blocks = [w * np.array([[-zeta, 1], [-1, -zeta]]) for w, zeta in zip(frequencies, dampings, strict=True)]
-    A = spla.block_diag(*blocks, *-10**rng.uniform(0, decades, rng.integers(3)))
-    B = rng.normal(size=(len(A), rng.choice([1, 1, 2]))) * np.sqrt(np.linalg.norm(A, axis=1))[:, None]
-    model = lti(A, B, B.T)
+    model = collocated(frequencies, dampings, 10**rng.uniform(0, decades, rng.integers(3)), rng)
 
     count = rng.choice([100, 400])
     if kind == 'band':
@@ -45,8 +52,7 @@ def random_samples(seed):
 
 
 @pytest.mark.parametrize('method', ['free', 'stable', 'passive', 'second order'])
-@pytest.mark.parametrize('seed', [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.slow)
-                                  for seed in range(int(os.environ.get('PYMOR_TL_CAMPAIGN', 12)))])
+@pytest.mark.parametrize('seed', SEEDS)
 def test_the_error_falls_with_the_order_to_the_noise(seed, method):
     warnings.filterwarnings('ignore', 'The order . is above|The order .. is above', tl.AccuracyWarning)
     model, data = random_samples(seed)
@@ -64,6 +70,34 @@ def test_the_error_falls_with_the_order_to_the_noise(seed, method):
     assert (errors[1:] <= (1 + 1e-6) * errors[:-1]).all()
     assert errors[-1 if method == 'second order' else -3] < 1.5 * noise
     assert tl.h2_error(model, roms[-1], window) < 1.5 * noise
+
+
+@pytest.mark.parametrize('seed', SEEDS)
+def test_clean_samples_are_fitted_exactly_with_poles_that_are_sharp_or_fast_for_them(seed):
+    rng = np.random.default_rng(seed)
+    kind = ['band', 'impulse', 'step'][seed % 3]
+    if kind == 'band':
+        frequencies = rng.uniform(0.5, 14, rng.integers(1, 4))
+        dampings = 10**rng.uniform(-4, -1, len(frequencies))
+        rates = 10**rng.uniform(-2, 3, rng.integers(3))
+    else:  # The gaps are about 0.1, so these reach almost the Nyquist frequency and a decay of exp(-8) per gap.
+        frequencies = 10**rng.uniform(0, 1.45, rng.integers(0, 4))
+        dampings = 10**rng.uniform(-2, 0, len(frequencies))
+        rates = 10**rng.uniform(-1, 1.9, rng.integers(1, 4))
+    model = collocated(frequencies, dampings, rates, rng)
+
+    count = rng.choice([30, 100])
+    end = 15 if kind == 'band' else count / 10
+    spacing = rng.choice(['even', 'jittered', 'logarithmic'])
+    points = np.geomspace(end / 1e3, end, count) if spacing == 'logarithmic' else np.linspace(0, end, count)
+    points[1:-1] += (spacing == 'jittered') * end / count * rng.uniform(-0.4, 0.4, count - 2)
+    values = response(model, tl.FrequencyBand(1) if kind == 'band' else tl.TimeInterval(1, input=kind), points)
+    data = tl.FrequencyData(points, values) if kind == 'band' else tl.TimeData(points, values, input=kind)
+
+    # The round-off in a very sharp resonance is above 1e-12, and the package says so.
+    warnings.filterwarnings('ignore', 'The order .+ is above|Round-off limits', tl.AccuracyWarning)
+    rom = suited(tl.FHIRKAReductor, data.window)(data, data.window).reduce(model.order)
+    assert tl.h2_error(data, rom, data.window, relative=True) < 1e-8
 
 
 def many_resonances(seed):
@@ -99,6 +133,24 @@ def test_high_orders_are_nested_too(seed, method):
     assert errors[-1] < 1.2 * tl.h2_error(data, model, data.window)
     for order in 21, 28:  # The result does not depend on which orders were asked for before.
         assert error_at(order, many_resonances(seed)[1]) == pytest.approx(errors[order - 15], rel=1e-9)
+
+
+UNEVEN = np.random.default_rng(0).uniform(size=300)
+SPACINGS = {'even': np.linspace(0, 30, 300), 'jittered': (np.arange(300) + 0.8 * UNEVEN) / 10,
+            'random': np.sort(15 * UNEVEN)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('spacing', SPACINGS)
+@pytest.mark.parametrize(('seed', 'kind'), [(44, 'impulse'), (32, 'step')])
+def test_oscillations_with_three_samples_per_period_are_not_taken_for_noise(seed, kind, spacing):
+    warnings.filterwarnings('ignore', 'The order .. is above', tl.AccuracyWarning)
+    model, _ = many_resonances(seed)
+    values = response(model, tl.TimeInterval(1, input=kind), SPACINGS[spacing])
+    noise = 1e-3 * values.std() * np.random.default_rng(seed).normal(size=values.shape)
+    data = tl.TimeData(SPACINGS[spacing], values + noise, input=kind)
+    rom = tl.FHIRKAReductor(data, data.window).reduce(26)
+    assert tl.h2_error(data, rom, data.window) < 1.5 * tl.h2_error(data, model, data.window)
 
 
 @pytest.mark.slow

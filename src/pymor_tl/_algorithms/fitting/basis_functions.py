@@ -1,4 +1,4 @@
-"""The basis functions of vector fitting: partial fractions in frequency, and exponentials in time.
+"""The basis functions of vector fitting, and those for samples in frequency.
 
 Of a conjugate pair only the upper pole is stored. It has two real functions, in the order of `Modes.real_span`.
 """
@@ -23,11 +23,6 @@ _ENOUGH_SAMPLES = 1500  # Of many samples in frequency, about this many are trie
 _CHANNELS = 12  # The poles are found from at most this many principal components of the channels.
 _LEAST_DAMPING = 1e-15  # A pole keeps this fraction of its size away from the line of the samples.
 _LEAST_MEASURED_DAMPING = 1e-7  # Among measured samples, it keeps this fraction of their gap away from it.
-# A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
-_MOST_GROWTH = 30
-_MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
-_FAST_ANGLE = 1  # An oscillation is fast if it turns by more than this angle from one sample to the next.
-_LINE = 30  # A line in a power spectrum has this multiple of the median, which noise does not reach.
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +99,14 @@ class FittingBasis(ABC):
     def constrained(self, poles: np.ndarray) -> np.ndarray:
         """Return the nearest poles that are allowed, within the bounds, and stable if they must be."""
         return self.allowed(self.bounds.nearest(self.time_domain.stabilized(poles) if self.is_stable else poles))
+
+    def filter_poles(self, poles: np.ndarray) -> np.ndarray:
+        """Return the poles in the variable in which the filters of :meth:`filtered` are partial fractions."""
+        return poles
+
+    def from_filter_poles(self, poles: np.ndarray) -> np.ndarray:
+        """Undo :meth:`filter_poles`."""
+        return poles
 
     @abstractmethod
     def functions(self, poles: np.ndarray) -> np.ndarray:
@@ -197,59 +200,9 @@ class CausalPartialFractions(PartialFractions):
         gaps = np.diff(self.points, prepend=0, append=2 * self.points[-1])[np.searchsorted(self.points, exponents.imag)]
         growth = self.growth - np.maximum(np.abs(exponents.real - self.growth), gaps * (poles.imag != 0))
         moved = np.where(growth < exponents.real, self.time_domain.from_exponents(growth + 1j * exponents.imag), poles)
-        return super().allowed(_like(poles, moved))
+        return super().allowed(keeping_real(poles, moved))
 
 
-@dataclass(frozen=True, eq=False)
-class Exponentials(FittingBasis):
-    """Exponentials at times from 0 on. The response began the time `earlier` before the first sample."""
-
-    earlier: float = 0.
-
-    def functions(self, poles: np.ndarray) -> np.ndarray:
-        modes = np.exp(self.points[:, None] * self.time_domain.exponents(poles))
-        return np.hstack([modes.real, modes.imag[:, poles.imag != 0]])
-
-    def filtered(self, poles: np.ndarray) -> Iterator[np.ndarray]:
-        # The convolution takes the input as piecewise constant. That only slows the iteration, since its fixed points
-        # do not depend on it.
-        gaps = np.diff(self.points)[:, None]
-        exponents = gaps * self.time_domain.exponents(poles)
-        input_factors = np.where(poles == 0, gaps, np.expm1(exponents) / np.where(poles == 0, 1, poles))
-        held = self.components[:-1] if self.time_domain.is_discrete else (self.components[:-1]
-                                                                          + self.components[1:]) / 2
-        states = np.zeros((len(self.points), held.shape[1], len(poles)), dtype=complex)
-        states[1:] = held[:, :, None] * input_factors[:, None]
-        for k, factor in enumerate(np.exp(exponents)):
-            states[k + 1] += factor * states[k]
-        return (np.hstack([X.real, X.imag[:, poles.imag != 0]]) for X in states.transpose(1, 0, 2))
-
-    def allowed(self, poles: np.ndarray) -> np.ndarray:
-        exponents = self.time_domain.exponents(poles)
-        shortest = np.diff(self.points).min()
-        fastest = min(_MOST_GROWTH / shortest, _MOST_DECAY / self.earlier if self.earlier else np.inf)
-        rates = exponents.real.clip(-fastest, _MOST_GROWTH / (self.points[-1] + self.earlier))
-        # Of the frequencies that alias at the shortest gap, take the lowest.
-        frequencies = np.abs(np.angle(np.exp(1j * exponents.imag * shortest))) / shortest
-        is_allowed = (rates == exponents.real) & (exponents.imag * shortest <= np.pi)
-        return np.where(is_allowed, poles, _like(poles, self.time_domain.from_exponents(rates + 1j * frequencies)))
-
-    def pairs_at(self, samples: np.ndarray) -> np.ndarray:
-        times = (self.points[samples] + self.points[1]) * np.linspace(1, 2, len(samples))
-        return self.allowed(self.time_domain.from_exponents((2j - 1) / times))
-
-    def pairs_for(self, residual: np.ndarray, count: int) -> np.ndarray:
-        # Relocation does not carry a slow pole to a fast oscillation, so one pair starts at a line in the spectrum.
-        pairs = super().pairs_for(residual, count)
-        even, gap = np.linspace(0, self.points[-1], len(self.points), retstep=True)
-        strongest = residual[:, row_norms(residual.T).argmax()]
-        spectrum = np.abs(np.fft.rfft(np.interp(even, self.points, strongest)))**2
-        angle = 2 * np.pi * spectrum.argmax() / len(even)
-        if angle > _FAST_ANGLE and spectrum.max() > _LINE * np.median(spectrum):
-            pairs[0] = self.time_domain.from_exponents(1j * angle / gap - 1 / even[-1:])[0]
-        return pairs
-
-
-def _like(poles: np.ndarray, moved: np.ndarray) -> np.ndarray:
+def keeping_real(poles: np.ndarray, moved: np.ndarray) -> np.ndarray:
     """Return the moved poles, of which those that were real stay real."""
     return np.where(poles.imag == 0, moved.real, moved)

@@ -12,7 +12,6 @@ from pymor_tl._windows.pole_bounds import PoleBounds
 _NEIGHBOURS = 21  # The variance at a sample is estimated from this many around it.
 _OVERFITTING = 3  # Free poles absorb more noise than their number says, so the degrees of freedom get this power.
 _POLE_UNKNOWNS = 8  # A pole outside the bounds must gain as much as this many unknowns would have to.
-_FAR_WORSE = 2  # Or it must lower the error by this factor, since the noise of clean samples is overestimated.
 
 
 class NoiseLevel:
@@ -71,8 +70,6 @@ def within_bounds(fit: RationalFit, bounds: PoleBounds, noise: NoiseLevel) -> Ra
     nearest = bounds.nearest(fit.poles)
     for k in np.flatnonzero(nearest != fit.poles):
         moved = RationalFit(fit.basis_set, np.where(np.arange(len(nearest)) == k, nearest, fit.poles))
-        if moved.error > _FAR_WORSE * max(fit.error, EXACT_FIT):
-            continue
         if not noise.is_significant(moved.residual / size, fit.residual / size, _POLE_UNKNOWNS):
             fit = moved
     return fit

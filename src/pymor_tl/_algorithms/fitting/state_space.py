@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymor_tl._algorithms.fitting.basis_functions import FAR, Exponentials
+from pymor_tl._algorithms.fitting.basis_functions import FAR
+from pymor_tl._algorithms.fitting.exponentials import Exponentials
 from pymor_tl._algorithms.fitting.vector_fitting import RationalFit, modes_of
 from pymor_tl._base.memory import check_memory
 from pymor_tl._dense.pole_residue import Modes

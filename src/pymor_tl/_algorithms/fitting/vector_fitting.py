@@ -104,12 +104,12 @@ class RationalFit:
         scales = nonzero(np.hypot(row_norms(M.T), EXACT_FIT * normal))
         change = spla.lstsq(np.vstack([M, self.error * normal]) / scales, -np.append(M[:, -1], 0), cond=4 * EPS,
                             lapack_driver='gelsy', check_finite=False)[0] / scales
-        A, b = _blocks(self.poles)
+        A, b = _blocks(basis_set.filter_poles(self.poles))
         zeroed = A - np.outer(b, change[:-1] / (1 + change[-1] or EPS))
         if not np.isfinite(zeroed).all():
             return self
         zeros = np.linalg.eigvals(zeroed) + 0j
-        return RationalFit(basis_set, basis_set.constrained(zeros[zeros.imag >= 0]))
+        return RationalFit(basis_set, basis_set.constrained(basis_set.from_filter_poles(zeros[zeros.imag >= 0])))
 
     def converged(self) -> RationalFit:
         """Relocate the poles until the error stops falling, and return the best fit."""

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.fitting.basis_functions import Exponentials, FittingBasis, MeasuredPartialFractions
+from pymor_tl._algorithms.fitting.basis_functions import FittingBasis, MeasuredPartialFractions
+from pymor_tl._algorithms.fitting.exponentials import Exponentials
 from pymor_tl._algorithms.fitting.fit_sequence import FitSequence
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
