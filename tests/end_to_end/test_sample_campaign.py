@@ -154,6 +154,16 @@ def test_oscillations_with_three_samples_per_period_are_not_taken_for_noise(seed
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize('seed', [0, 26])
+def test_no_tolerance_is_refused_that_a_high_order_reaches(seed):
+    warnings.filterwarnings('ignore', 'The order .. is above', tl.AccuracyWarning)
+    _, data = many_resonances(seed)
+    reductor = suited(tl.FHIRKAReductor, data.window)(data, data.window)
+    rtol = 1.001 * tl.h2_error(data, reductor.reduce(28), data.window, relative=True)
+    assert tl.h2_error(data, reductor.reduce_to_tolerance(rtol), data.window, relative=True) <= rtol
+
+
+@pytest.mark.slow
 def test_hundreds_of_spare_states_change_nothing():
     data = many_resonances(0)[1]
     with pytest.warns(tl.AccuracyWarning, match='is above the numerical rank'):

@@ -27,7 +27,7 @@ from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.system_norms import window_norm
 
 _MORE_POLES = 16  # The noise is estimated from fits with at least this many more poles than the result has states.
-_FEW_STATES = 16  # A tolerance is refused only after the fits up to this order have missed it.
+_FEW_STATES = 32  # Up to this order fits are cheap, so a tolerance is refused only after they have missed it.
 # Twice the gain beside a band must halve the error. Samples that are not quite causal reward any gain there with a
 # slightly lower error, and this keeps it to a few times theirs.
 _EXPONENT_ON_BAND = 1
