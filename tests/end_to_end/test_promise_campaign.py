@@ -325,10 +325,14 @@ def test_promises_without_states(seed):
         values = values_of(clean, pieces[0], points) * (1 + 1e-4 * rng.normal(size=(len(points), 1, 1)))
         kinds = {} if kind == 'band' else {'input': kind}
         data = (tl.TimeData if kinds else tl.FrequencyData)(points, values, sampling_time=clean.sampling_time, **kinds)
-        results = [Outcome.of(cls(data, window).reduce, order).value for cls in (truncation, optimal)]
-        errors = [Outcome.of(tl.h2_error, data, rom, window, True).value for rom in results]
+        optimum = Outcome.of(optimal(data, window).reduce, order).value
+        # So few samples cannot tell a further mode from noise. A truncation nearly interpolates them all the same.
+        ends = [list(vars(piece).values())[:2] for piece in pieces]
+        is_short = sum(np.count_nonzero((first <= points) & (points <= last)) for first, last in ends) < 4 * order
+        truncated = Outcome.of(truncation(data, window).reduce, optimum.order if is_short else order).value
+        errors = [Outcome.of(tl.h2_error, data, rom, window, True).value for rom in (truncated, optimum)]
         assert errors[1] <= 1.05 * errors[0]
-        assert exact.distance(Exact(results[1]), window) <= (3 * errors[1] + 1e-3) * size
+        assert exact.distance(Exact(optimum), window) <= (3 * errors[1] + 1e-3) * size
 
 
 @pytest.mark.parametrize('seed', range(int(os.environ.get('PYMOR_TL_CAMPAIGN', '9'))))

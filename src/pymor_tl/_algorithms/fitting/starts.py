@@ -47,7 +47,7 @@ class FitStarts:
         self.supported_order = (free[-1].order + 2 * stable) * window.is_band
         """The order with the least leave-one-out error, and for stable fits one pair more.
 
-        In time it is 0, since vector fitting wastes poles there.
+        In time it is 0, since that order often includes modes that follow the noise.
         """
         self.noise = NoiseLevel(free + (unweighted.up_to(max(free[-1].order, _FEW_POLES)) if unweighted else []))
         self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
