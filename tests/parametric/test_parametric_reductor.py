@@ -40,7 +40,7 @@ def check_figures(reductor, fom, rom, window):
     assert found.max() <= 1.02 * reductor.worst_error
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thermal_block():
     fom = thermal_block()
     rom = tl.ParametricReductor(fom, 0.1, fom.parameters.space(0.1, 10)).reduce(10)

@@ -215,8 +215,10 @@ def test_bad_arguments_and_pickles():
     assert loads(dumps(tl.PassiveReductor(ladder(), BAND, symmetric=False))).symmetric is False
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(('name', 'order', 'error'), [('fixture.s2p', 106, 1.1e-4), ('coupled_box.s4p', 48, 7.5e-2)])
+@pytest.mark.parametrize(('name', 'order', 'error'), [
+    pytest.param('fixture.s2p', 106, 1.1e-4, marks=pytest.mark.slow),
+    pytest.param('coupled_box.s4p', 48, 7.5e-2, marks=pytest.mark.long),
+])
 def test_measured_networks_at_unseen_samples(data, name, order, error):
     skrf = pytest.importorskip('skrf')
     from networks import error_at, halves, largest_gain

@@ -90,8 +90,8 @@ def test_long_delay_is_not_aliased():
     assert tl.h2_error(fom, rom, band, True) == pytest.approx(band_error(fom.tf, rom, band, panels=100), rel=0.02)
 
 
-@pytest.mark.parametrize('kind', ['impulse', 'step'])
-@pytest.mark.slow
+@pytest.mark.parametrize('kind', [pytest.param('impulse', marks=pytest.mark.long),
+                                  pytest.param('step', marks=pytest.mark.slow)])
 def test_delay_in_time_states_its_accuracy(kind):
     fom, window = transfer_function_delay_example(), tl.TimeInterval(5, input=kind)
     rom, _ = with_stated_accuracy(tl.FHIRKAReductor(fom, window).reduce, 6)
