@@ -126,7 +126,7 @@ def test_function_with_a_jump_or_a_cusp_at_an_end(fom, end):
                                                                          / np.abs(full).max(), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_peak_at_a_kink_states_its_accuracy():
     fom, window = scalar(lambda s: np.exp(-s) / (s + 1)), tl.TimeInterval(4, input='step')
     rom = tl.FHIRKAReductor(fom, window).reduce(4)

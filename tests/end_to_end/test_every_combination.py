@@ -113,9 +113,9 @@ def use_reductor(reductor, fom, window, mu):
 
 
 def pairs():
-    """Yield each model with each window. One window for each model is quick, one is slow, and the others long."""
+    """Yield each model with each window. One window for each model is quick, and the others are long."""
     for (i, kind), (j, name) in product(enumerate(MODELS), enumerate(WINDOWS)):
-        marks = {0: (), 3: pytest.mark.slow}.get((j - i) % len(WINDOWS), pytest.mark.long)
+        marks = pytest.mark.long if (j - i) % len(WINDOWS) else ()
         yield pytest.param(kind, WINDOWS[name], marks=marks, id=f'{kind}-{name}')
 
 

@@ -68,7 +68,7 @@ def test_it_beats_galerkin_and_knows_its_errors():
     assert (loaded.reconstruct(u) - reductor.reconstruct(u)).norm().max() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_instationary_model_with_a_negative_coefficient():
     fom = heat_with_output(10)
     reductor = tl.ParametricReductor(fom, tl.TimeInterval(1, input='step'), fom.parameters.space(2, 20))

@@ -171,9 +171,11 @@ def test_the_plate(clamped):
         assert tl.h2_error(fom, rom, band) < 0.5 * tl.h2_error(fom, peer(fom, 8), band)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize('kind', ['impedance', 'scattering', 'no gain', 'collocated', 'velocities', 'one load'])
-@pytest.mark.parametrize('window', WINDOWS, ids=str)
+@pytest.mark.parametrize(('kind', 'window'), [
+    # One window for each kind is slow, and the others are long.
+    pytest.param(kind, window, marks=pytest.mark.slow if (i + j) % len(WINDOWS) == 2 else pytest.mark.long)
+    for i, kind in enumerate(['impedance', 'scattering', 'no gain', 'collocated', 'velocities', 'one load'])
+    for j, window in enumerate(WINDOWS)], ids=str)
 def test_the_dc_gain_is_matched(kind, window):
     if kind in ('impedance', 'scattering', 'no gain'):
         fom = msd_example(16, 2) if kind == 'no gain' else ladder(kind == 'scattering')

@@ -163,7 +163,7 @@ def test_hysteretic_damping():
             refused()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_concrete(data):
     fom, band = load(data, 'concrete'), tl.FrequencyBand(20, 200)
     rom = tl.FLOptimalReductor(fom, band).reduce(20)
