@@ -319,7 +319,8 @@ def test_promises_without_states(seed):
         assert rom.is_stable or not own.get('stable')
 
     pieces = getattr(window, 'pieces', [window])
-    low, high = (list(vars(pieces[j]).values())[-j] for j in (0, -1))
+    ends = [list(vars(piece).values())[:2] for piece in pieces]
+    low, high = ends[0][0], ends[-1][1]
     points = np.arange(low, high + 1) if clean.sampling_time and kind != 'band' else np.linspace(low, high, 400)
     if len(points) >= 4 * order and size:
         values = values_of(clean, pieces[0], points) * (1 + 1e-4 * rng.normal(size=(len(points), 1, 1)))
@@ -327,7 +328,6 @@ def test_promises_without_states(seed):
         data = (tl.TimeData if kinds else tl.FrequencyData)(points, values, sampling_time=clean.sampling_time, **kinds)
         optimum = Outcome.of(optimal(data, window).reduce, order).value
         # So few samples cannot tell a further mode from noise. A truncation nearly interpolates them all the same.
-        ends = [list(vars(piece).values())[:2] for piece in pieces]
         is_short = sum(np.count_nonzero((first <= points) & (points <= last)) for first, last in ends) < 4 * order
         truncated = Outcome.of(truncation(data, window).reduce, optimum.order if is_short else order).value
         errors = [Outcome.of(tl.h2_error, data, rom, window, True).value for rom in (truncated, optimum)]

@@ -58,8 +58,8 @@ class Modes(NamedTuple):
         return result
 
     def real_span(self, columns: np.ndarray) -> np.ndarray:
-        """Return the real parts of one column per mode, followed by the imaginary parts of those of the pairs."""
-        return np.hstack([columns.real, columns.imag[:, self.paired]])
+        """Return the real columns that span one complex column per mode, and its conjugate."""
+        return real_span(self.poles, columns)
 
     def to_system(self) -> System:
         """Return a real block-diagonal realization, its inputs and outputs scaled alike."""
@@ -71,6 +71,11 @@ class Modes(NamedTuple):
         B = np.where(lower, -b.imag, b.real)
         Ct = np.where(lower, c.imag, c.real)
         return ModalSystem.of_blocks(ModalEntries.of(poles), B, Ct.T)
+
+
+def real_span(poles: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the real parts of one column per pole, followed by the imaginary parts of those of the pairs."""
+    return np.hstack([columns.real, columns.imag[:, poles.imag != 0]])
 
 
 def poles_with_error_bounds(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

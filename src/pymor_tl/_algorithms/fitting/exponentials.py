@@ -13,6 +13,7 @@ import scipy.linalg as spla
 
 from pymor_tl._algorithms.fitting.basis_functions import FittingBasis, keeping_real
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
+from pymor_tl._dense.pole_residue import real_span
 from pymor_tl._dense.time_domain import DISCRETE
 
 # A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
@@ -45,13 +46,16 @@ class Exponentials(FittingBasis):
         return np.exp(self.points[:, None] * self.time_domain.exponents(poles))
 
     def functions(self, poles: np.ndarray) -> np.ndarray:
-        return _real_columns(self._modes(poles), poles)
+        return real_span(poles, self._modes(poles))
 
     def filtered(self, poles: np.ndarray) -> Iterator[np.ndarray]:
         # Holding the input between uneven samples is inexact. So the part that the poles fit is filtered in closed
         # form, and the error vanishes with the residual.
-        all_poles, residues = self._fitted_terms(poles)
+        conjugates = poles[poles.imag != 0].conj()
+        pole_of_constant = np.zeros(int(self.has_constant))
+        all_poles = np.concatenate([poles, conjugates, pole_of_constant])
         modes = self._modes(all_poles)
+        residues = self._residues(modes)
         filtered_residuals = self._filtered_with_hold(self.components - (modes @ residues).real, poles)
 
         # The filter of p turns the mode of q into a divided difference, and for q = p into a derivative.
@@ -62,17 +66,15 @@ class Exponentials(FittingBasis):
         derivatives = times * np.exp(np.maximum(times - self._gap, 0) * self.time_domain.exponents(poles))
         for residue, filtered_residual in zip(residues.T, filtered_residuals, strict=True):
             divided_differences = (modes * residue) @ cauchy - modes[:, :len(poles)] * (residue @ cauchy)
-            yield _real_columns(divided_differences + derivatives * (residue @ coincide) + filtered_residual, poles)
+            yield real_span(poles, divided_differences + derivatives * (residue @ coincide) + filtered_residual)
 
-    def _fitted_terms(self, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fit the components. Return the poles with their conjugates and 0 for a constant, and their residues."""
-        conjugates = poles[poles.imag != 0].conj()
-        all_poles = np.concatenate([poles, conjugates, np.zeros(int(self.has_constant))])
-        basis = self.rows(self._modes(all_poles))
+    def _residues(self, modes: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the modes in the least-squares fit of each component."""
+        basis = self.rows(modes)
         scales = nonzero(row_norms(basis.T))
         weights = spla.lstsq(basis / scales, self.rows(self.components), cond=_COINCIDENT, lapack_driver='gelsy',
                              check_finite=False)[0]
-        return all_poles, weights / scales[:, None]
+        return weights / scales[:, None]
 
     def _filtered_with_hold(self, inputs: np.ndarray, poles: np.ndarray) -> np.ndarray:
         """Return the states of the filters by input, time and pole, with each input held from a sample to the next."""
@@ -110,8 +112,3 @@ class Exponentials(FittingBasis):
         if angle := 2 * np.pi * spectrum.argmax() / len(even):
             pairs[0] = self.time_domain.from_exponents(1j * angle / gap - 1 / even[-1:])[0]
         return pairs
-
-
-def _real_columns(X: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Return the real part of the column of each pole, and then the imaginary part for each pair."""
-    return np.hstack([X.real, X.imag[:, poles.imag != 0]])
