@@ -30,7 +30,6 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.public import PublicWindow, as_window
-from pymor_tl._windows.system_norms import sampled_relative_distance
 from pymor_tl._windows.time_scales import time_scales
 from pymor_tl.settings import limits
 
@@ -122,15 +121,16 @@ class GreedySurrogate:
         coarse = self.galerkin(self.basis.factor, max(1, int(_COARSE * self.affine_system.size)))
 
         def indicator(mu: Mu) -> float:
-            """Return the relative change of the outputs, on a coarse quadrature rule."""
+            """Return the relative change of the outputs."""
             theta = self.affine.coefficients(mu)
             changes = []
             for selection in response_selections(self._weighting, self.affine_system):
                 systems = [selection.system(each.matrix(theta), each.order) for each in (self.affine_system, coarse)]
                 try:
-                    changes.append(sampled_relative_distance(selection.window, *systems))
+                    outputs, coarse_outputs = selection.window.outputs(systems)
                 except INFINITE_NORM_ERRORS:
                     return np.inf
+                changes.append(norm(outputs - coarse_outputs) / (norm(outputs) or 1))
             return math.hypot(*changes)
 
         chosen = max(candidates, key=indicator)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -59,6 +61,7 @@ class ParameterSample:
         self.responses = [(selection, system) for selection, system in zip(selections, systems, strict=True)
                           if window_norm(selection.window, system)]
         self._targets: list[Target] = []
+        self._errors: WeakKeyDictionary[AffineSystem, float] = WeakKeyDictionary()
 
     @classmethod
     def of(cls, affine_system: AffineSystem, mu: Mu, theta: ModelParts, weighting: Weighting) -> ParameterSample:
@@ -72,6 +75,11 @@ class ParameterSample:
 
     def error(self, affine_system: AffineSystem) -> float:
         """Return the root mean square of the relative errors of an affine system in these responses."""
+        if affine_system not in self._errors:
+            self._errors[affine_system] = self._error(affine_system)
+        return self._errors[affine_system]
+
+    def _error(self, affine_system: AffineSystem) -> float:
         M = affine_system.matrix(self.theta)
         try:
             errors = [window_distance(selection.window, system,
@@ -88,6 +96,12 @@ class ParameterSample:
             weight = response.norm / window_norm(selection.window, system)
             self._targets.append(Target(response, system.feedthrough, selection.ports, weight))
         return self._targets
+
+
+def rms_reaches(bound: float, affine_system: AffineSystem, values: list[ParameterSample]) -> bool:
+    """Tell whether the root mean square of the errors is at least `bound`, from as few values as that takes."""
+    partial_norms = accumulate((value.error(affine_system) for value in values), math.hypot)
+    return any(partial_norm / math.sqrt(len(values)) >= bound for partial_norm in partial_norms)
 
 
 def rms(errors: list[float]) -> float:

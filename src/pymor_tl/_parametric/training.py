@@ -21,7 +21,7 @@ from pymor_tl._algorithms.structured.stacked_jacobian import stacked_where_possi
 from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import compress, nonzero, norm, regress
 from pymor_tl._parametric.greedy import GreedySurrogate
-from pymor_tl._parametric.parameter_sample import ParameterSample, rms
+from pymor_tl._parametric.parameter_sample import ParameterSample, rms, rms_reaches
 
 _SURROGATE_FRACTION = 0.05  # The surrogate's error must be below this fraction of the reduced model's.
 _ROUGH = 3e-3  # The accuracy of the first surrogate.
@@ -115,7 +115,7 @@ class Training:
             if not result.training_error > (1 + _SURROGATE_FRACTION) * max(earlier.training_error, TRAINING_ROUND_OFF):
                 break
         galerkin = self._galerkin(size)
-        is_better = result.fresh_error <= rms([value.error(galerkin) for value in self._fresh(count)])
+        is_better = rms_reaches(result.fresh_error, galerkin, self._fresh(count))
         return result if is_better else self._checked(galerkin, count, 0.)
 
     def smallest(self, rtol: float, largest: int, tol: float, maxit: int) -> TrainingResult:
@@ -147,7 +147,8 @@ class Training:
                  maxit: int) -> tuple[AffineStructure, int, float]:
         """Descend from `count` training values on. Return the structure, the final count, and the recent progress."""
         descent = self._descent(structure, self._sequence[:count])
-        at_start = rms([value.error(structure.affine_system) for value in self._fresh(count)])
+        start = structure.affine_system
+        first_fresh = self._fresh(count)
         with add_task(label='Descending', total=maxit) as task:
             for done in range(0, maxit, _STEPS_PER_CHECK):
                 descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
@@ -155,10 +156,11 @@ class Training:
                 structure = descent.point.structure  # type: ignore[assignment]
                 fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
                 self._logger.info(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
+                is_overfitted = fresh > max(_OVERFIT * descent.point.error, TRAINING_ROUND_OFF)
                 # For a list of values, those in between count only once their error is larger than at the start.
-                allowed = max(_OVERFIT * descent.point.error, self.surrogate.region.is_listed * at_start,
-                              TRAINING_ROUND_OFF)
-                if fresh > allowed and count < _MAX_VALUES:
+                if is_overfitted and self.surrogate.region.is_listed:
+                    is_overfitted = not rms_reaches(fresh, start, first_fresh)
+                if is_overfitted and count < _MAX_VALUES:
                     count = min(2 * count, _MAX_VALUES)
                     descent = self._descent(structure, self._sequence[:count])
                 elif descent.recent_progress <= tol:
@@ -195,7 +197,7 @@ class Training:
                     starts.append(surrogate.normalized(surrogate.in_basis.projected(V, W, surrogate.centre)))
 
         def faults(structure: AffineStructure) -> tuple[int, float]:
-            lost = sum(value.is_stable and not structure.is_stable_at(value.theta) for value in values)
+            lost = sum(not structure.is_stable_at(value.theta) and value.is_stable for value in values)
             return lost, rms([value.error(structure.affine_system) for value in values])
 
         return min(map(nearest, starts), key=faults)

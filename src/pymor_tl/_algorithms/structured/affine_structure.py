@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -215,24 +215,34 @@ class AffineStructure(Structure):
         mixed = theta.map(lambda values, kind: values @ kind.mix, self.kinds).flat
         return [mixed[block][..., piece] for block, piece, _ in self._layout]
 
-    def _gradients(self, G: np.ndarray, term: Terms) -> list[np.ndarray]:
-        """Return the gradients by each free matrix and twice the symmetric ones by each `F Fᵀ`, in one stack each."""
+    def _gradients(self, G: np.ndarray, term: Terms) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return for each array its coefficient, and the gradients by the part of its matrix that it makes up.
+
+        For `F Fᵀ` that part is the symmetric one, and the gradients are doubled.
+        """
         theta = self._coefficients(term)
         by_block = self.affine_system.vector_jacobian_product(G, theta).flat
         kinds = self.kinds.flat
-        gradients = []
-        for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True):
-            H = (weight[..., None, None] * by_block[block]).reshape(-1, *by_block[block].shape[-2:])
-            gradients.append(H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H)
-        return gradients
+
+        @cache
+        def part(block: int, is_factor: bool) -> np.ndarray:
+            H = by_block[block]
+            return H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H
+
+        return [(weight[..., None, None], part(block, is_factor))
+                for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True)]
 
     def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
-        return [(H.reshape(-1, len(X)) @ X).reshape(H.shape) if array.is_factor else H
-                for array, X, H in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
+        gradients = []
+        for array, X, (weight, H) in zip(self._layout, self.arrays, self._gradients(G, term), strict=True):
+            if array.is_factor:
+                H = (H.reshape(-1, len(X)) @ X).reshape(H.shape)
+            gradients.append((weight * H).reshape(-1, *X.shape))
+        return gradients
 
     def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return [H.sum(axis=0) if array.is_factor else 0
-                for array, H in zip(self._layout, self._gradients(G, term), strict=True)]
+        return [(weight * H).reshape(-1, *H.shape[-2:]).sum(axis=0) if array.is_factor else 0
+                for array, (weight, H) in zip(self._layout, self._gradients(G, term), strict=True)]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         affine_system = self.affine_system

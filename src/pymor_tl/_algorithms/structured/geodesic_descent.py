@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -61,26 +62,36 @@ class _Linearization:
         structure = point.structure
         self._point = point
         self.residual = np.concatenate([jacobian.residual.ravel() for jacobian in point.jacobians])
-        rows = []
-        curvatures = []
-        for jacobian, target in zip(point.jacobians, point.targets, strict=True):
-            G = jacobian.gradients()
-            rows.append(structure.vector_jacobian_product(G, target.term))
-            curvatures.append(structure.curvatures(-np.einsum('k...,k...ij->...ij', jacobian.residual, G), target.term))
+        gradients = [(jacobian.gradients(), target.term)
+                     for jacobian, target in zip(point.jacobians, point.targets, strict=True)]
+        curvatures = [structure.curvatures(-np.einsum('k...,k...ij->...ij', jacobian.residual, G), term)
+                      for jacobian, (G, term) in zip(point.jacobians, gradients, strict=True)]
         self._scalings = []
         for (row_scales, entries), *parts in zip(structure.scalings(point.targets[0].response.window, point.error),
                                                  *curvatures,
                                                  strict=True):
             values, U = np.linalg.eigh(sum(parts) * np.outer(row_scales, row_scales))
             self._scalings.append((row_scales[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
-        self._shapes = [part.shape[1:] for part in rows[0]]
-        self._jacobian = np.vstack([self._scaled(parts) for parts in rows])
+        self._jacobian = self._scaled_jacobian(structure.vector_jacobian_product(G, term) for G, term in gradients)
         self._inverse = _damped_inverse(self._jacobian)
 
-    def _scaled(self, gradients: list[np.ndarray]) -> np.ndarray:
-        """Return the rows of the Jacobian for stacks of gradients by each array."""
-        return np.hstack([(scaling.T @ G * entries).reshape(len(G), -1)
-                          for (scaling, entries), G in zip(self._scalings, gradients, strict=True)])
+    def _scaled_jacobian(self, gradients: Iterator[list[np.ndarray]]) -> np.ndarray:
+        """Return the Jacobian from each target's gradients by each array. It can be large, so it is filled in place."""
+        first = next(gradients)
+        self._shapes = [G.shape[1:] for G in first]
+        J = np.empty((len(self.residual), sum(map(math.prod, self._shapes))))
+        row = 0
+        for by_array in chain([first], gradients):
+            blocks = self._by_array(J[row:row + len(by_array[0])])
+            for (scaling, entries), G, block in zip(self._scalings, by_array, blocks, strict=True):
+                np.multiply(scaling.T @ G, entries, out=block)
+            row += len(by_array[0])
+        return J
+
+    def _by_array(self, X: np.ndarray) -> list[np.ndarray]:
+        """Split the last axis, which runs over the variables, into views with the shapes of the arrays."""
+        parts = np.split(X, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1], axis=-1)
+        return [part.reshape(X.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     def step(self, residual: np.ndarray, factor: float) -> np.ndarray:
         """Return the step that takes up a residual, with the damping times a factor."""
@@ -96,9 +107,8 @@ class _Linearization:
         return np.concatenate([own.residual_of(other).ravel() for own, other in pairs])
 
     def point_after(self, step: np.ndarray) -> StructuredIterate:
-        parts = np.split(step, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
-        changes = [scaling @ (part.reshape(shape) * entries)
-                   for part, shape, (scaling, entries) in zip(parts, self._shapes, self._scalings, strict=True)]
+        changes = [scaling @ (part * entries)
+                   for part, (scaling, entries) in zip(self._by_array(step), self._scalings, strict=True)]
         return StructuredIterate(self._point.structure.moved(changes).centred(), self._point.targets)
 
 
