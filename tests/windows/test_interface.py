@@ -17,8 +17,13 @@ def test_coordinates_of_two_systems_give_their_cross_gramian(window):
     pair = [random_matrices(1), random_matrices(2, n=5, shift=1.)]
     nodes, weights = rule(window, panels=100)
     X, Y = (states(lti(*matrices), window, nodes) for matrices in pair)
-    first, second = as_window(window).coordinates([System.of(*matrices) for matrices in pair])
-    assert_close(first.states @ second.states.T, np.einsum('k,kim,kjm->ij', weights, X, Y.conj()).real, 1e-11)
+    cross_gramian = np.einsum('k,kim,kjm->ij', weights, X, Y.conj()).real
+    systems = [System.of(*matrices) for matrices in pair]
+    first, second = as_window(window).coordinates(systems)
+    assert_close(first.states @ second.states.T, cross_gramian, 1e-11)
+
+    outputs, states_as_outputs = as_window(window).compressed_outputs([systems[0], systems[1].with_(C=np.eye(5))])
+    assert_close(outputs @ states_as_outputs.T, systems[0].C @ cross_gramian, 1e-11)
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)

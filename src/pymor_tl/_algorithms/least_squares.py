@@ -35,9 +35,8 @@ def best_outputs(system: System, rom: System, window: Window, free_inputs: int =
     # The free columns of D are the columns of C for further states, which equal the inputs.
     selection = np.eye(rom.B.shape[1])[:free_inputs]
     direct = [System.of_feedthrough(selection)] if free_inputs else []
-    full, reduced, *inputs = window.coordinates([system, rom, *direct])
-    Z = np.vstack([reduced.states, inputs[0].outputs]) if inputs else reduced.states
-    Y = full.outputs
+    Y, *regressors = window.compressed_outputs([system, rom.with_(C=np.eye(rom.order)), *direct])
+    Z = np.vstack(regressors)
     if penalty:
         ridge = penalty * AllTimeWindow(window.hull).gramian_factor(rom)
         Z = np.hstack([Z, np.pad(ridge, ((0, free_inputs), (0, 0)))])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -105,5 +105,5 @@ def rms_reaches(bound: float, affine_system: AffineSystem, values: list[Paramete
 
 
 def rms(errors: list[float]) -> float:
-    """Return the root mean square."""
-    return math.hypot(*errors) / math.sqrt(len(errors))
+    """Return the root mean square. It is rounded as in :func:`rms_reaches`, so that equal errors compare as equal."""
+    return reduce(math.hypot, errors) / math.sqrt(len(errors))

@@ -134,6 +134,16 @@ class BandWindow(SimpleWindow):
         rule = gauss_rule(panels)
         return Y + self._weighted(system.D.T(self.points(rule.nodes)), rule)
 
+    def _resolved_outputs(self, systems: Sequence[System], first: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """Yield the weighted samples of each system's response, in batches of columns."""
+        for panels, known in self._resolved(systems, first):
+            batch = []
+            for system in systems:
+                X = known.get(system)
+                Y = self._responses(system, panels) if X is None else np.tensordot(X, system.C, (2, 1))
+                batch.append(_real_columns(self._with_feedthrough(system, panels, Y)))
+            yield batch
+
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         sizes = [size for system in systems for size in (system.order, len(system.C))]
         Z = np.zeros((sum(sizes), 0))
@@ -147,18 +157,19 @@ class BandWindow(SimpleWindow):
         return [Coordinates(*pair) for pair in zip(blocks[::2], blocks[1::2], strict=True)]
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
-        batches: list[list[np.ndarray]] = [[] for _ in systems]
         outputs, inputs = systems[0].feedthrough.shape
         first = self._panels(systems)
         check_memory(_BYTES_PER_SAMPLE * NODES * len(first) * outputs * inputs * len(systems),
                      f'The response of {outputs} outputs to {inputs} inputs on {self}',
                      'Reduce fewer ports at a time, or choose a narrower band.', LARGE_JOB)
-        for panels, known in self._resolved(systems, first):
-            for system, batch in zip(systems, batches, strict=True):
-                X = known.get(system)
-                Y = self._responses(system, panels) if X is None else np.tensordot(X, system.C, (2, 1))
-                batch.append(_real_columns(self._with_feedthrough(system, panels, Y)))
-        return [np.hstack(batch) for batch in batches]
+        return [np.hstack(batches) for batches in zip(*self._resolved_outputs(systems, first), strict=True)]
+
+    def compressed_outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        sizes = [len(system.C) for system in systems]
+        Z = np.zeros((sum(sizes), 0))
+        for batch in self._resolved_outputs(systems, self._panels(systems)):
+            Z = compress(np.hstack([Z, np.vstack(batch)]))
+        return split_rows(Z, sizes)
 
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         panels = self._panels(systems)

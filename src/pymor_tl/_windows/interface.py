@@ -60,6 +60,10 @@ class InnerProduct(ABC):
             return [self._cached_coordinates(systems[0]).outputs]
         return [coordinates.outputs for coordinates in self.coordinates(systems)]
 
+    def compressed_outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        """Return the coordinates of the outputs in a basis no larger than that of `coordinates`, for many outputs."""
+        return [coordinates.outputs for coordinates in self.coordinates(systems)]
+
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the states on a coarse quadrature rule, which suffices to estimate how far two systems differ."""
         return [coordinates.states for coordinates in self.coordinates(systems)]

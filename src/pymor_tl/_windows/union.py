@@ -51,6 +51,9 @@ class SumWindow(Window):
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         return self._side_by_side(lambda window, driven: window.outputs(driven), systems)
 
+    def compressed_outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
+        return self._side_by_side(lambda window, driven: window.compressed_outputs(driven), systems)
+
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         return self._side_by_side(lambda window, driven: window.sample_states(driven), systems)
 
