@@ -51,6 +51,22 @@ def test_error_bounds_of_many_resonances_down_to_round_off(window):
         assert bounds[order - 1] == pytest.approx(expected, rel=0.01, abs=1e-12 * size)
 
 
+@pytest.mark.parametrize(('method', 'window'), [
+    (tl.TLBTReductor, tl.TimeInterval(2, 9, input='step')),
+    (tl.TLBTReductor, tl.TimeInterval(3) | tl.TimeInterval(6, 9)),
+    (tl.TLBTReductor, tl.TimeInterval(9).weighted(outside=0.1)),
+    (tl.FLBTReductor, tl.FrequencyBand(0.2, 1)),
+    (tl.FLBTReductor, tl.FrequencyBand(0.2, 1).weighted(frequency='relative')),
+], ids=['late steps', 'union', 'outside', 'band', 'relative'])
+def test_error_bounds_from_shared_samples_are_the_errors_from_gramians(method, window):
+    warnings.filterwarnings('ignore', '.*far worse than none', tl.AccuracyWarning)
+    fom = chain(8, sensor=3)
+    reductor = method(fom, window)
+    bounds = reductor.error_bounds()
+    errors = [tl.h2_error(fom, reductor.reduce(order), window) for order in range(1, len(bounds) + 1, 3)]
+    assert bounds[::3] == pytest.approx(errors, rel=1e-3, abs=1e-12 * tl.h2_norm(fom, window))
+
+
 @pytest.mark.parametrize('window', [1.5, tl.FrequencyBand(1, 4)], ids=str)
 def test_error_bounds_are_the_errors_and_tol_picks_the_first(build, window):
     fom = build(*random_matrices(3))

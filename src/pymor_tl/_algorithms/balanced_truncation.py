@@ -25,7 +25,7 @@ from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
 
 _ROUND_OFF_RATIO = 1e-12  # A state with a smaller ratio σ / σ₁ is kept only if it halves the error.
 EXACT_ERROR = 1e-14  # A relative error below this is round-off, which no method can lower.
@@ -91,7 +91,8 @@ class Balancing(NamedTuple):
         return Projection(self.system.project(V, W), V, W)
 
 
-def truncation(system: System, window: Window, order: int, gain: DCGain | None = None) -> Reduction:
+def truncation(system: System, window: Window, order: int, gain: DCGain | None = None,
+               distance: Distance = distance_or_inf) -> Reduction:
     """Reduce a system by balanced truncation on a window.
 
     Parameters
@@ -104,17 +105,19 @@ def truncation(system: System, window: Window, order: int, gain: DCGain | None =
         The reduced order. The result has fewer states if the others are round-off.
     gain
         If given, the dropped states are residualized, so that the result has this DC gain.
+    distance
+        Measures the error of a truncation that is not residualized.
 
     Returns
     -------
     The reduced system with its bases and its error.
     """
     balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(balancing_windows(window))]
-    results = [_truncation(balancing, window, order, gain) for balancing in balancings
+    results = [_truncation(balancing, window, order, gain, distance) for balancing in balancings
                if balancing.rank and window_norm(window, system)]
     for gramians in more_stable_windows(window):
         if results and results[-1].error == np.inf:
-            results.append(_truncation(Balancing.of(system, gramians), window, order, gain))
+            results.append(_truncation(Balancing.of(system, gramians), window, order, gain, distance))
     return min(results or _without_response(system, window, order, gain), key=lambda result: result.error)
 
 
@@ -124,7 +127,7 @@ def balancing_within(system: System, window: Window) -> Balancing:
     return Balancing.of(shifted, window)
 
 
-def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain | None) -> Reduction:
+def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain | None, distance: Distance) -> Reduction:
     system = balancing.system
 
     @cache
@@ -132,8 +135,8 @@ def _truncation(balancing: Balancing, window: Window, order: int, gain: DCGain |
         projection = balancing.truncate(order)
         if gain is not None:
             return _with_gain(system, window, projection, gain)
-        key = 'truncation error', window, balancing.window, order
-        return Reduction(projection, system.memo(key, lambda: distance_or_inf(window, system, projection.rom)))
+        key = 'truncation error', window, balancing.window, order, distance
+        return Reduction(projection, system.memo(key, lambda: distance(window, system, projection.rom)))
 
     return truncate(balancing.kept_order(order, lambda order: truncate(order).error, window_norm(window, system)))
 

@@ -1,8 +1,8 @@
-"""The errors of the balanced truncations of all orders on a time interval, at a few matrix products each.
+"""The errors of the balanced truncations of all orders, from samples of the responses and without Gramians.
 
 The truncations are the leading blocks of one balanced realization, whose norm bounds how fast any of them can vary. So
-one uniform grid in time resolves them all, and no Gramian is needed. A stiff system would need too fine a grid, but it
-has few orders to measure.
+for impulses on an interval, one uniform grid resolves them all. Other windows and stiff systems take a Gauss rule that
+is refined for the poles of each truncation.
 """
 
 from __future__ import annotations
@@ -13,21 +13,31 @@ from contextlib import nullcontext, suppress
 import numpy as np
 
 from pymor_tl._algorithms.balanced_truncation import Balancing
+from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._base.runtime import one_blas_thread
-from pymor_tl._dense.exponential import Exponential
+from pymor_tl._dense.exponential import Exponential, taylor
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 
+_TYPICAL_ERROR = 1e-4  # The Gauss rule is made for this relative error, and checked on each difference.
 _STEP_NORM = 0.6  # With ‖A‖ h below this, Simpson's rule has the norm of a mode to half a percent.
 _LEAST_STEPS = 1024  # The least number of steps, since a small difference is steep at the ends of the window.
+# The Taylor degree of a time step. All systems take the same steps, so their differences keep its relative accuracy.
+_STEP_DEGREE = 8
 _RESOLVED = 0.02  # Half as many steps may change a norm by this fraction. The rule is then 15 times as accurate.
 _STEPS_PER_STATE = 64  # A finer grid would cost more than the Gramians.
-_THREADED_ORDER = 128  # From this order on, matrix products are faster with several BLAS threads.
+_THREADED_ORDER = 96  # From this order on, matrix products are faster with several BLAS threads.
 _CHECKED_TIMES = 64  # The balanced realization is compared with the system at about this many times.
 _ROUND_OFF_MARGIN = 2  # The round-off of a truncation is at most this multiple of that of the whole realization.
+
+
+def distance_by_quadrature(window: Window, system: System, rom: System) -> float:
+    """Return the distance to one of many reduced systems, from samples of the response that they all share."""
+    objective = system.memo(('quadrature', window), lambda: objective_on(window, system, _TYPICAL_ERROR))
+    return objective.distance(rom)
 
 
 class TruncationErrors:
@@ -47,7 +57,8 @@ class TruncationErrors:
 
         some = slice(None, None, steps // _CHECKED_TIMES)
         times = np.linspace(window.low, window.high, steps + 1)[some]
-        differences = window.states_on(balancing.system, times) @ balancing.system.C.T - self._samples[some]
+        exact_samples = self._stepped(balanced.exp(window.length / steps))
+        differences = window.states_on(balancing.system, times) @ balancing.system.C.T - exact_samples[some]
         self.round_off = _ROUND_OFF_MARGIN * norm(differences) * math.sqrt(window.length / len(times))
         """The absolute uncertainty of the errors."""
 
@@ -89,17 +100,22 @@ class TruncationErrors:
         return norm(np.sqrt(weights * self._window.length / steps / 3)[:, None, None] * samples)
 
     def _sampled(self, order: int) -> np.ndarray:
-        """Return the impulse response of a leading block on the grid, indexed by time, input and output.
+        """Return the impulse response of a leading block on the grid, indexed by time, input and output."""
+        step, _ = taylor(self._balanced.A[:order, :order] * (self._window.length / self._steps), _STEP_DEGREE)
+        return self._stepped(step)
+
+    def _stepped(self, step: np.ndarray) -> np.ndarray:
+        """Return the samples of the leading block that takes this time step.
 
         The states take short steps and the outputs long ones, and their products fill the grid.
         """
+        order = len(step)
         exp = Exponential(self._balanced.A[:order, :order])
         exp.radius = self._radius  # The spectral norm is a tighter bound than the row sums.
         B = self._balanced.B[:order]
         C = self._balanced.C[:, :order]
         inputs = B.shape[1]
         states = exp(self._window.low) @ B if self._window.low else B
-        step = exp(self._window.length / self._steps)
         while 2 * (states.shape[1] // inputs)**2 < self._steps:
             states = np.hstack([states, step @ states])
             step = step @ step

@@ -8,8 +8,8 @@ import numpy as np
 _MAX_STEP_NORM = 0.8  # Up to this value of ‖A‖ t, the Taylor series is exact to round-off.
 _TAYLOR_TERMS = 19  # The length of the Taylor series.
 _STORED_POWERS = 4  # The series of a matrix is summed in groups of this many terms (Paterson and Stockmeyer).
-_GROUPS = 4  # This many groups give 16 terms beyond the identity, which reach round-off as well.
-_COEFFICIENTS = np.reshape([1 / math.factorial(k + 1) for k in range(_GROUPS * _STORED_POWERS)], (_GROUPS, -1))
+_DEGREE = 16  # With this degree, it reaches round-off as well.
+_COEFFICIENTS = np.array([1 / math.factorial(k + 1) for k in range(_DEGREE)])
 
 
 class Exponential:
@@ -44,7 +44,7 @@ class Exponential:
             for step in reversed(self.halvings(time)):
                 if step not in self._known:
                     short = step * self.radius <= _MAX_STEP_NORM
-                    self._known[step] = _taylor(self.A * step) if short else square(*self._known[step / 2])
+                    self._known[step] = taylor(self.A * step) if short else square(*self._known[step / 2])
         return self._known[time][0]
 
     def advance(self, X: np.ndarray, times: np.ndarray, horizon: float) -> np.ndarray:
@@ -88,13 +88,14 @@ class _TransposedExponential(Exponential):
         return self._original(time).T
 
 
-def _taylor(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return `exp(X)` for a small `X`, and its diagonal minus 1."""
+def taylor(X: np.ndarray, degree: int = _DEGREE) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Taylor polynomial of `exp(X)`, and its diagonal minus 1. The degree is 4, 8, 12 or 16."""
     powers = np.empty((_STORED_POWERS, *X.shape), dtype=X.dtype)
     powers[0] = X
     for k in range(1, _STORED_POWERS):
         np.matmul(powers[k - 1], X, out=powers[k])
-    groups = (_COEFFICIENTS @ powers.reshape(_STORED_POWERS, -1)).reshape(_GROUPS, *X.shape)
+    coefficients = _COEFFICIENTS[:degree].reshape(-1, _STORED_POWERS)
+    groups = (coefficients @ powers.reshape(_STORED_POWERS, -1)).reshape(-1, *X.shape)
     result = groups[-1]
     for group in groups[-2::-1]:
         result = powers[-1] @ result

@@ -41,9 +41,16 @@ class Resolvent:
 
     def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Solve all of the real `X` with every shift. The result is indexed by shift, column and state."""
-        Q = self.schur[1]
-        solved = self._solve_rotated(np.repeat(shifts, X.shape[1]), np.tile((Q.T @ X).conj(), len(shifts)))
-        return _multiply(Q, solved).T.reshape(len(shifts), *X.T.shape)
+        return _multiply(self.schur[1], self._sweep_rotated(shifts, X)).T.reshape(len(shifts), *X.T.shape)
+
+    def responses(self, shifts: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+        """Return `C (s I - A)⁻¹ B`, indexed by shift, input and output."""
+        outputs = _multiply(C @ self.schur[1], self._sweep_rotated(shifts, B))
+        return outputs.T.reshape(len(shifts), B.shape[1], len(C))
+
+    def _sweep_rotated(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
+        rotated = (self.schur[1].T @ X).conj()
+        return self._solve_rotated(np.repeat(shifts, X.shape[1]), np.tile(rotated, len(shifts)))
 
     def _solve_rotated(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         T = self.schur[0]
@@ -85,6 +92,9 @@ class RefinedResolvent(Resolvent):
     def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         solved = self(np.repeat(shifts, X.shape[1]), np.tile(X, len(shifts)))
         return solved.T.reshape(len(shifts), *X.T.shape)
+
+    def responses(self, shifts: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.sweep(shifts, B), C, (2, 1))
 
 
 class _TransposedRefinedResolvent(_TransposedResolvent, RefinedResolvent):

@@ -114,7 +114,7 @@ class System:
 
     def responses(self, shifts: np.ndarray) -> np.ndarray:
         """Return the transfer function without `D`, indexed by shift, input and output."""
-        return np.tensordot(self.resolvent.sweep(shifts, self.B), self.C, (2, 1))
+        return self.resolvent.responses(shifts, self.B, self.C)
 
     def project(self, V: np.ndarray, W: np.ndarray) -> System:
         """Return the Petrov-Galerkin projection, for `Wᵀ V = I`."""

@@ -33,7 +33,7 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -128,16 +128,17 @@ class Problem:
         result, [surrogate] = refine_surrogates([self.full], [surrogate], reduce, relative_error, criterion)
         return result, surrogate
 
-    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Surrogate]:
+    def truncation(self, order: int, tolerance: float | None = None,
+                   distance: Distance = distance_or_inf) -> tuple[Reduction, Surrogate]:
         """Return the balanced truncation and its surrogate. `tolerance` is the accuracy of the first surrogate."""
         criterion = projection_criterion(self.window)
         full = self.full
         surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
-        return self.apply(partial(self._truncated, order=order), surrogate, criterion)
+        return self.apply(partial(self._truncated, order=order, distance=distance), surrogate, criterion)
 
-    def _truncated(self, system: System, order: int) -> Reduction:
+    def _truncated(self, system: System, order: int, distance: Distance) -> Reduction:
         if self.has_states:
-            return truncation(system, self.window, order, self.gain)
+            return truncation(system, self.window, order, self.gain, distance)
         return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
 
 
@@ -165,7 +166,8 @@ class MeasuredProblem(Problem):
         error = distance_or_inf(self.window, self.full.first_surrogate().system, rom)
         return replace(result, projection=result.projection._replace(rom=rom), error=error)
 
-    def truncation(self, order: int, tolerance: float | None = None) -> tuple[Reduction, Surrogate]:
+    def truncation(self, order: int, tolerance: float | None = None,
+                   distance: Distance = distance_or_inf) -> tuple[Reduction, Surrogate]:
         samples = self.full.first_surrogate()
         result = self.as_of_samples(self.fitted.truncation(order)[0])
         if self.must_fit_feedthrough:

@@ -78,7 +78,6 @@ def in_good_coordinates(system: System, window: Window) -> ProjectedSurrogate:
 def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
     """Tell whether the round-off of evaluating a system is small beside `error`, or beside ε times `size`."""
     try:
-        rounding = evaluation_error(rom, window) * window_norm(window, rom.without_feedthrough)
+        return evaluation_error(rom, window) <= max(ERROR_FRACTION / 2 * error, 64 * EPS * size)
     except INFINITE_NORM_ERRORS:
         return False
-    return rounding <= max(ERROR_FRACTION / 2 * error, 64 * EPS * size)

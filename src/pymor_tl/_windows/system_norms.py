@@ -1,10 +1,14 @@
 """The windowed H2 norm and distance of small systems."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymor_tl._dense.linalg import norm, row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+
+Distance = Callable[[Window, System, System], float]
 
 
 def window_norm(window: Window, system: System) -> float:
@@ -18,11 +22,10 @@ def window_distance(window: Window, first: System, second: System) -> float:
     return norm(a - b)
 
 
-def sampled_relative_distance(window: Window, first: System, second: System) -> float:
-    """Estimate the distance over the norm of the first system, on the coarse rule of `sample_states`."""
+def sampled_distance(window: Window, first: System, second: System) -> float:
+    """Estimate the distance without `D`, on the coarse rule of `sample_states`."""
     X, Y = window.sample_states([first, second])
-    outputs = first.C @ X
-    return norm(outputs - second.C @ Y) / (norm(outputs) or 1)
+    return norm(first.C @ X - second.C @ Y)
 
 
 def distance_or_inf(window: Window, system: System, trial: System) -> float:

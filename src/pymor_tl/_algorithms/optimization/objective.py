@@ -6,6 +6,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -95,9 +96,13 @@ class Objective(ABC):
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         """Return the result of :meth:`affordable`, without checking that the poles are admissible."""
 
+    def distance(self, rom: System) -> float:
+        """Return the distance to a system without `D`."""
+        return distance_or_inf(self.window, self.system, rom)
+
     def rough_distance(self, rom: System) -> float:
         """Return the distance to `rom`, or a faster estimate that may miss what it does between the nodes."""
-        return distance_or_inf(self.window, self.system, rom)
+        return self.distance(rom)
 
 
 class GramianObjective(Objective):
@@ -176,11 +181,14 @@ class QuadratureObjective(GramianObjective):
 
         return self._rules.get(panels.tobytes(), build)
 
+    def _panels_for(self, poles: np.ndarray) -> np.ndarray | None:
+        """Return panels that also resolve the modes of these poles, or `None` if that takes too many."""
+        return bisect(self.panels, lambda panels: self.window.too_wide(panels, poles, self.tolerance),
+                      _REFINEMENT * len(self.panels) + _SPARE_PANELS)
+
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         window = self.window
-        panels = bisect(self.panels, lambda panels: window.too_wide(panels, poles, self.tolerance),
-                        _REFINEMENT * len(self.panels) + _SPARE_PANELS)
-        if panels is None:
+        if (panels := self._panels_for(poles)) is None:
             return None
         rule, response = self._rule(panels)
         return ModeSamples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
@@ -192,6 +200,16 @@ class QuadratureObjective(GramianObjective):
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
         poles = poles[~self.window.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
         return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
+
+    def distance(self, rom: System) -> float:
+        if self.window.admissible(rom.poles).all() and (panels := self._panels_for(rom.poles)) is not None:
+            with suppress(OverflowError):
+                difference = self._response(panels) * self.norm - self.window.response_on(rom, panels)
+                distance = norm(difference.ravel())
+                tolerance = max(_TOLERANCE_FRACTION * distance, _TOLERANCE_RANGE[0] * self.norm)
+                if not unresolved(difference, tolerance).any():
+                    return distance
+        return super().distance(rom)
 
     def rough_distance(self, rom: System) -> float:
         if rom.B.shape[1] * len(rom.C) > rom.order and (modal := Diagonalization.of(rom)):
@@ -260,6 +278,9 @@ class StackedObjective(Objective):
         for term, inputs in self.terms:
             poles = term.cheap(poles) if inputs == self.terms[0][1] else poles
         return poles
+
+    def distance(self, rom: System) -> float:
+        return math.hypot(*(term.factor * term.distance(rom.driven_by(inputs)) for term, inputs in self.terms))
 
     def rough_distance(self, rom: System) -> float:
         return math.hypot(*(term.factor * term.rough_distance(rom.driven_by(inputs)) for term, inputs in self.terms))

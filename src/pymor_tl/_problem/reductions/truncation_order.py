@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymor_tl._algorithms.truncation_errors import TruncationErrors
+from pymor_tl._algorithms.truncation_errors import TruncationErrors, distance_by_quadrature
 from pymor_tl._base.messages import warn
 from pymor_tl._base.progress import log_progress
 from pymor_tl._problem.problem import Problem
@@ -23,7 +23,7 @@ def errors_up_to(problem: Problem, largest: int) -> Iterator[tuple[float, Surrog
         if found := _from_all_orders(problem, surrogate, order):
             kept, error = found
         else:
-            result, surrogate = problem.truncation(order)
+            result, surrogate = problem.truncation(order, distance=distance_by_quadrature)
             kept = result.rom.order
             error = result.error
         least = min(least, problem.full.relative_size(error, surrogate))

@@ -17,7 +17,7 @@ from pymor_tl._surrogates.criteria import UNKNOWN_DISCREPANCY, Criterion, Discre
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import sampled_relative_distance
+from pymor_tl._windows.system_norms import sampled_distance
 from pymor_tl._windows.time_scales import pole_sensitivity
 
 _MARGIN = 4  # A reference is one random sample of the round-off, so the estimate is this multiple of its distance.
@@ -36,8 +36,8 @@ def round_off_estimate(surrogate: ProjectedSurrogate, reference: ProjectedSurrog
 
 
 def evaluation_error(system: System, window: Window) -> float:
-    """Estimate the relative round-off of evaluating the outputs of a system on a window."""
-    return _MARGIN * sampled_relative_distance(window, system, system.perturbed())
+    """Estimate the absolute round-off of evaluating the outputs of a system on a window."""
+    return _MARGIN * sampled_distance(window, system, system.perturbed())
 
 
 def mismatch(surrogate: ProjectedSurrogate, poles: np.ndarray, references: Sequence[ReferenceSolution], window: Window,
