@@ -12,7 +12,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as spla
 
 from pymor_tl._algorithms.dc_gain import DCGain, residualized, slow_modes, with_gain_in_feedthrough
 from pymor_tl._algorithms.gramian_windows import (
@@ -22,7 +21,7 @@ from pymor_tl._algorithms.gramian_windows import (
     observability_window,
 )
 from pymor_tl._algorithms.reduction import Projection, Reduction
-from pymor_tl._dense.linalg import EPS, nonzero, row_norms
+from pymor_tl._dense.linalg import EPS, nonzero, row_norms, svd
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
@@ -55,7 +54,7 @@ class Balancing(NamedTuple):
         size_c, size_o = (float(nonzero(np.abs(Z).max())) for Z in (Zc, Zo))
         Zc = Zc / size_c
         Zo = Zo / size_o
-        U, values, Vt = spla.svd(Zo.T @ Zc, full_matrices=False, lapack_driver='gesvd')
+        U, values, Vt = svd(Zo.T @ Zc)
         rank = np.count_nonzero(values > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
         roots = np.sqrt(values[:rank])
         ratio = np.sqrt(size_c) / np.sqrt(size_o)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.progress import log_progress
+
 EPS = float(np.finfo(float).eps)
 _BLOCK = 48  # The block size of LAPACK's QR decomposition.
 _NARROW_BLOCK = 8  # The block size for matrices with few columns.
 _IN_CACHE = 2**16  # Up to this many entries, a QR decomposition without blocks is faster.
+_LARGE_SVD = 300  # From this order on, the SVD by QR iteration is too slow, and divide and conquer is used.
 _ASYMMETRY = 32  # Assembling and scaling leave a symmetric matrix unsymmetric by up to this multiple of ε.
 _SAFE_SQUARE = 1e-250  # A sum of squares between this and its reciprocal has lost nothing to underflow or overflow.
 _DEPENDENT = 64  # A column is dependent if the others span it to within this multiple of ε.
@@ -75,6 +78,12 @@ def compress(Z: np.ndarray) -> np.ndarray:
     Y = np.empty((len(Z), rank))
     Y[pivots - 1] = np.triu(factors[:rank]).T
     return Y * scales
+
+
+def svd(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the thin SVD. QR iteration resolves the small singular values of a graded matrix best."""
+    log_progress(f'Computing the singular values of a matrix of order {min(X.shape)}')
+    return spla.svd(X, full_matrices=False, lapack_driver='gesvd' if min(X.shape) < _LARGE_SVD else 'gesdd')
 
 
 def split_rows(Z: np.ndarray, sizes: list[int]) -> list[np.ndarray]:

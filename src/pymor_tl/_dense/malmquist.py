@@ -10,6 +10,7 @@ import math
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import DISCRETE, TimeDomain
 
@@ -59,6 +60,7 @@ class MalmquistBasis:
         This is the ADI iteration with the poles as shifts. `observability` is a factor of the observability Gramian.
         The result is indexed by coordinate, input and output.
         """
+        log_progress('Integrating responses over all time')
         T, Q = system.resolvent.schur
         shifted = np.array(T, dtype=complex, order='F')
         C = system.C @ Q
@@ -75,7 +77,9 @@ class MalmquistBasis:
                 remainder = spla.blas.ztrmm(1, shifted, X)
             coordinates.append(root * (C @ X).T)
         rest = np.zeros((1, system.B.shape[1], len(C)))
-        rest[0, :, 0] = np.linalg.norm(observability.T @ (Q @ remainder), axis=0)
+        states = Q @ remainder
+        outputs = np.vstack([observability.T @ states.real, observability.T @ states.imag])
+        rest[0, :, 0] = np.linalg.norm(outputs, axis=0)
         return np.concatenate([np.real(coordinates), np.imag(coordinates), rest])
 
 

@@ -241,6 +241,13 @@ class _ModalResolvent(Resolvent):
         return self.blocks.a + 1j * self.blocks.w
 
     @cached_property
+    def schur(self) -> tuple[np.ndarray, Any]:
+        """The poles and a sparse `Q`. The blocks are normal, so their Schur form is diagonal."""
+        is_pair = self.blocks.w != 0
+        scales = 1 / np.sqrt(1 + is_pair)
+        return self.poles, self.blocks.matrix(scales, 1j * is_pair * scales)
+
+    @cached_property
     def unit_input(self) -> ModalSystem:
         if self._original:
             return self._original.unit_input

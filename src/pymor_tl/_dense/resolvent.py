@@ -16,7 +16,7 @@ class Resolvent:
 
     @cached_property
     def schur(self) -> tuple[np.ndarray, np.ndarray]:
-        """`T` and `Q` with `A = Q T Qᴴ`. For a symmetric `A`, `T` is the vector of eigenvalues."""
+        """`T` and `Q` with `A = Q T Qᴴ`. A diagonal `T` may be given as the vector of eigenvalues."""
         A = self.A
         if is_symmetric(A):
             return np.linalg.eigh(A)

@@ -12,7 +12,7 @@ import scipy.linalg as spla
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pymor_tl._base.progress import log_progress
-from pymor_tl._dense.linalg import nonzero
+from pymor_tl._dense.linalg import nonzero, svd
 
 KERNEL_ROUNDINGS = 50  # The round-off of a kernel as a multiple of ε, unless a pole amplifies it.
 # For the order r, the candidates for the number of singular functions are r plus these.
@@ -26,7 +26,6 @@ _LANCZOS = 10  # The size of the Lanczos basis.
 _NEGLIGIBLE = 5e-3
 _WORK_PER_ORDER = 4e5  # Orders are skipped so that each costs about this many operations times the order.
 _LOW_ORDER = 40  # In that rule, lower orders count as this one.
-_LARGE = 200  # From this size on, the SVD by QR iteration is too slow, and divide and conquer is used.
 
 Terms = list[tuple[np.ndarray, np.ndarray]]
 
@@ -158,7 +157,13 @@ def singular_vectors(left: np.ndarray, right: np.ndarray, count: int,
 
     There are at most `count`, and no more than the bound for `order` can use.
     """
-    (Qo, Ro), (Qc, Rc) = (spla.qr(X, mode='economic', check_finite=False) for X in (left, right))
-    U, values, Vt = spla.svd(Ro @ Rc.T, full_matrices=False, lapack_driver='gesvd' if len(Ro) < _LARGE else 'gesdd')
+    Qo, Ro = _qr(left)
+    Qc, Rc = _qr(right)
+    U, values, Vt = svd(Ro @ Rc.T)
     count = count if order is None else min(count, order + _EXTRAS[-1])
     return values[:count], [Qo @ U[:, :count], Qc @ Vt[:count].T]
+
+
+def _qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    log_progress(f'Orthogonalizing {X.shape[1]} functions for the lower bounds')
+    return spla.qr(X, mode='economic', check_finite=False)
