@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import defaultdict
 from contextlib import contextmanager
@@ -50,6 +51,11 @@ def pytest_collection_modifyitems(items):
         for index, item in enumerate(product):
             if index not in chosen:
                 item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from scanning the modules and the collected tests again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(params=['dense', 'compressed'])

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import contextmanager
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg as spla
@@ -17,6 +18,7 @@ TIME_REDUCTORS = [tl.TLBTReductor, tl.TLIRKAReductor, tl.TLTSIAReductor, tl.TLHM
 BAND_REDUCTORS = [tl.FLBTReductor, tl.FLIRKAReductor, tl.FLTSIAReductor, tl.FLHMORReductor, tl.FLPORKReductor,
                   tl.FLOptimalReductor]
 WINDOWS = [tl.TimeInterval(0, 1.5), tl.TimeInterval(0.3, 1.2), tl.FrequencyBand(0, 3), tl.FrequencyBand(1, 4)]
+KNOWN_STATES = WeakKeyDictionary()  # One full model is often compared with many reduced ones.
 
 
 @contextmanager
@@ -111,6 +113,14 @@ def fitted_rule(window, poles):
 
 
 def states(model, window, nodes):
+    known = KNOWN_STATES.setdefault(model, {})
+    key = window, nodes.tobytes()
+    if key not in known:
+        known[key] = computed_states(model, window, nodes)
+    return known[key].copy()
+
+
+def computed_states(model, window, nodes):
     A, B, _, _ = standard(model)
     if isinstance(window, tl.FrequencyBand):
         return np.linalg.solve(1j * nodes[:, None, None] * np.eye(len(A)) - A, B[None] + 0j)

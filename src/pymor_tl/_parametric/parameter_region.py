@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu, Parameters, ParameterSpace
-from scipy.stats import qmc
 
 from pymor_tl._models.validation import parse_mu
 
@@ -54,6 +53,8 @@ class _Box(ParameterRegion):
     """A `ParameterSpace`, sampled by a Halton sequence. Values that break its constraints are skipped."""
 
     def __init__(self, parameters: Parameters, space: ParameterSpace) -> None:
+        from scipy.stats import qmc  # slow to import
+
         if not parameters <= space.parameters:
             raise ValueError(f'parameters has ranges for {space.parameters}, but the model has {parameters}.')
         ranges = np.array([space.ranges[name] for name, size in parameters.items() for _ in range(size)], dtype=float)
