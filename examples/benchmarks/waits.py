@@ -54,6 +54,13 @@ def error_bounds(folder):
     return seconds, reference, errors[19]
 
 
+def error_bounds_on_band(folder):
+    band = tl.FrequencyBand(0.5, 12)
+    _, reference = timed(tl.FLBTReductor(load(folder, 'iss'), band).reduce, 20)
+    errors, seconds = timed(tl.FLBTReductor(load(folder, 'iss'), band).error_bounds)
+    return seconds, reference, errors[19]
+
+
 def tolerance(folder):
     band = tl.FrequencyBand(0.5, 12)
     fom = load(folder, 'iss')
@@ -80,7 +87,8 @@ def median_run(case, folder):
     return sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
 
 
-CASES = {function.__name__: function for function in (parametric, second_order, error_bounds, tolerance, complex_model)}
+CASES = {function.__name__: function
+         for function in (parametric, second_order, error_bounds, error_bounds_on_band, tolerance, complex_model)}
 
 if __name__ == '__main__':
     parser = argument_parser(__doc__)
