@@ -27,6 +27,16 @@ def test_closed_forms_match_the_general_algorithms(window):
         assert_close(system.exp.advance(system.B, times, 2), plain.exp.advance(system.B, times, 2), 1e-13)
 
 
+def test_the_schur_form_is_diagonal():
+    A, B, C = random_matrices(1)
+    modal = Diagonalization.of(System.of(A, B, C)).system(B, C)
+    for system in (modal, modal.dual):
+        poles, Q = system.resolvent.schur
+        Q = Q.toarray()
+        assert_close(Q @ Q.conj().T, np.eye(len(A)), 1e-15)
+        assert_close(Q * poles @ Q.conj().T, system.A, 1e-15)
+
+
 def test_light_heavy_unstable_and_free_oscillators():
     stiffness, damping, rates = np.array([[4, 0.1, 2], [1, 1e4, 1], [-3, 1, 2], [9, -1, 3], [0, 2, 1]]).T
     A = spla.block_diag(*([[0, r], [-k / r, -d]] for k, d, r in zip(stiffness, damping, rates, strict=True)))

@@ -12,3 +12,4 @@ def test_sweeps_of_a_system_and_its_dual_match_plain_solves(symmetric):
     for side in (system, system.dual):
         expected = np.linalg.solve(shifts[:, None, None] * np.eye(40) - side.A, side.B[None] + 0j)
         assert_close(side.resolvent.sweep(shifts, side.B), expected.transpose(0, 2, 1), 1e-12)
+        assert_close(side.responses(shifts), (side.C @ expected).transpose(0, 2, 1), 1e-12)
