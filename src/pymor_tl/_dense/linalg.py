@@ -39,6 +39,13 @@ def nonzero(scales: np.ndarray) -> np.ndarray:
     return np.where(scales > 1e-300, scales, 1.0)
 
 
+def matmul(A: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Return `A @ X`, without a complex copy of a real `A`."""
+    if np.isrealobj(A) and np.iscomplexobj(X):
+        return (A @ np.ascontiguousarray(X).view(float)).view(complex)
+    return A @ X
+
+
 def triangular_factor(X: np.ndarray) -> np.ndarray:
     """Return `R` of `X = Q R`, and overwrite `X`. On tall matrices this is far faster than SciPy's `qr`."""
     size = min(X.shape)

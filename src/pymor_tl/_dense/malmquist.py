@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._base.progress import log_progress
+from pymor_tl._dense.linalg import matmul
 from pymor_tl._dense.system import System
 from pymor_tl._dense.time_domain import DISCRETE, TimeDomain
 
@@ -77,9 +78,7 @@ class MalmquistBasis:
                 remainder = spla.blas.ztrmm(1, shifted, X)
             coordinates.append(root * (C @ X).T)
         rest = np.zeros((1, system.B.shape[1], len(C)))
-        states = Q @ remainder
-        outputs = np.vstack([observability.T @ states.real, observability.T @ states.imag])
-        rest[0, :, 0] = np.linalg.norm(outputs, axis=0)
+        rest[0, :, 0] = np.linalg.norm(matmul(observability.T, Q @ remainder), axis=0)
         return np.concatenate([np.real(coordinates), np.imag(coordinates), rest])
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._dense.linalg import is_symmetric
+from pymor_tl._dense.linalg import is_symmetric, matmul
 
 
 class Resolvent:
@@ -33,7 +33,7 @@ class Resolvent:
     def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Solve column `j` of `X` with `shifts[j]`."""
         Q = self.schur[1]
-        return _multiply(Q, self._solve_rotated(shifts, _multiply(Q.T, X.conj()).conj()))
+        return matmul(Q, self._solve_rotated(shifts, matmul(Q.T, X.conj()).conj()))
 
     def gain(self, shifts: np.ndarray) -> np.ndarray:
         """Estimate the norm of the resolvent at each shift."""
@@ -41,11 +41,11 @@ class Resolvent:
 
     def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Solve all of the real `X` with every shift. The result is indexed by shift, column and state."""
-        return _multiply(self.schur[1], self._sweep_rotated(shifts, X)).T.reshape(len(shifts), *X.T.shape)
+        return matmul(self.schur[1], self._sweep_rotated(shifts, X)).T.reshape(len(shifts), *X.T.shape)
 
     def responses(self, shifts: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
         """Return `C (s I - A)⁻¹ B`, indexed by shift, input and output."""
-        outputs = _multiply(C @ self.schur[1], self._sweep_rotated(shifts, B))
+        outputs = matmul(C @ self.schur[1], self._sweep_rotated(shifts, B))
         return outputs.T.reshape(len(shifts), B.shape[1], len(C))
 
     def _sweep_rotated(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class RefinedResolvent(Resolvent):
 
     def __call__(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         Y = super().__call__(shifts, X)
-        return Y + super().__call__(shifts, X - shifts * Y + _multiply(self.A, Y))
+        return Y + super().__call__(shifts, X - shifts * Y + matmul(self.A, Y))
 
     def sweep(self, shifts: np.ndarray, X: np.ndarray) -> np.ndarray:
         solved = self(np.repeat(shifts, X.shape[1]), np.tile(X, len(shifts)))
@@ -99,12 +99,6 @@ class RefinedResolvent(Resolvent):
 
 class _TransposedRefinedResolvent(_TransposedResolvent, RefinedResolvent):
     pass
-
-
-def _multiply(Q: np.ndarray, X: np.ndarray) -> np.ndarray:
-    if np.isrealobj(Q) and np.iscomplexobj(X):  # This avoids a complex copy of Q.
-        return (Q @ np.ascontiguousarray(X).view(float)).view(complex)
-    return Q @ X
 
 
 def _substitute(T: np.ndarray, shifts: np.ndarray, X: np.ndarray) -> None:

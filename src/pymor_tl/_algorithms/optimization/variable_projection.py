@@ -14,7 +14,7 @@ import scipy.linalg as spla
 
 from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
 from pymor_tl._algorithms.optimization.quadratic_model import MOST_DENSE
-from pymor_tl._dense.linalg import EPS, nonzero, norm, split_by
+from pymor_tl._dense.linalg import EPS, matmul, nonzero, norm, split_by
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._windows.interface import mode_scales
 
@@ -125,12 +125,12 @@ class Iterate:
     def inner_products(self, X: np.ndarray, functions: np.ndarray) -> np.ndarray:
         """Return the inner products of the modes `X` with real functions, by mode, input and function."""
         functions = _where_counted(functions.reshape(len(X), self.b.shape[1], -1), self.groups)
-        return _real_product(X, functions.reshape(len(X), -1)).reshape(X.shape[1], *functions.shape[1:])
+        return matmul(functions.reshape(len(X), -1).T, X).T.reshape(X.shape[1], *functions.shape[1:])
 
     def curvatures(self) -> np.ndarray:
         """Return the inner products of the residual with the second derivatives of the fitted modes by their poles."""
         residual = self.residual(self.samples)
-        products = _real_product(self.samples.modes[2], residual.reshape(len(residual), -1))
+        products = matmul(residual.reshape(len(residual), -1).T, self.samples.modes[2]).T
         return np.sum(products * khatri_rao(self.b.T, self.c.T).T, axis=1)
 
     def importance(self) -> np.ndarray:
@@ -158,11 +158,6 @@ def _where_counted(X: np.ndarray, groups: tuple[tuple[slice, slice], ...]) -> np
     for group in groups:
         counted[group] = X[group]
     return counted
-
-
-def _real_product(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """Return `Xᵀ Y` for a complex `X` and a real `Y`, in real arithmetic."""
-    return (Y.T @ np.ascontiguousarray(X).view(float)).view(complex).T
 
 
 def khatri_rao(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
