@@ -9,4 +9,4 @@ import pymor_tl as tl
 set_log_levels({'pymor': 'ERROR'})
 fom, window = penzl_example(), 0.1
 for reductor in (IRKAReductor(fom), tl.TLIRKAReductor(fom, window), tl.FHIRKAReductor(fom, window)):
-    print(f'\n{reductor.name}\n{tl.optimality(fom, reductor.reduce(10), window)}')
+    print(f'\n{type(reductor).__name__}\n{tl.optimality(fom, reductor.reduce(10), window)}')

@@ -19,7 +19,9 @@ class MatrixFree(Operator):
     linear = True
 
     def __init__(self, hidden, solver=None, name=None):
-        self.__auto_init(locals())
+        self.hidden = hidden
+        self.solver = solver
+        self.name = name
         self.source = self.range = NumpyVectorSpace(hidden.shape[0])
 
     def apply(self, U, mu=None):

@@ -41,7 +41,10 @@ class Tridiagonal(Operator):
     linear = True
 
     def __init__(self, stencil, space, solver=None, name=None):
-        self.__auto_init(locals())
+        self.stencil = stencil
+        self.space = space
+        self.solver = solver
+        self.name = name
         self.source = self.range = space
 
     def apply(self, U, mu=None):

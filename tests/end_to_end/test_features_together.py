@@ -9,6 +9,8 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.sobt import SOBTpReductor
 
@@ -248,17 +250,35 @@ def test_reductor_takes_another_model():
     assert tl.h2_error(tl.TLBTReductor(other, 1).reduce(2), rom, 1) < 1e-12
 
 
-def test_errors_keep_the_types_of_each_release():
+def test_list_of_windows_and_word_for_a_truth_value_are_refused():
     fom = lti(*random_matrices(1))
-    for kind in TypeError, ValueError:
-        with pytest.raises(kind, match='list of windows'):
-            tl.h2_norm(fom, [tl.TimeInterval(1), tl.TimeInterval(2, 3)])
+    with pytest.raises(ValueError, match='list of windows'):
+        tl.h2_norm(fom, [tl.TimeInterval(1), tl.TimeInterval(2, 3)])
     with pytest.raises(TypeError, match='stable'):
         tl.FHIRKAReductor(fom, 1).reduce(2, stable='no')
 
 
-def test_mass_matrix_can_be_read_with_an_explicit_stepper():
+def test_orthonormal_projection_has_an_identity_for_an_explicit_stepper():
     fom = lti(*random_matrices(1)).with_(T=1, time_stepper=ExplicitEulerTimeStepper(400))
     rom = tl.TLBTReductor(fom, 1).reduce(6)
-    assert np.array_equal(rom.E.matrix, np.eye(6))
+    assert type(rom.E) is IdentityOperator
+    assert not hasattr(rom.E, 'matrix')
     assert_close(rom.output(input=[1, 1]), fom.output(input=[1, 1]), 0.01)
+
+
+def test_orthonormal_projection_has_a_mass_matrix_also_without_orthonormal_bases(monkeypatch):
+    fom = lti(*random_matrices(1))
+    monkeypatch.setattr('pymor_tl._reductors.base.orthonormal_form', lambda *arguments: None)
+    for source in fom, fom.transfer_function:
+        rom = tl.FLBTReductor(source, tl.FrequencyBand(3)).reduce(2)
+        assert type(rom.E) is NumpyMatrixOperator
+        assert np.array_equal(rom.E.matrix, np.eye(2))
+
+
+@pytest.mark.parametrize('cls', [tl.TLBTReductor, tl.FHIRKAReductor, tl.PassiveReductor, tl.SecondOrderReductor])
+def test_result_is_named_after_the_full_model_or_its_class(cls):
+    K = np.array([[2., -1], [-1, 2]])
+    fom = SecondOrderModel.from_matrices(np.eye(2), K / 5, K, np.eye(2, 1), np.zeros((1, 2)), np.eye(1, 2))
+    assert cls(fom, 3).reduce(2).name == 'SecondOrderModel_reduced'
+    assert cls(fom.with_(name='chain'), 3).reduce(2).name == 'chain_reduced'
+    assert tl.transfer_function(fom, 3).name == 'SecondOrderModel_windowed'

@@ -183,10 +183,9 @@ def test_explicit_steps_of_an_unsymmetric_parametric_model():
     assert distance(rom.output(0.5), fom.output(0.5)) < 1.1 * reductor.worst_error
 
 
-def test_missing_parts_raise_both_released_errors():
+def test_missing_parts_are_named():
     fom = heat_equation_1d_example()
-    for error in TypeError, ValueError:
-        with pytest.raises(error, match='no outputs'):
-            tl.TLBTReductor(fom.with_(output_functional=None), 1, mu=1)
-        with pytest.raises(error, match='Pass mu'):
-            tl.h2_norm(fom, 1)
+    with pytest.raises(ValueError, match='no outputs'):
+        tl.TLBTReductor(fom.with_(output_functional=None), 1, mu=1)
+    with pytest.raises(ValueError, match='Pass mu'):
+        tl.h2_norm(fom, 1)

@@ -10,7 +10,7 @@ from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import Model, NeedsStatesError, model_with_states, parse_mu
+from pymor_tl._models.validation import Model, model_with_states, parse_mu
 from pymor_tl._problem.weights.weighting import Weighting, checked_sources
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._windows.public import WindowLike, public_window
@@ -60,7 +60,7 @@ def hsv(model: Model, window: WindowLike, mu: Any = None) -> np.ndarray:
     [full] = checked_sources(window, mu, model=model)
     domain = full.window
     if isinstance(model, SampledData):
-        raise NeedsStatesError(f'Hankel singular values need a model, and a {model.name} has samples only.')
+        raise TypeError(f'Hankel singular values need a model, and a {model.name} has samples only.')
     balancing = Balancing.of(full.accurate(projection_criterion(domain)).system, domain)
     return _finite(balancing.largest * balancing.ratios)
 

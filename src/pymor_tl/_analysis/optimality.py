@@ -5,7 +5,7 @@ from typing import Any
 
 from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError
+from pymor_tl._models.validation import AnyModel, Model
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
@@ -31,7 +31,7 @@ def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) ->
     full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     domain = full.window
     if not isinstance(reduced, StateSpaceSource):
-        raise NeedsStatesError('rom must be a model with real matrices.')
+        raise TypeError('rom must be a model with real matrices.')
 
     def measure(first: Any, second: Any) -> OptimalityReport:
         return defects(full.with_feedthrough(first.system), reduced.with_feedthrough(second.system), domain,

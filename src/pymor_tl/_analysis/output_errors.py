@@ -13,7 +13,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.input_signals import input_signal
 from pymor_tl._models.instationary import signals_of_right_hand_side
-from pymor_tl._models.validation import AnyModel, Model, NeedsStatesError, any_model
+from pymor_tl._models.validation import AnyModel, Model, any_model
 from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.guarantees import difference_gain, output_difference, source_with_initial_state
 from pymor_tl._problem.weights.weighting import checked_models, checked_sources
@@ -52,17 +52,13 @@ def error_gain(fom: AnyModel, rom: Model, window: WindowLike, *, input: str = 'e
     window = window_for(window, fom, rom)
     plain = window._plain
     if not (isinstance(plain, TimeInterval) and plain == TimeInterval(plain.end)) or window._weights.beyond_ports:
-        raise WindowNotOfferedError(f'error_gain needs a TimeInterval from 0 for impulses, with no weights but those '
-                                    f'of the ports, and not {window}. The gain on it covers all inputs, steps too.')
+        raise ValueError(f'error_gain needs a TimeInterval from 0 for impulses, with no weights but those of the '
+                         f'ports, and not {window}. The gain on it covers all inputs, steps too.')
     full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     # By the inequalities of Young and of Cauchy and Schwarz, a gain is at most this multiple of the H2 norm.
     length = full.window.length + full.window.time_domain.step
     sensitivity = 1 if input != output else math.sqrt(length * (full.D.constant.shape[1] if input == 'peak' else 1))
     return difference_gain(full, reduced, _GAINS[input, output], sensitivity)
-
-
-class WindowNotOfferedError(ValueError, NotImplementedError):
-    """A gain is asked for on another window than an interval from 0."""
 
 
 @entry_point
@@ -105,4 +101,4 @@ def output_error(fom: AnyModel, rom: Model, times: Any, input: Any = None, mu: A
 def _check_not_samples(*models: Any) -> None:
     for model in models:
         if isinstance(model, SampledData):
-            raise NeedsStatesError(f'A {model.name} has its samples only, which do not tell the output for each input.')
+            raise TypeError(f'A {model.name} has its samples only, which do not tell the output for each input.')

@@ -13,7 +13,7 @@ from pymor_tl._base.batches import in_batches
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import AnyModel, NeedsStatesError, any_model
+from pymor_tl._models.validation import AnyModel, any_model
 from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
@@ -57,7 +57,7 @@ def impulse_response(model: AnyModel, times: Any, mu: Any = None) -> np.ndarray:
     """
     model = any_model(model, 'model')
     if isinstance(model, SampledData):
-        raise NeedsStatesError(f'A {model.name} has its samples only. Take the impulse response of a reduced model.')
+        raise TypeError(f'A {model.name} has its samples only. Take the impulse response of a reduced model.')
     times = checked_times(times, model.sampling_time)
     return response(model, TimeInterval(float(times.max(initial=0)) or 1.), times, mu)
 

@@ -12,6 +12,7 @@ from pymor_tl._algorithms.windowed_transform import WindowedTransform, windowed_
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._models.instationary import name_of
 from pymor_tl._models.validation import Model, first_order_model
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.refinement import accurate_system
@@ -36,10 +37,10 @@ def transfer_function(model: Model, window: WindowLike, mu: Any = None) -> Trans
     window = public_window(window)
     if weight := window._weights.beyond_ports:
         raise NotImplementedError(f'There is no windowed transfer function with {weight}.')
-    model = first_order_model(model, 'model')
-    [full] = checked_sources(window._plain, mu, model=model)
+    lti = first_order_model(model, 'model')
+    [full] = checked_sources(window._plain, mu, model=lti)
     system = accurate_system(full)
-    return windowed_transfer_function(system, full.D, window._plain, model.sampling_time, model.name)
+    return windowed_transfer_function(system, full.D, window._plain, lti.sampling_time, name_of(model))
 
 
 def windowed_transfer_function(system: System, D: Polynomial, window: PublicWindow, sampling_time: float,

@@ -35,10 +35,6 @@ _SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can 
 _CONVERTED: WeakKeyDictionary[InstationaryModel, LTIModel] = WeakKeyDictionary()
 
 
-class MissingPartError(ValueError, TypeError):
-    """A model lacks its outputs or its parameter values. Releases have raised either base class for that."""
-
-
 class ReducedInstationaryModel(InstationaryModel):
     """The reduction of an `InstationaryModel`.
 
@@ -93,8 +89,8 @@ def as_lti(model: InstationaryModel, name: str) -> LTIModel:
 
 def _check(model: InstationaryModel, name: str) -> None:
     if not model.dim_output:
-        raise MissingPartError(f'{name} has no outputs. Add them with {name}.with_(output_functional=...), or use '
-                               "pyMOR's reduced basis methods, which approximate the whole state.")
+        raise ValueError(f'{name} has no outputs. Add them with {name}.with_(output_functional=...), or use '
+                         "pyMOR's reduced basis methods, which approximate the whole state.")
     if not model.linear:
         raise NotImplementedError(f'The operator and the output_functional of {name} must be linear.')
     if 'input' in Parameters.of(model.operator, model.mass, model.output_functional):
@@ -167,12 +163,13 @@ def _side_by_side(inputs: list[Term]) -> Operator:
 
 
 def in_form_of(given: Any, rom: Any, mu: Mu | None = None) -> Any:
-    """Return a reduced `LTIModel` as an `InstationaryModel` if the `given` full model is one.
+    """Return a reduced model with the name of the `given` full one, and as an `InstationaryModel` if that is one.
 
     If `mu` is given, the result holds for that parameter value alone.
     """
+    name = f'{name_of(given)}_reduced'
     if not (isinstance(given, InstationaryModel) and isinstance(rom, LTIModel)):
-        return rom
+        return rom.with_(name=name)
     inputs = _inputs(given.rhs)
 
     def driven(operator: Operator) -> Operator:
@@ -181,9 +178,14 @@ def in_form_of(given: Any, rom: Any, mu: Mu | None = None) -> Any:
 
     return ReducedInstationaryModel(
         rom.T, rom.initial_data, _mapped(rom.A, np.negative), driven(rom.B),
-        None if isinstance(rom.E, IdentityOperator) else rom.E, rom.time_stepper, rom.num_values, rom.C, name=rom.name,
+        None if isinstance(rom.E, IdentityOperator) else rom.E, rom.time_stepper, rom.num_values, rom.C, name=name,
         feedthrough=None if isinstance(rom.D, ZeroOperator) else driven(rom.D),
         valid_at=Mu({name: mu[name] for name in given.parameters}) if mu else None)
+
+
+def name_of(model: Any) -> str:
+    """Return the name of a model, or that of its class if it has none."""
+    return model.name or type(model).__name__
 
 
 def _mapped(operator: Operator, function: Any) -> Operator:
@@ -197,9 +199,9 @@ def stepper_for_reduced(stepper: Any) -> Any:
     return stepper.with_(solver=None) if _solver_of(stepper) else stepper
 
 
-def stepper_takes_mass(fom: LTIModel) -> bool:
+def stepper_takes_mass(fom: Any) -> bool:
     """Tell whether the reduced model may have an `E`. An explicit stepper cannot run one."""
-    stepper = fom.time_stepper
+    stepper = getattr(fom, 'time_stepper', None)
     implicit = isinstance(stepper, ImplicitEulerTimeStepper | ImplicitMidpointTimeStepper)
     if stepper is None or implicit or fom.sampling_time:
         return True

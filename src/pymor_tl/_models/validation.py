@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.instationary import MissingPartError, as_lti
+from pymor_tl._models.instationary import as_lti
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
@@ -20,10 +20,6 @@ StatelessModel: TypeAlias = TransferFunction | SampledData
 AnyModel = Model | InstationaryModel | LinearDelayModel | StatelessModel
 # The expressions for A, B, C and D of a system from another package.
 _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr(sys.to_ss(), M) for M in 'ABCD')"}
-
-
-class NeedsStatesError(TypeError, NotImplementedError):
-    """A feature needs a model with real state-space matrices. Releases have raised either base class for that."""
 
 
 class ComplexMatrixError(NotImplementedError):
@@ -50,8 +46,8 @@ def first_order_model(model: Any, name: str) -> LTIModel:
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     model = as_lti(model, name) if isinstance(model, InstationaryModel) else model
     if isinstance(model, StatelessModel | LinearDelayModel):
-        raise NeedsStatesError(f'{name} must be an LTIModel or a SecondOrderModel here, since a {type(model).__name__} '
-                               'has no states.')
+        raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel here, since a {type(model).__name__} '
+                        'has no states.')
     if not isinstance(model, LTIModel):
         advice = _conversion(model)
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel, not a {type(model).__name__}. {advice}')
@@ -103,7 +99,7 @@ def parse_mu(mu: Any, *models: LTIModel) -> Mu:
         raise NotImplementedError("The model has time-dependent matrices, which are not supported. Pass mu={'t': ...} "
                                   'to freeze them at one time.')
     if mu is None and parameters:
-        raise MissingPartError(f'The model is parametric. Pass mu with values for {parameters}.')
+        raise ValueError(f'The model is parametric. Pass mu with values for {parameters}.')
     if not isinstance(mu, Mu):
         try:
             mu = parameters.parse(mu)

@@ -77,7 +77,7 @@ class AffineModel:
             if not (model.E.parametric or stepper_takes_mass(model)):
                 stacks = _without_mass(stacks)
         pencil, B, x0, C, D = stacks.map(_operator, self.terms)
-        options: dict[str, Any] = {'sampling_time': model.sampling_time, 'name': f'{model.name}_reduced'}
+        options: dict[str, Any] = {'sampling_time': model.sampling_time}
         D = D if stacks.D.any() or D.parametric else None
         if isinstance(model, SecondOrderModel):
             return SecondOrderModel(*pencil[::-1], B, *C, D, **options)

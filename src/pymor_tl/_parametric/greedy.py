@@ -17,7 +17,7 @@ from pymor_tl._dense.input_groups import INITIAL_STATE
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
-from pymor_tl._models.validation import NeedsStatesError, first_order_model
+from pymor_tl._models.validation import first_order_model
 from pymor_tl._parametric.affine_model import AffineModel
 from pymor_tl._parametric.common_basis import CommonBasis
 from pymor_tl._parametric.parameter_region import ParameterRegion
@@ -174,7 +174,7 @@ class GreedySurrogate:
     def _full_model(self, mu: Mu, weighting: Weighting) -> StateSpaceSource:
         full = Problem.of(self.fom, mu, weighting, initial_weight=1, match_dc=False).full
         if not isinstance(full, StateSpaceSource):
-            raise NeedsStatesError('ParametricReductor needs a model with real matrices.')
+            raise TypeError('ParametricReductor needs a model with real matrices.')
         if full.pencil.is_descriptor:
             whole = polynomial_part(self.fom, mu, StateSpaceSource.of(self.fom, mu, self.window).pencil, UNWEIGHTED)
             if whole.degree or not np.allclose(whole.constant, thin_matrix(self.fom.D, mu, 'D'), rtol=1e-8, atol=0):

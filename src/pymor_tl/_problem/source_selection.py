@@ -7,7 +7,7 @@ from pymor.parameters.base import Mu
 from pymor_tl._base.cache import ModelCache
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import ComplexMatrixError, NeedsStatesError, StatelessModel
+from pymor_tl._models.validation import ComplexMatrixError, StatelessModel
 from pymor_tl._surrogates.sampled.evaluations import TransferFunctionValues
 from pymor_tl._surrogates.sampled.from_data import MeasuredSource
 from pymor_tl._surrogates.sampled.from_function import AdaptiveSampling, TransferFunctionSource
@@ -19,10 +19,6 @@ from pymor_tl._windows.measured import MeasuredWindow
 
 _KEPT = 16  # The number of cached objects per model.
 _SOURCES = ModelCache(_KEPT)
-
-
-class OutsideUnknownError(ValueError, NeedsStatesError):
-    """The weight `outside` does not suit a kind of model."""
 
 
 def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: PortWeights,
@@ -49,7 +45,7 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
             source = StateSpaceSource.of(model, mu, window, steady, ports)
         except ComplexMatrixError:
             if window.requires_stability:
-                raise OutsideUnknownError('The weight outside needs a model with real matrices.') from None
+                raise ValueError('The weight outside needs a model with real matrices.') from None
             if not plain.is_band:
                 raise
         else:
@@ -67,6 +63,6 @@ def source_of(model: LTIModel | StatelessModel, mu: Mu, window: Window, ports: P
 def check_outside_is_known(model: LTIModel | StatelessModel) -> None:
     """Raise unless a model has matrices, which tell its response at all times and frequencies."""
     if isinstance(model, StatelessModel):
-        raise OutsideUnknownError(f'The weight outside needs a model with matrices, since a {type(model).__name__} '
-                                  'does not tell its norm outside the window. For a stable model of a sensible size, '
-                                  'pass stable=True to reduce.')
+        raise ValueError(f'The weight outside needs a model with matrices, since a {type(model).__name__} does not '
+                         'tell its norm outside the window. For a stable model of a sensible size, pass stable=True '
+                         'to reduce.')

@@ -16,7 +16,6 @@ from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
 from pymor_tl._models.validation import (
     AnyModel,
-    NeedsStatesError,
     StatelessModel,
     first_order_model,
     parse_mu,
@@ -26,7 +25,7 @@ from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.bare_windows import remember_window
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
-from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model, with_readable_identity
+from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model
 from pymor_tl._problem.output.simulation import advice_on_stability, check_gain, check_simulation
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
@@ -95,9 +94,9 @@ class WindowedReductor:
         converted = self._given.to_lti() if isinstance(self._given, SecondOrderModel) else None
         return self._given if self.fom is self._converted or self.fom is converted else self.fom
 
-    def _without_states(self) -> NeedsStatesError:
-        return NeedsStatesError(f'{type(self).__name__} needs a model with real matrices. For a transfer function, '
-                                'samples or complex matrices, use the optimal reductor or balanced truncation.')
+    def _without_states(self) -> TypeError:
+        return TypeError(f'{type(self).__name__} needs a model with real matrices. For a transfer function, '
+                         'samples or complex matrices, use the optimal reductor or balanced truncation.')
 
     @classmethod
     def _takes(cls, window: PublicWindow) -> bool:
@@ -131,7 +130,7 @@ class WindowedReductor:
         For a `SecondOrderModel` these are the displacements. `V` also holds the velocities.
         """
         if self.V is None and not self._problem().has_states:
-            raise NeedsStatesError('reconstruct needs states, and the full model is known by its response alone.')
+            raise TypeError('reconstruct needs states, and the full model is known by its response alone.')
         if self.V is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if u.dim != len(self.V):
@@ -148,7 +147,7 @@ class WindowedReductor:
         """
         if self._last is None:
             if not self._problem().has_states:
-                raise NeedsStatesError('project needs states, and the full model is known by its response alone.')
+                raise TypeError('project needs states, and the full model is known by its response alone.')
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if self._functionals is None:
             fom = first_order_model(self.fom, 'fom')
@@ -174,18 +173,18 @@ class WindowedReductor:
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, order, self._advice_on_error)
 
-        matrices = Matrices(system.A, system.B, system.C, None)
+        # A change of coordinates would add round-off to a matched gain.
+        orthonormal = orthonormal and problem.gain is None and stepper_takes_mass(problem.fom)
+        matrices = Matrices(system.A, system.B, system.C, np.eye(system.order) if orthonormal else None)
         if not isinstance(surrogate, ProjectedSurrogate):
             rom = model_without_bases(problem, system, matrices)
             self._report(problem, surrogate, result, rom)
             self.V = self.W = None
-            return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
+            return self._as_given(problem, rom)
 
         V = surrogate.reconstruct(result.projection.V)
         W = surrogate.reconstruct_tests(result.projection.W)
-        # A change of coordinates would add round-off to a matched gain.
-        orthonormal = orthonormal and problem.gain is None
-        if orthonormal and stepper_takes_mass(problem.fom):
+        if orthonormal:
             if form := orthonormal_form(problem.window, system, V, W, result.error, problem.full.norm(surrogate)):
                 matrices, V, W = form
             else:
@@ -197,7 +196,7 @@ class WindowedReductor:
             basis.append(basis.space.zeros(rom.order - system.order))
         self.V = V
         self.W = W
-        return self._as_given(problem, with_readable_identity(rom) if orthonormal else rom)
+        return self._as_given(problem, rom)
 
     def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of anything that would spoil a simulation."""

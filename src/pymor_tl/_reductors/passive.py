@@ -79,14 +79,13 @@ class PassiveReductor(StructuredReductor):
 
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> LTIModel:
         fom = problem.fom
-        options = {'name': f'{fom.name}_reduced'}
         if isinstance(surrogate, ProjectedSurrogate):
             self._set_bases(problem, surrogate, rom)
         if self.scattering:
             (A, B), (C, D) = quarters(structure.matrix(), structure.order)
-            model = LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D.copy() if D.any() else None, **options)
+            model = LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D.copy() if D.any() else None)
         else:
-            model = port_hamiltonian_model(structure, inductance_factor(problem), options)
+            model = port_hamiltonian_model(structure, inductance_factor(problem))
         if not isinstance(surrogate, ProjectedSurrogate):
             return model
         for basis in self.V, self.W:  # the states of a polynomial part follow the input

@@ -71,7 +71,7 @@ class SecondOrderReductor(StructuredReductor):
             self.V.scal(scales)
             self.W.scal(1 / scales)
             self._displacements = displacement_basis(problem.window, surrogate, rom, structure)
-        return second_order_model(structure, f'{problem.fom.name.removesuffix("_first_order")}_reduced')
+        return second_order_model(structure)
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model for displacements `u`, or for states of `rom.to_lti()`.

@@ -35,10 +35,6 @@ _ROUNDING = 1e-12  # An end within this relative distance of a whole step, or of
 _MOST_STEPS = 2**51  # Beyond this, doubles cannot count steps exactly on a window of twice the length.
 
 
-class _WindowListError(ValueError, TypeError):
-    """A list was given in place of a union. Releases have raised either base class for that."""
-
-
 class PublicWindow(ABC):
     """A window as the user gives it, independent of the time domain of any model."""
 
@@ -319,7 +315,7 @@ def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWin
         pieces = (piece if isinstance(piece, PublicWindow) else f'{default.__name__}({piece[0]}, {piece[1]})'
                   for piece in window)
         joined = ' | '.join(map(str, pieces))
-        raise _WindowListError(f'The window is a list of windows. Join them with |, as in {joined}.')
+        raise ValueError(f'The window is a list of windows. Join them with |, as in {joined}.')
     if len(window) != 2 or window[1] is None:
         raise ValueError(f'The window must be a number, a pair of numbers, a TimeInterval or a FrequencyBand, '
                          f'not {window!r}.')

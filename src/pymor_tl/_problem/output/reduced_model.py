@@ -1,12 +1,11 @@
 """Builds the reduced `LTIModel`, with all that it inherits from the full one."""
 
-
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
@@ -56,7 +55,7 @@ def reduced_model(problem: Problem, system: System, matrices: Matrices, V: Vecto
     D = None if isinstance(fom.D, ZeroOperator) and not polynomial.constant.any() else polynomial.constant.copy()
     return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time, T=fom.T,
                                   initial_data=initial_data, time_stepper=stepper_for_reduced(fom.time_stepper),
-                                  num_values=fom.num_values, name=f'{fom.name}_reduced')
+                                  num_values=fom.num_values)
 
 
 def model_without_bases(problem: Problem, system: System, matrices: Matrices) -> LTIModel:
@@ -64,10 +63,9 @@ def model_without_bases(problem: Problem, system: System, matrices: Matrices) ->
     fom = problem.fom
     unweighted = _without_port_weights(problem, matrices, *_zero_ports(problem, system))
     polynomial = _polynomial_part(problem, system, unweighted)
-    A, B, C, _ = unweighted.for_pymor(polynomial, fom.sampling_time)
+    A, B, C, E = unweighted.for_pymor(polynomial, fom.sampling_time)
     D = polynomial.constant.copy() if polynomial else None
-    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, sampling_time=fom.sampling_time,
-                                  name=f'{fom.name}_reduced')
+    return LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D, E, sampling_time=fom.sampling_time)
 
 
 def _projected_ports(problem: Problem, V: VectorArray, W: VectorArray) -> tuple[Callable, Callable]:
@@ -99,17 +97,6 @@ def _polynomial_part(problem: Problem, system: System, unweighted: Matrices) -> 
         rest = problem.unweighted_gain.rest(System.of(*unweighted[:3]))
         added = added + (rest - ports.inverse(ports(rest)))
     return own + Polynomial.exact(added)
-
-
-def with_readable_identity(rom: LTIModel) -> LTIModel:
-    """Give `E = I` the attribute `matrix`, which programs expect after an orthonormal projection.
-
-    It must stay an `IdentityOperator` for explicit time steppers, and a subclass of ours would enter the user's
-    pickles.
-    """
-    if isinstance(rom.E, IdentityOperator):
-        vars(rom.E)['matrix'] = np.eye(rom.order)
-    return rom
 
 
 def _initial_data(fom: LTIModel, mu: Mu, full: StateSpaceSource, matrices: Matrices, W: VectorArray) -> np.ndarray:

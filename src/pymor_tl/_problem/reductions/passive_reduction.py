@@ -134,7 +134,7 @@ def inductance_factor(problem: Problem) -> np.ndarray | None:
     return U if norm(U @ U.T - slope) <= _MARGIN * _ROUNDING * norm(slope) else None
 
 
-def port_hamiltonian_model(structure: PassiveStructure, U: np.ndarray | None, options: dict) -> PHLTIModel:
+def port_hamiltonian_model(structure: PassiveStructure, U: np.ndarray | None) -> PHLTIModel:
     """Return a passive impedance as a pyMOR model, plus the term `s U Uᵀ` if `U` is given."""
     F = structure.dissipation_factor()
     W = F @ F.T
@@ -152,4 +152,4 @@ def port_hamiltonian_model(structure: PassiveStructure, U: np.ndarray | None, op
         G = np.vstack([G, 0 * U.T, U.T])
         P = np.vstack([P, 0 * U.T, 0 * U.T])
     optional = (X.copy() if X.any() else None for X in (P, S, N))
-    return PHLTIModel.from_matrices(J.copy(), R.copy(), G.copy(), *optional, E, **options)
+    return PHLTIModel.from_matrices(J.copy(), R.copy(), G.copy(), *optional, E)

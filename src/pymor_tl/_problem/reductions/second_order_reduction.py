@@ -140,13 +140,13 @@ def displacement_basis(window: Window, surrogate: ProjectedSurrogate, rom: Syste
     return surrogate.reconstruct(regress(full.states, reduced.states[:len(structure.B)]) * structure.rates)
 
 
-def second_order_model(structure: Oscillators, name: str) -> SecondOrderModel:
+def second_order_model(structure: Oscillators) -> SecondOrderModel:
     """Return the pyMOR model, with exactly symmetric and skew parts of the damping."""
     damping = structure.damping @ structure.damping.T
     E = (damping + damping.T) / 2 + (structure.skew - structure.skew.T) / 2
     Cv, D = (X.copy() if X.any() else None for X in (structure.Cv, structure.D))
-    return SecondOrderModel.from_matrices(np.eye(len(E)), E, structure.K, structure.B.copy(), structure.Cp.copy(), Cv,
-                                          D, name=name)
+    M = np.eye(len(E))
+    return SecondOrderModel.from_matrices(M, E, structure.K, structure.B.copy(), structure.Cp.copy(), Cv, D)
 
 
 def _options(problem: Problem, mechanical: SecondOrderModel | None) -> OscillatorOptions:
