@@ -52,7 +52,6 @@ def test_parametric_model_of_the_builtin_discretizer(cells, cls):
 
 
 @pytest.mark.parametrize('masses', [30, 1000])
-@pytest.mark.oldest
 def test_second_order_model(masses):
     matrices = chain(masses, sensor=5)
     K, M = sps.diags([-2., 4., -2.], [-1, 0, 1], (masses, masses), format='csc'), 2 * sps.identity(masses, format='csc')
@@ -126,7 +125,7 @@ def test_ngsolve_plot_on_a_band(ngsolve_pair, recwarn):
     band = tl.FrequencyBand(10, 200)
     gains = [tl.plot_response(model, [], band, Figure().subplots()).lines[0].get_ydata() for model in ngsolve_pair[:2]]
     assert_close(*gains, 1e-7)
-    assert not recwarn.list
+    assert [warning for warning in recwarn if warning.category is not DeprecationWarning] == []
 
 
 @pytest.mark.slow

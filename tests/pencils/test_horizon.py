@@ -10,7 +10,6 @@ from pymor_tl._problem.weights.weighting import checked_sources
 from reference import assert_close
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('make', [lambda: ladder(20000), lambda: chain(10000, sensor=5)], ids=['ladder', 'chain'])
 @pytest.mark.slow
 def test_states_beyond_the_horizon_change_nothing(make):

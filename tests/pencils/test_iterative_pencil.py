@@ -30,7 +30,6 @@ def always_iterative(monkeypatch):
         monkeypatch.setattr(iterative_pencil, name, value)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('shift', [30, -4e4, 5 + 40j])
 @pytest.mark.parametrize('tolerance', [1e-3, 1e-11])
 def test_solver(shift, tolerance):
@@ -89,7 +88,7 @@ def test_cube():
 
 
 def kron(X, Y, Z):
-    return sps.kron(sps.kron(X, Y), Z, format='csc')
+    return sps.kron(sps.kron(sps.coo_matrix(X), Y), Z, format='csc')
 
 
 def bricks(points):

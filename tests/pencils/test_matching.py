@@ -11,7 +11,6 @@ def random_magnitudes(seed, shape):
     return 2.**rng.integers(-30, 30, shape) * (rng.random(shape) < rng.uniform(0.03, 0.3))
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('seed', range(12))
 @pytest.mark.parametrize('function', [matching, heaviest_matching])
 def test_matching_is_a_largest_one(function, seed):

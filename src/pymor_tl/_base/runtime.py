@@ -23,39 +23,50 @@ def _blas() -> ThreadpoolController:
 
 
 class _OneBlasThread:
-    """A context manager that limits BLAS to one thread.
+    """A context manager that limits BLAS to one thread, for calls that may nest and overlap.
 
-    The limit is process-wide, so nested and concurrent calls are counted, and the last one restores it.
+    The limit holds for the process with some libraries, and for the calling thread with others.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._calls = 0
-        self._limit: Any = None
+        self._limits: dict[int, list[Any]] = {}
+        """The limits of the open calls of each thread. The first restores the user's setting."""
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._calls == 0:
-                self._limit = _blas().limit(limits=1)
-            self._calls += 1
+            limit = _blas().limit(limits=1)
+            _yield_control()
+            if self._limits and threading.get_ident() not in self._limits:  # It has seen another call's limit.
+                limit = next(iter(self._limits.values()))[0]
+            self._limits.setdefault(threading.get_ident(), []).append(limit)
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._calls -= 1
-            if self._calls == 0:
-                self._limit.restore_original_limits()
-
-    def limited(self) -> Any:
-        """Return a context with one BLAS thread, for code inside :meth:`restored` that starts threads of its own."""
-        return _blas().limit(limits=1)
+            own = self._limits[threading.get_ident()]
+            own.pop().restore_original_limits()
+            _yield_control()
+            if own:
+                return
+            del self._limits[threading.get_ident()]
+            if self._limits:  # Other calls go on. Set from a new thread, the limit holds only if it is process-wide.
+                helper = threading.Thread(target=lambda: _blas().limit(limits=1))
+                helper.start()
+                helper.join()
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Restore the user's number of BLAS threads for a while, for work on large operators."""
         with _blas().limit(limits=None):
-            if self._calls:
-                self._limit.restore_original_limits()
+            if own := self._limits.get(threading.get_ident()):
+                own[0].restore_original_limits()
             yield
+
+
+def _yield_control() -> None:
+    """Let other threads set limits. threadpoolctl 3.8 ignores them until the last one to do so has left a context."""
+    with _blas().limit(limits=None):
+        pass
 
 
 one_blas_thread = _OneBlasThread()

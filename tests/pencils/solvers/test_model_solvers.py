@@ -60,7 +60,6 @@ def test_solvers_get_what_the_reductors_of_pymor_give_them(wrap, matrix_of):
     assert mass.calls
 
 
-@pytest.mark.oldest
 def test_solver_for_assembled_matrices():
     check_same_results(PLAIN.with_(shifted_system_solver=Direct(lambda operator, mu: operator.matrix)))
 
@@ -68,19 +67,19 @@ def test_solver_for_assembled_matrices():
 def test_solver_of_pymor_factorizes_once_for_each_shift(monkeypatch):
     matrices = []
     monkeypatch.setattr('pymor.bindings.scipy.splu', lambda matrix, **options: matrices.append(matrix) or splu(matrix))
-    tl.h2_norm(PLAIN.with_(shifted_system_solver=ScipySpSolveSolver()), 0.1)
+    tl.h2_norm(PLAIN.with_(shifted_system_solver=ScipySpSolveSolver(use_umfpack=False)), 0.1)
     assert 0 < len(matrices) == len({matrix[0, 0] for matrix in matrices})
 
 
 def test_changed_ordering_of_superlu_is_respected(monkeypatch):
-    orderings, name = [], 'pymor.bindings.scipy.ScipySpSolveSolver.permc_spec'
+    orderings, solver = [], 'pymor.bindings.scipy.ScipySpSolveSolver'
     monkeypatch.setattr('pymor.bindings.scipy.splu', lambda matrix, permc_spec: orderings.append(permc_spec)
                         or splu(matrix))
-    set_defaults({name: 'NATURAL'})
+    set_defaults({f'{solver}.permc_spec': 'NATURAL', f'{solver}.use_umfpack': False})
     try:
         tl.h2_norm(LTIModel.from_matrices(A, B, C), 0.1)
     finally:
-        set_defaults({name: 'COLAMD'})
+        set_defaults({f'{solver}.permc_spec': 'COLAMD', f'{solver}.use_umfpack': True})
     assert set(orderings) == {'NATURAL'}
 
 

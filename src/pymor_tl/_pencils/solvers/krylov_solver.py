@@ -59,7 +59,7 @@ class IterativeSolver(Solver):
         matrix = _SCALED.get(assembled) or _SCALED.setdefault(assembled, _ScaledMatrix(assembled.matrix))
         solve = partial(matrix.solve, self.tolerance, self.steps_per_digit)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
-        with one_blas_thread.limited(), ThreadPoolExecutor(cores) as pool:
+        with one_blas_thread, ThreadPoolExecutor(cores) as pool:
             solutions = list(pool.map(solve, V.to_numpy().T))
         return operator.source.from_numpy(np.reshape(solutions, (len(V), V.dim)).T), {}
 

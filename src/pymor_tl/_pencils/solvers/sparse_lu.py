@@ -1,7 +1,10 @@
 """Direct solves. A large factorization begins only if it fits into memory, and does not block Ctrl-C."""
 
 import atexit
+import os
+import sys
 import threading
+import warnings
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -32,22 +35,29 @@ class InterruptibleFactors:
     """The result of `factorize()` for a matrix, as `value`. A large one is computed in a thread."""
 
     def __init__(self, matrix: Matrix, factorize: Callable[[], Any]) -> None:
-        if matrix.shape[0] < LARGE_ORDER:
+        self._order = matrix.shape[0]
+        self._factorize = factorize
+        if self._order < LARGE_ORDER:
             self._held = [factorize()]
-            return
-        FillEstimate.of(matrix).check()
-        holder = _Holder(factorize)
-        self._held = holder.held
-        weakref.finalize(self, holder.released.set)
-        holder.start()
-        while not holder.made.done():
-            log_progress(f'Factorizing a matrix of order {matrix.shape[0]}')
-            wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
-        holder.made.result()
+        else:
+            FillEstimate.of(matrix).check()
+            self._held = self._held_by_thread()
 
     @property
     def value(self) -> Any:
-        return self._held[0]
+        while not (held := self._held.copy()):  # A fork has freed the factors.
+            self._held = self._held_by_thread()
+        return held[0]
+
+    def _held_by_thread(self) -> list:
+        holder = _Holder(self._factorize)
+        weakref.finalize(self, holder.released.set)
+        holder.start()
+        while not holder.made.done():
+            log_progress(f'Factorizing a matrix of order {self._order}')
+            wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
+        holder.made.result()
+        return holder.held
 
 
 class _Holder(threading.Thread):
@@ -75,13 +85,17 @@ class _Holder(threading.Thread):
         self.held.clear()
 
 
-@atexit.register
 def _free_all_factors() -> None:
-    """Release all factors at exit. Otherwise SciPy leaves an error behind, and the exit status is 120."""
+    """End the threads that hold factors. One that Python drops at exit or in a fork leaves a `SystemError` behind."""
     for thread in threading.enumerate():
         if isinstance(thread, _Holder) and thread.made.done():
             thread.released.set()
             thread.join()
+
+
+atexit.register(_free_all_factors)
+if sys.platform != 'win32':
+    os.register_at_fork(before=_free_all_factors)
 
 
 def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:
@@ -104,8 +118,9 @@ def is_sparse_direct(solver: Any) -> bool:
 
 def _factorize(operator: Operator, nearly_definite: bool) -> Inverse:
     solver = operator.solver
-    is_unchanged = solver.permc_spec == 'COLAMD' and not (config.HAVE_UMFPACK and solver.use_umfpack)
-    if is_unchanged and _can_pivot_on_diagonal(operator.matrix, nearly_definite):
+    if config.HAVE_UMFPACK and solver.use_umfpack:
+        return _umfpack_lu(operator.matrix)
+    if solver.permc_spec == 'COLAMD' and _can_pivot_on_diagonal(operator.matrix, nearly_definite):
         return _symmetric_lu(operator.matrix)
     # pyMOR keeps the factors for as long as the matrix lives.
     own = operator.with_(matrix=operator.matrix.copy())
@@ -127,11 +142,22 @@ def _symmetric_lu(matrix: Matrix) -> Inverse:
                        diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
     except RuntimeError as error:
         raise InversionError(error) from error
+    return partial(_solve, factors)
 
-    def inverse(V: VectorArray) -> VectorArray:
-        return V.space.from_numpy(factors.solve(V.to_numpy()))
 
-    return inverse
+def _umfpack_lu(matrix: Matrix) -> Inverse:
+    """Factorize with UMFPACK. Through pyMOR it takes no sparse array, and solves a singular system with zeros."""
+    from scikits import umfpack
+    with warnings.catch_warnings(action='ignore', category=umfpack.UmfpackWarning):
+        factors = umfpack.splu(sps.csc_matrix(matrix, copy=True))
+    if not factors.umf.info[umfpack.UMFPACK_RCOND] > 0:
+        raise InversionError('Factor is exactly singular')
+    factors.umf.maxCond = np.inf  # The error of the solves is measured, so a warning with each would be noise.
+    return partial(_solve, factors)
+
+
+def _solve(factors: Any, V: VectorArray) -> VectorArray:
+    return V.space.from_numpy(factors.solve(V.to_numpy()))
 
 
 def _dense_lu(matrix: np.ndarray) -> Inverse:
