@@ -21,7 +21,6 @@ def gain(model):
     return model.transfer_function.eval_tf(0.)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('window', ALL_WINDOWS, ids=str)
 @pytest.mark.parametrize('ports', [(1, 1), (2, 3), (3, 2)], ids=str)
 def test_gain_is_matched_and_the_error_is_right(build, window, ports):
@@ -138,3 +137,10 @@ def test_bad_arguments():
         tl.FHIRKAReductor(fom, 1).reduce(2, match_dc=True)
     with pytest.raises(TypeError, match='match_dc'):
         tl.TLBTReductor(fom, 1).reduce(2, match_dc='yes')
+
+
+def test_discrete_band_with_the_weight_outside():
+    fom = LTIModel.from_matrices(np.diag([0.9, 0.5]), np.ones((2, 1)), np.ones((1, 2)), sampling_time=1)
+    rom = tl.FLOptimalReductor(fom, tl.FrequencyBand(np.pi).weighted(outside=0.01)).reduce(1, match_dc=True)
+    assert_close(rom.transfer_function.eval_tf(1.), [[12]], 1e-9)
+    assert abs(rom.poles()[0]) < 1

@@ -74,12 +74,14 @@ def test_loop_with_a_pi_controller(build, side):
 
 @pytest.mark.parametrize('side', range(2))
 @pytest.mark.parametrize('pole', [2, 2.3])
-@pytest.mark.filterwarnings('ignore:Round-off limits .* of ...e-12')  # the reduced model is exact
+@pytest.mark.filterwarnings('ignore:Round-off limits .* measured as ...e-1[3-6]')  # the reduced model is exact
 def test_loop_around_an_unstable_plant(build, side, pole):
     loops = closed_loops(([4], np.poly([pole, -3])), ([2.16, 8.08, 4], [0.02, 1, 0]))
     fom, minimal = build(*loops[side]), lti(*loops[2])
     # The pole grows by exp(40), and so does any rounding error in its residue.
-    with pytest.warns(tl.AccuracyWarning, match=f'leaves it open .* pole {pole}'):
+    # A Krylov space gets an undriven mode from rounding alone, and may end before it has that as a pole.
+    words = f'leaves it open .* pole {pole}' + ('|Round-off limits' if build is not lti and side == 0 else '')
+    with pytest.warns(tl.AccuracyWarning, match=words):
         rom = tl.TLBTReductor(fom, STEP).reduce(4)
     assert Exact(minimal).distance(Exact(rom), STEP) < 1e-10
 
@@ -151,4 +153,4 @@ def test_gain_of_a_filter_whose_matrix_is_singular_to_rounding():
 def test_growing_mode_is_seen_beside_a_huge_one_that_has_died():
     fom = lti(np.diag([17, -150]), [[1e-5], [1e44]], [[1e-5, 1e44]])
     window = tl.TimeInterval(1.4, 1.5)
-    assert tl.h2_norm(fom, window) == pytest.approx(quadrature_norm(fom, window), rel=1e-7)
+    assert tl.h2_norm(fom, window) == pytest.approx(Exact(fom).distance(None, window), rel=1e-7)

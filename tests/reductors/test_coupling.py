@@ -171,11 +171,9 @@ def test_the_plate(clamped):
         assert tl.h2_error(fom, rom, band) < 0.5 * tl.h2_error(fom, peer(fom, 8), band)
 
 
-@pytest.mark.parametrize(('kind', 'window'), [
-    # One window for each kind is slow, and the others are long.
-    pytest.param(kind, window, marks=pytest.mark.slow if (i + j) % len(WINDOWS) == 2 else pytest.mark.long)
-    for i, kind in enumerate(['impedance', 'scattering', 'no gain', 'collocated', 'velocities', 'one load'])
-    for j, window in enumerate(WINDOWS)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize('window', WINDOWS, ids=str)
+@pytest.mark.parametrize('kind', ['impedance', 'scattering', 'no gain', 'collocated', 'velocities', 'one load'])
 def test_the_dc_gain_is_matched(kind, window):
     if kind in ('impedance', 'scattering', 'no gain'):
         fom = msd_example(16, 2) if kind == 'no gain' else ladder(kind == 'scattering')
@@ -217,10 +215,8 @@ def test_bad_arguments_and_pickles():
     assert loads(dumps(tl.PassiveReductor(ladder(), BAND, symmetric=False))).symmetric is False
 
 
-@pytest.mark.parametrize(('name', 'order', 'error'), [
-    pytest.param('fixture.s2p', 106, 1.1e-4, marks=pytest.mark.slow),
-    pytest.param('coupled_box.s4p', 48, 7.5e-2, marks=pytest.mark.long),
-])
+@pytest.mark.slow
+@pytest.mark.parametrize(('name', 'order', 'error'), [('fixture.s2p', 106, 1.1e-4), ('coupled_box.s4p', 48, 7.5e-2)])
 def test_measured_networks_at_unseen_samples(data, name, order, error):
     skrf = pytest.importorskip('skrf')
     from networks import error_at, halves, largest_gain

@@ -26,7 +26,6 @@ def test_reference_values(fom, band, order, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, STEP], ids=['band', 'step'])
-@pytest.mark.oldest
 def test_error_has_no_constant_part(build, window):
     matrices = *random_matrices(0, m=3), np.ones((2, 3))
     rom = suited(tl.FHIRKAReductor, window)(build(*matrices), window).reduce(3, fit_feedthrough=True)

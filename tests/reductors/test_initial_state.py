@@ -121,7 +121,7 @@ def test_starts_get_an_initial_state(cls):
         reductor = cls(fom, 1)
         with unconverged_allowed():
             rom = reductor.reduce(start)
-        assert joint_error(fom, rom, INTERVAL) < (joint_error(fom, model, INTERVAL) if start is model else 0.7)
+        assert joint_error(fom, rom, INTERVAL) < (joint_error(fom, model, INTERVAL) if start is model else 0.2)
         assert reductor.b_list[-1].shape == (4, 2)
         assert len(reductor.approximate_gramian('c_lr')) == 4
 

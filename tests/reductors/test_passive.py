@@ -51,8 +51,7 @@ def assert_contractive(rom):
 @pytest.mark.slow
 @pytest.mark.parametrize(('window', 'order', 'prototype'), [
     (tl.TimeInterval(20), 6, 2.290e-2), (tl.TimeInterval(20), 10, 2.851e-4),
-    pytest.param(BAND, 10, 4.692e-4, marks=pytest.mark.slow)])
-@pytest.mark.oldest
+    (BAND, 10, 4.692e-4)])
 def test_reference_values(window, order, prototype):
     fom = msd_example(100, 2)
     reductor = tl.PassiveReductor(fom, window)
@@ -188,8 +187,8 @@ def test_bad_input(call, error, message):
         call()
 
 
-@pytest.mark.parametrize(('samples', 'order'), [pytest.param(40, 30, marks=pytest.mark.slow),
-                                                pytest.param(None, 114, marks=pytest.mark.long)])
+@pytest.mark.slow
+@pytest.mark.parametrize(('samples', 'order'), [(40, 30), (None, 114)])
 def test_network_analyser(data, samples, order):
     network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))[:samples]
     measured = tl.FrequencyData(2 * np.pi * network.f, network.s)

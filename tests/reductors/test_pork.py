@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymor_tl as tl
-from reference import WINDOWS, assert_close, lti, random_matrices, suited
+from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, suited, unconverged_allowed
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
@@ -27,3 +27,22 @@ def test_repeated_poles_are_kept_and_the_start_is_improved():
     assert_close(np.poly(rom.A.matrix), np.poly([-2, -2, -2]), 1e-13)
     assert tl.optimality(fom, rom, 1).gramian_c < 1e-12
     assert tl.h2_error(fom, rom, 1) < tl.h2_error(fom, start, 1)
+
+
+@pytest.mark.parametrize('cls', [tl.TLPORKReductor, tl.TLIRKAReductor])
+def test_the_order_of_the_points_does_not_matter(cls):
+    fom, sigma = lti(*random_matrices(3)), np.array([12, 0.8 - 1.3j, 0.8 + 1.3j, 2.4])
+    options = {'maxit': 1} if cls is tl.TLIRKAReductor else {}
+    with unconverged_allowed():
+        first, *others = (cls(fom, 1).reduce(sigma[order], **options)
+                          for order in ([0, 1, 2, 3], [0, 3, 1, 2], [2, 3, 0, 1]))
+    assert max(quadrature_error(first, other, tl.TimeInterval(1)) for other in others) < 1e-10
+
+
+@pytest.mark.parametrize('version', ['V', 'W'])
+@pytest.mark.parametrize('seed', range(3, 7))
+def test_poles_alone_are_about_as_good_as_with_their_directions(seed, version):
+    fom, window = lti(*random_matrices(seed)), tl.TimeInterval(1)
+    truncated = tl.TLBTReductor(fom, window).reduce(4)
+    rom = tl.TLPORKReductor(fom, window).reduce(-truncated.poles(), version=version)
+    assert quadrature_error(fom, rom, window) < 1.1 * quadrature_error(fom, truncated, window)

@@ -36,7 +36,6 @@ def assert_mechanical(rom):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(('size', 'prototype'), [(6, 6.016e-2), pytest.param(10, 7.048e-3, marks=pytest.mark.slow)])
-@pytest.mark.oldest
 def test_reference_values(size, prototype):
     fom = damped_chain()
     reductor = tl.SecondOrderReductor(fom, BAND)
@@ -137,7 +136,7 @@ def test_low_modes_of_the_plate(data):
     assert tl.h2_error(fom, rom, band) < 1.05 * tl.h2_error(fom, tl.FLBTReductor(fom, band).reduce(12), band)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_plate(data):
     fom, band = load(data, 'plate2k'), tl.FrequencyBand(6000)
     rom = tl.SecondOrderReductor(fom, band).reduce(30, tol=0.05)

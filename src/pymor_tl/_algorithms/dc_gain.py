@@ -117,6 +117,8 @@ def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowe
     U, values, Vt = spla.svd(gain, full_matrices=False)
     B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))
     rate = float(window.resolution(np.zeros(1))[0]) or time_scales(window).static
+    if window.time_domain.is_discrete:  # A mode that is much faster than one step would leave the unit circle.
+        rate = min(rate, 1)
     slowest = max(_SLOWEST * rate, _SLOWEST_STEP * window.time_domain.stored_size(0))
     while True:
         rate = max(rate / 16, slowest)

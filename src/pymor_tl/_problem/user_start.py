@@ -103,8 +103,10 @@ def _system_of(pencil: Pencil, window: Window) -> System:
 
 
 def _seeded_directions(sigma: np.ndarray, size: int) -> np.ndarray:
-    """Return real directions, the same for a point and for its conjugate."""
-    directions = np.random.default_rng(0).normal(size=(len(sigma), size)) if size > 1 else np.ones((len(sigma), 1))
+    """Return real directions, the same for a point and for its conjugate, and in whatever order the points come."""
+    directions = np.ones((len(sigma), size))
+    if size > 1:
+        directions[np.lexsort((sigma.real, sigma.imag))] = np.random.default_rng(0).normal(size=directions.shape)
     upper = np.flatnonzero(sigma.imag > 0)
     lower = np.flatnonzero(sigma.imag < 0)
     rows, columns = linear_sum_assignment(np.abs(sigma[upper, None] - sigma[lower].conj()))

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.hmor import MAX_SWEEPS, hmor
@@ -145,7 +146,8 @@ class _PORKReductor(IterativeReductor):
         Parameters
         ----------
         rom0_params
-            As in :meth:`TLIRKAReductor.reduce`. The poles are those of a model, or minus the given points.
+            As in :meth:`TLIRKAReductor.reduce`. The poles are those of a model, or minus the given points. Points
+            without directions get those that suit their poles.
         version
             `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
         """
@@ -153,7 +155,8 @@ class _PORKReductor(IterativeReductor):
         problem = self._problem()
         window = problem.window
         order, start, _ = self._start(problem, rom0_params)
-        method = partial(pork, window=window, order=order, start=start, version=version)
+        poles_alone = isinstance(rom0_params, np.ndarray | list | tuple)
+        method = partial(pork, window=window, order=order, start=start, version=version, poles_alone=poles_alone)
         # Only the default start is a projection, which reads the response beyond the window.
         criterion = Criterion((window,)) if start else projection_criterion(window)
         result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY, criterion), criterion)

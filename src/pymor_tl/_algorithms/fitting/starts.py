@@ -20,6 +20,7 @@ from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.measured import MeasuredWindow
 
 _EVEN = 4  # Samples are evenly spaced if their widths differ by at most this factor.
+_AT_THE_NOISE = 2**0.5  # A fit with this multiple of the least error has a misfit that equals the noise.
 _FEW_POLES = 20  # Fits of uneven samples are tried up to this order at least.
 
 
@@ -31,7 +32,7 @@ class FitStarts:
     free
         Fits of increasing order with any poles. They tell the noise, and which poles the samples call for.
     unweighted
-        Further fits that tell the noise. See :func:`with_equal_widths`.
+        Further fits that tell the noise and the poles. See :func:`with_equal_widths`.
     window
         The samples.
     shape
@@ -44,14 +45,22 @@ class FitStarts:
                  shape: tuple[int, int], stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
+        evenly = unweighted.up_to(max(free[-1].order, _FEW_POLES)) if unweighted else []
+        self.noise = NoiseLevel(free + evenly)
+        # On a logarithmic grid, only equal widths may lead relocation to the poles.
+        refits = [RationalFit(free[-1].basis_set, fit.poles) for fit in evenly[-1:]]
+        free = free + [fit for fit in refits if fit.prediction_error() < free[-1].prediction_error()]
         self.supported_order = (free[-1].order + 2 * stable) * window.is_band
         """The order with the least leave-one-out error, and for stable fits one pair more.
 
         In time it is 0, since that order often includes modes that follow the noise.
         """
-        self.noise = NoiseLevel(free + (unweighted.up_to(max(free[-1].order, _FEW_POLES)) if unweighted else []))
-        self._interpolant = within_bounds(last_significant(free, self.noise), window.pole_bounds, self.noise)
-        self.window = window.allowing(self._interpolant.poles)
+        largest = last_significant(free, self.noise)
+        self._interpolant = within_bounds(largest, window.pole_bounds, self.noise)
+        # The spare poles of a large fit can stand in for one that a small fit needs.
+        smallest = next(fit for fit in free if fit.error <= _AT_THE_NOISE * largest.error)
+        needed = self._interpolant if smallest is largest else within_bounds(smallest, window.pole_bounds, self.noise)
+        self.window = window.allowing(np.union1d(self._interpolant.poles, needed.poles))
         """The window whose bounds admit the poles for which the samples call."""
         self._basis_set = replace(self._interpolant.basis_set, is_stable=stable, bounds=self.window.pole_bounds)
         self._free = free

@@ -125,9 +125,11 @@ class _DenseStrategy(Strategy):
         surrogate = without_hidden_modes(whole, self._levels.scope, criterion.states)
         errors = [surrogate.system.memo(('error', one), partial(self._error, whole, perturbed_copy, one))
                   for one in criterion.one_by_one]
+        # The residue of a hidden pole is round-off, and may be small by chance in either of the two.
+        in_copy = without_hidden_modes(perturbed_copy, self._levels.scope, criterion.states).hidden
         hidden = surrogate.hidden
-        if hidden.pole is not None and not hidden.fraction:  # A residue may cancel exactly by chance.
-            hidden = without_hidden_modes(perturbed_copy, self._levels.scope, criterion.states).hidden
+        if hidden.pole is not None:
+            hidden = hidden._replace(fraction=max(hidden.fraction, in_copy.fraction))
         return replace(surrogate, error=max(errors), hidden=hidden)
 
     def _error(self, whole: ProjectedSurrogate, perturbed_copy: ProjectedSurrogate, criterion: Criterion) -> float:
