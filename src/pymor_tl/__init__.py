@@ -28,9 +28,10 @@ from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._reductors.parametric import ParametricReductor
 from pymor_tl._reductors.passive import PassiveReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
-from pymor_tl._stored import provide_retired_classes as _provide_retired_classes
+from pymor_tl._stored import _blank, _pickle_by_public_name, _provide_retired_classes
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
+__version__ = '0.2.0'
 __all__ = [
     'AccuracyWarning',
     'FHIRKAReductor',
@@ -71,7 +72,5 @@ __all__ = [
     'transfer_function',
 ]
 
-# A pickle names each class by its module, so that should be the public one.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_pickle_by_public_name([_blank, *(globals()[name] for name in __all__)])
 _provide_retired_classes()

@@ -1,9 +1,10 @@
-"""The old names of classes that occur in the pickles of earlier releases.
+"""The names of our classes in pickles: the public ones from now on, and the old ones of earlier releases.
 
 `OptimalityReport` has moved. The reductors and transfer functions of b07f7cd and 0ff85e9 also hold private classes.
 Where such a class is gone, a stand-in takes the stored attributes.
 """
 
+import copyreg
 import importlib
 import sys
 from functools import cached_property, reduce
@@ -45,6 +46,20 @@ _PICKLED = {
 }
 
 
+def _pickle_by_public_name(members: list[Any]) -> None:
+    """Keep the private modules of public functions and classes out of pickles, so that these may move."""
+    for member in members:
+        if not isinstance(member, type):
+            member.__module__ = __package__
+        elif not issubclass(member, Warning):  # A class needs its true module, where `inspect` looks for the source.
+            copyreg.pickle(member, lambda instance: (_blank, (type(instance).__name__,), instance.__getstate__()))
+
+
+def _blank(name: str) -> Any:
+    """Return an instance of a public class without attributes. Pickles call this as `pymor_tl._blank`."""
+    return object.__new__(getattr(sys.modules[__package__], name))
+
+
 class _StandIn:
     def __new__(cls, *fields: Any) -> '_StandIn':
         return super().__new__(cls)
@@ -80,7 +95,7 @@ class _StoredTransferFunction:
         return windowed_transfer_function(system, D, window, float(kind not in ('Time', 'Band')), 'stored')
 
 
-def provide_retired_classes() -> None:
+def _provide_retired_classes() -> None:
     """Put a stand-in wherever an old pickle names a class that is gone."""
     for module_name, names in _PICKLED.items():
         module = _module(module_name)

@@ -59,7 +59,7 @@ def current():
     return {line.split('(')[0]: line for line in signatures()}
 
 
-@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9', 'bdf261a'])
+@pytest.mark.parametrize('release', ['b07f7cd', '0ff85e9', 'bdf261a', '08b8958'])
 def test_released_names_are_still_there_and_take_the_same_calls(current, release):
     released = (Path(__file__).parent / 'stored' / f'{release}.txt').read_text(encoding='utf-8').splitlines()
     assert [line for line in released if line.split('(')[0] not in current] == []

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import dummy_logger
-from pymor.tools.progress import add_task
 from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._algorithms.balanced_truncation import truncation
@@ -118,7 +117,7 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
     history = IrkaHistory([_mirrored(start.modes, window, options)])
     roms = [start.system]
     # An iterate with an infinite norm ends the loop, unconverged.
-    with add_task(label='Iterating', total=options.maxit) as task, suppress(*INFINITE_NORM_ERRORS):
+    with suppress(*INFINITE_NORM_ERRORS):
         while len(history.iterates) < options.maxit and not history.converged:
             # Step 1: the bases.
             rom = roms[-1]
@@ -139,7 +138,6 @@ def irka(system: System, window: Window, order: int, start: Start | None, option
             history.iterates.append(projection)
             history.changes.append(change)
             history.converged = change < options.tol
-            task.update(len(history.iterates))
             logger.info(f'Convergence criterion in iteration {len(history.iterates)}: {change:e}')
 
     result = _fixed_point_or_best(system, window, history) or truncated

@@ -1,1 +1,1 @@
-"""Argument checks, warnings, caches and BLAS threads, for all other layers."""
+"""Argument checks, warnings, caches, pickles and BLAS threads, for all other layers."""

@@ -12,6 +12,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
+from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._compare import plots
 from pymor_tl._windows.public import PublicWindow
 
@@ -23,7 +24,7 @@ _FORMATS = {'method': '', 'order': 'd', 'error': '.3e', 'lower_bound': '.3e', 'p
 
 
 @dataclass(frozen=True)
-class Row:
+class Row(HoldsModels):
     """One method at one order. If it failed or was skipped, the figures are NaN and `note` says why."""
 
     method: str
@@ -52,7 +53,7 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(HoldsModels):
     """The rows of :func:`compare`. It prints as a table, also in Jupyter, and can be iterated and indexed."""
 
     fom: LTIModel

@@ -14,7 +14,6 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.base import Mu
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor, TFIRKAReductor
-from pymor.tools.progress import track
 from pymor.tools.random import new_rng
 
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
@@ -92,7 +91,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     bounds = h2_lower_bounds(fom, window, mu) / size if has_lower_bounds(full.window) else np.full(1, np.nan)
 
     rows = []
-    for name, method in track(methods.items(), label='Comparing'):
+    for name, method in methods.items():
         # On a copy of its own, no method profits from what another has computed.
         make = partial(_reductor, method, copy(given) if isinstance(given, SampledData) else given.with_(), window, mu)
         cls = method if isinstance(method, type) else type(method)

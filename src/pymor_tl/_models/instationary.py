@@ -28,6 +28,7 @@ from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
 from pymor.solvers.interface import Solver
 
+from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
 
 _SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can vary in time.
@@ -35,7 +36,7 @@ _SIGNALS = ('t', 'input')  # The parameters through which a right-hand side can 
 _CONVERTED: WeakKeyDictionary[InstationaryModel, LTIModel] = WeakKeyDictionary()
 
 
-class ReducedInstationaryModel(InstationaryModel):
+class ReducedInstationaryModel(HoldsModels, InstationaryModel):
     """The reduction of an `InstationaryModel`.
 
     Beyond its base class it may have a `feedthrough`, a vector that is added to the output, and `valid_at`, the only

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.parameters.base import Mu
-from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.gramian_windows import from_time_zero
 from pymor_tl._dense.affine_system import AffineSystem
@@ -99,17 +98,15 @@ class GreedySurrogate:
         """Extend the basis until the relative error at new values meets a tolerance, or a limit is reached."""
         if not self.solves:
             self.learn(self.region.fresh(1)[0], tolerance)
-        with add_task(label='Solving at parameter values', total=None) as task:
-            errors: list[float] = []
-            while self.error > tolerance and not self._is_exhausted:
-                # A symmetry of the earlier values can hide an error from the indicator, so each success is followed by
-                # a random value.
-                has_passed = errors and errors[-1] <= tolerance
-                errors.append(self.learn(self.region.fresh(1)[0] if has_passed else self._greedy_choice(), tolerance))
-                task.update(self.solves)
-                self._is_exhausted |= self.solves >= _MAX_VALUES or len(self.basis.vectors) >= self._max_size
-                if len(errors) >= _VALIDATIONS or self._is_exhausted:
-                    self.error = max(errors[-_VALIDATIONS:])
+        errors: list[float] = []
+        while self.error > tolerance and not self._is_exhausted:
+            # A symmetry of the earlier values can hide an error from the indicator, so each success is followed by
+            # a random value.
+            has_passed = errors and errors[-1] <= tolerance
+            errors.append(self.learn(self.region.fresh(1)[0] if has_passed else self._greedy_choice(), tolerance))
+            self._is_exhausted |= self.solves >= _MAX_VALUES or len(self.basis.vectors) >= self._max_size
+            if len(errors) >= _VALIDATIONS or self._is_exhausted:
+                self.error = max(errors[-_VALIDATIONS:])
 
     @property
     def _max_size(self) -> float:

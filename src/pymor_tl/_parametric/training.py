@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
-from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
@@ -149,22 +148,20 @@ class Training:
         descent = self._descent(structure, self._sequence[:count])
         start = structure.affine_system
         first_fresh = self._fresh(count)
-        with add_task(label='Descending', total=maxit) as task:
-            for done in range(0, maxit, _STEPS_PER_CHECK):
-                descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
-                task.update(done)
-                structure = descent.point.structure  # type: ignore[assignment]
-                fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
-                self._logger.info(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
-                is_overfitted = fresh > max(_OVERFIT * descent.point.error, TRAINING_ROUND_OFF)
-                # For a list of values, those in between count only once their error is larger than at the start.
-                if is_overfitted and self.surrogate.region.is_listed:
-                    is_overfitted = not rms_reaches(fresh, start, first_fresh)
-                if is_overfitted and count < _MAX_VALUES:
-                    count = min(2 * count, _MAX_VALUES)
-                    descent = self._descent(structure, self._sequence[:count])
-                elif descent.recent_progress <= tol:
-                    break
+        for done in range(0, maxit, _STEPS_PER_CHECK):
+            descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
+            structure = descent.point.structure  # type: ignore[assignment]
+            fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
+            self._logger.info(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
+            is_overfitted = fresh > max(_OVERFIT * descent.point.error, TRAINING_ROUND_OFF)
+            # For a list of values, those in between count only once their error is larger than at the start.
+            if is_overfitted and self.surrogate.region.is_listed:
+                is_overfitted = not rms_reaches(fresh, start, first_fresh)
+            if is_overfitted and count < _MAX_VALUES:
+                count = min(2 * count, _MAX_VALUES)
+                descent = self._descent(structure, self._sequence[:count])
+            elif descent.recent_progress <= tol:
+                break
         return structure, count, descent.recent_progress
 
     def _descent(self, structure: AffineStructure, mus: list[Mu]) -> GeodesicDescent:

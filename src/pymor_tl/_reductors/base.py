@@ -11,6 +11,7 @@ from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
+from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
@@ -38,7 +39,7 @@ from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 
-class WindowedReductor:
+class WindowedReductor(HoldsModels):
     """A mixin that comes before one of pyMOR's generic reductors in the bases of a class.
 
     Its attributes hold no private classes of this package, so that its pickles load in later releases.
@@ -57,7 +58,7 @@ class WindowedReductor:
     _given: Any = None
     _converted: Any = None
     _last: Any = None
-    """The last reduced model, if the full one has states."""
+    """The last reduced model."""
     _functionals: VectorArray | None = None
     """The vectors that :meth:`project` has computed for that model."""
 
@@ -145,9 +146,9 @@ class WindowedReductor:
         For a `SecondOrderModel`, `U` holds displacements at rest, or states of `fom.to_lti()`. A second-order result
         gets states of `rom.to_lti()`. The first call compresses the transposed model, and later ones are quick.
         """
+        if self.V is None and not self._problem().has_states:
+            raise TypeError('project needs states, and the full model is known by its response alone.')
         if self._last is None:
-            if not self._problem().has_states:
-                raise TypeError('project needs states, and the full model is known by its response alone.')
             raise ValueError('There is no reduced model yet. Call reduce first.')
         if self._functionals is None:
             fom = first_order_model(self.fom, 'fom')
@@ -218,6 +219,6 @@ class WindowedReductor:
         """Return a reduced model in the form in which the user gave the full one."""
         rom = in_form_of(self._original, rom, problem.mu)
         remember_window(rom, public_window(self.window, self._window_type))
-        self._last = rom if problem.has_states else None
+        self._last = rom
         self._functionals = None
         return rom

@@ -1,10 +1,8 @@
 """Balanced truncation on a window."""
 
-
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
-from pymor.tools.progress import track
 
 from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
 from pymor_tl._base.runtime import entry_point
@@ -24,8 +22,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         array ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
         """
         problem = self._problem()
-        errors, surrogates = zip(*track(errors_up_to(problem, max(1, problem.largest_order - 1)), label='Error bounds'),
-                                 strict=True)
+        errors, surrogates = zip(*errors_up_to(problem, max(1, problem.largest_order - 1)), strict=True)
         problem.full.report_error(surrogates[np.argmin(errors)], min(errors))
         return np.array(errors)
 

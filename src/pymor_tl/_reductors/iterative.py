@@ -46,7 +46,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         # The releases b07f7cd and 0ff85e9 stored a private class here.
         if (rom := state.pop('_rom', None)) is not None:
             state['_reduced'] = vars(rom)['exp'].A, rom.B, rom.C
-        self.__dict__.update(state)
+        super().__setstate__(state)
 
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
         """Read `rom0_params`. If the free response counts, the start gets an initial state too."""

@@ -15,6 +15,7 @@ from pymor_tl._algorithms.structured.affine_structure import is_stable_at
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import warn
+from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import Model, first_order_model, model_with_states, parse_mu
@@ -35,7 +36,7 @@ _PROJECTED_VALUES = 6  # Without `mu`, `project` takes this many of the training
 _USELESS = 0.1  # A surrogate with a larger relative error is refused.
 
 
-class ParametricReductor(GenericIRKAReductor):
+class ParametricReductor(HoldsModels, GenericIRKAReductor):
     """One model with the parameters of `fom`, with the least root mean square of the relative errors on a window.
 
     The result is of the class of `fom`, and has its coefficients with small matrices. A pencil that is symmetric and

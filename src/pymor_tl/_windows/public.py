@@ -13,6 +13,7 @@ import numpy as np
 
 from pymor_tl._base.arguments import check_choice, real_number, unwrap
 from pymor_tl._base.calls import checked_call
+from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import SimpleWindow, Window
@@ -228,7 +229,7 @@ class WindowUnion(_Joinable):
 
 
 @dataclass(frozen=True, repr=False)
-class WeightedWindow(PublicWindow):
+class WeightedWindow(HoldsModels, PublicWindow):
     """A window with weights, as `weighted` gives it."""
 
     window: PublicWindow

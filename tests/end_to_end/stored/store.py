@@ -1,7 +1,8 @@
 """Pickles public objects, with what they computed, for `test_stored_objects.py`.
 
 Run it on a release as `python store.py COMMIT.pickle.gz`. From bdf261a on, `python store.py --newer FILE` stores the
-weights, samples, structures and parameters that the first releases lack.
+weights, samples, structures and parameters that the first releases lack. From 08b8958 on, `--models` stores each class
+that holds a model.
 """
 
 import gzip
@@ -10,9 +11,11 @@ import sys
 import warnings
 
 import numpy as np
+import scipy.sparse as sps
+from pymor.algorithms.timestepping import ExplicitEulerTimeStepper
 from pymor.core.pickle import dumps
 from pymor.models.examples import heat_equation_1d_example
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 
 import pymor_tl as tl
 
@@ -56,7 +59,7 @@ def figures(stored):
 
 def newer_objects():
     """Return reductors for the newer kinds of model and window, each with its result, and a solver."""
-    heat = heat_equation_1d_example(0.2)
+    heat = heat_equation_1d_example(0.2).with_(name='heat')
     weighted = tl.TimeInterval(3).weighted(inputs=[2])
     omega = np.linspace(0, 5, 30)
     spectrum = tl.FrequencyData(omega, 1 / (1j * omega + 1) + 1 / (1j * omega + 4))
@@ -74,11 +77,59 @@ def errors(results):
             for reductor, rom in results]
 
 
+def holders():
+    """Return objects that hold models. Each goes into a pickle of its own, so that none repairs another."""
+    def rod(n=6):
+        A, E = (sps.diags(row, [-1, 0, 1], (n, n), format='csc') for row in ([1., -2.5, 1.], [0.1, 1., 0.1]))
+        return LTIModel.from_matrices(A, np.eye(n, 1), np.eye(1, n), E=E, name='rod')
+
+    def with_result(reductor, **options):
+        return reductor.reduce(2, **options), reductor
+
+    started = LTIModel.from_matrices(*rod().to_matrices('dense')[:3], T=3, time_stepper=ExplicitEulerTimeStepper(300),
+                                     initial_data=np.ones((6, 1)), name='rod')
+    K = -rod(3).A.matrix.toarray()
+    chain = SecondOrderModel.from_matrices(np.eye(3), K / 9, K, np.eye(3, 1), np.eye(1, 3), name='chain')
+    heat = heat_equation_1d_example(0.2).with_(name='heat')
+    decades = tl.TimeInterval(0.1, 3).weighted(time='relative', scale='log')
+    return {'sparse': with_result(tl.TLBTReductor(rod(), 3)),
+            'initial data': with_result(tl.TLBTReductor(started, 3)),
+            'outside': with_result(tl.FHIRKAReductor(rod(), tl.TimeInterval(3).weighted(outside=0.1))),
+            'passive': with_result(tl.PassiveReductor(rod(), decades, symmetric=True), match_dc=True),
+            'second order': with_result(tl.FLBTReductor(chain, 3)),
+            'second-order result': with_result(tl.SecondOrderReductor(rod(), tl.FrequencyBand(3))),
+            'function': tl.FLBTReductor(rod().transfer_function, 3),
+            'filter': tl.FrequencyBand(3).weighted(frequency=rod()),
+            'comparison': tl.compare(rod(), 3, 2, tl.TLBTReductor),
+            'row': tl.compare(rod(), 3, 2, tl.TLBTReductor)[0],
+            'instationary': tl.TLBTReductor(heat, 1, mu=1).reduce(2),
+            'bare': tl.TLBTReductor(started, 3).reduce(2)}
+
+
+def models_of(holder):
+    """Return the models that a user can take from one of the `holders`."""
+    if isinstance(holder, tuple):
+        return [holder[0], holder[1].fom]
+    if hasattr(holder, 'to_lti'):
+        return [holder.to_lti()]
+    return [getattr(holder, name) for name in ('fom', 'rom', 'frequency') if hasattr(holder, name)] or [holder]
+
+
+def values(holder):
+    """Return the transfer function and its derivative for each model of a holder, and its output if it has one."""
+    models = models_of(holder)
+    functions = [getattr(model, 'transfer_function', model) for model in models]
+    return [*(function.eval_tf(POINT) for function in functions), *(function.eval_dtf(POINT) for function in functions),
+            *(model.output(input=[1]) for model in models if getattr(model, 'T', None))]
+
+
 if __name__ == '__main__':
     warnings.simplefilter('ignore', tl.AccuracyWarning)
     if sys.argv[1] == '--newer':
         results, solver = newer_objects()
         content = results, solver, errors(results)
+    elif sys.argv[1] == '--models':
+        content = {name: (dumps(holder), values(holder)) for name, holder in holders().items()}
     else:
         content = {name: (stored, figures(stored)) for name, stored in objects().items()}
     with gzip.open(sys.argv[-1], 'wb') as file:

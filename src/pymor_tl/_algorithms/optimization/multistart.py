@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
-from pymor.tools.progress import add_task
-
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, regroupings, removals
 from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK, StoppingRule
@@ -47,14 +45,12 @@ class Multistart:
         The best minimum found, or `None` if no start can be evaluated.
         """
         stopping_rule = self.stopping_rule
-        with add_task(label='Searching') as task:
-            minima = (minimum for trial in self._trials(starts, restart)
-                      for minimum in self._resized(trial, 1 + restart))
-            for count, minimum in enumerate(minima, 1):
-                stopping_rule.add(minimum)
-                task.update(count)
-                if not stopping_rule.should_continue if restart else stopping_rule.is_exact:
-                    break
+        minima = (minimum for trial in self._trials(starts, restart)
+                  for minimum in self._resized(trial, 1 + restart))
+        for minimum in minima:
+            stopping_rule.add(minimum)
+            if not stopping_rule.should_continue if restart else stopping_rule.is_exact:
+                break
         return next(iter(stopping_rule.minima), None)
 
     def _trials(self, starts: Iterable[Modes], restart: bool) -> Iterator[Iterate]:

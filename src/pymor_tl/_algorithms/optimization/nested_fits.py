@@ -9,8 +9,6 @@ import math
 import threading
 from collections.abc import Callable
 
-from pymor.tools.progress import track
-
 from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
 from pymor_tl._algorithms.optimization.restarts import ranked
 from pymor_tl._algorithms.optimization.sample_search import SampleSearch
@@ -37,9 +35,8 @@ class NestedFits:
         `search_for` takes an order, and returns the search that serves it.
         """
         with self._lock:
-            if missing := range(len(self._results), order + 1):
-                for higher in track(missing, label='Fitting each order'):
-                    self._add(search_for(higher), search_for(higher - 1))
+            for higher in range(len(self._results), order + 1):
+                self._add(search_for(higher), search_for(higher - 1))
             return self._results[order]
 
     def _add(self, search: SampleSearch, earlier: SampleSearch) -> None:

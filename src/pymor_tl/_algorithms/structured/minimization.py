@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.unseen_points import with_midpoints
@@ -51,16 +50,14 @@ def best_descent(starts: Sequence[Structure], targets: Sequence[Target], maxit: 
         A descent ends once its recent progress is below this.
     """
     descents = [GeodesicDescent(start, targets) for start in starts]
-    with add_task(label='Descending', total=maxit) as task:
-        for done in range(0, maxit, PROGRESS_STEPS):
-            for descent in descents:
-                descent.run(min(PROGRESS_STEPS, maxit - done), tol)
-            task.update(done)
-            least = min(descent.point.error for descent in descents)
-            descents = [descent for descent in descents
-                        if descent.point.error * (1 - descent.recent_progress)**_EXTRAPOLATION <= least]
-            if all(descent.recent_progress <= tol for descent in descents):
-                break
+    for done in range(0, maxit, PROGRESS_STEPS):
+        for descent in descents:
+            descent.run(min(PROGRESS_STEPS, maxit - done), tol)
+        least = min(descent.point.error for descent in descents)
+        descents = [descent for descent in descents
+                    if descent.point.error * (1 - descent.recent_progress)**_EXTRAPOLATION <= least]
+        if all(descent.recent_progress <= tol for descent in descents):
+            break
     return min(descents, key=lambda descent: descent.point.error)
 
 

@@ -6,7 +6,6 @@ from functools import partial
 from itertools import cycle
 
 import numpy as np
-from pymor.tools.progress import add_task
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.progress import log_progress
@@ -165,13 +164,11 @@ class KrylovBasis(GrowingBasis):
 
 def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterator[complex]:
     """Yield the shifts in turn, each at least once, until the chunk has `count` vectors. Show the progress."""
-    with add_task(label='Solving', total=count) as task:
-        for step, shift in enumerate(cycle(shifts)):
-            if step >= len(shifts) and len(chunk) >= count:
-                return
-            log_progress(f'Solving for vector {len(chunk) + 1} of {count} further ones')
-            yield shift
-            task.update(min(len(chunk), count))
+    for step, shift in enumerate(cycle(shifts)):
+        if step >= len(shifts) and len(chunk) >= count:
+            return
+        log_progress(f'Solving for vector {len(chunk) + 1} of {count} further ones')
+        yield shift
 
 
 def _combine(chunks: list[VectorArray], coefficients: np.ndarray) -> VectorArray:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from pymor.core.logger import getLogger
-from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.gramian_windows import hankel_support
 from pymor_tl._base.runtime import one_blas_thread
@@ -75,14 +74,12 @@ class KrylovIteration:
     def converged(self, criterion: Criterion, tolerance: float, max_size: int) -> KrylovResult:
         """Return the first iteration whose change meets the tolerance, or else the best within `max_size` vectors."""
         errors = [np.inf]
-        with add_task(label='Compressing') as task:
-            while not self._is_hopeless(len(errors) - 1, min(errors), max_size) and self._grow(len(errors), max_size):
-                index = len(errors)
-                task.update(index)
-                last = self._worst_change(index, criterion, max(tolerance, CONVERGING))
-                errors.append(last.error(criterion.states))
-                if errors[-1] <= tolerance or self._has_met_round_off(index, errors, last, criterion):
-                    return self._result(index, last, criterion)
+        while not self._is_hopeless(len(errors) - 1, min(errors), max_size) and self._grow(len(errors), max_size):
+            index = len(errors)
+            last = self._worst_change(index, criterion, max(tolerance, CONVERGING))
+            errors.append(last.error(criterion.states))
+            if errors[-1] <= tolerance or self._has_met_round_off(index, errors, last, criterion):
+                return self._result(index, last, criterion)
 
         if self.basis.invariant and len(self.basis) <= max_size:
             # The basis spans an invariant subspace, so the only error is the round-off of evaluating the surrogate.

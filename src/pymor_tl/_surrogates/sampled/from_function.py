@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from pymor.core.logger import getLogger
-from pymor.tools.progress import add_task
 
 from pymor_tl._algorithms.dc_gain import DCGain, norm_of_unit_gain
 from pymor_tl._algorithms.fitting.basis_functions import CausalPartialFractions, PartialFractions
@@ -93,9 +92,8 @@ class AdaptiveSampling:
     def converged(self, criterion: Criterion, tolerance: float) -> Surrogate:
         """Return the first fit whose estimated error meets the tolerance, or else the best one."""
         errors = [np.inf]
-        with self._lock, add_task(label='Sampling') as task:
+        with self._lock:
             while errors[-1] > tolerance and not (limit := self._limit_after(errors)):
-                task.update(len(errors))
                 errors.append(max(self._error(len(errors), samples) for samples in criterion.sample_sets))
         best = int(np.argmin(errors))
         step = self._step(best)
