@@ -44,7 +44,7 @@ def pytest_collection_modifyitems(items):
     """Mark the cases of each test as slow that a covering subset of its parameters leaves out."""
     products = defaultdict(list)
     for item in items:
-        if hasattr(item, 'callspec') and not (item.get_closest_marker('slow') or item.get_closest_marker('long')):
+        if hasattr(item, 'callspec') and not item.get_closest_marker('slow'):
             products[item.path, item.originalname].append(item)
     for product in products.values():
         chosen = covering_subset([levels(item) for item in product])

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -55,11 +56,18 @@ def argument_parser(description):
     return parser
 
 
+def read_matrices(folder, name):
+    """Return the matrices of a benchmark model by their keys."""
+    # SciPy 1.18 warns of the default for sparse matrices, and 1.12 has no argument for it.
+    with warnings.catch_warnings(action='ignore', category=DeprecationWarning):
+        return loadmat(data_file(folder, f'{name}.mat'))
+
+
 def load(folder, name):
     """Return a benchmark model by its name."""
     if name == 'penzl':
         return penzl_example()
-    matrices = loadmat(data_file(folder, f'{name}.mat'))
+    matrices = read_matrices(folder, name)
     if 'K' in matrices:
         return SecondOrderModel.from_matrices(*(matrices[key] for key in ('M', 'E', 'K', 'B', 'Cp')))
     return LTIModel.from_mat_file(data_file(folder, f'{name}.mat'))
@@ -70,7 +78,7 @@ def viscous_concrete(folder, ports=None):
 
     These are at every tenth of the heaviest unknowns.
     """
-    M, E, K, B, C = map(loadmat(data_file(folder, 'concrete.mat')).get, ('M', 'E', 'K', 'B', 'Cp'))
+    M, E, K, B, C = map(read_matrices(folder, 'concrete').get, ('M', 'E', 'K', 'B', 'Cp'))
     if ports:
         B = np.eye(M.shape[0])[:, np.argsort(-M.diagonal(), kind='stable')[:10 * ports:10]]
         C = B.T

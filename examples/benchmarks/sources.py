@@ -34,12 +34,16 @@ def row(label, fom, window, methods):
     print(f'{label}:', ', '.join(cells), flush=True)
 
 
+def loewner(function, omega, order):
+    return LoewnerReductor(1j * omega, function.freq_resp(omega)).reduce(order)
+
+
 def delay():
     band, make = tl.FrequencyBand(0, 20), transfer_function_delay_example
     for r in 4, 6, 8, 10, 12:
         row(f'delay, r = {r}', make(), band, {
             'TF-IRKA': lambda r=r: TFIRKAReductor(make()).reduce(r),
-            'Loewner': lambda r=r: LoewnerReductor(1j * np.linspace(0.05, 20, 100), make()).reduce(r),
+            'Loewner': lambda r=r: loewner(make(), np.linspace(0.05, 20, 100), r),
             'FLBT': lambda r=r: tl.FLBTReductor(make(), band).reduce(r),
             'optimal': lambda r=r: tl.FLOptimalReductor(make(), band).reduce(r)})
 

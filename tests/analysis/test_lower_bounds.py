@@ -31,7 +31,6 @@ def test_bounds_lie_between_the_weighted_hankel_bound_and_the_optimum(build, win
         assert 0.96 * spla.norm(values[order:]) < bounds[order] <= optimum < 3 * bounds[order]
 
 
-@pytest.mark.oldest
 def test_a_hidden_small_model_has_no_bound_above_its_order():
     rng = np.random.default_rng(0)
     A, B, C = random_matrices(2, n=30)
@@ -45,7 +44,6 @@ def test_a_hidden_small_model_has_no_bound_above_its_order():
 BANDS = [tl.FrequencyBand(3), tl.FrequencyBand(1, 2.5), tl.FrequencyBand(0.2, 1) | tl.FrequencyBand(2, 3)]
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('window', BANDS, ids=str)
 @pytest.mark.parametrize('m', [1, 3])
 def test_bounds_on_bands(build, window, m):

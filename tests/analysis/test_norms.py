@@ -8,7 +8,6 @@ from reference import WINDOWS, lti, quadrature_norm, random_matrices, response, 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.parametrize('shift', [-1.5, 2.])
-@pytest.mark.oldest
 def test_norm_and_inner_product_match_quadrature(build, window, shift):
     A, B, C, _, E = random_matrices(1, p=3, shift=shift, mass=True)
     D = np.arange(6.).reshape(3, 2)

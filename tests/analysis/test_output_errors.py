@@ -172,9 +172,9 @@ def test_the_output_error_is_that_of_an_adaptive_solver(input, jumps, times):
 @pytest.mark.parametrize('input', [None, [1, -2], '[sin(3 * t[0]), 1.]', ['t[0]', 2],
                                    ExpressionFunction('[cos(t[0]), t[0]]', 1, variable='t')], ids=str)
 def test_the_inputs_of_pymor(input):
-    fom = started(lti(*random_matrices(0, mass=True)), num_values=101)
+    fom = started(lti(*random_matrices(0, mass=True)))
     rom = tl.TLBTReductor(fom, 2).reduce(3)
-    expected = fom.output(input=input or [0, 0]) - rom.output(input=input or [0, 0])
+    expected = (fom.output(input=input or [0, 0]) - rom.output(input=input or [0, 0]))[:, ::40]
     assert_close(tl.output_error(fom, rom, TIMES, input), expected, 1e-4)
 
 
@@ -198,10 +198,10 @@ def test_a_large_stiff_model_with_an_initial_state():
     A, B, C, _, E = heat_matrices(1500)
     fom = LTIModel.from_matrices(A, B, C, None, E)
     state = fom.solution_space.from_numpy(np.sin(np.linspace(0, np.pi, 1502)[1:-1, None]) / 100)
-    fom = fom.with_(T=0.1, time_stepper=ImplicitMidpointTimeStepper(2000), num_values=51, initial_data=state)
+    fom = fom.with_(T=0.1, time_stepper=ImplicitMidpointTimeStepper(2000), initial_data=state)
     rom = tl.FHIRKAReductor(fom, 0.1).reduce(6)
     input = '[sin(90 * t[0]), t[0]]'
-    expected = fom.output(input=input) - rom.output(input=input)
+    expected = (fom.output(input=input) - rom.output(input=input))[:, ::40]
     assert_close(tl.output_error(fom, rom, np.linspace(0, 0.1, 51), input), expected, 0.01)
 
 

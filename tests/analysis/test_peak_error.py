@@ -36,7 +36,6 @@ def test_random_models(seed, window):
 
 @pytest.mark.parametrize('make', [lti, embedded, discrete, embedded_discrete])
 @pytest.mark.parametrize('height', [1e3, 1e-3])
-@pytest.mark.oldest
 def test_sharp_resonance_that_the_reduced_model_lacks(make, height):
     is_discrete = make in (discrete, embedded_discrete)
     A, B, C = (random_discrete if is_discrete else random_matrices)(0, m=1, p=1)[:3]
@@ -126,7 +125,7 @@ def test_function_with_a_jump_or_a_cusp_at_an_end(fom, end):
                                                                          / np.abs(full).max(), rel=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_peak_at_a_kink_states_its_accuracy():
     fom, window = scalar(lambda s: np.exp(-s) / (s + 1)), tl.TimeInterval(4, input='step')
     rom = tl.FHIRKAReductor(fom, window).reduce(4)

@@ -60,7 +60,6 @@ def test_unstable_poles_of_a_surrogate_do_not_rule_out_bt(monkeypatch):
     assert tl.compare(chain(1000, damping=1e-4, sensor=5), 20, 1, BTReductor)[0].note == ''
 
 
-@pytest.mark.oldest
 def test_band_parameters_and_named_reductors():
     fom, band = heat_equation_1d_example().to_lti(), tl.FrequencyBand(1, 30)
     results = tl.compare(fom, band, [2], {'class': tl.FLBTReductor, 'ready': tl.FLBTReductor(fom, band, mu=2),

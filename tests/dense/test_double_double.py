@@ -1,7 +1,6 @@
 from fractions import Fraction
 
 import numpy as np
-import pytest
 import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,7 +15,6 @@ def value(X):
 
 
 @given(st.integers(0, 10**6), st.integers(1, 40), st.sampled_from([np.asarray, sps.csc_array]))
-@pytest.mark.oldest
 def test_product_has_twice_the_digits_in_any_units(seed, size, form):
     rng = np.random.default_rng(seed)
     units = 10**rng.uniform(-30, 30, size)

@@ -93,7 +93,7 @@ def test_second_order_sizes_are_counted_in_unknowns():
         assert tl.SecondOrderReductor(fom, tl.FrequencyBand(3)).reduce(5).order == 2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_delay_gets_the_advice_to_use_steps():
     fom = TransferFunction(1, 1, lambda s: np.array([[np.exp(-s) / (0.1 * s + 1)]]))
     with pytest.raises(ValueError, match="input='step'"):

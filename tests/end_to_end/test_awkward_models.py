@@ -151,7 +151,6 @@ def test_scaled_states(scales, family):
 
 
 @pytest.mark.parametrize('noise', [0, 1e-17])
-@pytest.mark.oldest
 def test_mass_matrix_with_its_weight_off_the_diagonal(build, noise):
     A, B, C = random_matrices(1)
     E = np.roll(np.diag(np.arange(1., 13)), 1, axis=0) + noise * np.cos(np.arange(144)).reshape(12, 12)
@@ -171,7 +170,6 @@ def integer_matrices(n):
 @pytest.mark.parametrize('n', [10, 1600])
 @pytest.mark.parametrize('form', [np.asarray, sps.coo_matrix, sps.csr_array, sps.lil_matrix, sps.dok_array,
                                   sps.bsr_matrix, sps.dia_array])
-@pytest.mark.oldest
 def test_dtypes_and_sparse_formats(n, form):
     A, B, C = integer_matrices(n)
     clean = LTIModel.from_matrices(sps.csc_matrix(A, dtype=float), 1. * B, C)
@@ -200,7 +198,6 @@ def test_difference_of_models(build):
 
 
 @pytest.mark.parametrize('n', [10, 1600])
-@pytest.mark.oldest
 def test_low_rank_update_stays_unassembled(n):
     A, B, C = integer_matrices(n)
     plain = LTIModel.from_matrices(sps.csc_matrix(A, dtype=float), 1. * B, C)
@@ -228,7 +225,6 @@ def test_numpy_scalars_lists_and_arrays_as_arguments():
 
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
-@pytest.mark.oldest
 @pytest.mark.filterwarnings('ignore:The model has a nonzero initial state')
 def test_feedthrough_and_time_stepping_carry_over(build, cls):
     A, B, C = random_matrices(3, n=6, p=3)

@@ -76,7 +76,6 @@ def test_structure_is_found(family, large, variant):
         assert_polynomial_is_kept(case, rom, 3)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
 def test_every_reductor(cls):
     case = d.flow(5)

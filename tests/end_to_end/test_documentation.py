@@ -1,5 +1,6 @@
 """The examples and the code in the docs run, and what the docs say of the package holds."""
 
+import importlib
 import inspect
 import os
 import re
@@ -7,7 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from pymor.models.examples import transfer_function_delay_example
 
 import pymor_tl as tl
 from pictures import code
@@ -21,7 +24,7 @@ def run(arguments, folder):
     result = subprocess.run([sys.executable, *arguments], cwd=folder, env=os.environ | {'MPLBACKEND': 'Agg'},
                             capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
-    assert 'AccuracyWarning' not in result.stderr
+    assert not re.search('AccuracyWarning|DeprecationWarning', result.stderr)
     return result.stdout
 
 
@@ -61,3 +64,26 @@ def test_every_public_name_is_documented():
         assert getattr(tl, name).__doc__
         for method, function in inspect.getmembers(getattr(tl, name), inspect.isfunction):
             assert function.__doc__ or method.startswith('_') or not function.__module__.startswith('pymor_tl')
+
+
+def test_the_source_of_every_public_name_can_be_shown():
+    for name in tl.__all__:
+        assert re.search(rf'^(class|def) {name}\b', inspect.getsource(getattr(tl, name)), re.M)
+
+
+def test_the_changelog_begins_with_this_version():
+    changelog = (ROOT / 'docs' / 'changelog.md').read_text(encoding='utf-8')
+    assert re.findall(r'^## (\S+)', changelog, re.M)[0] == tl.__version__
+
+
+@pytest.mark.parametrize('script', sorted((ROOT / 'examples' / 'benchmarks').glob('*.py')), ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_benchmark_imports_what_this_pymor_has(script):
+    assert importlib.import_module(script.stem).__doc__
+
+
+def test_loewner_peer_of_the_benchmark_works():
+    """The benchmark shows a peer's exception as its result, and so would hide a wrong call."""
+    fom = transfer_function_delay_example()
+    rom = importlib.import_module('sources').loewner(fom, np.linspace(0.05, 20, 100), 12)
+    assert tl.h2_error(fom, rom, tl.FrequencyBand(20), relative=True) < 0.01

@@ -1,6 +1,5 @@
-"""Every public function and reductor on every kind of model and window. Each works, or refuses in words of its own."""
+"""Every public function and reductor on every kind of model and window. Each works, unless `refusals.py` lists it."""
 
-import re
 import traceback
 import warnings
 from functools import cache
@@ -18,6 +17,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 
 import pymor_tl as tl
 from reference import BAND_REDUCTORS, TIME_REDUCTORS, lti, response
+from refusals import REFUSALS
 
 A = np.array([[-1, 1.5, 0], [-1.5, -0.5, 0.2], [0, -0.2, -3]])
 B = np.array([[1.], [0.3], [0.8]])
@@ -72,7 +72,7 @@ WINDOWS = {
     'band and outside': tl.FrequencyBand(0.2, 3).weighted(outside=0.1),
 }
 REDUCTORS = [*TIME_REDUCTORS, *BAND_REDUCTORS, tl.PassiveReductor, tl.SecondOrderReductor]
-REFUSALS = ValueError, TypeError, NotImplementedError, OverflowError
+TOLERANCE = 0.7
 
 
 @cache
@@ -81,71 +81,129 @@ def small_model(inputs, sampling_time):
                                   sampling_time=sampling_time)
 
 
-def outcome(function, *arguments, **options):
-    """Return the result of a call, or `None` if the package itself refuses it."""
-    try:
-        return function(*arguments, **options)
-    except REFUSALS as error:
-        refusal = error
-    origin = traceback.extract_tb(refusal.__traceback__)[-1]
-    assert 'pymor_tl' in origin.filename, traceback.format_exception(refusal)
-    assert origin.line.startswith('raise'), traceback.format_exception(refusal)
-    assert not re.search(r'\b_[A-Z]|Window\b|Source\b|Pencil\b|WindowedReductor', str(refusal))
-    return None
+class Case:
+    """A kind of model on a kind of window."""
+
+    def __init__(self, model, window):
+        self.names = model, window
+        self.fom = MODELS[model]
+        self.window = WINDOWS[window]
+        self.mu = 0.5 if 'parametric' in model else None
+
+    def __call__(self, call, function, *arguments, **options):
+        """Return the result of a call, or `None` if it is refused as the table says. `call` is its name there."""
+        expected = [refusal for refusal in REFUSALS if refusal.covers(call, *self.names)]
+        if not expected:
+            result = function(*arguments, **options)
+            assert result is not None, call
+            return result
+        with pytest.raises(tuple(refusal.error for refusal in expected)) as raised:
+            function(*arguments, **options)
+        assert any(refusal.describes(raised.value) for refusal in expected), (call, raised.value)
+        assert 'pymor_tl' in traceback.extract_tb(raised.tb)[-1].filename, call
+        return None
+
+    def error(self, rom):
+        return tl.h2_error(self.fom, rom, self.window, relative=True, mu=self.mu)
 
 
-def use_reductor(reductor, fom, window, mu):
-    """Reduce in each way, and return whether a plain reduction works."""
-    rom = outcome(reductor.reduce, 1)
-    if rom is None:
-        return False
-    assert 0 <= tl.h2_error(fom, rom, window, mu=mu) < np.inf
-    if (states := outcome(reductor.reconstruct, rom.solution_space.ones())) is not None:
-        outcome(reductor.project, states)
-    if isinstance(fom, InstationaryModel) and isinstance(rom, InstationaryModel):
-        assert np.isfinite(rom.output(mu)).all()
-    for method, arguments, options in [('reduce', [1], {'match_dc': True}), ('reduce', [2], {'stable': True}),
-                                       ('reduce', [rom], {}), ('error_bounds', [], {}),
-                                       ('approximate_gramian', ['o_lr'], {}), ('reduce_to_tolerance', [0.7], {})]:
-        if hasattr(reductor, method):
-            outcome(getattr(reductor, method), *arguments, **options)
-    return True
+def first_order(model):
+    return model.to_lti() if isinstance(model, SecondOrderModel | InstationaryModel) else model
+
+
+def dc_gain(case):
+    """Return the DC gain by pyMOR alone."""
+    fom = case.fom
+    if isinstance(fom, tl.FrequencyData):
+        return fom.values[0].real
+    if isinstance(fom, InstationaryModel):
+        A = -fom.operator.assemble(fom.parameters.parse(case.mu)).matrix
+        return B.T @ np.linalg.solve(isinstance(fom.time_stepper, DiscreteTimeStepper) * np.eye(3) - A, B)
+    function = getattr(fom, 'transfer_function', fom)
+    return function.eval_tf(float(fom.sampling_time > 0), mu=case.mu).real
+
+
+def check_functions(case):
+    fom, window, mu = case.fom, case.window, case.mu
+    rom = small_model(2 if case.names[0] == 'two inputs' else 1,
+                      {'discrete': 0.1, 'discrete instationary': 1}.get(case.names[0], 0))
+
+    def call(function, *arguments, **options):
+        return case(function.__name__, function, fom, *arguments, mu=mu, **options)
+
+    size, error, inner = call(tl.h2_norm, window), call(tl.h2_error, rom, window), call(tl.h2_inner, rom, window)
+    channels = call(tl.h2_error, rom, window, channels=True)
+    if size is not None:
+        assert abs(inner) < np.inf
+        assert np.linalg.norm(channels) == pytest.approx(error, rel=0.02)
+    for function in tl.hsv, tl.h2_lower_bounds:
+        if (values := call(function, window)) is not None:
+            assert (np.diff(values) <= 0).all()
+            assert values[0] > 0
+    for function in tl.plot_error, tl.plot_response:
+        if (axes := call(function, rom, window, Figure().subplots())) is not None:
+            assert np.isfinite(axes.lines[0].get_ydata()).any()
+    for function in tl.peak_error, tl.optimality, tl.error_gain:
+        call(function, rom, window)
+    for typ in 'c_lr', 'o_dense':
+        call(tl.gramian, window, typ)
+    call(tl.transfer_function, window)
+    call(tl.impulse_response, [1, 2])
+    call(tl.poles_and_residues)
+    call(tl.output_error, rom, [0, 1, 3], lambda t: np.ones(fom.dim_input))
+    for row in call(tl.compare, window, 1) or []:
+        assert not row.note.startswith('failed') or row.method in ('IRKA', 'TFIRKA', 'BT'), row.note
+
+
+def check_reductor(case, cls):
+    def call(method, *arguments, **options):
+        return case(' '.join([f'{cls.__name__}.{method}', *options]), getattr(reductor, method), *arguments, **options)
+
+    reductor = case(cls.__name__, cls, case.fom, case.window, case.mu)
+    if reductor is None or (rom := call('reduce', 1)) is None:
+        return
+    error = case.error(rom)
+    assert 0 <= error < np.inf
+    if (states := call('reconstruct', rom.solution_space.ones())) is not None:
+        assert np.isfinite(call('project', states).to_numpy()).all()
+    if isinstance(case.fom, InstationaryModel) and cls is not tl.SecondOrderReductor:
+        assert np.isfinite(rom.output(case.mu)).all()
+    if hasattr(cls, 'error_bounds'):
+        size = tl.h2_norm(case.fom, case.window, case.mu)
+        bound = call('error_bounds')[0] / size
+        # The figure includes the error of a free response.
+        assert bound >= 0.98 * error if case.names[0] == 'initial state' else bound == pytest.approx(error, rel=0.02)
+    if hasattr(cls, 'approximate_gramian'):
+        call('approximate_gramian', 'o_lr')
+    if hasattr(cls, 'reduce_to_tolerance') and (smallest := call('reduce_to_tolerance', TOLERANCE)) is not None:
+        assert case.error(smallest) <= TOLERANCE
+    case(f'{cls.__name__}.reduce start', reductor.reduce, rom)
+
+    if (matched := first_order(call('reduce', 1, match_dc=True))) is not None:
+        gain = matched.transfer_function.eval_tf(float(matched.sampling_time > 0))
+        assert gain == pytest.approx(dc_gain(case), rel=1e-7)
+    if (stable := first_order(call('reduce', 2, stable=True))) is not None:
+        assert (np.abs(stable.poles()) < 1 if stable.sampling_time else stable.poles().real < 0).all()
 
 
 def pairs():
-    """Yield each model with each window. One window for each model is quick, and the others are long."""
-    for (i, kind), (j, name) in product(enumerate(MODELS), enumerate(WINDOWS)):
-        marks = pytest.mark.long if (j - i) % len(WINDOWS) else ()
-        yield pytest.param(kind, WINDOWS[name], marks=marks, id=f'{kind}-{name}')
+    """Yield each model with each window. One window for each model is quick."""
+    for (i, model), (j, window) in product(enumerate(MODELS), enumerate(WINDOWS)):
+        yield pytest.param(model, window, marks=pytest.mark.slow if (j - i) % len(WINDOWS) else ())
 
 
-@pytest.mark.parametrize(('kind', 'window'), list(pairs()))
-def test_each_call_works_or_refuses_by_name(kind, window):
+@pytest.mark.parametrize(('model', 'window'), list(pairs()))
+def test_each_call_works_or_refuses_as_listed(model, window):
     warnings.simplefilter('ignore', tl.AccuracyWarning)
-    fom = MODELS[kind]
-    mu = 0.5 if 'parametric' in kind else None
-    rom = small_model(2 if kind == 'two inputs' else 1, {'discrete': 0.1, 'discrete instationary': 1}.get(kind, 0))
-    size = outcome(tl.h2_norm, fom, window, mu=mu)
-    results = [outcome(function, fom, window, mu=mu) for function in (tl.hsv, tl.h2_lower_bounds, tl.transfer_function)]
-    results += [outcome(function, fom, rom, window, mu=mu)
-                for function in (tl.h2_error, tl.h2_inner, tl.peak_error, tl.optimality)]
-    results += [outcome(function, fom, rom, window, Figure().subplots(), mu=mu)
-                for function in (tl.plot_error, tl.plot_response)]
-    results += [outcome(tl.gramian, fom, window, typ, mu=mu) for typ in ('c_lr', 'o_dense')]
-    results += [outcome(tl.h2_error, fom, rom, window, mu=mu, channels=True),
-                outcome(tl.impulse_response, fom, [1, 2], mu=mu), outcome(tl.poles_and_residues, fom, mu)]
-    outcome(tl.error_gain, fom, rom, window, mu=mu)
-    outcome(tl.output_error, fom, rom, [0, 1, 3], lambda t: np.ones(fom.dim_input), mu=mu)
-    comparison = outcome(tl.compare, fom, window, 1, mu=mu)
-    for row in comparison or []:
-        assert not row.note.startswith('failed') or row.method in ('IRKA', 'TFIRKA', 'BT'), row.note
+    case = Case(model, window)
+    check_functions(case)
+    for cls in REDUCTORS:
+        check_reductor(case, cls)
+    if reductor := case('ParametricReductor', tl.ParametricReductor, case.fom, case.window, [0.2, 0.8]):
+        assert case.error(reductor.reduce(1, maxit=2)) < 1
 
-    reductors = filter(None, (outcome(cls, fom, window, mu) for cls in REDUCTORS))
-    working = [type(reductor) for reductor in reductors if use_reductor(reductor, fom, window, mu)]
-    if (parametric := outcome(tl.ParametricReductor, fom, window, [0.2, 0.8])) is not None:
-        assert tl.h2_error(fom, parametric.reduce(1, maxit=2), window, mu=mu) < size
 
-    # Whatever has a norm can be reduced and compared, and an InstationaryModel goes wherever its LTIModel does.
-    assert bool(size) == (comparison is not None) == bool({tl.FHIRKAReductor, tl.FLOptimalReductor} & set(working))
-    if 'instationary' in kind and 'weighted' not in repr(window):
-        assert all(result is not None for result in results)
+def test_the_table_names_models_and_windows_that_exist():
+    for refusal in REFUSALS:
+        assert set(refusal.models or []) <= MODELS.keys()
+        assert set(refusal.windows or []) <= WINDOWS.keys()

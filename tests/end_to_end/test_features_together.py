@@ -151,7 +151,6 @@ def reordered(A, B, C, E, equations, unknowns):
     return LTIModel.from_matrices(A, B[equations], C[:, unknowns], None, E)
 
 
-@pytest.mark.oldest
 def test_order_of_equations_and_unknowns():
     matrices, rng = heat_with_boundary_rows(50), np.random.default_rng(0)
     boundary_last = np.argsort(matrices[3].diagonal() == 0, kind='stable')
@@ -187,7 +186,7 @@ def test_small_inlet():
         tl.h2_norm(fom, 10)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_inlet(data):
     fom = load(data, 'inlet')
     assert tl.h2_norm(fom, tl.FrequencyBand(10)) == pytest.approx(3.2736994, rel=1e-7)

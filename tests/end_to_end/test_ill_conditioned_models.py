@@ -29,7 +29,6 @@ def check_errors(fom, exact, band, order, ceiling):
 
 
 @pytest.mark.parametrize(('order', 'norm'), [(4, 6.4063476), (5, 6.3749255), (6, 6.3533507)])
-@pytest.mark.oldest
 def test_band_pass_filter_in_controller_and_observer_form(build, order, norm):
     A, B, C = band_pass(order)
     exact, band = Response.of(lti(A, B, C)), tl.FrequencyBand(6000, 6500)
@@ -78,7 +77,6 @@ def test_heat_on_a_mesh_graded_over_seven_decades():
     ((np.diag([-1, -1e14]), np.ones((2, 1)), np.ones((1, 2))), 0.63054232),
     (([[-2, 1, 0], [1, -2, 1], [0, 1, -1.5]], np.eye(3, 1), np.eye(1, 3, 2), None, np.diag([1, 1e-16, 1])), 0.19802126),
 ])
-@pytest.mark.oldest
 def test_slow_poles_of_a_stiff_model_are_not_undamped(build, matrices, norm):
     assert tl.h2_norm(build(*matrices), tl.FrequencyBand(3)) == pytest.approx(norm, rel=1e-7)
 
@@ -101,7 +99,6 @@ def test_lightly_damped_poles_are_not_undamped():
 
 
 @pytest.mark.parametrize('size', [50, 2000])
-@pytest.mark.oldest
 def test_insulated_rod_has_an_undamped_pole_in_spite_of_rounding(size):
     M, K = rod(np.geomspace(1, 3, size) / size)
     K[0, 0] = -K[0, 1]

@@ -115,11 +115,9 @@ def many_resonances(seed):
     return model, tl.TimeData(points, values + real)
 
 
-@pytest.mark.parametrize(('seed', 'method'), [
-    *(pytest.param(*case, marks=pytest.mark.slow)
-      for case in [(0, 'free'), (1, 'stable'), (0, 'passive'), (1, 'second order')]),
-    *(pytest.param(*case, marks=pytest.mark.long) for case in [(2, 'stable'), (3, 'free'), (3, 'passive')]),
-])
+@pytest.mark.slow
+@pytest.mark.parametrize(('seed', 'method'), [(0, 'free'), (1, 'stable'), (0, 'passive'), (1, 'second order'),
+                                              (2, 'stable'), (3, 'free'), (3, 'passive')])
 def test_high_orders_are_nested_too(seed, method):
     warnings.simplefilter('ignore', tl.AccuracyWarning)
 

@@ -40,7 +40,7 @@ def check_figures(reductor, fom, rom, window):
     assert found.max() <= 1.02 * reductor.worst_error
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_thermal_block():
     fom = thermal_block()
     rom = tl.ParametricReductor(fom, 0.1, fom.parameters.space(0.1, 10)).reduce(10)
@@ -68,7 +68,7 @@ def test_it_beats_galerkin_and_knows_its_errors():
     assert (loaded.reconstruct(u) - reductor.reconstruct(u)).norm().max() == 0
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_instationary_model_with_a_negative_coefficient():
     fom = heat_with_output(10)
     reductor = tl.ParametricReductor(fom, tl.TimeInterval(1, input='step'), fom.parameters.space(2, 20))

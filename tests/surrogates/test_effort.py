@@ -72,10 +72,9 @@ def test_damped_massless_unknowns_keep_the_quick_route(log, dampers, ports):
     assert np.all(np.diff(sizes(log)) > 0)
 
 
-@pytest.mark.parametrize(('window', 'norm'), [
-    pytest.param(tl.FrequencyBand(1e3, 1e4), 11.187549, marks=pytest.mark.slow, id='band'),
-    pytest.param(0.01, 21.307068, marks=pytest.mark.long, id='time'),
-])
+@pytest.mark.slow
+@pytest.mark.parametrize(('window', 'norm'), [(tl.FrequencyBand(1e3, 1e4), 11.187549), (0.01, 21.307068)],
+                         ids=['band', 'time'])
 def test_norm_stops_at_the_rounding_of_the_piston(data, log, window, norm):
     """Plain solves leave a floor near 1e-7. The processor's rounding decides whether refined ones have to follow."""
     assert tl.h2_norm(load(data, 'piston'), window) == pytest.approx(norm, rel=1e-7)

@@ -35,7 +35,6 @@ def test_summation_rule(width):
     assert np.vdot(x, y) == pytest.approx(f(k) @ g(k), rel=1e-12)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('window', [*WINDOWS, *STEPS, T(1), T(1, 2)], ids=str)
 @pytest.mark.parametrize('radius', [0.9, 1.05])
 def test_norms_and_gramians_are_plain_sums(build, window, radius):

@@ -44,7 +44,6 @@ def test_modes_and_their_derivatives(pole):
         assert values == pytest.approx(expected, rel=1e-12, abs=0)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('window', STEPS, ids=str)
 @pytest.mark.parametrize('shift', [-1.5, 2])
 def test_norms_and_gramians(build, window, shift):

@@ -44,7 +44,6 @@ def test_bad_unions():
         tl.TLBTReductor(fom, CASES['bands'])
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('large', [False, True])
 @pytest.mark.parametrize('name', CASES)
 def test_norms_and_gramians_add_up(name, large):

@@ -68,7 +68,7 @@ def test_a_large_model(limited):
         assert excess(fom, rom, reductor.window, state, reductor.project(U)) < 1.001
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_space_station(data):
     fom = load(data, 'iss')
     reductor = tl.FHIRKAReductor(fom, 1)

@@ -67,7 +67,6 @@ def after(model, weight):
     (lambda x: 1 / (1 + np.float32(x)), []),
     (lambda x: 1 / (1j * x - 2j + 1e-6), [2]),
 ], ids=['constant', 'root', 'sinc', 'power', 'box', 'jump', 'gap', 'bump', 'table', 'single', 'complex'])
-@pytest.mark.oldest
 def test_any_function(weight, breaks):
     fom = lti(*random_matrices(0), np.ones((2, 2)))
     expected = weighted_error(fom, None, weight, 0, *breaks, 3)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg as spla
 import scipy.sparse as sps
 from hypothesis import given, strategies
 from matplotlib.figure import Figure
@@ -55,7 +56,6 @@ def true_channels(fom, rom, window):
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
-@pytest.mark.oldest
 def test_analysis_is_that_of_the_scaled_model(build, window):
     fom, by_hand = build(*matrices()), scaled(lti(*matrices()))
     weighted = window.weighted(inputs=IN, outputs=OUT)
@@ -155,8 +155,8 @@ def test_starts_and_histories_are_in_the_units_of_the_user():
 @pytest.mark.slow
 def test_polynomial_part_second_order_and_operators():
     A, B, C = random_matrices(3)
-    E = sps.block_diag([np.eye(12), np.eye(2, k=1)]).toarray()
-    improper = lti(sps.block_diag([A, np.eye(2)]).toarray(), np.vstack([B, np.ones((2, 2))]),
+    E = spla.block_diag(np.eye(12), np.eye(2, k=1))
+    improper = lti(spla.block_diag(A, np.eye(2)), np.vstack([B, np.ones((2, 2))]),
                    np.hstack([C, [[1, 0], [0.5, 0]]]), None, E)
     M, D, K, force, sensor = cantilever(20)[:5]
     beam = SecondOrderModel.from_matrices(M, D, K, np.hstack([force, np.roll(force, 1)]),

@@ -19,7 +19,7 @@ BAND = tl.FrequencyBand(5, 50)
 
 
 def oscillators():
-    A = sps.block_diag([[[-0.01, w], [-w, -0.01]] for w in np.arange(1., 201)], format='csc')
+    A = sps.block_diag([sps.coo_matrix([[-0.01, w], [-w, -0.01]]) for w in np.arange(1., 201)], format='csc')
     return LTIModel.from_matrices(A, np.ones((400, 1)), np.ones((1, 400)))
 
 

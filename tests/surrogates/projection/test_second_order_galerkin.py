@@ -74,7 +74,6 @@ def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
     assert_close(first.C.apply(reductor.V).to_numpy(), rom.C.matrix, 1e-9)
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
 def test_every_reductor_takes_the_model_directly(cls):
     fom, window = SecondOrderModel.from_matrices(*structure('dampers', 900)), WINDOWS[cls in BAND_REDUCTORS]
@@ -213,14 +212,13 @@ def test_small_triple_chain():
     assert tl.h2_error(fom, rom, window) == pytest.approx(error, rel=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_triple_chain(data):
     fom = load(data, 'triple_chain')
     assert tl.h2_norm(fom, 150) == pytest.approx(2.972025e6, rel=1e-6)
     assert tl.h2_error(fom, tl.TLBTReductor(fom, 150).reduce(6), 150, relative=True) < 2e-8
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize('second_order', [False, True])
 def test_modal_model_keeps_its_resonant_modes_and_few_more_states(second_order):
     rng, band = np.random.default_rng(0), tl.FrequencyBand(2, 3)

@@ -57,7 +57,6 @@ def test_figures_are_those_of_the_trapezoidal_rule(seed, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('window', [BAND, IMPULSE, STEP], ids=str)
-@pytest.mark.oldest
 def test_clean_samples_give_the_optimum_of_their_model(window):
     data = samples(window, 5 * np.linspace(0, 1, 300)**2)
     truncation, optimal = reductors(window)
@@ -217,8 +216,8 @@ def test_negative_frequencies_of_no_real_model():
         tl.FrequencyData([-2, -1, 1, 2], [1j, 1j, 1j, 1j])
 
 
-@pytest.mark.parametrize(('count', 'order'), [pytest.param(25, 20, marks=pytest.mark.slow),
-                                              pytest.param(None, 90, marks=pytest.mark.long)])
+@pytest.mark.slow
+@pytest.mark.parametrize(('count', 'order'), [(25, 20), (None, 90)])
 def test_network_analyser(data, count, order):
     network = pytest.importorskip('skrf').Network(data_file(data, 'Agilent_E5071B.s4p'))[:count]
     omega = 2 * np.pi * network.f

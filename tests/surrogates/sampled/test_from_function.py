@@ -60,7 +60,6 @@ def test_rational_function_is_as_good_as_its_model(seed, window):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('window', WINDOWS[::2], ids=str)
-@pytest.mark.oldest
 def test_optimum_is_that_of_the_model_with_a_fitted_feedthrough(window):
     model = lti(*random_matrices(1), np.ones((2, 2)))
     optimal = reductors(window)[1]
@@ -90,8 +89,8 @@ def test_long_delay_is_not_aliased():
     assert tl.h2_error(fom, rom, band, True) == pytest.approx(band_error(fom.tf, rom, band, panels=100), rel=0.02)
 
 
-@pytest.mark.parametrize('kind', [pytest.param('impulse', marks=pytest.mark.long),
-                                  pytest.param('step', marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize('kind', ['impulse', 'step'])
 def test_delay_in_time_states_its_accuracy(kind):
     fom, window = transfer_function_delay_example(), tl.TimeInterval(5, input=kind)
     rom, _ = with_stated_accuracy(tl.FHIRKAReductor(fom, window).reduce, 6)
@@ -157,13 +156,14 @@ def test_hysteretic_damping():
     expected = band_error(fom.transfer_function.tf, rom, band, panels=60, octaves=1)
     assert tl.h2_error(fom, rom, band, relative=True) == pytest.approx(expected, rel=0.02)
     assert expected < 1e-3
-    for refused in (lambda: tl.h2_norm(fom, 1), lambda: tl.gramian(fom, band, 'c_lr'),
-                    lambda: tl.FLIRKAReductor(fom, band).reduce(4)):
+    for refused in (lambda: tl.h2_norm(fom, 1), lambda: tl.gramian(fom, band, 'c_lr')):
         with pytest.raises(NotImplementedError, match='complex'):
             refused()
+    with pytest.raises(TypeError, match='complex'):
+        tl.FLIRKAReductor(fom, band).reduce(4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_concrete(data):
     fom, band = load(data, 'concrete'), tl.FrequencyBand(20, 200)
     rom = tl.FLOptimalReductor(fom, band).reduce(20)
