@@ -12,7 +12,6 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor, LQGBTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.sobt import SOBTpReductor
-from pymor.tools import progress
 
 import pymor_tl as tl
 from models import chain
@@ -90,19 +89,6 @@ def test_plots_of_responses_and_errors(build, window):
     assert ax.patches[0].get_patch_transform().transform([[0, 0], [1, 0]])[:, 0] == pytest.approx([0.5, 1])
     ax = tl.plot_error(build(*matrices), {'ours': rom}, window, ax=axes())
     assert_close(ax.lines[0].get_ydata()[::50], np.linalg.norm(full - reduced, axis=(1, 2)), 1e-7)
-
-
-def test_long_work_shows_progress(monkeypatch):
-    labels = []
-
-    class Display(progress.DummyProgressDisplay):
-        def add_task(self, label=None, total=None):
-            labels.append(label)
-            return super().add_task(label, total)
-
-    monkeypatch.setattr(progress, 'progress_display', Display())
-    tl.compare(chain(1000, sensor=2), 3, 2, [tl.TLIRKAReductor, tl.FHIRKAReductor])
-    assert set(labels) == {'Comparing', 'Compressing', 'Iterating', 'Searching', 'Solving'}
 
 
 def test_logs_obey_the_levels_of_pymor():

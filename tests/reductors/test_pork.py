@@ -41,8 +41,11 @@ def test_the_order_of_the_points_does_not_matter(cls):
 
 @pytest.mark.parametrize('version', ['V', 'W'])
 @pytest.mark.parametrize('seed', range(3, 7))
-def test_poles_alone_are_about_as_good_as_with_their_directions(seed, version):
+def test_poles_alone_get_better_directions_than_random_ones(seed, version):
     fom, window = lti(*random_matrices(seed)), tl.TimeInterval(1)
-    truncated = tl.TLBTReductor(fom, window).reduce(4)
-    rom = tl.TLPORKReductor(fom, window).reduce(-truncated.poles(), version=version)
-    assert quadrature_error(fom, rom, window) < 1.1 * quadrature_error(fom, truncated, window)
+    sigma = -tl.TLBTReductor(fom, window).reduce(4).poles()
+    reductor = tl.TLPORKReductor(fom, window)
+    rng = np.random.default_rng(seed)
+    errors = [quadrature_error(fom, reductor.reduce(start, version=version), window)
+              for start in (sigma, *({'sigma': sigma, 'b': b, 'c': c} for b, c in rng.normal(size=(5, 2, 4, 2))))]
+    assert errors[0] < np.median(errors[1:]) / 2

@@ -6,12 +6,12 @@ Solving it as such also allows unstable and repeated poles.
 
 from pymor_tl._algorithms.balanced_truncation import truncation
 from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_best_bases
-from pymor_tl._algorithms.optimization.directions import best_directions
-from pymor_tl._algorithms.optimization.fhirka import expected_error
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import window_distance, window_norm
+from pymor_tl._windows.system_norms import window_distance
+
+_SWEEPS = 2  # Fitting C and B in turn this often removes most of the error that arbitrary directions cause.
 
 
 def pork(system: System, window: Window, order: int, start: Start | None, version: str,
@@ -27,11 +27,11 @@ def pork(system: System, window: Window, order: int, start: Start | None, versio
     version
         `'V'` keeps its `B` and fits `C`. `'W'` keeps its `C` and fits `B`.
     poles_alone
-        Whether the directions of the start are arbitrary, so that better ones should take their place.
+        Whether the directions of the start are arbitrary, and so should be improved first.
     """
     rom = start.system if start else truncation(system, window, order).rom
-    if poles_alone and start and window_norm(window, system):
-        modes = best_directions(system, window, start.modes, expected_error(system, window, order))
-        rom = modes.to_system() if modes else rom
+    if poles_alone and min(rom.B.shape[1], len(rom.C)) > 1:
+        for _ in range(_SWEEPS):
+            rom = best_inputs(system, best_outputs(system, rom, window), window)
     rom = best_outputs(system, rom, window) if version == 'V' else best_inputs(system, rom, window)
     return Reduction(with_best_bases(system, rom, window), window_distance(window, system, rom))

@@ -147,7 +147,7 @@ class _PORKReductor(IterativeReductor):
         ----------
         rom0_params
             As in :meth:`TLIRKAReductor.reduce`. The poles are those of a model, or minus the given points. Points
-            without directions get those that suit their poles.
+            without directions get random ones, which a few least-squares fits improve.
         version
             `'V'` keeps the input directions and meets the condition on `C`; `'W'` is the dual.
         """

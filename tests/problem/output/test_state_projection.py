@@ -25,7 +25,7 @@ def excess(fom, rom, window, state, reduced, mu=None):
     else:
         full, basis = (Y for _, Y in coordinates(duals, window))
     full, basis = (np.vstack([Y.real, Y.imag]).transpose(0, 2, 1).reshape(-1, Y.shape[1]) for Y in (full, basis))
-    best = np.linalg.lstsq(basis, full)[0]
+    best = np.linalg.lstsq(basis, full, rcond=None)[0]
     found, least = (np.linalg.norm(full - basis @ X, axis=0) for X in (reduced.to_numpy(), best))
     return (found / least).max()
 
