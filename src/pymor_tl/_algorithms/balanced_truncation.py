@@ -113,7 +113,7 @@ def truncation(system: System, window: Window, order: int, gain: DCGain | None =
     """
     balancings = [Balancing.of(system, gramians) for gramians in dict.fromkeys(balancing_windows(window))]
     results = [_truncation(balancing, window, order, gain, distance) for balancing in balancings
-               if balancing.rank and window_norm(window, system)]
+               if order and balancing.rank and window_norm(window, system)]
     for gramians in more_stable_windows(window):
         if results and results[-1].error == np.inf:
             results.append(_truncation(Balancing.of(system, gramians), window, order, gain, distance))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.reduction import Projection
+from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.double_double import DoubleDouble, product
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
@@ -96,6 +96,12 @@ def with_gain_in_feedthrough(rom: System, gain: DCGain) -> System:
     D = np.zeros((len(rom.C), rom.B.shape[1]))
     D[:, gain.inputs] = gain.rest(rom.without_feedthrough)
     return rom.with_(D=Polynomial.exact(D))
+
+
+def with_gain_in_result(result: Reduction, gain: DCGain, window: Window) -> Reduction:
+    """Return a result with the `D` that gives it the gain, for a window that does not see `D`."""
+    rom = with_gain_in_feedthrough(window.time_domain.stored_system(result.rom), gain)
+    return Reduction(result.projection._replace(rom=rom), result.error)
 
 
 def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowed: float) -> System:

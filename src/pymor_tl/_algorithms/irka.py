@@ -6,9 +6,9 @@ The two-sided iteration differs only in how step 1 computes the same two subspac
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as spla
@@ -72,6 +72,10 @@ class IrkaResult(Reduction):
     history: IrkaHistory
     superseded: bool
     """Whether the iteration converged, but to a far worse model than this one."""
+
+    def mapped(self, change: Callable[[Projection], Projection], error_of: Callable[[System], float]) -> Self:
+        history = replace(self.history, iterates=list(map(change, self.history.iterates)))
+        return replace(super().mapped(change, error_of), history=history)
 
 
 def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:

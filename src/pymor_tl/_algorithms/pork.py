@@ -4,9 +4,8 @@ With the poles and one side of the start held, the condition on the other side i
 Solving it as such also allows unstable and repeated poles.
 """
 
-from pymor_tl._algorithms.balanced_truncation import truncation
 from pymor_tl._algorithms.least_squares import best_inputs, best_outputs, with_best_bases
-from pymor_tl._algorithms.reduction import Reduction, Start
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import window_distance
@@ -14,22 +13,21 @@ from pymor_tl._windows.system_norms import window_distance
 _SWEEPS = 2  # Fitting C and B in turn this often removes most of the error that arbitrary directions cause.
 
 
-def pork(system: System, window: Window, order: int, start: Start | None, version: str,
-         poles_alone: bool = False) -> Reduction:
+def pork(system: System, window: Window, start: System, version: str, poles_alone: bool) -> Reduction:
     """Return the pseudo-optimal system for a start.
 
     Parameters
     ----------
-    system, window, order
+    system, window
         The problem.
     start
-        The reduced system whose `A` is kept, by default the balanced truncation.
+        The reduced system whose `A` is kept.
     version
         `'V'` keeps its `B` and fits `C`. `'W'` keeps its `C` and fits `B`.
     poles_alone
         Whether the directions of the start are arbitrary, and so should be improved first.
     """
-    rom = start.system if start else truncation(system, window, order).rom
+    rom = start
     if poles_alone and min(rom.B.shape[1], len(rom.C)) > 1:
         for _ in range(_SWEEPS):
             rom = best_inputs(system, best_outputs(system, rom, window), window)

@@ -1,7 +1,8 @@
 """The arguments and results that the reduction methods share."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,3 +43,8 @@ class Reduction:
     @property
     def rom(self) -> System:
         return self.projection.rom
+
+    def mapped(self, change: Callable[[Projection], Projection], error_of: Callable[[System], float]) -> Self:
+        """Return the result with a change to each of its reduced systems, and with the new error."""
+        projection = change(self.projection)
+        return replace(self, projection=projection, error=error_of(projection.rom))

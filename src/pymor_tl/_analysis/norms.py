@@ -36,7 +36,7 @@ def h2_norm(model: AnyModel, window: WindowLike, mu: Any = None, channels: bool 
     model
         The `LTIModel`, `SecondOrderModel` or `TransferFunction`, or samples of a response.
     window
-        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number is the end of a time interval.
     mu
         Parameter values.
     channels

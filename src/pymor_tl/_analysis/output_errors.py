@@ -14,10 +14,9 @@ from pymor_tl._models.data import SampledData
 from pymor_tl._models.input_signals import input_signal
 from pymor_tl._models.instationary import signals_of_right_hand_side
 from pymor_tl._models.validation import AnyModel, Model, any_model
-from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.guarantees import difference_gain, output_difference, source_with_initial_state
 from pymor_tl._problem.weights.weighting import checked_models, checked_sources
-from pymor_tl._windows.public import TimeInterval, WindowLike
+from pymor_tl._windows.public import TimeInterval, WindowLike, public_window
 
 _SIGNAL_NORMS = 'energy', 'peak'
 _GAINS = {('energy', 'energy'): energy_to_energy, ('energy', 'peak'): energy_to_peak, ('peak', 'peak'): peak_to_peak}
@@ -49,7 +48,7 @@ def error_gain(fom: AnyModel, rom: Model, window: WindowLike, *, input: str = 'e
         raise ValueError("error_gain does not offer input='peak' with output='energy'. It offers energy to energy, "
                          'energy to peak, and peak to peak.')
     _check_not_samples(fom, rom)
-    window = window_for(window, fom, rom)
+    window = public_window(window)
     plain = window._plain
     if not (isinstance(plain, TimeInterval) and plain == TimeInterval(plain.end)) or window._weights.beyond_ports:
         raise ValueError(f'error_gain needs a TimeInterval from 0 for impulses, with no weights but those of the '

@@ -46,6 +46,11 @@ def truth_value(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def optional_truth_value(value: Any, name: str) -> bool | None:
+    """Return `value` as a bool, or `None` if it is that."""
+    return None if value is None else truth_value(value, name)
+
+
 def reduced_order(value: Any, full_order: int) -> int:
     """Return `value` as an order between 1 and `full_order`."""
     order = positive_integer(value, 'The reduced order')

@@ -11,7 +11,8 @@ _R = TypeVar('_R')
 _OPTIMAL = 'FHIRKAReductor and FLOptimalReductor'
 _FIXED_POINT = 'the IRKA, TSIA and HMOR reductors'
 # For an argument that only some reductors take, which these are.
-_TAKEN_BY = {'stable': _OPTIMAL,
+_TAKEN_BY = {'stable': f'balanced truncation, {_FIXED_POINT}, {_OPTIMAL}',
+             'keep_unstable': f'balanced truncation, {_FIXED_POINT}, {_OPTIMAL}',
              'fit_feedthrough': _OPTIMAL,
              'match_dc': f'balanced truncation, PassiveReductor, SecondOrderReductor, {_OPTIMAL}',
              'projection': f'balanced truncation and {_FIXED_POINT}',

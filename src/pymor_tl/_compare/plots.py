@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +13,9 @@ from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import AnyModel, any_model, check_comparable, first_order_model, parse_mu
-from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import PublicWindow, WindowLike, as_window
+from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +59,7 @@ def plot_response(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None 
         The output and the input to show.
     """
     fom = any_model(fom, 'fom')
-    window = window_for(window, *_models_in(roms))
+    window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu, between_samples=True)
     if np.shape(entry) != (2,) or not (0 <= entry[0] < fom.dim_output and 0 <= entry[1] < fom.dim_input):
         raise ValueError(f'entry must be a pair (output, input) below {fom.dim_output, fom.dim_input}, not {entry}.')
@@ -83,7 +82,7 @@ def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = N
     The arguments are as in :func:`plot_response`.
     """
     fom = any_model(fom, 'fom')
-    window = window_for(window, *_models_in(roms))
+    window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
     weighting = Weighting.of(window, fom, parse_mu(mu, fom))
     weights = weighting.window.weight_on(points)
@@ -128,10 +127,6 @@ def _points_around(window: Window) -> np.ndarray:
     if window.is_band:
         return np.linspace(first, min(last, np.pi), _POINTS)
     return np.unique(np.linspace(first, last, _POINTS).round())
-
-
-def _models_in(roms: Any) -> list[Any]:
-    return list(roms.values()) if isinstance(roms, Mapping) else list(roms) if isinstance(roms, Sequence) else [roms]
 
 
 def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIModel]]:

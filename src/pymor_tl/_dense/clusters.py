@@ -59,11 +59,16 @@ def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]
     T, Q = system.memo('real Schur form', lambda: spla.schur(system.A, check_finite=False))
     poles = schur_eigenvalues(T)
     for radius, clearance in _gaps(poles, centre, reach):
-        inside = _distances(poles, centre) <= radius
-        sorted_T, sorted_Q, _, _, size, _, _, failed = spla.lapack.dtrsen(inside, T, Q, job='N')
-        X, Y = _invariant_subspaces(system.A, sorted_T, sorted_Q, size)
-        if not failed and np.isfinite(X + Y).all():
-            yield Cluster(X, Y, system.project(X, Y), radius, clearance)
+        if bases := spectral_bases(system.A, T, Q, _distances(poles, centre) <= radius):
+            yield Cluster(*bases, system.project(*bases), radius, clearance)
+
+
+def spectral_bases(A: np.ndarray, T: np.ndarray, Q: np.ndarray,
+                   chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return `X` and `Y` of a :class:`Cluster` for some rows of the Schur form `Q T Qᵀ`, or `None` if that fails."""
+    sorted_T, sorted_Q, _, _, size, _, _, failed = spla.lapack.dtrsen(chosen, T, Q, job='N')
+    X, Y = _invariant_subspaces(A, sorted_T, sorted_Q, size)
+    return None if failed or not np.isfinite(X + Y).all() else (X, Y)
 
 
 def schur_eigenvalues(T: np.ndarray) -> np.ndarray:

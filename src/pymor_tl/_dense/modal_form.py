@@ -116,7 +116,7 @@ class Diagonalization(NamedTuple):
     inverse: Any
 
     @classmethod
-    def of(cls, system: System, shift: float = 0.) -> Diagonalization | None:
+    def of(cls, system: System, shift: float = 0., any_stiffness: bool = False) -> Diagonalization | None:
         """Compute the real modal form of a system, and store the poles in that system.
 
         Parameters
@@ -126,6 +126,8 @@ class Diagonalization(NamedTuple):
         shift
             If not 0, the eigenvectors come from `(shift I - A)⁻¹`, which keeps the slow poles of a stiff system
             accurate.
+        any_stiffness
+            Whether the caller accepts inaccurate slow poles, since it measures the result.
 
         Returns
         -------
@@ -135,7 +137,7 @@ class Diagonalization(NamedTuple):
         groups = list(uncoupled_groups(A).values())
         eigenpairs = [_eigenpairs(A[states[:, :, None], states[:, None]], shift) for states in groups]
         poles = system.resolvent.poles = np.concatenate([values.ravel() + 0j for values, _ in eigenpairs])
-        if not shift and np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
+        if not (shift or any_stiffness) and np.abs(poles).max() > _MAX_STIFFNESS * np.abs(poles).min():
             return None
 
         parts = []

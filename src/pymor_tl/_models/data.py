@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pymor.parameters.base import Parameters
@@ -15,6 +15,9 @@ from pymor_tl._windows.public import FrequencyBand, TimeInterval, whole_steps
 _SAME_POINT = 8 * EPS  # Points within this relative distance are merged.
 _SINGLE = 1e-7  # In single precision, π is off by less than this fraction.
 _CONJUGATE = 0.3  # Noise may make the values at negative frequencies miss the conjugates by this fraction.
+_EVEN = 1e-3  # Gaps are even if they differ by less than this fraction, as rounded time stamps do.
+
+_P = TypeVar('_P', FrequencyBand, TimeInterval)
 
 
 class SampledData:
@@ -46,6 +49,12 @@ class SampledData:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f'A {self.name} cannot be changed. Make a new one.')
 
+    def _by_sample(self, window: _P) -> _P:
+        """Return a new window on which each sample counts alike. Even samples do so in the integral."""
+        gaps = np.diff(self._points)
+        vars(window).update(by_sample=bool(np.ptp(gaps) > _EVEN * gaps.max()))
+        return window
+
     def _keep_feedthrough(self, value: Any) -> None:
         if value is None:
             return
@@ -74,9 +83,9 @@ class SampledData:
 class FrequencyData(SampledData):
     """Samples of a frequency response, which stand for a full model on a :class:`FrequencyBand`.
 
-    A norm is the trapezoidal rule over the samples in the band. The samples may come in any order. Those at negative
-    frequencies count as their conjugates at positive ones, and those at one frequency as their mean. A
-    sample with a masked entry is left out.
+    On `window` each sample counts alike, and on any other band a norm is the trapezoidal rule. The samples may come in
+    any order. Those at negative frequencies count as their conjugates at positive ones, and those at one frequency as
+    their mean. A sample with a masked entry is left out.
 
     Parameters
     ----------
@@ -116,15 +125,16 @@ class FrequencyData(SampledData):
 
     @property
     def window(self) -> FrequencyBand:
-        """The band of all samples."""
-        return FrequencyBand(self._points[0], self._points[-1])
+        """The band of all samples, on which each counts alike."""
+        return self._by_sample(FrequencyBand(self._points[0], self._points[-1]))
 
 
 class TimeData(SampledData):
     """Samples of an impulse or step response, which stand for a full model on a :class:`TimeInterval`.
 
-    A norm is the trapezoidal rule over the samples in the interval, and in discrete time their sum. The samples may
-    come in any order. Those at one time count as their mean. A sample with a masked entry is left out.
+    On `window` each sample counts alike. On any other interval a norm is the trapezoidal rule, and in discrete time the
+    sum. The samples may come in any order. Those at one time count as their mean. A sample with a masked entry is left
+    out.
 
     Parameters
     ----------
@@ -163,8 +173,8 @@ class TimeData(SampledData):
 
     @property
     def window(self) -> TimeInterval:
-        """The interval of all samples, with their `input`."""
-        return TimeInterval(self._points[0], self._points[-1], input=self.input)
+        """The interval of all samples, with their `input`, on which each counts alike."""
+        return self._by_sample(TimeInterval(self._points[0], self._points[-1], input=self.input))
 
 
 def _checked_sampling_time(value: Any) -> float:

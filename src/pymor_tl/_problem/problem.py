@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -13,8 +14,9 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, with_gain_in_result
 from pymor_tl._algorithms.fitting.fit_truncation import truncation_of_fit
+from pymor_tl._algorithms.late_windows import delay_of, with_shifted_window
 from pymor_tl._algorithms.least_squares import with_best_feedthrough
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
@@ -23,6 +25,7 @@ from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.result_error import with_measured_error
 from pymor_tl._problem.source_selection import source_of
+from pymor_tl._problem.unstable_part import UnstablePart, split
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.initial_state_source import InitialStateSource
@@ -32,8 +35,10 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import with_free_response
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
+
+_SAME_END = 1e-8  # A simulation ends with its window if it is longer by less than this fraction.
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -54,11 +59,18 @@ class Problem:
     ports: PortWeights
     misses_free_response: bool
     """Whether the model has an initial state that this kind of window cannot take into account."""
+    keeps_unstable: bool = False
+    """Whether `fom` is the stable part of the user's model."""
+    unstable_part: UnstablePart | None = None
+    """The rest of the user's model, if there is any."""
 
     @staticmethod
-    def of(fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool) -> Problem:
-        """Set up the problem for a checked model. `initial_weight` and `match_dc` are the reductor's arguments."""
+    def of(fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool,
+           keep_unstable: bool = False) -> Problem:
+        """Set up the problem for a checked model. The last three arguments are the reductor's."""
         window = weighting.window
+        unstable_part, stable_part = split(fom, mu, window) if keep_unstable else (None, None)
+        fom = stable_part or fom
         ports = weighting.ports.compact
         source = initial_source(fom, mu) if initial_weight and isinstance(fom, LTIModel) else None
         joint_window = None if source is None else with_free_response(window)
@@ -68,7 +80,8 @@ class Problem:
             full = InitialStateSource.of_source(fom, mu, joint_window, match_dc, ports, source, initial_weight)
         missed = source is not None and joint_window is None
         kind: Any = MeasuredProblem if isinstance(full, MeasuredSource) else Problem
-        return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed)
+        return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed, keep_unstable,
+                    unstable_part)
 
     @property
     def window(self) -> Window:
@@ -84,9 +97,34 @@ class Problem:
         return self.fom.order if self.has_states else sys.maxsize
 
     @property
+    def kept_order(self) -> int:
+        """The number of states that the unstable part takes."""
+        return self.unstable_part.system.order if self.unstable_part else 0
+
+    def stable_order(self, order: int) -> int:
+        """Return what the unstable part leaves of an order."""
+        if order < self.kept_order:
+            raise ValueError(f'keep_unstable=True needs an order of at least {self.kept_order}, the number of poles on '
+                             f'or beyond the stability boundary, but the order is {order}.')
+        return order - self.kept_order
+
+    @property
+    def runs_past_window(self) -> bool:
+        """Whether a simulation of the model goes on after the end of an interval."""
+        end = getattr(self.fom, 'T', None) or 0
+        return not self.window.is_band and end > self.input_window.high * (1 + _SAME_END)
+
+    @property
     def must_fit_feedthrough(self) -> bool:
         """Whether `D` counts on the window, but is neither known nor determined by the DC gain."""
         return not self.full.has_feedthrough and self.window.includes_feedthrough and self.gain is None
+
+    @cached_property
+    def forced(self) -> Problem:
+        """The problem without the free response."""
+        if not self.full.has_initial_state:
+            return self
+        return replace(self, full=source_of(self.fom, self.mu, self.input_window, self.ports, self.gain is not None))
 
     @cached_property
     def unweighted(self) -> Source:
@@ -100,8 +138,14 @@ class Problem:
         return self.gain if self.gain and not self.ports.are_given else self.unweighted.gain
 
     def input_norm(self, surrogate: Surrogate) -> float:
-        """Return the norm of the full model without the free response."""
-        return window_norm(self.input_window, self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs))
+        """Return the norm of the full model without the free response. An unstable part counts if it is finite."""
+        system = self.full.with_feedthrough(surrogate.system).driven_by(self.full.inputs)
+        if self.unstable_part:
+            kept = self.unstable_part.system
+            with suppress(*INFINITE_NORM_ERRORS):
+                weighted = kept.with_(B=self.ports.inputs(kept.B.T).T, C=self.ports.outputs(kept.C))
+                return window_norm(self.input_window, system.parallel_with(weighted))
+        return window_norm(self.input_window, system)
 
     def apply(self, method: Callable[[System], _R], surrogate: Surrogate, criterion: Criterion) -> tuple[_R, Surrogate]:
         """Run a reduction method on a surrogate that is accurate enough for the error of its result.
@@ -137,9 +181,15 @@ class Problem:
         return self.apply(partial(self._truncated, order=order, distance=distance), surrogate, criterion)
 
     def _truncated(self, system: System, order: int, distance: Distance) -> Reduction:
-        if self.has_states:
-            return truncation(system, self.window, order, self.gain, distance)
-        return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
+        if not self.has_states:
+            return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
+        plain = partial(with_shifted_window, partial(truncation, order=order, distance=distance), system, self.window)
+        if (gain := self.gain) is None:
+            return plain()
+        results = [truncation(system, self.window, order, gain)]
+        if delay_of(self.window):  # A late window does not see D, which can then supply the gain.
+            results.append(with_gain_in_result(plain(), gain, self.window))
+        return min(results, key=lambda result: (gain.mismatch(result.rom) > GAIN_ACCURACY, result.error))
 
 
 @dataclass(frozen=True, eq=False)

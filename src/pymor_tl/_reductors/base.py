@@ -8,7 +8,7 @@ from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.reduction import Reduction
-from pymor_tl._base.arguments import real_number
+from pymor_tl._base.arguments import real_number, truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._base.pickling import HoldsModels
@@ -23,11 +23,10 @@ from pymor_tl._models.validation import (
     reducible_model,
 )
 from pymor_tl._pencils.matrices import Matrices
-from pymor_tl._problem.bare_windows import remember_window
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
 from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model
-from pymor_tl._problem.output.simulation import advice_on_stability, check_gain, check_simulation
+from pymor_tl._problem.output.simulation import check_gain, check_simulation, check_stability
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
@@ -45,8 +44,8 @@ class WindowedReductor(HoldsModels):
     Its attributes hold no private classes of this package, so that its pickles load in later releases.
     """
 
-    _window_type: ClassVar[type[Piece]] = TimeInterval
-    """What a bare number or pair means."""
+    _window_type: ClassVar[type[Piece] | None] = None
+    """The kind of window that the name of the class says, if it does."""
     _advice_on_error = 'Try another order, or the optimal reductor.'
     _needs_states = False
     V: Any
@@ -67,7 +66,7 @@ class WindowedReductor(HoldsModels):
         self._given = fom
         fom = self._converted = reducible_model(fom, 'fom')
         self.window = public_window(window, self._window_type)
-        if not self._takes(self.window):
+        if self._window_type and not self._takes(self.window):
             counterparts = 'FL* reductors' if self._window_type is TimeInterval else 'TL* reductors or FHIRKAReductor'
             raise TypeError(f'The window of {type(self).__name__} must be a {self._window_type.__name__}. For a '
                             f'{self.window._kind.__name__}, use one of the {counterparts}.')
@@ -102,21 +101,25 @@ class WindowedReductor(HoldsModels):
     @classmethod
     def _takes(cls, window: PublicWindow) -> bool:
         """Tell whether the window is of the kind that this reductor is for."""
-        return window._kind is cls._window_type
+        return cls._window_type in (None, window._kind)
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
         """Return the end of a message that says why the reductor cannot use a window, or `None` if it can."""
         return None
 
-    def _problem(self, match_dc: Any = False) -> Problem:
+    def _problem(self, match_dc: Any = False, keep_unstable: Any = False) -> Problem:
         """Return the problem for the current attributes, which the user may have changed since the constructor."""
         if not isinstance(match_dc, bool | np.bool_):
             raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
         fom = reducible_model(self.fom, 'fom')
         mu = parse_mu(self.mu, fom)
         weighting = Weighting.of(public_window(self.window, self._window_type), fom, mu)
-        problem = Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc))
+        keep_unstable = truth_value(keep_unstable, 'keep_unstable')
+        if keep_unstable and isinstance(fom, StatelessModel):
+            raise TypeError(f'keep_unstable=True needs a model with real matrices, and a {type(fom).__name__} has no '
+                            'poles to keep. Its fits are unstable where it calls for that.')
+        problem = Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc), keep_unstable)
         if self._needs_states and not problem.has_states:
             raise self._without_states()
         return problem
@@ -166,7 +169,7 @@ class WindowedReductor(HoldsModels):
         problem, surrogate, result
             The problem, the surrogate that was reduced, and the result of the method.
         order
-            The order that was asked for.
+            The order that was asked for, without an unstable part.
         orthonormal
             Whether `V` and `W` should be orthonormal if possible, and not biorthonormal.
         """
@@ -175,7 +178,7 @@ class WindowedReductor(HoldsModels):
         report_order(problem, surrogate, result, order, self._advice_on_error)
 
         # A change of coordinates would add round-off to a matched gain.
-        orthonormal = orthonormal and problem.gain is None and stepper_takes_mass(problem.fom)
+        orthonormal &= problem.gain is None and not problem.unstable_part and stepper_takes_mass(problem.fom)
         matrices = Matrices(system.A, system.B, system.C, np.eye(system.order) if orthonormal else None)
         if not isinstance(surrogate, ProjectedSurrogate):
             rom = model_without_bases(problem, system, matrices)
@@ -195,30 +198,32 @@ class WindowedReductor(HoldsModels):
 
         for basis in V, W:  # The states of a polynomial part stand for no state of the full model.
             basis.append(basis.space.zeros(rom.order - system.order))
+        if problem.unstable_part:  # A stable part without a response still has one idle state.
+            rom, V, W = problem.unstable_part.beside(rom, V, W, slice(int(not system.B.any()), None))
         self.V = V
         self.W = W
         return self._as_given(problem, rom)
 
     def _report(self, problem: Problem, surrogate: Surrogate, result: Reduction, rom: LTIModel) -> None:
         """Log the errors, and warn of anything that would spoil a simulation."""
-        system = result.rom
+        self._report_errors(problem, surrogate, result)
+        if problem.gain is not None:
+            check_gain(rom, problem.unweighted_gain, problem.unweighted.D.constant[:, problem.unweighted.inputs])
+        check_stability(problem, surrogate, result.rom, self.logger)
+        check_simulation(problem, surrogate, result.rom, rom)
+
+    def _report_errors(self, problem: Problem, surrogate: Surrogate, result: Reduction) -> None:
         window = problem.input_window
         errors = describe_errors(problem, surrogate, result)
-        self.logger.info(f'Order {system.order}: relative error {errors} on {window}')
+        beside = f', beside {problem.kept_order} poles that are kept' if problem.unstable_part else ''
+        self.logger.info(f'Order {result.rom.order}{beside}: relative error {errors} on {window}')
         if problem.misses_free_response:
             warn(f'The model has a nonzero initial state, but a reduction on {window} does not approximate the free '
                  'response. Use a TimeInterval, or pass initial_weight=0 if that response does not matter.')
-        if problem.gain is not None:
-            check_gain(rom, problem.unweighted_gain, problem.unweighted.D.constant[:, problem.unweighted.inputs])
-        if window.time_domain.growth(system.poles).max() >= 0:
-            self.logger.warning(f'The reduced model is unstable: use it on {window} only. '
-                                f'{advice_on_stability(problem, surrogate)}')
-        check_simulation(problem, surrogate, system, rom)
 
     def _as_given(self, problem: Problem, rom: Any) -> Any:
         """Return a reduced model in the form in which the user gave the full one."""
         rom = in_form_of(self._original, rom, problem.mu)
-        remember_window(rom, public_window(self.window, self._window_type))
         self._last = rom
         self._functionals = None
         return rom

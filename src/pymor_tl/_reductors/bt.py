@@ -4,32 +4,35 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
 
-from pymor_tl._base.arguments import check_choice, positive_number, reduced_order
+from pymor_tl._base.arguments import check_choice, optional_truth_value, positive_number, reduced_order
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance
+from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance, stable_truncation
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
     @entry_point
-    def error_bounds(self) -> np.ndarray:
+    def error_bounds(self, *, stable: bool | None = None, keep_unstable: bool = False) -> np.ndarray:
         """Return the windowed H2 error of each order: entry `r - 1` belongs to order `r`.
 
         The usual bound, twice the sum of the dropped singular values, does not hold on a window. For impulses on
         `[0, τ]`, without weights and from rest, this error bounds the largest output error per unit L2 norm of the
         input. It is no such bound for steps, on a band, or with initial data. It need not fall with the order. The
         array ends where further states are round-off. A free response adds its weighted error, here and for `tol`.
+        The errors are those of the models that :meth:`reduce` returns for the same options, and infinite for an order
+        that is too small for the poles to keep. Each order that must be stabilized takes a descent.
         """
-        problem = self._problem()
-        errors, surrogates = zip(*errors_up_to(problem, max(1, problem.largest_order - 1)), strict=True)
+        stable = optional_truth_value(stable, 'stable')
+        problem = self._problem(keep_unstable=keep_unstable)
+        errors, surrogates = zip(*errors_up_to(problem, max(1, problem.largest_order - 1), stable), strict=True)
         problem.full.report_error(surrogates[np.argmin(errors)], min(errors))
         return np.array(errors)
 
     @entry_point
     def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,
-               match_dc: bool = False) -> LTIModel:
-        """Return the balanced truncation. It may be unstable.
+               match_dc: bool = False, stable: bool | None = None, keep_unstable: bool = False) -> LTIModel:
+        """Return the balanced truncation.
 
         Parameters
         ----------
@@ -43,21 +46,30 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         match_dc
             Whether to residualize the other states, so that the DC gain is that of the full model. This changes `D`,
             and always gives `Wᵀ E V = I`.
+        stable
+            With `True`, an unstable result becomes the start of a descent to a stable one, and a warning gives both
+            errors. `False` is the method as published. `None` means `True` on a band, for samples, and where the
+            model's `T` lies past the window, unless the full model is not stable.
+        keep_unstable
+            Whether to keep the poles on and beyond the stability boundary, with their residues. They count towards the
+            order, and come first. The rest is reduced to a stable model, unless `stable` is `False`.
         """
         if r is None and tol is None:
             raise ValueError('Give the reduced order r, the tolerance tol, or both.')
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
         tol = None if tol is None else positive_number(tol, 'tol')
+        stable = optional_truth_value(stable, 'stable')
 
-        problem = self._problem(match_dc)
+        problem = self._problem(match_dc, keep_unstable)
         window = problem.window
         if match_dc and window.requires_stability and window.is_band and not window.includes_feedthrough:
             raise ValueError('match_dc=True changes D, whose norm is infinite with the weight outside on a band. Use '
                              'FLOptimalReductor, which keeps D.')
         order = problem.largest_order if r is None else reduced_order(r, problem.largest_order)
-        if tol is not None:
-            order = order_for_tolerance(problem, tol, order, capped=r is not None)
-        result, surrogate = problem.truncation(order)
+        if tol is not None and order >= problem.kept_order:
+            order = order_for_tolerance(problem, tol, order, r is not None, stable)
+        order = problem.stable_order(order)
+        result, surrogate = stable_truncation(problem, order, stable)
         return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
 
 
@@ -83,6 +95,6 @@ class TLBTReductor(_BTReductor):
 
 
 class FLBTReductor(_BTReductor):
-    """Frequency-limited balanced truncation: :class:`TLBTReductor` with a :class:`FrequencyBand` as its window."""
+    """Frequency-limited balanced truncation: :class:`TLBTReductor` with a :class:`FrequencyBand` or a pair."""
 
     _window_type = FrequencyBand

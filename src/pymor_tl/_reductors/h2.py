@@ -1,6 +1,7 @@
 """IRKA, the two-sided iteration, HMOR and PORK on a window."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -10,13 +11,14 @@ from pymor_tl._algorithms.irka import IrkaOptions, irka
 from pymor_tl._algorithms.pork import pork
 from pymor_tl._algorithms.tsia import tsia
 from pymor_tl._base.arguments import check_choice
-from pymor_tl._base.messages import warn
+from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._problem.reductions.truncation_order import stable_truncation
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import FixedPointReductor, IterativeReductor
 from pymor_tl._surrogates.accuracy import ACCURACY
-from pymor_tl._surrogates.criteria import Criterion, projection_criterion
+from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
@@ -24,7 +26,7 @@ class _IRKAReductor(FixedPointReductor):
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,
                force_sigma_in_rhp: bool = False, projection: str = 'orth', conv_crit: str = 'sigma',
-               compute_errors: bool = False) -> LTIModel:
+               compute_errors: bool = False, *, stable: bool | None = None, keep_unstable: bool = False) -> LTIModel:
         """Return the fixed point of the iteration. Where there is none, warn and return the best iterate.
 
         The history is left in `sigma_list`, `b_list`, `c_list`, `conv_crit`, `errors` and `converged`.
@@ -51,16 +53,18 @@ class _IRKAReductor(FixedPointReductor):
             `'sigma'` for the relative change of the points, `'h2'` for the relative windowed distance of iterates.
         compute_errors
             Whether to fill `errors` with the relative windowed error of each iterate.
+        stable, keep_unstable
+            As in :meth:`TLBTReductor.reduce`. The history is that of the iteration on the stable part.
         """
         check_choice(projection, 'projection', ('orth', 'biorth', 'arnoldi'))
         if projection == 'arnoldi' and (self.fom.dim_input, self.fom.dim_output) != (1, 1):
             raise ValueError("projection='arnoldi' needs one input and one output. Use 'orth'.")
         options = IrkaOptions(tol, maxit, num_prev, conv_crit, force_sigma_in_rhp)
-        return self._iterate(irka, rom0_params, options, compute_errors, orthonormal=projection != 'biorth')[0]
+        return self._iterate(irka, rom0_params, options, compute_errors, projection != 'biorth', stable, keep_unstable)
 
 
 class TLIRKAReductor(_IRKAReductor):
-    """Time-limited IRKA, in place of pyMOR's `IRKAReductor`. The result is near an optimum, and may be unstable.
+    """Time-limited IRKA, in place of pyMOR's `IRKAReductor`. The result is near an optimum.
 
     This is LT-IRKA of Das, Krishnaswamy and Majhi, TL-IRKA of Goyal and Redmann and, with `projection='biorth'`,
     TLITIA of Zulfiqar, Sreeram and Du. The arguments are those of :class:`TLBTReductor`.
@@ -78,11 +82,12 @@ class FLIRKAReductor(_IRKAReductor):
 class _TSIAReductor(FixedPointReductor):
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,
-               projection: str = 'orth', conv_crit: str = 'sigma', compute_errors: bool = False) -> LTIModel:
+               projection: str = 'orth', conv_crit: str = 'sigma', compute_errors: bool = False, *,
+               stable: bool | None = None, keep_unstable: bool = False) -> LTIModel:
         """Return the fixed point of the iteration. The arguments are as in :meth:`TLIRKAReductor.reduce`."""
         check_choice(projection, 'projection', ('orth', 'biorth'))
         options = IrkaOptions(tol, maxit, num_prev, conv_crit)
-        return self._iterate(tsia, rom0_params, options, compute_errors, orthonormal=projection == 'orth')[0]
+        return self._iterate(tsia, rom0_params, options, compute_errors, projection == 'orth', stable, keep_unstable)
 
 
 class TLTSIAReductor(_TSIAReductor):
@@ -104,7 +109,8 @@ class FLTSIAReductor(_TSIAReductor):
 class _HMORReductor(FixedPointReductor):
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = 1e-4, maxit: int = 100, num_prev: int = 1,
-               projection: str = 'orth', conv_crit: str = 'sigma', compute_errors: bool = False) -> LTIModel:
+               projection: str = 'orth', conv_crit: str = 'sigma', compute_errors: bool = False, *,
+               stable: bool | None = None, keep_unstable: bool = False) -> LTIModel:
         """Return a model that meets the conditions on `B` and `C`.
 
         The arguments steer the iteration, as in :meth:`TLIRKAReductor.reduce`. The result is no projection, and is
@@ -112,12 +118,14 @@ class _HMORReductor(FixedPointReductor):
         """
         check_choice(projection, 'projection', ('orth', 'biorth'))
         options = IrkaOptions(tol, maxit, num_prev, conv_crit)
-        rom, result = self._iterate(hmor, rom0_params, options, compute_errors, orthonormal=False)
+        return self._iterate(hmor, rom0_params, options, compute_errors, False, stable, keep_unstable)
+
+    def _report_convergence(self, result: Any, options: IrkaOptions, size: float) -> None:
+        super()._report_convergence(result, options, size)
         if not result.alternation_converged:
             self.converged = False
             warn(f'The alternation of B and C did not converge in {MAX_SWEEPS} sweeps: the last changed the response '
                  f'by a relative {result.last_change:.1e}.')
-        return rom
 
 
 class TLHMORReductor(_HMORReductor):
@@ -155,11 +163,14 @@ class _PORKReductor(IterativeReductor):
         problem = self._problem()
         window = problem.window
         order, start, _ = self._start(problem, rom0_params)
+        if start:
+            system = start.system
+        else:
+            with collected_warnings():
+                system = stable_truncation(problem, order, None)[0].rom
         poles_alone = isinstance(rom0_params, np.ndarray | list | tuple)
-        method = partial(pork, window=window, order=order, start=start, version=version, poles_alone=poles_alone)
-        # Only the default start is a projection, which reads the response beyond the window.
-        criterion = Criterion((window,)) if start else projection_criterion(window)
-        result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY, criterion), criterion)
+        method = partial(pork, window=window, start=system, version=version, poles_alone=poles_alone)
+        result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY), Criterion((window,)))
         rom = self._finish(problem, surrogate, result, order)
         self._record(problem, [Modes.of(result.rom)], [], [], converged=True)
         return rom

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -11,16 +11,18 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult
+from pymor_tl._algorithms.late_windows import with_shifted_window
 from pymor_tl._algorithms.least_squares import explained_gramian_factor
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
-from pymor_tl._base.arguments import check_choice
+from pymor_tl._base.arguments import check_choice, optional_truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import first_order_model
 from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.stabilization import stabilized
 from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_initial_state
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
@@ -30,8 +32,6 @@ from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, public_window
 from pymor_tl._windows.system_norms import distance_or_inf
-
-_I = TypeVar('_I', bound=IrkaResult)
 
 
 class IterativeReductor(WindowedReductor, GenericIRKAReductor):
@@ -49,8 +49,14 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         super().__setstate__(state)
 
     def _start(self, problem: Problem, rom0_params: StartLike) -> StartArguments:
-        """Read `rom0_params`. If the free response counts, the start gets an initial state too."""
+        """Read `rom0_params`. If the free response counts, the start gets an initial state too.
+
+        The order is that of the stable part.
+        """
         arguments = read_start(rom0_params, problem)
+        if arguments.start and problem.unstable_part:
+            raise NotImplementedError('keep_unstable=True does not work with a start in rom0_params. Give an order.')
+        arguments = arguments._replace(order=problem.stable_order(arguments.order))
         if arguments.start is None or not problem.full.has_initial_state:
             return arguments
         system = problem.full.first_surrogate().system
@@ -69,6 +75,12 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         self.conv_crit = changes
         self.errors = errors
         self.converged = converged
+
+    def _unstable_part_alone(self, problem: Problem) -> LTIModel:
+        """Return the result for an order that leaves no state to the stable part."""
+        result, surrogate = problem.truncation(0)
+        self._record(problem, [], [], [], converged=True)
+        return self._finish(problem, surrogate, result, 0)
 
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
@@ -118,29 +130,37 @@ class FixedPointReductor(IterativeReductor):
             return f'on {domain}. Use {others}.'
         return None
 
-    def _iterate(self, iteration: Callable[..., _I], rom0_params: StartLike, options: IrkaOptions, compute_errors: bool,
-                 orthonormal: bool) -> tuple[LTIModel, _I]:
+    def _iterate(self, iteration: Callable[..., IrkaResult], rom0_params: StartLike, options: IrkaOptions,
+                 compute_errors: bool, orthonormal: bool, stable: Any, keep_unstable: Any) -> LTIModel:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
-        problem = self._problem()
+        stable = optional_truth_value(stable, 'stable')
+        problem = self._problem(keep_unstable=keep_unstable)
         window = problem.window
         order, start, points = self._start(problem, rom0_params)
-        method = partial(iteration, window=window, order=order, start=start, options=options, logger=self.logger)
+        if not order:
+            return self._unstable_part_alone(problem)
+        method = partial(iteration, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation cheaply finds a surrogate that is accurate enough for this order.
-        result, surrogate = problem.apply(method, problem.truncation(order)[1], projection_criterion(window))
+        result, surrogate = problem.apply(partial(with_shifted_window, method, window=window),
+                                          problem.truncation(order)[1], projection_criterion(window))
         history = result.history
         size = problem.full.norm(surrogate) or 1
         errors = [distance_or_inf(window, surrogate.system, iterate.rom) / size
                   for iterate in (history.iterates if compute_errors else ())]
-        rom = self._finish(problem, surrogate, result, order, orthonormal)
+        returned, surrogate = stabilized(problem, result, surrogate, stable)
+        rom = self._finish(problem, surrogate, returned, order, orthonormal)
         self._record(problem, history.modes, history.changes, errors, history.converged and not result.superseded)
         if points:
             self.sigma_list[0], self.b_list[0], self.c_list[0] = points
-        if result.superseded or not history.converged:
-            self._report_failure(result, options, size)
-        return rom, result
+        if returned is result:
+            self._report_convergence(result, options, size)
+        return rom
 
-    def _report_failure(self, result: IrkaResult, options: IrkaOptions, size: float) -> None:
+    def _report_convergence(self, result: IrkaResult, options: IrkaOptions, size: float) -> None:
+        """Warn unless the result is a fixed point."""
         history = result.history
+        if history.converged and not result.superseded:
+            return
         if history.fixed_point_error is not None:
             failure = f'to a good model: its fixed point has the relative error {history.fixed_point_error / size:.2e}'
         elif len(history.iterates) == options.maxit:

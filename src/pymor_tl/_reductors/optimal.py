@@ -13,13 +13,14 @@ from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, DescentPath
 from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
 from pymor_tl._algorithms.reduction import Start
-from pymor_tl._base.arguments import positive_integer, positive_number, truth_value
+from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction, report_price_of_constraints
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
+from pymor_tl._problem.reductions.stabilization import needs_stability
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
@@ -31,11 +32,9 @@ class _OptimalReductor(IterativeReductor):
 
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = MAXIT, *,
-               compute_errors: bool = False,
-               stable: bool = False, match_dc: bool = False, fit_feedthrough: bool = False) -> LTIModel:
+               compute_errors: bool = False, stable: bool | None = None, match_dc: bool = False,
+               fit_feedthrough: bool = False, keep_unstable: bool = False) -> LTIModel:
         """Return a local minimum of the windowed error, never worse than the start.
-
-        Without `stable`, the optimum is often unstable, and then good on the window only.
 
         Parameters
         ----------
@@ -57,22 +56,26 @@ class _OptimalReductor(IterativeReductor):
             Whether to keep all poles in the open left half-plane, or in discrete time inside the unit circle.
             Unstable starts are mirrored. A small penalty on the result's H2 norm over all time also keeps it to a
             sensible size outside the window. That costs a few percent of error, and `tol` then bounds the defects of
-            the penalized problem.
+            the penalized problem. `None` is as in :meth:`TLBTReductor.reduce`.
         match_dc
             Whether to minimize among the models with the DC gain of the full one. On a band and for steps, `D` is
             then chosen too. The defects that `tol` bounds are those of the constrained problem.
         fit_feedthrough
             Whether to choose `D` too, in place of keeping that of the full model. The window must include `D`, as a
             band and a step do. The result is never worse than without this, or than with `match_dc`.
+        keep_unstable
+            As in :meth:`TLBTReductor.reduce`. The other options then apply to the stable part.
         """
         tol = positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
-        optimum = self._optimum(stable, match_dc, fit_feedthrough, maxit, tol)
+        optimum = self._optimum(stable, match_dc, fit_feedthrough, keep_unstable, maxit, tol)
         problem = optimum.problem
         order, start, _ = self._start(problem, rom0_params)
+        if not order:
+            return self._unstable_part_alone(problem)
         if order < (least := optimum.least_order):
             raise ValueError(f'The DC gain has rank {least}, so no model of order {order} with the same D can '
-                             f'match it. Choose an order of at least {least}.')
+                             f'match it. Choose an order of at least {least + problem.kept_order}.')
 
         given = [start] if start else []
         if start and isinstance(rom0_params, np.ndarray | list | tuple):  # the points may be meant as poles
@@ -82,8 +85,8 @@ class _OptimalReductor(IterativeReductor):
         return self._conclude(problem, outcome, order, tol, compute_errors)
 
     @entry_point
-    def reduce_to_tolerance(self, rtol: float, *, stable: bool = False, match_dc: bool = False,
-                            fit_feedthrough: bool = False) -> LTIModel:
+    def reduce_to_tolerance(self, rtol: float, *, stable: bool | None = None, match_dc: bool = False,
+                            fit_feedthrough: bool = False, keep_unstable: bool = False) -> LTIModel:
         """Return a model of the smallest order found whose relative windowed error is at most `rtol`.
 
         One state less misses the tolerance, by :func:`h2_lower_bounds` or by a full search. The options
@@ -93,21 +96,28 @@ class _OptimalReductor(IterativeReductor):
         rtol = positive_number(rtol, 'rtol')
         if rtol < EXACT_ERROR:
             raise ValueError(f'rtol={rtol:g} cannot be reached in double precision. Choose 1e-13 or more.')
-        optimum = self._optimum(stable, match_dc, fit_feedthrough, MAXIT, OPTIMALITY_TOL)
-        return self._conclude(optimum.problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
+        optimum = self._optimum(stable, match_dc, fit_feedthrough, keep_unstable, MAXIT, OPTIMALITY_TOL)
+        problem = optimum.problem
+        if problem.unstable_part:
+            nothing, surrogate = problem.truncation(0)
+            if nothing.error * (1 + ERROR_FRACTION) <= rtol * problem.input_norm(surrogate):
+                return self._unstable_part_alone(problem)
+        return self._conclude(problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
 
-    def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, maxit: int, tol: float) -> OptimalReduction:
+    def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, keep_unstable: Any, maxit: int,
+                 tol: float) -> OptimalReduction:
         """Check the options, and return the driver for them."""
-        stable = truth_value(stable, 'stable')
+        stable = optional_truth_value(stable, 'stable')
         fit_feedthrough = truth_value(fit_feedthrough, 'fit_feedthrough')
-        problem = self._problem(match_dc)
+        problem = self._problem(match_dc, keep_unstable)
         if fit_feedthrough and not problem.window.includes_feedthrough:
             raise ValueError(f'fit_feedthrough=True needs a window that sees D, and {problem.input_window} does not. '
                              "Use a band, input='step', or in discrete time an interval from step 0.")
+        stable = needs_stability(problem, stable)
         if isinstance(problem, MeasuredProblem):
             return MeasuredReduction(problem, stable, maxit, tol, fit_feedthrough)
         if fit_feedthrough and not match_dc:  # With a matched gain, D is free anyway.
-            related: list[Any] = [lambda: problem, cache(lambda: self._problem(match_dc=True))]
+            related: list[Any] = [lambda: problem, cache(lambda: self._problem(True, keep_unstable))]
             return OptimalReduction(problem, stable, maxit, tol, fit_feedthrough=True, related=related)
         return OptimalReduction(problem, stable, maxit, tol)
 
@@ -144,17 +154,14 @@ class FHIRKAReductor(_OptimalReductor):
     """The time-limited H2-optimal reductor, in place of pyMOR's `IRKAReductor`.
 
     It extends FHIRKA of Sinani and Gugercin to many inputs and outputs, large models and any interval. No projection
-    can meet all three optimality conditions, so it minimizes the error directly. The result is often unstable, and
-    then good on the window only, unless `reduce` gets `stable=True`. The arguments are those of :class:`TLBTReductor`.
+    can meet all three optimality conditions, so it minimizes the error directly. The arguments are those of
+    :class:`TLBTReductor`.
     """
 
     _window_type = TimeInterval
 
 
 class FLOptimalReductor(_OptimalReductor):
-    """The frequency-limited H2-optimal reductor: :class:`FHIRKAReductor` with a :class:`FrequencyBand`.
-
-    Its result too is often unstable, unless `reduce` gets `stable=True`.
-    """
+    """The frequency-limited H2-optimal reductor: :class:`FHIRKAReductor` with a :class:`FrequencyBand`."""
 
     _window_type = FrequencyBand

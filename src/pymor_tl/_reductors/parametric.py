@@ -47,7 +47,7 @@ class ParametricReductor(HoldsModels, GenericIRKAReductor):
     fom
         An `LTIModel`, a `SecondOrderModel` or a linear `InstationaryModel`, affine in its parameters.
     window
-        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number is the end of a time interval.
     parameters
         A `ParameterSpace`, or a list of values.
     """

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
@@ -38,7 +39,7 @@ class PassiveReductor(StructuredReductor):
         A model of any kind in continuous time, with as many inputs as outputs. If it is itself active on the window,
         there is a warning.
     window
-        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number is the end of a time interval.
     mu
         Parameter values.
     scattering
@@ -46,12 +47,14 @@ class PassiveReductor(StructuredReductor):
     symmetric
         Whether the result has `G = Gᵀ` to round-off. `None` keeps that where the full model has it to 1e-4, and `True`
         asks for it of noisy samples.
+    initial_weight
+        As for :class:`TLBTReductor`.
     """
 
     @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, scattering: bool = False,
-                 symmetric: bool | None = None) -> None:
-        super().__init__(fom, window, mu, symmetric=symmetric)
+                 symmetric: bool | None = None, initial_weight: float = 1) -> None:
+        super().__init__(fom, window, mu, symmetric=symmetric, initial_weight=initial_weight)
         self.scattering = truth_value(scattering, 'scattering')
         if self.fom.dim_input != self.fom.dim_output:
             raise ValueError(f'A passive model has as many inputs as outputs, but fom has {self.fom.dim_input} and '
@@ -85,14 +88,17 @@ class PassiveReductor(StructuredReductor):
             (A, B), (C, D) = quarters(structure.matrix(), structure.order)
             model = LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D.copy() if D.any() else None)
         else:
-            model = port_hamiltonian_model(structure, inductance_factor(problem))
+            model = port_hamiltonian_model(structure, inductance_factor(problem.forced))
         if not isinstance(surrogate, ProjectedSurrogate):
             return model
         for basis in self.V, self.W:  # the states of a polynomial part follow the input
             basis.append(basis.space.zeros(model.order - rom.order))
         if fom.T is None:
             return model
-        state = fom.E.apply2(self.W, checked_initial_state(fom, problem.mu), mu=problem.mu).real
+        if problem.full.has_initial_state:
+            state = np.pad(problem.full.initial_source(rom.B), ((0, model.order - rom.order), (0, 0)))
+        else:
+            state = fom.E.apply2(self.W, checked_initial_state(fom, problem.mu), mu=problem.mu).real
         stepper = stepper_for_reduced(fom.time_stepper)
         return model.with_(T=fom.T, initial_data=model.solution_space.from_numpy(state), time_stepper=stepper,
                            num_values=fom.num_values)

@@ -24,22 +24,25 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 class SecondOrderReductor(StructuredReductor):
     """The `SecondOrderModel` with the least error on a window, in place of pyMOR's SOBT and SOR-IRKA.
 
-    The result has `M = I`, a diagonal `K` that is not negative, and a semidefinite `E`, which keeps a gyroscopic part
-    if the full model has one. Its outputs read the displacements or the velocities as those of a full
-    `SecondOrderModel` do, and otherwise both. With `r` unknowns it has `2 r` states, and the lower bound for these.
+    The result has `M = I`, a diagonal `K` that is not negative, and a semidefinite `E`. Each also has a skew part if it
+    is unsymmetric in the full model, so that gyroscopic forces and flutter are kept. A stable model gives no
+    growing mode. The outputs read the displacements or the velocities as those of a full `SecondOrderModel` do, and
+    otherwise both. With `r` unknowns it has `2 r` states, and the lower bound for these.
 
     Parameters
     ----------
     fom
         A model of any kind in continuous time.
     window
-        A :class:`TimeInterval` or :class:`FrequencyBand`. A number or a pair is a time interval.
+        A :class:`TimeInterval` or :class:`FrequencyBand`. A number is the end of a time interval.
     mu
         Parameter values.
     symmetric
         Whether the result has `G = Gᵀ` to round-off. `None` keeps that where the full model has it to 1e-4, and `True`
         asks for it of noisy samples. Unless it is `False`, a collocated structure also stays collocated, and
         passive from force to velocity.
+    initial_weight
+        As for :class:`TLBTReductor`. A `SecondOrderModel` holds no initial data, so get them from :meth:`project`.
     """
 
     _states_per_unknown = 2
@@ -54,7 +57,7 @@ class SecondOrderReductor(StructuredReductor):
         return problem.largest_order // 2 if self._mechanical else problem.largest_order
 
     def _check(self, problem: Problem) -> None:
-        check_second_order(problem, self._mechanical)
+        check_second_order(problem)
 
     def _starts(self, problem: Problem, free: System, factor: Any, size: int) -> list[Structure]:
         return second_order_starts(problem, self._mechanical, free, factor, size)

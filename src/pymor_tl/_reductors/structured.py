@@ -17,7 +17,7 @@ from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
-from pymor_tl._problem.problem import MeasuredProblem, Problem, initial_source
+from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.measured_reduction import report_price_of_constraints
 from pymor_tl._problem.reductions.structured_fits import StructuredFits
 from pymor_tl._problem.reductions.structured_reduction import (
@@ -29,7 +29,7 @@ from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.iterative import IterativeReductor
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import PublicWindow, WindowLike, public_window
+from pymor_tl._windows.public import PublicWindow, WindowLike
 
 
 class StructuredReductor(IterativeReductor):
@@ -45,16 +45,13 @@ class StructuredReductor(IterativeReductor):
     W: Any
 
     @checked_call
-    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, symmetric: bool | None = None) -> None:
-        super().__init__(fom, public_window(window), mu, initial_weight=0)
+    def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, symmetric: bool | None = None,
+                 initial_weight: float = 1) -> None:
+        super().__init__(fom, window, mu, initial_weight=initial_weight)
         self.symmetric = None if symmetric is None else truth_value(symmetric, 'symmetric')
         if self.symmetric and self.fom.dim_input != self.fom.dim_output:
             raise ValueError(f'symmetric=True needs as many inputs as outputs, but fom has {self.fom.dim_input} and '
                              f'{self.fom.dim_output}.')
-
-    @classmethod
-    def _takes(cls, window: PublicWindow) -> bool:
-        return True
 
     @classmethod
     def _obstacle(cls, window: PublicWindow, domain: Window) -> str | None:
@@ -129,18 +126,17 @@ class StructuredReductor(IterativeReductor):
 
     def _reduction(self, problem: Problem, tol: float | None = None,
                    maxit: int = STRUCTURED_MAXIT) -> StructuredReduction:
-        arguments = self._starts, self._constraints(problem), self._states_per_unknown, self._options, tol, maxit
+        arguments = self._starts, self._constraints(problem.forced), self._states_per_unknown, self._options, tol, maxit
         if isinstance(problem, MeasuredProblem):
             return StructuredFits(problem, *arguments)
         return StructuredReduction(problem, *arguments)
 
     def _check_problem(self, problem: Problem, size: int) -> None:
         check_structured_size(problem, size * self._states_per_unknown)
-        if not problem.full.norm(problem.full.first_surrogate()):
+        forced = problem.forced
+        if not forced.full.norm(forced.full.first_surrogate()):
             raise ValueError(f'The response of fom is zero on {problem.window}, so there is nothing to reduce.')
-        if problem.has_states and initial_source(problem.fom, problem.mu):
-            warn(f'{type(self).__name__} spends no states on the response to the initial state of the model.')
-        self._check(problem)
+        self._check(forced)
 
     def _conclude(self, problem: Problem, result: StructuredResult, surrogate: Surrogate, size: int) -> Any:
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
@@ -150,10 +146,10 @@ class StructuredReductor(IterativeReductor):
             report_price_of_constraints(problem, result, max(result.rom.order, size * self._states_per_unknown),
                                         self.logger)
         error = result.error / problem.full.norm(surrogate)
-        self.logger.info(f'Order {result.rom.order}: relative error {error:.2e} on {problem.window}')
+        self._report_errors(problem, surrogate, result)
         self.V = self.W = None
         rom = self._model(problem, result.structure.without_restoring, surrogate, result.rom)
-        self._reduced = result.rom.A, result.rom.B, result.rom.C
+        self._reduced = result.rom.A, result.rom.B[:, problem.full.inputs], result.rom.C
         errors = [value * error / (result.errors[-1] or 1) for value in result.errors]
         self._record(problem, [Modes.of(result.rom)], [result.recent_progress], errors, result.has_converged)
         if not self.converged:

@@ -21,7 +21,7 @@ from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
-from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part, rates_of
+from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part, rates_of, removed_poles
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.free_response import forced_response_window, free_response_window
 from pymor_tl._windows.interface import Window
@@ -67,7 +67,7 @@ class InitialStateSource(StateSpaceSource):
             unit = float(np.nan_to_num(norm(B.norm()) / source.norm()[0]) or 1)
             pencil = pencil_of(model, mu, limits().dense_order, rates_of(window, steady), ports, source * unit)
             D = polynomial_part(model, mu, pencil, ports).with_zero_column()
-            full = InitialStateSource(pencil, D, window, steady)
+            full = InitialStateSource(pencil, D, window, steady, removed_poles(model))
             full.unit = unit
             full.weight = weight
             return full

@@ -81,6 +81,14 @@ class Source(ABC, Generic[_A]):
         """The DC gain of the model's own inputs."""
         raise NotImplementedError('The DC gain of this model is not known. Use match_dc=False.')
 
+    def initial_source(self, B: np.ndarray) -> np.ndarray:
+        """Return `E x₀` of a reduced system from its `B`."""
+        raise NotImplementedError('The surrogates have no initial state.')
+
+    def unstable_pole(self, surrogate: _A) -> complex | None:
+        """Return a pole on or beyond the stability boundary that the model is known to have, as far as any shows."""
+        return None
+
     def first_surrogate(self, criterion: Criterion | None = None) -> _A:
         """Return a surrogate for an error whose size is not yet known. It is more accurate if that is cheap."""
         surrogate = self.surrogate(_ROUGH, criterion)

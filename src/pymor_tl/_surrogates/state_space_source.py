@@ -5,11 +5,10 @@ Its surrogates are cached between calls, and freed with the model.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
@@ -28,6 +27,7 @@ from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
+from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import Window
@@ -44,6 +44,16 @@ _ZERO_GAIN = 64  # A DC gain below this multiple of its round-off is zero.
 _SOURCES = ModelCache(_KEPT_WINDOWS)
 
 
+class StablePart(LTIModel):
+    """A model from whose ports some poles have been projected out. Its `A` still has them."""
+
+    _removed_poles: Sequence[complex] = ()
+
+
+def removed_poles(model: LTIModel) -> Sequence[complex]:
+    return getattr(model, '_removed_poles', ())
+
+
 class StateSpaceSource(Source[ProjectedSurrogate]):
     """A checked model with states, at one parameter value.
 
@@ -57,16 +67,19 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         Where the surrogates must be accurate.
     steady
         Whether they must also have the steady state of the model.
+    removed
+        The poles that a :class:`StablePart` lacks.
     """
 
-    def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False) -> None:
+    def __init__(self, pencil: Pencil, D: Polynomial, window: Window, steady: bool = False,
+                 removed: Sequence[complex] = ()) -> None:
         super().__init__(D, window)
         self.pencil = pencil
         self.lock: Any = nullcontext()
-        self._scope = Scope(window)
+        self._scope = Scope(window, removed)
         if steady:
             self._steady_states = pencil.steady_states()
-            self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window)
+            self._scope = (TowardsSteadyState if self._steady_states is None else WithSteadyState)(window, removed)
         self._krylov_strategies: list[Strategy] = []
         self._dense = PrecisionLevels(pencil, self._scope)
         self._dual: StateSpaceSource | None = None
@@ -79,7 +92,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
         def build() -> StateSpaceSource:
             pencil = pencil_of(model, mu, limits().dense_order, rates_of(plain, steady), ports)
-            return StateSpaceSource(pencil, polynomial_part(model, mu, pencil, ports), plain, steady)
+            return StateSpaceSource(pencil, polynomial_part(model, mu, pencil, ports), plain, steady,
+                                    removed_poles(model))
 
         full = StateSpaceSource._cached(model, mu, (plain, steady, ports.key), build)
         return full if plain is window else _WithWeight(full, window)
@@ -108,7 +122,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         """The transposed model, whose controllability is the observability of this one."""
         with self.lock:
             if self._dual is None:
-                self._dual = StateSpaceSource(self.pencil.dual(), self.D.T, self.window, self._is_steady)
+                self._dual = StateSpaceSource(self.pencil.dual(), self.D.T, self.window, self._is_steady,
+                                              self._scope.removed_poles)
                 self._dual.lock = self.lock
             return self._dual
 
@@ -136,9 +151,9 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
                        norm(D))
         return DCGain(value, size)
 
-    def initial_source(self, B: np.ndarray) -> np.ndarray:
-        """Return `E x₀` of a reduced system from its `B`."""
-        raise NotImplementedError('The surrogates have no initial state.')
+    def unstable_pole(self, surrogate: ProjectedSurrogate) -> complex | None:
+        with self.lock:
+            return unstable_pole(surrogate, self.window.time_domain)
 
     @property
     def _prefers_dual(self) -> bool:

@@ -60,7 +60,8 @@ class AllTimeWindow(Window):
         if growth.max() >= -_LEAST_DECAY * self.time_domain.stored_size(poles).max():
             pole = np.real_if_close(self.time_domain.to_user(poles[growth.argmax()]))
             raise InfiniteOutsideError(f'A model has the pole {pole:.3g}, which is not stable, so its norm outside the '
-                                       'window is infinite. The weight outside needs stable models.')
+                                       'window is infinite. The weight outside needs stable models, or '
+                                       'keep_unstable=True in a reduction.', poles[growth.argmax()])
         # Powers of 2 share the squares of the exponential. A nonnormal system decays later than its poles do.
         end = 2.**math.ceil(math.log2(max(math.log(fraction) / growth.max(), 2 * self.time_domain.step)))
         while norm(self.interval(end).state_beyond(system)) > fraction * norm(system.B):

@@ -253,9 +253,9 @@ def undamped_pole_error(window: Window, pole: complex, is_certain: bool = True) 
     where = f'undamped pole at the frequency {frequency:.6g} {unit}'
     if is_certain:
         return UndampedPoleError(f'The model has an {where}, so its norm on {band} is infinite. Choose a band '
-                                 'without it, or add damping.')
+                                 'without it, add damping, or reduce with keep_unstable=True.', pole)
     return UndampedPoleError(f'Rounding leaves it open whether the inputs and outputs see the {where}. Remove it '
-                             'from the model, or choose a band without it.')
+                             'from the model, or choose a band without it.', pole)
 
 
 def _real_columns(samples: np.ndarray) -> np.ndarray:

@@ -30,7 +30,11 @@ class Coordinates(NamedTuple):
 
 
 class UndampedPoleError(ValueError):
-    """A pole on the stability boundary makes a norm or a gain infinite."""
+    """A pole on the stability boundary makes a norm or a gain infinite. `poles` holds it, if it is known."""
+
+    def __init__(self, message: str, *poles: complex) -> None:
+        super().__init__(message)
+        self.poles = poles
 
 
 INFINITE_NORM_ERRORS = OverflowError, UndampedPoleError

@@ -112,6 +112,14 @@ class MeasuredWindow(Window):
         weights = window.weight_on(_nearest_within(ends, points[inside]))
         return MeasuredWindow(window, points[inside], widths[inside], weights)
 
+    def with_equal_widths(self, by_logarithm: bool) -> MeasuredWindow:
+        """Return the rule in which each sample counts alike, with the mean gap of the points or of their logarithms."""
+        places = np.log(self.points[self.points > 0]) if by_logarithm else self.points
+        widths = np.full(len(self.points), np.diff(places).mean())
+        if not self.plain_hull.narrowest_panel:
+            widths[[0, -1]] /= 2
+        return MeasuredWindow(self.continuous, self.points, widths, self.weights)
+
     def reweighted(self, continuous: Window, weights: np.ndarray) -> MeasuredWindow:
         """Return the same samples with another weight."""
         return MeasuredWindow(continuous, self.points, self.widths, weights)
@@ -263,3 +271,12 @@ def _nearest_within(ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the points, with those that rounding has put just outside the ranges moved onto them."""
     moved = points.clip(ranges[:, :1], ranges[:, 1:])
     return moved[np.abs(moved - points).argmin(axis=0), np.arange(len(points))]
+
+
+def is_logarithmic(points: np.ndarray) -> bool:
+    """Tell whether the logarithms of increasing points are spaced more evenly than the points themselves."""
+    positive = points[points > 0]
+    if len(positive) < 3:
+        return False
+    linear, logarithmic = (np.log(np.diff(places)).std() for places in (positive, np.log(positive)))
+    return bool(logarithmic < linear)

@@ -33,6 +33,7 @@ from pymor_tl._windows.weight_arguments import (
 _INPUTS: dict[str, tuple[type[SimpleWindow], ...]] = {'impulse': (ContinuousImpulseWindow, DiscreteImpulseWindow),
                                                       'step': (StepWindow, DiscreteStepWindow)}
 _ROUNDING = 1e-12  # An end within this relative distance of a whole step, or of π, is taken to be that.
+_BY_SAMPLE = ' by sample'
 _MOST_STEPS = 2**51  # Beyond this, doubles cannot count steps exactly on a window of twice the length.
 
 
@@ -146,6 +147,8 @@ class TimeInterval(_Joinable):
     start: float
     end: float
     input: str = 'impulse'
+    by_sample: bool = False
+    """Whether each sample counts alike, as on the `window` of uneven :class:`TimeData`."""
 
     def __init__(self, start: float, end: float | None = None, *, input: str = 'impulse') -> None:
         check_choice(input, 'input', tuple(_INPUTS))
@@ -154,7 +157,7 @@ class TimeInterval(_Joinable):
 
     def __repr__(self) -> str:
         kind = '' if self.input == 'impulse' else f', input={self.input!r}'
-        return f'TimeInterval(start={self.start!r}, end={self.end!r}{kind})'
+        return f'TimeInterval(start={self.start!r}, end={self.end!r}{kind}){_BY_SAMPLE * self.by_sample}'
 
     @property
     def _kind(self) -> type[Piece]:
@@ -174,7 +177,7 @@ class TimeInterval(_Joinable):
                          ('time', 'step'), f'{self.input} response', np.real, 'linear')
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class FrequencyBand(_Joinable):
     """The frequencies from `low` to `high` in rad/s, with their mirror image. `FrequencyBand(x)` starts at 0.
 
@@ -183,9 +186,14 @@ class FrequencyBand(_Joinable):
 
     low: float
     high: float
+    by_sample: bool = False
+    """Whether each sample counts alike, as on the `window` of uneven :class:`FrequencyData`."""
 
     def __init__(self, low: float, high: float | None = None) -> None:
         vars(self).update(zip(('low', 'high'), _checked_ends(low, high, 'frequency band'), strict=True))
+
+    def __repr__(self) -> str:
+        return f'FrequencyBand(low={self.low!r}, high={self.high!r}){_BY_SAMPLE * self.by_sample}'
 
     @property
     def _kind(self) -> type[Piece]:
@@ -305,22 +313,34 @@ def ends_of(piece: Piece) -> tuple[float, float]:
     return (piece.start, piece.end) if isinstance(piece, TimeInterval) else (piece.low, piece.high)
 
 
-def public_window(window: Any, default: type[Piece] = TimeInterval) -> PublicWindow:
-    """Return the argument `window` as an object. A bare number or pair becomes an instance of `default`."""
+def public_window(window: Any, kind: type[Piece] | None = None) -> PublicWindow:
+    """Return the argument `window` as an object.
+
+    A number is the end of a time interval. A pair needs the `kind` that the name of the caller says.
+    """
     if isinstance(window, PublicWindow):
         return window
     window = unwrap(window)
     if not isinstance(window, tuple | list | np.ndarray):
-        return default(window)
+        if kind is FrequencyBand:
+            raise _bare_window_error('A number is the end of a time interval', window)
+        return TimeInterval(window)
     if len(window) and all(isinstance(piece, PublicWindow) or np.shape(piece) == (2,) for piece in window):
-        pieces = (piece if isinstance(piece, PublicWindow) else f'{default.__name__}({piece[0]}, {piece[1]})'
-                  for piece in window)
+        name = (kind or TimeInterval).__name__
+        pieces = (piece if isinstance(piece, PublicWindow) else f'{name}({piece[0]}, {piece[1]})' for piece in window)
         joined = ' | '.join(map(str, pieces))
         raise ValueError(f'The window is a list of windows. Join them with |, as in {joined}.')
     if len(window) != 2 or window[1] is None:
         raise ValueError(f'The window must be a number, a pair of numbers, a TimeInterval or a FrequencyBand, '
                          f'not {window!r}.')
-    return default(*window)
+    if kind is None:
+        raise _bare_window_error('A pair does not say whether it holds times or frequencies', *window)
+    return kind(*window)
+
+
+def _bare_window_error(reason: str, *ends: Any) -> TypeError:
+    arguments = ', '.join(f'{real_number(end, "An end of the window"):g}' for end in ends)
+    return TypeError(f'{reason}. Write the window as TimeInterval({arguments}) or FrequencyBand({arguments}).')
 
 
 def as_window(window: Any, sampling_time: float = 0) -> Window:

@@ -217,7 +217,9 @@ class Fhirka:
     def _descent(self, objective: Objective) -> PoleDescent:
         if self.window.requires_stability:
             return StableDescent(objective)
-        return PenalizedDescent(objective, SizePenalty.on(self.window)) if self.stable else PoleDescent(objective)
+        if self.stable:
+            return PenalizedDescent(objective, SizePenalty.on(self.window, self.effort.size_exponent))
+        return PoleDescent(objective)
 
     def _descend(self, system: System, starts: Iterable[Modes], to_beat: float) -> list[Candidate]:
         """Return the best refined minimum from the starts, or nothing if no start can be evaluated.
@@ -226,7 +228,7 @@ class Fhirka:
         """
         objective, oriented = orient(system, self.window, expected_error(system, self.window, self.order),
                                      self.unknowns)
-        multistart = Multistart(self._descent(objective), self.order)
+        multistart = Multistart(self._descent(objective), self.order, self.effort.tol)
         minimum = multistart.run(map(oriented, starts), restart=self.effort.with_restarts and not self._last)
         if minimum is None:
             return []

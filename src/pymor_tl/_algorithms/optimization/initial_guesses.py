@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
+from pymor_tl._algorithms.optimization.multistart import DESCENT_TOL
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._dense.pole_residue import Modes
@@ -32,6 +33,10 @@ class SearchEffort(NamedTuple):
     """Whether only the error is wanted, so that the final refinement is skipped."""
     lowers_size: bool = True
     """Whether a stable minimum then gives up a few percent of error for a smaller size outside the window."""
+    size_exponent: float = 2e-3
+    """The exponent of that size in the merit. By default, a thousand times the size must give 1.4% less error."""
+    tol: float = DESCENT_TOL
+    """The tolerance of the descent from each start."""
 
 
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.

@@ -15,7 +15,7 @@ _DESCENT_STEPS = 60  # The steps of a descent at the wanted order.
 _REFINEMENT_STEPS = 50  # The final refinement looks for coalescing poles after each this many steps.
 _REGROUP_STEPS = 30  # The steps that it takes from such poles once they are split or joined.
 _ROUGH_TOL = 1e-2  # The tolerance of a descent at an intermediate order.
-_DESCENT_TOL = 1e-3  # The tolerance of a descent at the wanted order.
+DESCENT_TOL = 1e-3  # The tolerance of a descent at the wanted order.
 _SETTLING_STEPS = 200  # The steps with which the error of the best minimum is settled before a penalty is chosen.
 _SETTLING_TOL = 1e-5  # The tolerance of that descent.
 _REGROUP_TOL = 1e-7  # Splitting or joining poles must lower the error by this fraction to be kept.
@@ -32,9 +32,10 @@ class PathEntry(NamedTuple):
 class Multistart:
     """The search for the best local minimum of a given order."""
 
-    def __init__(self, descent: PoleDescent, order: int) -> None:
+    def __init__(self, descent: PoleDescent, order: int, tol: float = DESCENT_TOL) -> None:
         self.descent = descent
         self.order = order
+        self.tol = tol
         self.stopping_rule = StoppingRule(descent, order)
 
     def run(self, starts: Iterable[Modes], restart: bool) -> Iterate | None:
@@ -96,7 +97,7 @@ class Multistart:
         return min([iterate, *regroupings(self.descent, iterate, _CROSSING_GAP)[:1]], key=merit)
 
     def _local_minimum(self, iterate: Iterate) -> Iterate:
-        return self.descent.run(iterate, _DESCENT_STEPS, _DESCENT_TOL, self.stopping_rule.least_merit, self.crossed)
+        return self.descent.run(iterate, _DESCENT_STEPS, self.tol, self.stopping_rule.least_merit, self.crossed)
 
     def settled(self, minimum: Iterate) -> Iterate:
         """Descend further from a minimum of the search, until its error is settled to a fraction of a percent."""
@@ -121,7 +122,7 @@ class Multistart:
             end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)
             iterate = descent.run(iterate, end - len(path), 0, shortcut=self.crossed, visit=visit)
             finished = len(path) < end
-            if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - _DESCENT_TOL) * before:
+            if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - DESCENT_TOL) * before:
                 break  # With dozens of ports at a high order, the last digits would take a quarter of an hour.
             # A slow descent may be creeping towards a place where real poles meet.
             is_expensive = self.stopping_rule.is_over_budget

@@ -35,7 +35,6 @@ from pymor_tl._windows.interface import Window, mode_scales
 _TOWARDS_BOUNDARY = 0.2  # A step leaves a pole at least this fraction of its distance from the stability boundary.
 _FIRST_DAMPING = 1e-2  # A pole on the stability boundary moves by this fraction of the window's resolution.
 _ROUND_OFF = 1e-11  # A pole keeps this fraction of its size, so that round-off cannot make it unstable.
-_EXPONENT = 2e-3  # The exponent p. A model with a thousand times the size must have 1.4% less error.
 NO_PENALTY = 1e-100  # Stands for ε = 0, and keeps the size computable.
 _SETTLED = 0.99  # The ε of a start is settled once an update leaves more than this fraction of the merit.
 _ALLOWED_RISE = 0.035  # The final ε may raise the error on the window by this fraction.
@@ -81,10 +80,10 @@ class SizePenalty(NamedTuple):
     """Takes poles and a number of derivatives, and returns the coordinates whose norm is the size."""
 
     @classmethod
-    def on(cls, window: Window) -> SizePenalty:
+    def on(cls, window: Window, exponent: float) -> SizePenalty:
         """Return the penalty for a model. The natural size is that of a system with the time scale of the window."""
         rate = window.high if window.is_band else 1 / window.length
-        return cls.over_all_time(window, _EXPONENT, math.sqrt(rate) / norm_of_unit_gain(window))
+        return cls.over_all_time(window, exponent, math.sqrt(rate) / norm_of_unit_gain(window))
 
     @classmethod
     def over_all_time(cls, window: Window, exponent: float, natural_size: float) -> SizePenalty:

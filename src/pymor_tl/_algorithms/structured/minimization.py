@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,9 +15,12 @@ from pymor_tl._algorithms.optimization.parametrization import ObjectiveWithGain
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._algorithms.structured.error_jacobian import Target
 from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS, GeodesicDescent
+from pymor_tl._algorithms.structured.initial_state import FREE_RESPONSE, WithInitialState
 from pymor_tl._algorithms.structured.structure import Structure
+from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
+from pymor_tl._windows.free_response import forced_response_window, free_response_window
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.system_norms import distance_or_inf
@@ -94,19 +98,35 @@ class StructuredMinimization:
     interpolant: System | None = None
 
     def __call__(self, system: System) -> StructuredResult:
-        response = system
-        window = self.window
+        if isinstance(self.starts[0], WithInitialState):
+            targets = self._with_free_response(system)
+        else:
+            targets = [self._target(system, self.window)]
+        descent = best_descent(self.starts, targets, self.maxit, self.tol)
+        self.starts = [structure := descent.point.structure]
+        rom = targets[0].weighted(structure.system())
+        if isinstance(structure, WithInitialState):
+            rom = rom.with_(B=np.hstack([rom.B, structure.state]), D=rom.D and rom.D.with_zero_column())
+        bases = np.zeros((2, system.order, rom.order))
+        return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
+                                descent.errors, descent.recent_progress, descent.recent_progress <= self.tol)
+
+    def _target(self, response: System, window: Window) -> Target:
+        """Return the target for the model's own inputs."""
         if self.interpolant is not None:
             assert isinstance(window, MeasuredWindow)
-            response, window = with_midpoints(system, window, self.interpolant)
+            response, window = with_midpoints(response, window, self.interpolant)
         objective = stacked_objective_on(window, response, self.expected_error)
         # A heavy weight on the gain keeps each step tangent to the systems that have it.
         if gain := self.starts[0].restored_gain:
             objective = ObjectiveWithGain(objective, DCGain(self.ports(gain.value) - self.D, gain.size))
-        target = Target(objective, self.D, self.ports)
-        descent = best_descent(self.starts, [target], self.maxit, self.tol)
-        self.starts = [structure := descent.point.structure]
-        rom = target.weighted(structure.system())
-        bases = np.zeros((2, system.order, rom.order))
-        return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
-                                descent.errors, descent.recent_progress, descent.recent_progress <= self.tol)
+        return Target(objective, self.D, self.ports)
+
+    def _with_free_response(self, system: System) -> list[Target]:
+        """Return the targets for a system whose last input is its initial state. Each counts by its norm."""
+        forced = self._target(system.driven_by(FORCED_INPUTS), forced_response_window(self.window))
+        objective = stacked_objective_on(free_response_window(self.window), system.driven_by(INITIAL_STATE),
+                                         self.expected_error)
+        free = Target(objective, 0 * self.D[:, :1], PortWeights(self.ports.outputs), term=FREE_RESPONSE)
+        size = math.hypot(forced.response.norm, free.response.norm)
+        return [target._replace(weight=target.response.norm / size) for target in (forced, free)]

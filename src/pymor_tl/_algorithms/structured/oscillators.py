@@ -1,4 +1,4 @@
-"""Second-order systems with `M = I`, a semidefinite stiffness, and a semidefinite damping beside a gyroscopic part."""
+"""Second-order systems with `M = I`. Stiffness and damping are semidefinite, beside a skew part where wanted."""
 
 from __future__ import annotations
 
@@ -37,20 +37,24 @@ class OscillatorOptions(NamedTuple):
     """Which outputs read the displacements."""
     velocities: np.ndarray
     is_gyroscopic: bool
+    """Whether the damping has a skew part."""
+    is_circulatory: bool
+    """Whether the stiffness has one, which can cause flutter."""
     D: np.ndarray | None
     """The feedthrough, if it is held."""
 
 
 @dataclass(frozen=True, eq=False)
 class Oscillators(Structure):
-    """A second-order system with `K = stiffness stiffnessᵀ + floor² I` and `E = damping dampingᵀ + skew`.
+    """A second-order system with `E = damping dampingᵀ + skew`.
 
-    Its first-order states are `rates * q` and `q'`.
+    `K = stiffness stiffnessᵀ + floor² I + circulatory`. Its first-order states are `rates * q` and `q'`.
     """
 
     stiffness: np.ndarray
     damping: np.ndarray
     skew: np.ndarray
+    circulatory: np.ndarray
     B: np.ndarray
     Cp: np.ndarray
     Cv: np.ndarray
@@ -68,7 +72,8 @@ class Oscillators(Structure):
         slowest = time_scales(window).slowest
         frequencies = np.sqrt(np.maximum(squares, (_SLOWEST * slowest)**2))
         damping = factor_of(E, np.sqrt(_resolutions(frequencies, np.diag(E), window)))
-        return cls(np.diag(frequencies), damping, (E - E.T) / 2 * options.is_gyroscopic, Q.T @ B, Cp @ Q, Cv @ Q,
+        return cls(np.diag(frequencies), damping, (E - E.T) / 2 * options.is_gyroscopic,
+                   Q.T @ (K - K.T) @ Q / 2 * options.is_circulatory, Q.T @ B, Cp @ Q, Cv @ Q,
                    D if options.D is None else options.D, options, _SLOWEST * slowest, slowest)
 
     @classmethod
@@ -112,7 +117,7 @@ class Oscillators(Structure):
 
     @property
     def K(self) -> np.ndarray:
-        return self.stiffness @ self.stiffness.T + self.floor**2 * np.eye(len(self.B))
+        return self.stiffness @ self.stiffness.T + self.floor**2 * np.eye(len(self.B)) + self.circulatory
 
     @property
     def E(self) -> np.ndarray:
@@ -138,7 +143,11 @@ class Oscillators(Structure):
     def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
         GK, GE, *ports = self._parts(G)
         return [(GK + transposed(GK)) @ self.stiffness, (GE + transposed(GE)) @ self.damping,
-                (GE - transposed(GE)) / 2, *ports]
+                self._by_skew_parts(GE, GK), *ports]
+
+    def _by_skew_parts(self, GE: np.ndarray, GK: np.ndarray) -> np.ndarray:
+        """Return the gradient by the skew parts. They share an array, with that of the stiffness on the right."""
+        return np.concatenate([(G - transposed(G)) / 2 for G in (GE, GK)[:1 + self.options.is_circulatory]], axis=-1)
 
     def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
         GK, GE, *_ = self._parts(G)
@@ -156,18 +165,32 @@ class Oscillators(Structure):
         heights = np.sqrt(resolution * np.maximum(self.rates, dampings))
         driven, inputs = sizes_like(self.B / heights[:, None], error)
         observed, outputs = sizes_like(np.hypot(self.Cp, self.Cv * self.rates).T / heights[:, None], error)
+        skew_parts = [np.outer(roots, roots) * options.is_gyroscopic, np.outer(heights, heights)]
         return [VariableScaling(np.maximum(resolution, overdamped)), VariableScaling(roots),
-                VariableScaling(roots * options.is_gyroscopic, roots),
+                VariableScaling(np.ones(len(roots)), np.hstack(skew_parts[:1 + options.is_circulatory])),
                 VariableScaling(driven * heights, inputs),
                 VariableScaling(outputs * options.positions, observed * heights),
                 VariableScaling(outputs * options.velocities, observed * heights / self.rates),
                 VariableScaling(outputs * (options.D is None), inputs)]
 
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
-        stiffness, damping, skew, B, Cp, Cv, D = changes
+        stiffness, damping, skew_parts, B, Cp, Cv, D = changes
+        skew, *circulatory = ((X - X.T) / 2 for X in np.hsplit(skew_parts, 1 + self.options.is_circulatory))
         return replace(self, stiffness=self.stiffness + stiffness, damping=self.damping + damping,
-                       skew=self.skew + (skew - skew.T) / 2, B=self.B + B, Cp=self.Cp + Cp, Cv=self.Cv + Cv,
-                       D=self.D + D)
+                       skew=self.skew + skew, circulatory=self.circulatory + sum(circulatory), B=self.B + B,
+                       Cp=self.Cp + Cp, Cv=self.Cv + Cv, D=self.D + D)
+
+    @property
+    def may_grow(self) -> bool:
+        return self.options.is_circulatory
+
+    def without_growth(self) -> Self:
+        """Return the oscillators with a symmetric stiffness."""
+        return replace(self, circulatory=0 * self.circulatory, options=self.options._replace(is_circulatory=False))
+
+    def without_skew_parts(self) -> Self:
+        symmetric = self.without_growth()
+        return replace(symmetric, skew=0 * self.skew, options=symmetric.options._replace(is_gyroscopic=False))
 
     def members(self) -> dict[str, Any]:
         """Return the arguments that build the same oscillators, without those of a subclass."""
@@ -189,7 +212,8 @@ class Oscillators(Structure):
         Q, frequencies, _ = np.linalg.svd(self.stiffness)
         Q = Q[:, ::-1]
         return replace(self, stiffness=np.diag(frequencies[::-1]), damping=Q.T @ self.damping,
-                       skew=Q.T @ self.skew @ Q, B=Q.T @ self.B, Cp=self.Cp @ Q, Cv=self.Cv @ Q)
+                       skew=Q.T @ self.skew @ Q, circulatory=Q.T @ self.circulatory @ Q, B=Q.T @ self.B,
+                       Cp=self.Cp @ Q, Cv=self.Cv @ Q)
 
 
 def _resolutions(frequencies: np.ndarray, dampings: np.ndarray, window: Window) -> np.ndarray:

@@ -44,6 +44,11 @@ class Structure(ABC):
     order: int
     """The number of states."""
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether the structure has unstable members. If so, its `without_growth` gives one that has none."""
+        return False
+
     @abstractmethod
     def matrix(self, term: Terms = 0) -> np.ndarray:
         """Return `[[A, B], [C, D]]`."""

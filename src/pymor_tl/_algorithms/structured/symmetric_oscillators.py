@@ -101,7 +101,7 @@ class SymmetricModes(Oscillators):
         weights = np.einsum('ki,kwij,kj->kw', directions, numerators, directions)
         sizes = nonzero(row_norms(weights))[:, None]
         changed = {'stiffness': np.diag(row_norms(plain.stiffness)), 'damping': np.diag(row_norms(plain.damping)),
-                   'skew': 0 * plain.skew, 'B': directions * np.sqrt(sizes)}
+                   'B': directions * np.sqrt(sizes)}
         weights = weights / sizes / np.column_stack([np.ones(len(sizes)), plain.rates])
         return cls(**plain.members() | changed, weights=weights)._tied()
 

@@ -27,8 +27,11 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
         2 if orders count second-order unknowns.
     """
     window = problem.window
-    kept = result.rom.order // states_per_unknown
+    order += problem.kept_order
+    kept = result.rom.order // states_per_unknown + problem.kept_order
     size = problem.full.norm(surrogate)
+    if size == 0 and problem.unstable_part:
+        return
     if size == 0:
         model = 'a zero model' if result.error == 0 else f'a model with its gain, whose norm is {result.error:.1e},'
         warn(f'The response is zero on {window}. Returning {model} of order {kept}.')

@@ -1,4 +1,6 @@
-"""Warnings about what would spoil a simulation of a reduced model by `rom.output`."""
+"""Warnings about what would spoil a simulation of a reduced model."""
+
+from logging import Logger
 
 import numpy as np
 from pymor.algorithms.timestepping import (
@@ -16,8 +18,8 @@ from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.problem import Problem
 from pymor_tl._surrogates.accuracy import ROUND_OFF
-from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
-from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
+from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.time_scales import time_scales
 
 # The θ of each of pyMOR's steppers as a θ-method. Any other stepper is taken for implicit Euler.
 _THETAS = {ImplicitEulerTimeStepper: 1., ImplicitMidpointTimeStepper: 0.5, ExplicitEulerTimeStepper: 0.}
@@ -59,20 +61,34 @@ def check_simulation(problem: Problem, surrogate: Surrogate, system: System, rom
              'rom.output will be far off. Use rom.with_(time_stepper=...) with more steps.')
 
 
-def advice_on_stability(problem: Problem, surrogate: Surrogate) -> str:
-    """Return a sentence on how to get a stable model, unless the full one is known to be unstable itself."""
+def check_stability(problem: Problem, surrogate: Surrogate, system: System, logger: Logger) -> None:
+    """Warn if a result has lost the instability of the full model, and log it if the result is unstable."""
+    window = problem.input_window
+    time_domain = window.time_domain
+    growth = time_domain.growth(system.poles).max()
+    if growth >= 0:
+        use = 'A simulation may blow up, whatever its input' if window.is_band else f'Use it up to {window.high:g} only'
+        logger.warning(f'The reduced model is unstable. {use}. {_advice_on_stability(problem, surrogate)}')
+        return
+    rates = time_scales(window)
+    decays = growth < -_ROUNDED_GROWTH * (rates.slowest or rates.static) and system.B.any()
+    could_keep = problem.has_states and not problem.keeps_unstable
+    if decays and could_keep and (pole := problem.full.unstable_pole(surrogate)) is not None:
+        warn(f'The reduced model is stable, but the full one has the pole '
+             f'{np.real_if_close(time_domain.to_user(pole)):.4g}. To keep the poles that are not stable, use '
+             'keep_unstable=True, which balanced truncation, IRKA, TSIA, HMOR and the optimal reductors take.')
+
+
+def _advice_on_stability(problem: Problem, surrogate: Surrogate) -> str:
     if _own_growth(problem, surrogate) is not None:
         return 'The full model is not stable either.'
-    reductor = 'FLOptimalReductor' if problem.window.is_band else 'FHIRKAReductor'
-    condition = '' if problem.has_states else ', if the full one is stable'
-    return f'{reductor} with stable=True gives a stable model{condition}.'
+    return 'With stable=True, balanced truncation, IRKA, TSIA, HMOR and the optimal reductors give a stable model.'
 
 
 def _own_growth(problem: Problem, surrogate: Surrogate) -> float | None:
     """Return the fastest growth rate of the full model, or `None` if it is not known to have one of 0 or more."""
-    time_domain = problem.window.time_domain
-    pole = unstable_pole(surrogate, time_domain) if isinstance(surrogate, ProjectedSurrogate) else None
-    return None if pole is None else float(time_domain.exponents(np.array([pole])).real[0])
+    pole = problem.full.unstable_pole(surrogate)
+    return None if pole is None else float(problem.window.time_domain.exponents(np.array([pole])).real[0])
 
 
 def _growth_warning(problem: Problem, surrogate: Surrogate, system: System, end: float) -> str | None:
@@ -83,12 +99,12 @@ def _growth_warning(problem: Problem, surrogate: Surrogate, system: System, end:
         return None
     own = _own_growth(problem, surrogate)
     excess = exponent - (own or 0) * end
-    advice = advice_on_stability(problem, surrogate) if own is None else 'The full model grows more slowly.'
+    advice = (_advice_on_stability(problem, surrogate) if own is None
+              else 'The full model grows more slowly, and keep_unstable=True keeps that.')
     if window.is_band and excess > _HARMLESS_GROWTH:
         return (f'The reduced model is unstable, and a mode grows by exp({exponent:.3g}) up to T = {end:g}. A band '
                 f'does not hold that growth in check. {advice}')
-    runs_beyond = not window.is_band and window.high < end * (1 - _ROUNDED_GROWTH)
-    if runs_beyond and (own is None or excess > _WRONG_OUTPUT):
+    if problem.runs_past_window and (own is None or excess > _WRONG_OUTPUT):
         return (f'The reduced model is unstable, and its T = {end:g} runs beyond the end {window.high:g} of the '
                 f'window. Its output may be far off there, unless the window reaches T. {advice}')
     return None

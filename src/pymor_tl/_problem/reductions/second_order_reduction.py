@@ -5,7 +5,6 @@ In each function, `mechanical` is the full model if that is a `SecondOrderModel`
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ from pymor_tl._algorithms.structured.matched_gain import RestoredGain
 from pymor_tl._algorithms.structured.oscillators import OscillatorOptions, Oscillators
 from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._algorithms.structured.symmetric_oscillators import CollocatedOscillators, Collocation, SymmetricModes
-from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import columns
 from pymor_tl._dense.linalg import is_symmetric, nonzero, regress
 from pymor_tl._dense.system import System
@@ -36,14 +34,11 @@ _COLLOCATED = 1e-10  # A sensor is collocated if it is a multiple of its load to
 _FAR = 1e3  # A pole that is to have no effect on another is this many times faster or slower.
 
 
-def check_second_order(problem: Problem, mechanical: SecondOrderModel | None) -> None:
-    """Raise for an improper transfer function, and warn of an unsymmetric `M` or `K`, which the result cannot have."""
+def check_second_order(problem: Problem) -> None:
+    """Raise for an improper transfer function."""
     if problem.unweighted.D.degree:
         raise ValueError('The transfer function of fom grows with the frequency, as that of no second-order model '
                          'with a mass does. Reduce it with FHIRKAReductor or FLOptimalReductor.')
-    if lost := [name for name in _unsymmetric_matrices(mechanical, problem.mu) if name != 'E']:
-        warn(f'The reduced model is symmetric in {" and ".join(lost)}, and the full model is not. That part is '
-             'lost, with any flutter or instability that it causes.')
 
 
 def second_order_starts(problem: Problem, mechanical: SecondOrderModel | None, free: System,
@@ -80,10 +75,10 @@ def second_order_constraints(problem: Problem, mechanical: SecondOrderModel | No
 
     def tied(start: Oscillators) -> Oscillators:
         if symmetric:
-            start = replace(start, skew=0 * start.skew, options=start.options._replace(is_gyroscopic=False))
+            start = start.without_skew_parts()
         if collocation:
             return CollocatedOscillators.near(start, collocation, window)
-        return SymmetricModes.near(start, window) if keeps_symmetry and ports > 1 else start
+        return SymmetricModes.near(start.without_skew_parts(), window) if keeps_symmetry and ports > 1 else start
 
     if problem.gain is None:
         return tied
@@ -153,8 +148,10 @@ def _options(problem: Problem, mechanical: SecondOrderModel | None) -> Oscillato
     reads = np.ones((2, problem.fom.dim_output), dtype=bool)
     if mechanical is not None:
         reads = np.array([sensors.norm() > 0 for sensors in _sensors(mechanical, problem.mu)])
-    is_gyroscopic = 'E' in _unsymmetric_matrices(mechanical, problem.mu)
-    return OscillatorOptions(reads[0], reads[1], is_gyroscopic, held_feedthrough(problem))
+    unsymmetric = _unsymmetric_matrices(mechanical, problem.mu)
+    # With M = I, an unsymmetric mass shows in both other matrices.
+    is_gyroscopic, is_circulatory = ('M' in unsymmetric or name in unsymmetric for name in 'EK')
+    return OscillatorOptions(reads[0], reads[1], is_gyroscopic, is_circulatory, held_feedthrough(problem))
 
 
 def _unsymmetric_matrices(mechanical: SecondOrderModel | None, mu: Mu) -> list[str]:

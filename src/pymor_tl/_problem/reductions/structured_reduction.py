@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.least_squares import best_inputs
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.structured.error_jacobian import check_size
+from pymor_tl._algorithms.structured.initial_state import WithInitialState
 from pymor_tl._algorithms.structured.minimization import StructuredMinimization, StructuredResult
-from pymor_tl._algorithms.structured.structure import Structure
+from pymor_tl._algorithms.structured.structure import Structure, quarters
 from pymor_tl._base.messages import collected_warnings
+from pymor_tl._dense.input_groups import INITIAL_STATE
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
+from pymor_tl._windows.free_response import free_response_window
 
 STRUCTURED_MAXIT = 1000  # The default of `maxit`.
 _TOL = 1e-3  # The default of `tol` at low orders.
@@ -48,6 +52,10 @@ class StructuredReduction:
         """Return a local minimum of the given size, and the surrogate that its error was measured on."""
         check_structured_size(self.problem, size * self.states_per_unknown)
         result, surrogate = self._minimum(size)
+        grows = result and result.structure.without_restoring.may_grow and result.rom.poles.real.max() > 0
+        if grows and self.problem.full.unstable_pole(surrogate) is None:
+            stable = replace(self, constrained=lambda start: self.constrained(start.without_growth()))
+            result, surrogate = stable._minimum(size)
         if result is None:
             advice = '' if self.problem.gain is None else ' and the DC gain. Try a higher order, or match_dc=False'
             raise ValueError(f'No model was found that has this structure{advice}.')
@@ -64,7 +72,7 @@ class StructuredReduction:
 
         def relative_error(size: int) -> float:
             result, surrogate = results[size] = self(size)
-            return result.error / (self.problem.full.norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
+            return result.error / (self.problem.input_norm(surrogate) or 1) + min(surrogate.error, rtol / 2)
 
         search = GallopingOrderSearch(relative_error, rtol, least, largest, guess=least)
         return results[search.run(' with this structure')]
@@ -72,7 +80,7 @@ class StructuredReduction:
     @property
     def _unstructured_problem(self) -> Any:
         # Where D is held, the optimum with the gain has poles too near 0 to be a start.
-        return self.problem if held_feedthrough(self.problem) is None else replace(self.problem, gain=None)
+        return self.problem if held_feedthrough(self.problem.forced) is None else replace(self.problem, gain=None)
 
     @property
     def _unstructured(self) -> OptimalReduction:
@@ -88,8 +96,11 @@ class StructuredReduction:
         free, surrogate = self._unstructured(self._states(size), [], effort)
         if not (starts := self._starts_from(free, _gramian_factor(problem, surrogate), size)):
             return None, surrogate
-        method = StructuredMinimization(starts, problem.window, problem.full.D.constant, problem.ports,
-                                        free.error / problem.full.norm(surrogate), self.maxit, self._tolerance(size))
+        if problem.full.has_initial_state:
+            starts = [_with_initial_state(problem, surrogate, start) for start in starts]
+        expected = free.error / problem.full.norm(surrogate)
+        method = StructuredMinimization(starts, problem.window, problem.forced.full.D.constant, problem.ports, expected,
+                                        self.maxit, self._tolerance(size))
         return problem.apply(method, surrogate, Criterion((problem.window,)))
 
     def _states(self, size: int) -> int:
@@ -98,7 +109,9 @@ class StructuredReduction:
 
     def _starts_from(self, free: Reduction, factor: VectorArray | None, size: int) -> list[Structure]:
         """Return starts with the structure and the constraints, from an unstructured optimum and a Gramian factor."""
-        starts = self.starts(self.problem, _without_port_weights(self.problem, free.rom), factor, size)
+        forced = self.problem.forced
+        rom = _without_port_weights(forced, free.rom.driven_by(self.problem.full.inputs))
+        starts = self.starts(forced, rom, factor, size)
         return finite_starts([self.constrained(start) for start in starts])
 
     def _tolerance(self, size: int, at_low_orders: float = _TOL) -> float:
@@ -127,6 +140,14 @@ def _without_port_weights(problem: Problem, rom: System) -> System:
     outputs, inputs = inverse = problem.ports.inverse
     D = problem.unweighted.D.constant + inverse(rom.feedthrough)
     return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
+
+
+def _with_initial_state(problem: Problem, surrogate: Surrogate, start: Structure) -> Structure:
+    """Give a start the initial state whose free response is nearest to the full one."""
+    window = free_response_window(problem.window)
+    (A, _), (C, _) = quarters(start.matrix(), start.order)
+    weighted = System.of(A, np.zeros((len(A), 1)), problem.ports.outputs(C))
+    return WithInitialState(start, best_inputs(surrogate.system.driven_by(INITIAL_STATE), weighted, window).B, window)
 
 
 def _gramian_factor(problem: Problem, surrogate: Surrogate) -> VectorArray | None:

@@ -1,30 +1,50 @@
-"""The order of a balanced truncation for a tolerance. On a window no a priori bound holds, so each order is measured.
-"""
+"""Balanced truncation for an order or a tolerance. On a window no a priori bound holds, so each order is measured."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from pymor_tl._algorithms.late_windows import delay_of
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.truncation_errors import TruncationErrors, distance_by_quadrature
-from pymor_tl._base.messages import warn
+from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._base.progress import log_progress
 from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.stabilization import needs_stability, stabilized
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._surrogates.criteria import projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 
 
-def errors_up_to(problem: Problem, largest: int) -> Iterator[tuple[float, Surrogate]]:
-    """Yield the error of each order from 1 to `largest` and its surrogate, until further states are round-off."""
+def stable_truncation(problem: Problem, order: int, stable: bool | None) -> tuple[Reduction, Surrogate]:
+    """Return the balanced truncation and its surrogate, stabilized as the argument `stable` asks."""
+    result, surrogate = problem.truncation(order)
+    # A search for the order has made the same descent.
+    key = 'stabilized', problem.window, order, problem.gain is None, stable, problem.keeps_unstable, surrogate.system
+    return problem.full.memo(key, lambda: stabilized(problem, result, surrogate, stable))
+
+
+def errors_up_to(problem: Problem, largest: int, stable: bool | None) -> Iterator[tuple[float, Surrogate]]:
+    """Yield the error of each order from 1 to `largest` and its surrogate, until further states are round-off.
+
+    The orders include the states of an unstable part. One that is too small for these has an infinite error.
+    """
     surrogate = problem.full.first_surrogate(projection_criterion(problem.window))
+    is_stable = needs_stability(problem, stable)
     least = np.inf
-    for order in range(1, largest + 1):
-        if found := _from_all_orders(problem, surrogate, order):
+    for order in range(1 - problem.kept_order, largest + 1 - problem.kept_order):
+        if order < 0:
+            yield np.inf, surrogate
+            continue
+        if order and not is_stable and (found := _from_all_orders(problem, surrogate, order)):
             kept, error = found
         else:
             result, surrogate = problem.truncation(order, distance=distance_by_quadrature)
             kept = result.rom.order
+            if is_stable and problem.window.time_domain.growth(result.rom.poles).max() >= 0:
+                with collected_warnings():
+                    result, surrogate = stable_truncation(problem, order, stable)
             error = result.error
         least = min(least, problem.full.relative_size(error, surrogate))
         log_progress(f'Measuring the truncation of order {order}', least)
@@ -37,7 +57,7 @@ def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tupl
     """Return the result of `TruncationErrors` for an order, if that applies and is as accurate as is promised."""
     system = surrogate.system
     window = problem.window
-    if not problem.has_states or problem.gain is not None:
+    if not problem.has_states or problem.gain is not None or delay_of(window):
         return None
     if not (errors := system.memo(('truncation errors', window), lambda: TruncationErrors.of(system, window))):
         return None
@@ -47,15 +67,15 @@ def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tupl
     return (kept, error) if is_accurate and np.isfinite(error) else None
 
 
-def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool) -> int:
+def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool, stable: bool | None) -> int:
     """Return the smallest order whose absolute error is at most `tol`.
 
     If there is none up to `largest`, warn and return that order if the user has `capped` it, and otherwise raise.
     """
     errors = []
-    for error, _ in errors_up_to(problem, largest):
+    for error, _ in errors_up_to(problem, largest, stable):
         errors.append(error)
-        if error <= tol and _meets(problem, tol, len(errors)):
+        if error <= tol and _meets(problem, tol, problem.stable_order(len(errors)), stable):
             return len(errors)
     if not capped:
         raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
@@ -64,11 +84,13 @@ def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool
     return largest
 
 
-def _meets(problem: Problem, tol: float, order: int) -> bool:
+def _meets(problem: Problem, tol: float, order: int, stable: bool | None) -> bool:
     """Tell whether an error stays below `tol` when that of the surrogate is added, refining the surrogate if needed."""
-    result, surrogate = problem.truncation(order)
+    with collected_warnings():
+        result, surrogate = stable_truncation(problem, order, stable)
     size = window_norm(problem.window, surrogate.system)
     if result.error + surrogate.error * size <= tol:
         return True
-    result, surrogate = problem.truncation(order, max((tol - result.error) / size, ROUND_OFF))
-    return result.error + (surrogate.error * size if surrogate.error > ROUND_OFF else 0) <= tol
+    finer = problem.full.surrogate(max((tol - result.error) / size, ROUND_OFF))
+    error = distance_or_inf(problem.window, finer.system, result.rom)
+    return error + (finer.error * size if finer.error > ROUND_OFF else 0) <= tol

@@ -12,7 +12,6 @@ from pymor.parameters.base import Mu
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import any_model, check_comparable, parse_mu
-from pymor_tl._problem.bare_windows import window_for
 from pymor_tl._problem.source_selection import check_outside_is_known, source_of
 from pymor_tl._problem.weights.equal_ports import Channels, equalizing, measured_channels
 from pymor_tl._problem.weights.point_weights import explicitly_weighted, relative_at_samples, relatively_weighted
@@ -21,8 +20,8 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.measured import MeasuredWindow
-from pymor_tl._windows.public import PublicWindow, as_window
+from pymor_tl._windows.measured import MeasuredWindow, is_logarithmic
+from pymor_tl._windows.public import PublicWindow, as_window, public_window
 from pymor_tl._windows.weight_arguments import EQUAL, RELATIVE
 from pymor_tl._windows.weighted import on_log_scale
 
@@ -54,15 +53,21 @@ class Weighting(NamedTuple):
             for model in fom, *others:
                 check_outside_is_known(model)
             domain = WindowWithOutside(domain, weights.outside)
-        if weights.scale:
+        samples = [model for model in (fom, *others) if isinstance(model, SampledData)]
+        by_sample = bool(samples) and getattr(window._plain, 'by_sample', False)
+        by_decade = by_sample and is_logarithmic(samples[0]._points)
+        if weights.scale or (by_decade and domain.low):
             domain = on_log_scale(domain)
         ports = PortWeights(_port_weight(outputs, 'outputs', fom.dim_output),
                             _port_weight(inputs, 'inputs', fom.dim_input))
         if weights.pointwise not in (None, RELATIVE):
             domain = explicitly_weighted(domain, weights.pointwise, fom.sampling_time)
-        for data in (model for model in (fom, *others) if isinstance(model, SampledData)):
+        for data in samples:
             check_window(data, window)
             domain = domain if isinstance(domain, MeasuredWindow) else MeasuredWindow.within(domain, data._points)
+        # Samples that are spaced logarithmically have that scale already. On others it is the integral as asked.
+        if isinstance(domain, MeasuredWindow) and (by_decade or (by_sample and not weights.scale)):
+            domain = domain.with_equal_widths(by_decade)
         if EQUAL in (inputs, outputs):
             norms = cls(domain, ports).channels(fom, mu).norms
             if norms.any():
@@ -112,7 +117,7 @@ def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, M
     -------
     The weights, the parameter values, and the models as `LTIModel`s unless they have no states.
     """
-    window = window_for(window, *arguments.values())
+    window = public_window(window)
     models = {name: any_model(model, name) for name, model in arguments.items()}
     first, *others = models.values()
     for other in others:

@@ -73,7 +73,14 @@ class ClusterContribution:
         return None
 
     @property
+    def _was_removed(self) -> bool:
+        """Whether the residues of the cluster are known to be round-off."""
+        return any(abs(pole - self.centre) < self.cluster.clearance / 2 for pole in self.scope.removed_poles)
+
+    @property
     def is_hidden(self) -> bool:
+        if self._was_removed:
+            return True
         # The other modes may have decayed before a late interval, and then give no scale.
         rest_counts = not self.size or log_mode_scales(self.scope.window, self.surrogate.system.poles).real.min() > -1
         return (self.fraction <= EPS and rest_counts) or (self.size <= _SMALL * self._rest and self.is_within_rounding)
@@ -92,6 +99,8 @@ class ClusterContribution:
     @property
     def fraction(self) -> float:
         """An estimate of the cluster's fraction of the norm on the window."""
+        if self._was_removed:
+            return 0.
         growth = max(log_mode_scales(self.scope.window, np.array([self.centre + 0j]))[0].real, 0)
         return float(np.exp(np.log(self.size) - np.log(self._rest) + growth)) if self.size else 0.
 

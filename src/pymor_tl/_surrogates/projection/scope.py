@@ -20,10 +20,14 @@ _RIGID_BODY_POLES = 12  # At most this many poles are taken for a cluster at 0.
 
 
 class Scope:
-    """The scope of a surrogate that must be accurate on a window alone."""
+    """The scope of a surrogate that must be accurate on a window alone.
 
-    def __init__(self, window: Window) -> None:
+    `removed_poles` are those whose residues have been taken out of the model, so that only round-off is left of them.
+    """
+
+    def __init__(self, window: Window, removed_poles: Sequence[complex] = ()) -> None:
         self.window = window.unweighted
+        self.removed_poles = removed_poles
         self.shift_selection = shift_selection(self.window)
 
     @property
@@ -107,7 +111,7 @@ class SteadyState(SampleSet):
 def pole_at_zero_error(is_certain: bool = True) -> UndampedPoleError:
     if is_certain:
         return UndampedPoleError('The model has a pole at 0 (at 1 in discrete time), so it has no finite DC gain to '
-                                 'match. Use match_dc=False.')
+                                 'match. Use match_dc=False, or keep_unstable=True.')
     return UndampedPoleError('Rounding leaves it open whether the inputs and outputs see the pole at 0 (at 1 in '
                              'discrete time). Remove it from the model, or use match_dc=False.')
 

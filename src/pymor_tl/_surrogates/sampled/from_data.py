@@ -10,6 +10,7 @@ from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.basis_functions import FittingBasis, MeasuredPartialFractions
 from pymor_tl._algorithms.fitting.exponentials import Exponentials
 from pymor_tl._algorithms.fitting.fit_sequence import FitSequence
+from pymor_tl._algorithms.fitting.instability import needed_unstable_pole
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
@@ -25,6 +26,7 @@ from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
 _FEWEST_SAMPLES = 4  # With fewer samples, not even one pole can be distinguished from noise.
 _ROUGH_FIT = 0.02  # A fit with this relative residual has the main poles, and none that only follow the noise.
 _POOR_FIT = 0.3  # The poles of a fit with a larger relative residual tell nothing.
+_MAIN_POLES = 32  # A fit of this order shows whether the samples call for an unstable pole.
 _NEAR = 3  # The samples tell the side of a pole up to this multiple of the highest frequency.
 
 
@@ -59,6 +61,10 @@ class MeasuredSource(Source[Surrogate]):
         if not self.window.is_band or self._at_zero is None:
             raise ValueError('match_dc=True needs the DC gain, and of samples only one at the frequency 0 tells that.')
         return real_gain(self, self._at_zero)
+
+    def unstable_pole(self, surrogate: Surrogate) -> complex | None:
+        rate = self.window.points[self.window.points > 0][0] if self.window.is_band else 1 / self.window.high
+        return self.memo('unstable pole', lambda: needed_unstable_pole(self.fit_sequence.up_to(_MAIN_POLES)[-1], rate))
 
     def check_convention(self) -> None:
         """Warn if a fit of a frequency response has all its poles on the unstable side."""

@@ -11,6 +11,7 @@ from pymor.core.logger import getLogger
 
 from pymor_tl._algorithms.dc_gain import DCGain, norm_of_unit_gain
 from pymor_tl._algorithms.fitting.basis_functions import CausalPartialFractions, PartialFractions
+from pymor_tl._algorithms.fitting.instability import needed_unstable_pole
 from pymor_tl._algorithms.fitting.state_space import frequency_system
 from pymor_tl._algorithms.fitting.vector_fitting import RationalFit, exact_fit
 from pymor_tl._dense.linalg import EPS, norm, row_norms
@@ -27,6 +28,7 @@ from pymor_tl._windows.band import undamped_pole_error
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, UndampedPoleError, Window
 from pymor_tl._windows.step import StepWindow
 from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.time_scales import time_scales
 
 _GROWTH = 0.25  # Each step adds this fraction of the samples.
 _LEAST_GROWTH = 4  # Each step adds at least this many.
@@ -196,6 +198,10 @@ class AdaptiveSampling:
             fit = exact_fit(CausalPartialFractions(*arguments), poles)
         return _SamplingStep(frequencies, fit, frequency_system(fit, self.D.shape), free, is_rational)
 
+    def fit_of(self, system: System) -> RationalFit:
+        """Return the fit that a surrogate's system realizes."""
+        return next(step.fit for step in self._steps if step.system is system)
+
     def _undamped(self, step: _SamplingStep) -> np.ndarray:
         poles = step.system.poles
         return poles[self.window.resolution(poles) < _UNDAMPED * np.maximum(np.abs(poles), step.frequencies[0])]
@@ -252,6 +258,11 @@ class TransferFunctionSource(Source[Surrogate]):
         # Balanced truncation also reads the surrogate beyond an interval, where it need not be the model.
         sample_sets = criterion.sample_sets[-1:] if criterion else (self.window,)
         return self._steps.converged(Criterion(sample_sets), tolerance)
+
+    def unstable_pole(self, surrogate: Surrogate) -> complex | None:
+        fit = self._steps.fit_of(surrogate.system)
+        rates = time_scales(self.window)
+        return surrogate.system.memo('unstable pole', lambda: needed_unstable_pole(fit, rates.slowest or rates.static))
 
     def value_at(self, frequency: float) -> np.ndarray:
         """Return the function itself on a band, with the port weights. It is NaN where it has no value."""
