@@ -18,7 +18,7 @@ def plant(s):
 
 
 fom, band = TransferFunction(1, 1, plant), tl.FrequencyBand(0, 20)
-rom = tl.FLOptimalReductor(fom, band).reduce(8, stable=True)
+rom = tl.FLOptimalReductor(fom, band).reduce(8)
 print(f'relative error {tl.h2_error(fom, rom, band, relative=True):.2e}, from {len(points)} values of the function')
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout='constrained')

@@ -21,7 +21,7 @@ try:
 except ValueError as error:
     print(error)
 
-rom = reductor.reduce_to_tolerance(1.5e-2, stable=True)
+rom = reductor.reduce_to_tolerance(1.5e-2)
 print(f'order {rom.order}, with the poles', rom.poles().round(2))
 tl.plot_response(data, rom, window)
 plt.savefig('measurement.png', dpi=110)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
@@ -19,6 +20,9 @@ BAND_REDUCTORS = [tl.FLBTReductor, tl.FLIRKAReductor, tl.FLTSIAReductor, tl.FLHM
                   tl.FLOptimalReductor]
 WINDOWS = [tl.TimeInterval(0, 1.5), tl.TimeInterval(0.3, 1.2), tl.FrequencyBand(0, 3), tl.FrequencyBand(1, 4)]
 KNOWN_STATES = WeakKeyDictionary()  # One full model is often compared with many reduced ones.
+# Marks for tests that have another subject than these warnings.
+MAY_BE_STABILIZED = pytest.mark.filterwarnings('ignore:The projection is unstable, and was stabilized')
+MAY_LOSE_A_POLE = pytest.mark.filterwarnings('ignore:The reduced model is stable, but the full one has the pole')
 
 
 @contextmanager
@@ -41,6 +45,16 @@ def suited(time_reductor, window):
     """Return the reductor, or its counterpart on a band, as the window demands."""
     band = isinstance(window, tl.FrequencyBand)
     return BAND_REDUCTORS[TIME_REDUCTORS.index(time_reductor)] if band else time_reductor
+
+
+def up_to(end, cls):
+    """Return the window from 0 to `end` of the kind that a reductor takes."""
+    return tl.FrequencyBand(end) if cls in BAND_REDUCTORS else tl.TimeInterval(end)
+
+
+def as_published(cls):
+    """Return the options that leave the result of a reductor unstable. PORK has none."""
+    return {} if cls in (tl.TLPORKReductor, tl.FLPORKReductor) else {'stable': False}
 
 
 def lti(A, B, C, D=None, E=None):

@@ -71,8 +71,8 @@ REFUSALS = [
     # api.md
     Refusal(IN_TIME, ANY, BANDS, TypeError, 'must be a TimeInterval'),
     Refusal(ON_BANDS, ANY, IMPULSES + STEPS, TypeError, 'must be a FrequencyBand'),
-    Refusal(method('reduce stable', TRUNCATIONS + ITERATIONS + PORK + STRUCTURED), ANY, ANY, TypeError,
-            'stable belongs to'),
+    Refusal(method('reduce stable', PORK + STRUCTURED), ANY, ANY, TypeError, 'stable belongs to'),
+    Refusal(method('reduce keep_unstable', PORK + STRUCTURED), ANY, ANY, TypeError, 'keep_unstable belongs to'),
     Refusal(method('reduce match_dc', ITERATIONS + PORK), ANY, ANY, TypeError, 'match_dc belongs to'),
     Refusal(method('reduce start', TRUNCATIONS + STRUCTURED), ANY, ANY, TypeError, 'order must be an integer'),
     # A tolerance out of reach, since these models do not have the structure.
@@ -108,6 +108,8 @@ REFUSALS = [
     Refusal([*PARAMETRIC, 'gramian', 'transfer_function', 'poles_and_residues',
              *method('approximate_gramian', REDUCTORS)], STATELESS, ANY, TypeError, 'has no states'),
     Refusal(method('reconstruct', REDUCTORS), ['complex', *STATELESS], ANY, TypeError, 'needs states'),
+    Refusal(method('reduce keep_unstable', REDUCTORS), ['complex', *STATELESS], ANY, TypeError,
+            'keep_unstable=True needs'),
     Refusal([*IN_TIME_ALONE, 'hsv'], SAMPLES, ANY, TypeError, 'samples only'),
     Refusal(['h2_lower_bounds'], SAMPLES, ANY, NotImplementedError, 'no lower bound on the samples'),
     Refusal([*NORMS, *REDUCTORS, *PLOTS, 'h2_lower_bounds'], ['frequency samples'], IMPULSES + STEPS, ValueError,

@@ -55,7 +55,7 @@ def vector_fit(network, order):
 
 def stable_fit(network, order):
     data, _ = halves(network)
-    return tl.poles_and_residues(tl.FLOptimalReductor(data, data.window).reduce(order, stable=True))
+    return tl.poles_and_residues(tl.FLOptimalReductor(data, data.window).reduce(order))
 
 
 def passive_fit(network, order):

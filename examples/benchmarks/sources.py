@@ -58,7 +58,7 @@ def pulse():
         return tl.TimeData(steps, values, sampling_time=0.25)
 
     for r in 8, 16, 24:
-        row(f'pulse, r = {r}', make(), (1, 399), {
+        row(f'pulse, r = {r}', make(), tl.TimeInterval(1, 399), {
             'ERA': lambda r=r: ERAReductor(values[1:], 0.25, force_stability=False).reduce(r),
             'TLBT': lambda r=r: tl.TLBTReductor(make(), (1, 399)).reduce(r),
             'optimal': lambda r=r: tl.FHIRKAReductor(make(), (1, 399)).reduce(r)})
@@ -84,7 +84,7 @@ def network(folder):
         row(f'4 ports, r = {r}', make(), band, {
             'Loewner': lambda r=r: LoewnerReductor(1j * omega, measured.s).reduce(r),
             'FLBT': lambda r=r: tl.FLBTReductor(make(), band).reduce(r),
-            'stable optimal': lambda r=r: tl.FLOptimalReductor(make(), band).reduce(r, stable=True)})
+            'optimal': lambda r=r: tl.FLOptimalReductor(make(), band).reduce(r)})
 
 
 if __name__ == '__main__':

@@ -61,7 +61,8 @@ def errors(folder, row, window, methods):
     roms.append(pod_model(fom, window, order))
     for cls in methods.values():
         fresh, start = fom.with_(), perf_counter()
-        roms.append(cls(fresh, window).reduce(order))
+        options = {} if 'PORK' in cls.__name__ else {'stable': False}  # as published
+        roms.append(cls(fresh, window).reduce(order, **options))
     seconds = perf_counter() - start
     return [tl.h2_error(fom, rom, window, relative=row.get('scale') == 'relative') for rom in roms], seconds
 
@@ -95,7 +96,8 @@ def band_table(folder):
     for row in rows:
         fom, band = model(folder, row['model']), tl.FrequencyBand(row['low'], row['high'])
         values, seconds = errors(folder, row, band, BAND)
-        fitted = tl.h2_error(fom, tl.FLOptimalReductor(fom, band).reduce(row['order'], fit_feedthrough=True), band)
+        rom = tl.FLOptimalReductor(fom, band).reduce(row['order'], fit_feedthrough=True, stable=False)
+        fitted = tl.h2_error(fom, rom, band)
         bound = tl.h2_lower_bounds(fom, band)[row['order']]
         line(f'{row["model"]}, {band.low:g}-{band.high:g}, {row["order"]}',
              [row['bt'], row['iterative'], *values, fitted, bound, f'{seconds:.1f}'])

@@ -56,8 +56,8 @@ def error_bounds(folder):
 
 def error_bounds_on_band(folder):
     band = tl.FrequencyBand(0.5, 12)
-    _, reference = timed(tl.FLBTReductor(load(folder, 'iss'), band).reduce, 20)
-    errors, seconds = timed(tl.FLBTReductor(load(folder, 'iss'), band).error_bounds)
+    _, reference = timed(tl.FLBTReductor(load(folder, 'iss'), band).reduce, 20, stable=False)
+    errors, seconds = timed(tl.FLBTReductor(load(folder, 'iss'), band).error_bounds, stable=False)
     return seconds, reference, errors[19]
 
 

@@ -11,7 +11,7 @@ import descriptors as d
 import pymor_tl as tl
 from families import cantilever
 from models import convection_diffusion, frequency_response, ladder
-from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, standard, suited
+from reference import MAY_LOSE_A_POLE, WINDOWS, assert_close, lti, quadrature_error, random_matrices, standard, suited
 
 ALL_WINDOWS = [*WINDOWS[::3], WINDOWS[1], tl.TimeInterval(1.5, input='step')]
 pytestmark = pytest.mark.filterwarnings('ignore:fom and rom differ in D')
@@ -121,6 +121,7 @@ def test_zero_gain():
 
 @pytest.mark.parametrize('n', [5, 600])
 @pytest.mark.parametrize('exact', [False, True])
+@MAY_LOSE_A_POLE
 def test_pole_at_zero(n, exact):
     slopes = sps.diags([1., -1.], [0, 1], (n - 1, n))
     A = -slopes.T @ sps.diags(np.ones(n - 1) if exact else np.linspace(0.1, 0.73, n - 1)) @ slopes

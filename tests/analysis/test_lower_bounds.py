@@ -6,7 +6,7 @@ import pymor_tl as tl
 from pymor_tl._algorithms.bounds import loewner_kernel
 from pymor_tl._dense.system import System
 from pymor_tl._windows.public import as_window
-from reference import assert_close, lti, random_matrices, response
+from reference import MAY_LOSE_A_POLE, assert_close, lti, random_matrices, response
 
 
 @pytest.mark.parametrize('window', [tl.TimeInterval(1.5), tl.TimeInterval(0.4, 1.2)], ids=str)
@@ -46,6 +46,7 @@ BANDS = [tl.FrequencyBand(3), tl.FrequencyBand(1, 2.5), tl.FrequencyBand(0.2, 1)
 
 @pytest.mark.parametrize('window', BANDS, ids=str)
 @pytest.mark.parametrize('m', [1, 3])
+@MAY_LOSE_A_POLE
 def test_bounds_on_bands(build, window, m):
     fom = build(*random_matrices(1, m=m, p=2, shift=0.))
     bounds = tl.h2_lower_bounds(fom, window)

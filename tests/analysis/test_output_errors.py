@@ -143,7 +143,7 @@ def test_a_difference_in_a_derivative():
         tl.output_error(fom, ZERO, TIMES, 1)
 
 
-@pytest.mark.parametrize('window', [tl.FrequencyBand(1), (1, 2), tl.TimeInterval(1, input='step'),
+@pytest.mark.parametrize('window', [tl.FrequencyBand(1), tl.TimeInterval(1, 2), tl.TimeInterval(1, input='step'),
                                     tl.TimeInterval(1) | tl.TimeInterval(2, 3),
                                     tl.TimeInterval(1).weighted(outside=0.1),
                                     tl.TimeInterval(1).weighted(time=np.exp)], ids=str)

@@ -86,7 +86,7 @@ def test_exact_model_and_zero_response():
 
 def test_structure_with_weights():
     fom, band = chain(400), tl.FrequencyBand(0.5, 0.7)
-    rom = tl.FLBTReductor(fom, band).reduce(12)
+    rom = tl.FLBTReductor(fom, band).reduce(12, stable=False)
     frequencies = np.linspace(0.5, 0.7, 500)
     errors = np.abs(frequency_response(fom, frequencies) - response(rom, band, frequencies)).ravel()
     assert tl.peak_error(fom, rom, band) == pytest.approx(errors.max(), rel=0.01)

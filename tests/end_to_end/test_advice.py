@@ -4,13 +4,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from matplotlib.figure import Figure
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 import pymor_tl as tl
-from reference import assert_close, lti, random_matrices, response, unconverged_allowed
+from reference import assert_close, lti, random_matrices, response, unconverged_allowed, up_to
 
 OMEGA = 2 * np.pi * np.linspace(1, 5, 80)
 BAND = tl.FrequencyBand(*OMEGA[[0, -1]])
@@ -53,8 +52,8 @@ def test_stability_is_advised_for_a_stable_plant_and_then_no_more(logged):
     attach, messages = logged
     lags = lti(np.eye(8, k=-1) - np.eye(8), np.eye(8, 1), np.eye(1, 8, 7))
     reductor = attach(tl.FHIRKAReductor(lags.with_(T=30, time_stepper=ImplicitEulerTimeStepper(3000)), 3))
-    with pytest.warns(tl.AccuracyWarning, match='FHIRKAReductor with stable=True'):
-        reductor.reduce(2)
+    with pytest.warns(tl.AccuracyWarning, match='With stable=True'):
+        reductor.reduce(2, stable=False)
     messages.clear()
     with unconverged_allowed():
         assert reductor.reduce(2, stable=True).poles().real.max() < 0
@@ -62,27 +61,14 @@ def test_stability_is_advised_for_a_stable_plant_and_then_no_more(logged):
 
 
 @pytest.mark.parametrize(('cls', 'option', 'advice'), [
-    (tl.FHIRKAReductor, 'conv_crit', 'tol.*belongs to the IRKA'), (tl.TLBTReductor, 'stable', 'FHIRKAReductor'),
+    (tl.FHIRKAReductor, 'conv_crit', 'tol.*belongs to the IRKA'), (tl.TLPORKReductor, 'stable', 'belongs to'),
     (tl.FLPORKReductor, 'tol', 'It takes rom0_params, version'), (tl.PassiveReductor, 'stable', 'It takes r')])
 def test_a_foreign_argument_names_the_public_class(cls, option, advice):
     fom = lti(*random_matrices(0))
     with pytest.raises(TypeError, match=rf'^{cls.__name__}\.reduce\(\).*{option}.*{advice}'):
-        cls(fom, 1).reduce(2, **{option: True})
+        cls(fom, up_to(1, cls)).reduce(2, **{option: True})
     with pytest.raises(TypeError, match=rf'^{cls.__name__}\.__init__\(\).*window'):
         cls(fom)
-
-
-def test_a_pair_that_was_a_band_for_the_reductor():
-    fom = lti(*random_matrices(0, shift=-5))
-    rom = tl.FLBTReductor(fom, (0, 50)).reduce(3)
-    for function in tl.h2_error, tl.peak_error, tl.optimality:
-        with pytest.warns(tl.AccuracyWarning, match=r'means the time interval.*FrequencyBand\(low=0.0, high=50'):
-            function(fom, rom, (0, 50))
-    with pytest.warns(tl.AccuracyWarning, match='means the time interval'):
-        tl.plot_error(fom, [rom], 50, Figure().subplots())
-    with pytest.warns(tl.AccuracyWarning, match='means the time interval'):
-        assert tl.h2_error(fom, rom, 50) == tl.h2_error(fom, rom, tl.TimeInterval(50))
-    assert tl.h2_error(fom, rom, 2) > 0
 
 
 def test_second_order_sizes_are_counted_in_unknowns():

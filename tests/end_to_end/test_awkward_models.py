@@ -13,6 +13,7 @@ import pymor_tl as tl
 from models import chain, convection_diffusion
 from reference import (
     BAND_REDUCTORS,
+    MAY_LOSE_A_POLE,
     TIME_REDUCTORS,
     assert_close,
     embedded,
@@ -45,6 +46,7 @@ def quick(cls, fom, window, order):
 
 @pytest.mark.parametrize('name', SPECTRA)
 @pytest.mark.slow
+@MAY_LOSE_A_POLE
 def test_awkward_spectra(build, name):
     A = spla.block_diag(SPECTRA[name], -np.diag([3., 10, 30]))
     n, window = len(A), tl.TimeInterval(2)
@@ -87,7 +89,7 @@ def test_zero_response(build, B, C):
     assert not tl.h2_lower_bounds(fom, 1).any()
     for cls in TIME_REDUCTORS + BAND_REDUCTORS:
         with pytest.warns(tl.AccuracyWarning, match='response is zero'):
-            rom = cls(fom, 1).reduce(2)
+            rom = cls(fom, (0, 1)).reduce(2)
         assert tl.h2_error(fom, rom, tl.TimeInterval(1), relative=True) == 0
 
 
@@ -104,8 +106,9 @@ def diagonal_norm(rates, start, end):
 def test_extreme_windows_and_stiffness(n, stiffness, window):
     rates = np.geomspace(1, stiffness, n)
     fom = LTIModel.from_matrices(sps.diags(-rates), np.ones((n, 1)), np.ones((1, n)))
-    assert tl.h2_norm(fom, window) == pytest.approx(diagonal_norm(rates, *window), rel=1e-9, abs=0)
-    errors = [tl.h2_error(fom, quick(cls, fom, window, 1), window, relative=True) for cls in TIME_REDUCTORS]
+    interval = tl.TimeInterval(*window)
+    assert tl.h2_norm(fom, interval) == pytest.approx(diagonal_norm(rates, *window), rel=1e-9, abs=0)
+    errors = [tl.h2_error(fom, quick(cls, fom, window, 1), interval, relative=True) for cls in TIME_REDUCTORS]
     assert errors[-1] <= 1.01 * errors[0] + 1e-14 < 1
 
 
@@ -218,7 +221,8 @@ def test_port_hamiltonian_model(n):
 def test_numpy_scalars_lists_and_arrays_as_arguments():
     fom = lti(*random_matrices(1))
     windows = [np.int64(2), np.float32(2), np.array(2), [0, 2], (0, 2.), np.array([0, 2]), tl.TimeInterval(np.uint8(2))]
-    assert {tl.h2_norm(fom, window) for window in windows} == {tl.h2_norm(fom, 2)}
+    assert {tl.TLBTReductor(fom, window).window for window in windows} == {tl.TimeInterval(2)}
+    assert {tl.h2_norm(fom, window) for window in windows[:3]} == {tl.h2_norm(fom, 2)}
     assert tl.FLBTReductor(fom, [1, 2]).window == tl.FrequencyBand(1, 2)
     for order in (np.uint8(3), np.array(3)):
         assert tl.TLBTReductor(fom, 2).reduce(order).order == tl.TLPORKReductor(fom, 2).reduce(order).order == 3
@@ -231,8 +235,8 @@ def test_feedthrough_and_time_stepping_carry_over(build, cls):
     D, stepper = np.arange(6.).reshape(3, 2), ImplicitEulerTimeStepper(50)
     fom = build(A, B, C, D)
     fom = fom.with_(T=1., time_stepper=stepper, initial_data=fom.B.as_range_array()[0])
-    assert quick(cls, fom, 3, 1).order == 1
-    rom = quick(cls, fom, 3, 5)
+    assert quick(cls, fom, (0, 3), 1).order == 1
+    rom = quick(cls, fom, (0, 3), 5)
     assert (rom.T, rom.time_stepper, rom.order) == (1, stepper, 5)
     assert np.array_equal(rom.D.matrix, D)
     assert_close(rom.output(input=[0, 0]), fom.output(input=[0, 0]), 0.1)

@@ -34,12 +34,30 @@ def assert_all_raise(calls, error, match):
 
 
 @pytest.mark.parametrize(('window', 'error', 'match'), [
-    (0, ValueError, 'window .* empty'), ((2, 1), ValueError, 'window .* reversed'), (-1, ValueError, 'negative'),
-    ((-1, 1), ValueError, 'negative'), (np.nan, ValueError, 'NaN'), (np.inf, ValueError, 'IRKAReductor'),
+    (0, ValueError, 'window .* empty'), (-1, ValueError, 'negative'),
+    (np.nan, ValueError, 'NaN'), (np.inf, ValueError, 'IRKAReductor'),
     ((1, 2, 3), ValueError, 'window must be'), ('1', TypeError, 'window'), (None, TypeError, 'window'),
     (1j, TypeError, 'window'), (True, TypeError, 'window')])
 def test_bad_windows(window, error, match):
-    assert_all_raise([*everything(FOM, window), lambda: tl.FLBTReductor(FOM, window)], error, match)
+    assert_all_raise(everything(FOM, window), error, match)
+
+
+@pytest.mark.parametrize(('pair', 'match'), [((0, 0), 'empty'), ((2, 1), 'reversed'), ((-1, 1), 'negative'),
+                                             ((0, np.nan), 'NaN'), ((0, np.inf), 'IRKAReductor')])
+def test_bad_pairs(pair, match):
+    assert_all_raise([lambda cls=cls: cls(FOM, pair) for cls in TIME_REDUCTORS + BAND_REDUCTORS], ValueError, match)
+
+
+def test_a_bare_window_is_taken_only_where_its_meaning_is_plain():
+    classes = [tl.PassiveReductor, tl.SecondOrderReductor]
+    functions = everything(FOM, (1, 5))[:-len(TIME_REDUCTORS)]
+    assert_all_raise([*functions, *(lambda cls=cls: cls(FOM, (1, 5)) for cls in classes)], TypeError,
+                     r'TimeInterval\(1, 5\) or FrequencyBand\(1, 5\)')
+    assert_all_raise([lambda cls=cls: cls(FOM, 5) for cls in BAND_REDUCTORS], TypeError,
+                     r'TimeInterval\(5\) or FrequencyBand\(5\)')
+    assert {cls(FOM, (1, 5)).window for cls in TIME_REDUCTORS} == {tl.TimeInterval(1, 5)}
+    assert {cls(FOM, (1, 5)).window for cls in BAND_REDUCTORS} == {tl.FrequencyBand(1, 5)}
+    assert {cls(FOM, 5).window for cls in TIME_REDUCTORS + classes} == {tl.TimeInterval(5)}
 
 
 def test_wrong_kind_of_window():
@@ -50,7 +68,7 @@ def test_wrong_kind_of_window():
 @pytest.mark.parametrize(('order', 'error'), [(0, ValueError), (-1, ValueError), (13, ValueError), (2.5, TypeError),
                                               (2., TypeError), ('2', TypeError), (True, TypeError)])
 def test_bad_orders(order, error):
-    calls = [lambda cls=cls: cls(FOM, 1).reduce(order) for cls in TIME_REDUCTORS + BAND_REDUCTORS]
+    calls = [lambda cls=cls: cls(FOM, (0, 1)).reduce(order) for cls in TIME_REDUCTORS + BAND_REDUCTORS]
     assert_all_raise([*calls, lambda: tl.compare(FOM, 1, [order])], error, 'order')
 
 
@@ -110,7 +128,7 @@ def test_singular_pencil(build):
     A, B, C = random_matrices(1)
     A[0] = 0
     model = build(A, B, C, E=np.diag([0., *11 * [1]]))
-    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, 1).reduce(2)], ValueError,
+    assert_all_raise([*everything(model), lambda: tl.FLBTReductor(model, (0, 1)).reduce(2)], ValueError,
                      'singular for every s')
 
 

@@ -16,6 +16,7 @@ from families import beam
 from models import frequency_response, graded_rule, load, stokes
 from reference import (
     BAND_REDUCTORS,
+    MAY_BE_STABILIZED,
     TIME_REDUCTORS,
     assert_close,
     fitted_rule,
@@ -62,6 +63,7 @@ def assert_polynomial_is_kept(case, rom, order):
 @pytest.mark.parametrize('large', [False, True])
 @pytest.mark.parametrize('family', FAMILIES, ids=lambda family: family.__name__)
 @pytest.mark.slow
+@MAY_BE_STABILIZED
 def test_structure_is_found(family, large, variant):
     case = family(FAMILIES[family][large])
     if variant != 'as it is':
@@ -202,7 +204,7 @@ def test_purely_polynomial_model(build):
     assert tl.h2_norm(fom, 1) == 0
     assert tl.h2_norm(fom, tl.FrequencyBand(1)) == pytest.approx(np.sqrt((9 - 2 / 3 + 1 / 5) / np.pi), rel=1e-12)
     with pytest.warns(tl.AccuracyWarning):
-        rom = tl.FLBTReductor(fom, 1).reduce(2)
+        rom = tl.FLBTReductor(fom, (0, 1)).reduce(2)
     assert rom.transfer_function.eval_tf(10.)[0, 0] == pytest.approx(-123, rel=1e-12)
 
 

@@ -130,10 +130,10 @@ def test_static_gain():
 
 def test_window_of_one_step():
     fom = discrete(0.5, 1., 1.)
-    assert tl.h2_norm(fom, (4, 4)) == pytest.approx(0.125)
+    assert tl.h2_norm(fom, tl.TimeInterval(4, 4)) == pytest.approx(0.125)
     assert tl.h2_norm(fom, step(4, 4)) == pytest.approx(1.875)
     with pytest.raises(ValueError, match='empty'):
-        tl.h2_norm(lti(-1., 1., 1.), (4, 4))
+        tl.h2_norm(lti(-1., 1., 1.), tl.TimeInterval(4, 4))
 
 
 def heat_with_boundary_rows(n):

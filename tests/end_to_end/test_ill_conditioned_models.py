@@ -55,7 +55,7 @@ def test_beam_of_the_oberwolfach_collection(data):
 @pytest.mark.slow
 def test_transmission_line(data):
     fom, band = load(data, 'tline'), tl.FrequencyBand(1e9, 1e11)
-    rom = tl.FLBTReductor(fom, band).reduce(20, projection='sr')
+    rom = tl.FLBTReductor(fom, band).reduce(20, projection='sr', stable=False)
     A, B, C, _, E = fom.to_matrices('dense')
     nodes, weights = fitted_rule(band, rom.poles()[np.abs(rom.poles().real) < 0.2 * np.abs(rom.poles())])
     exact = refined_responses(A, B, C, E, nodes)

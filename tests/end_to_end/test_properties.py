@@ -16,6 +16,8 @@ from threadpoolctl import threadpool_info
 import pymor_tl as tl
 from reference import (
     BAND_REDUCTORS,
+    MAY_BE_STABILIZED,
+    MAY_LOSE_A_POLE,
     TIME_REDUCTORS,
     assert_close,
     embedded,
@@ -88,6 +90,8 @@ def test_error_bounds_the_output_error(matrices, end, seed):
 
 
 @pytest.mark.slow
+@MAY_LOSE_A_POLE
+@MAY_BE_STABILIZED
 @given(systems, windows, st.integers(1, 3))
 def test_lower_bound_is_under_every_reductor(matrices, window, order):
     fom = lti(*matrices)
@@ -119,7 +123,7 @@ def test_no_side_effects_and_results_repeat_and_can_be_stored(cls, n, tmp_path):
     foms = [LTIModel.from_matrices(A, B, C, np.ones((2, 1)), E) for _ in range(2)]
     before = state()
     with unconverged_allowed():
-        first, second = (cls(fom, 0.1 if cls in TIME_REDUCTORS else 100).reduce(2) for fom in foms)
+        first, second = (cls(fom, (0, 0.1 if cls in TIME_REDUCTORS else 100)).reduce(2) for fom in foms)
     assert state() == before
     first.to_mat_file(tmp_path / 'rom.mat')
     for copy in (second, pickle.loads(pickle.dumps(first)), LTIModel.from_mat_file(tmp_path / 'rom.mat')):

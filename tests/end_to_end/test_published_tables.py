@@ -47,7 +47,7 @@ def test_time_row(data, row, independent):
 @pytest.mark.parametrize(('row', 'independent'), cases('band'))
 def test_band_row(data, row, independent):
     fom, band = model(data, row['model']), tl.FrequencyBand(row['low'], row['high'])
-    bt, irka, optimum = (tl.h2_error(fom, cls(fom, band).reduce(row['order']), band)
+    bt, irka, optimum = (tl.h2_error(fom, cls(fom, band).reduce(row['order'], stable=False), band)
                          for cls in (tl.FLBTReductor, tl.FLIRKAReductor, tl.FLOptimalReductor))
     round_off = 1e-10 * independent['norm']
     assert tl.h2_norm(fom, band) == pytest.approx(independent['norm'], rel=1e-8)

@@ -9,7 +9,7 @@ from pymor.models.examples import heat_equation_1d_example
 
 import pymor_tl as tl
 from pymor_tl.settings import limits
-from reference import lti, random_matrices
+from reference import lti, random_matrices, up_to
 
 
 def signature(function):
@@ -35,7 +35,7 @@ def signatures():
             continue
         yield f'{name}{signature(member)}'
         if inspect.isclass(member) and name not in objects:
-            objects[name] = member(fom, 1) if name.endswith('Reductor') else member(0.1)
+            objects[name] = member(fom, up_to(1, member)) if name.endswith('Reductor') else member(0.1)
         if inspect.isclass(member):
             yield from (f'{name} < {base.__name__}' for base in member.__mro__ if base.__module__.startswith('pymor.r'))
     for name, instance in objects.items():
@@ -64,7 +64,7 @@ def test_released_names_are_still_there_and_take_the_same_calls(current, release
     released = (Path(__file__).parent / 'stored' / f'{release}.txt').read_text(encoding='utf-8').splitlines()
     assert [line for line in released if line.split('(')[0] not in current] == []
     for line in (line for line in released if '(' in line):
-        old_positional, old_keywords = parameters(line)
+        old_positional, old_keywords = parameters(line.replace('stable=False', 'stable=None'))  # See the changelog.
         positional, keywords = parameters(current[line.split('(')[0]])
         assert positional[:len(old_positional)] == old_positional, line
         assert set(old_keywords) <= set(keywords), line

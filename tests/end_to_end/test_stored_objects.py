@@ -103,7 +103,7 @@ def test_whatever_holds_a_model_repairs_it(release):
 
 
 def test_a_result_for_samples_is_repaired_with_its_reductor():
-    reductor = tl.FLBTReductor(tl.FrequencyData([0, 1, 2, 3], 1 / (1 + 1j * np.arange(4))), 3)
+    reductor = tl.FLBTReductor(tl.FrequencyData([0, 1, 2, 3], 1 / (1 + 1j * np.arange(4))), (0, 3))
     rom = reductor.reduce(1)
     vars(rom.transfer_function)['tf'] = None  # stands for the bytecode of another Python
     rom, _ = loads(dumps((rom, reductor)))

@@ -22,6 +22,7 @@ import pymor_tl as tl
 from models import chain
 from reference import (
     BAND_REDUCTORS,
+    MAY_BE_STABILIZED,
     TIME_REDUCTORS,
     WINDOWS,
     assert_close,
@@ -64,6 +65,7 @@ def test_second_order_model(masses):
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
+@MAY_BE_STABILIZED
 def test_small_nonsymmetric_model_on_lists_of_vectors(window):
     matrices = lti(*random_matrices(1, mass=True))
     space = NumpyListVectorSpace(matrices.order)
@@ -88,6 +90,7 @@ def ngsolve_pair():
 
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
+@MAY_BE_STABILIZED
 def test_ngsolve_reductions(ngsolve_pair, monkeypatch, cls):
     fom, matrices, _ = ngsolve_pair
     monkeypatch.delattr('pymor.bindings.ngsolve.NGSolveVector.to_numpy')

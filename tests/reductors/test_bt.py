@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg as spla
 from pymor.reductors.bt import BTReductor, GenericBTReductor
 
 import pymor_tl as tl
@@ -11,14 +12,18 @@ from reference import WINDOWS, assert_close, lti, quadrature_error, random_matri
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 def test_truncation_equals_the_textbook_one(build, window):
+    """On the late interval, it is that of the shifted model."""
     matrices = random_matrices(1)
     small, (A, B, C) = lti(*matrices), matrices
-    P, Q = (tl.gramian(small, window, typ) for typ in ('c_dense', 'o_dense'))
+    shifted = tl.TimeInterval(window.end - window.start) if isinstance(window, tl.TimeInterval) else window
+    delay = getattr(window, 'start', 0)
+    P, Q = tl.gramian(small, window, 'c_dense'), tl.gramian(small, shifted, 'o_dense')
     values, V = np.linalg.eig(P @ Q)
     leading = np.argsort(-values.real)[:3]
     V, W = V[:, leading].real, np.linalg.inv(V)[leading].real
-    rom = suited(tl.TLBTReductor, window)(build(*matrices), window).reduce(3)
-    assert quadrature_error(lti(W @ A @ V, W @ B, C @ V), rom, window) < 1e-3 * quadrature_error(small, rom, window)
+    rom = suited(tl.TLBTReductor, window)(build(*matrices), window).reduce(3, stable=False)
+    textbook = lti(W @ A @ V, spla.expm(-delay * W @ A @ V) @ W @ spla.expm(delay * A) @ B, C @ V)
+    assert quadrature_error(textbook, rom, window) < 1e-3 * quadrature_error(small, rom, window)
 
 
 @pytest.mark.parametrize('projection', ['sr', 'bfsr', 'biorth'])
@@ -62,8 +67,8 @@ def test_error_bounds_from_shared_samples_are_the_errors_from_gramians(method, w
     warnings.filterwarnings('ignore', '.*far worse than none', tl.AccuracyWarning)
     fom = chain(8, sensor=3)
     reductor = method(fom, window)
-    bounds = reductor.error_bounds()
-    errors = [tl.h2_error(fom, reductor.reduce(order), window) for order in range(1, len(bounds) + 1, 3)]
+    bounds = reductor.error_bounds(stable=False)
+    errors = [tl.h2_error(fom, reductor.reduce(order, stable=False), window) for order in range(1, len(bounds) + 1, 3)]
     assert bounds[::3] == pytest.approx(errors, rel=1e-3, abs=1e-12 * tl.h2_norm(fom, window))
 
 

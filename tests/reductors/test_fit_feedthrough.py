@@ -8,7 +8,7 @@ from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from models import load, rod
-from reference import assert_close, lti, random_matrices, standard, suited, unconverged_allowed
+from reference import MAY_LOSE_A_POLE, assert_close, lti, random_matrices, standard, suited, unconverged_allowed
 from sampled import coordinates, discrete, random_discrete, true_error
 
 BAND, STEP = tl.FrequencyBand(0.5, 3), tl.TimeInterval(0.2, 2, input='step')
@@ -55,6 +55,7 @@ def test_tolerance_takes_fewer_states():
 
 
 @pytest.mark.slow
+@MAY_LOSE_A_POLE
 def test_with_an_integrator_a_matched_gain_and_port_weights():
     A, B, C = random_matrices(1)
     weights = np.array([[1], [1e-6]])

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
-from pymor.models.iosys import LTIModel
+from pymor.models.examples import msd_example
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from scipy.sparse.linalg import spsolve
 
 import descriptors as d
@@ -88,7 +89,7 @@ def test_weight_is_relative_to_the_norms(limited, units):
 def test_zero_initial_state_changes_nothing():
     fom = lti(*random_matrices(1))
     for cls in tl.TLBTReductor, tl.FLBTReductor:
-        first, second = (cls(model, 1).reduce(3) for model in (fom, started(fom, 0.)))
+        first, second = (cls(model, (0, 1)).reduce(3) for model in (fom, started(fom, 0.)))
         assert np.array_equal(first.A.matrix, second.A.matrix)
 
 
@@ -169,11 +170,37 @@ def test_log_gives_both_errors(caplog):
 def test_band_warns(cls):
     fom = started(lti(*random_matrices(1)), np.ones(12))
     with pytest.warns(tl.AccuracyWarning, match='does not approximate the free response'):
-        cls(fom, 10).reduce(4)
-    assert cls(fom, 10, initial_weight=0).reduce(4).initial_data.as_range_array().norm()[0] > 0
+        cls(fom, (0, 10)).reduce(4)
+    assert cls(fom, (0, 10), initial_weight=0).reduce(4).initial_data.as_range_array().norm()[0] > 0
 
 
 @pytest.mark.parametrize(('weight', 'error'), [(-1, ValueError), (np.nan, ValueError), ('1', TypeError)])
 def test_bad_weight(weight, error):
     with pytest.raises(error, match='initial_weight'):
         tl.TLBTReductor(lti(*line()), 1, initial_weight=weight)
+
+
+@pytest.mark.slow
+def test_a_passive_chain_follows_its_initial_state():
+    fom = msd_example(40, 2)
+    state = fom.solution_space.from_numpy(np.eye(40, 1, -10))
+    fom = fom.with_(T=20, time_stepper=ImplicitMidpointTimeStepper(2000), initial_data=state)
+    rom = tl.PassiveReductor(fom, 20).reduce(12)
+    assert isinstance(rom, PHLTIModel)
+    assert_close(rom.output(input=[0, 0]), fom.output(input=[0, 0]), 0.01)
+    assert tl.h2_error(fom, rom, 20, relative=True) < 0.01
+    unweighted = tl.PassiveReductor(fom, 20, initial_weight=0).reduce(12)
+    assert tl.h2_error(fom, unweighted, 20) < tl.h2_error(fom, rom, 20)
+
+
+def test_oscillators_follow_an_initial_state():
+    """The input drives the first mode alone, and the second one starts displaced."""
+    K = np.diag([1., 4, 9])
+    fom = SecondOrderModel.from_matrices(np.eye(3), 0.05 * K, K, np.array([[1.], [0], [0.01]]), np.ones((1, 3)))
+    fom = fom.to_lti()
+    state = fom.solution_space.from_numpy(np.eye(6, 1, -1))
+    fom = fom.with_(T=10, time_stepper=ImplicitMidpointTimeStepper(1000), initial_data=state)
+    reductor = tl.SecondOrderReductor(fom, 10)
+    rom = reductor.reduce(2).to_lti()
+    rom = rom.with_(T=10, time_stepper=fom.time_stepper, initial_data=reductor.project(state))
+    assert_close(rom.output(input=[1]), fom.output(input=[1]), 0.01)

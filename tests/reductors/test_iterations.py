@@ -1,4 +1,5 @@
 import inspect
+import warnings
 
 import numpy as np
 import pytest
@@ -28,7 +29,8 @@ START = {'sigma': np.array([1 + 1j, 5, 1 - 1j]), 'b': np.array([[1, 1j], [1, 2],
                                               (tl.FLHMORReductor, TSIAReductor)])
 def test_arguments_are_those_of_pymor(ours, theirs):
     assert issubclass(ours, GenericIRKAReductor)
-    first, second = ([(p.name, p.default) for p in inspect.signature(cls.reduce).parameters.values()]
+    first, second = ([(p.name, p.default) for p in inspect.signature(cls.reduce).parameters.values()
+                      if p.kind is not p.KEYWORD_ONLY]
                      for cls in (ours, theirs))
     assert first == second
 
@@ -48,6 +50,8 @@ def test_one_step_projects_onto_the_spaces_of_das():
 @pytest.mark.parametrize('shift', [-1.5, 3.])
 def test_irka_itia_and_tsia_agree(window, shift):
     """Theorem 5.1 of Das, Krishnaswamy and Majhi."""
+    if getattr(window, 'start', 0):  # The shifted model's iteration may pass a better model than its fixed point.
+        warnings.filterwarnings('ignore', '.*did not converge to a good model', tl.AccuracyWarning)
     fom = lti(*random_matrices(2, shift=shift, mass=True))
     start = suited(tl.TLBTReductor, window)(fom, window).reduce(5)
     reductors = [suited(cls, window)(fom, window) for cls in (tl.TLIRKAReductor, tl.TLIRKAReductor, tl.TLTSIAReductor)]
@@ -165,3 +169,16 @@ def test_approximate_gramians_leave_out_just_the_error(build, window):
         factor = reductor.approximate_gramian(typ)
         assert len(factor) == 4
         assert tl.h2_norm(fom, window)**2 - outputs(factor).norm2().sum() == pytest.approx(error**2, rel=1e-3)
+
+
+@pytest.mark.parametrize('conv_crit', ['sigma', 'h2'])
+def test_num_prev_compares_with_earlier_iterates(conv_crit):
+    """The iterates of this model alternate, so each is nearer to the last but one than to the last."""
+    changes = []
+    for num_prev in 1, 2:
+        reductor = tl.TLIRKAReductor(lti(*random_matrices(7)), 2)
+        with unconverged_allowed():
+            reductor.reduce(3, tol=1e-30, maxit=6, num_prev=num_prev, conv_crit=conv_crit)
+        changes.append(reductor.conv_crit)
+    assert changes[1][0] == changes[0][0]
+    assert changes[1][-1] < 0.7 * changes[0][-1]

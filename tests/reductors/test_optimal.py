@@ -8,7 +8,17 @@ from scipy.optimize import least_squares
 import pymor_tl as tl
 from baselines import pod_model
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
-from reference import WINDOWS, lti, quadrature_error, random_matrices, response, rule, suited, unconverged_allowed
+from reference import (
+    MAY_LOSE_A_POLE,
+    WINDOWS,
+    lti,
+    quadrature_error,
+    random_matrices,
+    response,
+    rule,
+    suited,
+    unconverged_allowed,
+)
 
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
@@ -65,6 +75,7 @@ def test_points_are_refined_whichever_sign_they_have(sign):
 
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.slow
+@MAY_LOSE_A_POLE
 def test_stable_option(window, caplog):
     fom = lti(*random_matrices(4, shift=3.))
     reductor = suited(tl.FHIRKAReductor, window)(fom, window)
@@ -80,6 +91,7 @@ def test_stable_option(window, caplog):
     assert tl.h2_error(fom, free, window) < tl.h2_error(fom, stable, window) < tl.h2_norm(fom, window)
 
 
+@MAY_LOSE_A_POLE
 def test_a_stable_fit_of_growth_is_nearly_a_constant():
     fom = lti(np.diag([1., -50]), [[1], [1]], [[1, 1e-3]])
     reductor = tl.FHIRKAReductor(fom, 1)

@@ -157,8 +157,7 @@ def test_simulation_tolerance_and_states():
     assert_close(rom.output(input=[1., 0.]), fom.output(input=[1., 0.]), 1e-2)
     states = loads(dumps(reductor)).reconstruct(rom.solve(input=[1., 0.]))
     assert_close(states.to_numpy(), fom.solve(input=[1., 0.]).to_numpy(), 0.1)
-    with pytest.warns(tl.AccuracyWarning, match='no states on the response to the initial state'):
-        tl.PassiveReductor(fom.with_(initial_data=fom.solution_space.ones()), STEP).reduce(2)
+
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_never_worse_than_the_projection_even_after_one_step():
 
 
 @pytest.mark.slow
-def test_gyroscopic_part_is_kept_and_a_circulatory_one_reported():
+def test_gyroscopic_part_is_kept():
     skew = np.eye(N, k=1) - np.eye(N, k=-1)
     fom = chain(0.05 * HELD + 0.2 * skew, HELD)
     rom = tl.SecondOrderReductor(fom, BAND).reduce(4)
@@ -78,8 +78,7 @@ def test_gyroscopic_part_is_kept_and_a_circulatory_one_reported():
     assert spla.norm(E - E.T) > 0.01
     assert np.linalg.eigvalsh(E + E.T).min() > -1e-14
     assert relative_error(fom, rom, BAND) < 0.01
-    with pytest.warns(tl.AccuracyWarning, match='symmetric in K, and the full model is not'):
-        tl.SecondOrderReductor(chain(0.2 * HELD, HELD + 0.01 * skew), BAND).reduce(2)
+
 
 
 @pytest.mark.slow
@@ -142,3 +141,25 @@ def test_plate(data):
     rom = tl.SecondOrderReductor(fom, band).reduce(30, tol=0.05)
     assert_mechanical(rom)
     assert tl.h2_error(fom, rom, band, relative=True) < 5.57e-2
+
+
+def circulatory(coupling):
+    K = np.diag(np.linspace(1, 30, 12))
+    K[:2, :2] = [[1, coupling], [-coupling, 1.2]]
+    return SecondOrderModel.from_matrices(np.eye(12), 0.02 * np.eye(12), K, np.ones((12, 1)),
+                                          np.linspace(1, 2, 12)[None])
+
+
+def test_an_unsymmetric_stiffness_keeps_its_flutter():
+    fom = circulatory(0.5)
+    rom = tl.SecondOrderReductor(fom, 20).reduce(4)
+    assert rom.poles().real.max() == pytest.approx(fom.poles().real.max(), rel=0.02)
+    assert relative_error(fom, rom, tl.TimeInterval(20)) < 0.026
+
+
+@pytest.mark.parametrize('window', [tl.TimeInterval(20), tl.FrequencyBand(0.5, 2)], ids=str)
+def test_an_unsymmetric_stiffness_without_flutter_gives_none(window):
+    fom = circulatory(0.05)
+    rom = tl.SecondOrderReductor(fom, window).reduce(4)
+    assert rom.poles().real.max() < 0
+    assert relative_error(fom, rom, window) < 0.3

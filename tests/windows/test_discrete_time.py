@@ -14,7 +14,16 @@ import pymor_tl as tl
 from exact import arb_mat, matrix
 from models import data_file
 from pymor_tl._windows.quadrature import summation_rule
-from reference import TIME_REDUCTORS, assert_close, heat_matrices, lti, random_matrices, suited, unconverged_allowed
+from reference import (
+    MAY_LOSE_A_POLE,
+    TIME_REDUCTORS,
+    assert_close,
+    heat_matrices,
+    lti,
+    random_matrices,
+    suited,
+    unconverged_allowed,
+)
 from sampled import discrete, embedded_discrete, held, random_discrete, stepped, true_error, true_gramian
 
 T, F = tl.TimeInterval, tl.FrequencyBand
@@ -195,6 +204,7 @@ def test_descriptor_model():
 
 
 @pytest.mark.parametrize('window', [T(12), F(0.3, 1.2)], ids=str)
+@MAY_LOSE_A_POLE
 def test_stable_means_inside_the_unit_circle(window):
     fom = discrete(*random_discrete(8, n=6, m=1, p=1, radius=1.1))
     with unconverged_allowed():
@@ -251,7 +261,7 @@ def test_bad_input():
     for call, message in [(lambda: tl.h2_norm(fom, 2.5), r'whole steps.*round\(t / 0.5\)'),
                           (lambda: tl.TLBTReductor(fom, (0.5, 3)), 'whole steps'),
                           (lambda: tl.impulse_response(fom, [0.5]), 'whole steps'),
-                          (lambda: tl.FLBTReductor(fom, 4), r'beyond π.*ω \* 0.5'),
+                          (lambda: tl.FLBTReductor(fom, (0, 4)), r'beyond π.*ω \* 0.5'),
                           (lambda: tl.h2_error(fom, fom.with_(sampling_time=1), 3), 'same sampling time'),
                           (lambda: tl.h2_inner(fom, fom.with_(sampling_time=0), 3), 'same sampling time'),
                           (lambda: tl.TLIRKAReductor(fom, 9).reduce(fom.with_(sampling_time=0)), 'same sampling time'),

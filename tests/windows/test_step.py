@@ -55,7 +55,8 @@ def test_norms_and_gramians(build, window, shift):
     product = np.einsum('k,kij,kij', weights, response(small, window, nodes), response(other, window, nodes))
     assert tl.h2_inner(fom, other, window) == pytest.approx(product, rel=1e-7)
     X = states(small, window, nodes)
-    P, Q = np.einsum('k,kim,kjm->ij', weights, X, X), tl.gramian(small, (window.start, window.end), 'o_dense')
+    P = np.einsum('k,kim,kjm->ij', weights, X, X)
+    Q = tl.gramian(small, tl.TimeInterval(window.start, window.end), 'o_dense')
     for typ, expected in ('c_lr', P), ('o_lr', Q):
         Z = tl.gramian(fom, window, typ).to_numpy()[:12]
         assert_close(Z @ Z.T, expected, 1e-7)

@@ -7,7 +7,16 @@ from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.models.examples import penzl_example
 
 import pymor_tl as tl
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, embedded, lti, random_matrices, unconverged_allowed
+from reference import (
+    BAND_REDUCTORS,
+    MAY_BE_STABILIZED,
+    TIME_REDUCTORS,
+    assert_close,
+    embedded,
+    lti,
+    random_matrices,
+    unconverged_allowed,
+)
 from sampled import discrete, embedded_discrete, random_discrete, true_error, true_gramian
 
 T, F = tl.TimeInterval, tl.FrequencyBand
@@ -99,6 +108,7 @@ def test_compare_and_plots():
 
 
 @pytest.mark.parametrize('cls', [tl.FLBTReductor, tl.FLOptimalReductor])
+@MAY_BE_STABILIZED
 def test_two_bands_of_penzls_model_need_no_states_for_the_gap(cls):
     fom, window = penzl_example(), F(90, 110) | F(390, 410)
     apart, together = (tl.h2_error(fom, cls(fom, bands).reduce(6), window) for bands in (window, F(90, 410)))

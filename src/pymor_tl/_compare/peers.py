@@ -15,9 +15,10 @@ from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import Model
 from pymor_tl._pencils.iterative_pencil import IterativePencil
 from pymor_tl._surrogates.accuracy import ACCURACY
-from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
+from pymor_tl._surrogates.projection.unstable_poles import confirmed_pole
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
+from pymor_tl._windows.time_scales import time_scales
 
 _SECOND_ORDER_BT = (GenericSOBTpvReductor, SOBTfvReductor, SOBTReductor)
 SECOND_ORDER = (*_SECOND_ORDER_BT, SORIRKAReductor)
@@ -48,7 +49,7 @@ def obstacle(cls: type, fom: Any, full: Source) -> str | None:
         return 'The matrix E is singular, and it needs a regular one.'
     if issubclass(cls, (BTReductor, *_SECOND_ORDER_BT)):
         time_domain = full.window.time_domain
-        if (pole := unstable_pole(full.surrogate(ACCURACY), time_domain)) is not None:
+        if (pole := confirmed_pole(full.surrogate(ACCURACY), time_domain, time_scales(full.window).static)) is not None:
             return f'The model is unstable (a pole is {time_domain.to_user(pole):.3g}), and it needs a stable one.'
         if fom.sampling_time and fom.order > _LARGEST_DENSE and _has_default_lyapunov_solver(fom):
             return f'In discrete time it needs dense matrices, and the model has {fom.order} states.'

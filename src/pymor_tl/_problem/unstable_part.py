@@ -19,12 +19,12 @@ from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope
+from pymor_tl._surrogates.projection.unstable_poles import suspects
 from pymor_tl._surrogates.projection.unstable_subspace import UnstableSubspace
 from pymor_tl._surrogates.state_space_source import StablePart, StateSpaceSource, rates_of
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl.settings import limits
 
-_NEARLY_UNDAMPED = 1e-4  # A pole of a surrogate is a candidate if it decays by less than this fraction of its size.
 _MOST_POLES = 100  # Each pole of a large model takes two factorizations, so more than this many are refused.
 _SPLITS = ModelCache(2)  # The splits for the last two windows or parameter values.
 
@@ -65,16 +65,17 @@ def split(fom: LTIModel, mu: Mu, window: Window) -> tuple[UnstablePart | None, L
 
 def _unstable_subspace(fom: LTIModel, mu: Mu, window: Window) -> UnstableSubspace:
     rates = rates_of(window, steady=True)
+    rate = rates.slowest or rates.static
     time_domain = window.time_domain
     pencil = pencil_of(fom, mu, limits().dense_order, rates)
     subspace = UnstableSubspace.empty(pencil)
     if pencil.fits_densely(limits().dense_order):
         whole = PrecisionLevels(pencil, Scope(window)).level(0)[0]
-        return subspace.with_poles_of(whole, time_domain)
+        return subspace.with_poles_of(whole, rate, time_domain)
 
     # A short window does not tell an integrator from a slow decay, so 0 is always a candidate. Fast growth masks slower
     # growth, so the search goes on in what is left.
-    subspace = subspace.with_poles_near(0j, rates.slowest or rates.static, time_domain)
+    subspace = subspace.with_poles_near(0j, rate, time_domain)
     while True:
         known = len(subspace.X)
         candidates = _candidates(_parts(fom, mu, subspace)[1] or fom, mu, window)
@@ -82,7 +83,7 @@ def _unstable_subspace(fom: LTIModel, mu: Mu, window: Window) -> UnstableSubspac
             raise ValueError(f'keep_unstable=True keeps at most {_MOST_POLES} poles of a large model, and this one has '
                              'more that are undamped or unstable. Add damping, or reduce without that option.')
         for candidate in candidates:
-            subspace = subspace.with_poles_near(complex(candidate), rates.slowest or rates.static, time_domain)
+            subspace = subspace.with_poles_near(complex(candidate), rate, time_domain)
         if len(subspace.X) == known:
             return subspace
 
@@ -94,7 +95,7 @@ def _candidates(model: LTIModel, mu: Mu, window: Window) -> np.ndarray:
             poles = StateSpaceSource.of(model, mu, window).first_surrogate().system.poles
     except UndampedPoleError as error:
         return np.array(error.poles)
-    return poles[(window.time_domain.growth(poles) > -_NEARLY_UNDAMPED * np.abs(poles)) & (poles.imag >= 0)]
+    return suspects(poles, window.time_domain, 0)
 
 
 def _parts(fom: LTIModel, mu: Mu, subspace: UnstableSubspace) -> tuple[UnstablePart | None, LTIModel | None]:

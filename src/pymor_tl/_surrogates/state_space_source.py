@@ -153,7 +153,7 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
 
     def unstable_pole(self, surrogate: ProjectedSurrogate) -> complex | None:
         with self.lock:
-            return unstable_pole(surrogate, self.window.time_domain)
+            return unstable_pole(surrogate, self._scope)
 
     @property
     def _prefers_dual(self) -> bool:

@@ -71,7 +71,8 @@ def test_rugged_landscape(data, order, error):
     """The limits are 5% above the least known errors. Without the move, the error is 12% to 22% above the least."""
     row = next(row for row in published('band') if (row['model'], row['order']) == ('iss', order))
     fom, band = model(data, 'iss'), tl.FrequencyBand(row['low'], row['high'])
-    assert tl.h2_error(fom, tl.FLOptimalReductor(fom, band).reduce(order), band, relative=True) < error
+    rom = tl.FLOptimalReductor(fom, band).reduce(order, stable=False)
+    assert tl.h2_error(fom, rom, band, relative=True) < error
 
 
 @pytest.mark.slow

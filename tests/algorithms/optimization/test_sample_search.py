@@ -177,7 +177,7 @@ def test_the_noise_floor_cannot_be_beaten_at_unseen_samples(data):
     measured = network(data, 'ring_slot.s1p')
     seen, unseen = (tl.FrequencyData(2 * np.pi * measured.f[k::2], measured.s[k::2]) for k in (0, 1))
     reductor = tl.FLOptimalReductor(seen, seen.window)
-    assert errors(unseen, [reductor.reduce_to_tolerance(0.03)]) < 0.03
+    assert errors(unseen, [reductor.reduce_to_tolerance(0.03, stable=False)]) < 0.03
     with pytest.raises(ValueError, match='noise floor') as refusal:
         reductor.reduce_to_tolerance(0.005)
     floor = float(re.search(r'about (\S+),', str(refusal.value))[1])

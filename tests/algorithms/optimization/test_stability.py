@@ -6,7 +6,16 @@ from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from models import load
-from reference import all_time_error, assert_close, heat_matrices, lti, random_matrices, standard, suited
+from reference import (
+    MAY_LOSE_A_POLE,
+    all_time_error,
+    assert_close,
+    heat_matrices,
+    lti,
+    random_matrices,
+    standard,
+    suited,
+)
 from sampled import discrete, held, random_discrete, true_error
 
 
@@ -70,6 +79,7 @@ def test_a_large_model():
 
 
 @pytest.mark.parametrize('order', [1, 2, 3])
+@MAY_LOSE_A_POLE
 def test_an_unstable_model(build, order):
     fom = build(np.diag([0.7, -1, -4, -9]), np.ones((4, 1)), [[1, -2, 1.5, 1]])
     reductor = tl.FHIRKAReductor(fom, 2)

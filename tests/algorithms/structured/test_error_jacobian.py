@@ -25,7 +25,7 @@ def test_small_step_does_what_is_predicted(kind, window):
     system, start = (System.of(*random_matrices(seed, n=n)) for seed, n in ((0, 9), (1, 4)))
     D = None if window.includes_feedthrough else 0.1 * np.eye(2)
     if kind is Oscillators:
-        options = OscillatorOptions(np.array([True, True]), np.array([False, True]), True, D)
+        options = OscillatorOptions(np.array([True, True]), np.array([False, True]), True, False, D)
         structure = Oscillators.like(start, 0, options, window, partner=1e3)
     else:
         structure = kind.nearest(matrix_of(start), 4, D, window)

@@ -33,7 +33,7 @@ def test_time_step_too_coarse_for_a_growing_mode():
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
 def test_unstable_result(cls, caplog):
     fom = lti(np.diag([1., -1, -5]), np.ones((3, 1)), [[1., 1, 0.01]])
-    reductor = cls(fom, 1)
+    reductor = cls(fom, (0, 1))
     reductor.logger.addHandler(caplog.handler)
     with caplog.at_level(logging.WARNING, reductor.logger.name):
         reductor.reduce(2)
@@ -41,9 +41,9 @@ def test_unstable_result(cls, caplog):
     assert 'is unstable' in caplog.text
     assert 'stable=True' not in caplog.text  # The growing mode is the plant's own, so it may run beyond the window.
     longer = fom.with_(T=3, time_stepper=ImplicitEulerTimeStepper(300))
-    assert_close(cls(longer, 1).reduce(2).output(input=[1]), longer.output(input=[1]), 0.03)
+    assert_close(cls(longer, (0, 1)).reduce(2).output(input=[1]), longer.output(input=[1]), 0.03)
     fom = fom.with_(T=0.9, time_stepper=ImplicitEulerTimeStepper(100))
-    assert_close(cls(fom, 1).reduce(2).output(input=[1]), fom.output(input=[1]), 0.01)
+    assert_close(cls(fom, (0, 1)).reduce(2).output(input=[1]), fom.output(input=[1]), 0.01)
 
 
 def test_stable_result_may_run_beyond_the_window():
@@ -56,7 +56,7 @@ def test_explicit_stepper(cls):
     A = 30 * sps.diags([1.5, -2., 0.5], [-1, 0, 1], (30, 30), format='csc')
     fom = LTIModel.from_matrices(A, 30 * np.eye(30, 1), np.eye(1, 30, 5), T=1,
                                  time_stepper=ExplicitEulerTimeStepper(400))
-    rom = cls(fom, 1 if cls in TIME_REDUCTORS else 50).reduce(6)
+    rom = cls(fom, (0, 1 if cls in TIME_REDUCTORS else 50)).reduce(6)
     assert_close(rom.output(input=[1]), fom.output(input=[1]), 1e-3)
 
 

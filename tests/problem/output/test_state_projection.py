@@ -124,4 +124,4 @@ def test_bad_calls():
     with pytest.raises(ValueError, match='states of the full model'):
         reductor.project(rom.solution_space.ones())
     with pytest.raises(TypeError, match='needs states'):
-        tl.FLBTReductor(fom.transfer_function, 1).project(fom.solution_space.ones())
+        tl.FLBTReductor(fom.transfer_function, (0, 1)).project(fom.solution_space.ones())

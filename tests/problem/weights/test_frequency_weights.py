@@ -15,7 +15,7 @@ from scipy import signal
 import pymor_tl as tl
 from families import companion
 from models import convection_diffusion, frequency_response, load
-from reference import BAND_REDUCTORS, assert_close, embedded, lti, random_matrices, standard
+from reference import BAND_REDUCTORS, MAY_LOSE_A_POLE, assert_close, embedded, lti, random_matrices, standard
 from sampled import discrete, embedded_discrete, random_discrete, true_error, true_gramian
 
 BAND = tl.FrequencyBand(0, 3)
@@ -129,6 +129,7 @@ def test_transfer_function_as_a_filter():
 
 
 @pytest.mark.slow
+@MAY_LOSE_A_POLE
 def test_zero_weight_may_cover_an_undamped_pole(build):
     A, B, C = random_matrices(3)
     fom = build(spla.block_diag(A, [[0, 1.5], [-1.5, 0]]), np.vstack([B, np.eye(2)]), np.hstack([C, np.eye(2)]))

@@ -21,7 +21,17 @@ from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
 from pymor_tl._problem.weights.weighting import checked_sources
-from reference import BAND_REDUCTORS, TIME_REDUCTORS, assert_close, response, rule_norm, suited, unconverged_allowed
+from reference import (
+    BAND_REDUCTORS,
+    MAY_BE_STABILIZED,
+    MAY_LOSE_A_POLE,
+    TIME_REDUCTORS,
+    assert_close,
+    response,
+    rule_norm,
+    suited,
+    unconverged_allowed,
+)
 
 WINDOWS = [tl.TimeInterval(12), tl.FrequencyBand(0.3, 0.6)]
 
@@ -55,6 +65,8 @@ def surrogate_size(fom, window, tolerance):
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.parametrize('kind', ['rayleigh', 'dampers', 'gyroscopic', 'velocities', 'free', 'free with dampers',
                                   'divided by the masses'])
+@MAY_LOSE_A_POLE
+@MAY_BE_STABILIZED
 def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
     fom = SecondOrderModel.from_matrices(*structure(kind))
     first, cls = fom.to_lti(), suited(tl.TLBTReductor, window)
@@ -75,6 +87,7 @@ def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
 
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
+@MAY_BE_STABILIZED
 def test_every_reductor_takes_the_model_directly(cls):
     fom, window = SecondOrderModel.from_matrices(*structure('dampers', 900)), WINDOWS[cls in BAND_REDUCTORS]
     reductors = [cls(model, window) for model in (fom, fom.to_lti())]
@@ -121,6 +134,7 @@ def test_operators_that_are_no_matrices(kind, window):
 @pytest.mark.parametrize('change', ['initial state', 'solver', 'many inputs', 'displacement input', 'units'])
 @pytest.mark.filterwarnings('ignore:The model has a nonzero initial state')
 @pytest.mark.slow
+@MAY_BE_STABILIZED
 def test_first_order_forms(limited, kind, change):
     A, B, C, _, E = SecondOrderModel.from_matrices(*structure(kind, inputs=20 if change == 'many inputs' else 2)
                                                    ).to_lti().to_matrices()

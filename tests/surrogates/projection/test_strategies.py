@@ -70,7 +70,7 @@ def test_change_understates_an_error_that_falls_slowly():
 
 
 def test_late_window_takes_no_factorization_for_modes_that_are_gone():
-    assert len(compressed(models.rod(1000), (0.5, 1))[0].basis.solves.references) == 1
+    assert len(compressed(models.rod(1000), tl.TimeInterval(0.5, 1))[0].basis.solves.references) == 1
 
 
 def test_band_follows_poles_that_crowd_at_minus_one():

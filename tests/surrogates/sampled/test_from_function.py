@@ -149,7 +149,7 @@ def test_parametric_function_and_delay_model():
 def test_hysteretic_damping():
     M, D, K, B, C = cantilever(10)
     fom, band = SecondOrderModel.from_matrices(M, 0 * D, K * (1 + 0.04j), B, C), tl.FrequencyBand(10, 1000)
-    rom = tl.FLOptimalReductor(fom, band).reduce(8)
+    rom = tl.FLOptimalReductor(fom, band).reduce(8, stable=False)
     A, _, _, own_D, _ = rom.to_matrices()
     assert np.isrealobj(A)
     assert own_D is None
@@ -166,7 +166,7 @@ def test_hysteretic_damping():
 @pytest.mark.slow
 def test_concrete(data):
     fom, band = load(data, 'concrete'), tl.FrequencyBand(20, 200)
-    rom = tl.FLOptimalReductor(fom, band).reduce(20)
+    rom = tl.FLOptimalReductor(fom, band).reduce(20, stable=False)
     nodes, weights = graded_rule(20, 200, 15, 1)
     G, roots = frequency_response(fom, nodes), np.sqrt(weights)[:, None, None]
     assert spla.norm(roots * (G - response(rom, band, nodes))) < 1.02 * 3.133e-3 * spla.norm(roots * G)

@@ -89,10 +89,13 @@ class Oscillators(Structure):
         b = with_real_phase(b) / nonzero(row_norms(b))[:, None] * np.sqrt(row_norms(b) * row_norms(c))[:, None]
         pairs = np.flatnonzero(poles.imag)
         real = np.flatnonzero(poles.imag == 0)
-        first = np.append(pairs, real[::2])
-        left_over = real[len(real) // 2 * 2:]
-        others = np.concatenate([poles[pairs].conj(), poles[real[1::2]], partner * poles[left_over]])
-        second_directions = np.vstack([b[pairs].imag, b[real[1::2]].real])
+        neighbours, left_over = real[:len(real) // 2 * 2].reshape(-1, 2), real[len(real) // 2 * 2:]
+        # The pole with the larger gain sets the direction, since the other may only follow noise.
+        gains = row_norms(b)**2 / np.abs(poles)
+        weaker, stronger = np.take_along_axis(neighbours, gains[neighbours].argsort(axis=1), axis=1).T
+        first = np.concatenate([pairs, stronger, left_over])
+        others = np.concatenate([poles[pairs].conj(), poles[weaker], partner * poles[left_over]])
+        second_directions = np.vstack([b[pairs].imag, b[weaker].real])
         spare = max(size - len(first), 0) if b.shape[1] > 1 else 0
         twice = np.argsort(-row_norms(second_directions))[:spare]
         kept = np.append(np.arange(len(first)), twice)

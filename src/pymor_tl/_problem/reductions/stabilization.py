@@ -43,11 +43,13 @@ def stabilized(problem: Problem, result: Reduction, surrogate: Surrogate,
     before = result.error / (problem.full.norm(surrogate) or 1)
     # Where the window does not see D, that supplies the gain, as it does in a residualized truncation.
     free = problem if window.includes_feedthrough else replace(problem, gain=None)
-    driver = MeasuredReduction if isinstance(free, MeasuredProblem) else OptimalReduction
+    settings = True, MAXIT, OPTIMALITY_TOL
+    driver = (MeasuredReduction(free, *settings) if isinstance(free, MeasuredProblem)
+              else OptimalReduction(free, *settings))
     starts = [Start.of_system(result.rom.without_feedthrough)]
     order = result.rom.order
     effort = _ONE_DESCENT._replace(tol=min(_ONE_DESCENT.tol * max(order / _EXPENSIVE_ORDER, 1)**4, _LOOSEST_TOL))
-    minimum, surrogate = driver(free, True, MAXIT, OPTIMALITY_TOL)(order, starts, effort)
+    minimum, surrogate = driver(order, starts, effort)
     bases = with_best_bases(surrogate.system, minimum.rom, window) if problem.has_states else minimum.projection
     result = Reduction(bases, minimum.error)
     if problem.gain and not free.gain:

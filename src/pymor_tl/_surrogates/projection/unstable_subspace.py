@@ -25,7 +25,7 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._pencils.pencil import Pencil, RightHandSide
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
-from pymor_tl._surrogates.projection.unstable_poles import is_undamped
+from pymor_tl._surrogates.projection.unstable_poles import is_undamped, suspects
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 # The shift lies beside a candidate by these multiples of the window's rate in turn. A nearer one resolves more
@@ -53,11 +53,13 @@ class UnstableSubspace(NamedTuple):
     def A(self) -> np.ndarray:
         return inner(self.Y, self.pencil.A.apply(self.X))
 
-    def with_poles_of(self, exact: ProjectedSurrogate, time_domain: TimeDomain) -> UnstableSubspace:
+    def with_poles_of(self, exact: ProjectedSurrogate, rate: float, time_domain: TimeDomain) -> UnstableSubspace:
         """Add those poles of an exact projection that are not stable."""
         exact = replace(exact, is_projected=True)  # The round-off of the Schur form is as large in small entries.
         T, Q = spla.schur(exact.system.A)
         poles = schur_eigenvalues(T)
+        if not len(suspects(poles, time_domain, rate)):
+            return self
         is_kept = [growth >= 0 or is_undamped(exact, pole, time_domain)
                    for pole, growth in zip(poles, time_domain.growth(poles), strict=True)]
         if not any(is_kept):
@@ -73,7 +75,7 @@ class UnstableSubspace(NamedTuple):
             shift = complex(candidate + offset * rate)
             with suppress(InversionError):
                 if exact := self._cluster(shift if abs(shift.imag) > offset * rate else shift.real):
-                    return self.with_poles_of(exact, time_domain)
+                    return self.with_poles_of(exact, rate, time_domain)
         return self
 
     def _cluster(self, shift: complex) -> ProjectedSurrogate | None:
