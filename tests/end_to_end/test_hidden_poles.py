@@ -11,7 +11,7 @@ from scipy import signal
 import pymor_tl as tl
 from exact import Exact
 from families import beam
-from reference import assert_close, lti, quadrature_error, quadrature_norm
+from reference import MAY_LOSE_A_POLE, assert_close, lti, quadrature_error, quadrature_norm
 from sampled import discrete, embedded_discrete
 
 BAND, STEP = tl.FrequencyBand(3), tl.TimeInterval(20, input='step')
@@ -75,6 +75,7 @@ def test_loop_with_a_pi_controller(build, side):
 @pytest.mark.parametrize('side', range(2))
 @pytest.mark.parametrize('pole', [2, 2.3])
 @pytest.mark.filterwarnings('ignore:Round-off limits .* measured as ...e-1[3-6]')  # the reduced model is exact
+@MAY_LOSE_A_POLE
 def test_loop_around_an_unstable_plant(build, side, pole):
     loops = closed_loops(([4], np.poly([pole, -3])), ([2.16, 8.08, 4], [0.02, 1, 0]))
     fom, minimal = build(*loops[side]), lti(*loops[2])

@@ -7,16 +7,19 @@ multiplied by `exp(-Â t₁)`. The controllability Gramian is the same for both.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from pymor_tl._algorithms.balanced_truncation import truncation
+from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, with_gain_in_result
 from pymor_tl._algorithms.reduction import Projection, Reduction
 from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.interval import ImpulseWindow
-from pymor_tl._windows.system_norms import distance_or_inf
+from pymor_tl._windows.system_norms import Distance, distance_or_inf
 from pymor_tl._windows.union import IntervalUnion
 
 _R = TypeVar('_R', bound=Reduction)
@@ -43,6 +46,18 @@ def with_shifted_window(method: Callable[[System, Window], _R], system: System, 
         if result.error < published.error:
             return result
     return published
+
+
+def best_truncation(system: System, window: Window, order: int, gain: DCGain | None = None,
+                    distance: Distance = distance_or_inf) -> Reduction:
+    """Return the balanced truncation or, on a late window, that of the shifted system if it is better."""
+    plain = partial(with_shifted_window, partial(truncation, order=order, distance=distance), system, window)
+    if gain is None:
+        return plain()
+    results = [truncation(system, window, order, gain)]
+    if delay_of(window):  # A late window does not see D, which can then supply the gain.
+        results.append(with_gain_in_result(plain(), gain, window))
+    return min(results, key=lambda result: (gain.mismatch(result.rom) > GAIN_ACCURACY, result.error))
 
 
 def _shifted_back(projection: Projection, piece: ImpulseWindow) -> Projection:

@@ -13,10 +13,9 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, with_gain_in_result
+from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.fitting.fit_truncation import truncation_of_fit
-from pymor_tl._algorithms.late_windows import delay_of, with_shifted_window
+from pymor_tl._algorithms.late_windows import best_truncation
 from pymor_tl._algorithms.least_squares import with_best_feedthrough
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
@@ -183,13 +182,7 @@ class Problem:
     def _truncated(self, system: System, order: int, distance: Distance) -> Reduction:
         if not self.has_states:
             return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
-        plain = partial(with_shifted_window, partial(truncation, order=order, distance=distance), system, self.window)
-        if (gain := self.gain) is None:
-            return plain()
-        results = [truncation(system, self.window, order, gain)]
-        if delay_of(self.window):  # A late window does not see D, which can then supply the gain.
-            results.append(with_gain_in_result(plain(), gain, self.window))
-        return min(results, key=lambda result: (gain.mismatch(result.rom) > GAIN_ACCURACY, result.error))
+        return best_truncation(system, self.window, order, self.gain, distance)
 
 
 @dataclass(frozen=True, eq=False)

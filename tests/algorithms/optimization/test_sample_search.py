@@ -104,11 +104,13 @@ def test_a_bode_plot_over_six_decades(stable):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('order', [4, 5])
+@pytest.mark.filterwarnings('ignore:The order 5 is above')
 def test_a_passive_admittance_that_grows_with_the_frequency(order):
     s = 2j * np.pi * 3e8 / np.linspace(0.4e-6, 1.6e-6, 80)
     exact = s * (5 + 1.3e16**2 / (s**2 + 1e14 * s) + 1.1 * 4.3e15**2 / (s**2 + 9e14 * s + 4.3e15**2))
     data = tl.FrequencyData(s.imag, exact * (1 + 1e-5 * ([1, 1j] @ np.random.default_rng(0).normal(size=(2, 80)))))
-    assert errors(data, [tl.PassiveReductor(data, data.window).reduce(order)]) < 1.5e-5
+    for window in data.window, tl.FrequencyBand(data.omega[0], data.omega[-1]):
+        assert tl.h2_error(data, tl.PassiveReductor(data, window).reduce(order), window, relative=True) < 1.5e-5
 
 
 @pytest.mark.parametrize('stable', [False, True])
@@ -204,7 +206,7 @@ def test_memory_grows_linearly_with_the_samples(window):
         values = response(model, window, points).ravel() + 0.01 * np.random.default_rng(0).normal(size=count)
         data = tl.FrequencyData(points, values) if window is BAND else tl.TimeData(points, values, input='step')
         tracemalloc.start()
-        suited(tl.FHIRKAReductor, window)(data, data.window).reduce(3)
+        suited(tl.FHIRKAReductor, window)(data, data.window).reduce(3, stable=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 6 * peaks[0]

@@ -31,8 +31,8 @@ class FitStarts:
     ----------
     free
         Fits of increasing order with any poles. They tell the noise, and which poles the samples call for.
-    unweighted
-        Further fits that tell the noise and the poles. See :func:`with_equal_widths`.
+    reweighted
+        Further fits that tell the noise and the poles. See :func:`with_other_widths`.
     window
         The samples.
     shape
@@ -41,14 +41,14 @@ class FitStarts:
         Whether the starts should come from stable fits.
     """
 
-    def __init__(self, free: list[RationalFit], unweighted: FitSequence | None, window: MeasuredWindow,
+    def __init__(self, free: list[RationalFit], reweighted: FitSequence | None, window: MeasuredWindow,
                  shape: tuple[int, int], stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
-        evenly = unweighted.up_to(max(free[-1].order, _FEW_POLES)) if unweighted else []
-        self.noise = NoiseLevel(free + evenly)
-        # On a logarithmic grid, only equal widths may lead relocation to the poles.
-        refits = [RationalFit(free[-1].basis_set, fit.poles) for fit in evenly[-1:]]
+        others = reweighted.up_to(max(free[-1].order, _FEW_POLES)) if reweighted else []
+        self.noise = NoiseLevel(free + others)
+        # On a logarithmic grid, only the other widths may lead relocation to the poles.
+        refits = [RationalFit(free[-1].basis_set, fit.poles) for fit in others[-1:]]
         free = free + [fit for fit in refits if fit.prediction_error() < free[-1].prediction_error()]
         self.supported_order = (free[-1].order + 2 * stable) * window.is_band
         """The order with the least leave-one-out error, and for stable fits one pair more.
@@ -129,11 +129,13 @@ class FitStarts:
         return Modes.of(balancing.truncate(order).rom)
 
 
-def with_equal_widths(basis_set: FittingBasis, window: MeasuredWindow) -> FitSequence | None:
-    """Return the fits in which all samples count alike, or `None` if their gaps are even.
+def with_other_widths(basis_set: FittingBasis, window: MeasuredWindow) -> FitSequence | None:
+    """Return the fits with equal widths or, if the window has those, with the gaps. Return `None` for even gaps.
 
-    On a logarithmic grid the trapezoidal rule sees only the last decade, and its fits tell nothing of the others.
+    On a logarithmic grid the trapezoidal rule sees only the last decade, and its fits tell nothing of the others. With
+    equal widths, the first decades can outweigh the few samples that show a slow mode.
     """
-    if window.widths.max() <= _EVEN * window.widths.min():
-        return None
-    return FitSequence(replace(basis_set, roots=window.weights[window.is_fitted]))
+    for own, other in (window.widths, 1.), (gaps := np.gradient(window.points), gaps):
+        if own.max() > _EVEN * own.min():
+            return FitSequence(replace(basis_set, roots=(window.weights * np.sqrt(other))[window.is_fitted]))
+    return None

@@ -6,9 +6,10 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
+from pymor_tl._algorithms.balanced_truncation import balancing_within
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
+from pymor_tl._algorithms.late_windows import best_truncation
 from pymor_tl._algorithms.optimization.multistart import DESCENT_TOL
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
@@ -20,6 +21,10 @@ from pymor_tl._windows.system_norms import window_norm
 
 # IRKA gets this many iterations over the number of channels, since each iterate is measured on all.
 _IRKA_RESPONSES = 15_000
+# One descent with this exponent of the size does about as well as the rising penalties, in a fifth of the time.
+_STABILIZING_EXPONENT = 0.03
+_EXPENSIVE_ORDER = 40  # From this order on the steps are expensive, and its tolerance grows with the fourth power.
+_LOOSEST_TOL = 0.3  # Its largest tolerance, for the fall of the squared error over a few steps.
 
 
 class SearchEffort(NamedTuple):
@@ -42,6 +47,12 @@ class SearchEffort(NamedTuple):
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.
 QUICK = SearchEffort((0,), False, rough=True)  # Also descend from the balanced truncation, and return an estimate.
 SEARCH = SearchEffort((0, 1, 2), True)  # Use all starts and restarts.
+
+
+def stabilizing(order: int) -> SearchEffort:
+    """Return the effort of the one descent that makes a projection stable."""
+    tol = min(DESCENT_TOL * max(order / _EXPENSIVE_ORDER, 1)**4, _LOOSEST_TOL)
+    return REFINE._replace(rough=True, lowers_size=False, size_exponent=_STABILIZING_EXPONENT, tol=tol)
 
 
 class InitialGuesses(NamedTuple):
@@ -87,7 +98,7 @@ def residualized_guess(system: System, window: Window, order: int, effort: Searc
     """Return the residualized balanced truncation, or nothing if there is no gain to match or it overflows."""
     if gain is not None and effort.extra_orders:
         with suppress(OverflowError):
-            return [truncation(system, window, order, gain).rom]
+            return [best_truncation(system, window, order, gain).rom]
     return []
 
 
@@ -95,7 +106,7 @@ def _projections(system: System, window: Window, order: int, effort: SearchEffor
     """Return the results of balanced truncation and of IRKA, as far as the effort asks for them."""
     roms = []
     with suppress(OverflowError):
-        rom = truncation(system, window, order).rom
+        rom = best_truncation(system, window, order).rom
         is_exact = rom.order < order or window_norm(window, system) == 0
         if effort.extra_orders or is_exact:
             roms.append(rom)

@@ -10,7 +10,7 @@ STALL_FRACTION = 0.9  # The error has stalled if it is still above this fraction
 
 
 def unreachable(rtol: float, condition: str, error: float, order: int) -> ValueError:
-    """Return the error for a tolerance that was missed under a `condition`, such as ' with stable=True'."""
+    """Return the error for a tolerance that was missed under a `condition`, such as ' with this structure'."""
     return ValueError(f'rtol={rtol:g} cannot be reached{condition}: the relative error is still {error:.1e} at order '
                       f'{order}. Choose a larger rtol.')
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
-from pymor_tl._algorithms.fitting.starts import FitStarts, with_equal_widths
+from pymor_tl._algorithms.fitting.starts import FitStarts, with_other_widths
 from pymor_tl._algorithms.fitting.unseen_points import beside_the_band
 from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH, SearchEffort
@@ -99,10 +99,10 @@ class MeasuredReduction(OptimalReduction):
         """Return the search for an order. The source keeps it for all orders that need the same rational fits."""
         full = self.problem.full
         free = full.fit_sequence.up_to(2**math.ceil(math.log2(max(order, 1) + _MORE_POLES)))
-        unweighted = full.memo('equal widths', lambda: with_equal_widths(full.fit_sequence.basis_set, full.window))
+        reweighted = full.memo('other widths', lambda: with_other_widths(full.fit_sequence.basis_set, full.window))
 
         def build() -> SampleSearch:
-            starts = FitStarts(free, unweighted, full.window, full.D.constant.shape, self.stable)
+            starts = FitStarts(free, reweighted, full.window, full.D.constant.shape, self.stable)
             penalty = self._penalty(starts) if self.stable and self._size else None
             return SampleSearch(full.first_surrogate().system, starts.window, starts, self.unknowns, penalty,
                                 self.maxit)
@@ -124,7 +124,8 @@ class MeasuredReduction(OptimalReduction):
         fit, system = full.fits.within(CLOSE_ENOUGH * rtol * size / (self._size or 1))
         least = fit.error * self._size / size
         if least > rtol and fit.order <= _FEW_STATES:  # The descents may find what vector fitting has missed.
-            least = min(least, replace(self, stable=False)(_FEW_STATES, [], SEARCH).result.error / size)
+            least = min(least, *(replace(self, stable=stable)(_FEW_STATES, [], SEARCH).result.error / size
+                                 for stable in {False, self.stable}))
         if least > rtol:
             # The noise in other samples differs from that in these by about a standard deviation.
             floor = least * (1 - 1 / math.sqrt(2 * fit.residual.size))
@@ -134,7 +135,7 @@ class MeasuredReduction(OptimalReduction):
             outcome = self(order, [], SEARCH)
             if outcome.result.error <= rtol * size:
                 return outcome
-        condition = ' with stable=True' if self.stable else ''
+        condition = ' without stable=False' if self.stable else ''
         raise unreachable(rtol, condition, outcome.result.error / size, outcome.result.rom.order)
 
 

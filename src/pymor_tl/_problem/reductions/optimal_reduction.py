@@ -9,7 +9,7 @@ import numpy as np
 
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
-from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort
+from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, stabilizing
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
 from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
 from pymor_tl._algorithms.reduction import Start
@@ -78,8 +78,7 @@ class OptimalReduction:
     def _warm_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
         """Return the results that the user could get by another option, so that the optimum is no worse."""
         if not self.fit_feedthrough:
-            is_needed = effort.extra_orders and not self.problem.has_states
-            return [Start.of_system(self.problem.truncation(order)[0].rom)] if is_needed else []
+            return self._default_truncation(order, effort) if effort.extra_orders else []
         results = []
         for problem in () if effort.rough else self.related:
             # Skip warm starts that cannot be computed, such as a match of an infinite DC gain.
@@ -87,6 +86,17 @@ class OptimalReduction:
                 reduction = OptimalReduction(problem(), self.stable, self.maxit, self.tol)
                 results.append(reduction(order, given, effort).result)
         return as_starts(results)
+
+    def _default_truncation(self, order: int, effort: SearchEffort) -> list[Start]:
+        """Return the result of balanced truncation, where that is not among the initial guesses."""
+        problem = self.problem
+        may_be_stabilized = self.stable and problem.window.is_band and effort.with_restarts
+        if problem.has_states and not may_be_stabilized:
+            return []
+        rom = problem.truncation(order)[0].rom
+        if may_be_stabilized and problem.window.time_domain.growth(rom.poles).max() >= 0:
+            return as_starts([self(order, [Start.of_system(rom.without_feedthrough)], stabilizing(order)).result])
+        return [] if problem.has_states else [Start.of_system(rom)]
 
     def smallest(self, rtol: float) -> Outcome:
         """Return the optimum of the least order that meets a relative tolerance."""

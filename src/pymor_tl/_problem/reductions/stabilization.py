@@ -5,19 +5,13 @@ from dataclasses import replace
 from pymor_tl._algorithms.dc_gain import with_gain_in_result
 from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
-from pymor_tl._algorithms.optimization.initial_guesses import REFINE
+from pymor_tl._algorithms.optimization.initial_guesses import stabilizing
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._base.messages import warn
 from pymor_tl._problem.problem import MeasuredProblem, Problem
 from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
 from pymor_tl._surrogates.surrogate import Surrogate
-
-# One descent with this penalty on the size does about as well as the rising penalties of the optimum, in a fifth of the
-# time.
-_ONE_DESCENT = REFINE._replace(rough=True, lowers_size=False, size_exponent=0.03)
-_EXPENSIVE_ORDER = 40  # From this order on the steps are expensive, and the tolerance grows with its fourth power.
-_LOOSEST_TOL = 0.3  # The largest tolerance, for the fall of the squared error over a few steps.
 
 
 def needs_stability(problem: Problem, stable: bool | None) -> bool:
@@ -48,8 +42,7 @@ def stabilized(problem: Problem, result: Reduction, surrogate: Surrogate,
               else OptimalReduction(free, *settings))
     starts = [Start.of_system(result.rom.without_feedthrough)]
     order = result.rom.order
-    effort = _ONE_DESCENT._replace(tol=min(_ONE_DESCENT.tol * max(order / _EXPENSIVE_ORDER, 1)**4, _LOOSEST_TOL))
-    minimum, surrogate = driver(order, starts, effort)
+    minimum, surrogate = driver(order, starts, stabilizing(order))
     bases = with_best_bases(surrogate.system, minimum.rom, window) if problem.has_states else minimum.projection
     result = Reduction(bases, minimum.error)
     if problem.gain and not free.gain:

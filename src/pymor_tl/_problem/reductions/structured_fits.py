@@ -80,7 +80,12 @@ class StructuredFits(StructuredReduction):
 
     def _from_new_start(self, size: int) -> StructuredResult | None:
         """Return the minimum from the unstructured fits, or `None` if the size is too small for the DC gain."""
-        result = self._kept('new start', size, lambda: self._descended(self._free_starts(size), size))
+        def descend() -> StructuredResult | None:
+            # The start with a distant pole is slow at first, so it does not race the other.
+            minima = (self._descended(self._starts_from(fit, None, size), size) for fit in self._free_fits(size))
+            return min(filter(None, minima), key=lambda minimum: minimum.error, default=None)
+
+        result = self._kept('new start', size, descend)
         if not result or size == 1 or result.error <= _BEHIND * self._free_error(size):
             return result
         # The start may have been poor, since the modes of an unstructured fit need not have the structure.

@@ -32,7 +32,7 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 # neighbours, but loses the digits of a Jordan chain.
 _OFFSETS = 1, 0.1, 1e-2, 1e-3, 1e-4
 _BLOCK = 32  # The width of the first steps. A cluster may have three quarters as many poles, as two free bodies do.
-_FIRST_STEPS = 3  # After this many steps the Ritz values show the cluster.
+_FIRST_STEPS = 3, 6  # After the first steps the Ritz values show a cluster, and after the next all of a Jordan chain.
 _GAP = 4  # The poles outside a cluster are at least this many times as far from the shift as those inside.
 _INVARIANT = 1e-6  # A subspace has converged if a further step turns it by less than this.
 _LEAST_COSINE = 1e-8  # A left and a right subspace that are more nearly orthogonal hold only part of a Jordan chain.
@@ -104,12 +104,15 @@ class UnstableSubspace(NamedTuple):
 
         with new_rng(0):
             Z = pencil.B.space.random(_BLOCK, 'normal')
-        for _ in range(_FIRST_STEPS):
-            Z = orthonormalize(step(Z))
-        T, Q = spla.schur(inner(Z, step(Z)))
-        gains = np.abs(schur_eigenvalues(T))
-        falling = np.append(np.sort(gains)[::-1], 0).clip(EPS * gains.max())[:3 * _BLOCK // 4 + 1]
-        gaps = falling[:-1] / falling[1:]
+        for count in _FIRST_STEPS:
+            for _ in range(count):
+                Z = orthonormalize(step(Z))
+            T, Q = spla.schur(inner(Z, step(Z)))
+            gains = np.abs(schur_eigenvalues(T))
+            falling = np.append(np.sort(gains)[::-1], 0).clip(EPS * gains.max())[:3 * _BLOCK // 4 + 1]
+            gaps = falling[:-1] / falling[1:]
+            if gaps.max() < _GAP:
+                return None
         size = size or int(gaps.argmax()) + 1
         if size > len(gaps) or gaps[size - 1] < _GAP:
             return None
