@@ -70,7 +70,7 @@ def test_the_error_falls_with_the_order_to_the_noise(seed, method):
     assert (errors[1:] <= (1 + 1e-6) * errors[:-1]).all()
     assert errors[-1 if method == 'second order' else -3] < 1.5 * noise
     if isinstance(data, tl.FrequencyData):
-        clean = tl.FrequencyData(data.frequencies, response(model, window, data.frequencies))
+        clean = tl.FrequencyData(data.omega, response(model, window, data.omega))
     else:
         clean = tl.TimeData(data.times, response(model, window, data.times), input=data.input)
     assert tl.h2_error(clean, roms[-1], window) < 1.5 * noise

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -41,15 +42,15 @@ class FitStarts:
         Whether the starts should come from stable fits.
     """
 
-    def __init__(self, free: list[RationalFit], reweighted: FitSequence | None, window: MeasuredWindow,
+    def __init__(self, free: list[RationalFit], reweighted: list[FitSequence], window: MeasuredWindow,
                  shape: tuple[int, int], stable: bool) -> None:
         if stable and not window.is_band:
             window = window.with_bounds(window.pole_bounds.with_decay(window.high))
-        others = reweighted.up_to(max(free[-1].order, _FEW_POLES)) if reweighted else []
-        self.noise = NoiseLevel(free + others)
+        others = [sequence.up_to(max(free[-1].order, _FEW_POLES)) for sequence in reweighted]
+        self.noise = NoiseLevel([*free, *chain(*others)])
         # On a logarithmic grid, only the other widths may lead relocation to the poles.
-        refits = [RationalFit(free[-1].basis_set, fit.poles) for fit in others[-1:]]
-        free = free + [fit for fit in refits if fit.prediction_error() < free[-1].prediction_error()]
+        refits = [RationalFit(free[-1].basis_set, fits[-1].poles) for fits in others]
+        free = list(dict.fromkeys([*free, min([free[-1], *refits], key=RationalFit.prediction_error)]))
         self.supported_order = (free[-1].order + 2 * stable) * window.is_band
         """The order with the least leave-one-out error, and for stable fits one pair more.
 
@@ -129,13 +130,16 @@ class FitStarts:
         return Modes.of(balancing.truncate(order).rom)
 
 
-def with_other_widths(basis_set: FittingBasis, window: MeasuredWindow) -> FitSequence | None:
-    """Return the fits with equal widths or, if the window has those, with the gaps. Return `None` for even gaps.
+def with_other_widths(basis_set: FittingBasis, window: MeasuredWindow) -> list[FitSequence]:
+    """Return the fits with equal widths and with the gaps as widths, where the samples are uneven.
 
     On a logarithmic grid the trapezoidal rule sees only the last decade, and its fits tell nothing of the others. With
     equal widths, the first decades can outweigh the few samples that show a slow mode.
     """
-    for own, other in (window.widths, 1.), (gaps := np.gradient(window.points), gaps):
-        if own.max() > _EVEN * own.min():
-            return FitSequence(replace(basis_set, roots=(window.weights * np.sqrt(other))[window.is_fitted]))
-    return None
+    def is_even(widths: np.ndarray) -> bool:
+        return widths.max() <= _EVEN * widths.min()
+
+    gaps = np.gradient(window.points)
+    others = [1.] if not is_even(window.widths) else [] if is_even(gaps) else [1., gaps]
+    return [FitSequence(replace(basis_set, roots=(window.weights * np.sqrt(widths))[window.is_fitted]))
+            for widths in others]
