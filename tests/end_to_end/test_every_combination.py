@@ -184,7 +184,7 @@ def check_reductor(case, cls):
         assert gain == pytest.approx(dc_gain(case), rel=1e-7)
     if (stable := first_order(call('reduce', 2, stable=True))) is not None:
         assert (np.abs(stable.poles()) < 1 if stable.sampling_time else stable.poles().real < 0).all()
-    if (kept := call('reduce', 2, keep_unstable=True)) is not None:
+    if (kept := first_order(call('reduce', 2, keep_unstable=True))) is not None:
         poles = kept.poles()
         unstable = poles[np.abs(poles) >= 1 if kept.sampling_time else poles.real >= 0]
         assert len(unstable) == (2 if case.names[0] == 'unstable' else 0)

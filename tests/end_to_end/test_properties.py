@@ -114,7 +114,8 @@ def test_a_hidden_model_is_recovered(seed, order, window, build):
 @pytest.mark.parametrize('n', [30, 1600])
 def test_no_side_effects_and_results_repeat_and_can_be_stored(cls, n, tmp_path):
     A, B, C, _, E = heat_matrices(n, m=1)
-    A = sps.coo_matrix((np.tile(A.tocoo().data / 2, 2), np.tile(A.nonzero(), 2)))  # with duplicate entries
+    A = A.tocoo()
+    A = sps.coo_matrix((np.tile(A.data / 2, 2), np.tile([A.row, A.col], 2)))  # with duplicate entries
 
     def state():
         return pickle.dumps((A.data, A.row, A.col, B, C, E.data, defaults_changes(), random.getstate(), np.geterr(),

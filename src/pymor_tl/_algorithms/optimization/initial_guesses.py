@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from pymor_tl._algorithms.balanced_truncation import balancing_within
+from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
 from pymor_tl._algorithms.late_windows import best_truncation
@@ -98,7 +98,7 @@ def residualized_guess(system: System, window: Window, order: int, effort: Searc
     """Return the residualized balanced truncation, or nothing if there is no gain to match or it overflows."""
     if gain is not None and effort.extra_orders:
         with suppress(OverflowError):
-            return [best_truncation(system, window, order, gain).rom]
+            return [truncation(system, window, order, gain).rom]
     return []
 
 
