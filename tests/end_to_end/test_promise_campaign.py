@@ -281,7 +281,8 @@ def test_promises(seed):
     if reductor.errors and trial.size:
         assert reductor.errors[-1] * trial.norm.value == pytest.approx(error, rel=0.02, abs=trial.slack(optimum))
     # On a late window the truncation may put the whole gain into D, which the optimum keeps.
-    is_late = kind == 'impulse' and getattr(window, 'pieces', [window])[0].start > 0
+    plain = getattr(window, 'window', window)
+    is_late = kind == 'impulse' and getattr(plain, 'pieces', [plain])[0].start > 0
     is_comparable = 'DC gain' not in truncated.warnings and not (is_late and options['match_dc'])
     if is_comparable and (not options['stable'] or Exact(truncated.value).is_stable):
         assert error <= 1.02 * truncation_error + trial.slack(optimum, truncated)
