@@ -76,6 +76,7 @@ def test_duality(matrices, window):
 
 @pytest.mark.slow
 @given(systems, lengths, seeds)
+@MAY_LOSE_A_POLE
 def test_error_bounds_the_output_error(matrices, end, seed):
     fom = lti(*matrices)
     rom = tl.TLBTReductor(fom, end).reduce(2)

@@ -162,3 +162,9 @@ def test_bad_orders_and_starts(cls):
 
 def test_a_model_without_a_stable_part():
     assert kept(tl.FHIRKAReductor, lti(0., 2., 3.), tl.FrequencyBand(1), 1).transfer_function.eval_tf(2.).item() == 3
+
+
+@pytest.mark.slow
+def test_the_light_damping_of_a_stiff_circuit_is_not_taken_for_none(data):
+    reductor = tl.FLBTReductor(load(data, 'mna1'), (1e8, 1e11))
+    assert np.array_equal(reductor.reduce(12, keep_unstable=True).A.matrix, reductor.reduce(12).A.matrix)

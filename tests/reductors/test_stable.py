@@ -160,3 +160,8 @@ def test_compare_says_which_rows_were_stabilized():
     rows = tl.compare(STRUCTURE, BAND, [3], [tl.FLBTReductor, tl.FLOptimalReductor])
     assert ['was stabilized' in row.note for row in rows] == [True, False]
     assert all(row.stable for row in rows)
+
+
+@MAY_BE_STABILIZED
+def test_a_stiff_shaft_with_hardly_any_damping_counts_as_stable(data):
+    assert growth(tl.FLBTReductor(load(data, 'shaft'), (1000, 3000)).reduce(6)) < 0

@@ -66,11 +66,10 @@ def surrogate_size(fom, window, tolerance):
 @pytest.mark.parametrize('kind', ['rayleigh', 'dampers', 'gyroscopic', 'velocities', 'free', 'free with dampers',
                                   'divided by the masses'])
 @MAY_LOSE_A_POLE
-@MAY_BE_STABILIZED
 def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
     fom = SecondOrderModel.from_matrices(*structure(kind))
     first, cls = fom.to_lti(), suited(tl.TLBTReductor, window)
-    norm, expected = tl.h2_norm(fom, window), cls(fom, window).reduce(6)
+    norm, expected = tl.h2_norm(fom, window), cls(fom, window).reduce(6, stable=False)
     gramians = {typ: tl.gramian(fom, window, typ) for typ in ('c_dense', 'o_dense')}
     with limited(dense_order=0):
         assert surrogate_size(fom, window, 1e-8)[1]
@@ -78,7 +77,7 @@ def test_compression_keeps_the_structure_and_the_results(limited, kind, window):
         for typ, gramian in gramians.items():
             assert_close(tl.gramian(fom, window, typ), gramian, 1e-7)
         reductor = cls(first, window)
-        rom = reductor.reduce(6, projection='sr')
+        rom = reductor.reduce(6, projection='sr', stable=False)
     assert tl.h2_error(expected, rom, window) < 0.01 * tl.h2_error(fom, expected, window)
     assert_close(first.E.apply2(reductor.W, reductor.V), np.eye(6), 1e-9)
     assert_close(first.A.apply2(reductor.W, reductor.V), rom.A.matrix, 1e-9)

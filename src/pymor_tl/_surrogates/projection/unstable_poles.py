@@ -8,10 +8,11 @@ from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _NEARLY_UNDAMPED = 1e-4  # A computed pole that decays by less than this fraction of its size may be undamped.
+_NO_DAMPING = 1e-10  # A pole with a smaller computed damping ratio is undamped.
 _MOST_CHECKED = 8  # This many of the fastest growing poles are checked against the full model.
 _GROWTH_ACCURACY = 0.01  # A pole is confirmed if the residual bounds the error of its growth to this fraction.
-# The way from a pole to the boundary is probed at these fractions of its growth. The odd digits avoid other poles.
-_ON_THE_WAY = 0.4137, 0.0113
+# The way to a pole is probed at these fractions. The odd digits avoid other poles.
+_ON_THE_WAY = np.array([0.4137, 0.0113])
 
 
 def unstable_pole(surrogate: ProjectedSurrogate, scope: Scope) -> complex | None:
@@ -37,18 +38,27 @@ def suspects(poles: np.ndarray, time_domain: TimeDomain, rate: float) -> np.ndar
     return poles[(time_domain.growth(poles) > -_NEARLY_UNDAMPED * np.maximum(np.abs(poles), rate)) & (poles.imag >= 0)]
 
 
-def is_undamped(surrogate: ProjectedSurrogate, pole: complex, time_domain: TimeDomain) -> bool:
-    """Tell whether rounding the model's entries could move a pole onto the stability boundary.
+def are_not_stable(surrogate: ProjectedSurrogate, poles: np.ndarray, time_domain: TimeDomain) -> np.ndarray:
+    """Tell which poles do not decay, or were split by rounding from 0 or from one that does not.
 
-    The way there then lies in the pseudospectrum, where rounding changes the resolvent by its own size. Unlike the
-    condition number of the pole, this also holds for repeated poles.
+    In a stiff model, rounding could also explain a light damping. That does not show that there is none.
+    """
+    lasts = time_domain.growth(poles) >= -_NO_DAMPING * time_domain.stored_size(poles)
+    origins = np.append(poles[lasts], 0j)
+    nearest = origins[np.abs(poles[:, None] - origins).argmin(axis=1)]
+    return np.array([is_lasting or _in_pseudospectrum(surrogate, origin + _ON_THE_WAY * (pole - origin), time_domain)
+                     for pole, origin, is_lasting in zip(poles, nearest, lasts, strict=True)])
+
+
+def _in_pseudospectrum(surrogate: ProjectedSurrogate, points: np.ndarray, time_domain: TimeDomain) -> bool:
+    """Tell whether rounding the model's entries could change the resolvent by its own size at all points.
+
+    Unlike the condition number of a pole, this also serves repeated poles.
     """
     system = surrogate.system
     rng = np.random.default_rng(0)
     b, c = (basis.T @ rng.normal(size=(len(basis), 1)) for basis in (surrogate.test, surrogate.trial))
-    poles = np.array([pole + 0j])
-    for fraction in _ON_THE_WAY:
-        point = time_domain.with_growth(poles, fraction * time_domain.growth(poles))
+    for point in points[:, None]:
         x = system.resolvent.sweep(point, b)[0, 0]
         y = system.dual.resolvent.sweep(point, c)[0, 0]
         if MODEL_ROUNDINGS * surrogate.rounding(time_domain.stored_size(point[0]), x, y) < abs(x @ c[:, 0]):
@@ -62,11 +72,14 @@ def confirmed_pole(surrogate: ProjectedSurrogate, time_domain: TimeDomain, rate:
     poles = suspects(surrogate.system.poles, time_domain, rate)
     if not len(poles):
         return None
-    least_damped = complex(poles[time_domain.growth(poles).argmax()])
-    if is_undamped(surrogate, least_damped, time_domain):
-        return complex(time_domain.with_growth(np.array([least_damped]), 0.)[0])
-    if time_domain.growth(poles).max() < 0:
+    # The fast modes of a stiff structure may have a tiny damping ratio, so only the least damped and the slowest count.
+    extremes = np.array([time_domain.growth(poles).argmax(), np.abs(poles).argmin()])
+    if not len(poles := poles[extremes[are_not_stable(surrogate, poles, time_domain)[extremes]]]):
         return None
+    fastest = poles[time_domain.growth(poles).argmax()] * np.ones(len(_ON_THE_WAY), dtype=complex)
+    way = time_domain.with_growth(fastest, _ON_THE_WAY * time_domain.growth(fastest))
+    if time_domain.growth(fastest[0]) <= 0 or _in_pseudospectrum(surrogate, way, time_domain):
+        return complex(time_domain.with_growth(fastest, 0.)[0])
     poles, X = np.linalg.eig(surrogate.system.A)
     growth = time_domain.growth(poles)
     for k in np.argsort(-growth)[:min(_MOST_CHECKED, int(np.count_nonzero(growth >= 0)))]:

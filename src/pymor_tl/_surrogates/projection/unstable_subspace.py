@@ -25,7 +25,7 @@ from pymor_tl._dense.system import System, solve
 from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._pencils.pencil import Pencil, RightHandSide
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
-from pymor_tl._surrogates.projection.unstable_poles import is_undamped, suspects
+from pymor_tl._surrogates.projection.unstable_poles import are_not_stable, suspects
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 # The shift lies beside a candidate by these multiples of the window's rate in turn. A nearer one resolves more
@@ -60,11 +60,10 @@ class UnstableSubspace(NamedTuple):
         poles = schur_eigenvalues(T)
         if not len(suspects(poles, time_domain, rate)):
             return self
-        is_kept = [growth >= 0 or is_undamped(exact, pole, time_domain)
-                   for pole, growth in zip(poles, time_domain.growth(poles), strict=True)]
-        if not any(is_kept):
+        is_kept = are_not_stable(exact, poles, time_domain)
+        if not is_kept.any():
             return self
-        if not (bases := spectral_bases(exact.system.A, T, Q, np.array(is_kept))):
+        if not (bases := spectral_bases(exact.system.A, T, Q, is_kept)):
             raise ValueError('keep_unstable=True cannot tell the unstable poles from the stable ones next to them.')
         return self._replace(X=_joined(self.X, exact.states(bases[0])), Y=_joined(self.Y, exact.tests(bases[1])))
 
