@@ -9,6 +9,7 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _NEARLY_UNDAMPED = 1e-4  # A computed pole that decays by less than this fraction of its size may be undamped.
 _NO_DAMPING = 1e-10  # A pole with a smaller computed damping ratio is undamped.
+_ROUNDED_GROWTH = 1e-8  # A pole that grows by less than this fraction of its size may do so by rounding.
 _MOST_CHECKED = 8  # This many of the fastest growing poles are checked against the full model.
 _GROWTH_ACCURACY = 0.01  # A pole is confirmed if the residual bounds the error of its growth to this fraction.
 # The way to a pole is probed at these fractions. The odd digits avoid other poles.
@@ -17,9 +18,11 @@ _ON_THE_WAY = np.array([0.4137, 0.0113])
 
 def unstable_pole(surrogate: ProjectedSurrogate, scope: Scope) -> complex | None:
     """Return the fastest growing pole of the full response, or `None` if the surrogate shows none that is unstable."""
+    window = scope.window
+    highest = window.high if window.is_band else np.inf
 
     def seen_pole(surrogate: ProjectedSurrogate) -> complex | None:
-        if (pole := confirmed_pole(surrogate, scope.window.time_domain, scope.rates.static)) is None:
+        if (pole := confirmed_pole(surrogate, window.time_domain, scope.rates.static, highest)) is None:
             return None
         part = ClusterContribution.at(surrogate, pole, scope, of_states=False)
         if part and (part.is_hidden or part.fraction <= surrogate.error):
@@ -66,10 +69,17 @@ def _in_pseudospectrum(surrogate: ProjectedSurrogate, points: np.ndarray, time_d
     return True
 
 
-def confirmed_pole(surrogate: ProjectedSurrogate, time_domain: TimeDomain, rate: float) -> complex | None:
-    """Return the fastest growing pole of the full pencil, even if it is hidden, or `None`."""
+def confirmed_pole(surrogate: ProjectedSurrogate, time_domain: TimeDomain, rate: float,
+                   highest: float = np.inf) -> complex | None:
+    """Return the fastest growing pole of the full pencil, even if it is hidden, or `None`.
+
+    An oscillation above the frequency `highest` counts only if it grows. A stiff structure has many with next to no
+    damping, and they are no reason for a model on a lower band to grow.
+    """
     pencil = surrogate.pencil
     poles = suspects(surrogate.system.poles, time_domain, rate)
+    is_above = time_domain.exponents(poles + 0j).imag > highest
+    poles = poles[~is_above | (time_domain.growth(poles) > _ROUNDED_GROWTH * time_domain.stored_size(poles))]
     if not len(poles):
         return None
     # The fast modes of a stiff structure may have a tiny damping ratio, so only the least damped and the slowest count.
