@@ -10,6 +10,7 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 _NEARLY_UNDAMPED = 1e-4  # A computed pole that decays by less than this fraction of its size may be undamped.
 _NO_DAMPING = 1e-10  # A pole with a smaller computed damping ratio is undamped.
 _ROUNDED_GROWTH = 1e-8  # A pole that grows by less than this fraction of its size may do so by rounding.
+_FAR_ABOVE = 10  # Beyond this multiple of a band's end, a mode acts on the band by its static deflection alone.
 _MOST_CHECKED = 8  # This many of the fastest growing poles are checked against the full model.
 _GROWTH_ACCURACY = 0.01  # A pole is confirmed if the residual bounds the error of its growth to this fraction.
 # The way to a pole is probed at these fractions. The odd digits avoid other poles.
@@ -19,7 +20,7 @@ _ON_THE_WAY = np.array([0.4137, 0.0113])
 def unstable_pole(surrogate: ProjectedSurrogate, scope: Scope) -> complex | None:
     """Return the fastest growing pole of the full response, or `None` if the surrogate shows none that is unstable."""
     window = scope.window
-    highest = window.high if window.is_band else np.inf
+    highest = _FAR_ABOVE * window.high if window.is_band else np.inf
 
     def seen_pole(surrogate: ProjectedSurrogate) -> complex | None:
         if (pole := confirmed_pole(surrogate, window.time_domain, scope.rates.static, highest)) is None:
