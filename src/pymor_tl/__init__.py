@@ -11,7 +11,6 @@ from pymor_tl._analysis.transfer_function import transfer_function
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.plots import plot_error, plot_response
 from pymor_tl._compare.run import compare
-from pymor_tl._models.data import FrequencyData, TimeData
 from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.h2 import (
@@ -28,6 +27,7 @@ from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._reductors.parametric import ParametricReductor
 from pymor_tl._reductors.passive import PassiveReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
+from pymor_tl._samples.data import FrequencyData, TimeData
 from pymor_tl._stored import _blank, _pickle_by_public_name, _provide_retired_classes
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 

@@ -19,7 +19,7 @@ from descriptors import lumped_beam
 from exact import Exact
 from families import companion, first_order
 from models import convection_diffusion, cube, frequency_response, load
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import checked_sources
 from reference import assert_close, lti, random_matrices, rule, rule_norm, unconverged_allowed, with_stated_accuracy
 from sampled import discrete
 

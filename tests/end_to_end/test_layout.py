@@ -1,6 +1,7 @@
 """The layout of the package, as docs/architecture.md describes it."""
 
 import ast
+import re
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -9,7 +10,8 @@ import pymor_tl as tl
 
 PACKAGE = Path(tl.__file__).parent
 LAYERS = ['settings', '_base', '_dense', '_windows', '_algorithms', '_models', '_pencils', '_surrogates', '_problem',
-          '_parametric', '_reductors', '_analysis', '_compare', '_stored']
+          '_samples', '_structured', '_parametric', '_model_kinds', '_reductors', '_analysis', '_compare', '_stored']
+EXTENSIONS = ['_samples', '_structured', '_parametric']
 TREES = {'.'.join(path.relative_to(PACKAGE.parent).with_suffix('').parts).removesuffix('.__init__'):
          ast.parse(path.read_text(encoding='utf-8')) for path in PACKAGE.rglob('*.py')}
 
@@ -44,3 +46,41 @@ def test_no_two_files_or_classes_share_a_name():
     classes = Counter(node.name.lstrip('_') for tree in TREES.values() for node in ast.walk(tree)
                       if isinstance(node, ast.ClassDef))
     assert [name for name, count in (files + classes).items() if count > 1] == []
+
+
+def in_layers(layers):
+    return [tree for module, tree in TREES.items() if module.partition('.')[2].split('.')[0] in layers]
+
+
+def classes_of(trees):
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+
+
+def test_the_core_does_not_name_a_class_of_an_extension():
+    """It might do so without an import, in a string or in a docstring."""
+    names = {cls.name for cls in classes_of(in_layers(EXTENSIONS))}
+    assert names >= {'MeasuredWindow', 'Oscillators', 'AffineSystem'}
+    core = ' '.join(map(ast.unparse, in_layers(LAYERS[:LAYERS.index('_problem') + 1])))
+    # The messages may point to a public class.
+    assert set(re.findall(r'\w+', core)) & names <= set(tl.__all__)
+
+
+def test_no_folder_has_more_than_18_files():
+    counts = Counter(path.parent for path in PACKAGE.rglob('*.py'))
+    assert {folder.name: count for folder, count in counts.items() if count > 18} == {}
+
+
+def members_of(cls):
+    """Return the public methods, properties, fields and attributes that a class defines."""
+    names = {node.name for node in cls.body if isinstance(node, ast.FunctionDef)}
+    fields = [part for node in cls.body if isinstance(node, ast.Assign | ast.AnnAssign) for part in ast.walk(node)]
+    names |= {node.id for node in fields if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    names |= {node.attr for node in ast.walk(cls) if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+              and ast.unparse(node.value) == 'self'}
+    return {name for name in names if not name.startswith('_')}
+
+
+def test_no_class_defines_more_than_28_public_members():
+    members = {cls.name: members_of(cls) for cls in classes_of(TREES.values())}
+    assert members['Window'] >= {'low', 'requires_stability', 'is_band', 'covers'}
+    assert {name: len(names) for name, names in members.items() if len(names) > 28} == {}

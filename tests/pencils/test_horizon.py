@@ -6,7 +6,7 @@ from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from models import chain, ladder
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import checked_sources
 from reference import assert_close
 
 

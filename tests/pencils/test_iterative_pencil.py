@@ -13,9 +13,9 @@ from pymor.operators.numpy import NumpyMatrixOperator
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
 from operators import MatrixFree
+from pymor_tl._model_kinds import checked_sources
 from pymor_tl._pencils import iterative_pencil
 from pymor_tl._pencils.iterative_pencil import IterativePencil, MixedPencil
-from pymor_tl._problem.weights.weighting import checked_sources
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 

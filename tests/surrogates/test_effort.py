@@ -11,7 +11,7 @@ from pymor.models.iosys import SecondOrderModel
 import pymor_tl as tl
 from models import chain, frequency_response, graded_rule, load, viscous_concrete
 from pymor_tl._dense.modal_form import ModalSystem
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import checked_sources
 
 BAND = tl.FrequencyBand(0.1, 0.9)
 

@@ -168,7 +168,7 @@ class TruncatedSeries(Source):
 
 def test_methods_need_no_states():
     source = TruncatedSeries()
-    result, surrogate = Problem(source, None, None, None, source.window, UNWEIGHTED, False).truncation(5)
+    result, surrogate = Problem(source, None, None, None, None, source.window, UNWEIGHTED, False).truncation(5)
     assert surrogate.error <= 0.01 * source.relative_size(result.error, surrogate) < 1e-6
     exact = source.surrogate(0).system
     expected = quadrature_error(lti(exact.A, exact.B, exact.C), lti(result.rom.A, result.rom.B, result.rom.C),

@@ -19,7 +19,7 @@ from models import (
     ladder,
     load,
 )
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import checked_sources
 from pymor_tl._surrogates.state_space_source import _SOURCES
 from reference import (
     BAND_REDUCTORS,

@@ -20,7 +20,6 @@ from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.time_scales import time_scales
 from pymor_tl._windows.weighted import WeightedUnion
@@ -136,9 +135,7 @@ def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowe
 
 def norm_of_unit_gain(window: Window) -> float:
     """Return roughly the norm on a window of a response whose DC gain is 1."""
-    match window:
-        case MeasuredWindow():
-            return norm_of_unit_gain(window.continuous)
+    match window := window.continuous:
         case WindowWithOutside():
             return norm_of_unit_gain(window.inside)
         case WeightedUnion():

@@ -10,7 +10,6 @@ from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPow
 from pymor_tl._windows.free_response import StepsAndFreeResponse, with_free_response
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
-from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
 from pymor_tl._windows.union import IntervalUnion
 from pymor_tl._windows.weighted import WeightedInterval, WeightedUnion
@@ -90,7 +89,7 @@ def hankel_support(window: Window) -> Window:
 
     Every two-sided projection depends on the response there, and so needs a surrogate that is accurate there.
     """
-    match window:
+    match window := window.continuous:
         case ContinuousImpulseWindow():
             return ContinuousImpulseWindow(2 * window.low, 2 * window.high)
         case MatrixPowerWindow():
@@ -101,14 +100,12 @@ def hankel_support(window: Window) -> Window:
             return hankel_support(window.hull)
         case StepsAndFreeResponse():
             return _with_free_response(hankel_support(window.steps))
-        case MeasuredWindow():
-            return hankel_support(window.continuous)
     return window
 
 
 def hankel_within(window: Window, system: System) -> tuple[Window, System]:
     """Return a window and a system whose Hankel operator reads the response of `system` on `window` alone."""
-    match window:
+    match window := window.continuous:
         case ImpulseWindow():
             shifted = system.memo(('shifted', window.first), lambda: system.with_(B=window.first_state(system)))
             if window.time_domain.is_discrete:
@@ -124,8 +121,6 @@ def hankel_within(window: Window, system: System) -> tuple[Window, System]:
             return _with_free_response(hankel_within(window.steps, system)[0]), system
         case WeightedUnion():
             return window.with_root_of_weight, system
-        case MeasuredWindow():
-            return hankel_within(window.continuous, system)
     return window, system
 
 

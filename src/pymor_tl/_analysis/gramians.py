@@ -9,9 +9,10 @@ from pymor_tl._algorithms.balanced_truncation import Balancing
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.data import SampledData
+from pymor_tl._model_kinds import checked_sources
 from pymor_tl._models.validation import Model, model_with_states, parse_mu
-from pymor_tl._problem.weights.weighting import Weighting, checked_sources
+from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._windows.public import WindowLike, public_window
 from pymor_tl.settings import limits

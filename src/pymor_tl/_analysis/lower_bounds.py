@@ -6,8 +6,8 @@ import numpy as np
 
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds, lower_bounds
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.validation import AnyModel, first_order_model
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import AnyModel, checked_sources
+from pymor_tl._models.validation import first_order_model
 from pymor_tl._surrogates.accuracy import ACCURACY, report_hidden_poles
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike, public_window

@@ -11,10 +11,13 @@ from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.linalg import norm
-from pymor_tl._models.validation import AnyModel, Model
-from pymor_tl._problem.distance import channel_errors_and_norms, peak_distance, source_distance
+from pymor_tl._model_kinds import AnyModel, checked_models, checked_sources
+from pymor_tl._models.validation import Model
+from pymor_tl._problem.distance import channel_errors_and_norms, source_distance
+from pymor_tl._problem.peak_distance import Peaks
 from pymor_tl._problem.refinement import accurate_system, norm_for_error
-from pymor_tl._problem.weights.weighting import Weighting, checked_models, checked_sources
+from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._samples.function.function_peak import checked_against_functions
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.public import WindowLike
@@ -102,8 +105,9 @@ def peak_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = F
     """
     full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     _check_feedthrough(full, reduced)
-    error, size = peak_distance(full, reduced)
-    return relative_error(error, size) if relative else error
+    peaks = checked_against_functions(Peaks.of(full, reduced), full, reduced)
+    peaks.report(full.window)
+    return relative_error(peaks.error, peaks.size) if relative else peaks.error
 
 
 def channel_errors(weighting: Weighting, mu: Mu, models: list[LTIModel],

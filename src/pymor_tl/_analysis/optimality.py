@@ -5,9 +5,9 @@ from typing import Any
 
 from pymor_tl._algorithms.optimality_conditions import OptimalityReport, defects
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.validation import AnyModel, Model
+from pymor_tl._model_kinds import AnyModel, checked_sources
+from pymor_tl._models.validation import Model
 from pymor_tl._problem.refinement import refine_surrogates
-from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.public import WindowLike
 
@@ -38,6 +38,6 @@ def optimality(fom: AnyModel, rom: Model, window: WindowLike, mu: Any = None) ->
                        (second.reconstruct, second.reconstruct_tests))
 
     # A defect is an error of the reduced model, and needs surrogates as good as any other error does.
-    report, _ = refine_surrogates([full, reduced], [full.accurate(), reduced.accurate()], measure,
-                                  lambda report, _: max(report.worst, _SMALLEST_DEFECT))
+    report, _ = refine_surrogates([full, reduced], measure, lambda report, _: max(report.worst, _SMALLEST_DEFECT),
+                                  [full.accurate(), reduced.accurate()])
     return replace(report, poles=domain.time_domain.to_user(report.poles))

@@ -5,17 +5,25 @@ from typing import Any
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.bounds.induced_gains import energy_to_energy, energy_to_peak, peak_to_peak
 from pymor_tl._analysis.responses import checked_times
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.data import SampledData
+from pymor_tl._dense.port_weights import UNWEIGHTED
+from pymor_tl._model_kinds import AnyModel, any_model, checked_models, checked_sources, source_of
 from pymor_tl._models.input_signals import input_signal
 from pymor_tl._models.instationary import signals_of_right_hand_side
-from pymor_tl._models.validation import AnyModel, Model, any_model
-from pymor_tl._problem.guarantees import difference_gain, output_difference, source_with_initial_state
-from pymor_tl._problem.weights.weighting import checked_models, checked_sources
+from pymor_tl._models.validation import Model
+from pymor_tl._problem.guarantees import difference_gain, output_difference
+from pymor_tl._problem.problem import initial_source
+from pymor_tl._samples.data import SampledData
+from pymor_tl._surrogates.initial_state_source import InitialStateSource
+from pymor_tl._surrogates.source import Source
+from pymor_tl._windows.free_response import with_free_response
+from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import TimeInterval, WindowLike, public_window
 
 _SIGNAL_NORMS = 'energy', 'peak'
@@ -93,7 +101,7 @@ def output_error(fom: AnyModel, rom: Model, times: Any, input: Any = None, mu: A
     signal = input_signal(input, fom.dim_input, times)
     if isinstance(fom, InstationaryModel):
         signal = signals_of_right_hand_side(fom, mu, signal)
-    full, reduced = (source_with_initial_state(model, mu, weighting.window) for model in models)
+    full, reduced = (_source_with_initial_state(model, mu, weighting.window) for model in models)
     return output_difference(full, reduced, signal, times).T
 
 
@@ -101,3 +109,10 @@ def _check_not_samples(*models: Any) -> None:
     for model in models:
         if isinstance(model, SampledData):
             raise TypeError(f'A {model.name} has its samples only, which do not tell the output for each input.')
+
+
+def _source_with_initial_state(model: Any, mu: Mu, window: Window) -> Source:
+    """Return a model on an interval from 0 as the reductors do, so that it shares their surrogates."""
+    if not isinstance(model, LTIModel) or (state := initial_source(model, mu)) is None:
+        return source_of(model, mu, window, UNWEIGHTED)
+    return InitialStateSource.of_source(model, mu, with_free_response(window) or window, False, UNWEIGHTED, state, 1.)

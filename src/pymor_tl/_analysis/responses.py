@@ -12,9 +12,8 @@ from pymor_tl._base.arguments import finite_array
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
-from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import AnyModel, any_model
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import AnyModel, any_model, checked_sources
+from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps

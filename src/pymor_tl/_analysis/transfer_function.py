@@ -12,11 +12,11 @@ from pymor_tl._algorithms.windowed_transform import WindowedTransform, windowed_
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
+from pymor_tl._model_kinds import checked_sources
 from pymor_tl._models.instationary import name_of
 from pymor_tl._models.validation import Model, first_order_model
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.refinement import accurate_system
-from pymor_tl._problem.weights.weighting import checked_sources
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
 

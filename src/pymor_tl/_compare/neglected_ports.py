@@ -8,7 +8,7 @@ from pymor_tl._analysis.norms import channel_errors
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.linalg import row_norms
-from pymor_tl._problem.weights.weighting import checked_models
+from pymor_tl._model_kinds import checked_models
 from pymor_tl._windows.public import PublicWindow
 
 _FAR_WORSE = 10  # A port is noted if its relative error is this many times the total.

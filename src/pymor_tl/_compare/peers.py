@@ -11,11 +11,11 @@ from pymor.reductors.sor_irka import SORIRKAReductor
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR
 
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.data import SampledData
 from pymor_tl._models.validation import Model
 from pymor_tl._pencils.iterative_pencil import IterativePencil
+from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.accuracy import ACCURACY
-from pymor_tl._surrogates.projection.unstable_poles import confirmed_pole
+from pymor_tl._surrogates.poles.unstable_poles import confirmed_pole
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.time_scales import time_scales

@@ -11,9 +11,9 @@ from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import response
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import AnyModel, any_model, check_comparable, first_order_model, parse_mu
-from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._model_kinds import AnyModel, any_model, weighting_of
+from pymor_tl._models.validation import check_comparable, first_order_model, parse_mu
+from pymor_tl._samples.data import SampledData
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike, as_window, public_window
 
@@ -84,7 +84,7 @@ def plot_error(fom: AnyModel, roms: Any, window: WindowLike, ax: Axes | None = N
     fom = any_model(fom, 'fom')
     window = public_window(window)
     points, full, reduced = _responses(fom, roms, window, mu)
-    weighting = Weighting.of(window, fom, parse_mu(mu, fom))
+    weighting = weighting_of(window, parse_mu(mu, fom), fom)
     weights = weighting.window.weight_on(points)
     weights[weights == 0] = np.nan
 
@@ -107,7 +107,7 @@ def _responses(fom: LTIModel, roms: Any, window: PublicWindow, mu: Any,
     mu = parse_mu(mu, fom, *(rom for _, _, rom in labelled))
     points = _points_around(as_window(window, fom.sampling_time))
     if isinstance(fom, SampledData):
-        Weighting.of(window._plain, fom, mu)  # This checks the window.
+        weighting_of(window._plain, mu, fom)  # This checks the window.
         is_shown = (points[0] <= fom._points) & (fom._points <= points[-1])
         points = np.union1d(fom._points[is_shown], points if between_samples else [])
         full = np.full((len(points), fom.dim_output, fom.dim_input), np.nan, dtype=fom.values.dtype)

@@ -26,16 +26,16 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._compare.neglected_ports import neglected_ports
 from pymor_tl._compare.peers import SECOND_ORDER, obstacle
 from pymor_tl._compare.results import Comparison, Row
-from pymor_tl._models.data import SampledData
-from pymor_tl._models.validation import AnyModel, Model, any_model, first_order_model, parse_mu, reducible_model
-from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._model_kinds import AnyModel, any_model, reducible_model, weighting_of
+from pymor_tl._models.validation import Model, first_order_model, parse_mu
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.h2 import FLIRKAReductor, TLIRKAReductor
 from pymor_tl._reductors.optimal import FHIRKAReductor, FLOptimalReductor
 from pymor_tl._reductors.parametric import ParametricReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
-from pymor_tl._surrogates.sampled.from_function import TransferFunctionSource
+from pymor_tl._samples.data import SampledData
+from pymor_tl._samples.function.function_source import TransferFunctionSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
@@ -107,7 +107,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
 
 @entry_point
 def _source(fom: Any, window: PublicWindow, mu: Mu) -> Source:
-    return Weighting.of(window, fom, mu).source(fom, mu)
+    return weighting_of(window, mu, fom).source(fom, mu)
 
 
 def _methods(reductors: Any, window: PublicWindow, domain: Window, full: Source) -> dict[str, Any]:

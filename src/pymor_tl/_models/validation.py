@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
@@ -11,41 +11,27 @@ from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._models.data import SampledData
 from pymor_tl._models.instationary import as_lti
 from pymor_tl.settings import limits
 
 Model = LTIModel | SecondOrderModel
-StatelessModel: TypeAlias = TransferFunction | SampledData
-AnyModel = Model | InstationaryModel | LinearDelayModel | StatelessModel
 # The expressions for A, B, C and D of a system from another package.
 _FOREIGN_MATRICES = {'control': 'control.ssdata(sys)', 'scipy.signal': "(getattr(sys.to_ss(), M) for M in 'ABCD')"}
+
+
+class WithoutStates:
+    """The base class of our models that are known by their response alone."""
 
 
 class ComplexMatrixError(NotImplementedError):
     """A model has complex matrices, so that only its frequency response can be used."""
 
 
-def any_model(model: Any, name: str) -> LTIModel | StatelessModel:
-    """Return a model as an `LTIModel`, or as it is if it is a transfer function or samples.
-
-    Here and below, `name` is what error messages call the argument.
-    """
-    model = model.transfer_function if isinstance(model, LinearDelayModel) else model
-    return model if isinstance(model, StatelessModel) else first_order_model(model, name)
-
-
-def reducible_model(model: Any, name: str) -> LTIModel | StatelessModel:
-    """Return the result of :func:`any_model`, but refuse an `LTIModel` without states."""
-    model = any_model(model, name)
-    return model if isinstance(model, StatelessModel) else model_with_states(model, name)
-
-
 def first_order_model(model: Any, name: str) -> LTIModel:
-    """Return a model as an `LTIModel`. Raise unless it has inputs and outputs."""
+    """Return a model as an `LTIModel`. Raise unless it has inputs and outputs. Messages call it `name`."""
     model = model.to_lti() if isinstance(model, SecondOrderModel) else model
     model = as_lti(model, name) if isinstance(model, InstationaryModel) else model
-    if isinstance(model, StatelessModel | LinearDelayModel):
+    if isinstance(model, WithoutStates | TransferFunction | LinearDelayModel):
         raise TypeError(f'{name} must be an LTIModel or a SecondOrderModel here, since a {type(model).__name__} '
                         'has no states.')
     if not isinstance(model, LTIModel):

@@ -13,10 +13,10 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._models.affine import NotAffineError, Term, combination, terms_of
 from pymor_tl._models.instationary import stepper_for_reduced, stepper_takes_mass
 from pymor_tl._models.validation import Model, SingularMassError
+from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
 from pymor_tl._pencils.matrices import stored_matrix, thin_matrix
 from pymor_tl._pencils.scaling import Scaling, first_order_scaling, second_order_scaling
 

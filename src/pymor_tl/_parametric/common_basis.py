@@ -10,10 +10,10 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import columns, inner
-from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import compress, norm
 from pymor_tl._models.affine import Term
 from pymor_tl._parametric.affine_model import AffineModel
+from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
 from pymor_tl._pencils.scaling import PermutedDiagonal, Scaling
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
 

@@ -11,13 +11,13 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.gramian_windows import from_time_zero
-from pymor_tl._dense.affine_system import AffineSystem
 from pymor_tl._dense.input_groups import INITIAL_STATE
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
-from pymor_tl._models.validation import first_order_model
+from pymor_tl._models.validation import ComplexMatrixError, first_order_model
 from pymor_tl._parametric.affine_model import AffineModel
+from pymor_tl._parametric.affine_system import AffineSystem
 from pymor_tl._parametric.common_basis import CommonBasis
 from pymor_tl._parametric.parameter_region import ParameterRegion
 from pymor_tl._parametric.parameter_sample import ParameterSample, response_selections
@@ -169,9 +169,10 @@ class GreedySurrogate:
         return self._exact(mu, weighting, full, full.first_surrogate()).is_stable
 
     def _full_model(self, mu: Mu, weighting: Weighting) -> StateSpaceSource:
-        full = Problem.of(self.fom, mu, weighting, initial_weight=1, match_dc=False).full
-        if not isinstance(full, StateSpaceSource):
-            raise TypeError('ParametricReductor needs a model with real matrices.')
+        try:
+            full: Any = Problem.of(self.fom, mu, weighting, initial_weight=1, match_dc=False).full
+        except ComplexMatrixError:
+            raise TypeError('ParametricReductor needs a model with real matrices.') from None
         if full.pencil.is_descriptor:
             whole = polynomial_part(self.fom, mu, StateSpaceSource.of(self.fom, mu, self.window).pencil, UNWEIGHTED)
             if whole.degree or not np.allclose(whole.constant, thin_matrix(self.fom.D, mu, 'D'), rtol=1e-8, atol=0):

@@ -12,14 +12,14 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
-from pymor_tl._algorithms.structured.affine_structure import is_stable
-from pymor_tl._algorithms.structured.error_jacobian import Target
-from pymor_tl._algorithms.structured.structure import quarters
-from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._dense.system import System
+from pymor_tl._parametric.affine_structure import is_stable
+from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
 from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._structured.error_jacobian import Target
+from pymor_tl._structured.structure import quarters
 from pymor_tl._windows.free_response import free_response_window, with_free_response
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.system_norms import window_distance, window_norm

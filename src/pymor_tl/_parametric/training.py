@@ -14,13 +14,13 @@ from pymor.parameters.base import Mu
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
-from pymor_tl._algorithms.structured.affine_structure import AffineStructure, term_structures
-from pymor_tl._algorithms.structured.geodesic_descent import GeodesicDescent
-from pymor_tl._algorithms.structured.stacked_jacobian import stacked_where_possible
-from pymor_tl._dense.affine_system import AffineSystem, ModelParts
 from pymor_tl._dense.linalg import compress, nonzero, norm, regress
+from pymor_tl._parametric.affine_structure import AffineStructure, term_structures
+from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_sample import ParameterSample, rms, rms_reaches
+from pymor_tl._parametric.stacked_jacobian import stacked_where_possible
+from pymor_tl._structured.geodesic_descent import GeodesicDescent
 
 _SURROGATE_FRACTION = 0.05  # The surrogate's error must be below this fraction of the reduced model's.
 _ROUGH = 3e-3  # The accuracy of the first surrogate.

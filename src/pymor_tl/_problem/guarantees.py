@@ -5,21 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import LTIModel
-from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.forced_response import PiecewiseInput, Signal, continuous_response, discrete_response
 from pymor_tl._dense.linalg import EPS, norm
-from pymor_tl._dense.port_weights import UNWEIGHTED
-from pymor_tl._problem.problem import initial_source
 from pymor_tl._problem.refinement import refine_surrogates
-from pymor_tl._problem.source_selection import source_of
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, report_error
-from pymor_tl._surrogates.initial_state_source import InitialStateSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.free_response import with_free_response
-from pymor_tl._windows.interface import Window, check_overflow
+from pymor_tl._windows.interface import check_overflow
 from pymor_tl._windows.system_norms import window_norm
 
 _GAIN_FRACTION = 0.4  # The surrogates may change a gain by this fraction of what they may change an error.
@@ -49,8 +42,7 @@ def _on_surrogates(sources: Sequence[Source], compute: Callable[..., Any],
     def relative_size(result: Any, surrogate: Surrogate) -> float:
         return allowed_h2_error(result) / norm_of(surrogate) if norm_of(surrogate) else np.inf
 
-    result, surrogates = refine_surrogates(sources, [source.first_surrogate() for source in sources], compute,
-                                           relative_size)
+    result, surrogates = refine_surrogates(sources, compute, relative_size)
     for surrogate in surrogates:
         report_error(surrogate, allowed_h2_error(result), norm_of(surrogate), max(map(norm_of, surrogates)))
     return result, sum(surrogate.error * norm_of(surrogate) for surrogate in surrogates)
@@ -74,15 +66,8 @@ def difference_gain(full: Source, reduced: Source, gain: Callable[..., float], s
     return value + min(sensitivity * error, _GAIN_FRACTION * ERROR_FRACTION * value)
 
 
-def source_with_initial_state(model: Any, mu: Mu, window: Window) -> Source:
-    """Return a model on an interval from 0 as the reductors do, so that it shares their surrogates."""
-    if not isinstance(model, LTIModel) or (state := initial_source(model, mu)) is None:
-        return source_of(model, mu, window, UNWEIGHTED)
-    return InitialStateSource.of_source(model, mu, with_free_response(window) or window, False, UNWEIGHTED, state, 1.)
-
-
 def output_difference(full: Source, reduced: Source, signal: Signal, times: np.ndarray) -> np.ndarray:
-    """Return the difference of the outputs of two results of :func:`source_with_initial_state`, one row per time."""
+    """Return the difference of the outputs of two sources, each with any initial state, one row per time."""
     if (D := _difference_in_feedthrough(full, reduced)) is None:
         raise NotImplementedError('fom and rom differ in their polynomial part, so the error holds derivatives of the '
                                   'input. That is not supported.')

@@ -7,29 +7,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from logging import Logger
+from typing import Any, ClassVar, TypeVar
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.fitting.fit_truncation import truncation_of_fit
-from pymor_tl._algorithms.late_windows import best_truncation
-from pymor_tl._algorithms.least_squares import with_best_feedthrough
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.result_error import with_measured_error
-from pymor_tl._problem.source_selection import source_of
 from pymor_tl._problem.unstable_part import UnstablePart, split
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.initial_state_source import InitialStateSource
-from pymor_tl._surrogates.sampled.fits import FittedSource
-from pymor_tl._surrogates.sampled.from_data import MeasuredSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import Surrogate
@@ -46,13 +41,17 @@ _R = TypeVar('_R', bound=Reduction)
 class Problem:
     """A checked model with its window and weights."""
 
+    why_no_more_states: ClassVar = ''
+    """What a warning adds if a result has fewer states than were asked for."""
+
     full: Source
     """What the methods approximate: the weighted model, with its free response and steady state if they count."""
     gain: DCGain | None
     """The weighted DC gain, if it is to be matched."""
     fom: Any
     mu: Mu
-
+    source_of: Callable[..., Source]
+    """Makes the sources of `fom` on other windows, or with other weights."""
     input_window: Window
     """The window as the user gave it, which measures the response to the inputs."""
     ports: PortWeights
@@ -63,8 +62,8 @@ class Problem:
     unstable_part: UnstablePart | None = None
     """The rest of the user's model, if there is any."""
 
-    @staticmethod
-    def of(fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool,
+    @classmethod
+    def of(cls, fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool,
            keep_unstable: bool = False) -> Problem:
         """Set up the problem for a checked model. The last three arguments are the reductor's."""
         window = weighting.window
@@ -74,13 +73,12 @@ class Problem:
         source = initial_source(fom, mu) if initial_weight and isinstance(fom, LTIModel) else None
         joint_window = None if source is None else with_free_response(window)
         if joint_window is None:
-            full = source_of(fom, mu, window, ports, match_dc)
+            full = weighting.source_of(fom, mu, window, ports, match_dc)
         else:
             full = InitialStateSource.of_source(fom, mu, joint_window, match_dc, ports, source, initial_weight)
         missed = source is not None and joint_window is None
-        kind: Any = MeasuredProblem if isinstance(full, MeasuredSource) else Problem
-        return kind(full, full.gain if match_dc else None, fom, mu, window, ports, missed, keep_unstable,
-                    unstable_part)
+        return cls(full, full.gain if match_dc else None, fom, mu, weighting.source_of, window, ports, missed,
+                   keep_unstable, unstable_part)
 
     @property
     def window(self) -> Window:
@@ -114,23 +112,29 @@ class Problem:
         return not self.window.is_band and end > self.input_window.high * (1 + _SAME_END)
 
     @property
+    def checks_growth(self) -> bool:
+        """Whether the window bounds the error for every input up to the end of a simulation, as an interval can."""
+        return not (self.window.is_band or self.runs_past_window)
+
+    @property
     def must_fit_feedthrough(self) -> bool:
         """Whether `D` counts on the window, but is neither known nor determined by the DC gain."""
-        return not self.full.has_feedthrough and self.window.includes_feedthrough and self.gain is None
+        return self.full.lacks_feedthrough and self.gain is None
 
     @cached_property
     def forced(self) -> Problem:
         """The problem without the free response."""
         if not self.full.has_initial_state:
             return self
-        return replace(self, full=source_of(self.fom, self.mu, self.input_window, self.ports, self.gain is not None))
+        full = self.source_of(self.fom, self.mu, self.input_window, self.ports, self.gain is not None)
+        return replace(self, full=full)
 
     @cached_property
     def unweighted(self) -> Source:
         """The model without the port weights, for its `D` and its DC gain."""
         if not self.ports.are_given:
             return self.full
-        return source_of(self.fom, self.mu, self.input_window, UNWEIGHTED, self.gain is not None)
+        return self.source_of(self.fom, self.mu, self.input_window, UNWEIGHTED, self.gain is not None)
 
     @cached_property
     def unweighted_gain(self) -> DCGain:
@@ -145,6 +149,9 @@ class Problem:
                 weighted = kept.with_(B=self.ports.inputs(kept.B.T).T, C=self.ports.outputs(kept.C))
                 return window_norm(self.input_window, system.parallel_with(weighted))
         return window_norm(self.input_window, system)
+
+    def report_constraints(self, result: Reduction, order: int, logger: Logger) -> None:
+        """Say so if the constraints on a result of at most this order are known to cause most of its error."""
 
     def apply(self, method: Callable[[System], _R], surrogate: Surrogate, criterion: Criterion) -> tuple[_R, Surrogate]:
         """Run a reduction method on a surrogate that is accurate enough for the error of its result.
@@ -168,7 +175,7 @@ class Problem:
         def relative_error(result: _R, surrogate: Surrogate) -> float:
             return self.full.relative_size(result.error, surrogate)
 
-        result, [surrogate] = refine_surrogates([self.full], [surrogate], reduce, relative_error, criterion)
+        result, [surrogate] = refine_surrogates([self.full], reduce, relative_error, [surrogate], criterion)
         return result, surrogate
 
     def truncation(self, order: int, tolerance: float | None = None,
@@ -177,45 +184,8 @@ class Problem:
         criterion = projection_criterion(self.window)
         full = self.full
         surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
-        return self.apply(partial(self._truncated, order=order, distance=distance), surrogate, criterion)
-
-    def _truncated(self, system: System, order: int, distance: Distance) -> Reduction:
-        if not self.has_states:
-            return truncation_of_fit(system, self.window, order, self.gain, self.must_fit_feedthrough)
-        return best_truncation(system, self.window, order, self.gain, distance)
-
-
-@dataclass(frozen=True, eq=False)
-class MeasuredProblem(Problem):
-    """The problem for a measurement.
-
-    The methods reduce a rational fit, and their errors are measured on the samples.
-    """
-
-    full: MeasuredSource
-
-    @cached_property
-    def fitted(self) -> Problem:
-        """The problem for the rational fit, on the continuous window."""
-        window = self.input_window.continuous  # type: ignore[attr-defined]
-        self.full.check_convention()
-        source = FittedSource(self.full.fits, window, self.full.has_feedthrough)
-        return Problem(source, self.gain, self.fom, self.mu, window, self.ports, False)
-
-    def as_of_samples(self, result: Any) -> Any:
-        """Turn a result for the fit into one for the samples, with the fit's `D` and the error at the samples."""
-        added = self.fitted.full.D - self.full.D
-        rom = result.rom.with_(D=result.rom.D + added if result.rom.D else added)
-        error = distance_or_inf(self.window, self.full.first_surrogate().system, rom)
-        return replace(result, projection=result.projection._replace(rom=rom), error=error)
-
-    def truncation(self, order: int, tolerance: float | None = None,
-                   distance: Distance = distance_or_inf) -> tuple[Reduction, Surrogate]:
-        samples = self.full.first_surrogate()
-        result = self.as_of_samples(self.fitted.truncation(order)[0])
-        if self.must_fit_feedthrough:
-            result = with_best_feedthrough(samples.system, result, self.window)
-        return result, samples
+        return self.apply(partial(full.truncation, order=order, gain=self.gain, distance=distance), surrogate,
+                          criterion)
 
 
 def initial_source(fom: LTIModel, mu: Mu) -> VectorArray | None:

@@ -1,7 +1,7 @@
 """Adaptive accuracy: a surrogate is refined until its own error is small beside the figure that is computed on it."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,32 +13,26 @@ from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
 
 _T = TypeVar('_T')
-_S = TypeVar('_S', bound=Surrogate)
 
 
-def refine_surrogates(sources: Sequence[Source], surrogates: Sequence[_S], compute: Callable[..., _T],
-                      relative_size: Callable[[_T, _S], float],
-                      criterion: Criterion | None = None) -> tuple[_T, list[_S]]:
-    """Compute a result on ever better surrogates, until they are accurate enough for it or cannot be improved.
+def refine_surrogates(sources: Sequence[Source], compute: Callable[..., _T], relative_size: Callable[[_T, Any], float],
+                      first: Sequence[Surrogate] = (), criterion: Criterion | None = None) -> tuple[_T, list[Any]]:
+    """Compute a result on ever better surrogates, until they are accurate enough for it. Return both.
 
     Parameters
     ----------
     sources
         The models. The last is refined first, since it is the reduced one if there are two.
-    surrogates
-        A first surrogate for each source.
     compute
         Takes one surrogate for each source, and returns the result.
     relative_size
         Takes the result and a surrogate, and returns the size of the result relative to that surrogate's norm.
+    first
+        The surrogates to begin with, by default the `first_surrogate` of each source.
     criterion
         What the surrogates must get right, by default the outputs on the window.
-
-    Returns
-    -------
-    The last result, and the surrogates that it holds for.
     """
-    surrogates = list(surrogates)
+    surrogates = list(first) or [source.first_surrogate() for source in sources]
     result = compute(*surrogates)
     while True:
         for k in reversed(range(len(sources))):
@@ -58,7 +52,7 @@ def accurate_system(source: Source) -> System:
         return source.relative_size(size, surrogate) * ACCURACY / ERROR_FRACTION
 
     first = source.within(WARNING_FACTOR * ACCURACY, ACCURACY)
-    size, [surrogate] = refine_surrogates([source], [first], source.norm, relative_size)
+    size, [surrogate] = refine_surrogates([source], source.norm, relative_size, [first])
     cancellation = 1 / np.clip(source.relative_size(size, surrogate), EPS, 1)
     report_accuracy(surrogate, ACCURACY, cancellation)
     return source.with_feedthrough(surrogate.system)
@@ -69,7 +63,7 @@ def norm_for_error(source: Source, error: float) -> float:
     def relative_size(size: float, surrogate: Surrogate) -> float:
         return source.relative_size(min(error, size), surrogate)
 
-    size, [surrogate] = refine_surrogates([source], [source.first_surrogate()], source.norm, relative_size)
+    size, [surrogate] = refine_surrogates([source], source.norm, relative_size)
     if error > size:
         source.report_error(surrogate, size)
     return size

@@ -17,10 +17,10 @@ from pymor_tl._base.vectors import columns, inner
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._pencils.assembly import pencil_of
+from pymor_tl._surrogates.poles.unstable_poles import suspects
+from pymor_tl._surrogates.poles.unstable_subspace import UnstableSubspace
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope
-from pymor_tl._surrogates.projection.unstable_poles import suspects
-from pymor_tl._surrogates.projection.unstable_subspace import UnstableSubspace
 from pymor_tl._surrogates.state_space_source import StablePart, StateSpaceSource, rates_of
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl.settings import limits

@@ -13,15 +13,9 @@ from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._models.data import SampledData
+from pymor_tl._model_kinds import AnyModel, StatelessModel, check_outside_is_known, problem_of, reducible_model
 from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
-from pymor_tl._models.validation import (
-    AnyModel,
-    StatelessModel,
-    first_order_model,
-    parse_mu,
-    reducible_model,
-)
+from pymor_tl._models.validation import first_order_model, parse_mu
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
@@ -30,9 +24,8 @@ from pymor_tl._problem.output.simulation import check_gain, check_simulation, ch
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
-from pymor_tl._problem.source_selection import check_outside_is_known
-from pymor_tl._problem.weights.weighting import Weighting
-from pymor_tl._surrogates.sampled.from_data import check_window
+from pymor_tl._samples.data import SampledData
+from pymor_tl._samples.sample_weights import check_window
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
@@ -113,13 +106,8 @@ class WindowedReductor(HoldsModels):
         if not isinstance(match_dc, bool | np.bool_):
             raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
         fom = reducible_model(self.fom, 'fom')
-        mu = parse_mu(self.mu, fom)
-        weighting = Weighting.of(public_window(self.window, self._window_type), fom, mu)
-        keep_unstable = truth_value(keep_unstable, 'keep_unstable')
-        if keep_unstable and isinstance(fom, StatelessModel):
-            raise TypeError(f'keep_unstable=True needs a model with real matrices, and a {type(fom).__name__} has no '
-                            'poles to keep. Its fits are unstable where it calls for that.')
-        problem = Problem.of(fom, mu, weighting, self.initial_weight, bool(match_dc), keep_unstable)
+        problem = problem_of(fom, parse_mu(self.mu, fom), public_window(self.window, self._window_type),
+                             self.initial_weight, bool(match_dc), truth_value(keep_unstable, 'keep_unstable'))
         if self._needs_states and not problem.has_states:
             raise self._without_states()
         return problem

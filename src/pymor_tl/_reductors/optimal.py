@@ -17,9 +17,8 @@ from pymor_tl._base.arguments import optional_truth_value, positive_integer, pos
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
-from pymor_tl._problem.problem import MeasuredProblem, Problem
-from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction, report_price_of_constraints
-from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome
+from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome, optimal_reduction
 from pymor_tl._problem.reductions.stabilization import needs_stability
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import IterativeReductor
@@ -113,13 +112,11 @@ class _OptimalReductor(IterativeReductor):
         if fit_feedthrough and not problem.window.includes_feedthrough:
             raise ValueError(f'fit_feedthrough=True needs a window that sees D, and {problem.input_window} does not. '
                              "Use a band, input='step', or in discrete time an interval from step 0.")
-        stable = needs_stability(problem, stable)
-        if isinstance(problem, MeasuredProblem):
-            return MeasuredReduction(problem, stable, maxit, tol, fit_feedthrough)
-        if fit_feedthrough and not match_dc:  # With a matched gain, D is free anyway.
-            related: list[Any] = [lambda: problem, cache(lambda: self._problem(True, keep_unstable))]
-            return OptimalReduction(problem, stable, maxit, tol, fit_feedthrough=True, related=related)
-        return OptimalReduction(problem, stable, maxit, tol)
+        # With a matched gain, D is free anyway.
+        fit_feedthrough &= not match_dc
+        related = [lambda: problem, cache(lambda: self._problem(True, keep_unstable))]
+        return optimal_reduction(problem, stable=needs_stability(problem, stable), maxit=maxit, tol=tol,
+                                 fit_feedthrough=fit_feedthrough, related=related)
 
     def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
@@ -133,8 +130,7 @@ class _OptimalReductor(IterativeReductor):
         if problem.has_states:
             result = replace(result, projection=with_best_bases(surrogate.system, result.rom, problem.window))
         rom = self._finish(problem, surrogate, result, order)
-        if isinstance(problem, MeasuredProblem):
-            report_price_of_constraints(problem, result, max(result.rom.order, order), self.logger)
+        problem.report_constraints(result, max(result.rom.order, order), self.logger)
 
         path, errors = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
         errors = [*errors[:-1], result.error]

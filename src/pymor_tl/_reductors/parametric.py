@@ -11,8 +11,6 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.structured.affine_structure import is_stable_at
-from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.pickling import HoldsModels
@@ -20,10 +18,12 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import Model, first_order_model, model_with_states, parse_mu
 from pymor_tl._parametric.affine_model import AffineModel
+from pymor_tl._parametric.affine_structure import is_stable_at
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_region import region_of
 from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
+from pymor_tl._structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import WindowLike, public_window
 

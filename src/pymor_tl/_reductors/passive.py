@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_tl._algorithms.structured.kyp import Impedance, Scattering, SupplyRate
-from pymor_tl._algorithms.structured.structure import Structure, quarters
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._dense.system import System
+from pymor_tl._model_kinds import AnyModel
 from pymor_tl._models.instationary import stepper_for_reduced
-from pymor_tl._models.validation import AnyModel, checked_initial_state
+from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.reductions.constraints import has_symmetric_response
-from pymor_tl._problem.reductions.passive_reduction import (
+from pymor_tl._reductors.structured import StructuredReductor
+from pymor_tl._structured.constraints import has_symmetric_response
+from pymor_tl._structured.passive.kyp import Impedance, Scattering, SupplyRate
+from pymor_tl._structured.passive.passive_reduction import (
     check_passivity,
     inductance_factor,
     passive_constraints,
     passive_starts,
     port_hamiltonian_model,
 )
-from pymor_tl._reductors.structured import StructuredReductor
+from pymor_tl._structured.structure import Structure, quarters
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.public import WindowLike
 

@@ -7,17 +7,17 @@ import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.structured.structure import Structure
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.reductions.second_order_reduction import (
+from pymor_tl._reductors.structured import StructuredReductor
+from pymor_tl._structured.second_order.second_order_reduction import (
     check_second_order,
     displacement_basis,
     second_order_constraints,
     second_order_model,
     second_order_starts,
 )
-from pymor_tl._reductors.structured import StructuredReductor
+from pymor_tl._structured.structure import Structure
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 
 

@@ -6,27 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.structured.geodesic_descent import PROGRESS_STEPS
-from pymor_tl._algorithms.structured.minimization import StructuredResult
-from pymor_tl._algorithms.structured.structure import Structure
-from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order, truth_value
+from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, reduced_order
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
-from pymor_tl._models.validation import AnyModel
+from pymor_tl._model_kinds import AnyModel
 from pymor_tl._problem.output.diagnostics import report_order
-from pymor_tl._problem.problem import MeasuredProblem, Problem
-from pymor_tl._problem.reductions.measured_reduction import report_price_of_constraints
-from pymor_tl._problem.reductions.structured_fits import StructuredFits
-from pymor_tl._problem.reductions.structured_reduction import (
-    STRUCTURED_MAXIT,
-    StructuredReduction,
-    check_structured_size,
-)
+from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
 from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._samples.measured_problem import MeasuredProblem
+from pymor_tl._structured.geodesic_descent import PROGRESS_STEPS
+from pymor_tl._structured.minimization import StructuredResult
+from pymor_tl._structured.structure import Structure
+from pymor_tl._structured.structured_fits import StructuredFits
+from pymor_tl._structured.structured_reduction import STRUCTURED_MAXIT, StructuredReduction, check_structured_size
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike
@@ -48,7 +44,7 @@ class StructuredReductor(IterativeReductor):
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, symmetric: bool | None = None,
                  initial_weight: float = 1) -> None:
         super().__init__(fom, window, mu, initial_weight=initial_weight)
-        self.symmetric = None if symmetric is None else truth_value(symmetric, 'symmetric')
+        self.symmetric = optional_truth_value(symmetric, 'symmetric')
         if self.symmetric and self.fom.dim_input != self.fom.dim_output:
             raise ValueError(f'symmetric=True needs as many inputs as outputs, but fom has {self.fom.dim_input} and '
                              f'{self.fom.dim_output}.')
@@ -142,9 +138,7 @@ class StructuredReductor(IterativeReductor):
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
         report_result_error(problem.full, surrogate, result)
         report_order(problem, surrogate, result, size, self._advice_on_error, self._states_per_unknown)
-        if isinstance(problem, MeasuredProblem):
-            report_price_of_constraints(problem, result, max(result.rom.order, size * self._states_per_unknown),
-                                        self.logger)
+        problem.report_constraints(result, max(result.rom.order, size * self._states_per_unknown), self.logger)
         error = result.error / problem.full.norm(surrogate)
         self._report_errors(problem, surrogate, result)
         self.V = self.W = None

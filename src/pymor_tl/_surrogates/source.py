@@ -7,6 +7,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.late_windows import best_truncation
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
@@ -15,7 +17,7 @@ from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, WARNING_FACT
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.system_norms import Distance, window_norm
 
 _A = TypeVar('_A', bound=Surrogate)
 _T = TypeVar('_T')
@@ -88,6 +90,15 @@ class Source(ABC, Generic[_A]):
     def unstable_pole(self, surrogate: _A) -> complex | None:
         """Return a pole on or beyond the stability boundary that the model is known to have, as far as any shows."""
         return None
+
+    @property
+    def lacks_feedthrough(self) -> bool:
+        """Whether `D` counts on the window, but is not known."""
+        return not self.has_feedthrough and self.window.includes_feedthrough
+
+    def truncation(self, system: System, order: int, gain: DCGain | None, distance: Distance) -> Reduction:
+        """Return the balanced truncation of a surrogate's system, with any DC gain."""
+        return best_truncation(system, self.window, order, gain, distance)
 
     def first_surrogate(self, criterion: Criterion | None = None) -> _A:
         """Return a surrogate for an error whose size is not yet known. It is more accurate if that is cheap."""

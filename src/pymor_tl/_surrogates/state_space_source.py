@@ -23,11 +23,11 @@ from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._pencils.pencil import Pencil
 from pymor_tl._surrogates.accuracy import MAX_USEFUL_ERROR, RAISE_LIMIT
 from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.poles.unstable_poles import unstable_pole
 from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
 from pymor_tl._surrogates.projection.scope import Scope, TowardsSteadyState, WithSteadyState
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
-from pymor_tl._surrogates.projection.unstable_poles import unstable_pole
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import Window
@@ -85,8 +85,8 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         self._dual: StateSpaceSource | None = None
 
     @staticmethod
-    def of(model: LTIModel, mu: Mu, window: Window, steady: bool = False,
-           ports: PortWeights = UNWEIGHTED) -> StateSpaceSource:
+    def of(model: LTIModel, mu: Mu, window: Window, ports: PortWeights = UNWEIGHTED,
+           steady: bool = False) -> StateSpaceSource:
         """Return the cached source for a model. It builds one if there is none."""
         plain = window.unweighted
 

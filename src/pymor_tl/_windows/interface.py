@@ -94,7 +94,6 @@ class ModeScaling(ABC):
 
     time_domain: TimeDomain = CONTINUOUS
     pole_bounds: PoleBounds = UNBOUNDED
-    """The poles that a fit may have. Only samples restrict them."""
 
     @abstractmethod
     def resolution(self, poles: np.ndarray) -> np.ndarray:
@@ -220,6 +219,11 @@ class Window(InnerProduct, ModeScaling, PointValues):
     @property
     def unweighted(self) -> Window:
         """The support of the weight, as a window with the weight 1. Without a weight it is the window itself."""
+        return self
+
+    @property
+    def continuous(self) -> Window:
+        """The window that a rule on given samples approximates. Any other window is its own."""
         return self
 
     def weight_on(self, points: np.ndarray) -> np.ndarray:

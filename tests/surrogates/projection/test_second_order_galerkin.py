@@ -20,7 +20,7 @@ import pymor_tl as tl
 from exact import Response, banded_response
 from families import beam, cantilever, first_order
 from models import frequency_response, graded_rule, ladder, load
-from pymor_tl._problem.weights.weighting import checked_sources
+from pymor_tl._model_kinds import checked_sources
 from reference import (
     BAND_REDUCTORS,
     MAY_BE_STABILIZED,

@@ -6,10 +6,10 @@ far. The first panels are graded towards the poles, so that no resonance is miss
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import singledispatch
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
@@ -20,7 +20,6 @@ from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.band import BandWindow, DiscreteBandWindow
 from pymor_tl._windows.chebyshev import DEGREE, overshoot, panels_between, points_on
 from pymor_tl._windows.interface import SimpleWindow, Window, check_overflow
-from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.quadrature import halve
 
 _ACCURACY = 1e-4  # The relative accuracy of the peak.
@@ -29,12 +28,9 @@ _LOOSE_ACCURACY = 5e-3  # The accuracy that is accepted then.
 _STATES_PER_PANEL = 8  # A pulse from a chain of n states is resolved by n / this equal panels.
 _MOST_PANELS = 30_000  # The search ends with a warning after this many panels.
 _BEYOND_POLES = 10  # A frequency response is taken to fall beyond this multiple of its largest pole.
-_BESIDE_END = 1e-14  # The limit at an end of a band is read at this fraction of its width from that end.
-_CONTENDER = 0.97  # A local maximum on the first panels is searched if it reaches this fraction of the peak so far.
-_MOST_SEARCHES = 30  # The largest number of searches on one band. There are more maxima only if the error is flat.
-_LOCATION = 0.05  # A search locates its maximum to this fraction of the gap between the points.
 
 
+@singledispatch
 def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: float) -> float:
     """Return the largest singular value of a weighted response, at its worst time or frequency of a window.
 
@@ -47,50 +43,14 @@ def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: f
     noise
         The absolute error of the values. Differences below it are not resolved.
     """
-    if isinstance(window, WindowWithOutside):
-        inside = peak_norm(window.inside, systems, D, noise)
-        anywhere = _branch_and_bound(_whole_axis(window, systems), systems, D, noise, inside / window.outside)
-        return max(inside, window.outside * anywhere)
-    if not isinstance(window, MeasuredWindow):
-        return max(_branch_and_bound(piece, systems, D, noise) for piece in window.pieces)
-    first, *others = map(window.response, systems)
-    values = first - sum(others) + window.feedthrough_on(D.T, window.points)
-    return float(np.max(np.linalg.norm(values, 2, axis=(1, 2)) * window.weights))
+    return max(_branch_and_bound(piece, systems, D, noise) for piece in window.pieces)
 
 
-def peak_of_function(window: Window, size_at: Callable[[float], float], systems: Sequence[System],
-                     D: Polynomial) -> float:
-    """Return the largest value of a function on a band, where an approximation shows where to look.
-
-    A rational fit that is accurate in the H2 norm may still overshoot at a jump, or miss a cusp at an end of the band.
-    So each of its local maxima only starts a search on the function itself.
-
-    Parameters
-    ----------
-    window
-        A band or a union of bands.
-    size_at
-        The function of the frequency. It is NaN where it has no value.
-    systems, D
-        Its approximation, as for :func:`peak_norm`.
-    """
-    peak = 0.
-    for band in window.pieces:
-        # The value at an end may be missing, or differ from the limit there.
-        ends = np.array([band.low, band.high])
-        peak = np.nanmax([peak, *map(size_at, [*ends, *(ends + _BESIDE_END * (ends[::-1] - ends))])])
-        points = np.unique(points_on(_first_panels(band, systems)).clip(band.low, band.high))
-        entries = max(D.constant.size, *(system.B.size for system in systems))
-        sizes = np.concatenate([_largest_singular_values(_values(band, systems, D, batch))
-                                for batch in in_batches(points, entries)])
-        maxima = np.flatnonzero((sizes[1:-1] >= sizes[:-2]) & (sizes[1:-1] > sizes[2:])) + 1
-        for k in maxima[np.argsort(-sizes[maxima])][:_MOST_SEARCHES]:
-            if sizes[k] < _CONTENDER * peak:
-                break
-            found = minimize_scalar(lambda omega: -np.nan_to_num(size_at(omega)), bounds=points[[k - 1, k + 1]],
-                                    options={'xatol': _LOCATION * (points[k + 1] - points[k - 1])})
-            peak = max(peak, -found.fun)
-    return float(peak)
+@peak_norm.register
+def _peak_with_outside(window: WindowWithOutside, systems: Sequence[System], D: Polynomial, noise: float) -> float:
+    inside = peak_norm(window.inside, systems, D, noise)
+    anywhere = _branch_and_bound(_whole_axis(window, systems), systems, D, noise, inside / window.outside)
+    return max(inside, window.outside * anywhere)
 
 
 def _whole_axis(window: WindowWithOutside, systems: Sequence[System]) -> SimpleWindow:
@@ -149,3 +109,11 @@ def _values(window: SimpleWindow, systems: Sequence[System], D: Polynomial, poin
 
 def _largest_singular_values(values: np.ndarray) -> np.ndarray:
     return np.linalg.norm(values, 2 if min(values.shape[-2:]) > 1 else None, axis=(-2, -1))
+
+
+def gains_on_grid(window: SimpleWindow, systems: Sequence[System], D: Polynomial) -> tuple[np.ndarray, np.ndarray]:
+    """Return points that show each feature of the response of :func:`peak_norm`, and its size at these."""
+    points = np.unique(points_on(_first_panels(window, systems)).clip(window.low, window.high))
+    entries = max(D.constant.size, *(system.B.size for system in systems))
+    return points, np.concatenate([_largest_singular_values(_values(window, systems, D, batch))
+                                   for batch in in_batches(points, entries)])

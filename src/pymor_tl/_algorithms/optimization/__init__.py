@@ -10,5 +10,4 @@ bottom up:
 * `stability` keeps the poles stable, and the result small outside the window.
 * `initial_guesses`, `candidate_poles`, `restarts` and `multistart` look for the best one.
 * `fhirka` runs the whole, and `order_search` and `optimal_order` choose an order for a tolerance.
-* `sample_search` and `nested_fits` take the place of `fhirka` for noisy samples.
 """

@@ -8,7 +8,6 @@ import numpy as np
 
 from pymor_tl._dense.time_domain import DISCRETE
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.union import BandUnion, SumWindow
 
 _WIDEST_RING = 4  # Discrete candidates have |log |z|| below this, except for one at z = 0.
@@ -22,17 +21,13 @@ _FREQUENCIES = np.append(np.arange(12), np.geomspace(12, 200, 12)) * 1.5
 # The real parts of the resonances on a band, relative to its width.
 _BAND_OFFSETS = np.array([[-0.03], [-0.3], [0.03], [0.3]])
 _BAND_RESONANCES = 25  # The number of frequencies of those resonances.
-_SAMPLED_RESONANCES = 150  # The largest number of further candidates for samples.
-_RESONANCE_DAMPING = 0.6  # Their damping over their spacing, which is just above the least that a fit may have.
 _BAND_DAMPED_PAIRS = 12  # The number of frequencies of heavily damped pairs on a band.
 _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 
 
 def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
     """Return a grid of poles, in the upper half-plane, that covers what a window resolves around the given `poles`."""
-    match window:
-        case MeasuredWindow():
-            return candidate_poles(window.continuous, poles)
+    match window := window.continuous:
         case BandUnion():
             return np.concatenate([candidate_poles(band, poles) for band in window.pieces])
         case SumWindow() if window.is_logarithmic:  # The first decade counts as much as any other.
@@ -42,19 +37,6 @@ def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
             return candidate_poles(window.hull, poles)
     grid = partial(_for_band, window.low, window.high) if window.is_band else partial(_for_interval, window.length)
     return _in_discrete_time(grid, poles) if window.time_domain.is_discrete else grid(poles)
-
-
-def resonances_at_samples(window: MeasuredWindow) -> np.ndarray:
-    """Return poles at the frequencies that the samples resolve, as sharp as their gaps allow.
-
-    Of many frequencies, only some are taken. In time they reach up to the Nyquist frequency of the mean gap.
-    """
-    points = window.points
-    if window.is_band:
-        omega = points[::1 + len(points) // _SAMPLED_RESONANCES]
-    else:
-        omega = np.linspace(0, np.pi * (len(points) - 1) / np.ptp(points), min(len(points), _SAMPLED_RESONANCES))
-    return window.time_domain.from_exponents(1j * omega[1:] - _RESONANCE_DAMPING * np.diff(omega))
 
 
 def _for_interval(length: float, poles: np.ndarray) -> np.ndarray:

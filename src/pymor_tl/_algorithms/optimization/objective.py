@@ -7,24 +7,21 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property, partial, singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.moments import mode_coordinates
-from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._base.cache import LRUCache
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import nonzero, norm
 from pymor_tl._dense.malmquist import MalmquistBasis
 from pymor_tl._dense.modal_form import Diagonalization
-from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.interface import SimpleWindow, Window, log_mode_scales, mode_scales
 from pymor_tl._windows.interval import ContinuousImpulseWindow
-from pymor_tl._windows.measured import MeasuredWindow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, unresolved
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
 from pymor_tl._windows.union import SumWindow
@@ -194,7 +191,7 @@ class QuadratureObjective(GramianObjective):
         return ModeSamples(response, window.modes_at(rule, poles, derivatives), lambda: window.feedthrough_at(rule))
 
     def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return _derivative_offsets(self.window.unweighted, poles)
+        return derivative_offsets_on(self.window.unweighted, poles)
 
     def cheap(self, poles: np.ndarray) -> np.ndarray:
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
@@ -219,28 +216,6 @@ class QuadratureObjective(GramianObjective):
         except OverflowError:
             return np.inf
         return norm(self._rule(self.panels)[1].ravel() * self.norm - samples.ravel())
-
-
-class _MeasuredObjective(GramianObjective):
-    """An objective at the samples of a measurement."""
-
-    window: MeasuredWindow
-
-    @cached_property
-    def _response(self) -> np.ndarray:
-        return self.window.rows(self.window.response(self.system)) / (self.norm or 1)
-
-    def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
-        window = self.window
-        unit = window.feedthrough_on(Polynomial.exact(np.ones((1, 1))), window.points)[:, 0]
-        return ModeSamples(self._response, window.modes(poles, derivatives), lambda: window.rows(unit))
-
-    def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
-        return _derivative_offsets(self.window.plain_hull, poles)
-
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
-        poles = poles[self.window.pole_bounds.violations(poles) <= 1]
-        return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 
 
 class _AllTimeObjective(GramianObjective):
@@ -330,7 +305,7 @@ def objective_on(window: Window, system: System, expected_error: float) -> Objec
     """
     if isinstance(window, SumWindow):
         return stacked_objective_on(window, system, expected_error)
-    return _single_objective(window, system, expected_error)
+    return single_objective(window, system, expected_error)
 
 
 def stacked_objective_on(window: Window, system: System, expected_error: float) -> StackedObjective:
@@ -342,20 +317,20 @@ def stacked_objective_on(window: Window, system: System, expected_error: float) 
                 term.factor *= factor
                 terms.append((term, inputs))
     else:
-        terms = [(_single_objective(window, system, expected_error), ALL_INPUTS)]
+        terms = [(single_objective(window, system, expected_error), ALL_INPUTS)]
     return StackedObjective(window, system, terms)
 
 
-def _single_objective(window: Window, system: System, expected_error: float) -> GramianObjective:
-    if isinstance(window, MeasuredWindow):
-        return _MeasuredObjective(window, system)
-    if isinstance(window, AllTimeWindow):
-        return _AllTimeObjective(window, system)
-    assert isinstance(window, SimpleWindow)
+@singledispatch
+def single_objective(window: Any, system: System, expected_error: float) -> GramianObjective:
+    """Return the objective on a window that is no sum."""
     return QuadratureObjective.of(window, system, expected_error) or GramianObjective(window, system)
 
 
-def _derivative_offsets(window: Window, poles: np.ndarray) -> np.ndarray:
+single_objective.register(AllTimeWindow, lambda window, system, expected_error: _AllTimeObjective(window, system))
+
+
+def derivative_offsets_on(window: Window, poles: np.ndarray) -> np.ndarray:
     # Only this kind of window counts the time in `modes_at` from the peak of each mode.
     return window.peak_times(poles) if isinstance(window, ContinuousImpulseWindow) else np.zeros(len(poles))
 

@@ -3,7 +3,7 @@
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.input_groups import INITIAL_STATE
-from pymor_tl._problem.problem import MeasuredProblem, Problem
+from pymor_tl._problem.problem import Problem
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import free_response_window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
@@ -38,10 +38,8 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
         return
     relative = result.error / size
     if kept < order:
-        is_measured = isinstance(problem, MeasuredProblem)
-        reason = ' Further states would gain too little, or follow the noise.' if is_measured else ''
-        warn(f'The order {order} is above the numerical rank of the model on {window}.{reason} Returning a model of '
-             f'order {kept}, whose relative error is {relative:.1e}.')
+        warn(f'The order {order} is above the numerical rank of the model on {window}.{problem.why_no_more_states} '
+             f'Returning a model of order {kept}, whose relative error is {relative:.1e}.')
     if not relative < 2:
         warn(f'The reduced model of order {kept} is far worse than none: its relative error on '
              f'{window} is {relative:.1e}. {advice if problem.gain is None else _GAIN_ADVICE}')

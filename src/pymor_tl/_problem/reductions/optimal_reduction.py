@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
-from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, stabilizing
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
 from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
@@ -46,8 +47,8 @@ class OptimalReduction:
 
     problem: Problem
     stable: bool
-    maxit: int
-    tol: float
+    maxit: int = MAXIT
+    tol: float = OPTIMALITY_TOL
     fit_feedthrough: bool = False
     related: Sequence[Callable[[], Problem]] = ()
     """With `fit_feedthrough`, the problems with another choice of `D`. Their optima are warm starts."""
@@ -120,11 +121,17 @@ class OptimalReduction:
         return Outcome(best, surrogates[best])
 
 
+@singledispatch
+def optimal_reduction(problem: Problem, **options: Any) -> OptimalReduction:
+    """Return the driver for a kind of problem. The options are the further fields of :class:`OptimalReduction`."""
+    return OptimalReduction(problem, **options)
+
+
 def _surrogate_for(full: Source, order: int, tol: float) -> Surrogate:
     """Return a surrogate for the error that is expected at an order, and for defects below `tol` if that is cheap."""
     surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < OPTIMALITY_TOL else full.first_surrogate()
-    _, [surrogate] = refine_surrogates([full], [surrogate], lambda one: expected_error(one.system, full.window, order),
-                                       lambda error, _: error)
+    _, [surrogate] = refine_surrogates([full], lambda one: expected_error(one.system, full.window, order),
+                                       lambda error, _: error, [surrogate])
     needed = surrogate.error
     while surrogate.error > OPTIMALITY_TOL and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
         surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)

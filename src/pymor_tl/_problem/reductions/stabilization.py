@@ -4,13 +4,11 @@ from dataclasses import replace
 
 from pymor_tl._algorithms.dc_gain import with_gain_in_result
 from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import stabilizing
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._base.messages import warn
-from pymor_tl._problem.problem import MeasuredProblem, Problem
-from pymor_tl._problem.reductions.measured_reduction import MeasuredReduction
-from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
+from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.optimal_reduction import optimal_reduction
 from pymor_tl._surrogates.surrogate import Surrogate
 
 
@@ -24,8 +22,7 @@ def needs_stability(problem: Problem, stable: bool | None) -> bool:
         return stable
     if problem.keeps_unstable:
         return True
-    is_unchecked = problem.window.is_band or isinstance(problem, MeasuredProblem) or problem.runs_past_window
-    return is_unchecked and problem.full.unstable_pole(problem.full.first_surrogate()) is None
+    return not problem.checks_growth and problem.full.unstable_pole(problem.full.first_surrogate()) is None
 
 
 def stabilized(problem: Problem, result: Reduction, surrogate: Surrogate,
@@ -37,9 +34,7 @@ def stabilized(problem: Problem, result: Reduction, surrogate: Surrogate,
     before = result.error / (problem.full.norm(surrogate) or 1)
     # Where the window does not see D, that supplies the gain, as it does in a residualized truncation.
     free = problem if window.includes_feedthrough else replace(problem, gain=None)
-    settings = True, MAXIT, OPTIMALITY_TOL
-    driver = (MeasuredReduction(free, *settings) if isinstance(free, MeasuredProblem)
-              else OptimalReduction(free, *settings))
+    driver = optimal_reduction(free, stable=True)
     starts = [Start.of_system(result.rom.without_feedthrough)]
     order = result.rom.order
     minimum, surrogate = driver(order, starts, stabilizing(order))

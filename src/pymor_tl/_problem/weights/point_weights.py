@@ -1,6 +1,7 @@
 """The weights in time or frequency: a function, the magnitude of a filter, or the reciprocal of the model's own."""
 
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,12 @@ from pymor.models.transfer_function import TransferFunction
 
 from pymor_tl._base.batches import in_batches
 from pymor_tl._base.messages import warn
-from pymor_tl._dense.linalg import EPS, norm, row_norms
+from pymor_tl._dense.linalg import norm, row_norms
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import first_order_model, parse_mu
 from pymor_tl._surrogates.accuracy import ACCURACY, WARNING_FACTOR, report_accuracy
-from pymor_tl._surrogates.sampled.from_data import MeasuredSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.chebyshev import panels_between
@@ -34,7 +34,7 @@ _GAP_FRACTION = 0.1  # Between samples in time, a zero is uncertain by this frac
 _PROBES = 1000  # The floor is checked at this many points, and reported if it is active at more than one.
 # The largest number of alternations between a relative weight and a surrogate that is accurate with it.
 _MAX_ROUNDS = 4
-_WEIGHT_ACCURACY = 1e-3  # The relative accuracy of a weight. It changes no error figure noticeably.
+WEIGHT_ACCURACY = 1e-3  # The relative accuracy of a weight. It changes no error figure noticeably.
 
 
 def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Window:
@@ -51,51 +51,33 @@ def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Wi
     model = first_order_model(weight, 'The frequency weight')
     source = StateSpaceSource.of(model, parse_mu(None, model), window)
     try:
-        return _by_response(window, source.accurate().system, source.D, power=2)
+        return weighted_by_response(window, source.accurate().system, source.D, power=2)
     except UndampedPoleError as error:
         raise ValueError(f'The frequency weight is unbounded. {error}') from error
 
 
-def relatively_weighted(source_on: Callable[[Window], Source], window: Window) -> Window:
+@singledispatch
+def relatively_weighted(window: Window, source_on: Callable[[Window], Source]) -> Window:
     """Return the window with the weight 1 over the response's norm. `source_on` gives the model on any window."""
     def weighted_window() -> Window:
         weighted = window
         system = None
         for _ in range(_MAX_ROUNDS):
             source = source_on(weighted)
-            surrogate = source.within(_WEIGHT_ACCURACY, ACCURACY)
+            surrogate = source.within(WEIGHT_ACCURACY, ACCURACY)
             if surrogate.system is system:
                 break
             system = surrogate.system
             if not source.norm(surrogate):
                 raise ValueError(f"The response is zero on {window.unweighted}, so there is no weight 'relative'.")
-            weighted = _by_response(window, system, source.D, power=-2)
+            weighted = weighted_by_response(window, system, source.D, power=-2)
         if not window.is_band and weighted.unweighted != window.unweighted:
             raise _range_error(window)
         _report_floor(weighted, surrogate.system, source.D)
-        report_accuracy(surrogate, _WEIGHT_ACCURACY)
+        report_accuracy(surrogate, WEIGHT_ACCURACY)
         return weighted
 
     return source_on(window).memo(('relative weight', window), weighted_window)
-
-
-def relative_at_samples(source_on: Callable[[Window], Source], window: Any) -> Window:
-    """Return a `MeasuredWindow` with the weight 1 over the response's norm. Between the samples it is their fit."""
-    source = source_on(window)
-    system = source.with_feedthrough(source.accurate().system)
-    sizes = row_norms(window.response(system).reshape(len(window.points), -1))
-    if not sizes.any():
-        raise ValueError(f"The response is zero on {window.unweighted}, so there is no weight 'relative'.")
-    # A sample that is zero has no relative error.
-    weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 4 * EPS * sizes.max())
-    fit = source_on(window.reweighted(window.continuous, weights))
-    D = source.D
-    if isinstance(fit, MeasuredSource):
-        system = fit.fits.within(_WEIGHT_ACCURACY)[1]
-        D = Polynomial.exact(fit.fits.D)
-    # A response in time often crosses zero, and the samples do not tell exactly where.
-    gaps = () if window.is_band else tuple(np.diff(window.points)[[0, -1]])
-    return window.reweighted(_by_response(window.continuous, system.without_feedthrough, D, -2, gaps), weights)
 
 
 def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
@@ -111,7 +93,8 @@ def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
     return with_weight(window, square, first_panels, _FUNCTION_NOISE)
 
 
-def _by_response(window: Window, system: System, D: Polynomial, power: int, gaps: tuple[float, ...] = ()) -> Window:
+def weighted_by_response(window: Window, system: System, D: Polynomial, power: int,
+                         gaps: tuple[float, ...] = ()) -> Window:
     """Return the window on which the square of the weight is a power of the norm of a response.
 
     `gaps` are those between the first and between the last samples, if a zero is known only to within them.

@@ -19,12 +19,12 @@ from pymor_tl._surrogates.criteria import (
     change,
     error_frequency,
 )
+from pymor_tl._surrogates.poles.hidden_modes import without_hidden_modes
+from pymor_tl._surrogates.poles.spurious_poles import PoleHistory
+from pymor_tl._surrogates.poles.undamped_poles import check_damping
 from pymor_tl._surrogates.projection.galerkin import DoublePrecisionProjection, KrylovProjection
-from pymor_tl._surrogates.projection.hidden_modes import without_hidden_modes
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate, split_error
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
-from pymor_tl._surrogates.projection.spurious_poles import PoleHistory
-from pymor_tl._surrogates.projection.undamped_poles import check_damping
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 

@@ -7,13 +7,13 @@ import numpy as np
 from pymor_tl._pencils.pencil import Pencil
 from pymor_tl._surrogates.accuracy import ACCURACY
 from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._surrogates.poles.spurious_poles import CertainOverflowError
 from pymor_tl._surrogates.projection.convergence import CONVERGING, KrylovIteration, KrylovResult
 from pymor_tl._surrogates.projection.deflation import DeflatedGalerkin
 from pymor_tl._surrogates.projection.galerkin import ExactGalerkin, Galerkin, KrylovProjection, ShiftInvert
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.projection.second_order_galerkin import RefinedSecondOrderGalerkin, SecondOrderGalerkin
-from pymor_tl._surrogates.projection.spurious_poles import CertainOverflowError
 from pymor_tl._surrogates.projection.strategy import Request, Strategy
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS

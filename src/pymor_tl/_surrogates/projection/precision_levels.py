@@ -19,12 +19,12 @@ from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._pencils.pencil import DenseForm, Pencil
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.criteria import Criterion
-from pymor_tl._surrogates.projection.hidden_modes import without_hidden_modes
+from pymor_tl._surrogates.poles.hidden_modes import without_hidden_modes
+from pymor_tl._surrogates.poles.undamped_poles import check_damping
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate, split_error
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution, ShiftedSolves
 from pymor_tl._surrogates.projection.strategy import Request, Strategy, best_surrogate
-from pymor_tl._surrogates.projection.undamped_poles import check_damping
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _LARGE_ORDER = 500  # Above this order, a level takes up to tens of seconds.

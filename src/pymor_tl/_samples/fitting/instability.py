@@ -1,0 +1,30 @@
+"""Tells whether samples call for a pole that is not stable. A close fit often has such poles without any need."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_tl._samples.fitting.vector_fitting import RationalFit
+
+_EXACT = 1e-10  # A fit with a smaller relative residual has identified a rational function.
+_UNDAMPED = 1e-7  # Its pole is undamped within this fraction of the rate, by which rounding splits a double pole.
+_FAR_WORSE = 3  # A stable fit with this multiple of the residual misses more than the noise explains.
+# Samples that are not quite causal leave a stable fit a few percent off, so that alone shows no unstable pole.
+_NOTICEABLE = 0.05
+_FEW_POLES = 12  # An exact fit with at most this many poles is the function itself.
+_NOTICEABLE_IF_EXACT = 1e-3  # Its unstable poles count unless a stable fit is this close.
+
+
+def needed_unstable_pole(fit: RationalFit, rate: float) -> complex | None:
+    """Return the fastest growing pole of a fit, unless stable poles do about as well. `rate` is that of the samples."""
+    basis_set = fit.basis_set
+    time_domain = basis_set.time_domain
+    growth = time_domain.growth(fit.poles)
+    if fit.error < _EXACT and (undamped := np.abs(growth) < _UNDAMPED * rate).any():
+        return complex(time_domain.with_growth(fit.poles[undamped], 0.)[0])
+    if not (growth > 0).any():
+        return None
+    stable_set = replace(basis_set, is_stable=True)
+    stable = RationalFit(stable_set, stable_set.constrained(fit.poles)).converged()
+    noticeable = _NOTICEABLE_IF_EXACT if fit.error < _EXACT and fit.order <= _FEW_POLES else _NOTICEABLE
+    return complex(fit.poles[growth.argmax()]) if stable.error > max(_FAR_WORSE * fit.error, noticeable) else None

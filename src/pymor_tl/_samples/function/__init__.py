@@ -1,0 +1,1 @@
+"""A transfer function as a source. Its samples can be taken anywhere, and have no noise."""

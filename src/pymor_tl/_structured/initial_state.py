@@ -1,0 +1,82 @@
+"""A structure with an initial state. The free response is a second target, which shares `A` and `C` with the first."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymor_tl._algorithms.dc_gain import DCGain
+from pymor_tl._algorithms.least_squares import best_inputs
+from pymor_tl._dense.linalg import nonzero, norm, row_norms
+from pymor_tl._dense.system import System
+from pymor_tl._structured.structure import Structure, Terms, VariableScaling, quarters
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
+
+FREE_RESPONSE = 1  # The term whose single input is the initial state. Term 0 is the structure itself.
+
+
+@dataclass(frozen=True, eq=False)
+class WithInitialState(Structure):
+    """A structure, and a state that is free of any constraint. `window` is that of the free response."""
+
+    inner: Structure
+    state: np.ndarray
+    window: Window
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.inner.order
+
+    @property
+    def restored_gain(self) -> DCGain | None:
+        return self.inner.restored_gain
+
+    @property
+    def without_restoring(self) -> Structure:
+        return self.inner.without_restoring
+
+    def matrix(self, term: Terms = 0) -> np.ndarray:
+        M = self.inner.matrix()
+        if term != FREE_RESPONSE:
+            return M
+        return np.hstack([M[:, :self.order], np.pad(self.state, ((0, len(M) - self.order), (0, 0)))])
+
+    def _inner_gradient(self, G: np.ndarray, term: Terms) -> np.ndarray:
+        if term != FREE_RESPONSE:
+            return G
+        padded = np.zeros((*G.shape[:-2], *self.inner.matrix().shape))
+        padded[..., :self.order] = G[..., :self.order]
+        return padded
+
+    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+        by_state = G[..., :self.order, -1:] * (term == FREE_RESPONSE)
+        return [*self.inner.vector_jacobian_product(self._inner_gradient(G, term)), by_state]
+
+    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+        return [*self.inner.curvatures(self._inner_gradient(G, term)), 0]
+
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
+        seen = self.window.gramian_factor(self.system(FREE_RESPONSE).dual)
+        sizes = nonzero(row_norms(seen))
+        # A state that the outputs hardly see must not become huge.
+        by_state = norm(self.state.T @ seen) / np.maximum(sizes, np.sqrt(min(error, 1)) * sizes.max())
+        return [*self.inner.scalings(window, error), VariableScaling(by_state)]
+
+    def moved(self, changes: Sequence[np.ndarray]) -> Self:
+        *inner, state = changes
+        return replace(self, inner=self.inner.moved(inner), state=self.state + state)
+
+    def centred(self) -> Self:
+        # The inner structure does not tell its change of coordinates, so the state follows by its response.
+        with suppress(*INFINITE_NORM_ERRORS):
+            return replace(self, inner=self.inner.centred()).fitted_to(self.system(FREE_RESPONSE))
+        return self
+
+    def fitted_to(self, response: System) -> Self:
+        """Return the structure with the state whose free response is nearest to the impulse response of a system."""
+        (A, _), (C, _) = quarters(self.inner.matrix(), self.order)
+        return replace(self, state=best_inputs(response, System.of(A, self.state, C), self.window).B)

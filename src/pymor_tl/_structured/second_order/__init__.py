@@ -1,0 +1,1 @@
+"""Second-order systems: their structures and their starts."""

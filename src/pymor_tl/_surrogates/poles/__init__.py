@@ -1,0 +1,1 @@
+"""What the poles of a surrogate tell of the model's: which are hidden, spurious, undamped or unstable."""
