@@ -18,7 +18,7 @@ from pymor_tl._pencils.descriptor.proper_part import DescriptorPencil
 from pymor_tl._pencils.descriptor.unknown_structure import UnknownStructurePencil
 from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from pymor_tl._pencils.operator_pencil import OperatorPencil
-from pymor_tl._pencils.pencil import RightHandSide
+from pymor_tl._pencils.pencil import RightHandSide, refined_solution, steady_states
 from pymor_tl._pencils.second_order_form import is_rayleigh_damping
 from reference import assert_close
 
@@ -50,7 +50,7 @@ KINDS = [(heat, lambda model: model, MatrixPencil), (heat, matrix_free, Operator
 
 
 def value(pencil, shift):
-    states = pencil.refined_solution(pencil.shifted(shift), RightHandSide('B', np.eye(len(pencil.B))))[0]
+    states = refined_solution(pencil, pencil.shifted(shift), RightHandSide('B', np.eye(len(pencil.B))))[0]
     return inner(pencil.C, states) + (pencil.split.polynomial(np.array([shift]))[0] if pencil.split else 0)
 
 
@@ -66,7 +66,7 @@ def test_pencil_and_its_transpose_have_the_transfer_function(make, wrap, kind):
 @pytest.mark.parametrize(('make', 'wrap', 'kind'), KINDS[:3], ids=lambda value: value.__name__)
 def test_steady_states_are_those_of_the_model(make, wrap, kind):
     pencil, _ = prepared(wrap(make()), BAND)
-    assert_close(pencil.to_model(pencil.steady_states()).to_numpy(), states_at(make(), 0), 1e-9)
+    assert_close(pencil.to_model(steady_states(pencil)).to_numpy(), states_at(make(), 0), 1e-9)
 
 
 @pytest.mark.parametrize('wrap', [lambda model: model, matrix_free])
@@ -80,7 +80,7 @@ def test_symmetry_and_a_singular_matrix_are_seen(wrap):
     slopes = sps.diags([1., -1.], [0, 1], (39, 40))
     A = sps.csc_matrix(-slopes.T @ sps.diags(np.linspace(1, 2.3, 39)) @ slopes)
     insulated = model.with_(A=model.A.with_(matrix=A))
-    assert prepared(wrap(insulated), BAND)[0].steady_states() is None
+    assert steady_states(prepared(wrap(insulated), BAND)[0]) is None
 
 
 @pytest.mark.parametrize('make', [rod, lumped])

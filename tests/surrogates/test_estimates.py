@@ -88,7 +88,7 @@ class Scripted(Strategy):
     def may_improve_on(self, best):
         return True
 
-    def is_sure_of(self, failure, earlier):
+    def failure_is_genuine(self, failure, earlier):
         return self.sure
 
     def surrogate(self, request, best):

@@ -84,7 +84,7 @@ def test_shifts_for_the_steady_state():
 def test_initial_state_has_its_weight_and_comes_back_unweighted():
     fom, window = lti(*random_matrices(1)), as_window(1)
     source = fom.solution_space.ones() * 1e-7
-    full = InitialStateSource.of_source(fom, Mu(), window, False, UNWEIGHTED, source, 3.)
+    full = InitialStateSource(fom, Mu(), window, UNWEIGHTED, False, source, 3.)
     surrogate = full.surrogate(1e-8)
     forced, free = (window_norm(window, surrogate.system.driven_by(inputs))
                     for inputs in (FORCED_INPUTS, INITIAL_STATE))

@@ -20,7 +20,7 @@ from models import (
     load,
 )
 from pymor_tl._model_kinds import checked_sources
-from pymor_tl._surrogates.state_space_source import _SOURCES
+from pymor_tl._surrogates.compression import _COMPRESSIONS
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,
@@ -139,7 +139,7 @@ def test_inputs_whose_krylov_spaces_overlap():
     nodes, weights = rule(band, panels=6, octaves=0)
     [full] = checked_sources(band, None, fom=fom)
     assert tl.h2_norm(fom, band) == pytest.approx(rule_norm(frequency_response(fom, nodes), weights), rel=1e-8)
-    assert [len(strategy._iterations) for strategy in full._krylov_strategies] == [1, 0, 0]
+    assert [len(strategy._iterations) for strategy in full._compression._krylov_strategies] == [1, 0, 0]
 
 
 def test_a_near_sensor_does_not_hide_a_wave_on_its_way_to_a_far_one():
@@ -158,7 +158,7 @@ def test_compression_is_kept_and_freed_with_the_model():
     tl.TLBTReductor(fom, 0.1).reduce(5)
     tl.h2_error(fom, rom, 0.1)
     assert len(solver.calls) == solves > 0
-    kept = weakref.ref(next(iter(_SOURCES[fom].values())))
+    kept = weakref.ref(next(iter(_COMPRESSIONS[fom].values())))
     del fom
     gc.collect()
     assert kept() is None

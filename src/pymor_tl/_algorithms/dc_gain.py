@@ -1,4 +1,4 @@
-"""Reduced systems with a prescribed DC gain, by residualization, by `D`, or by very slow modes.
+"""The DC gain, and how `D` or very slow modes can supply it.
 
 A gain has one column for each input of the model. It has none for an input that stands for the initial state.
 """
@@ -7,16 +7,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.double_double import DoubleDouble, product
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
-from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
@@ -30,6 +30,8 @@ _NEGLIGIBLE = GAIN_ACCURACY / 10  # Singular values of a gain below this fractio
 _SLOWEST = 1e-36  # The least distance of a slow pole from 0, relative to the window's resolution.
 # The least distance of a slow pole from 1 in discrete time, where it must survive being stored.
 _SLOWEST_STEP = 256 * EPS
+
+_R = TypeVar('_R', bound=Reduction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,19 +79,6 @@ class DCGain:
         return error / self.size if self.size else np.inf if error else 0.
 
 
-def residualized(system: System, V: np.ndarray, W: np.ndarray, gain: DCGain, time_domain: TimeDomain) -> Projection:
-    """Return the singular perturbation approximation for balancing bases (Liu and Anderson).
-
-    It is the truncation of the reciprocal system `G(1/s)`, which needs no basis for the states that are dropped.
-    """
-    right = solve(system.A, V)
-    left = solve(system.A.T, W)
-    A = solve(W.T @ right, np.eye(V.shape[1]))
-    V = right @ A
-    rom = System.of(time_domain.stored(A), A @ (left.T @ system.B), system.C @ V)
-    return Projection(with_gain_in_feedthrough(rom, gain), V, W)
-
-
 def with_gain_in_feedthrough(rom: System, gain: DCGain) -> System:
     """Return the system with the `D` that gives it the gain."""
     D = np.zeros((len(rom.C), rom.B.shape[1]))
@@ -97,27 +86,16 @@ def with_gain_in_feedthrough(rom: System, gain: DCGain) -> System:
     return rom.with_(D=Polynomial.exact(D))
 
 
-def with_gain_in_result(result: Reduction, gain: DCGain, window: Window) -> Reduction:
+def with_gain_in_result(result: _R, gain: DCGain, window: Window) -> _R:
     """Return a result with the `D` that gives it the gain, for a window that does not see `D`."""
     rom = with_gain_in_feedthrough(window.time_domain.stored_system(result.rom), gain)
-    return Reduction(result.projection._replace(rom=rom), result.error)
+    return replace(result, rom=rom)
 
 
 def slow_modes(gain: np.ndarray, order: int, inputs: int, window: Window, allowed: float) -> System:
-    """Return a stable system that has a given DC gain and is so slow that it hardly shows on a window.
+    """Return a stable system with a given DC gain that is so slow that its norm on a window is at most `allowed`.
 
-    Parameters
-    ----------
-    gain
-        The DC gain.
-    order
-        The number of states, at least the rank of the gain.
-    inputs
-        The number of inputs. Those beyond the columns of `gain` have no effect.
-    window
-        The window.
-    allowed
-        The norm on the window that the system may have.
+    The `order` is at least the rank of the gain. The `inputs` beyond its columns have no effect.
     """
     U, values, Vt = spla.svd(gain, full_matrices=False)
     B = np.pad(Vt[:order], ((0, 0), (0, inputs - Vt.shape[1])))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.system import System
 from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPowerWindow
@@ -11,7 +12,7 @@ from pymor_tl._windows.free_response import StepsAndFreeResponse, with_free_resp
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
-from pymor_tl._windows.union import IntervalUnion
+from pymor_tl._windows.union import UnionWindow
 from pymor_tl._windows.weighted import WeightedInterval, WeightedUnion
 
 _OUTSIDE_RATIO = 2  # The weight outside is raised by about this factor at a time.
@@ -27,7 +28,7 @@ def observability_window(window: Window) -> Window:
             return window.interval
         case WeightedInterval():
             return WeightedInterval(observability_window(window.plain), window.density)
-        case IntervalUnion():
+        case UnionWindow(is_band=False):
             return window.map(observability_window)
         case StepsAndFreeResponse():
             return observability_window(window.steps)
@@ -41,7 +42,7 @@ def window_of_free_response(window: Window) -> Window:
             return DiscreteImpulseWindow(window.low + 1, window.high + 1)
         case WindowWithOutside():
             return WindowWithOutside(window_of_free_response(window.inside), window.outside)
-        case IntervalUnion():
+        case UnionWindow(is_band=False):
             return window.map(window_of_free_response)
     return window
 
@@ -56,7 +57,7 @@ def balancing_windows(window: Window) -> list[Window]:
             by_decade = window.is_logarithmic and isinstance(window.hull, StepWindow)
             impulses = [observability_window(from_time_zero(window))] if by_decade else []
             return [window, window.with_root_of_weight, *balancing_windows(window.unweighted), *impulses]
-        case StepWindow() | IntervalUnion() if isinstance(window.hull, StepWindow):
+        case StepWindow() | UnionWindow() if isinstance(window.hull, StepWindow):
             # The Gramians of a late interval miss the fast modes, whose steady state is part of the step response.
             return [window, from_time_zero(window)]
     return [window]
@@ -77,7 +78,7 @@ def more_stable_windows(window: Window) -> list[Window]:
 def from_time_zero(window: Window) -> Window:
     """Return an interval extended back to time 0. A Galerkin basis must hold the states there too. Bands stay."""
     match window:
-        case ImpulseWindow() | StepWindow() | IntervalUnion():
+        case ImpulseWindow() | StepWindow() | UnionWindow(is_band=False):
             return type(window.hull)(0, window.high)
         case StepsAndFreeResponse():
             return _with_free_response(from_time_zero(window.steps))
@@ -96,7 +97,7 @@ def hankel_support(window: Window) -> Window:
             return MatrixPowerWindow(2 * window.first, 2 * window.last + 1)
         case StepWindow():
             return type(window)(0, 2 * window.high)
-        case IntervalUnion():
+        case UnionWindow(is_band=False):
             return hankel_support(window.hull)
         case StepsAndFreeResponse():
             return _with_free_response(hankel_support(window.steps))
@@ -107,7 +108,7 @@ def hankel_within(window: Window, system: System) -> tuple[Window, System]:
     """Return a window and a system whose Hankel operator reads the response of `system` on `window` alone."""
     match window := window.continuous:
         case ImpulseWindow():
-            shifted = system.memo(('shifted', window.first), lambda: system.with_(B=window.first_state(system)))
+            shifted = from_first_state(system, window)
             if window.time_domain.is_discrete:
                 return MatrixPowerWindow(0, (window.length - 1) // 2), shifted
             return ContinuousImpulseWindow(0, window.length / 2), shifted
@@ -115,13 +116,19 @@ def hankel_within(window: Window, system: System) -> tuple[Window, System]:
             return DiscreteStepWindow(0, max(window.high // 2, 1)), system
         case StepWindow():
             return StepWindow(0, window.high / 2), system
-        case IntervalUnion():
+        case UnionWindow(is_band=False):
             return hankel_within(window.hull, system)
         case StepsAndFreeResponse():
             return _with_free_response(hankel_within(window.steps, system)[0]), system
         case WeightedUnion():
             return window.with_root_of_weight, system
     return window, system
+
+
+@kept_with('system')
+def from_first_state(system: System, window: ImpulseWindow) -> System:
+    """Return `(A, exp(A t₁) B, C)`, whose impulse response is that of `system` from the start `t₁` of a window on."""
+    return system.with_(B=window.first_state(system))
 
 
 def _with_free_response(steps: Window) -> Window:

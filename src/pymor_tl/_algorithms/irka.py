@@ -1,13 +1,13 @@
-"""LT-IRKA: Algorithm 1 of Das, Krishnaswamy and Majhi, on any window.
+"""LT-IRKA on any window.
 
-It is also Algorithm 1 of Goyal and Redmann, and Algorithms 1 (FLITIA) and 2 (TLITIA) of Zulfiqar, Sreeram and Du.
-The two-sided iteration differs only in how step 1 computes the same two subspaces.
+The source is Algorithm 1 of Das, Krishnaswamy and Majhi, *Near Optimal Interpolation based Time-Limited Model Order
+Reduction*. It is also Algorithm 1 of Goyal and Redmann, and Algorithms 1 (FLITIA) and 2 (TLITIA) of Zulfiqar, Sreeram
+and Du. The two-sided iteration differs only in how step 1 computes the same two subspaces.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,12 +15,11 @@ import scipy.linalg as spla
 from pymor.core.logger import dummy_logger
 from scipy.optimize import linear_sum_assignment
 
-from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.moments import Moments
-from pymor_tl._algorithms.optimization.objective import objective_on
-from pymor_tl._algorithms.reduction import Projection, Reduction, Start
-from pymor_tl._base.arguments import check_choice, positive_integer, positive_number
+from pymor_tl._algorithms.reduction import Bases, Reduction, Start
+from pymor_tl._algorithms.truncation.best_truncation import truncation
+from pymor_tl._algorithms.windowed_system import WindowedSystem
+from pymor_tl._base.arguments import check_choice, fields_of, positive_integer, positive_number
 from pymor_tl._dense.linalg import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
@@ -59,23 +58,24 @@ class IrkaHistory:
     """The iterates of IRKA. `modes` begins with the start, and the other lists with the first iterate."""
 
     modes: list[Modes]
-    iterates: list[Projection] = field(default_factory=list)
+    iterates: list[Reduction] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
     converged: bool = False
     fixed_point_error: float | None = None
+    rough_errors: list[float] = field(default_factory=list)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class IrkaResult(Reduction):
     """The result of IRKA or of the two-sided iteration."""
 
     history: IrkaHistory
-    superseded: bool
+    superseded: bool = False
     """Whether the iteration converged, but to a far worse model than this one."""
 
-    def mapped(self, change: Callable[[Projection], Projection], error_of: Callable[[System], float]) -> Self:
+    def mapped(self, change: Callable[[Reduction], Reduction]) -> Self:
         history = replace(self.history, iterates=list(map(change, self.history.iterates)))
-        return replace(super().mapped(change, error_of), history=history)
+        return replace(super().mapped(change), history=history)
 
 
 def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
@@ -83,121 +83,92 @@ def interpolation_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarr
     return modes.real_span(moments(modes.poles, modes.b))
 
 
-def irka(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
-         logger: Any = dummy_logger, basis: BasisFunction = interpolation_basis) -> IrkaResult:
-    """Run the iterative rational Krylov algorithm on a window.
-
-    Parameters
-    ----------
-    system
-        The system, without `D`.
-    window
-        A window with a Sylvester equation.
-    order
-        The reduced order.
-    start
-        The first reduced system, by default the balanced truncation.
-    options
-        The stopping criterion.
-    logger
-        Gets the convergence criterion of each iteration.
-    basis
-        Computes the projection bases.
-
-    Returns
-    -------
-    The fixed point or, if there is none or it is poor, the best model on the way.
-    """
-    size = window_norm(window, system)
-    truncated = truncation(system, window, order)
-    from_truncation = start is None
-    start = start or Start.of_system(truncated.rom)
-    if truncated.rom.order < order or size == 0:  # A lower order is already exact.
-        return IrkaResult(truncated.projection, truncated.error, IrkaHistory([start.modes], converged=True), False)
-
-    accuracy = _BASIS_ACCURACY * min(truncated.error / size, options.tol * 100, 1e-2)
-    right = Moments(window, system, accuracy)
-    left = Moments(window, system.dual, accuracy)
+def lt_irka(full: WindowedSystem, start: Start, options: IrkaOptions, accuracy: float, logger: Any,
+            basis: BasisFunction) -> IrkaHistory:
+    """Iterate from a start, with bases of a relative `accuracy`. An iterate with an infinite norm ends the loop."""
+    window = full.window
+    right = Moments(window, full.system, accuracy)
+    left = Moments(window, full.system.dual, accuracy)
     history = IrkaHistory([_mirrored(start.modes, window, options)])
     roms = [start.system]
-    # An iterate with an infinite norm ends the loop, unconverged.
     with suppress(*INFINITE_NORM_ERRORS):
         while len(history.iterates) < options.maxit and not history.converged:
-            # Step 1: the bases.
-            rom = roms[-1]
-            modes = history.modes[-1]
-            V = basis(right, rom, modes)
-            W = basis(left, rom.dual, modes.dual)
-            # Step 2: the projection (54).
-            projection = _project(system, V, W)
-            # Step 3: the new interpolation points and directions.
-            modes = _mirrored(Modes.of(projection.rom), window, options)
+            # Step 1: V has the columns (σ I - A)⁻¹ (I - exp(-σ τ) exp(A τ)) B b, and W those of the dual system.
+            V = basis(right, roms[-1], history.modes[-1])
+            W = basis(left, roms[-1].dual, history.modes[-1].dual)
+            # Step 2: Â = (Wᵀ V)⁻¹ Wᵀ A V, B̂ = (Wᵀ V)⁻¹ Wᵀ B and Ĉ = C V.
+            iterate = _project(full.system, V, W)
+            # Step 3: with Â = R Λ R⁻¹, the new points are σ = -λ, and the directions b and c are in R⁻¹ B̂ and Ĉ R.
+            modes = _mirrored(Modes.of(iterate.rom), window, options)
 
             if options.conv_crit == 'sigma':
                 change = min(_pole_change(old, modes, window) for old in history.modes[-options.num_prev:])
             else:
-                change = min(_relative_distance(old, projection.rom, window) for old in roms[-options.num_prev:])
-            roms.append(projection.rom)
+                change = min(_relative_distance(old, iterate.rom, window) for old in roms[-options.num_prev:])
+            roms.append(iterate.rom)
             history.modes.append(modes)
-            history.iterates.append(projection)
+            history.iterates.append(iterate)
             history.changes.append(change)
             history.converged = change < options.tol
             logger.info(f'Convergence criterion in iteration {len(history.iterates)}: {change:e}')
-
-    result = _fixed_point_or_best(system, window, history) or truncated
-    if from_truncation and _is_far_better(truncated.error, result.error, size):
-        result = truncated
-    elif history.converged and not from_truncation:
-        error = distance_or_inf(window, system, start.system)
-        if _is_far_better(error, result.error, size):
-            result = Reduction(with_best_bases(system, start.system, window), error)
-    superseded = history.converged and result.projection is not history.iterates[-1]
-    return IrkaResult(result.projection, result.error, history, superseded)
+    return history
 
 
-def _fixed_point_or_best(system: System, window: Window, history: IrkaHistory) -> Reduction | None:
+def irka(full: WindowedSystem, order: int, start: Start | None, options: IrkaOptions, logger: Any = dummy_logger,
+         basis: BasisFunction = interpolation_basis) -> IrkaResult:
+    """Return the fixed point of :func:`lt_irka` or, if there is none or it is poor, the best system on the way.
+
+    Without a `start`, the iteration begins at the balanced truncation.
+    """
+    truncated = truncation(full, order)
+    first = start or Start.of_system(truncated.rom)
+    if truncated.rom.order < order or full.norm == 0:  # A lower order is already exact.
+        return IrkaResult(**fields_of(truncated), history=IrkaHistory([first.modes], converged=True))
+
+    accuracy = _BASIS_ACCURACY * min(truncated.error / full.norm, options.tol * 100, 1e-2)
+    history = lt_irka(full, first, options, accuracy, logger, basis)
+    result = _fixed_point_or_best(full, history) or truncated
+    if history.converged or not start:
+        initial = full.measured(Reduction(start.system)) if start else truncated
+        result = initial if _is_far_better(initial, result, full) else result
+    superseded = history.converged and result.rom is not history.iterates[-1].rom
+    return IrkaResult(**fields_of(result), history=history, superseded=superseded)
+
+
+def _fixed_point_or_best(full: WindowedSystem, history: IrkaHistory) -> Reduction | None:
     """Return the fixed point, unless there is none or the iteration has passed a far better model on its way."""
-    error = distance_or_inf(window, system, history.iterates[-1].rom) if history.converged else np.inf
-    if not np.isfinite(error):
-        history.converged = False
-        return best_iterate(system, window, history.iterates)
-    history.fixed_point_error = error
-    size = window_norm(window, system)
-    best = best_iterate(system, window, history.iterates[:-1], error / _FAR_BETTER)
-    return best if best and _is_far_better(best.error, error, size) else Reduction(history.iterates[-1], error)
+    history.converged = history.converged and full.distance(history.iterates[-1].rom) < np.inf
+    if not history.converged:
+        return best_iterate(full, history)
+    fixed_point = full.measured(history.iterates[-1])
+    history.fixed_point_error = fixed_point.error
+    best = best_iterate(full, history, fixed_point.error / _FAR_BETTER)
+    return best if best and _is_far_better(best, fixed_point, full) else fixed_point
 
 
-def _is_far_better(error: float, other: float, size: float) -> bool:
-    return other > max(_FAR_BETTER * error, _ROUND_OFF * size)
+def _is_far_better(result: Reduction, other: Reduction, full: WindowedSystem) -> bool:
+    return other.error > max(_FAR_BETTER * result.error, _ROUND_OFF * full.norm)
 
 
-def best_iterate(system: System, window: Window, iterates: list[Projection],
-                 ceiling: float = np.inf) -> Reduction | None:
+def best_iterate(full: WindowedSystem, history: IrkaHistory, ceiling: float = np.inf) -> Reduction | None:
     """Return the iterate with the least error, or `None` if none is below `ceiling`.
 
     A cheap estimate ranks the iterates, so that few need their exact error.
     """
-    if not iterates:
-        return None
-    expected_error = ceiling / window_norm(window, system) if np.isfinite(ceiling) else 0
-    response = cache(lambda: objective_on(window, system, expected_error))
-
-    def estimate(rom: System) -> float:
-        return rom.memo(('rough distance', window, system), lambda: response().rough_distance(rom))
-
-    estimates = np.nan_to_num([estimate(iterate.rom) for iterate in iterates], nan=np.inf)
+    if history.iterates and not history.rough_errors:
+        objective = full.objective(ceiling / full.norm if np.isfinite(ceiling) else 0)
+        history.rough_errors = [objective.rough_distance(iterate.rom) for iterate in history.iterates]
     best = None
-    least = ceiling
-    for j in np.argsort(estimates, kind='stable'):
-        if estimates[j] >= least * (1 - 1e-6):
+    for j in np.argsort(history.rough_errors, kind='stable'):
+        if not history.rough_errors[j] < ceiling * (1 - 1e-6):
             break
-        if (error := distance_or_inf(window, system, iterates[j].rom)) < least:
-            best = iterates[j]
-            least = error
-    return None if best is None else Reduction(best, least)
+        if (result := full.measured(history.iterates[j])).error < ceiling:
+            best = result
+            ceiling = result.error
+    return best
 
 
-def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
+def _project(system: System, V: np.ndarray, W: np.ndarray) -> Reduction:
     """Return the Petrov-Galerkin projection onto the ranges of `V` and `W`."""
     if not (np.isfinite(V).all() and np.isfinite(W).all()):
         raise OverflowError('The bases overflow.')
@@ -207,7 +178,7 @@ def _project(system: System, V: np.ndarray, W: np.ndarray) -> Projection:
     roots = np.sqrt(np.maximum(cosines, EPS**2))
     V = V @ right.T / roots
     W = W @ left / roots
-    return Projection(system.project(V, W), V, W)
+    return Reduction(system.project(V, W), bases=Bases(V, W))
 
 
 def _mirrored(modes: Modes, window: Window, options: IrkaOptions) -> Modes:

@@ -7,20 +7,20 @@ multiplied by `exp(-Â t₁)`. The controllability Gramian is the same for both.
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import truncation
-from pymor_tl._algorithms.dc_gain import GAIN_ACCURACY, DCGain, with_gain_in_result
-from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._algorithms.gramian_windows import from_first_state
+from pymor_tl._algorithms.reduction import Bases, Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.modal_form import Diagonalization
-from pymor_tl._dense.system import System, solve
+from pymor_tl._dense.system import solve
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.interval import ImpulseWindow
-from pymor_tl._windows.system_norms import Distance, distance_or_inf
-from pymor_tl._windows.union import IntervalUnion
+from pymor_tl._windows.union import union_of
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -31,42 +31,28 @@ def delay_of(window: Window) -> float:
     return hull.first if isinstance(hull, ImpulseWindow) else 0
 
 
-def with_shifted_window(method: Callable[[System, Window], _R], system: System, window: Window) -> _R:
+def with_shifted_window(method: Callable[[WindowedSystem], _R], full: WindowedSystem) -> _R:
     """Return the result of a method or, on a late window, that for the shifted system if it is better."""
-    published = method(system, window)
-    if not (delay := delay_of(window)):
+    published = method(full)
+    if not (delay := delay_of(full.window)):
         return published
-    plain = window.unweighted
-    pieces = [type(piece)(piece.low - delay, piece.high - delay) for piece in plain.pieces]
-    shifted = system.memo(('shifted', delay), lambda: system.with_(B=plain.pieces[0].first_state(system)))
+    pieces = full.window.unweighted.pieces
+    early = union_of([type(piece)(piece.low - delay, piece.high - delay) for piece in pieces])
     with suppress(*INFINITE_NORM_ERRORS):
-        result = method(shifted, IntervalUnion(pieces) if len(pieces) > 1 else pieces[0])
-        result = result.mapped(lambda projection: _shifted_back(projection, plain.pieces[0]),
-                               lambda rom: distance_or_inf(window, system, rom))
+        result = method(replace(full, system=from_first_state(full.system, pieces[0]), window=early))
+        result = full.measured(result.mapped(partial(_shifted_back, piece=pieces[0])))
         if result.error < published.error:
             return result
     return published
 
 
-def best_truncation(system: System, window: Window, order: int, gain: DCGain | None = None,
-                    distance: Distance = distance_or_inf) -> Reduction:
-    """Return the balanced truncation or, on a late window, that of the shifted system if it is better."""
-    plain = partial(with_shifted_window, partial(truncation, order=order, distance=distance), system, window)
-    if gain is None:
-        return plain()
-    results = [truncation(system, window, order, gain)]
-    if delay_of(window):  # A late window does not see D, which can then supply the gain.
-        results.append(with_gain_in_result(plain(), gain, window))
-    return min(results, key=lambda result: (gain.mismatch(result.rom) > GAIN_ACCURACY, result.error))
-
-
-def _shifted_back(projection: Projection, piece: ImpulseWindow) -> Projection:
-    """Return the projection whose state at the start of an interval is the given one's `B`."""
-    rom, V, W = projection
+def _shifted_back(result: Reduction, piece: ImpulseWindow) -> Reduction:
+    """Return the result whose state at the start of an interval is the given one's `B`."""
+    rom = result.rom
+    bases = result.bases
     # Fast modes get huge inputs, whose round-off would reach the slow ones in any but modal coordinates.
     if modal := Diagonalization.of(rom, any_stiffness=True):
         rom = modal.system(rom.B, rom.C)
-        V = V @ modal.X
-        W = W @ modal.inverse.T
+        bases = bases and Bases(bases.V @ modal.X, bases.W @ modal.inverse.T)
     propagator = piece.first_state(rom.with_(B=np.eye(rom.order)))
-    return Projection(rom.with_(B=solve(propagator, rom.B)), V, W)
+    return Reduction(rom.with_(B=solve(propagator, rom.B)), bases=bases)

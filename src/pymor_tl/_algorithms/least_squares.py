@@ -6,22 +6,23 @@ import scipy.linalg as spla
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.moments import joint_coordinates
-from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._algorithms.reduction import Bases, Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import EPS, nonzero, norm, orthonormal, regress, row_norms
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.all_time import AllTimeWindow
-from pymor_tl._windows.interface import Window, check_overflow
+from pymor_tl._windows.interface import check_overflow
 
 
-def best_outputs(system: System, rom: System, window: Window, free_inputs: int = 0, gain: DCGain | None = None,
+def best_outputs(full: WindowedSystem, rom: System, free_inputs: int = 0, gain: DCGain | None = None,
                  pattern: np.ndarray | None = None, penalty: float = 0.) -> System:
     """Return `rom` with the `C` that gives the least error. Without options that is `C P̄ P̂⁻¹`.
 
     Parameters
     ----------
-    system, rom, window
-        The full system, the reduced one whose `A` and `B` are held, and where the error is measured.
+    full, rom
+        The full system, and the reduced one whose `A` and `B` are held.
     free_inputs
         The columns of `D` for this many leading inputs are fitted too. The others are zero.
     gain
@@ -31,11 +32,12 @@ def best_outputs(system: System, rom: System, window: Window, free_inputs: int =
     penalty
         The weight with which the H2 norm of a stable result over all time is added to its error.
     """
+    window = full.window
     rom = rom.without_feedthrough
     # The free columns of D are the columns of C for further states, which equal the inputs.
     selection = np.eye(rom.B.shape[1])[:free_inputs]
     direct = [System.of_feedthrough(selection)] if free_inputs else []
-    Y, *regressors = window.compressed_outputs([system, rom.with_(C=np.eye(rom.order)), *direct])
+    Y, *regressors = window.compressed_outputs([full.system, rom.with_(C=np.eye(rom.order)), *direct])
     Z = np.vstack(regressors)
     if penalty:
         ridge = penalty * AllTimeWindow(window.hull).gramian_factor(rom)
@@ -56,20 +58,19 @@ def best_outputs(system: System, rom: System, window: Window, free_inputs: int =
     return rom.with_(C=C[:, :rom.order], D=D)
 
 
-def best_inputs(system: System, rom: System, window: Window) -> System:
-    """Return `rom` with the `B` that gives the least error."""
-    fits = [best_outputs(system.driven_by(inputs).dual, rom.driven_by(inputs).dual, group)
-            for group, inputs in window.input_groups]
+def best_inputs(full: WindowedSystem, rom: System) -> System:
+    """Return `rom` with the `B` that gives the least error, which is `Q̂⁻¹ Q̄ᵀ B`."""
+    fits = [best_outputs(WindowedSystem(full.system.driven_by(inputs).dual, group), rom.driven_by(inputs).dual)
+            for group, inputs in full.window.input_groups]
     return rom.with_(B=np.hstack([fit.C.T for fit in fits]))
 
 
-def with_best_feedthrough(system: System, result: Reduction, window: Window) -> Reduction:
-    """Return a result with the `D` that gives the least error. `A`, `B` and `C` are held."""
-    rom = result.rom.without_feedthrough
-    full, reduced, inputs = window.outputs([system, rom, System.of_feedthrough(np.eye(rom.B.shape[1]))])
-    D = regress(full - reduced, inputs)
-    rom = rom.with_(D=Polynomial.exact(D))
-    return Reduction(result.projection._replace(rom=rom), norm(full - reduced - D @ inputs))
+def with_best_feedthrough(full: WindowedSystem, rom: System) -> Reduction:
+    """Return `rom` with the `D` that gives the least error, and that error."""
+    rom = rom.without_feedthrough
+    Y, reduced, inputs = full.window.outputs([full.system, rom, System.of_feedthrough(np.eye(rom.B.shape[1]))])
+    D = regress(Y - reduced, inputs)
+    return Reduction(rom.with_(D=Polynomial.exact(D)), norm(Y - reduced - D @ inputs))
 
 
 def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -92,17 +93,14 @@ def _regress_with_constraint(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, target
     return C
 
 
-def with_best_bases(system: System, rom: System, window: Window) -> Projection:
-    """Return `rom` with the bases that best recover the full states, `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`.
-
-    A system from an optimization or a fit is not a projection, and so has no bases of its own.
-    """
-    V, W = (regress(*(part.states for part in joint_coordinates(side, pair)))
-            for side, pair in ((window, [system, rom]), (observability_window(window), [system.dual, rom.dual])))
-    return Projection(rom, V, W)
+def best_bases(full: WindowedSystem, rom: System) -> Bases:
+    """Return `P̄ P̂⁻¹` and `Q̄ Q̂⁻¹`, which best recover the full states from those of a system that is no projection."""
+    states, reduced = joint_coordinates(full.window, [full.system, rom])
+    tests, reduced_tests = joint_coordinates(observability_window(full.window), [full.system.dual, rom.dual])
+    return Bases(regress(states.states, reduced.states), regress(tests.states, reduced_tests.states))
 
 
-def explained_gramian_factor(system: System, rom: System, window: Window) -> np.ndarray:
+def explained_gramian_factor(full: WindowedSystem, rom: System) -> np.ndarray:
     """Return a factor of `P̄ P̂⁻¹ P̄ᵀ`, the part of the Gramian that the states of `rom` explain."""
-    full, reduced = window.coordinates([system, rom])
-    return full.states @ orthonormal(reduced.states.T)
+    own, reduced = full.window.coordinates([full.system, rom])
+    return own.states @ orthonormal(reduced.states.T)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import add, mul
 from typing import TypeGuard
 
 import numpy as np
@@ -24,20 +22,7 @@ def mode_coordinates(window: Window, systems: Sequence[System], poles: np.ndarra
                      derivatives: int = 0) -> tuple[list[Coordinates], list[np.ndarray]]:
     """Return the coordinates of systems and of the modes `directions[k] exp(poles[k] t)` in one basis.
 
-    Parameters
-    ----------
-    window
-        The window.
-    systems
-        Systems with as many inputs as the directions have entries.
-    poles, directions
-        One pole and one row of input weights per mode.
-    derivatives
-        The number of derivatives by the pole.
-
-    Returns
-    -------
-    The coordinates of the systems, and a list with the modes and their derivatives, each with one complex row per mode.
+    The second list has the modes and then their `derivatives` by the pole, each with one complex row per mode.
     """
     if _share_their_modes(systems, window):
         unit_systems = [system.unit_input for system in systems]
@@ -77,16 +62,9 @@ def _for_all_inputs(systems: Sequence[ModalSystem], unit_coordinates: list[Coord
 
 
 class Moments:
-    """The tangential Krylov vectors of a system on a window, at the mirror images of given poles.
+    """The tangential Krylov vectors of a system, on a window with a Sylvester equation.
 
-    Parameters
-    ----------
-    window
-        A window with a Sylvester equation.
-    system
-        The system.
-    accuracy
-        The vectors come from shifted solves, unless cancellation would make their relative error larger than this.
+    They come from shifted solves, unless cancellation would make their relative error larger than `accuracy`.
     """
 
     def __init__(self, window: Window, system: System, accuracy: float = 0) -> None:
@@ -112,13 +90,15 @@ class Moments:
         window = self.window
         system = self.system
         points, factors = self._shifts(poles)
-        sources = [S @ directions.T for S in self.sources]
-
-        def right_hand_side(derivative: bool) -> np.ndarray:
-            return reduce(add, map(mul, sources, self.terms.weights(poles, derivative)))
-        X = system.resolvent(points, right_hand_side(False)) / factors
+        # On [0, τ] the sources are B and exp(A τ) B, and their weights 1 and -exp(λ τ). So with σ = -λ,
+        # X = (σ I - A)⁻¹ (B - exp(A τ) B exp(λ τ)) b.
+        sources = np.array([S @ directions.T for S in self.sources])
+        weights = self.terms.weights(poles)[:, None]
+        X = system.resolvent(points, np.sum(sources * weights, axis=0)) / factors
         if derivative:
-            X = system.resolvent(points, right_hand_side(True) + X + window.time_domain.step * system.A @ X) / factors
+            slopes = self.terms.weights(poles, derivative=True)[:, None]
+            change = np.sum(sources * slopes, axis=0) + X + window.time_domain.step * system.A @ X
+            X = system.resolvent(points, change) / factors
         # Where the scale is out of range, one term is negligible and nothing cancels.
         scales = mode_scales(window, poles)
         redo = self.resonant(poles) & (np.abs(np.log(np.abs(scales))) < LARGEST_EXPONENT)

@@ -83,15 +83,8 @@ class _Side(NamedTuple):
 def defects(system: System, rom: System, window: Window, reconstructions: Sequence[Callable] = ()) -> OptimalityReport:
     """Measure the first-order optimality conditions.
 
-    Parameters
-    ----------
-    system, rom
-        The full and the reduced system.
-    window
-        Where the error is measured.
-    reconstructions
-        Two functions that take the states and the test vectors of `rom` to the user's coordinates, in which the Gramian
-        forms are then measured.
+    The two `reconstructions` take the states and the test vectors of `rom` to the user's coordinates, in which the
+    Gramian forms are then measured.
     """
     modes = Modes.of(rom)
     of_states, of_tests = reconstructions or (None, None)

@@ -1,13 +1,18 @@
 """The arguments and results that the reduction methods share."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
+
+_R = TypeVar('_R', bound='Reduction')
 
 
 class Start(NamedTuple):
@@ -17,34 +22,36 @@ class Start(NamedTuple):
     modes: Modes
 
     @classmethod
-    def of_system(cls, system: System) -> 'Start':
+    def of_system(cls, system: System) -> Start:
         return cls(system, Modes.of(system))
 
     @classmethod
-    def of_modes(cls, modes: Modes) -> 'Start':
+    def of_modes(cls, modes: Modes) -> Start:
         return cls(modes.to_system(), modes)
 
 
-class Projection(NamedTuple):
-    """A reduced system with its bases, of shape (full order, reduced order), with `Wᵀ V = I`."""
+class Bases(NamedTuple):
+    """The trial and the test basis, of shape (full order, reduced order), with `Wᵀ V = I`."""
 
-    rom: System
     V: np.ndarray
     W: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The result of a method, with its absolute error. A method with a history returns a subclass."""
+    """The result of a method. A method with a history returns a subclass."""
 
-    projection: Projection
-    error: float
+    rom: System
+    error: float = np.inf
+    """The absolute error, once it has been measured."""
+    bases: Bases | None = field(default=None, kw_only=True)
+    """Only a projection has them."""
 
-    @property
-    def rom(self) -> System:
-        return self.projection.rom
+    def mapped(self, change: Callable[[Reduction], Reduction]) -> Self:
+        """Return the result with a change to each of its reduced systems."""
+        return replace(self, **fields_of(change(self), Reduction))
 
-    def mapped(self, change: Callable[[Projection], Projection], error_of: Callable[[System], float]) -> Self:
-        """Return the result with a change to each of its reduced systems, and with the new error."""
-        projection = change(self.projection)
-        return replace(self, projection=projection, error=error_of(projection.rom))
+
+def least_error(results: Iterable[_R]) -> _R:
+    """Return the first of the results with the least error."""
+    return min(results, key=lambda result: result.error)

@@ -23,7 +23,7 @@ from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow, MatrixPow
 from pymor_tl._windows.interface import Window, log_mode_scales
 from pymor_tl._windows.interval import ContinuousImpulseWindow, ImpulseWindow
 from pymor_tl._windows.quadrature import gauss_rule
-from pymor_tl._windows.union import PiecewiseWindow
+from pymor_tl._windows.union import UnionWindow
 
 # Modes are split into decaying and growing ones at the widest gap within this range of Re(λ) × length.
 _CUT_GROWTH = (1, 5)
@@ -177,7 +177,7 @@ class DiscreteBandTerms(SylvesterTerms):
 class UnionTerms(SylvesterTerms):
     """The terms on a union, which are those of its pieces in turn."""
 
-    def __init__(self, window: PiecewiseWindow) -> None:
+    def __init__(self, window: UnionWindow) -> None:
         self.window = window
         self._pieces = {piece: sylvester_terms(piece) for piece in window.pieces}
         self.lag = self._pieces[window.pieces[0]].lag
@@ -212,6 +212,6 @@ def sylvester_terms(window: Window) -> SylvesterTerms:
             return DiscreteBandTerms(window)
         case BandWindow():
             return BandTerms(window)
-        case PiecewiseWindow() if has_sylvester_equation(window):
+        case UnionWindow() if has_sylvester_equation(window):
             return UnionTerms(window)
     raise NotImplementedError(f'There is no Sylvester equation on {window}.')

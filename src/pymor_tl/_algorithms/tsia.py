@@ -1,7 +1,9 @@
-"""TL-TSIA and FLTSIA: Section 5.1 of Das, Krishnaswamy and Majhi, and Section 3.1 of Zulfiqar, Sreeram and Du.
+"""TL-TSIA and FLTSIA.
 
-The loop is that of :func:`irka`. The bases solve the Sylvester equations (55) and (56) of Das et al., so the reduced
-system need not be diagonalizable.
+The sources are Section 5.1 of Das, Krishnaswamy and Majhi, *Near Optimal Interpolation based Time-Limited Model Order
+Reduction*, and Section 3.1 of Zulfiqar, Sreeram and Du, *On frequency- and time-limited H2-optimal model order
+reduction*. The loop is that of :func:`lt_irka`. The bases solve Sylvester equations, so the reduced system need not be
+diagonalizable.
 """
 
 from typing import Any
@@ -18,18 +20,19 @@ from pymor_tl._algorithms.irka import IrkaOptions, IrkaResult, interpolation_bas
 from pymor_tl._algorithms.least_squares import explained_gramian_factor
 from pymor_tl._algorithms.moments import Moments
 from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.resolvent import Resolvent
 from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Window, log_mode_scales
+from pymor_tl._windows.interface import log_mode_scales
 
 _GRADED_EXPONENT = 10  # Modes whose sizes on the window differ by more than exp(this) cannot share one Gramian factor.
 
 
-def tsia(system: System, window: Window, order: int, start: Start | None, options: IrkaOptions,
+def tsia(full: WindowedSystem, order: int, start: Start | None, options: IrkaOptions,
          logger: Any = dummy_logger) -> IrkaResult:
-    """Run the two-sided iteration. The parameters and the result are those of :func:`irka`."""
-    return irka(system, window, order, start, options, logger, _sylvester_basis)
+    """Run the two-sided iteration, which is :func:`irka` with another step 1."""
+    return irka(full, order, start, options, logger, _sylvester_basis)
 
 
 def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
@@ -40,7 +43,10 @@ def _sylvester_basis(moments: Moments, rom: System, modes: Modes) -> np.ndarray:
     terms = None if moments.resonant(modes.poles).any() else moments.terms.matrix_weights(rom)
     if terms is None:
         graded = np.abs(log_mode_scales(window, modes.poles).real).max() > _GRADED_EXPONENT
-        return interpolation_basis(moments, rom, modes) if graded else explained_gramian_factor(system, rom, window)
+        if graded:
+            return interpolation_basis(moments, rom, modes)
+        return explained_gramian_factor(WindowedSystem(system, window), rom)
+    # Step 1: V solves (55), A V + V Âᵀ + B B̂ᵀ - exp(A τ) B B̂ᵀ exp(Âᵀ τ) = 0. For the dual systems that is (56), for W.
     A, *weights = terms
     equation = SylvesterEquation.from_matrices(system.A.view(), A.view(), B=np.hstack(moments.sources),
                                                Br=np.hstack(weights))

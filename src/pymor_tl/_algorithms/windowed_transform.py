@@ -9,7 +9,7 @@ from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window, mode_scales
 from pymor_tl._windows.step import StepWindow
-from pymor_tl._windows.union import IntervalUnion
+from pymor_tl._windows.union import union_of
 
 
 class WindowedTransform:
@@ -82,5 +82,4 @@ def _impulse_form(window: Window, system: System) -> tuple[Window, System]:
     hull = window.hull
     if not isinstance(hull, StepWindow):
         return window, system.without_feedthrough
-    intervals = [piece.interval for piece in window.pieces]
-    return IntervalUnion(intervals) if len(intervals) > 1 else intervals[0], hull.integrated(system)
+    return union_of([piece.interval for piece in window.pieces]), hull.integrated(system)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.balanced_truncation import Balancing
 from pymor_tl._algorithms.gramian_windows import observability_window
+from pymor_tl._algorithms.truncation.balanced_truncation import Balancing
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._model_kinds import checked_sources

@@ -115,4 +115,4 @@ def _source_with_initial_state(model: Any, mu: Mu, window: Window) -> Source:
     """Return a model on an interval from 0 as the reductors do, so that it shares their surrogates."""
     if not isinstance(model, LTIModel) or (state := initial_source(model, mu)) is None:
         return source_of(model, mu, window, UNWEIGHTED)
-    return InitialStateSource.of_source(model, mu, with_free_response(window) or window, False, UNWEIGHTED, state, 1.)
+    return InitialStateSource(model, mu, with_free_response(window) or window, UNWEIGHTED, False, state, 1.)

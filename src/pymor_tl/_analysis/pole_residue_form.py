@@ -10,8 +10,8 @@ from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._models.validation import Model, first_order_model, parse_mu
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._pencils.matrices import model_matrices, thin_matrix
+from pymor_tl._surrogates.compression import polynomial_part
 from pymor_tl._surrogates.projection.scope import Scope
-from pymor_tl._surrogates.state_space_source import polynomial_part
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.public import FrequencyBand, as_window
 from pymor_tl.settings import limits

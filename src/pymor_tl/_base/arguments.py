@@ -1,6 +1,7 @@
 """Checks of plain arguments. They raise, and so hold under ``python -O``."""
 
 import reprlib
+from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -84,3 +85,8 @@ def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
     if not np.isfinite(array.data).all():
         raise ValueError(f'{name} must be finite, but holds NaN or inf.')
     return np.array(array, dtype=float if real else complex)
+
+
+def fields_of(instance: Any, cls: type | None = None) -> dict[str, Any]:
+    """Return the fields of a dataclass, or those of its base `cls`, as arguments for another class."""
+    return {field.name: getattr(instance, field.name) for field in fields(cls or instance)}

@@ -1,11 +1,29 @@
-"""The cache for large objects: the few that were used last, and for a model only as long as it lives."""
+"""Caches: of results for as long as an argument lives, and of the few large objects that were used last."""
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 _T = TypeVar('_T')
+_F = TypeVar('_F', bound=Callable)
+
+
+def kept_with(owner: str) -> Callable[[_F], _F]:
+    """Cache a function in the dict `_results` of the argument called `owner`. All arguments must be positional."""
+    def decorator(function: _F) -> _F:
+        place = function.__code__.co_varnames.index(owner)
+
+        @wraps(function)
+        def wrapper(*arguments: Any) -> Any:
+            results = arguments[place]._results
+            key = function, *arguments[:place], *arguments[place + 1:]
+            if key not in results:
+                results[key] = function(*arguments)
+            return results[key]
+        return cast(_F, wrapper)
+    return decorator
 
 
 class LRUCache:

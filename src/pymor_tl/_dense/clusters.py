@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.system import System, solve
 
 CLUSTER_GAP = 16  # The poles outside a cluster are at least this many times as far from its centre as those inside.
@@ -56,7 +57,7 @@ def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]
     centre = complex(centre.real, abs(centre.imag))
     if not _gaps(system.poles, centre, reach):
         return
-    T, Q = system.memo('real Schur form', lambda: spla.schur(system.A, check_finite=False))
+    T, Q = _real_schur_form(system)
     poles = schur_eigenvalues(T)
     for radius, clearance in _gaps(poles, centre, reach):
         if bases := spectral_bases(system.A, T, Q, _distances(poles, centre) <= radius):
@@ -109,3 +110,8 @@ def _invariant_subspaces(A: np.ndarray, T: np.ndarray, Q: np.ndarray, size: int)
     residual = A.T @ Y - Y @ T11.T
     Y = Y + Q2 @ correction(Q2.T @ residual - S @ (Q1.T @ residual), 'T')
     return X, solve(Y.T @ X, Y.T).T
+
+
+@kept_with('system')
+def _real_schur_form(system: System) -> tuple[np.ndarray, np.ndarray]:
+    return spla.schur(system.A, check_finite=False)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.csgraph import connected_components
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.linalg import EPS, perturbed, row_norms
 from pymor_tl._dense.powers import Powers
@@ -67,12 +68,13 @@ class ModalSystem(System):
     def blocks(self) -> ModalEntries:
         return self.resolvent.blocks
 
-    def perturbed(self, seed: int = 0) -> System:
+    @kept_with('self')
+    def perturbed(self) -> System:
         a, w, partner = self.blocks
         first = np.minimum(np.arange(self.order), partner)
-        factors = (1 + EPS * np.random.default_rng(seed).choice([-1., 1.], (2, self.order)))[:, first]
-        return self.of_blocks(ModalEntries(a * factors[0], w * factors[1], partner), perturbed(self.B, seed),
-                              perturbed(self.C, seed))
+        factors = (1 + EPS * np.random.default_rng(0).choice([-1., 1.], (2, self.order)))[:, first]
+        return self.of_blocks(ModalEntries(a * factors[0], w * factors[1], partner), perturbed(self.B),
+                              perturbed(self.C))
 
     def state_at(self, shift: complex, inputs: np.ndarray) -> np.ndarray:
         return self.resolvent.sweep(np.array([shift]), self.B @ inputs)[0].T

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.exponential import Exponential
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import perturbed
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.powers import Powers
 from pymor_tl._dense.resolvent import RefinedResolvent, Resolvent
-
-_T = TypeVar('_T')
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +80,8 @@ class System:
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:
+        """The results of the functions that are `kept_with` the system."""
         return {}
-
-    def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return `compute()`, cached under `key` for the lifetime of the system."""
-        if key not in self._results:
-            self._results[key] = compute()
-        return self._results[key]
 
     def with_(self, *, B: np.ndarray | None = None, C: np.ndarray | None = None, D: Polynomial | None = None) -> System:
         """Return a system with the same `A`, and so the same decompositions."""
@@ -95,17 +89,20 @@ class System:
 
     def driven_by(self, inputs: slice) -> System:
         """Return the system with some of its inputs."""
-        if inputs == ALL_INPUTS:
-            return self
-        return self.memo(('inputs', inputs.start, inputs.stop),
-                         lambda: self.with_(B=self.B[:, inputs], D=None if self.D is None else self.D.columns(inputs)))
+        return self if inputs == ALL_INPUTS else self._driven_by(inputs.start, inputs.stop)
 
-    def perturbed(self, seed: int = 0) -> System:
+    @kept_with('self')
+    def _driven_by(self, start: int | None, stop: int | None) -> System:
+        inputs = slice(start, stop)
+        return self.with_(B=self.B[:, inputs], D=None if self.D is None else self.D.columns(inputs))
+
+    @kept_with('self')
+    def perturbed(self) -> System:
         """Return a copy with a random rounding error in each entry, for an estimate of round-off.
 
         Its solves are refined, since otherwise the Schur forms of both systems could lose the same small entries.
         """
-        A, B, C = (perturbed(X, seed) for X in (self.A, self.B, self.C))
+        A, B, C = (perturbed(X) for X in (self.A, self.B, self.C))
         return System.of(A, B, C, RefinedResolvent)
 
     def state_at(self, shift: complex, inputs: np.ndarray) -> np.ndarray:

@@ -98,6 +98,11 @@ def parse_mu(mu: Any, *models: LTIModel) -> Mu:
     return mu
 
 
+def values_of(mu: Mu, model: Any) -> tuple:
+    """Return the values of a model's parameters, as the key for a cache."""
+    return tuple(tuple(mu[name].tolist()) for name in model.parameters)
+
+
 def check_entries(entries: np.ndarray, name: str) -> None:
     """Raise unless the entries of the matrix called `name` are real and finite."""
     if not np.isfinite(entries).all():

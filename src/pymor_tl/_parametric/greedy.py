@@ -24,8 +24,9 @@ from pymor_tl._parametric.parameter_sample import ParameterSample, response_sele
 from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.weights.weighting import Weighting
+from pymor_tl._surrogates.compression import polynomial_part
 from pymor_tl._surrogates.criteria import Criterion
-from pymor_tl._surrogates.state_space_source import StateSpaceSource, polynomial_part
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
 from pymor_tl._windows.public import PublicWindow, as_window

@@ -14,6 +14,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.double_double import product
 from pymor_tl._dense.linalg import is_symmetric
 from pymor_tl._pencils.matching import heaviest_matching
@@ -138,14 +139,14 @@ class SecondOrderMatrixPencil(MatrixPencil):
             return None
         scaling, form = companion.scaled(companion.operators()[0], slowest_rate)
         pencil = MatrixPencil.with_scaling(matrices._replace(E=matrices.mass), scaling, model_solvers)
-        return cls(**pencil.members(), form=form)
+        return cls(**fields_of(pencil), form=form)
 
     @property
     def second_order(self) -> SecondOrderForm:
         return self.form
 
     def dual(self) -> Pencil:
-        return SecondOrderMatrixPencil(**MatrixPencil.dual(self).members(), form=self.form.transposed())
+        return SecondOrderMatrixPencil(**fields_of(MatrixPencil.dual(self)), form=self.form.transposed())
 
     def shifted(self, shift: complex) -> LinearSolve:
         return super().shifted(shift) if self.has_own_solver else structural_solve(self.form, shift)
@@ -179,7 +180,7 @@ class SecondOrderOperatorPencil(OperatorPencil):
                                lambda *halves: space.make_array([half.copy() for half in halves]),
                                lambda V: OperatorImages(M.apply(V), D.apply(V), K.apply(V)), symmetric,
                                is_rayleigh_damping(M, D, K))
-        return cls(**pencil.members(), form=form)
+        return cls(**fields_of(pencil), form=form)
 
     @property
     def second_order(self) -> SecondOrderForm:

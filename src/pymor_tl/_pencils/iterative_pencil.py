@@ -15,6 +15,7 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._pencils.matrices import Matrix
 from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from pymor_tl._pencils.pencil import Pencil
@@ -63,10 +64,10 @@ class IterativePencil(MatrixPencil):
         solves = _SOLVES * min(len(pencil.B), 2 * len(pencil.C))
         iterations = solves * _steps(A, rates.static) * _STEP_TIME * max(A.nnz, E.nnz)
         kind = MixedPencil if fill.fits and _FACTORIZATIONS * fill.nanoseconds < iterations else cls
-        return kind(**pencil.members(), fill=fill, stalls=[])
+        return kind(**fields_of(pencil), fill=fill, stalls=[])
 
     def dual(self) -> Pencil:
-        return type(self)(**MatrixPencil.dual(self).members(), fill=self.fill, stalls=self.stalls)
+        return type(self)(**fields_of(MatrixPencil.dual(self)), fill=self.fill, stalls=self.stalls)
 
     def shifted(self, shift: complex) -> LinearSolve:
         matrix = shift * _mass_matrix(self) - self.A.matrix

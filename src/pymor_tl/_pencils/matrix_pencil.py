@@ -142,7 +142,7 @@ class MatrixPencil(Pencil):
         U = solve(self.model_vectors(self.tests.dual(V.to_numpy())))
         return V.space.from_numpy(self.states.dual.transpose(U.to_numpy()))
 
-    def generic_source(self) -> RightHandSide:
+    def _generic_source(self) -> RightHandSide:
         return RightHandSide('I', self.A.source.from_numpy(np.random.default_rng(0).normal(size=self.order)))
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:

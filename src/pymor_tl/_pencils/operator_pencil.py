@@ -55,7 +55,7 @@ class OperatorPencil(Pencil):
     def mass(self) -> LinearSolve:
         return LinearSolve(np.inf, self.solves.mass())
 
-    def generic_source(self) -> RightHandSide:
+    def _generic_source(self) -> RightHandSide:
         return RightHandSide('B', np.eye(len(self.B)))  # random vectors would not respect constrained unknowns
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:

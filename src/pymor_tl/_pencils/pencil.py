@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -37,6 +37,11 @@ class RightHandSide(NamedTuple):
     matrix: Literal['A', 'B', 'E', 'I']
     argument: Any
     """Real vectors, or for `B` an array of coefficients."""
+
+    def vectors(self, pencil: Pencil) -> VectorArray:
+        if self.matrix == 'B':
+            return pencil.B.lincomb(self.argument)
+        return self.argument if self.matrix == 'I' else getattr(pencil, self.matrix).apply(self.argument)
 
 
 class UncoupledBlocks(NamedTuple):
@@ -89,10 +94,6 @@ class Pencil(ABC):
     E: Operator
     B: VectorArray
     C: VectorArray
-
-    def members(self) -> dict[str, Any]:
-        """Return the fields, from which a subclass can be built."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def order(self) -> int:
@@ -163,55 +164,13 @@ class Pencil(ABC):
         """Return the solves with `E`."""
 
     @abstractmethod
-    def generic_source(self) -> RightHandSide:
+    def _generic_source(self) -> RightHandSide:
         """Return a right-hand side on which a singular operator would show."""
-
-    def right_hand_side(self, source: RightHandSide) -> VectorArray:
-        if source.matrix == 'B':
-            return self.B.lincomb(source.argument)
-        return source.argument if source.matrix == 'I' else getattr(self, source.matrix).apply(source.argument)
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
         """Return the residual of a solve, as accurately as the kind of model allows."""
         image = self.E.apply(X) if np.isinf(shift) else self.E.apply(X) * shift - self.A.apply(X)
-        return self.right_hand_side(source) - image
-
-    def refined_solution(self, solve: LinearSolve, source: RightHandSide,
-                         steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
-        """Solve with iterative refinement.
-
-        Parameters
-        ----------
-        solve
-            The solver.
-        source
-            The right-hand side.
-        steps
-            The largest number of corrections.
-
-        Returns
-        -------
-        The solution, and the relative size of the first correction, which is the error of a solve without refinement.
-        Unlike a residual, it is also meaningful where a backend constrains some unknowns.
-        """
-        X = solve(self.right_hand_side(source))
-        sizes = [np.inf]
-        for _ in range(steps):
-            correction = solve(self.residual(solve.shift, X, source))
-            sizes.append(float(np.max(correction.norm() / nonzero(X.norm()))))
-            if not sizes[-1] < sizes[-2] / 2:
-                break
-            X = X + correction
-            # The next correction would be smaller by the same factor again.
-            if sizes[-1]**2 < EPS * min(sizes[-2], 1):
-                break
-        return X, sizes[1]
-
-    def once_refined_solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
-        """Solve at a finite shift with one cheap step of refinement, which gains a few digits where `A X` cancels."""
-        F = self.right_hand_side(source)
-        X = solve(F)
-        return X + solve(F - self.E.apply(X) * solve.shift + self._accurate_image(X))
+        return source.vectors(self) - image
 
     def _accurate_image(self, X: VectorArray) -> VectorArray:
         return self.A.apply(X)
@@ -222,21 +181,12 @@ class Pencil(ABC):
             return LinearSolve(np.inf, lambda V: V, direct=True)
         mass = self.mass()
         try:
-            error = self.refined_solution(mass, self.generic_source(), steps=1)[1]
+            error = refined_solution(self, mass, self._generic_source(), steps=1)[1]
         except InversionError as failure:
             raise SingularMassError from failure
         if not error < _SINGULAR:
             raise SingularMassError
         return mass
-
-    def steady_states(self) -> VectorArray | None:
-        """Return `-A⁻¹ B`, or `None` if `A` is singular to within its rounding."""
-        with suppress(InversionError):
-            solve = self.shifted(0.)
-            error = self.refined_solution(solve, self.generic_source(), steps=1)[1]
-            if not self._has_pole_at_zero(error):
-                return self.refined_solution(solve, RightHandSide('B', np.eye(len(self.B))))[0]
-        return None
 
     def _has_pole_at_zero(self, solve_error: float) -> bool:
         return not solve_error < _SINGULAR / 10
@@ -274,6 +224,44 @@ class Pencil(ABC):
     def dense(self) -> DenseForm:
         """Return the pencil as arrays."""
         raise NotImplementedError('The operators of the model are not stored as matrices.')
+
+
+def refined_solution(pencil: Pencil, solve: LinearSolve, source: RightHandSide,
+                     steps: int = _MAX_REFINEMENTS) -> tuple[VectorArray, float]:
+    """Solve with at most `steps` steps of iterative refinement.
+
+    Return the solution, and the relative size of the first correction, which is the error of a solve without
+    refinement. Unlike a residual, it is also meaningful where a backend constrains some unknowns.
+    """
+    X = solve(source.vectors(pencil))
+    sizes = [np.inf]
+    for _ in range(steps):
+        correction = solve(pencil.residual(solve.shift, X, source))
+        sizes.append(float(np.max(correction.norm() / nonzero(X.norm()))))
+        if not sizes[-1] < sizes[-2] / 2:
+            break
+        X = X + correction
+        # The next correction would be smaller by the same factor again.
+        if sizes[-1]**2 < EPS * min(sizes[-2], 1):
+            break
+    return X, sizes[1]
+
+
+def once_refined_solution(pencil: Pencil, solve: LinearSolve, source: RightHandSide) -> VectorArray:
+    """Solve at a finite shift with one cheap step of refinement, which gains a few digits where `A X` cancels."""
+    F = source.vectors(pencil)
+    X = solve(F)
+    return X + solve(F - pencil.E.apply(X) * solve.shift + pencil._accurate_image(X))
+
+
+def steady_states(pencil: Pencil) -> VectorArray | None:
+    """Return `-A⁻¹ B`, or `None` if `A` is singular to within its rounding."""
+    with suppress(InversionError):
+        solve = pencil.shifted(0.)
+        error = refined_solution(pencil, solve, pencil._generic_source(), steps=1)[1]
+        if not pencil._has_pole_at_zero(error):
+            return refined_solution(pencil, solve, RightHandSide('B', np.eye(len(pencil.B))))[0]
+    return None
 
 
 def sketch(operator: Operator, roughening: Operator, samples: Sequence[VectorArray]) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_tl._algorithms.bounds.peak import peak_norm
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -52,9 +53,10 @@ class Peaks(NamedTuple):
             report_error(surrogate, self.error, own_peak(surrogate.system, window), self.size)
 
 
+@kept_with('system')
 def own_peak(system: System, window: Window) -> float:
     """Return the peak of a system without `D`."""
-    return system.memo(('peak', window), lambda: peak_norm(window, [system], Polynomial.exact(system.feedthrough), 0))
+    return peak_norm(window, [system], Polynomial.exact(system.feedthrough), 0)
 
 
 def noise_in_values(window: Window, *surrogates: Surrogate) -> float:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from logging import Logger
 from typing import Any, ClassVar, TypeVar
 
@@ -16,8 +16,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
-from pymor_tl._dense.system import System
 from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.result_error import with_measured_error
@@ -30,7 +30,7 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
-from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import window_norm
 
 _SAME_END = 1e-8  # A simulation ends with its window if it is longer by less than this fraction.
 
@@ -75,7 +75,7 @@ class Problem:
         if joint_window is None:
             full = weighting.source_of(fom, mu, window, ports, match_dc)
         else:
-            full = InitialStateSource.of_source(fom, mu, joint_window, match_dc, ports, source, initial_weight)
+            full = InitialStateSource(fom, mu, joint_window, ports, match_dc, source, initial_weight)
         missed = source is not None and joint_window is None
         return cls(full, full.gain if match_dc else None, fom, mu, weighting.source_of, window, ports, missed,
                    keep_unstable, unstable_part)
@@ -116,11 +116,6 @@ class Problem:
         """Whether the window bounds the error for every input up to the end of a simulation, as an interval can."""
         return not (self.window.is_band or self.runs_past_window)
 
-    @property
-    def must_fit_feedthrough(self) -> bool:
-        """Whether `D` counts on the window, but is neither known nor determined by the DC gain."""
-        return self.full.lacks_feedthrough and self.gain is None
-
     @cached_property
     def forced(self) -> Problem:
         """The problem without the free response."""
@@ -153,39 +148,31 @@ class Problem:
     def report_constraints(self, result: Reduction, order: int, logger: Logger) -> None:
         """Say so if the constraints on a result of at most this order are known to cause most of its error."""
 
-    def apply(self, method: Callable[[System], _R], surrogate: Surrogate, criterion: Criterion) -> tuple[_R, Surrogate]:
-        """Run a reduction method on a surrogate that is accurate enough for the error of its result.
+    def on_window(self, surrogate: Surrogate) -> WindowedSystem:
+        return WindowedSystem(surrogate.system, self.window)
 
-        Parameters
-        ----------
-        method
-            Takes the system of a surrogate, and returns its reduction.
-        surrogate
-            The surrogate to try first.
-        criterion
-            What the method needs a surrogate to get right.
+    def apply(self, method: Callable[[WindowedSystem], _R], first: Surrogate,
+              criterion: Criterion | None = None) -> tuple[_R, Surrogate]:
+        """Run a method on surrogates, from the `first` on, until one is accurate enough for the result. Return both.
 
-        Returns
-        -------
-        The reduction, and the surrogate that its error was measured on.
+        The `criterion` is what the method needs a surrogate to get right, by default the outputs on the window.
         """
         def reduce(surrogate: Surrogate) -> _R:
-            return with_measured_error(self.full, surrogate, method(surrogate.system))
+            return with_measured_error(self.full, surrogate, method(self.on_window(surrogate)))
 
         def relative_error(result: _R, surrogate: Surrogate) -> float:
             return self.full.relative_size(result.error, surrogate)
 
-        result, [surrogate] = refine_surrogates([self.full], reduce, relative_error, [surrogate], criterion)
+        result, [surrogate] = refine_surrogates([self.full], reduce, relative_error, [first], criterion)
         return result, surrogate
 
-    def truncation(self, order: int, tolerance: float | None = None,
-                   distance: Distance = distance_or_inf) -> tuple[Reduction, Surrogate]:
-        """Return the balanced truncation and its surrogate. `tolerance` is the accuracy of the first surrogate."""
+    def truncation(self, order: int, is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
+        """Return the balanced truncation and its surrogate."""
+        def truncate(full: WindowedSystem) -> Reduction:
+            return self.full.truncation(replace(full, shares_samples=is_one_of_many), order, self.gain)
+
         criterion = projection_criterion(self.window)
-        full = self.full
-        surrogate = full.first_surrogate(criterion) if tolerance is None else full.surrogate(tolerance, criterion)
-        return self.apply(partial(full.truncation, order=order, gain=self.gain, distance=distance), surrogate,
-                          criterion)
+        return self.apply(truncate, self.full.first_surrogate(criterion), criterion)
 
 
 def initial_source(fom: LTIModel, mu: Mu) -> VectorArray | None:

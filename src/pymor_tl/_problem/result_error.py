@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.system import System
 from pymor_tl._pencils.matrices import Matrices
@@ -49,13 +50,10 @@ def report_result_error(full: Source, surrogate: Surrogate, result: Reduction) -
 
 def _in_better_coordinates(full: Source, surrogate: Surrogate, result: Reduction) -> ProjectedSurrogate | None:
     """Return a well-conditioned realization of the reduced system, or `None` if it is one already."""
-    def realization() -> ProjectedSurrogate | None:
-        if is_well_conditioned(result.rom, full.window, result.error, full.norm(surrogate)):
-            return None
-        # Round-off may have inflated the error at hand, so it cannot set a tolerance for the new coordinates.
-        return in_good_coordinates(result.rom, full.window)
-
-    return result.rom.memo('better coordinates', realization)
+    if is_well_conditioned(result.rom, full.window, result.error, full.norm(surrogate)):
+        return None
+    # Round-off may have inflated the error at hand, so it cannot set a tolerance for the new coordinates.
+    return in_good_coordinates(result.rom, full.window)
 
 
 def _as_stored(window: Window, system: System, result: _R) -> _R:
@@ -68,6 +66,7 @@ def _as_stored(window: Window, system: System, result: _R) -> _R:
     return replace(result, error=max(result.error, distance_or_inf(window, system, stored)))
 
 
+@kept_with('system')
 def in_good_coordinates(system: System, window: Window) -> ProjectedSurrogate:
     """Return a well-conditioned realization of a small system without `D`, as for a user's model."""
     matrices = Matrices(window.time_domain.stored(system.A), system.B, system.C, None)

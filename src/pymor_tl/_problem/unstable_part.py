@@ -9,19 +9,21 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.constructions import cat_arrays
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.cache import ModelCache
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._base.vectors import columns, inner
 from pymor_tl._dense.system import System
-from pymor_tl._models.validation import checked_initial_state
+from pymor_tl._models.validation import checked_initial_state, values_of
 from pymor_tl._pencils.assembly import pencil_of
+from pymor_tl._surrogates.compression import StablePart
 from pymor_tl._surrogates.poles.unstable_poles import suspects
 from pymor_tl._surrogates.poles.unstable_subspace import UnstableSubspace
 from pymor_tl._surrogates.projection.precision_levels import PrecisionLevels
-from pymor_tl._surrogates.projection.scope import Scope
-from pymor_tl._surrogates.state_space_source import StablePart, StateSpaceSource, rates_of
+from pymor_tl._surrogates.projection.scope import Scope, WithSteadyState
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import UndampedPoleError, Window
 from pymor_tl.settings import limits
 
@@ -50,21 +52,18 @@ class UnstablePart(NamedTuple):
             initial_data = np.vstack([self.initial_state, rom.initial_data.as_range_array().to_numpy()[states]])
         model = LTIModel.from_matrices(A, np.vstack([own.B, B[states]]), np.hstack([own.C, C[:, states]]), D, E,
                                        rom.sampling_time, rom.T, initial_data, rom.time_stepper, rom.num_values)
-        bases = self.V.copy(), self.W.copy()
-        for basis, more in zip(bases, (V, W), strict=True):
-            basis.append(more[states])
-        return model, *bases
+        return model, cat_arrays([self.V, V[states]]), cat_arrays([self.W, W[states]])
 
 
 def split(fom: LTIModel, mu: Mu, window: Window) -> tuple[UnstablePart | None, LTIModel | None]:
     """Return the unstable and the stable part of a model, or two `None`s if it is stable."""
     window = window.unweighted
-    key = window, limits().dense_order, *(tuple(mu[name].tolist()) for name in fom.parameters)
+    key = window, limits().dense_order, values_of(mu, fom)
     return _SPLITS[fom].get(key, lambda: _parts(fom, mu, _unstable_subspace(fom, mu, window)))
 
 
 def _unstable_subspace(fom: LTIModel, mu: Mu, window: Window) -> UnstableSubspace:
-    rates = rates_of(window, steady=True)
+    rates = WithSteadyState(window).rates
     rate = rates.slowest or rates.static
     time_domain = window.time_domain
     pencil = pencil_of(fom, mu, limits().dense_order, rates)

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymor_tl._algorithms.least_squares import best_inputs
 from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.arguments import finite_array, reduced_order, unwrap
 from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.linalg import nonzero, row_norms
@@ -79,7 +80,7 @@ def with_initial_state(start: Start, system: System, interval: Window) -> Start:
     """Give a start one more input: the initial state with which it best fits the last input of `system`."""
     rom, modes = start
     try:
-        state = best_inputs(system.driven_by(INITIAL_STATE), rom.driven_by(slice(1)), interval).B
+        state = best_inputs(WindowedSystem(system.driven_by(INITIAL_STATE), interval), rom.driven_by(slice(1))).B
     except OverflowError:
         state = rom.B[:, :1]
     rom = rom.with_(B=np.hstack([rom.B, state]))

@@ -19,7 +19,7 @@ from pymor_tl._models.validation import first_order_model, parse_mu
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.output.diagnostics import describe_errors, report_order
 from pymor_tl._problem.output.orthonormal_form import orthonormal_form
-from pymor_tl._problem.output.reduced_model import model_without_bases, reduced_model
+from pymor_tl._problem.output.reduced_model import full_bases, model_without_bases, reduced_model
 from pymor_tl._problem.output.simulation import check_gain, check_simulation, check_stability
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
@@ -174,8 +174,7 @@ class WindowedReductor(HoldsModels):
             self.V = self.W = None
             return self._as_given(problem, rom)
 
-        V = surrogate.reconstruct(result.projection.V)
-        W = surrogate.reconstruct_tests(result.projection.W)
+        V, W = full_bases(problem, surrogate, result)
         if orthonormal:
             if form := orthonormal_form(problem.window, system, V, W, result.error, problem.full.norm(surrogate)):
                 matrices, V, W = form

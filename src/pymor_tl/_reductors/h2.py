@@ -18,7 +18,6 @@ from pymor_tl._problem.reductions.truncation_order import stable_truncation
 from pymor_tl._problem.user_start import StartLike
 from pymor_tl._reductors.iterative import FixedPointReductor, IterativeReductor
 from pymor_tl._surrogates.accuracy import ACCURACY
-from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
@@ -161,7 +160,6 @@ class _PORKReductor(IterativeReductor):
         """
         check_choice(version, 'version', ('V', 'W'))
         problem = self._problem()
-        window = problem.window
         order, start, _ = self._start(problem, rom0_params)
         if start:
             system = start.system
@@ -169,8 +167,8 @@ class _PORKReductor(IterativeReductor):
             with collected_warnings():
                 system = stable_truncation(problem, order, None)[0].rom
         poles_alone = isinstance(rom0_params, np.ndarray | list | tuple)
-        method = partial(pork, window=window, start=system, version=version, poles_alone=poles_alone)
-        result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY), Criterion((window,)))
+        method = partial(pork, start=system, version=version, poles_alone=poles_alone)
+        result, surrogate = problem.apply(method, problem.full.surrogate(ACCURACY))
         rom = self._finish(problem, surrogate, result, order)
         self._record(problem, [Modes.of(result.rom)], [], [], converged=True)
         return rom

@@ -15,6 +15,7 @@ from pymor_tl._algorithms.late_windows import with_shifted_window
 from pymor_tl._algorithms.least_squares import explained_gramian_factor
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.arguments import check_choice, optional_truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -112,7 +113,7 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
             rom = rom.dual
             full = weighting._replace(window=window).with_states(fom, self.mu).dual
         surrogate = full.accurate(Criterion((window,), states=True))
-        return surrogate.reconstruct(explained_gramian_factor(surrogate.system, rom, window))
+        return surrogate.reconstruct(explained_gramian_factor(WindowedSystem(surrogate.system, window), rom))
 
 
 class FixedPointReductor(IterativeReductor):
@@ -141,8 +142,8 @@ class FixedPointReductor(IterativeReductor):
             return self._unstable_part_alone(problem)
         method = partial(iteration, order=order, start=start, options=options, logger=self.logger)
         # Balanced truncation cheaply finds a surrogate that is accurate enough for this order.
-        result, surrogate = problem.apply(partial(with_shifted_window, method, window=window),
-                                          problem.truncation(order)[1], projection_criterion(window))
+        result, surrogate = problem.apply(partial(with_shifted_window, method), problem.truncation(order)[1],
+                                          projection_criterion(window))
         history = result.history
         size = problem.full.norm(surrogate) or 1
         errors = [distance_or_inf(window, surrogate.system, iterate.rom) / size

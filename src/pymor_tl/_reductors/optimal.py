@@ -1,6 +1,5 @@
 """Direct minimization of the windowed H2 error."""
 
-from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -8,11 +7,10 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
-from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, DescentPath
 from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
 from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -127,8 +125,6 @@ class _OptimalReductor(IterativeReductor):
         if tol < OPTIMALITY_TOL or surrogate.error > 2 * ERROR_FRACTION * problem.full.relative_size(result.error,
                                                                                                      surrogate):
             defect = max(defect, surrogate.error - ROUND_OFF)
-        if problem.has_states:
-            result = replace(result, projection=with_best_bases(surrogate.system, result.rom, problem.window))
         rom = self._finish(problem, surrogate, result, order)
         problem.report_constraints(result, max(result.rom.order, order), self.logger)
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._dense.system import System
 from pymor_tl._model_kinds import AnyModel
 from pymor_tl._models.instationary import stepper_for_reduced
 from pymor_tl._models.validation import checked_initial_state
+from pymor_tl._problem.output.reduced_model import full_bases
 from pymor_tl._problem.problem import Problem
 from pymor_tl._reductors.structured import StructuredReductor
 from pymor_tl._structured.constraints import has_symmetric_response
@@ -84,7 +86,7 @@ class PassiveReductor(StructuredReductor):
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> LTIModel:
         fom = problem.fom
         if isinstance(surrogate, ProjectedSurrogate):
-            self._set_bases(problem, surrogate, rom)
+            self.V, self.W = full_bases(problem, surrogate, Reduction(rom))
         if self.scattering:
             (A, B), (C, D) = quarters(structure.matrix(), structure.order)
             model = LTIModel.from_matrices(A.copy(), B.copy(), C.copy(), D.copy() if D.any() else None)

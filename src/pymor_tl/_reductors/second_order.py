@@ -7,7 +7,9 @@ import numpy as np
 from pymor.models.iosys import SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._dense.system import System
+from pymor_tl._problem.output.reduced_model import full_bases
 from pymor_tl._problem.problem import Problem
 from pymor_tl._reductors.structured import StructuredReductor
 from pymor_tl._structured.second_order.second_order_reduction import (
@@ -68,7 +70,7 @@ class SecondOrderReductor(StructuredReductor):
     def _model(self, problem: Problem, structure: Any, surrogate: Surrogate, rom: System) -> SecondOrderModel:
         self._displacements = None
         if isinstance(surrogate, ProjectedSurrogate):
-            self._set_bases(problem, surrogate, rom)
+            self.V, self.W = full_bases(problem, surrogate, Reduction(rom))
             # The first states of rom are the displacements times their rates, and those of to_lti() the displacements.
             scales = np.append(structure.rates, np.ones(len(structure.B)))
             self.V.scal(scales)

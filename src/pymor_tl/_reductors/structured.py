@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pymor_tl._algorithms.least_squares import with_best_bases
 from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, reduced_order
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
@@ -23,7 +22,7 @@ from pymor_tl._structured.minimization import StructuredResult
 from pymor_tl._structured.structure import Structure
 from pymor_tl._structured.structured_fits import StructuredFits
 from pymor_tl._structured.structured_reduction import STRUCTURED_MAXIT, StructuredReduction, check_structured_size
-from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
+from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, WindowLike
 
@@ -150,9 +149,3 @@ class StructuredReductor(IterativeReductor):
             warn(f'{type(self).__name__} did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
                  f'{result.recent_progress:.1%}. Returning the best model found, whose relative error is {error:.2e}.')
         return self._as_given(problem, rom)
-
-    def _set_bases(self, problem: Problem, surrogate: ProjectedSurrogate, rom: System) -> None:
-        """Set `V` and `W` to the least-squares fits of the full states and test vectors by the reduced ones."""
-        _, V, W = with_best_bases(surrogate.system, rom, problem.window)
-        self.V = surrogate.reconstruct(V)
-        self.W = surrogate.reconstruct_tests(W)

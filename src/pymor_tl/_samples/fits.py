@@ -11,6 +11,7 @@ import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain, norm_of_unit_gain
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -23,7 +24,6 @@ from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import AccuracyLimit, Surrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import Distance
 
 # A fit may have this fraction of a result's error, since the result is measured on the samples in the end.
 CLOSE_ENOUGH = 0.5
@@ -69,8 +69,8 @@ class FitInTime(MeasuredFits):
 class RationalSource(Source[Surrogate]):
     """A source whose surrogates are rational fits."""
 
-    def truncation(self, system: System, order: int, gain: DCGain | None, distance: Distance) -> Reduction:
-        return truncation_of_fit(system, self.window, order, gain, self.lacks_feedthrough and gain is None)
+    def truncation(self, full: WindowedSystem, order: int, gain: DCGain | None) -> Reduction:
+        return truncation_of_fit(full, order, gain, self.lacks_feedthrough and gain is None)
 
 
 class FittedSource(RationalSource):

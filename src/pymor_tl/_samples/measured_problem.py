@@ -1,9 +1,9 @@
 """The reduction problem for a measurement."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from logging import Logger
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymor_tl._samples.fits import FittedSource
 from pymor_tl._samples.measured_source import MeasuredSource
 from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.system_norms import Distance, distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import window_norm
 
 _FAR_ABOVE = 10  # A result with this multiple of the error of an unconstrained fit is reported.
 _NOTICEABLE = 1e-3  # The report is a warning if the relative error is above this, and otherwise goes to the log.
@@ -37,27 +37,21 @@ class MeasuredProblem(Problem):
         return False
 
     @cached_property
-    def fitted(self) -> Problem:
+    def _fitted(self) -> Problem:
         """The problem for the rational fit, on the continuous window."""
         window = self.input_window.continuous
         self.full.check_convention()
         source = FittedSource(self.full.fits, window, self.full.has_feedthrough)
         return Problem(source, self.gain, self.fom, self.mu, self.source_of, window, self.ports, False)
 
-    def with_error_at_samples(self, result: Any) -> Any:
-        """Turn a result for the fit into one for the samples, with the fit's `D` and the error at the samples."""
-        added = self.fitted.full.D - self.full.D
-        rom = result.rom.with_(D=result.rom.D + added if result.rom.D else added)
-        error = distance_or_inf(self.window, self.full.first_surrogate().system, rom)
-        return replace(result, projection=result.projection._replace(rom=rom), error=error)
-
-    def truncation(self, order: int, tolerance: float | None = None,
-                   distance: Distance = distance_or_inf) -> tuple[Reduction, Surrogate]:
+    def truncation(self, order: int, is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
+        """Return the truncation of the fit, with the fit's `D` and its error at the samples."""
         samples = self.full.first_surrogate()
-        result = self.with_error_at_samples(self.fitted.truncation(order)[0])
-        if self.must_fit_feedthrough:
-            result = with_best_feedthrough(samples.system, result, self.window)
-        return result, samples
+        rom = self._fitted.truncation(order)[0].rom
+        if self.full.lacks_feedthrough and not self.gain:
+            return with_best_feedthrough(self.on_window(samples), rom), samples
+        added = self._fitted.full.D - self.full.D
+        return self.on_window(samples).measured(Reduction(rom.with_(D=rom.D + added if rom.D else added))), samples
 
     def report_constraints(self, result: Reduction, order: int, logger: Logger) -> None:
         """Say so if an unconstrained fit with at most `order` states is far closer to the samples than a result."""

@@ -11,6 +11,7 @@ from pymor_tl._algorithms.optimization.initial_guesses import SEARCH, SearchEffo
 from pymor_tl._algorithms.optimization.order_search import unreachable
 from pymor_tl._algorithms.optimization.stability import SizePenalty
 from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome, optimal_reduction
@@ -21,7 +22,7 @@ from pymor_tl._samples.measured_problem import MeasuredProblem
 from pymor_tl._samples.nested_fits import NestedFits
 from pymor_tl._samples.sample_search import SampleSearch
 from pymor_tl._windows.all_time import AllTimeWindow
-from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.system_norms import is_stable_on, window_norm
 
 _MORE_POLES = 16  # The noise is estimated from fits with at least this many more poles than the result has states.
 _FEW_STATES = 32  # Up to this order fits are cheap, so a tolerance is refused only after they have missed it.
@@ -59,10 +60,10 @@ class MeasuredReduction(OptimalReduction):
         window = search.window.allowing(np.concatenate([start.modes.poles for start in given]))
         minimum = replace(search, window=window).minimum(start.modes for start in given)
         starts = [start.system for start in given
-                  if not self.stable or window.time_domain.growth(start.system.poles).max() < 0]
+                  if not self.stable or is_stable_on(window, start.system)]
         defect = minimum.defect() if minimum else np.inf
         feasible = [search.result(rom, None, defect) for start in starts
-                    for rom in self.unknowns.completed(search.samples, start, window)
+                    for rom in self.unknowns.completed(WindowedSystem(search.samples, window), start)
                     if self.unknowns.mismatch(rom) <= 1]
         return min(filter(None, [minimum, *feasible]), key=lambda result: result.error, default=None)
 

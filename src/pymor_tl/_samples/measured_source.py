@@ -70,7 +70,7 @@ class MeasuredSource(Source[Surrogate]):
 
     def unstable_pole(self, surrogate: Surrogate) -> complex | None:
         rate = self.window.points[self.window.points > 0][0] if self.window.is_band else 1 / self.window.high
-        return self.memo('unstable pole', lambda: needed_unstable_pole(self.fit_sequence.up_to(_MAIN_POLES)[-1], rate))
+        return needed_unstable_pole(self.fit_sequence.up_to(_MAIN_POLES)[-1], rate)
 
     def check_convention(self) -> None:
         """Warn if a fit of a frequency response has all its poles on the unstable side."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymor_tl._algorithms.bounds.peak import peak_norm
 from pymor_tl._base.batches import in_batches
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import compress
 from pymor_tl._dense.polynomial import Polynomial
@@ -155,14 +156,13 @@ class MeasuredWindow(Window):
         return [Coordinates(self._columns(self.states_on(system, self.points)), outputs)
                 for system, outputs in zip(systems, self.outputs(systems), strict=True)]
 
+    @kept_with('system')
     def _factor(self, system: System) -> np.ndarray:
-        def compressed() -> np.ndarray:  # The coordinates have a column for each sample.
-            Z = np.zeros((system.order, 0))
-            for some in in_batches(np.arange(len(self.points)), system.B.size):
-                Z = compress(np.hstack([Z, self._columns(self.states_on(system, self.points[some]), some)]))
-            return Z
-
-        return system.memo(('compressed states', self), compressed)
+        Z = np.zeros((system.order, 0))
+        # The coordinates would have a column for each sample.
+        for some in in_batches(np.arange(len(self.points)), system.B.size):
+            Z = compress(np.hstack([Z, self._columns(self.states_on(system, self.points[some]), some)]))
+        return Z
 
     # The modes, for a fit
 

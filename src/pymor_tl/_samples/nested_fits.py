@@ -60,7 +60,7 @@ def _next_order(search: SampleSearch, lower: FhirkaResult | None, below: list[It
     def is_promising(iterate: Iterate) -> bool:
         return not lower or search.is_better(search.system(iterate), lower.rom, _PROMISING)
 
-    # The last chance to go on is worth a few steps, since a new pole is only placed on a grid.
+    # Before giving up on higher orders, take a few steps: the new pole came from a coarse grid.
     is_last_chance = lower is not None and order > lower.rom.order + 1
     best = starts[0]
     if len(starts) > 1 or (is_last_chance and not is_promising(best)):

@@ -10,11 +10,7 @@ from typing import TypeGuard
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
-from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
-from pymor_tl._algorithms.least_squares import with_best_feedthrough
 from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
-from pymor_tl._algorithms.optimization.directions import orient
 from pymor_tl._algorithms.optimization.fhirka import DescentPath, FhirkaResult
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
@@ -30,7 +26,8 @@ from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, ranked
 from pymor_tl._algorithms.optimization.stability import NO_PENALTY, PenalizedDescent, PenalizedIterate, SizePenalty
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
-from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.pole_residue import Modes
@@ -39,7 +36,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._samples.fitting.starts import FitStarts
 from pymor_tl._samples.fitting.unseen_points import with_midpoints
 from pymor_tl._samples.measured_window import MeasuredWindow
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import window_norm
 
 _FIRST_STEPS = 3  # Competing starts get this many steps before the best is chosen.
 _FURTHER_STEPS = 100  # Of more than two starts, the best two get up to this many further steps.
@@ -77,6 +74,10 @@ class SampleSearch:
     unknowns: Parametrization
     penalty: SizePenalty | None
     maxit: int
+
+    @property
+    def full(self) -> WindowedSystem:
+        return WindowedSystem(self.samples, self.window)
 
     def minimum(self, starts: Iterable[Modes]) -> FhirkaResult | None:
         """Return the best minimum from some starts, or `None` if none can be evaluated."""
@@ -119,9 +120,8 @@ class SampleSearch:
         return self.result(self.system(last), path, defect), last
 
     def result(self, rom: System, path: DescentPath | None, defect: float) -> FhirkaResult:
-        """Return a system as a result. Samples have no states, so its bases are zero."""
-        error = distance_or_inf(self.window, self.samples, rom)
-        return FhirkaResult(Projection(rom, *np.zeros((2, 1, rom.order))), error, path, lambda: defect)
+        """Return a system as a result."""
+        return FhirkaResult(rom, self.full.distance(rom), path=path, defect=lambda: defect)
 
     def is_exact(self, result: FhirkaResult) -> bool:
         """Tell whether the error of a result is round-off."""
@@ -142,12 +142,7 @@ class SampleSearch:
     def system(self, iterate: Iterate) -> System:
         """Return the system of an iterate, with its `D`."""
         rom = self.window.time_domain.stored_system(self.modes(iterate).to_system())
-        if (gain := self.unknowns.gain) is not None:
-            return with_gain_in_feedthrough(rom, gain)
-        if not self.unknowns.free_inputs:
-            return rom
-        without = Reduction(Projection(rom, rom.B, rom.B), np.inf)
-        return with_best_feedthrough(self.samples, without, self.window).rom
+        return self.unknowns.with_feedthrough(self.full, rom)
 
     def _residual(self, rom: System) -> np.ndarray:
         """Return the weighted residual at each sample, relative to the norm of all."""
@@ -162,7 +157,7 @@ class SampleSearch:
         window = self.window
         if window.is_band:
             samples, window = with_midpoints(samples, window, self.starts.interpolant)
-        return orient(samples, window, 0, self.unknowns)
+        return self.unknowns.oriented_objective(WindowedSystem(samples, window), 0)
 
     @property
     def _objective(self) -> Objective:
@@ -240,7 +235,7 @@ class _MeasuredObjective(GramianObjective):
     def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
         return derivative_offsets_on(self.window.plain_hull, poles)
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         poles = poles[self.window.pole_bounds.violations(poles) <= 1]
         return poles[::1 + len(poles) * len(self._response) // BATCH_ENTRIES]
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
+from pymor_tl._algorithms.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._base.progress import log_progress
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS, norm

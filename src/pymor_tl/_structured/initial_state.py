@@ -11,6 +11,7 @@ import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.least_squares import best_inputs
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._structured.structure import Structure, Terms, VariableScaling, quarters
@@ -79,4 +80,4 @@ class WithInitialState(Structure):
     def fitted_to(self, response: System) -> Self:
         """Return the structure with the state whose free response is nearest to the impulse response of a system."""
         (A, _), (C, _) = quarters(self.inner.matrix(), self.order)
-        return replace(self, state=best_inputs(response, System.of(A, self.state, C), self.window).B)
+        return replace(self, state=best_inputs(WindowedSystem(response, self.window), System.of(A, self.state, C)).B)

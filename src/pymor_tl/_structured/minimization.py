@@ -10,8 +10,9 @@ import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
-from pymor_tl._algorithms.optimization.parametrization import ObjectiveWithGain
-from pymor_tl._algorithms.reduction import Projection, Reduction
+from pymor_tl._algorithms.optimization.prescribed_gain import ObjectiveWithGain
+from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.input_groups import FORCED_INPUTS, INITIAL_STATE
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
@@ -23,12 +24,11 @@ from pymor_tl._structured.initial_state import FREE_RESPONSE, WithInitialState
 from pymor_tl._structured.structure import Structure
 from pymor_tl._windows.free_response import forced_response_window, free_response_window
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import distance_or_inf
 
 _EXTRAPOLATION = 6  # A start is kept while this many repeats of its recent progress would make it the best.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class StructuredResult(Reduction):
     """The result of a structured minimization."""
 
@@ -67,7 +67,7 @@ def best_descent(starts: Sequence[Structure], targets: Sequence[Target], maxit: 
 
 @dataclass
 class StructuredMinimization:
-    """The minimization over a structure. Calling it with a system returns the best minimum found.
+    """The minimization over a structure. Calling it returns the best minimum found.
 
     A second call, with a better surrogate of the same model, continues from the first result.
 
@@ -75,8 +75,6 @@ class StructuredMinimization:
     ----------
     starts
         The first iterates, without the port weights.
-    window
-        Where the error is measured.
     D, ports
         The weighted feedthrough of the full model, and the port weights.
     expected_error
@@ -89,7 +87,6 @@ class StructuredMinimization:
     """
 
     starts: list[Structure]
-    window: Window
     D: np.ndarray
     ports: PortWeights
     expected_error: float
@@ -97,19 +94,19 @@ class StructuredMinimization:
     tol: float
     interpolant: System | None = None
 
-    def __call__(self, system: System) -> StructuredResult:
+    def __call__(self, full: WindowedSystem) -> StructuredResult:
         if isinstance(self.starts[0], WithInitialState):
-            targets = self._with_free_response(system)
+            targets = self._with_free_response(full.system, full.window)
         else:
-            targets = [self._target(system, self.window)]
+            targets = [self._target(full.system, full.window)]
         descent = best_descent(self.starts, targets, self.maxit, self.tol)
         self.starts = [structure := descent.point.structure]
         rom = targets[0].weighted(structure.system())
         if isinstance(structure, WithInitialState):
             rom = rom.with_(B=np.hstack([rom.B, structure.state]), D=rom.D and rom.D.with_zero_column())
-        bases = np.zeros((2, system.order, rom.order))
-        return StructuredResult(Projection(rom, *bases), distance_or_inf(self.window, system, rom), structure,
-                                descent.errors, descent.recent_progress, descent.recent_progress <= self.tol)
+        progress = descent.recent_progress
+        return StructuredResult(rom, full.distance(rom), structure=structure, errors=descent.errors,
+                                recent_progress=progress, has_converged=progress <= self.tol)
 
     def _target(self, response: System, window: Window) -> Target:
         """Return the target for the model's own inputs."""
@@ -122,10 +119,10 @@ class StructuredMinimization:
             objective = ObjectiveWithGain(objective, DCGain(self.ports(gain.value) - self.D, gain.size))
         return Target(objective, self.D, self.ports)
 
-    def _with_free_response(self, system: System) -> list[Target]:
+    def _with_free_response(self, system: System, window: Window) -> list[Target]:
         """Return the targets for a system whose last input is its initial state. Each counts by its norm."""
-        forced = self._target(system.driven_by(FORCED_INPUTS), forced_response_window(self.window))
-        objective = stacked_objective_on(free_response_window(self.window), system.driven_by(INITIAL_STATE),
+        forced = self._target(system.driven_by(FORCED_INPUTS), forced_response_window(window))
+        objective = stacked_objective_on(free_response_window(window), system.driven_by(INITIAL_STATE),
                                          self.expected_error)
         free = Target(objective, 0 * self.D[:, :1], PortWeights(self.ports.outputs), term=FREE_RESPONSE)
         size = math.hypot(forced.response.norm, free.response.norm)

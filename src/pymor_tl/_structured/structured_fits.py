@@ -12,6 +12,7 @@ import numpy as np
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._problem.result_error import with_measured_error
 from pymor_tl._samples.measured_problem import MeasuredProblem
 from pymor_tl._samples.measured_reduction import MeasuredReduction
@@ -149,10 +150,10 @@ class StructuredFits(StructuredReduction):
         surrogate = full.first_surrogate()
         fits = self._free_fits(size)
         window = full.window.allowing(np.concatenate([fit.rom.poles for fit in fits]))
-        method = StructuredMinimization(starts, window, full.D.constant, self.problem.ports,
+        method = StructuredMinimization(starts, full.D.constant, self.problem.ports,
                                         fits[0].error / full.norm(surrogate), self.maxit, self._tol(size),
                                         self._unstructured.interpolant(self._states(size)))
-        return with_measured_error(full, surrogate, method(surrogate.system))
+        return with_measured_error(full, surrogate, method(WindowedSystem(surrogate.system, window)))
 
     def _tol(self, size: int) -> float:
         return self._tolerance(size) if size <= self._few else self._tolerance(size, _TOL_ABOVE_FEW)

@@ -13,6 +13,7 @@ from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.input_groups import INITIAL_STATE
 from pymor_tl._dense.polynomial import Polynomial
@@ -24,7 +25,6 @@ from pymor_tl._structured.error_jacobian import check_size
 from pymor_tl._structured.initial_state import WithInitialState
 from pymor_tl._structured.minimization import StructuredMinimization, StructuredResult
 from pymor_tl._structured.structure import Structure, quarters
-from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.free_response import free_response_window
 
@@ -100,9 +100,9 @@ class StructuredReduction:
         if problem.full.has_initial_state:
             starts = [_with_initial_state(problem, surrogate, start) for start in starts]
         expected = free.error / problem.full.norm(surrogate)
-        method = StructuredMinimization(starts, problem.window, problem.forced.full.D.constant, problem.ports, expected,
+        method = StructuredMinimization(starts, problem.forced.full.D.constant, problem.ports, expected,
                                         self.maxit, self._tolerance(size))
-        return problem.apply(method, surrogate, Criterion((problem.window,)))
+        return problem.apply(method, surrogate)
 
     def _states(self, size: int) -> int:
         """Return the order of the unstructured optimum from which a size starts."""
@@ -148,7 +148,8 @@ def _with_initial_state(problem: Problem, surrogate: Surrogate, start: Structure
     window = free_response_window(problem.window)
     (A, _), (C, _) = quarters(start.matrix(), start.order)
     weighted = System.of(A, np.zeros((len(A), 1)), problem.ports.outputs(C))
-    return WithInitialState(start, best_inputs(surrogate.system.driven_by(INITIAL_STATE), weighted, window).B, window)
+    free_response = WindowedSystem(surrogate.system.driven_by(INITIAL_STATE), window)
+    return WithInitialState(start, best_inputs(free_response, weighted).B, window)
 
 
 def _gramian_factor(problem: Problem, surrogate: Surrogate) -> VectorArray | None:

@@ -7,8 +7,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import DCGain
-from pymor_tl._algorithms.late_windows import best_truncation
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.truncation.best_truncation import best_truncation
+from pymor_tl._algorithms.truncation.residualization import best_residualization
+from pymor_tl._algorithms.windowed_system import WindowedSystem
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.polynomial import Polynomial
@@ -17,7 +20,7 @@ from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, WARNING_FACT
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import Distance, window_norm
+from pymor_tl._windows.system_norms import window_norm
 
 _A = TypeVar('_A', bound=Surrogate)
 _T = TypeVar('_T')
@@ -30,15 +33,7 @@ _CHEAP_ORDER = 200  # Up to this order, a surrogate is cheap to improve.
 
 
 class Source(ABC, Generic[_A]):
-    """A full model on one window, which supplies surrogates of any accuracy.
-
-    Parameters
-    ----------
-    D
-        The polynomial part of the transfer function, which the surrogates leave out.
-    window
-        Where the surrogates are accurate.
-    """
+    """A full model on one window, which supplies surrogates of any accuracy without its polynomial part `D`."""
 
     has_initial_state = False
     inputs = ALL_INPUTS
@@ -49,17 +44,14 @@ class Source(ABC, Generic[_A]):
     def __init__(self, D: Polynomial, window: Window) -> None:
         self.D = D
         self.window = window
-        self._results: dict[Hashable, tuple[Any, list[str]]] = {}
+        self._results: dict[Hashable, Any] = {}
 
     def memo(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Return `compute()`, cached under `key` for the lifetime of the source.
-
-        Its warnings are repeated at each call.
-        """
-        if key not in self._results:
+        """Return the result of a step of a reduction, which is kept with the source. Its warnings are repeated."""
+        if (self.window, key) not in self._results:
             with collected_warnings() as messages:
-                self._results[key] = compute(), messages
-        result, messages = self._results[key]
+                self._results[self.window, key] = compute(), messages
+        result, messages = self._results[self.window, key]
         for message in messages:
             warn(message)
         return result
@@ -96,9 +88,9 @@ class Source(ABC, Generic[_A]):
         """Whether `D` counts on the window, but is not known."""
         return not self.has_feedthrough and self.window.includes_feedthrough
 
-    def truncation(self, system: System, order: int, gain: DCGain | None, distance: Distance) -> Reduction:
-        """Return the balanced truncation of a surrogate's system, with any DC gain."""
-        return best_truncation(system, self.window, order, gain, distance)
+    def truncation(self, full: WindowedSystem, order: int, gain: DCGain | None) -> Reduction:
+        """Return the balanced truncation of a surrogate, with any DC gain."""
+        return best_truncation(full, order) if gain is None else best_residualization(full, order, gain)
 
     def first_surrogate(self, criterion: Criterion | None = None) -> _A:
         """Return a surrogate for an error whose size is not yet known. It is more accurate if that is cheap."""
@@ -131,10 +123,8 @@ class Source(ABC, Generic[_A]):
         report_error(surrogate, error, window_norm(self.window, surrogate.system), self.norm(surrogate))
 
     def with_feedthrough(self, system: System) -> System:
-        """Return a surrogate's system with `D`, if the window includes that. The result is cached."""
-        if not (self.window.includes_feedthrough and self.D):
-            return system
-        return system.memo('with feedthrough', lambda: system.with_(D=self.D))
+        """Return a surrogate's system with `D`, if the window includes that."""
+        return _with_feedthrough(system, self.D) if self.window.includes_feedthrough and self.D else system
 
     def refined(self, surrogate: _A, error: float, criterion: Criterion | None = None) -> _A | None:
         """Return a surrogate on which a relative `error` can be measured, or `None` if no better one is of use."""
@@ -142,3 +132,8 @@ class Source(ABC, Generic[_A]):
         if surrogate.limit or surrogate.error <= needed:
             return None
         return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
+
+
+@kept_with('system')
+def _with_feedthrough(system: System, D: Polynomial) -> System:
+    return system.with_(D=D)

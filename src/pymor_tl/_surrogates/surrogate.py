@@ -53,6 +53,11 @@ class Surrogate:
     hidden: HiddenPole = field(default_factory=HiddenPole)
 
     @property
+    def _results(self) -> dict:
+        """What is `kept_with` a surrogate is shared by those that differ in their error estimates alone."""
+        return self.system._results
+
+    @property
     def worst_case_error(self) -> float:
         """The error estimate if the removed modes are not hidden after all."""
         return self.error + self.hidden.fraction

@@ -6,7 +6,7 @@ from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 from pymor_tl._windows.step import StepWindow
-from pymor_tl._windows.union import IntervalUnion, SumWindow
+from pymor_tl._windows.union import SumWindow, UnionWindow
 from pymor_tl._windows.weighted import WeightedUnion
 
 
@@ -56,9 +56,9 @@ def with_free_response(window: Window) -> Window | None:
             return DiscreteImpulseWindow(window.low, window.high + 1)  # That impulse response is one step late.
         case StepWindow():
             return StepsAndFreeResponse(window, window.interval)
-        case IntervalUnion() if isinstance(window.hull, StepWindow):
+        case UnionWindow() if isinstance(window.hull, StepWindow):
             return StepsAndFreeResponse(window, window.map(lambda piece: piece.interval))
-        case IntervalUnion():
+        case UnionWindow(is_band=False):
             return window.map(with_free_response)
     return None
 

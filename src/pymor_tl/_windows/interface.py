@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import compress
 from pymor_tl._dense.modal_form import ModalSystem
@@ -61,7 +62,7 @@ class InnerProduct(ABC):
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the coordinates of the outputs alone. A window may use a cheaper basis than for `coordinates`."""
         if len(systems) == 1:
-            return [self._cached_coordinates(systems[0]).outputs]
+            return [self._own_coordinates(systems[0]).outputs]
         return [coordinates.outputs for coordinates in self.coordinates(systems)]
 
     def compressed_outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
@@ -72,21 +73,22 @@ class InnerProduct(ABC):
         """Return the states on a coarse quadrature rule, which suffices to estimate how far two systems differ."""
         return [coordinates.states for coordinates in self.coordinates(systems)]
 
+    @kept_with('system')
     def gramian_factor(self, system: System) -> np.ndarray:
         """Return `Z` such that `Z Zᵀ` is the controllability Gramian on the window."""
         if not isinstance(system, ModalSystem):
             return self._factor(system)
         # In modal form, one factor for a unit input serves all inputs and both Gramians.
-        modes = self._factor(system.unit_input)
-        narrowed = compress if system.B.shape[1] > 1 else np.asarray
-        return system.memo(('gramian factor', self), lambda: narrowed(system.from_unit_input(modes)))
+        Z = system.from_unit_input(self._factor(system.unit_input))
+        return compress(Z) if system.B.shape[1] > 1 else Z
 
     def _factor(self, system: System) -> np.ndarray:
         """Return a Gramian factor without any use of the system's structure."""
-        return self._cached_coordinates(system).states
+        return self._own_coordinates(system).states
 
-    def _cached_coordinates(self, system: System) -> Coordinates:
-        return system.memo(('coordinates', self), lambda: self.coordinates([system])[0])
+    @kept_with('system')
+    def _own_coordinates(self, system: System) -> Coordinates:
+        return self.coordinates([system])[0]
 
 
 class ModeScaling(ABC):

@@ -19,7 +19,7 @@ from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import SimpleWindow, Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 from pymor_tl._windows.step import DiscreteStepWindow, StepWindow
-from pymor_tl._windows.union import BandUnion, IntervalUnion
+from pymor_tl._windows.union import UnionWindow
 from pymor_tl._windows.weight_arguments import (
     WeightArguments,
     checked_frequency_weight,
@@ -228,8 +228,7 @@ class WindowUnion(_Joinable):
         return self.pieces[0]._kind
 
     def _domain(self, sampling_time: float) -> Window:
-        union = IntervalUnion if self._kind is TimeInterval else BandUnion
-        return union([piece._domain(sampling_time) for piece in self.pieces])
+        return UnionWindow([piece._domain(sampling_time) for piece in self.pieces])
 
     @property
     def _plot_style(self) -> PlotStyle:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.double_double import power_of_two
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -49,15 +50,7 @@ class StepWindow(SimpleWindow):
 
     def integrated(self, system: System) -> System:
         """Return the system whose impulse response is the step response. Its last states are the inputs."""
-        return system.memo(('integrated', self.high), lambda: self._with_integrators(system))
-
-    def _with_integrators(self, system: System) -> System:
-        order, inputs = system.B.shape
-        # With this scaling, the integrators add about 1 / high to ‖A‖, and so cost no further squarings.
-        scales = power_of_two(np.abs(system.B).sum(axis=0) * self.high)
-        A = np.block([[system.A, system.B / scales], [np.zeros((inputs, order + inputs))]])
-        B = np.vstack([0 * system.B, np.diag(scales)])
-        return System.of(A, B, np.hstack([system.C, system.feedthrough / scales]))
+        return _with_integrators(system, self.high)
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
         integrated = self.interval.coordinates([self.integrated(system) for system in systems])
@@ -124,3 +117,13 @@ class DiscreteStepWindow(StepWindow):
     @property
     def interval(self) -> ImpulseWindow:
         return MatrixPowerWindow(self.low, self.high)
+
+
+@kept_with('system')
+def _with_integrators(system: System, end: float) -> System:
+    order, inputs = system.B.shape
+    # With this scaling, the integrators add about 1 / end to ‖A‖, and so cost no further squarings.
+    scales = power_of_two(np.abs(system.B).sum(axis=0) * end)
+    A = np.block([[system.A, system.B / scales], [np.zeros((inputs, order + inputs))]])
+    B = np.vstack([0 * system.B, np.diag(scales)])
+    return System.of(A, B, np.hstack([system.C, system.feedthrough / scales]))

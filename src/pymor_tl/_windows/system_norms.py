@@ -1,19 +1,18 @@
 """The windowed H2 norm and distance of small systems."""
 
-from collections.abc import Callable
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import norm, row_norms
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 
-Distance = Callable[[Window, System, System], float]
 
-
+@kept_with('system')
 def window_norm(window: Window, system: System) -> float:
     """Return the H2 norm on the window."""
-    return system.memo(('norm', window), lambda: norm(window.outputs([system])[0]))
+    return norm(window.outputs([system])[0])
 
 
 def window_distance(window: Window, first: System, second: System) -> float:
@@ -28,10 +27,11 @@ def sampled_distance(window: Window, first: System, second: System) -> float:
     return norm(first.C @ X - second.C @ Y)
 
 
+@kept_with('trial')
 def distance_or_inf(window: Window, system: System, trial: System) -> float:
     """Return the distance to a trial model, or infinity if that model overflows or has an undamped pole."""
     try:
-        return trial.memo(('distance', window, system), lambda: window_distance(window, system, trial))
+        return window_distance(window, system, trial)
     except INFINITE_NORM_ERRORS:
         return np.inf
 
@@ -45,3 +45,8 @@ def channel_norms(window: Window, first: System, *others: System) -> np.ndarray:
         a, *b = window.outputs([system.driven_by(slice(j, j + 1)) for system in (first, *others)])
         columns.append(row_norms(a - sum(b)))
     return np.column_stack(columns)
+
+
+def is_stable_on(window: Window, system: System) -> bool:
+    """Tell whether all poles decay, in the time domain of a window."""
+    return bool(window.time_domain.growth(system.poles).max() < 0)

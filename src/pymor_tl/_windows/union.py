@@ -73,7 +73,7 @@ class SumWindow(Window):
         return self.hull.feedthrough_on(D, points)
 
 
-class PiecewiseWindow(SumWindow):
+class UnionWindow(SumWindow):
     """A union of disjoint windows of one kind, in increasing order."""
 
     def __init__(self, pieces: Sequence[Any]) -> None:
@@ -83,6 +83,10 @@ class PiecewiseWindow(SumWindow):
 
     def __str__(self) -> str:
         return ' and '.join(map(str, self.pieces))
+
+    @property
+    def is_band(self) -> bool:
+        return self.pieces[0].is_band
 
     @property
     def pieces(self) -> tuple[Any, ...]:
@@ -100,19 +104,16 @@ class PiecewiseWindow(SumWindow):
     def hull(self) -> Window:
         return type(self.pieces[0])(self.low, self.high)
 
-    def map(self, function: Callable[[Any], Any]) -> PiecewiseWindow:
+    def map(self, function: Callable[[Any], Any]) -> UnionWindow:
         """Return the union of the images of the pieces under a function."""
         return type(self)([function(piece) for piece in self.pieces])
 
-
-class IntervalUnion(PiecewiseWindow):
-    """A union of time intervals."""
-
-
-class BandUnion(PiecewiseWindow):
-    """A union of frequency bands."""
-
-    is_band = True
-
     def admissible(self, poles: np.ndarray) -> np.ndarray:
-        return np.all([piece.admissible(poles) for piece in self.pieces], axis=0)
+        if self.is_band:
+            return np.all([piece.admissible(poles) for piece in self.pieces], axis=0)
+        return super().admissible(poles)
+
+
+def union_of(pieces: Sequence[Window]) -> Window:
+    """Return the union of some windows, or a single one as it is."""
+    return UnionWindow(pieces) if len(pieces) > 1 else pieces[0]

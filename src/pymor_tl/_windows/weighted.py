@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._base.batches import in_batches
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import compress, norm, row_norms, split_rows
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -21,7 +22,7 @@ from pymor_tl._windows.discrete_interval import DiscreteImpulseWindow
 from pymor_tl._windows.interface import Coordinates, SimpleWindow, Window, check_overflow
 from pymor_tl._windows.quadrature import NODES, QuadratureRule, bisect, unresolved
 from pymor_tl._windows.squared_weight import SquaredWeight, TabulatedWeight, fit_squared_weight
-from pymor_tl._windows.union import BandUnion, IntervalUnion, PiecewiseWindow
+from pymor_tl._windows.union import UnionWindow, union_of
 
 _LOG_PANEL_RATIO = 4  # On a logarithmic scale, the ends of a panel differ by at most this factor.
 _TAIL = 1e-9  # The relative Legendre tail that the states may have on a panel in time. The rule's error is its square.
@@ -193,6 +194,7 @@ class WeightedInterval(WeightedPiece):
                  for batch in in_batches(panels, NODES * system.B.size)]
         return np.concatenate(parts).reshape(len(panels), NODES, 1, system.B.shape[1], len(system.C))
 
+    @kept_with('system')
     def _resolving_panels(self, system: System) -> np.ndarray:
         """Return panels on which the states are resolved, both as they are and as the outputs see them."""
         first = self.first_panels(system)
@@ -214,8 +216,7 @@ class WeightedInterval(WeightedPiece):
         return panels
 
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        ends = [system.memo(('panels', self), partial(self._resolving_panels, system)) for system in systems]
-        panels = panels_between(np.concatenate(ends))
+        panels = panels_between(np.concatenate([self._resolving_panels(system) for system in systems]))
         sizes = [size for system in systems for size in (system.order, len(system.C))]
         at_zero = self.density.factors(np.zeros(1))[0] if self._has_sample_zero else 0
         Z = at_zero * np.vstack([block for system in systems for block in (0 * system.B, system.feedthrough)])
@@ -235,7 +236,7 @@ def _at_nodes(density: Density, rule: QuadratureRule, start: float) -> np.ndarra
     return density.factors(start + rule.nodes.ravel())
 
 
-class WeightedUnion(PiecewiseWindow):
+class WeightedUnion(UnionWindow):
     """The parts of one or several intervals or bands on which a weight does not vanish."""
 
     def __str__(self) -> str:
@@ -243,8 +244,7 @@ class WeightedUnion(PiecewiseWindow):
 
     @property
     def unweighted(self) -> Window:
-        pieces = [piece.plain for piece in self.pieces]
-        return (BandUnion if self.is_band else IntervalUnion)(pieces) if len(pieces) > 1 else pieces[0]
+        return union_of([piece.plain for piece in self.pieces])
 
     @property
     def hull(self) -> Window:
@@ -261,14 +261,6 @@ class WeightedUnion(PiecewiseWindow):
     def with_root_of_weight(self) -> Window:
         """With `√w` in each Gramian, the Hankel singular values carry the weight `w` once, as the error does."""
         return self.map(lambda piece: type(piece)(piece.plain, replace(piece.density, power=piece.density.power / 2)))
-
-
-class _WeightedBands(WeightedUnion, BandUnion):
-    pass
-
-
-class _WeightedIntervals(WeightedUnion, IntervalUnion):
-    pass
 
 
 def variable_of(window: Window) -> str:
@@ -310,6 +302,5 @@ def with_weight(window: Window, square: Callable[[SimpleWindow, np.ndarray], np.
 
 
 def _union(pieces: list[tuple[SimpleWindow, Density]]) -> Window:
-    if pieces[0][0].is_band:
-        return _WeightedBands([WeightedBand(*piece) for piece in pieces])
-    return _WeightedIntervals([WeightedInterval(*piece) for piece in pieces])
+    kind = WeightedBand if pieces[0][0].is_band else WeightedInterval
+    return WeightedUnion([kind(*piece) for piece in pieces])

@@ -2,7 +2,6 @@
 import numpy as np
 import pytest
 
-from pymor_tl._algorithms.balanced_truncation import truncation
 from pymor_tl._algorithms.optimization import hessian
 from pymor_tl._algorithms.optimization.hessian import quadratic_model
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
@@ -10,6 +9,8 @@ from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._algorithms.truncation.best_truncation import truncation
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.free_response import with_free_response
@@ -40,7 +41,7 @@ def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, windo
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
     descent = PoleDescent(objective_on(window, system, 0))
-    iterate = descent.run(first_iterate(descent, Modes.of(truncation(system, window, 16).rom)), 3, 0)
+    iterate = descent.run(first_iterate(descent, Modes.of(truncation(WindowedSystem(system, window), 16).rom)), 3, 0)
     monkeypatch.setattr('pymor_tl._algorithms.optimization.quadratic_model._MAX_ITERATIONS', 40)
     gains = []
     for most_dense in 0, np.inf:

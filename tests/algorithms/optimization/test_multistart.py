@@ -8,12 +8,12 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
-from pymor_tl._algorithms.optimization.directions import orient
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.quadratic_model import DenseQuadraticModel
 from pymor_tl._algorithms.optimization.restarts import first_iterate, removals
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures('quiet')
 def descent_from(A, poles):
     """Return a descent on [0, 2] for a system that is driven and seen by ones, and its start at these poles."""
     system = System.of(A, np.ones((len(A), 1)), np.ones((1, len(A))))
-    objective, oriented = orient(system, as_window(2), 1e-3, Parametrization())
+    objective, oriented = Parametrization().oriented_objective(WindowedSystem(system, as_window(2)), 1e-3)
     descent = PoleDescent(objective)
     ones = np.ones((len(poles), 1), dtype=complex)
     return descent, first_iterate(descent, oriented(Modes(np.array(poles, dtype=complex), ones, ones)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from pymor_tl._algorithms.bounds.kernel_projection import sharper_bounds
 from pymor_tl._algorithms.bounds.loewner_kernel import projected_loewner_kernels
 from pymor_tl._algorithms.bounds.weighted_gramians import weighted_hankel_bounds
 from pymor_tl._algorithms.gramian_windows import hankel_within
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.step import StepWindow
 from pymor_tl._windows.system_norms import window_norm
 from pymor_tl._windows.union import SumWindow
@@ -46,16 +46,14 @@ def lower_bounds(window: Window, system: System, system_error: float, order: int
     -------
     The absolute bounds, whose entry `r` belongs to the order `r`.
     """
-    if window.is_band:
-        return _on_bands(window, system, system_error, order)
-    if isinstance(window, SumWindow):
+    if isinstance(window, SumWindow) and not window.is_band:
         return _on_sum(window, system, system_error, order)
     if isinstance(window, StepWindow):
         # A step response is the impulse response with an integrator for each input, or each output, whatever D is.
         integrators = min(system.B.shape[1], len(system.C))
         order = None if order is None else order + integrators
-        return _on_interval(window.interval, window.integrated(system), system_error, order)[integrators:]
-    return _on_interval(window, system, system_error, order)
+        return _with_margins(window.interval, window.integrated(system), system_error, order)[integrators:]
+    return _with_margins(window, system, system_error, order)
 
 
 def _on_sum(window: SumWindow, system: System, system_error: float, order: int | None) -> np.ndarray:
@@ -69,40 +67,37 @@ def _on_sum(window: SumWindow, system: System, system_error: float, order: int |
     return total
 
 
-def _on_interval(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
-    def relative(floor: float) -> np.ndarray:
-        half, shifted = hankel_within(window, system)
-        assert isinstance(half, ImpulseWindow)
-        shifted = shifted.with_(C=shifted.C / window_norm(window, system))
-        bounds, noise = system.memo(('weighted Hankel', window),
-                                    lambda: weighted_hankel_bounds(shifted, half, window.high))
-        rank = int(np.count_nonzero(bounds > floor / _BELOW_FLOOR))
-        kernels = projected_hankel_kernels(shifted, half, noise, rank, order)
-        return np.maximum(bounds, sharper_bounds(kernels, len(bounds), order))
-
-    return _with_margins(relative, window, system, system_error, order)
-
-
-def _on_bands(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
-    def relative(floor: float) -> np.ndarray:
-        scaled = system.with_(C=system.C / window_norm(window, system))
-        kernels = projected_loewner_kernels(scaled, window, floor / _BELOW_FLOOR, order)
-        return sharper_bounds(kernels, system.order + 1, order)
-
-    return _with_margins(relative, window, system, system_error, order)
-
-
-def _with_margins(relative: Callable[[float], np.ndarray], window: Window, system: System, system_error: float,
-                  order: int | None) -> np.ndarray:
-    """Scale bounds for a response of norm 1 back, and subtract the margins.
-
-    `relative` computes those bounds. It takes the amount that will be subtracted.
-    """
+def _with_margins(window: Window, system: System, system_error: float, order: int | None) -> np.ndarray:
+    """Scale the bounds for a response of norm 1 back, and subtract the margins."""
     size = window_norm(window, system)
     if size == 0:
         return np.zeros(system.order + 1)
     floor = _ERROR_MARGIN * system_error
-    bounds = system.memo(('lower bounds', window, floor, order), lambda: relative(floor))
+    bounds = (_on_bands if window.is_band else _on_interval)(window, system, floor / _BELOW_FLOOR, order)
     # A bound for one order holds for all lower ones.
     bounds = np.maximum.accumulate(bounds[::-1])[::-1] * (1 - _BOUND_MARGIN)
     return size * np.maximum(bounds - floor, 0)
+
+
+@kept_with('system')
+def _on_bands(window: Window, system: System, least: float, order: int | None) -> np.ndarray:
+    """Return the relative bounds, down to about `least`."""
+    scaled = system.with_(C=system.C / window_norm(window, system))
+    return sharper_bounds(projected_loewner_kernels(scaled, window, least, order), system.order + 1, order)
+
+
+@kept_with('system')
+def _on_interval(window: Window, system: System, least: float, order: int | None) -> np.ndarray:
+    """Return the relative bounds, down to about `least`."""
+    half, scaled, bounds, noise = _weighted_hankel(window, system)
+    kernels = projected_hankel_kernels(scaled, half, noise, int(np.count_nonzero(bounds > least)), order)
+    return np.maximum(bounds, sharper_bounds(kernels, len(bounds), order))
+
+
+@kept_with('system')
+def _weighted_hankel(window: Window, system: System) -> tuple[Any, System, np.ndarray, Any]:
+    """Return :func:`hankel_within` for the norm 1, and the result of :func:`weighted_hankel_bounds` for that."""
+    half: Any
+    half, shifted = hankel_within(window, system)
+    scaled = shifted.with_(C=shifted.C / window_norm(window, system))
+    return half, scaled, *weighted_hankel_bounds(scaled, half, window.high)

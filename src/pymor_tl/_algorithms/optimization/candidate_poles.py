@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_tl._dense.time_domain import DISCRETE
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.union import BandUnion, SumWindow
+from pymor_tl._windows.union import SumWindow, UnionWindow
 
 _WIDEST_RING = 4  # Discrete candidates have |log |z|| below this, except for one at z = 0.
 
@@ -28,7 +28,7 @@ _BAND_REAL_POLES = 16  # The number of real poles of each sign on a band.
 def candidate_poles(window: Window, poles: np.ndarray) -> np.ndarray:
     """Return a grid of poles, in the upper half-plane, that covers what a window resolves around the given `poles`."""
     match window := window.continuous:
-        case BandUnion():
+        case UnionWindow(is_band=True):
             return np.concatenate([candidate_poles(band, poles) for band in window.pieces])
         case SumWindow() if window.is_logarithmic:  # The first decade counts as much as any other.
             fastest = window.time_domain.from_exponents(np.array([-1 / window.low]))

@@ -3,21 +3,20 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from pymor_tl._algorithms.balanced_truncation import balancing_within, truncation
-from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
-from pymor_tl._algorithms.late_windows import best_truncation
 from pymor_tl._algorithms.optimization.multistart import DESCENT_TOL
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
+from pymor_tl._algorithms.truncation.balanced_truncation import balanced_truncation
+from pymor_tl._algorithms.truncation.best_truncation import best_truncation
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.all_time import WindowWithOutside
-from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import window_norm
 
 # IRKA gets this many iterations over the number of channels, since each iterate is measured on all.
 _IRKA_RESPONSES = 15_000
@@ -55,67 +54,31 @@ def stabilizing(order: int) -> SearchEffort:
     return REFINE._replace(rough=True, lowers_size=False, size_exponent=_STABILIZING_EXPONENT, tol=tol)
 
 
-class InitialGuesses(NamedTuple):
-    """What a minimization starts from."""
-
-    models: list[System]
-    """Reduced systems that the result must be no worse than."""
-    modes: Iterator[Modes]
-    """The starts of the descent, the most promising first. They are computed when they are asked for."""
-
-
-def initial_guesses(system: System, window: Window, order: int, given: list[Start], effort: SearchEffort,
-                    gain: DCGain | None) -> InitialGuesses:
-    """Return the initial guesses for a reduction.
-
-    Parameters
-    ----------
-    system, window, order
-        The problem.
-    given
-        Starts from the user, or warm starts from related problems. They come first.
-    effort
-        Which further starts to compute.
-    gain
-        The DC gain, if it is to be matched.
-    """
-    projections = _projections(system, window, order, effort) + residualized_guess(system, window, order, effort, gain)
-
-    def modes() -> Iterator[Modes]:
-        balancing = balancing_within(system, window)
-        orders = sorted({min(order + extra, balancing.rank) for extra in effort.extra_orders})
-        truncations = (Modes.of(balancing.truncate(size).rom) for size in orders)
-        yield from (start.modes for start in given)
-        yield from islice(truncations, 1)
-        yield from map(Modes.of, projections[-1:])
-        yield from truncations
-
-    return InitialGuesses([start.system for start in given] + projections, modes())
-
-
-def residualized_guess(system: System, window: Window, order: int, effort: SearchEffort,
-                       gain: DCGain | None) -> list[System]:
-    """Return the residualized balanced truncation, or nothing if there is no gain to match or it overflows."""
-    if gain is not None and effort.extra_orders:
-        with suppress(OverflowError):
-            return [truncation(system, window, order, gain).rom]
-    return []
-
-
-def _projections(system: System, window: Window, order: int, effort: SearchEffort) -> list[System]:
+def projected_guesses(full: WindowedSystem, order: int, effort: SearchEffort) -> list[System]:
     """Return the results of balanced truncation and of IRKA, as far as the effort asks for them."""
     roms = []
     with suppress(OverflowError):
-        rom = best_truncation(system, window, order).rom
-        is_exact = rom.order < order or window_norm(window, system) == 0
+        rom = best_truncation(full, order).rom
+        is_exact = rom.order < order or full.norm == 0
         if effort.extra_orders or is_exact:
             roms.append(rom)
-        if isinstance(window, WindowWithOutside):  # The ordinary IRKA is that for an interval on which all has decayed.
-            window = window.unweighted.until_decayed([system])
-        if effort.with_restarts and not is_exact and has_sylvester_equation(window):
-            channels = system.B.shape[1] * len(system.C)
-            options = IrkaOptions(maxit=min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / channels)))
-            result = irka(system, window, order, None, options)
-            best = best_iterate(system, window, result.history.iterates[:-1], result.error) or result
-            roms.append(best.rom)
+        if isinstance(full.window, WindowWithOutside):
+            # Emulate standard IRKA with an interval long enough for the response to decay.
+            full = replace(full, window=full.window.unweighted.until_decayed([full.system]))
+        if effort.with_restarts and not is_exact and has_sylvester_equation(full.window):
+            maxit = min(IrkaOptions.maxit, math.ceil(_IRKA_RESPONSES / full.system.feedthrough.size))
+            result = irka(full, order, None, IrkaOptions(maxit=maxit))
+            roms.append((best_iterate(full, result.history, result.error) or result).rom)
     return roms
+
+
+def first_poles(full: WindowedSystem, order: int, effort: SearchEffort, given: list[Start],
+                projections: list[System]) -> Iterator[Modes]:
+    """Yield the starts of the descent, the most promising first."""
+    balancing = full.balancing
+    orders = sorted({min(order + extra, balancing.rank) for extra in effort.extra_orders})
+    truncations = (Modes.of(balanced_truncation(balancing, size).rom) for size in orders)
+    yield from (start.modes for start in given)
+    yield from islice(truncations, 1)
+    yield from map(Modes.of, projections[-1:])
+    yield from truncations

@@ -5,7 +5,7 @@ from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
-from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, regroupings, removals
+from pymor_tl._algorithms.optimization.restarts import additions, regroupings, removals
 from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK, StoppingRule
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.pole_residue import Modes
@@ -38,13 +38,8 @@ class Multistart:
         self.tol = tol
         self.stopping_rule = StoppingRule(descent, order)
 
-    def run(self, starts: Iterable[Modes], restart: bool) -> Iterate | None:
-        """Descend from each start and, with `restart`, from modified minima for as long as that helps.
-
-        Returns
-        -------
-        The best minimum found, or `None` if no start can be evaluated.
-        """
+    def run(self, starts: Iterable[Iterate], restart: bool) -> Iterate | None:
+        """Return the best minimum from the starts and, with `restart`, from modified minima as long as that helps."""
         stopping_rule = self.stopping_rule
         minima = (minimum for trial in self._trials(starts, restart)
                   for minimum in self._resized(trial, 1 + restart))
@@ -54,9 +49,9 @@ class Multistart:
                 break
         return next(iter(stopping_rule.minima), None)
 
-    def _trials(self, starts: Iterable[Modes], restart: bool) -> Iterator[Iterate]:
+    def _trials(self, starts: Iterable[Iterate], restart: bool) -> Iterator[Iterate]:
         """Yield the starts, and then the restarts from each minimum in turn, always from the best unused one."""
-        yield from filter(None, (first_iterate(self.descent, modes) for modes in starts))
+        yield from starts
         while restart and (origin := self.stopping_rule.next_origin()):
             yield from self._restarts(origin)
 

@@ -83,14 +83,14 @@ class Objective(ABC):
 
     def affordable(self, poles: np.ndarray) -> np.ndarray:
         """Return those of many poles that can be sampled together at a modest cost."""
-        return self.cheap(poles[self.window.admissible(poles)])
+        return self.limit_candidates(poles[self.window.admissible(poles)])
 
     @abstractmethod
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         """Return the result of :meth:`sample`, without checking that the poles are admissible."""
 
     @abstractmethod
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         """Return the result of :meth:`affordable`, without checking that the poles are admissible."""
 
     def distance(self, rom: System) -> float:
@@ -126,7 +126,7 @@ class GramianObjective(Objective):
         """Return `t` if the derivatives of the modes also differentiate their scale `exp(-pole t)`, and otherwise 0."""
         return np.zeros(len(poles))
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         return poles[:_CANDIDATES]
 
 
@@ -193,7 +193,7 @@ class QuadratureObjective(GramianObjective):
     def derivative_offsets(self, poles: np.ndarray) -> np.ndarray:
         return derivative_offsets_on(self.window.unweighted, poles)
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         quarters = self.panels[:, :1] + np.diff(self.panels) * np.array([0, 0.25, 0.75, 1])
         poles = poles[~self.window.too_wide(quarters.reshape(-1, 2), poles, self.tolerance).any(axis=0)]
         return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
@@ -233,7 +233,7 @@ class _AllTimeObjective(GramianObjective):
         unit = np.eye(len(modes[0]), 1)[::-1] * self.window.polynomial_terms
         return ModeSamples(np.concatenate([response, 0 * response[:1]]), modes, lambda: unit)
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         return poles
 
 
@@ -249,9 +249,9 @@ class StackedObjective(Objective):
     def is_quick(self) -> bool:
         return all(term.is_quick for term, _ in self.terms)
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
         for term, inputs in self.terms:
-            poles = term.cheap(poles) if inputs == self.terms[0][1] else poles
+            poles = term.limit_candidates(poles) if inputs == self.terms[0][1] else poles
         return poles
 
     def distance(self, rom: System) -> float:
@@ -292,17 +292,7 @@ class StackedObjective(Objective):
 
 
 def objective_on(window: Window, system: System, expected_error: float) -> Objective:
-    """Return the problem of fitting modes to the response of a system.
-
-    Parameters
-    ----------
-    window
-        Where the error is measured.
-    system
-        The system to approximate.
-    expected_error
-        A guess at the relative error of the fit. The quadrature is more accurate than that.
-    """
+    """Return the problem of fitting modes to a response. The quadrature resolves the relative `expected_error`."""
     if isinstance(window, SumWindow):
         return stacked_objective_on(window, system, expected_error)
     return single_objective(window, system, expected_error)

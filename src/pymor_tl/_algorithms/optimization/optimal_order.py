@@ -6,14 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR, balancing_within
-from pymor_tl._algorithms.bounds.best_bound import lower_bounds
+from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds, lower_bounds
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL, FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import QUICK, REFINE, SEARCH, SearchEffort
 from pymor_tl._algorithms.optimization.order_search import STALL_FRACTION, STALL_ORDERS, OrderSearch
-from pymor_tl._dense.system import System
-from pymor_tl._windows.interface import Window
-from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 
 _FROM_NEIGHBOUR = REFINE._replace(rough=True)  # A rough descent from the result of a nearby order.
 _FIRST_FACTOR = 2  # The first prediction of the error is this multiple of the tail of the Hankel singular values.
@@ -30,29 +28,26 @@ class OptimalOrderSearch(OrderSearch):
 
     Parameters
     ----------
-    system, system_error
+    full, surrogate_error
         A surrogate of the full model, and its relative error.
-    window
-        Where the error is measured.
     goal
         The largest absolute error.
     least
         The smallest order to try.
     minimize
         Takes an order, warm starts and an effort, and returns the optimum.
-    has_bounds
-        Whether a lower bound may rule out an order without a search.
     """
 
-    def __init__(self, system: System, system_error: float, window: Window, goal: float, least: int,
-                 minimize: Callable[[int, list[FhirkaResult], SearchEffort], FhirkaResult], has_bounds: bool) -> None:
-        super().__init__(goal, least, system.order)
+    def __init__(self, full: WindowedSystem, surrogate_error: float, goal: float, least: int,
+                 minimize: Callable[[int, list[FhirkaResult], SearchEffort], FhirkaResult]) -> None:
+        super().__init__(goal, least, full.system.order)
         self._minimize = minimize
-        self._bounds = partial(lower_bounds, window, system, system_error) if has_bounds else np.zeros
-        self._size = window_norm(window, system)
+        has_bounds = has_lower_bounds(full.window)
+        self._bounds = partial(lower_bounds, full.window, full.system, surrogate_error) if has_bounds else np.zeros
+        self._size = full.norm
         self._results = dict[int, FhirkaResult]()
         self._origins: dict[int, set[int | None]] = defaultdict(set)
-        squares = np.pad(balancing_within(system, window).ratios**2, (0, self.most + 1))
+        squares = np.pad(full.balancing.ratios**2, (0, self.most + 1))
         tails = np.sqrt(np.cumsum(squares[::-1])[::-1])
         self._tails = (self._size or 1) * np.maximum(tails / (tails[0] or 1), EXACT_ERROR / 100)
 

@@ -1,4 +1,4 @@
-"""The descent over the poles and the input directions, to a local minimum."""
+"""The descent over the poles and the input directions, to a local minimum: step 2 of FHIRKA."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from pymor_tl._algorithms.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.optimization.hessian import quadratic_model
-from pymor_tl._algorithms.optimization.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
@@ -29,18 +29,12 @@ class PoleDescent:
     """Levenberg-Marquardt steps on the poles and the input directions, within the window's bounds on the poles.
 
     Gauss-Newton converges slowly where the error is large, and Newton where it is tiny. So each step uses the model
-    that predicted the last one better.
-
-    Parameters
-    ----------
-    objective
-        The objective.
-    hold_poles
-        Whether only the directions may change.
+    that predicted the last one better. With `hold_poles`, only the directions change.
     """
 
     stable = False
     """Whether all poles must be stable."""
+    is_penalized = False
 
     def __init__(self, objective: Objective, hold_poles: bool = False) -> None:
         self.objective = objective
@@ -149,8 +143,10 @@ class _ProjectedModel(LocalModel):
 
     def try_step(self, damping: float, attempt: int) -> tuple[Self, float | None] | None:
         iterate = self.iterate
+        # Step 2b: a damped step on the poles and the input directions.
         step = self._quadratic.step(damping * iterate.error**2, self.newton)
         predicted = self._quadratic.predicted_reductions(step)
+        # Step 2a: the optimal residues there.
         if (trial := self._moved(step)) is None:
             return None
 

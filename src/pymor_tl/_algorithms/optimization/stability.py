@@ -112,15 +112,11 @@ class PenalizedObjective(Objective):
         self.adapts = adapts
 
     @property
-    def is_active(self) -> bool:
-        return self.epsilon > NO_PENALTY
-
-    @property
     def unpenalized(self) -> Objective:
         return self.plain
 
-    def cheap(self, poles: np.ndarray) -> np.ndarray:
-        return self.plain.cheap(poles)
+    def limit_candidates(self, poles: np.ndarray) -> np.ndarray:
+        return self.plain.limit_candidates(poles)
 
     def sample_any(self, poles: np.ndarray, derivatives: int) -> ModeSamples | None:
         if (samples := self.plain.sample_any(poles, derivatives)) is None:
@@ -138,6 +134,10 @@ class PenalizedIterate(Iterate):
     """An iterate of a penalized objective."""
 
     objective: PenalizedObjective
+
+    @property
+    def penalty_weight(self) -> float:
+        return self.objective.epsilon if self.objective.epsilon > NO_PENALTY else 0.
 
     @cached_property
     def size(self) -> float:
@@ -168,6 +168,7 @@ class PenalizedIterate(Iterate):
 class PenalizedDescent(StableDescent):
     """The descent on a penalized objective. Without `epsilon`, each iterate gets its own from the one before."""
 
+    is_penalized = True
     objective: PenalizedObjective
 
     def __init__(self, objective: Objective, penalty: SizePenalty, epsilon: float | None = None) -> None:

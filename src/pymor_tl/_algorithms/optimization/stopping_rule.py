@@ -7,10 +7,10 @@ counted in the nominal nanoseconds of `Iterate.cost`. It is not timed, so that r
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import EXACT_ERROR
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import ranked
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 
 _SAME_MINIMUM = 1e-2  # Minima whose errors differ by less than this fraction count as the same for restarts.
 _UNANIMOUS = 4  # If this many descents all end in one minimum, the search ends.

@@ -41,8 +41,6 @@ class Iterate:
         The residual.
     error, noise
         The relative error, and the round-off that cancelling residues cause in it.
-    risk
-        The round-off in a matched DC gain, relative to what is allowed.
     """
 
     def __init__(self, objective: Objective, modes: Modes, samples: ModeSamples) -> None:
@@ -62,6 +60,7 @@ class Iterate:
         self.values = self._complex(compressed[:, :self.order])
         self.slopes = self._complex(compressed[:, self.order:])
         response = np.vstack(inside).reshape(-1, samples.response.shape[2])
+        # Step 2a of FHIRKA: the residues. A QR decomposition takes the place of the normal equations of Corollary 3.3.
         basis = modes.real_span(self.products(self.values, self.b.T))
         self.span, self._R = spla.qr(basis, mode='economic', check_finite=False)
         projected = self.span.T @ response
@@ -72,7 +71,8 @@ class Iterate:
         residues = np.linalg.norm(self.c, axis=1)
         sizes = np.linalg.norm(self.values, axis=0) if samples.sizes is None else samples.sizes
         self.noise = float(EPS * sizes @ residues)
-        self.risk = 0. if samples.risks is None else float(samples.risks @ residues)
+        # The round-off in a matched DC gain, relative to what is allowed.
+        self._risk = 0. if samples.risks is None else float(samples.risks @ residues)
         self.cost = _cost(self.order, *samples.response.shape)
 
     @classmethod
@@ -84,13 +84,18 @@ class Iterate:
         if samples is None or len(samples.response) < modes.order:
             return None
         iterate = cls(objective, modes, samples)
-        usable = iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate.risk < 1
+        usable = iterate.error < np.inf and iterate.noise < _MAX_NOISE and iterate._risk < 1
         return iterate if usable else None
 
     @property
     def window_error(self) -> float:
         """The part of `error` that is no penalty."""
         return self.error
+
+    @property
+    def penalty_weight(self) -> float:
+        """The weight `ε` of any penalty on the size of the model."""
+        return 0.
 
     @property
     def value(self) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.linalg import nonzero
 from pymor_tl._pencils.companion_pencils import CompanionForm, structural_solve
 from pymor_tl._pencils.descriptor.expansion import LaurentExpansion, SingularPencilError
@@ -56,14 +57,15 @@ class MasslessPencil(DescriptorPencil):
         is_damped = massless & (_has_own_damping(D, K) | _has_own_damping(D.T, K.T))
         if is_damped.any() and not form.symmetric:
             pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers)
-            return _CompanionPencil(**pencil.members(), form=form, form_states=scaling.states, form_tests=scaling.tests)
+            return _CompanionPencil(**fields_of(pencil), form=form, form_states=scaling.states,
+                                    form_tests=scaling.tests)
         try:
             undamped = LaurentExpansion.of(-form.K.matrix, form.M.matrix + sps.diags_array(1. * is_damped),
                                            rates.static**2)
         except (SingularPencilError, UnknownStructureError):
             return None
         pencil = DescriptorPencil.of_expansion(expansion, matrices, rates.slowest, model_solvers, scaling)
-        pencil = cls(**pencil.members(), form=form, undamped=undamped, massless=massless, is_damped=is_damped)
+        pencil = cls(**fields_of(pencil), form=form, undamped=undamped, massless=massless, is_damped=is_damped)
         return pencil if pencil.second_order else None
 
     @property
@@ -73,7 +75,7 @@ class MasslessPencil(DescriptorPencil):
         return None if loaded else self.form
 
     def dual(self) -> MasslessPencil:
-        return MasslessPencil(**super().dual().members(), form=self.form.transposed(), undamped=self.undamped.T,
+        return MasslessPencil(**fields_of(super().dual()), form=self.form.transposed(), undamped=self.undamped.T,
                               massless=self.massless, is_damped=self.is_damped)
 
     def shifted(self, shift: complex) -> LinearSolve:
@@ -93,7 +95,7 @@ class _CompanionPencil(DescriptorPencil):
     form_tests: PermutedDiagonal
 
     def dual(self) -> _CompanionPencil:
-        return _CompanionPencil(**super().dual().members(), form=self.form.transposed(), form_states=self.form_tests,
+        return _CompanionPencil(**fields_of(super().dual()), form=self.form.transposed(), form_states=self.form_tests,
                                 form_tests=self.form_states)
 
     def _original_inverse(self, shift: complex) -> Callable[[np.ndarray], np.ndarray]:

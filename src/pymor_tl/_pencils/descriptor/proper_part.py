@@ -16,6 +16,7 @@ import scipy.sparse as sps
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.double_double import DoubleDouble
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.polynomial import Polynomial
@@ -41,10 +42,10 @@ class EquilibratedPencil(MatrixPencil):
         """Return the pencil, scaled for values of `s` of about the size `rate`."""
         rows, columns = equilibration(rate * abs(sps.csr_array(matrices.E)) + abs(sps.csr_array(matrices.A)))
         scaling = Scaling(np.arange(len(rows)), rows, columns)
-        return EquilibratedPencil(**MatrixPencil.with_scaling(matrices, scaling, model_solvers).members())
+        return EquilibratedPencil(**fields_of(MatrixPencil.with_scaling(matrices, scaling, model_solvers)))
 
     def dual(self) -> Pencil:
-        return EquilibratedPencil(**MatrixPencil.dual(self).members())
+        return EquilibratedPencil(**fields_of(MatrixPencil.dual(self)))
 
     def shifted(self, shift: complex) -> LinearSolve:
         if self.has_own_solver:
@@ -84,11 +85,11 @@ class DescriptorPencil(EquilibratedPencil):
         proper = whole._replace(B=_proper_inputs(expansion, whole), C=_proper_inputs(expansion.T, whole.transposed).T)
         pencil = MatrixPencil.with_scaling(proper, scaling
                                            or descriptor_scaling(proper, expansion, slowest_rate), model_solvers)
-        return DescriptorPencil(**pencil.members(), expansion=expansion, whole=whole,
+        return DescriptorPencil(**fields_of(pencil), expansion=expansion, whole=whole,
                                 polynomial_part=expansion.polynomial(whole.B, whole.C))._with_differential_equations()
 
     def dual(self) -> DescriptorPencil:
-        return DescriptorPencil(**MatrixPencil.dual(self).members(), expansion=self._dual_expansion,
+        return DescriptorPencil(**fields_of(MatrixPencil.dual(self)), expansion=self._dual_expansion,
                                 whole=self.whole.transposed,
                                 polynomial_part=self.polynomial_part.T)._with_differential_equations()
 

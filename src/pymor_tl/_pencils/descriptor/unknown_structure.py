@@ -19,7 +19,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.linalg import EPS, nonzero
 from pymor_tl._dense.polynomial import Polynomial
-from pymor_tl._pencils.pencil import Pencil, PolynomialSplit, RightHandSide
+from pymor_tl._pencils.pencil import Pencil, PolynomialSplit, RightHandSide, refined_solution
 from pymor_tl._pencils.solvers.model_solvers import REAL_SOLVER_ERRORS, LinearSolve
 
 _POINTS = 12  # The nodes of the trapezoidal rule on the upper half of the circle. Each costs a factorization.
@@ -77,11 +77,11 @@ class UnknownStructurePencil(Pencil):
     def regular_mass(self) -> LinearSolve:
         return self.mass()
 
-    def generic_source(self) -> RightHandSide:
-        return self.whole.generic_source()
+    def _generic_source(self) -> RightHandSide:
+        return self.whole._generic_source()
 
     def residual(self, shift: complex, X: VectorArray, source: RightHandSide) -> VectorArray:
-        source = RightHandSide('I', self.right_hand_side(source)) if source.matrix == 'B' else source
+        source = RightHandSide('I', source.vectors(self)) if source.matrix == 'B' else source
         return self.whole.residual(shift, X, source)
 
     def projected_rows(self, operator: Operator, tests: VectorArray, basis: Sequence[VectorArray]) -> list[np.ndarray]:
@@ -102,7 +102,7 @@ def _split_on_circles(pencil: Pencil, rate: float) -> tuple[VectorArray, Polynom
         sensitivity = _NOISE_TOLERANCE
         for angle in angles:
             try:
-                X, error = pencil.refined_solution(pencil.shifted(complex(radius * np.exp(1j * angle))), source)
+                X, error = refined_solution(pencil, pencil.shifted(complex(radius * np.exp(1j * angle))), source)
             except (InversionError, *REAL_SOLVER_ERRORS):
                 return None
             constant.axpy(1 / _POINTS, X.real)

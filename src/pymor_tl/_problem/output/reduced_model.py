@@ -9,6 +9,8 @@ from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.least_squares import best_bases
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.messages import warn
 from pymor_tl._base.vectors import columns, inner
 from pymor_tl._dense.polynomial import Polynomial
@@ -18,6 +20,7 @@ from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._problem.problem import Problem
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
+from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _CONSISTENT = 1e-8  # An initial state is consistent if the spectral projector changes it by less than this fraction.
 
@@ -107,3 +110,9 @@ def _initial_data(fom: LTIModel, mu: Mu, full: StateSpaceSource, matrices: Matri
              f'the consistent states, which changes it by a relative {fraction:.1e}.')
     source = full.initial_source(matrices.B) if full.has_initial_state else fom.E.apply2(W, given, mu=mu).real
     return source if matrices.E is None else solve(matrices.E, source)
+
+
+def full_bases(problem: Problem, surrogate: ProjectedSurrogate, result: Reduction) -> tuple[VectorArray, VectorArray]:
+    """Return `V` and `W` in the space of the model. Unless the result is a projection, they are least-squares fits."""
+    V, W = result.bases or best_bases(problem.on_window(surrogate), result.rom)
+    return surrogate.reconstruct(V), surrogate.reconstruct_tests(W)

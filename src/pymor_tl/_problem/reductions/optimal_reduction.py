@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymor_tl._algorithms.bounds.best_bound import has_lower_bounds
-from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, Fhirka, FhirkaResult, expected_error
+from pymor_tl._algorithms.optimization.best_minimum import BestMinimum
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, FhirkaOptions, FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, stabilizing
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
-from pymor_tl._algorithms.optimization.parametrization import FreeFeedthrough, MatchedGain, Parametrization
+from pymor_tl._algorithms.optimization.parametrization import Parametrization
+from pymor_tl._algorithms.optimization.prescribed_gain import BestMinimumWithGain, MatchedGain
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.messages import collected_warnings
+from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
-from pymor_tl._surrogates.criteria import Criterion
-from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.system_norms import is_stable_on
 
 # Up to this order a surrogate costs less than the search, and is refined until its defects are the model's.
 _CHEAP_ORDER = 300
@@ -35,15 +36,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class OptimalReduction:
-    """The driver of FHIRKA for one problem.
-
-    Parameters
-    ----------
-    problem
-        The problem. If it has a DC gain, that is matched.
-    stable, maxit, tol, fit_feedthrough
-        As for `FHIRKAReductor.reduce`.
-    """
+    """The driver of FHIRKA for one problem. The further fields are the arguments of `FHIRKAReductor.reduce`."""
 
     problem: Problem
     stable: bool
@@ -63,18 +56,32 @@ class OptimalReduction:
         """Return the optimum of an order, from the starts `given` and those that `effort` asks for."""
         problem = self.problem
         starts = given + self._warm_starts(order, given, effort)
-        method = Fhirka(problem.window, order, starts, effort, self.stable, self.maxit, self.unknowns)
-        surrogate = _surrogate_for(problem.full, order, self.tol)
-        return Outcome(*problem.apply(method, surrogate, Criterion((problem.window,))))
+        options = FhirkaOptions(order, self.unknowns, self.stable, effort, self.maxit)
+        method = BestMinimumWithGain(starts, options, problem.gain) if problem.gain else BestMinimum(starts, options)
+        return Outcome(*problem.apply(method, self._first_surrogate(order)))
+
+    def stabilized(self, rom: System) -> Outcome:
+        """Return the stable minimum near an unstable projection."""
+        return self(rom.order, [Start.of_system(rom.without_feedthrough)], stabilizing(rom.order))
 
     @property
     def unknowns(self) -> Parametrization:
         problem = self.problem
-        if problem.gain is not None:
-            return MatchedGain.on(problem.window, problem.gain)
-        if self.fit_feedthrough or problem.must_fit_feedthrough:
-            return FreeFeedthrough(problem.full.D.constant[:, problem.full.inputs].shape[1])
-        return Parametrization()
+        inputs = problem.full.D.constant[:, problem.full.inputs].shape[1]
+        if problem.gain:
+            return MatchedGain(inputs * problem.window.includes_feedthrough, gain=problem.gain)
+        return Parametrization(inputs * (self.fit_feedthrough or problem.full.lacks_feedthrough))
+
+    def _first_surrogate(self, order: int) -> Surrogate:
+        """Return a surrogate for the error that is expected at an order, and for defects below `tol` if it is cheap."""
+        full = self.problem.full
+        first = full.surrogate(max(self.tol / 10, ROUND_OFF)) if self.tol < OPTIMALITY_TOL else full.first_surrogate()
+        _, [surrogate] = refine_surrogates([full], lambda one: self.problem.on_window(one).expected_error(order),
+                                           lambda error, _: error, [first])
+        needed = surrogate.error
+        while surrogate.error > OPTIMALITY_TOL and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
+            surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)
+        return surrogate
 
     def _warm_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
         """Return the results that the user could get by another option, so that the optimum is no worse."""
@@ -86,7 +93,7 @@ class OptimalReduction:
             with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
                 reduction = OptimalReduction(problem(), self.stable, self.maxit, self.tol)
                 results.append(reduction(order, given, effort).result)
-        return as_starts(results)
+        return _as_starts(results)
 
     def _default_truncation(self, order: int, effort: SearchEffort) -> list[Start]:
         """Return the result of balanced truncation, where that is not among the initial guesses."""
@@ -95,8 +102,8 @@ class OptimalReduction:
         if problem.has_states and not may_be_stabilized:
             return []
         rom = problem.truncation(order)[0].rom
-        if may_be_stabilized and problem.window.time_domain.growth(rom.poles).max() >= 0:
-            return as_starts([self(order, [Start.of_system(rom.without_feedthrough)], stabilizing(order)).result])
+        if may_be_stabilized and not is_stable_on(problem.window, rom):
+            return _as_starts([self.stabilized(rom).result])
         return [] if problem.has_states else [Start.of_system(rom)]
 
     def smallest(self, rtol: float) -> Outcome:
@@ -109,11 +116,10 @@ class OptimalReduction:
         surrogates: dict[FhirkaResult, Surrogate] = {}
 
         def minimize(order: int, starts: list[FhirkaResult], effort: SearchEffort) -> FhirkaResult:
-            result, surrogates[result] = self(order, as_starts(starts), effort)
+            result, surrogates[result] = self(order, _as_starts(starts), effort)
             return result
 
-        best = OptimalOrderSearch(surrogate.system, surrogate.error, problem.window, goal, self.least_order, minimize,
-                                  has_lower_bounds(problem.window)).run()
+        best = OptimalOrderSearch(problem.on_window(surrogate), surrogate.error, goal, self.least_order, minimize).run()
         if not best.error <= goal:
             raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
                              f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
@@ -127,16 +133,5 @@ def optimal_reduction(problem: Problem, **options: Any) -> OptimalReduction:
     return OptimalReduction(problem, **options)
 
 
-def _surrogate_for(full: Source, order: int, tol: float) -> Surrogate:
-    """Return a surrogate for the error that is expected at an order, and for defects below `tol` if that is cheap."""
-    surrogate = full.surrogate(max(tol / 10, ROUND_OFF)) if tol < OPTIMALITY_TOL else full.first_surrogate()
-    _, [surrogate] = refine_surrogates([full], lambda one: expected_error(one.system, full.window, order),
-                                       lambda error, _: error, [surrogate])
-    needed = surrogate.error
-    while surrogate.error > OPTIMALITY_TOL and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
-        surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)
-    return surrogate
-
-
-def as_starts(results: list[FhirkaResult]) -> list[Start]:
+def _as_starts(results: list[FhirkaResult]) -> list[Start]:
     return [Start(result.rom, result.modes) for result in results]

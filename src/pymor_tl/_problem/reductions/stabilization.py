@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 from pymor_tl._algorithms.dc_gain import with_gain_in_result
-from pymor_tl._algorithms.least_squares import with_best_bases
-from pymor_tl._algorithms.optimization.initial_guesses import stabilizing
-from pymor_tl._algorithms.reduction import Reduction, Start
+from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.messages import warn
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.optimal_reduction import optimal_reduction
 from pymor_tl._surrogates.surrogate import Surrogate
+from pymor_tl._windows.system_norms import is_stable_on
 
 
 def needs_stability(problem: Problem, stable: bool | None) -> bool:
@@ -29,17 +28,12 @@ def stabilized(problem: Problem, result: Reduction, surrogate: Surrogate,
                stable: bool | None) -> tuple[Reduction, Surrogate]:
     """Return a projection and its surrogate as they are or, with a warning, the stable minimum near the projection."""
     window = problem.window
-    if window.time_domain.growth(result.rom.poles).max() < 0 or not needs_stability(problem, stable):
+    if is_stable_on(window, result.rom) or not needs_stability(problem, stable):
         return result, surrogate
     before = result.error / (problem.full.norm(surrogate) or 1)
     # Where the window does not see D, that supplies the gain, as it does in a residualized truncation.
     free = problem if window.includes_feedthrough else replace(problem, gain=None)
-    driver = optimal_reduction(free, stable=True)
-    starts = [Start.of_system(result.rom.without_feedthrough)]
-    order = result.rom.order
-    minimum, surrogate = driver(order, starts, stabilizing(order))
-    bases = with_best_bases(surrogate.system, minimum.rom, window) if problem.has_states else minimum.projection
-    result = Reduction(bases, minimum.error)
+    result, surrogate = optimal_reduction(free, stable=True).stabilized(result.rom)
     if problem.gain and not free.gain:
         result = with_gain_in_result(result, problem.gain, window)
     after = result.error / (problem.full.norm(surrogate) or 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymor_tl._algorithms.late_windows import delay_of
 from pymor_tl._algorithms.reduction import Reduction
-from pymor_tl._algorithms.truncation_errors import TruncationErrors, distance_by_quadrature
+from pymor_tl._algorithms.truncation.truncation_errors import TruncationErrors
 from pymor_tl._base.messages import collected_warnings, warn
 from pymor_tl._base.progress import log_progress
 from pymor_tl._problem.problem import Problem
@@ -14,14 +14,14 @@ from pymor_tl._problem.reductions.stabilization import needs_stability, stabiliz
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._surrogates.criteria import projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate
-from pymor_tl._windows.system_norms import distance_or_inf, window_norm
+from pymor_tl._windows.system_norms import distance_or_inf, is_stable_on, window_norm
 
 
 def stable_truncation(problem: Problem, order: int, stable: bool | None) -> tuple[Reduction, Surrogate]:
     """Return the balanced truncation and its surrogate, stabilized as the argument `stable` asks."""
     result, surrogate = problem.truncation(order)
     # A search for the order has made the same descent.
-    key = 'stabilized', problem.window, order, problem.gain is None, stable, problem.keeps_unstable, surrogate.system
+    key = 'stabilized', order, problem.gain is None, stable, problem.keeps_unstable, surrogate.system
     return problem.full.memo(key, lambda: stabilized(problem, result, surrogate, stable))
 
 
@@ -40,9 +40,9 @@ def errors_up_to(problem: Problem, largest: int, stable: bool | None) -> Iterato
         if order and not is_stable and (found := _from_all_orders(problem, surrogate, order)):
             kept, error = found
         else:
-            result, surrogate = problem.truncation(order, distance=distance_by_quadrature)
+            result, surrogate = problem.truncation(order, is_one_of_many=True)
             kept = result.rom.order
-            if is_stable and problem.window.time_domain.growth(result.rom.poles).max() >= 0:
+            if is_stable and not is_stable_on(problem.window, result.rom):
                 with collected_warnings():
                     result, surrogate = stable_truncation(problem, order, stable)
             error = result.error
@@ -59,7 +59,7 @@ def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tupl
     window = problem.window
     if not problem.has_states or problem.gain is not None or delay_of(window):
         return None
-    if not (errors := system.memo(('truncation errors', window), lambda: TruncationErrors.of(system, window))):
+    if not (errors := TruncationErrors.of(system, window)):
         return None
     kept, error = errors(order)
     size = window_norm(window, system)

@@ -33,7 +33,7 @@ def measured_channels(source_with: Callable[[np.ndarray, np.ndarray], Source]) -
     `source_with` takes factors for the outputs and for the inputs, and returns the model with these as a source.
     """
     given = source_with(_ONE, _ONE)
-    return given.memo(('channels', given.window), lambda: _with_equal_ports(source_with, given))
+    return given.memo('channels', lambda: _with_equal_ports(source_with, given))
 
 
 def _with_equal_ports(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:

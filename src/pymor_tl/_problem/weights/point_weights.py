@@ -8,6 +8,7 @@ import numpy as np
 from pymor.models.transfer_function import TransferFunction
 
 from pymor_tl._base.batches import in_batches
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import norm, row_norms
 from pymor_tl._dense.modal_form import ModalSystem
@@ -51,7 +52,7 @@ def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Wi
     model = first_order_model(weight, 'The frequency weight')
     source = StateSpaceSource.of(model, parse_mu(None, model), window)
     try:
-        return weighted_by_response(window, source.accurate().system, source.D, power=2)
+        return weighted_by_response(window, source.accurate().system, source.D, 2)
     except UndampedPoleError as error:
         raise ValueError(f'The frequency weight is unbounded. {error}') from error
 
@@ -59,25 +60,22 @@ def explicitly_weighted(window: Window, weight: Any, sampling_time: float) -> Wi
 @singledispatch
 def relatively_weighted(window: Window, source_on: Callable[[Window], Source]) -> Window:
     """Return the window with the weight 1 over the response's norm. `source_on` gives the model on any window."""
-    def weighted_window() -> Window:
-        weighted = window
-        system = None
-        for _ in range(_MAX_ROUNDS):
-            source = source_on(weighted)
-            surrogate = source.within(WEIGHT_ACCURACY, ACCURACY)
-            if surrogate.system is system:
-                break
-            system = surrogate.system
-            if not source.norm(surrogate):
-                raise ValueError(f"The response is zero on {window.unweighted}, so there is no weight 'relative'.")
-            weighted = weighted_by_response(window, system, source.D, power=-2)
-        if not window.is_band and weighted.unweighted != window.unweighted:
-            raise _range_error(window)
-        _report_floor(weighted, surrogate.system, source.D)
-        report_accuracy(surrogate, WEIGHT_ACCURACY)
-        return weighted
-
-    return source_on(window).memo(('relative weight', window), weighted_window)
+    weighted = window
+    system = None
+    for _ in range(_MAX_ROUNDS):
+        source = source_on(weighted)
+        surrogate = source.within(WEIGHT_ACCURACY, ACCURACY)
+        if surrogate.system is system:
+            break
+        system = surrogate.system
+        if not source.norm(surrogate):
+            raise ValueError(f"The response is zero on {window.unweighted}, so there is no weight 'relative'.")
+        weighted = weighted_by_response(window, system, source.D, -2)
+    if not window.is_band and weighted.unweighted != window.unweighted:
+        raise _range_error(window)
+    _report_floor(weighted, surrogate.system, source.D)
+    report_accuracy(surrogate, WEIGHT_ACCURACY)
+    return weighted
 
 
 def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
@@ -93,6 +91,7 @@ def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
     return with_weight(window, square, first_panels, _FUNCTION_NOISE)
 
 
+@kept_with('system')
 def weighted_by_response(window: Window, system: System, D: Polynomial, power: int,
                          gaps: tuple[float, ...] = ()) -> Window:
     """Return the window on which the square of the weight is a power of the norm of a response.
@@ -112,8 +111,7 @@ def weighted_by_response(window: Window, system: System, D: Polynomial, power: i
         ends = piece.first_panels(system)
         return panels_between(np.append(ends[ends < ends.max()] + (piece.low - ends.min()), piece.high))
 
-    return system.memo(('weight', window, power, gaps),
-                       lambda: with_weight(window, square, first_panels, _RESPONSE_NOISE))
+    return with_weight(window, square, first_panels, _RESPONSE_NOISE)
 
 
 def _range_error(window: Window) -> ValueError:

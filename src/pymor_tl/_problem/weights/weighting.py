@@ -43,7 +43,8 @@ class Weighting(NamedTuple):
             if norms.any():
                 ports = ports.scaled(*equalizing(norms, rows=weights.outputs == EQUAL, columns=weights.inputs == EQUAL))
         if weights.pointwise == RELATIVE:
-            domain = relatively_weighted(domain, lambda window: source_of(fom, mu, window, ports.compact))
+            source_on = partial(source_of, fom, mu, ports=ports.compact)
+            domain = source_on(domain).memo('relative weight', partial(relatively_weighted, domain, source_on))
         return cls(domain, ports, source_of)
 
     def source(self, model: Any, mu: Mu) -> Source:

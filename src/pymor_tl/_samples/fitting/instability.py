@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._samples.fitting.vector_fitting import RationalFit
 
 _EXACT = 1e-10  # A fit with a smaller relative residual has identified a rational function.
@@ -15,6 +16,7 @@ _FEW_POLES = 12  # An exact fit with at most this many poles is the function its
 _NOTICEABLE_IF_EXACT = 1e-3  # Its unstable poles count unless a stable fit is this close.
 
 
+@kept_with('fit')
 def needed_unstable_pole(fit: RationalFit, rate: float) -> complex | None:
     """Return the fastest growing pole of a fit, unless stable poles do about as well. `rate` is that of the samples."""
     basis_set = fit.basis_set

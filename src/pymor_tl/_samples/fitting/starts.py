@@ -8,7 +8,8 @@ from itertools import chain
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import Balancing, balancing_within
+from pymor_tl._algorithms.truncation.balanced_truncation import Balancing, balanced_truncation
+from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -127,8 +128,8 @@ class FitStarts:
             return Modes.of(system)
         # On a band, Gramians from the samples alone are blind to any spike of a fit between them.
         window = self.window
-        balancing = Balancing.of(system, window) if window.is_band else balancing_within(system, window)
-        return Modes.of(balancing.truncate(order).rom)
+        balancing = Balancing.of(system, window) if window.is_band else WindowedSystem(system, window).balancing
+        return Modes.of(balanced_truncation(balancing, order).rom)
 
 
 def with_other_widths(basis_set: FittingBasis, window: MeasuredWindow) -> list[FitSequence]:
@@ -141,6 +142,8 @@ def with_other_widths(basis_set: FittingBasis, window: MeasuredWindow) -> list[F
         return widths.max() <= _EVEN * widths.min()
 
     gaps = np.gradient(window.points)
-    others = [1.] if not is_even(window.widths) else [] if is_even(gaps) else [1., gaps]
+    if is_even(window.widths) and is_even(gaps):
+        return []
+    others = [1., gaps] if is_even(window.widths) else [1.]
     return [FitSequence(replace(basis_set, roots=(window.weights * np.sqrt(widths))[window.is_fitted]))
             for widths in others]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.memory import check_memory
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
@@ -67,9 +68,11 @@ def dynamics(fit: RationalFit, shape: tuple[int, int]) -> System:
 
 def without_constant(system: System, end: float) -> System:
     """Remove from a result of :func:`frequency_system` the poles far beyond the frequency `end`."""
-    def near() -> System:
-        modes = Modes.of(system)
-        return system_of(modes.select(np.abs(modes.poles) < _NEARLY_CONSTANT * end))
+    limit = _NEARLY_CONSTANT * end
+    return _with_poles_below(system, limit) if np.abs(system.poles).max() >= limit else system
 
-    has_constant = np.abs(system.poles).max() >= _NEARLY_CONSTANT * end
-    return system.memo(('without constant', end), near) if has_constant else system
+
+@kept_with('system')
+def _with_poles_below(system: System, limit: float) -> System:
+    modes = Modes.of(system)
+    return system_of(modes.select(np.abs(modes.poles) < limit))

@@ -38,6 +38,7 @@ class RationalFit:
     def __init__(self, basis_set: FittingBasis, poles: np.ndarray) -> None:
         self.basis_set = basis_set
         self.poles = poles
+        self._results: dict = {}
         self.order = len(poles) + int(np.count_nonzero(poles.imag))
         basis = basis_set.basis(poles)
         self._scales = nonzero(row_norms(basis.T))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.core.logger import getLogger
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import EPS, norm, row_norms
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._dense.system import System
@@ -72,6 +73,7 @@ class AdaptiveSampling:
         self.ports = ports
         self._contour = contour_for(window)
         self._steps: list[_SamplingStep] = []
+        self._results: dict = {}
         self._lock = threading.RLock()
         self.D = ports(evaluations.D if evaluations.D is not None else self._limit())
 
@@ -133,26 +135,23 @@ class AdaptiveSampling:
             return f'{causal} If its response jumps after a delay, choose a shorter interval.'
         return f"{causal} If its impulse response jumps after a delay, use input='step', whose response is smoother."
 
+    @kept_with('self')
     def _error(self, step: int, samples: SampleSet) -> float:
         """Estimate the relative error of a step's fit from the change since the previous step."""
         coarse = self._step(step - 1).system
         _, fit, fine, *_ = self._step(step)
-
-        def error() -> float:
-            if len(self._undamped(self._step(step))):
-                return np.inf
-            try:
-                old, new = samples.sample_states([coarse, fine])
-                size = window_norm(self.window, fine)
-            except INFINITE_NORM_ERRORS:
-                return np.inf
-            outputs = fine.C @ new
-            change = _MARGIN * norm(outputs - coarse.C @ old) + EPS * norm(np.abs(fine.C) @ row_norms(new))
-            # Both fits may miss the same part, such as the high-frequency tail of a jump, so the residual counts too.
-            missed = norm(fit.residual) / size if size else fit.error
-            return float(np.nan_to_num(max(change / (norm(outputs) or 1), missed), nan=np.inf))
-
-        return fine.memo(('error', samples), error)
+        if len(self._undamped(self._step(step))):
+            return np.inf
+        try:
+            old, new = samples.sample_states([coarse, fine])
+            size = window_norm(self.window, fine)
+        except INFINITE_NORM_ERRORS:
+            return np.inf
+        outputs = fine.C @ new
+        change = _MARGIN * norm(outputs - coarse.C @ old) + EPS * norm(np.abs(fine.C) @ row_norms(new))
+        # Both fits may miss the same part, such as the high-frequency tail of a jump, so the residual counts too.
+        missed = norm(fit.residual) / size if size else fit.error
+        return float(np.nan_to_num(max(change / (norm(outputs) or 1), missed), nan=np.inf))
 
     def _step(self, step: int) -> _SamplingStep:
         while len(self._steps) <= step:

@@ -12,6 +12,7 @@ from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._base.cache import ModelCache
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
+from pymor_tl._models.validation import values_of
 from pymor_tl._samples.fits import RationalSource, real_gain
 from pymor_tl._samples.fitting.instability import needed_unstable_pole
 from pymor_tl._samples.function.adaptive_sampling import AdaptiveSampling
@@ -38,7 +39,7 @@ class TransferFunctionSource(RationalSource):
         """Return the cached source for a model."""
         cache = _SOURCES[model]
         plain = window.unweighted
-        values = tuple(tuple(mu[name].tolist()) for name in model.parameters)
+        values = values_of(mu, model)
         evaluations = cache.get(values, lambda: evaluate(model, mu))
         sampling = cache.get((values, plain, ports.key), lambda: AdaptiveSampling(evaluations, plain, ports))
         return cache.get((values, window, ports.key, cls), lambda: cls(sampling, window))
@@ -52,7 +53,7 @@ class TransferFunctionSource(RationalSource):
     def unstable_pole(self, surrogate: Surrogate) -> complex | None:
         fit = self._steps.fit_of(surrogate.system)
         rates = time_scales(self.window)
-        return surrogate.system.memo('unstable pole', lambda: needed_unstable_pole(fit, rates.slowest or rates.static))
+        return needed_unstable_pole(fit, rates.slowest or rates.static)
 
     def value_at(self, frequency: float) -> np.ndarray:
         """Return the function itself on a band, with the port weights. It is NaN where it has no value."""

@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._algorithms.balanced_truncation import Balancing
+from pymor_tl._algorithms.truncation.balanced_truncation import Balancing, balanced_truncation
 from pymor_tl._base.progress import log_progress
 from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms
 from pymor_tl._dense.polynomial import Polynomial
@@ -193,7 +193,8 @@ def _well_scaled(system: System, window: Window) -> System:
     """Return a balanced realization if there is one. In modal form, close poles spoil the Riccati equations."""
     with suppress(*INFINITE_NORM_ERRORS):
         balancing = Balancing.of(system.without_feedthrough, AllTimeWindow(window))
-        if (rom := balancing.truncate(system.order).rom).order == system.order and rom.poles.real.max() < 0:
+        rom = balanced_truncation(balancing, system.order).rom
+        if rom.order == system.order and rom.poles.real.max() < 0:
             return rom.with_(D=system.D)
     return system
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_tl._algorithms.least_squares import best_outputs
+from pymor_tl._algorithms.windowed_system import WindowedSystem
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.linalg import nonzero, row_norms
 from pymor_tl._dense.pole_residue import Modes, with_real_phase
 from pymor_tl._dense.system import System
@@ -110,7 +112,7 @@ class Oscillators(Structure):
         """Return the oscillators with the `Cp`, `Cv` and `D` that best fit the response of a system."""
         free_inputs = self.B.shape[1] if self.options.D is None else 0
         pattern = np.repeat(np.column_stack([self.options.positions, self.options.velocities]), len(self.B), axis=1)
-        fit = best_outputs(system, self.system(), window, free_inputs, pattern=pattern)
+        fit = best_outputs(WindowedSystem(system, window), self.system(), free_inputs, pattern=pattern)
         Cp, Cv = np.split(fit.C, 2, axis=1)
         return replace(self, Cp=Cp * self.rates, Cv=Cv, D=fit.feedthrough if free_inputs else self.D)
 
@@ -195,12 +197,8 @@ class Oscillators(Structure):
         symmetric = self.without_growth()
         return replace(symmetric, skew=0 * self.skew, options=symmetric.options._replace(is_gyroscopic=False))
 
-    def members(self) -> dict[str, Any]:
-        """Return the arguments that build the same oscillators, without those of a subclass."""
-        return {field.name: getattr(self, field.name) for field in fields(Oscillators)}
-
     def plain(self, window: Window) -> Oscillators:
-        return Oscillators(**self.members())
+        return Oscillators(**fields_of(self, Oscillators))
 
     def enlarged(self, window: Window) -> Oscillators:
         rate = np.median(self.rates)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.linalg import nonzero, row_norms
 from pymor_tl._structured.second_order.oscillators import Oscillators
 from pymor_tl._structured.structure import IDLE_COUPLING, Terms, VariableScaling, factor_of, transposed
@@ -49,7 +50,7 @@ class CollocatedOscillators(Oscillators):
         factors = nonzero(np.abs(collocation.factors)) * np.where(collocation.factors < 0, -1, 1)
         compliances = np.sum(B**2 / rates**(2 if positions.any() else 1), axis=0)
         residual = factor_of((plain.D - D) / factors[:, None], nonzero(np.sqrt(compliances)))
-        return cls(**replace(plain, B=B).members(), collocation=collocation, residual=residual)._tied()
+        return cls(**fields_of(replace(plain, B=B), Oscillators), collocation=collocation, residual=residual)._tied()
 
     def _tied(self) -> Self:
         positions, velocities, D = self.collocation
@@ -103,7 +104,7 @@ class SymmetricModes(Oscillators):
         changed = {'stiffness': np.diag(row_norms(plain.stiffness)), 'damping': np.diag(row_norms(plain.damping)),
                    'B': directions * np.sqrt(sizes)}
         weights = weights / sizes / np.column_stack([np.ones(len(sizes)), plain.rates])
-        return cls(**plain.members() | changed, weights=weights)._tied()
+        return cls(**fields_of(plain, Oscillators) | changed, weights=weights)._tied()
 
     def _tied(self) -> Self:
         Cp, Cv = self.B.T * self.weights.T[:, None]

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.clusters import Cluster, clusters
 from pymor_tl._dense.linalg import EPS, triangular_factor
 from pymor_tl._dense.system import System, solve
@@ -32,17 +33,18 @@ def without_hidden_modes(surrogate: ProjectedSurrogate, scope: Scope, of_states:
 
     With `of_states` all states count as outputs, so that only uncontrollable modes are removed.
     """
+    return _seen_part(surrogate, scope, of_states) or surrogate
 
-    def without_hidden_poles() -> ProjectedSurrogate | None:
-        reduced = surrogate
-        for centre in scope.critical_points(surrogate.system.poles):
-            if centre.imag >= 0 and (part := ClusterContribution.at(reduced, centre, scope,
-                                                                    of_states)) and part.is_hidden:
-                reduced = part.removed()
-        # Caching the surrogate in its own system would make a reference cycle.
-        return None if reduced is surrogate else reduced
 
-    return surrogate.system.memo(('seen part', of_states), without_hidden_poles) or surrogate
+@kept_with('surrogate')
+def _seen_part(surrogate: ProjectedSurrogate, scope: Scope, of_states: bool) -> ProjectedSurrogate | None:
+    """Return `None` if all is seen, since the surrogate in its own cache would be a reference cycle."""
+    seen = surrogate
+    for centre in scope.critical_points(surrogate.system.poles):
+        part = ClusterContribution.at(seen, centre, scope, of_states) if centre.imag >= 0 else None
+        if part and part.is_hidden:
+            seen = part.removed()
+    return None if seen is surrogate else seen
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.pole_residue import with_real_phase
 from pymor_tl._surrogates.criteria import SampleSet
@@ -19,14 +20,14 @@ def check_damping(samples: SampleSet, surrogate: ProjectedSurrogate, scope: Scop
         raise pole_at_zero_error(is_certain=not part.is_uncertain)
     if not poles_on_band(samples, surrogate.system.poles).any():
         return
-    pole = surrogate.system.memo('undamped pole', lambda: _undamped_pole(scope.window, surrogate))
-    if pole is not None:
+    if (pole := _undamped_pole(scope.window, surrogate)) is not None:
         centres = scope.critical_points(np.array([pole]))
         parts = (ClusterContribution.at(surrogate, centre, scope, of_states=False) for centre in centres)
         is_uncertain = any(part and part.is_uncertain for part in parts)
         raise undamped_pole_error(scope.window, pole, is_certain=not is_uncertain)
 
 
+@kept_with('surrogate')
 def _undamped_pole(window: Window, surrogate: ProjectedSurrogate) -> complex | None:
     """Return the slowest pole whose distance from the band is within its round-off, if any."""
     system = surrogate.system

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._surrogates.poles.hidden_modes import MODEL_ROUNDINGS, ClusterContribution
 from pymor_tl._surrogates.projection.scope import Scope
@@ -17,20 +18,17 @@ _GROWTH_ACCURACY = 0.01  # A pole is confirmed if the residual bounds the error 
 _ON_THE_WAY = np.array([0.4137, 0.0113])
 
 
+@kept_with('surrogate')
 def unstable_pole(surrogate: ProjectedSurrogate, scope: Scope) -> complex | None:
     """Return the fastest growing pole of the full response, or `None` if the surrogate shows none that is unstable."""
     window = scope.window
     highest = _FAR_ABOVE * window.high if window.is_band else np.inf
-
-    def seen_pole(surrogate: ProjectedSurrogate) -> complex | None:
-        if (pole := confirmed_pole(surrogate, window.time_domain, scope.rates.static, highest)) is None:
-            return None
-        part = ClusterContribution.at(surrogate, pole, scope, of_states=False)
-        if part and (part.is_hidden or part.fraction <= surrogate.error):
-            return seen_pole(part.removed())
-        return pole
-
-    return surrogate.system.memo('unstable pole', lambda: seen_pole(surrogate))
+    if (pole := confirmed_pole(surrogate, window.time_domain, scope.rates.static, highest)) is None:
+        return None
+    part = ClusterContribution.at(surrogate, pole, scope, of_states=False)
+    if part and (part.is_hidden or part.fraction <= surrogate.error):
+        return unstable_pole(part.removed(), scope)
+    return pole
 
 
 def suspects(poles: np.ndarray, time_domain: TimeDomain, rate: float) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.core.exceptions import InversionError
 from pymor.tools.random import new_rng
+from pymor.vectorarrays.constructions import cat_arrays
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.progress import log_progress
@@ -23,7 +24,7 @@ from pymor_tl._dense.clusters import schur_eigenvalues, spectral_bases
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.system import System, solve
 from pymor_tl._dense.time_domain import TimeDomain
-from pymor_tl._pencils.pencil import Pencil, RightHandSide
+from pymor_tl._pencils.pencil import Pencil, RightHandSide, refined_solution
 from pymor_tl._surrogates.poles.unstable_poles import are_not_stable, suspects
 from pymor_tl._surrogates.projection.orthogonalization import orthonormalize
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
@@ -65,7 +66,8 @@ class UnstableSubspace(NamedTuple):
             return self
         if not (bases := spectral_bases(exact.system.A, T, Q, is_kept)):
             raise ValueError('keep_unstable=True cannot tell the unstable poles from the stable ones next to them.')
-        return self._replace(X=_joined(self.X, exact.states(bases[0])), Y=_joined(self.Y, exact.tests(bases[1])))
+        return self._replace(X=cat_arrays([self.X, exact.states(bases[0])]),
+                             Y=cat_arrays([self.Y, exact.tests(bases[1])]))
 
     def with_poles_near(self, candidate: complex, rate: float, time_domain: TimeDomain) -> UnstableSubspace:
         """Add the cluster of poles at a candidate, if there is one. `rate` is the slowest that the window resolves."""
@@ -96,7 +98,7 @@ class UnstableSubspace(NamedTuple):
 
         def step(Z: VectorArray, refined: bool = False) -> VectorArray:
             source = RightHandSide('E', Z)
-            Z = pencil.refined_solution(solves, source)[0] if refined else solves(pencil.right_hand_side(source))
+            Z = refined_solution(pencil, solves, source)[0] if refined else solves(source.vectors(pencil))
             # The imaginary part is a real operator, which draws out the poles near the shift and its conjugate.
             Z = Z.imag if shift.imag else Z.real
             return Z - self.X.lincomb(inner(self.Y, pencil.E.apply(Z))) if len(self.X) else Z
@@ -121,9 +123,3 @@ class UnstableSubspace(NamedTuple):
             Z = orthonormalize(step(Z, solves.direct))
         has_converged = len(Z) == size and norm((Z - previous.lincomb(inner(previous, Z))).norm()) < _INVARIANT
         return Z if has_converged else None
-
-
-def _joined(first: VectorArray, second: VectorArray) -> VectorArray:
-    result = first.copy()
-    result.append(second)
-    return result

@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._base.progress import log_progress
 from pymor_tl._base.vectors import inner, lengths
 from pymor_tl._dense.linalg import EPS, nonzero, norm
-from pymor_tl._pencils.pencil import RightHandSide
+from pymor_tl._pencils.pencil import RightHandSide, once_refined_solution, refined_solution
 from pymor_tl._pencils.solvers.model_solvers import LinearSolve
 from pymor_tl._surrogates.projection.orthogonalization import independent_span, orthonormalize, within_range
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
@@ -56,12 +56,12 @@ class GrowingBasis(ABC):
     def solution(self, solve: LinearSolve, source: RightHandSide) -> VectorArray:
         """Solve with as much accuracy as the basis needs. The user's own solver is never refined."""
         if self.refined and solve.direct:
-            return self.pencil.refined_solution(solve, source)[0]
+            return refined_solution(self.pencil, solve, source)[0]
         if solve.loosened:
             solve = solve.loosened(self.fraction)
         elif solve.direct and self.solves.factorization_error > self.allowed_error:
-            return self.pencil.once_refined_solution(solve, source)
-        return solve(self.pencil.right_hand_side(source))
+            return once_refined_solution(self.pencil, solve, source)
+        return solve(source.vectors(self.pencil))
 
     def _add(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         """Append the new directions of a real block to a chunk, and return them."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymor.core.logger import getLogger
 
 from pymor_tl._algorithms.gramian_windows import hankel_support
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._surrogates.criteria import (
@@ -68,8 +69,7 @@ class KrylovIteration:
         self.window = self.scope.window
         self._sizes: list[int] = []
         self._reference_counts: list[int] = []
-        self._surrogates: dict[int, ProjectedSurrogate] = {}
-        self._changes: dict[tuple[SampleSet, int, bool], Discrepancy] = {}
+        self._results: dict = {}
 
     def converged(self, criterion: Criterion, tolerance: float, max_size: int) -> KrylovResult:
         """Return the first iteration whose change meets the tolerance, or else the best within `max_size` vectors."""
@@ -87,8 +87,7 @@ class KrylovIteration:
             surrogate = self._surrogate(index, criterion.states)
             for samples in criterion.sample_sets:
                 check_damping(samples, surrogate, self.scope)
-            evaluation = surrogate.system.memo(criterion, lambda: round_off_estimate(surrogate, surrogate, criterion))
-            return self._result(index, evaluation, criterion)
+            return self._result(index, self._evaluation_error(index, criterion), criterion)
         index = int(np.argmin(errors))
         result = self._result(index, self._worst_change(index, criterion) if index else UNKNOWN_DISCREPANCY, criterion)
         error = _UNCONVERGED_MARGIN * result.surrogate.error
@@ -177,7 +176,7 @@ class KrylovIteration:
     def _last_change(self) -> float:
         """Return the relative change of the states in the last iteration, on the widest range that a method reads."""
         with suppress(*INFINITE_NORM_ERRORS):
-            return self._change(len(self._sizes) - 1, hankel_support(self.window), of_states=False).states
+            return self._change(len(self._sizes) - 1, hankel_support(self.window), False).states
         return 1.
 
     def _error_frequency(self) -> float:
@@ -192,10 +191,14 @@ class KrylovIteration:
     def _surrogate(self, index: int, of_states: bool = False) -> ProjectedSurrogate:
         return without_hidden_modes(self._whole(index), self.scope, of_states)
 
+    @kept_with('self')
     def _whole(self, index: int) -> ProjectedSurrogate:
-        if index not in self._surrogates:
-            self._surrogates[index] = replace(self.projection.surrogate(self._sizes[index]), is_projected=True)
-        return self._surrogates[index]
+        return replace(self.projection.surrogate(self._sizes[index]), is_projected=True)
+
+    @kept_with('self')
+    def _evaluation_error(self, index: int, criterion: Criterion) -> Discrepancy:
+        surrogate = self._surrogate(index, criterion.states)
+        return round_off_estimate(surrogate, surrogate, criterion)
 
     def _worst_change(self, index: int, criterion: Criterion, bad_enough: float = np.inf) -> Discrepancy:
         """Return the largest change, or the first that is above `bad_enough`."""
@@ -206,13 +209,8 @@ class KrylovIteration:
                 break
         return max(changes, key=lambda change: change.error(criterion.states))
 
+    @kept_with('self')
     def _change(self, index: int, samples: SampleSet, of_states: bool) -> Discrepancy:
-        key = samples, index, of_states
-        if key not in self._changes:
-            self._changes[key] = self._measured_change(index, samples, of_states)
-        return self._changes[key]
-
-    def _measured_change(self, index: int, samples: SampleSet, of_states: bool) -> Discrepancy:
         try:
             coarse = self._surrogate(index - 1, of_states)
             fine = self._surrogate(index, of_states)

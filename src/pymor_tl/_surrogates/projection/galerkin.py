@@ -18,7 +18,7 @@ from pymor_tl._dense.double_double import DoubleDouble
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._dense.schur_realization import SchurRealization
 from pymor_tl._pencils.matrices import Matrices
-from pymor_tl._pencils.pencil import Pencil, RightHandSide
+from pymor_tl._pencils.pencil import Pencil, RightHandSide, refined_solution
 from pymor_tl._surrogates.projection.arnoldi import GrowingBasis, KrylovBasis
 from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
@@ -223,5 +223,5 @@ class ShiftInvert(KrylovProjection):
         dual = (split.whole if split else self.pencil).dual()
 
         def combine_tests(coefficients: np.ndarray) -> VectorArray:
-            return dual.refined_solution(dual.shifted(shift), RightHandSide('I', combine(coefficients)))[0]
+            return refined_solution(dual, dual.shifted(shift), RightHandSide('I', combine(coefficients)))[0]
         return combine_tests

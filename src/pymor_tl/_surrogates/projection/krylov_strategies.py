@@ -1,6 +1,7 @@
 """The strategies that build a rational Krylov surrogate: a fast one, and accurate ones for models that it fails on."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class _KrylovStrategy(Strategy):
         # Another projection would reach the size limit too.
         return best is None or best.limit is not AccuracyLimit.SIZE
 
-    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
+    def failure_is_genuine(self, failure: Exception, earlier: Exception | None) -> bool:
         # Round-off does not cause it in two different projections.
         return isinstance(failure, CertainOverflowError) or earlier is not None
 
@@ -80,12 +81,17 @@ class _FastStrategy(_KrylovStrategy):
     Round-off is estimated by perturbing the projected matrices, and from the mismatch with refined solves.
     """
 
+    @cached_property
+    def _roundings(self) -> dict[tuple, float]:
+        return {}
+
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
         result = self._converged(1, request)
         criterion = request.criterion.one_by_one[-1]
-        rounding = result.surrogate.system.memo(('rounding', criterion, result.cancellation),
-                                                lambda: self._rounding(result, criterion))
-        return self._with_rounding(result.surrogate, rounding)
+        key = result.surrogate.system, criterion, result.cancellation
+        if key not in self._roundings:
+            self._roundings[key] = self._rounding(result, criterion)
+        return self._with_rounding(result.surrogate, self._roundings[key])
 
     def _rounding(self, result: KrylovResult, criterion: Criterion) -> float:
         poles = result.surrogate.system.poles

@@ -9,11 +9,12 @@ solves with the user's pencil.
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.schur_realization import SchurRealization
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._pencils.pencil import DenseForm, Pencil
@@ -40,6 +41,7 @@ class PrecisionLevels:
         self.scope = scope
         self._levels: list[tuple[ProjectedSurrogate, ProjectedSurrogate]] = []
         self._last: tuple[SchurRealization, SchurRealization] | None = None
+        self._results: dict = {}
 
     @property
     def strategies(self) -> list[Strategy]:
@@ -56,8 +58,21 @@ class PrecisionLevels:
             self._levels.append(self._refined() if self._levels else self._standard_forms())
         return self._levels[level]
 
+    @kept_with('self')
+    def error(self, level: int, criterion: Criterion) -> float:
+        """Estimate the round-off of a level on one sample set."""
+        whole, perturbed_copy = self.level(level)
+        references = self._references
+        surrogate = without_hidden_modes(whole, self.scope, criterion.states)
+        check_damping(criterion.sample_sets[0], surrogate, self.scope)
+        reference = without_hidden_modes(perturbed_copy, self.scope, criterion.states)
+        rounding = round_off_estimate(surrogate, reference, criterion)
+        condensed = mismatch(whole, surrogate.system.poles, references, self.scope.window, rounding.cancellation)
+        in_outputs = split_error(surrogate, references, rounding.cancellation)
+        return max(rounding.error(criterion.states), condensed.error(criterion.states), in_outputs)
+
     @cached_property
-    def references(self) -> list[ReferenceSolution]:
+    def _references(self) -> list[ReferenceSolution]:
         """For a descriptor system, refined solves against which its dense form is checked."""
         if self.pencil.split is None:
             return []
@@ -116,29 +131,17 @@ class _DenseStrategy(Strategy):
         is_small = self._levels.pencil.dimension <= _LARGE_ORDER
         return is_small or (best.worst_case_error if best else 1) > _ERROR_FOR_LEVEL[self._level]
 
-    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
+    def failure_is_genuine(self, failure: Exception, earlier: Exception | None) -> bool:
         return False  # A higher level decides.
 
     def surrogate(self, request: Request, best: ProjectedSurrogate | None) -> ProjectedSurrogate:
         criterion = request.criterion
         whole, perturbed_copy = self._levels.level(self._level)
         surrogate = without_hidden_modes(whole, self._levels.scope, criterion.states)
-        errors = [surrogate.system.memo(('error', one), partial(self._error, whole, perturbed_copy, one))
-                  for one in criterion.one_by_one]
-        # The residue of a hidden pole is round-off, and may be small by chance in either of the two.
-        in_copy = without_hidden_modes(perturbed_copy, self._levels.scope, criterion.states).hidden
+        errors = [self._levels.error(self._level, one) for one in criterion.one_by_one]
         hidden = surrogate.hidden
         if hidden.pole is not None:
+            # The residue of a hidden pole is round-off, and may be small by chance in either of the two.
+            in_copy = without_hidden_modes(perturbed_copy, self._levels.scope, criterion.states).hidden
             hidden = hidden._replace(fraction=max(hidden.fraction, in_copy.fraction))
         return replace(surrogate, error=max(errors), hidden=hidden)
-
-    def _error(self, whole: ProjectedSurrogate, perturbed_copy: ProjectedSurrogate, criterion: Criterion) -> float:
-        scope = self._levels.scope
-        references = self._levels.references
-        surrogate = without_hidden_modes(whole, scope, criterion.states)
-        check_damping(criterion.sample_sets[0], surrogate, scope)
-        rounding = round_off_estimate(surrogate, without_hidden_modes(perturbed_copy, scope, criterion.states),
-                                      criterion)
-        condensed = mismatch(whole, surrogate.system.poles, references, scope.window, rounding.cancellation)
-        in_outputs = split_error(surrogate, references, rounding.cancellation)
-        return max(rounding.error(criterion.states), condensed.error(criterion.states), in_outputs)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.linalg import norm
 from pymor_tl._dense.system import System
@@ -29,12 +30,13 @@ def round_off_estimate(surrogate: ProjectedSurrogate, reference: ProjectedSurrog
 
     With the surrogate as its own reference, this is the round-off of evaluating it.
     """
-    reference = replace(reference, system=reference.system.memo('perturbed', reference.system.perturbed))
+    reference = replace(reference, system=reference.system.perturbed())
     changes = [difference(reference, surrogate, samples, criterion.states) for samples in criterion.sample_sets]
     outputs, states, cancellation, _ = np.max(changes, axis=0)
     return Discrepancy(_MARGIN * outputs, _MARGIN * states, cancellation, 0.)
 
 
+@kept_with('system')
 def evaluation_error(system: System, window: Window) -> float:
     """Estimate the absolute round-off of evaluating the outputs of a system on a window."""
     return _MARGIN * sampled_distance(window, system, system.perturbed())

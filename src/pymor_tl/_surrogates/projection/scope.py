@@ -13,7 +13,7 @@ from pymor_tl._windows.all_time import AllTimeWindow
 from pymor_tl._windows.band import DOUBLE_POLE_SPLIT, BandWindow
 from pymor_tl._windows.interface import UndampedPoleError, Window, log_mode_scales
 from pymor_tl._windows.time_scales import TimeScales, time_scales
-from pymor_tl._windows.union import BandUnion, SumWindow
+from pymor_tl._windows.union import SumWindow, UnionWindow
 
 _DOMINANT_GROWTH = 4  # A mode that grows by exp(this) over an interval costs balanced truncation twice as many digits.
 _RIGID_BODY_POLES = 12  # At most this many poles are taken for a cluster at 0.
@@ -118,7 +118,7 @@ def pole_at_zero_error(is_certain: bool = True) -> UndampedPoleError:
 
 def poles_on_band(samples: SampleSet, poles: np.ndarray) -> np.ndarray:
     """Tell which poles lie so near a band that only round-off may keep them off it. None do on any other set."""
-    if not isinstance(samples, BandWindow | BandUnion):
+    if not (isinstance(samples, BandWindow | UnionWindow) and samples.is_band):
         return np.zeros(len(poles), dtype=bool)
     return np.any([band.resolution(poles) <= DOUBLE_POLE_SPLIT * band.high for band in samples.pieces], axis=0)
 

@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.linalg import EPS, norm
-from pymor_tl._pencils.pencil import Pencil, RightHandSide
+from pymor_tl._pencils.pencil import Pencil, RightHandSide, refined_solution
 from pymor_tl._pencils.solvers.model_solvers import REAL_SOLVER_ERRORS, USER_SOLVER, LinearSolve
 
 _CHECK_ROUNDINGS = 16  # The round-off of the check of a polynomial part, as a multiple of ε times the outputs.
@@ -85,7 +85,7 @@ class ShiftedSolves:
         """Keep one accurate solution for each shift, while its factorization is at hand."""
         if all(reference.shift != solve.shift for reference in self.references):
             source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
-            state, error = self.pencil.refined_solution(solve, source)
+            state, error = refined_solution(self.pencil, solve, source)
             self.references.append(ReferenceSolution(solve.shift, source.argument, state,
                                                      self._split_error(solve, source, state)))
             if solve.direct:
@@ -99,7 +99,7 @@ class ShiftedSolves:
         if (split := self.pencil.split) is None:
             return 0.
         whole, polynomial = split
-        expected = inner(whole.C, whole.refined_solution(solve, source)[0])
+        expected = inner(whole.C, refined_solution(whole, solve, source)[0])
         values = polynomial(np.array([solve.shift]))[0]
         inputs = source.argument
         rounding = _CHECK_ROUNDINGS * EPS * (np.abs(expected) + np.abs(values) @ np.abs(inputs))

@@ -36,7 +36,7 @@ class Strategy(ABC):
         """Tell whether this strategy is worth trying after the best result so far."""
 
     @abstractmethod
-    def is_sure_of(self, failure: Exception, earlier: Exception | None) -> bool:
+    def failure_is_genuine(self, failure: Exception, earlier: Exception | None) -> bool:
         """Tell whether an overflow or undamped pole that this strategy met is the model's, and not due to round-off.
 
         `earlier` is such a failure of an earlier strategy, if any.
@@ -63,9 +63,9 @@ def best_surrogate(strategies: Iterable[Strategy], request: Request) -> Projecte
         try:
             surrogate = strategy.surrogate(request, best)
         except INFINITE_NORM_ERRORS as error:
-            is_sure = strategy.is_sure_of(error, failure)
+            is_genuine = strategy.failure_is_genuine(error, failure)
             failure = error
-            if is_sure:
+            if is_genuine:
                 break
             continue
         # Estimates scatter, so a later surrogate must halve the error or meet the tolerance.

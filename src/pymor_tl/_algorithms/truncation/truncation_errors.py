@@ -12,9 +12,10 @@ from contextlib import nullcontext, suppress
 
 import numpy as np
 
-from pymor_tl._algorithms.balanced_truncation import Balancing
-from pymor_tl._algorithms.optimization.objective import objective_on
+from pymor_tl._algorithms.truncation.balanced_truncation import Balancing
+from pymor_tl._algorithms.truncation.best_truncation import is_as_good, weak_orders
 from pymor_tl._base.batches import BATCH_ENTRIES
+from pymor_tl._base.cache import kept_with
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.exponential import Exponential, taylor
 from pymor_tl._dense.linalg import norm
@@ -22,7 +23,6 @@ from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.interval import ContinuousImpulseWindow
 
-_TYPICAL_ERROR = 1e-4  # The Gauss rule is made for this relative error, and checked on each difference.
 _STEP_NORM = 0.6  # With ‖A‖ h below this, Simpson's rule has the norm of a mode to half a percent.
 _LEAST_STEPS = 1024  # The least number of steps, since a small difference is steep at the ends of the window.
 # The Taylor degree of a time step. All systems take the same steps, so their differences keep its relative accuracy.
@@ -34,22 +34,16 @@ _CHECKED_TIMES = 64  # The balanced realization is compared with the system at a
 _ROUND_OFF_MARGIN = 2  # The round-off of a truncation is at most this multiple of that of the whole realization.
 
 
-def distance_by_quadrature(window: Window, system: System, rom: System) -> float:
-    """Return the distance to one of many reduced systems, from samples of the response that they all share."""
-    objective = system.memo(('quadrature', window), lambda: objective_on(window, system, _TYPICAL_ERROR))
-    return objective.distance(rom)
-
-
 class TruncationErrors:
     """The errors of the leading blocks of a `balanced` realization.
 
     `radius` is the spectral norm of its `A`, and the number of `steps` of the grid is a multiple of 4.
     """
 
-    def __init__(self, balancing: Balancing, balanced: System, radius: float, steps: int) -> None:
+    def __init__(self, balancing: Balancing, window: Window, balanced: System, radius: float, steps: int) -> None:
         self._balancing = balancing
         self._balanced = balanced
-        self._window = window = balancing.window
+        self._window = window
         self._radius = radius
         self._steps = steps
         self._errors: dict[int, float] = {}
@@ -63,6 +57,7 @@ class TruncationErrors:
         """The absolute uncertainty of the errors."""
 
     @classmethod
+    @kept_with('system')
     def of(cls, system: System, window: Window) -> TruncationErrors | None:
         """Return the errors for a system, or `None` for another kind of window or where the grid is too fine."""
         if type(window) is not ContinuousImpulseWindow or not (balancing := Balancing.of(system, window)).rank:
@@ -72,7 +67,7 @@ class TruncationErrors:
             radius = float(np.linalg.norm(balanced.A, 2))
             steps = max(radius * window.length / _STEP_NORM, _LEAST_STEPS)
             if steps <= min(_STEPS_PER_STATE * balanced.order, BATCH_ENTRIES / system.feedthrough.size):
-                return cls(balancing, balanced, radius, 4 * math.ceil(steps / 4))
+                return cls(balancing, window, balanced, radius, 4 * math.ceil(steps / 4))
         return None
 
     def __call__(self, order: int) -> tuple[int, float]:
@@ -80,7 +75,10 @@ class TruncationErrors:
 
         That is infinite if the grid does not resolve it.
         """
-        order = self._balancing.kept_order(order, self._error, self._norm(self._samples))
+        order = min(order, self._balancing.rank)
+        size = self._norm(self._samples)
+        order = next((weak for weak in weak_orders(self._balancing, order)
+                      if is_as_good(self._error(weak), self._error(order), size)), order)
         return order, self._error(order)
 
     def _error(self, order: int) -> float:
