@@ -52,9 +52,6 @@ def up_to(end, cls):
     return tl.FrequencyBand(end) if cls in BAND_REDUCTORS else tl.TimeInterval(end)
 
 
-def as_published(cls):
-    """Return the options that leave the result of a reductor unstable. PORK has none."""
-    return {} if cls in (tl.TLPORKReductor, tl.FLPORKReductor) else {'stable': False}
 
 
 def lti(A, B, C, D=None, E=None):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg as spla
@@ -39,7 +39,7 @@ class System:
 
     @classmethod
     def of(cls, A: np.ndarray, B: np.ndarray, C: np.ndarray | None = None,
-           resolvent: type[Resolvent] = Resolvent) -> System:
+           resolvent: type[Resolvent] = Resolvent) -> Self:
         """Build a system from its matrices. Without `C` it has no outputs."""
         C = np.zeros((0, len(A))) if C is None else C
         check_finite(A, B, C)

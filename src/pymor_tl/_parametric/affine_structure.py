@@ -16,7 +16,7 @@ import numpy as np
 
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
 from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
-from pymor_tl._structured.structure import Structure, Terms, VariableScaling, factor_of, sizes_like, transposed
+from pymor_tl._structured.structure import Structure, VariableScaling, factor_of, sizes_like, transposed
 from pymor_tl._windows.interface import Window
 
 _ROUNDING = 1e-9  # A part of a term, or a term of a matrix, with a smaller relative norm is round-off.
@@ -194,26 +194,21 @@ class AffineStructure(Structure):
     def _is_member(self) -> bool:
         return all(map(self.is_stable_at, self.guarded))
 
-    def _coefficients(self, term: Terms) -> ModelParts:
-        if isinstance(term, int):
-            return self.thetas[term]
-        return ModelParts.of([np.array(values) for values in zip(*(self.thetas[j].flat for j in term), strict=True)])
-
-    def matrix(self, term: Terms = 0) -> np.ndarray:
-        M = self.affine_system.matrix(self._coefficients(term))
+    def matrix(self, term: int = 0) -> np.ndarray:
+        M = self.affine_system.matrix(self.thetas[term])
         return M if self._is_member else np.nan * M
 
-    def _weights(self, theta: ModelParts) -> list[np.ndarray]:
+    def _weights(self, theta: ModelParts) -> list[float]:
         """Return the coefficient of each array."""
         mixed = theta.map(lambda values, kind: values @ kind.mix, self.kinds).flat
-        return [mixed[block][..., piece] for block, piece, _ in self._layout]
+        return [mixed[block][piece] for block, piece, _ in self._layout]
 
-    def _gradients(self, G: np.ndarray, term: Terms) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _gradients(self, G: np.ndarray, term: int) -> list[tuple[float, np.ndarray]]:
         """Return for each array its coefficient, and the gradients by the part of its matrix that it makes up.
 
         For `F Fᵀ` that part is the symmetric one, and the gradients are doubled.
         """
-        theta = self._coefficients(term)
+        theta = self.thetas[term]
         by_block = self.affine_system.vector_jacobian_product(G, theta).flat
         kinds = self.kinds.flat
 
@@ -222,19 +217,15 @@ class AffineStructure(Structure):
             H = by_block[block]
             return H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H
 
-        return [(weight[..., None, None], part(block, is_factor))
+        return [(weight, part(block, is_factor))
                 for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True)]
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
-        gradients = []
-        for array, X, (weight, H) in zip(self._layout, self.arrays, self._gradients(G, term), strict=True):
-            if array.is_factor:
-                H = (H.reshape(-1, len(X)) @ X).reshape(H.shape)
-            gradients.append((weight * H).reshape(-1, *X.shape))
-        return gradients
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+        return [weight * (H @ X if array.is_factor else H)
+                for array, X, (weight, H) in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return [(weight * H).reshape(-1, *H.shape[-2:]).sum(axis=0) if array.is_factor else 0
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        return [weight * H if array.is_factor else 0
                 for array, (weight, H) in zip(self._layout, self._gradients(G, term), strict=True)]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
@@ -252,7 +243,7 @@ class AffineStructure(Structure):
                           VariableScaling(*sizes_like(x0, error)) if x0.size else None,
                           [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))],
                           VariableScaling(outputs, inputs)).flat
-        weights = nonzero(row_norms(np.array(self._weights(self._coefficients(list(range(len(self.thetas))))))))
+        weights = nonzero(row_norms(np.column_stack(list(map(self._weights, self.thetas)))))
         scales = []
         for (block, _, is_factor), weight in zip(self._layout, weights / np.sqrt(len(self.thetas)), strict=True):
             if is_factor:

@@ -66,11 +66,8 @@ class AffineSystem:
         return self.size * len(self.terms.C)
 
     def at(self, theta: ModelParts) -> ModelParts:
-        """Return the matrices for the coefficients `theta`. Stacks of coefficients give stacks of matrices."""
-        def combined(X: np.ndarray, c: np.ndarray) -> np.ndarray:
-            return (c @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(c.shape[:-1] + X.shape[1:])
-
-        return self.terms.map(combined, theta)
+        """Return the matrices for the coefficients `theta`."""
+        return self.terms.map(lambda X, coefficients: X.transpose(1, 2, 0) @ coefficients, theta)
 
     def unknowns(self, states: np.ndarray) -> np.ndarray:
         """Return `x` for columns of states in the standard form of :meth:`matrix`."""
@@ -82,13 +79,13 @@ class AffineSystem:
         size = self.size
         order = self.order
         inputs = order + B.shape[-1]
-        M = np.zeros((*D.shape[:-2], order + D.shape[-2], inputs + x0.shape[-1]))
-        M[..., order - size:order, :inputs] = _solve(leading, np.concatenate([*(-P for P in lower), B], axis=-1))
-        M[..., order:, :inputs] = np.concatenate([*C, D], axis=-1)
-        M[..., :size, inputs:] = x0
-        M[..., :size] /= self.rates
-        M[..., :order - size, size:order] = np.eye(order - size) * self.rates
-        M[..., :order, :order] -= self.shift * np.eye(order)
+        M = np.zeros((order + len(D), inputs + x0.shape[-1]))
+        M[order - size:order, :inputs] = solve(leading, np.hstack([*(-P for P in lower), B]))
+        M[order:, :inputs] = np.hstack([*C, D])
+        M[:size, inputs:] = x0
+        M[:, :size] /= self.rates
+        M[:order - size, size:order] = np.eye(order - size) * self.rates
+        M[:order, :order] -= self.shift * np.eye(order)
         return M
 
     def vector_jacobian_product(self, G: np.ndarray, theta: ModelParts) -> ModelParts:
@@ -99,9 +96,9 @@ class AffineSystem:
         inputs = order + B.shape[-1]
         G = G.copy()
         G[..., :size] /= self.rates
-        inverse = _solve(leading, np.broadcast_to(np.eye(size), leading.shape))
-        H = inverse.swapaxes(-1, -2) @ G[..., order - size:order, :inputs]
-        by_leading = H @ (inverse @ np.concatenate([*lower, -B], axis=-1)).swapaxes(-1, -2)
+        inverse = solve(leading, np.eye(size))
+        H = inverse.T @ G[..., order - size:order, :inputs]
+        by_leading = H @ (inverse @ np.hstack([*lower, -B])).T
         cuts = np.arange(size, order + 1, size)
         *by_lower, by_B = np.split(H, cuts, axis=-1)
         *by_C, by_D = np.split(G[..., order:, :inputs], cuts, axis=-1)
@@ -144,11 +141,3 @@ class AffineSystem:
         W = W @ Q
         rates = nonzero(np.maximum(np.sqrt(np.abs(np.diag(T))), slowest)) if self.order > self.size else 1.
         return replace(self.projected(V, W, theta), rates=rates), V, W
-
-
-def _solve(A: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """Solve with one matrix or a stack of them. The result is not finite if any is singular."""
-    try:
-        return np.linalg.solve(A, X)
-    except np.linalg.LinAlgError:
-        return np.full(X.shape, np.nan)

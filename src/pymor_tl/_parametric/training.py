@@ -19,7 +19,6 @@ from pymor_tl._parametric.affine_structure import AffineStructure, term_structur
 from pymor_tl._parametric.affine_system import AffineSystem, ModelParts
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_sample import ParameterSample, rms, rms_reaches
-from pymor_tl._parametric.stacked_jacobian import stacked_where_possible
 from pymor_tl._structured.geodesic_descent import GeodesicDescent
 
 _SURROGATE_FRACTION = 0.05  # The surrogate's error must be below this fraction of the reduced model's.
@@ -174,9 +173,7 @@ class Training:
                    for term, (_, target) in enumerate(pairs)]
         checked = values + self._fresh(len(mus)) + self._values(self.surrogate.region.extremes)
         stable = [value.theta for value in checked if structure.is_free and value.is_stable]
-        structure = structure.for_values([value.theta for value, _ in pairs], stable)
-        outputs, inputs = np.subtract(structure.matrix().shape, structure.order)
-        return GeodesicDescent(structure, stacked_where_possible(targets, inputs, outputs))
+        return GeodesicDescent(structure.for_values([value.theta for value, _ in pairs], stable), targets)
 
     def _start(self, size: int) -> AffineStructure:
         """Return the best projection that has the structure of the pencil. Stability ranks before the error."""

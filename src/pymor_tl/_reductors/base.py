@@ -1,4 +1,4 @@
-"""The base class of the reductors: the constructor's arguments, and the bases of the last result."""
+"""The base class of the reductors: the constructor's arguments, and the way from a result to a pyMOR model."""
 
 from typing import Any, ClassVar
 
@@ -11,7 +11,6 @@ from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import real_number, truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
-from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._model_kinds import AnyModel, StatelessModel, check_outside_is_known, problem_of, reducible_model
 from pymor_tl._models.instationary import in_form_of, stepper_takes_mass
@@ -24,6 +23,7 @@ from pymor_tl._problem.output.simulation import check_gain, check_simulation, ch
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.result_error import report_result_error
+from pymor_tl._reductors.mixins import WithBases
 from pymor_tl._samples.data import SampledData
 from pymor_tl._samples.sample_weights import check_window
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
@@ -31,7 +31,7 @@ from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import Piece, PublicWindow, TimeInterval, WindowLike, as_window, public_window
 
 
-class WindowedReductor(HoldsModels):
+class WindowedReductor(WithBases):
     """A mixin that comes before one of pyMOR's generic reductors in the bases of a class.
 
     Its attributes hold no private classes of this package, so that its pickles load in later releases.
@@ -41,18 +41,14 @@ class WindowedReductor(HoldsModels):
     """The kind of window that the name of the class says, if it does."""
     _advice_on_error = 'Try another order, or the optimal reductor.'
     _needs_states = False
-    V: Any
-
     fom: LTIModel
     mu: Any
     logger: Any
     initial_weight = 1.
     _given: Any = None
     _converted: Any = None
-    _last: Any = None
-    """The last reduced model."""
     _functionals: VectorArray | None = None
-    """The vectors that :meth:`project` has computed for that model."""
+    """The vectors that :meth:`project` has computed for the last reduced model."""
 
     @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:
@@ -115,19 +111,18 @@ class WindowedReductor(HoldsModels):
     def _approximates_free_response(self) -> bool:
         return self._problem().full.has_initial_state
 
+    def _check_reduced(self, method: str) -> None:
+        if self.V is None and not self._problem().has_states:
+            raise TypeError(f'{method} needs states, and the full model is known by its response alone.')
+        super()._check_reduced(method)
+
     @checked_call
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model that belong to states `u` of the last reduced model.
 
         For a `SecondOrderModel` these are the displacements. `V` also holds the velocities.
         """
-        if self.V is None and not self._problem().has_states:
-            raise TypeError('reconstruct needs states, and the full model is known by its response alone.')
-        if self.V is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
-        if u.dim != len(self.V):
-            raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
-        states = self.V.lincomb(u.to_numpy())
+        states = self._expanded(u)
         return states.blocks[0] if isinstance(self._original, SecondOrderModel) else states
 
     @entry_point
@@ -137,10 +132,7 @@ class WindowedReductor(HoldsModels):
         For a `SecondOrderModel`, `U` holds displacements at rest, or states of `fom.to_lti()`. A second-order result
         gets states of `rom.to_lti()`. The first call compresses the transposed model, and later ones are quick.
         """
-        if self.V is None and not self._problem().has_states:
-            raise TypeError('project needs states, and the full model is known by its response alone.')
-        if self._last is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
+        self._check_reduced('project')
         if self._functionals is None:
             fom = first_order_model(self.fom, 'fom')
             rom = first_order_model(self._last, 'rom')

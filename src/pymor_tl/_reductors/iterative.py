@@ -1,4 +1,4 @@
-"""What the reductors with pyMOR's IRKA interface share: the start, the history and the report of convergence."""
+"""What the reductors with pyMOR's IRKA interface share: the start, and the report of convergence."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,6 @@ from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.arguments import check_choice, optional_truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._models.validation import first_order_model
 from pymor_tl._problem.problem import Problem
@@ -27,6 +26,7 @@ from pymor_tl._problem.reductions.stabilization import stabilized
 from pymor_tl._problem.user_start import StartArguments, StartLike, read_start, with_initial_state
 from pymor_tl._problem.weights.weighting import Weighting
 from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.mixins import WithHistory
 from pymor_tl._surrogates.criteria import Criterion, projection_criterion
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.free_response import free_response_window
@@ -35,11 +35,9 @@ from pymor_tl._windows.public import PublicWindow, public_window
 from pymor_tl._windows.system_norms import distance_or_inf
 
 
-class IterativeReductor(WindowedReductor, GenericIRKAReductor):
+class IterativeReductor(WithHistory, WindowedReductor, GenericIRKAReductor):
     """A windowed reductor that starts from `rom0_params`."""
 
-    converged: bool | None = None
-    """Whether the last reduction converged."""
     _reduced: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     """`A`, `B` and `C` of the last reduced system, with the port weights."""
 
@@ -63,19 +61,6 @@ class IterativeReductor(WindowedReductor, GenericIRKAReductor):
         system = problem.full.first_surrogate().system
         return arguments._replace(start=with_initial_state(arguments.start, system,
                                                            free_response_window(problem.window)))
-
-    def _record(self, problem: Problem, modes: list[Modes], changes: list[float], errors: list[float],
-                converged: bool) -> None:
-        """Set the attributes in which pyMOR's IRKA keeps its history."""
-        time_domain = problem.window.time_domain
-        self.sigma_list = [time_domain.to_user(time_domain.mirror_images(entry.unfolded(entry.poles)))
-                           for entry in modes]
-        outputs, inputs = problem.ports.inverse
-        self.b_list = [entry.unfolded(inputs(entry.b[:, problem.full.inputs].T).T) for entry in modes]
-        self.c_list = [entry.unfolded(outputs(entry.c.T).T) for entry in modes]
-        self.conv_crit = changes
-        self.errors = errors
-        self.converged = converged
 
     def _unstable_part_alone(self, problem: Problem) -> LTIModel:
         """Return the result for an order that leaves no state to the stable part."""

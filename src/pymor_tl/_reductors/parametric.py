@@ -13,7 +13,6 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import warn
-from pymor_tl._base.pickling import HoldsModels
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._models.instationary import in_form_of
 from pymor_tl._models.validation import Model, first_order_model, model_with_states, parse_mu
@@ -23,6 +22,7 @@ from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_region import region_of
 from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
+from pymor_tl._reductors.mixins import WithBases
 from pymor_tl._structured.geodesic_descent import PROGRESS_STEPS
 from pymor_tl._windows.free_response import with_free_response
 from pymor_tl._windows.public import WindowLike, public_window
@@ -36,7 +36,7 @@ _PROJECTED_VALUES = 6  # Without `mu`, `project` takes this many of the training
 _USELESS = 0.1  # A surrogate with a larger relative error is refused.
 
 
-class ParametricReductor(HoldsModels, GenericIRKAReductor):
+class ParametricReductor(WithBases, GenericIRKAReductor):
     """One model with the parameters of `fom`, with the least root mean square of the relative errors on a window.
 
     The result is of the class of `fom`, and has its coefficients with small matrices. A pencil that is symmetric and
@@ -64,7 +64,6 @@ class ParametricReductor(HoldsModels, GenericIRKAReductor):
     """The largest relative error at all those values and at corners of the space."""
     worst_mu: Mu | None = None
     """The value with the largest error."""
-    _last: Any = None
     _training: tuple[tuple, Training] | None = None
 
     def __init__(self, fom: Model | InstationaryModel, window: WindowLike, parameters: Any) -> None:
@@ -167,19 +166,17 @@ class ParametricReductor(HoldsModels, GenericIRKAReductor):
                     if not is_stable_at(result.affine_system, other.theta, surrogate.window)]
         lost = [value for value in unstable if value.is_stable]
         if lost or (unstable and surrogate.is_stable_at(unstable[0].mu)):
+            window = surrogate.window
+            use = 'A simulation may blow up there' if window.is_band else f'Use it up to {window.high:g} only'
             warn(f'The reduced model is unstable at {len(unstable)} of {len(result.checked)} values, such as '
-                 f'mu={(lost or unstable)[0].mu}, where the full one is stable. Use it on {self.window} only.')
+                 f'mu={(lost or unstable)[0].mu}, where the full one is stable. {use}.')
 
     def reconstruct(self, u: VectorArray) -> VectorArray:
         """Return the states of the full model for states `u` of the last reduced model, at any parameter value.
 
         For a `SecondOrderModel` both are displacements, and `u` may also hold states of `rom.to_lti()`.
         """
-        if self.V is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
-        if u.dim != len(self.V) and not (isinstance(self.fom, SecondOrderModel) and u.dim == 2 * len(self.V)):
-            raise ValueError(f'u has dimension {u.dim}, but the last reduced model has order {len(self.V)}.')
-        return self.V.lincomb(u.to_numpy()[:len(self.V)])
+        return self._expanded(u, 2 if isinstance(self.fom, SecondOrderModel) else 1)
 
     @entry_point
     def project(self, U: VectorArray, mu: Any = None) -> VectorArray:
@@ -189,9 +186,8 @@ class ParametricReductor(HoldsModels, GenericIRKAReductor):
         `SecondOrderModel`, `U` holds displacements at rest or states of `fom.to_lti()`, and the result those of
         `rom.to_lti()`.
         """
-        if self._last is None or self.training_values is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
+        self._check_reduced('project')
         fom = first_order_model(self.fom, 'fom')
-        values = self.training_values[:_PROJECTED_VALUES] if mu is None else [parse_mu(mu, fom)]
+        values = (self.training_values or [])[:_PROJECTED_VALUES] if mu is None else [parse_mu(mu, fom)]
         functionals = state_functionals(fom, first_order_model(self._last, 'rom'), public_window(self.window), values)
         return projected_states(functionals, U, self.fom, self._last)

@@ -30,17 +30,14 @@ END_TOLERANCE = 2e-7  # A sample within this relative distance of a window's end
 
 @dataclass(frozen=True, eq=False)
 class MeasuredResponse(System):
-    """A response given by `values` at the points of a `MeasuredWindow`, indexed by point, output and input.
-
-    Its single state is a placeholder without any effect.
-    """
+    """A response without states: `values` at the points of a `MeasuredWindow`, indexed by point, output and input."""
 
     values: Any = None
 
     @classmethod
     def of_values(cls, values: np.ndarray) -> MeasuredResponse:
-        idle = System.of_feedthrough(np.zeros(values.shape[1:]))
-        return cls(idle.exp, idle.powers, idle.resolvent, idle.B, idle.C, None, values)
+        _, outputs, inputs = values.shape
+        return replace(cls.of(np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))), values=values)
 
     @cached_property
     def dual(self) -> System:
@@ -209,6 +206,8 @@ class MeasuredWindow(Window):
         return self.continuous.weight_on(points)
 
     def states_on(self, system: System, points: np.ndarray) -> np.ndarray:
+        if not system.order:
+            return np.zeros((len(points), *system.B.T.shape))
         return self.plain_hull.states_on(system, points)
 
     def feedthrough_on(self, D: Polynomial, points: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import TypeGuard
 import numpy as np
 
 from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.fhirka import DescentPath, FhirkaResult
-from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
 from pymor_tl._algorithms.optimization.objective import (
     GramianObjective,

@@ -42,9 +42,6 @@ class Target(NamedTuple):
     term: int = 0
     """The system of the structure that is fitted to it."""
 
-    def jacobian(self, M: np.ndarray, order: int) -> ErrorJacobian:
-        return ErrorJacobian(self, M, order)
-
     def weighted(self, system: System) -> System:
         """Return a system with the port weights, and with the difference from the target's `D` as its `D`."""
         assert system.D is not None

@@ -1,4 +1,8 @@
-"""The descent on a structure: Levenberg-Marquardt with geodesic acceleration (Transtrum and Sethna)."""
+"""The descent on a structure: Levenberg-Marquardt with geodesic acceleration.
+
+The source is Transtrum and Sethna, *Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares
+minimization*.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import chain
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.linalg as spla
@@ -15,8 +19,7 @@ from pymor_tl._algorithms.levenberg_marquardt import DampingSchedule, LocalModel
 from pymor_tl._base.progress import log_progress
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS, norm
-from pymor_tl._parametric.stacked_jacobian import TargetStack
-from pymor_tl._structured.error_jacobian import Target
+from pymor_tl._structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._structured.structure import Structure
 
 _SCHEDULE = DampingSchedule(initial=0.1, first_increase=4, largest_decrease=0.2, max_attempts=8)
@@ -38,11 +41,10 @@ _DampedInverse = Callable[[np.ndarray, float], np.ndarray]
 class StructuredIterate:
     """A structure with its error, which is the Euclidean norm of the weighted relative errors for all targets."""
 
-    def __init__(self, structure: Structure, targets: Sequence[Target | TargetStack]) -> None:
+    def __init__(self, structure: Structure, targets: Sequence[Target]) -> None:
         self.structure = structure
         self.targets = targets
-        self.jacobians: list[Any] = [target.jacobian(structure.matrix(target.term), structure.order)
-                                     for target in targets]
+        self.jacobians = [ErrorJacobian(target, structure.matrix(target.term), structure.order) for target in targets]
         self.error = math.hypot(*(jacobian.error for jacobian in self.jacobians))
 
     @property
@@ -61,15 +63,14 @@ class _Linearization:
     def __init__(self, point: StructuredIterate, damping: float) -> None:
         structure = point.structure
         self._point = point
-        self.residual = np.concatenate([jacobian.residual.ravel() for jacobian in point.jacobians])
+        self.residual = np.concatenate([jacobian.residual for jacobian in point.jacobians])
         gradients = [(jacobian.gradients(), target.term)
                      for jacobian, target in zip(point.jacobians, point.targets, strict=True)]
-        curvatures = [structure.curvatures(-np.einsum('k...,k...ij->...ij', jacobian.residual, G), term)
+        curvatures = [structure.curvatures(-np.tensordot(jacobian.residual, G, 1), term)
                       for jacobian, (G, term) in zip(point.jacobians, gradients, strict=True)]
         self._scalings = []
-        for (row_scales, entries), *parts in zip(structure.scalings(point.targets[0].response.window, point.error),
-                                                 *curvatures,
-                                                 strict=True):
+        scalings = structure.scalings(point.targets[0].response.window, point.error)
+        for (row_scales, entries), *parts in zip(scalings, *curvatures, strict=True):
             values, U = np.linalg.eigh(sum(parts) * np.outer(row_scales, row_scales))
             self._scalings.append((row_scales[:, None] * U / np.sqrt(damping + np.maximum(values, 0)) @ U.T, entries))
         self._jacobian = self._scaled_jacobian(structure.vector_jacobian_product(G, term) for G, term in gradients)
@@ -104,7 +105,7 @@ class _Linearization:
     def residual_at(self, trial: StructuredIterate) -> np.ndarray:
         """Return the residual of another iterate in the coordinates of this one."""
         pairs = zip(self._point.jacobians, trial.jacobians, strict=True)
-        return np.concatenate([own.residual_of(other).ravel() for own, other in pairs])
+        return np.concatenate([own.residual_of(other) for own, other in pairs])
 
     def point_after(self, step: np.ndarray) -> StructuredIterate:
         changes = [scaling @ (part * entries)
@@ -188,17 +189,9 @@ class _GeodesicModel(LocalModel):
 
 
 class GeodesicDescent:
-    """A descent on a structure that can be paused and continued.
+    """A descent on a structure towards the responses `targets`. It can be paused and continued."""
 
-    Parameters
-    ----------
-    start
-        The first iterate.
-    targets
-        The responses to fit, for all systems of the structure.
-    """
-
-    def __init__(self, start: Structure, targets: Sequence[Target | TargetStack]) -> None:
+    def __init__(self, start: Structure, targets: Sequence[Target]) -> None:
         self.point = StructuredIterate(start.centred(), targets)
         self.errors = [self.point.error]
         self.has_ended = not _EXACT < self.point.error < np.inf

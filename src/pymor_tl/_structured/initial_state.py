@@ -13,24 +13,21 @@ from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.least_squares import best_inputs
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import nonzero, norm, row_norms
+from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
 from pymor_tl._dense.system import System
-from pymor_tl._structured.structure import Structure, Terms, VariableScaling, quarters
+from pymor_tl._structured.structure import DerivedStructure, Structure, VariableScaling, quarters
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 
 FREE_RESPONSE = 1  # The term whose single input is the initial state. Term 0 is the structure itself.
 
 
 @dataclass(frozen=True, eq=False)
-class WithInitialState(Structure):
+class WithInitialState(DerivedStructure):
     """A structure, and a state that is free of any constraint. `window` is that of the free response."""
 
     inner: Structure
     state: np.ndarray
     window: Window
-
-    @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.inner.order
 
     @property
     def restored_gain(self) -> DCGain | None:
@@ -40,25 +37,25 @@ class WithInitialState(Structure):
     def without_restoring(self) -> Structure:
         return self.inner.without_restoring
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         M = self.inner.matrix()
         if term != FREE_RESPONSE:
             return M
         return np.hstack([M[:, :self.order], np.pad(self.state, ((0, len(M) - self.order), (0, 0)))])
 
-    def _inner_gradient(self, G: np.ndarray, term: Terms) -> np.ndarray:
+    def _inner_gradient(self, G: np.ndarray, term: int) -> np.ndarray:
         if term != FREE_RESPONSE:
             return G
         padded = np.zeros((*G.shape[:-2], *self.inner.matrix().shape))
         padded[..., :self.order] = G[..., :self.order]
         return padded
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         by_state = G[..., :self.order, -1:] * (term == FREE_RESPONSE)
-        return [*self.inner.vector_jacobian_product(self._inner_gradient(G, term)), by_state]
+        return [*super().vector_jacobian_product(G, term), by_state]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return [*self.inner.curvatures(self._inner_gradient(G, term)), 0]
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        return [*super().curvatures(G, term), 0]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         seen = self.window.gramian_factor(self.system(FREE_RESPONSE).dual)
@@ -71,13 +68,15 @@ class WithInitialState(Structure):
         *inner, state = changes
         return replace(self, inner=self.inner.moved(inner), state=self.state + state)
 
-    def centred(self) -> Self:
+    def centred(self) -> Structure:  # type: ignore[override]
         # The inner structure does not tell its change of coordinates, so the state follows by its response.
         with suppress(*INFINITE_NORM_ERRORS):
-            return replace(self, inner=self.inner.centred()).fitted_to(self.system(FREE_RESPONSE))
+            return with_best_state(self.inner.centred(), WindowedSystem(self.system(FREE_RESPONSE), self.window))
         return self
 
-    def fitted_to(self, response: System) -> Self:
-        """Return the structure with the state whose free response is nearest to the impulse response of a system."""
-        (A, _), (C, _) = quarters(self.inner.matrix(), self.order)
-        return replace(self, state=best_inputs(WindowedSystem(response, self.window), System.of(A, self.state, C)).B)
+
+def with_best_state(inner: Structure, response: WindowedSystem, ports: PortWeights = UNWEIGHTED) -> WithInitialState:
+    """Return a structure with the state whose weighted free response is nearest to an impulse response."""
+    (A, _), (C, _) = quarters(inner.matrix(), inner.order)
+    state = best_inputs(response, System.of(A, np.zeros((len(A), 1)), ports.outputs(C))).B
+    return WithInitialState(inner, state, response.window)

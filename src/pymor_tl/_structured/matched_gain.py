@@ -18,7 +18,14 @@ from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._dense.system import solve
 from pymor_tl._structured.passive.sign_symmetric import SignSymmetric
-from pymor_tl._structured.structure import PassiveStructure, Structure, Terms, VariableScaling, quarters, transposed
+from pymor_tl._structured.structure import (
+    DerivedStructure,
+    PassiveStructure,
+    Structure,
+    VariableScaling,
+    quarters,
+    transposed,
+)
 from pymor_tl._windows.interface import Window
 
 _NEWTON_STEPS = 60  # Towards a gain without dissipation the convergence is only linear, and takes this many steps.
@@ -45,7 +52,7 @@ def _inversion(M: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 @dataclass(frozen=True, eq=False)
-class FrequencyInverted(PassiveStructure):
+class FrequencyInverted(DerivedStructure, PassiveStructure):
     """The system `G(1 / s)` of a passive structure whose held `D` is the DC gain."""
 
     inner: PassiveStructure
@@ -57,11 +64,7 @@ class FrequencyInverted(PassiveStructure):
         inner = plain.nearest(inverted, plain.order, gain, _inverted(window))
         return cls(SignSymmetric.near(inner) if symmetric else inner)
 
-    @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.inner.order
-
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         return _inversion(self.inner.matrix(), self.order)[0]
 
     def dissipation_factor(self) -> np.ndarray:
@@ -69,21 +72,12 @@ class FrequencyInverted(PassiveStructure):
         M = self.matrix()
         return np.vstack([-M[:self.order], np.eye(len(M))[self.order:]]).T @ self.inner.dissipation_factor()
 
-    def _inner_gradient(self, G: np.ndarray) -> np.ndarray:
+    def _inner_gradient(self, G: np.ndarray, term: int) -> np.ndarray:
         _, L, R = _inversion(self.inner.matrix(), self.order)
         return L.T @ G @ R.T
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
-        return self.inner.vector_jacobian_product(self._inner_gradient(G))
-
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return self.inner.curvatures(self._inner_gradient(G))
-
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
         return self.inner.scalings(_inverted(window), error)
-
-    def moved(self, changes: Sequence[np.ndarray]) -> Self:
-        return replace(self, inner=self.inner.moved(changes))
 
     def rotated(self, Q: np.ndarray) -> Self:
         return replace(self, inner=self.inner.rotated(Q))
@@ -93,7 +87,7 @@ class FrequencyInverted(PassiveStructure):
 
 
 @dataclass(frozen=True, eq=False)
-class RestoredGain(Structure):
+class RestoredGain(DerivedStructure):
     """A structure that is moved back to a DC gain after each step. If that fails, its matrix is NaN.
 
     `size` is the scale of a relative mismatch.
@@ -106,10 +100,6 @@ class RestoredGain(Structure):
     is_matched: bool = False
 
     @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.inner.order
-
-    @property
     def restored_gain(self) -> DCGain:
         return DCGain(self.gain, self.size)
 
@@ -117,20 +107,11 @@ class RestoredGain(Structure):
     def without_restoring(self) -> Structure:
         return self.inner
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         return self.inner.matrix() * (1 if self.is_matched else np.nan)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
-        return self.inner.vector_jacobian_product(G)
-
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return self.inner.curvatures(G)
-
-    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
-        return self.inner.scalings(window, error)
-
     def moved(self, changes: Sequence[np.ndarray]) -> Self:
-        return replace(self, inner=self.inner.moved(changes)).restored()
+        return super().moved(changes).restored()
 
     def centred(self) -> Self:
         return replace(self, inner=self.inner.centred())

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg as spla
@@ -19,9 +20,6 @@ from pymor_tl._windows.interface import Window
 # The least scaled singular value of a first factor `F`. The gradient by `F` vanishes where `F Fᵀ` is 0.
 _LEAST_FACTOR = 1e-5
 IDLE_COUPLING = 1e-5  # An added state has this fraction of the largest coupling to each port.
-
-Terms = int | list[int]
-"""One of the systems of a parametric structure, or several, whose matrices are then stacked."""
 
 
 class VariableScaling(NamedTuple):
@@ -50,15 +48,15 @@ class Structure(ABC):
         return False
 
     @abstractmethod
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         """Return `[[A, B], [C, D]]`."""
 
     @abstractmethod
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by each array."""
 
     @abstractmethod
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         """Return for each array `F` the matrix `Z` for which `F Fᵀ` adds `tr(δFᵀ Z δF)` to the Hessian.
 
         `G` is the gradient by :meth:`matrix`. Where a semidefiniteness constraint is active, this term does not vanish
@@ -95,7 +93,7 @@ class Structure(ABC):
         """Return the same systems in Schur or modal coordinates, in which each state can be scaled by its pole."""
         return self
 
-    def system(self, term: Terms = 0) -> System:
+    def system(self, term: int = 0) -> System:
         (A, B), (C, D) = quarters(self.matrix(term), self.order)
         return System.of(A, B, C).with_(D=Polynomial.exact(D))
 
@@ -139,6 +137,33 @@ class PassiveStructure(Structure):
     def centred(self) -> Self:
         A = self.matrix()[:self.order, :self.order]
         return self.rotated(schur_vectors(A)) if np.isfinite(A).all() else self
+
+
+@dataclass(frozen=True, eq=False)
+class DerivedStructure(Structure):
+    """A structure whose matrix is a function of that of an `inner` one, and which has the same arrays."""
+
+    inner: Any
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.inner.order
+
+    def _inner_gradient(self, G: np.ndarray, term: int) -> np.ndarray:
+        """Turn gradients by :meth:`matrix` into gradients by the inner matrix."""
+        return G
+
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
+        return self.inner.vector_jacobian_product(self._inner_gradient(G, term))
+
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
+        return self.inner.curvatures(self._inner_gradient(G, term))
+
+    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
+        return self.inner.scalings(window, error)
+
+    def moved(self, changes: Sequence[np.ndarray]) -> Self:
+        return replace(self, inner=self.inner.moved(changes))
 
 
 def quarters(M: np.ndarray, order: int) -> list[list[np.ndarray]]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._algorithms.least_squares import best_inputs
 from pymor_tl._algorithms.optimization.fhirka import OPTIMALITY_TOL
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH
 from pymor_tl._algorithms.optimization.order_search import GallopingOrderSearch
@@ -22,9 +21,9 @@ from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction
 from pymor_tl._samples.measured_problem import MeasuredProblem
 from pymor_tl._structured.error_jacobian import check_size
-from pymor_tl._structured.initial_state import WithInitialState
+from pymor_tl._structured.initial_state import with_best_state
 from pymor_tl._structured.minimization import StructuredMinimization, StructuredResult
-from pymor_tl._structured.structure import Structure, quarters
+from pymor_tl._structured.structure import Structure
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate, Surrogate
 from pymor_tl._windows.free_response import free_response_window
 
@@ -98,7 +97,8 @@ class StructuredReduction:
         if not (starts := self._starts_from(free, _gramian_factor(problem, surrogate), size)):
             return None, surrogate
         if problem.full.has_initial_state:
-            starts = [_with_initial_state(problem, surrogate, start) for start in starts]
+            response = WindowedSystem(surrogate.system.driven_by(INITIAL_STATE), free_response_window(problem.window))
+            starts = [with_best_state(start, response, problem.ports) for start in starts]
         expected = free.error / problem.full.norm(surrogate)
         method = StructuredMinimization(starts, problem.forced.full.D.constant, problem.ports, expected,
                                         self.maxit, self._tolerance(size))
@@ -141,15 +141,6 @@ def _without_port_weights(problem: Problem, rom: System) -> System:
     outputs, inputs = inverse = problem.ports.inverse
     D = problem.unweighted.D.constant + inverse(rom.feedthrough)
     return rom.with_(B=inputs(rom.B.T).T, C=outputs(rom.C), D=Polynomial.exact(D))
-
-
-def _with_initial_state(problem: Problem, surrogate: Surrogate, start: Structure) -> Structure:
-    """Give a start the initial state whose free response is nearest to the full one."""
-    window = free_response_window(problem.window)
-    (A, _), (C, _) = quarters(start.matrix(), start.order)
-    weighted = System.of(A, np.zeros((len(A), 1)), problem.ports.outputs(C))
-    free_response = WindowedSystem(surrogate.system.driven_by(INITIAL_STATE), window)
-    return WithInitialState(start, best_inputs(free_response, weighted).B, window)
 
 
 def _gramian_factor(problem: Problem, surrogate: Surrogate) -> VectorArray | None:

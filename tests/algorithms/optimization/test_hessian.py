@@ -2,9 +2,9 @@
 import numpy as np
 import pytest
 
-from pymor_tl._algorithms.optimization import hessian
-from pymor_tl._algorithms.optimization.hessian import quadratic_model
-from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives import hessian
+from pymor_tl._algorithms.optimization.derivatives.hessian import quadratic_model
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate

@@ -8,10 +8,10 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import DenseQuadraticModel
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
-from pymor_tl._algorithms.optimization.quadratic_model import DenseQuadraticModel
 from pymor_tl._algorithms.optimization.restarts import first_iterate, removals
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.messages import collected_warnings

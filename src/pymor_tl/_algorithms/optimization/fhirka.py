@@ -19,8 +19,8 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from pymor_tl._algorithms.optimality_conditions import defects
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort
-from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.parametrization import Parametrization

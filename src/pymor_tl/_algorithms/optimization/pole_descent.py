@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from pymor_tl._algorithms.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
-from pymor_tl._algorithms.optimization.hessian import quadratic_model
-from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives.hessian import quadratic_model
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.objective import Objective
-from pymor_tl._algorithms.optimization.quadratic_model import QuadraticModel
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._base.progress import log_progress
 

@@ -12,8 +12,8 @@ from itertools import accumulate
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import MOST_DENSE
 from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
-from pymor_tl._algorithms.optimization.quadratic_model import MOST_DENSE
 from pymor_tl._dense.linalg import EPS, matmul, nonzero, norm, split_by
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._windows.interface import mode_scales

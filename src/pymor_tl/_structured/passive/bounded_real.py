@@ -10,7 +10,6 @@ import numpy as np
 
 from pymor_tl._structured.structure import (
     PassiveStructure,
-    Terms,
     VariableScaling,
     factor_of,
     quarters,
@@ -54,7 +53,7 @@ class BoundedReal(PassiveStructure):
         return cls((A - A.T) / 2, np.hstack([B, port_losses, internal_losses]), np.hstack([direct, rest, 0 * C]),
                    order, D is not None)
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         ports = len(self.D)
         return np.block([[self.J - self.B @ self.B.T / 2, self.B[:, :ports]],
                          [-LARGEST_GAIN * self.D @ self.B.T, LARGEST_GAIN * self.D[:, :ports]]])
@@ -64,7 +63,7 @@ class BoundedReal(PassiveStructure):
         gradient[..., :len(self.D)] += GD
         return LARGEST_GAIN * gradient
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         (GA, GB), (GC, GD) = quarters(G, self.order)
         by_B = -(GA + transposed(GA)) @ self.B / 2 - LARGEST_GAIN * transposed(GC) @ self.D
         by_B[..., :len(self.D)] += GB
@@ -72,7 +71,7 @@ class BoundedReal(PassiveStructure):
         stretch = by_D @ self.D.T
         return [(GA - transposed(GA)) / 2, by_B, by_D - (stretch + transposed(stretch)) @ self.D / 2]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         (GA, _), (GC, GD) = quarters(G, self.order)
         stretch = self._by_feedthrough(GC, GD) @ self.D.T
         return [0, -(GA + GA.T) / 2, -(stretch + stretch.T) / 2]

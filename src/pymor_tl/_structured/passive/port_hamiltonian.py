@@ -11,7 +11,6 @@ import scipy.linalg as spla
 
 from pymor_tl._structured.structure import (
     PassiveStructure,
-    Terms,
     VariableScaling,
     factor_of,
     quarters,
@@ -53,14 +52,14 @@ class PortHamiltonian(PassiveStructure):
     def _signs(self) -> np.ndarray:
         return np.where(np.arange(len(self.F)) < self.order, -1, 1)[:, None]
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         return self._signs * (self.skew + self.F @ self.F.T)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         G = self._signs * G
         return [(G - transposed(G)) / 2, (G + transposed(G)) @ self.F]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         G = self._signs * G
         return [0, G + G.T]
 

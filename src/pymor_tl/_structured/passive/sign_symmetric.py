@@ -6,19 +6,18 @@ form a convex set, so the mean of the two is passive and symmetric.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_tl._structured.structure import PassiveStructure, Terms, VariableScaling, quarters, transposed
+from pymor_tl._structured.structure import DerivedStructure, PassiveStructure, quarters, transposed
 from pymor_tl._windows.interface import Window
 
 
 @dataclass(frozen=True, eq=False)
-class SignSymmetric(PassiveStructure):
+class SignSymmetric(DerivedStructure, PassiveStructure):
     """The mean of a passive structure and its dual. `signature` is symmetric and orthogonal."""
 
     inner: PassiveStructure
@@ -34,33 +33,20 @@ class SignSymmetric(PassiveStructure):
         cross_gramian = np.nan_to_num(spla.solve_sylvester(A, A, -B @ C))
         return cls(inner, _sign(cross_gramian + cross_gramian.T))
 
-    @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.inner.order
+    def _inner_gradient(self, G: np.ndarray, term: int) -> np.ndarray:
+        return self._mean_with_dual(G)
 
     def _mean_with_dual(self, M: np.ndarray) -> np.ndarray:
         S = np.eye(M.shape[-1])
         S[:self.order, :self.order] = self.signature
         return (M + S @ transposed(M) @ S) / 2
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         return self._mean_with_dual(self.inner.matrix())
 
     def dissipation_factor(self) -> np.ndarray:
         F = self.inner.dissipation_factor()
         return np.hstack([F, np.vstack([self.signature @ F[:self.order], -F[self.order:]])]) / np.sqrt(2)
-
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
-        return self.inner.vector_jacobian_product(self._mean_with_dual(G))
-
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
-        return self.inner.curvatures(self._mean_with_dual(G))
-
-    def scalings(self, window: Window, error: float) -> list[VariableScaling]:
-        return self.inner.scalings(window, error)
-
-    def moved(self, changes: Sequence[np.ndarray]) -> Self:
-        return replace(self, inner=self.inner.moved(changes))
 
     def rotated(self, Q: np.ndarray) -> Self:
         return replace(self, inner=self.inner.rotated(Q), signature=_sign(Q.T @ self.signature @ Q))

@@ -18,7 +18,6 @@ from pymor_tl._dense.system import System
 from pymor_tl._structured.structure import (
     IDLE_COUPLING,
     Structure,
-    Terms,
     VariableScaling,
     factor_of,
     quarters,
@@ -132,7 +131,7 @@ class Oscillators(Structure):
     def rates(self) -> np.ndarray:
         return nonzero(np.maximum(row_norms(self.stiffness), self.least_rate))
 
-    def matrix(self, term: Terms = 0) -> np.ndarray:
+    def matrix(self, term: int = 0) -> np.ndarray:
         rates = self.rates
         return np.block([[0 * self.skew, np.diag(rates), 0 * self.B],
                          [-self.K / rates, -self.E, self.B],
@@ -145,7 +144,7 @@ class Oscillators(Structure):
         return [-GA[..., size:, :size] / self.rates, -GA[..., size:, size:], GB[..., size:, :],
                 GC[..., :size] / self.rates, GC[..., size:], GD]
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         GK, GE, *ports = self._parts(G)
         return [(GK + transposed(GK)) @ self.stiffness, (GE + transposed(GE)) @ self.damping,
                 self._by_skew_parts(GE, GK), *ports]
@@ -154,7 +153,7 @@ class Oscillators(Structure):
         """Return the gradient by the skew parts. They share an array, with that of the stiffness on the right."""
         return np.concatenate([(G - transposed(G)) / 2 for G in (GE, GK)[:1 + self.options.is_circulatory]], axis=-1)
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         GK, GE, *_ = self._parts(G)
         return [GK + GK.T, GE + GE.T, 0, 0, 0, 0, 0]
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymor_tl._base.arguments import fields_of
 from pymor_tl._dense.linalg import nonzero, row_norms
 from pymor_tl._structured.second_order.oscillators import Oscillators
-from pymor_tl._structured.structure import IDLE_COUPLING, Terms, VariableScaling, factor_of, transposed
+from pymor_tl._structured.structure import IDLE_COUPLING, VariableScaling, factor_of, transposed
 from pymor_tl._windows.interface import Window
 
 
@@ -63,12 +63,12 @@ class CollocatedOscillators(Oscillators):
         scaled = self.collocation.factors[:, None] * GD
         return scaled + transposed(scaled)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         *inner, GB, GCp, GCv, GD = super().vector_jacobian_product(G)
         GB = GB + transposed(GCp) * self.collocation.positions + transposed(GCv) * self.collocation.velocities
         return [*inner, GB, self._by_square(GD) @ self.residual]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         return [*super().curvatures(G)[:4], self._by_square(self._parts(G)[-1])]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:
@@ -110,14 +110,14 @@ class SymmetricModes(Oscillators):
         Cp, Cv = self.B.T * self.weights.T[:, None]
         return replace(self, Cp=Cp, Cv=Cv, D=(self.D + self.D.T) / 2)
 
-    def vector_jacobian_product(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray]:
+    def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
         stiffness, damping, _, GB, *by_outputs, GD = super().vector_jacobian_product(G)
         GB = GB + sum(transposed(GC * weight) for GC, weight in zip(by_outputs, self.weights.T, strict=True))
         by_weights = np.stack([np.sum(GC * self.B.T, axis=-2) for GC in by_outputs], axis=-1)
         diagonals = (np.diagonal(X, axis1=-2, axis2=-1)[..., None] for X in (stiffness, damping))
         return [*diagonals, GB, by_weights, (GD + transposed(GD)) / 2]
 
-    def curvatures(self, G: np.ndarray, term: Terms = 0) -> list[np.ndarray | float]:
+    def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
         return [*(np.diag(np.diag(X)) for X in super().curvatures(G)[:2]), 0, 0, 0]
 
     def scalings(self, window: Window, error: float) -> list[VariableScaling]:

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_tl._algorithms.optimization.local_coordinates import LocalCoordinates
-from pymor_tl._algorithms.optimization.quadratic_model import MatVec
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import MatVec
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 
 

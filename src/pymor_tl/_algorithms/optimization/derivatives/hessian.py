@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymor_tl._algorithms.optimization.hessian_products import HessianProducts
-from pymor_tl._algorithms.optimization.local_coordinates import PLAIN_AND_CONJUGATE, LocalCoordinates
-from pymor_tl._algorithms.optimization.quadratic_model import (
+from pymor_tl._algorithms.optimization.derivatives.hessian_products import HessianProducts
+from pymor_tl._algorithms.optimization.derivatives.local_coordinates import PLAIN_AND_CONJUGATE, LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import (
     MOST_DENSE,
     DenseQuadraticModel,
     ImplicitQuadraticModel,
