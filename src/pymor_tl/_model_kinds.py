@@ -94,13 +94,9 @@ def check_outside_is_known(model: LTIModel | StatelessModel) -> None:
 
 
 def checked_models(window: Any, mu: Any, **arguments: Any) -> tuple[Weighting, Mu, list[LTIModel]]:
-    """Check the window, `mu` and the models of a public function.
+    """Check the window, `mu` and the models of a public function, and return them as internal objects.
 
     The models are passed by the names that error messages should use. The first is the full model.
-
-    Returns
-    -------
-    The weights, the parameter values, and the models as `LTIModel`s unless they have no states.
     """
     window = public_window(window)
     models = {name: any_model(model, name) for name, model in arguments.items()}

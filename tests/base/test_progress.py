@@ -1,6 +1,8 @@
 """The log of a long call, and a reductor after an interrupt."""
 
 import logging
+from itertools import count
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,8 +21,8 @@ def samples():
 
 @pytest.fixture
 def log(monkeypatch, caplog):
-    """The logger of the progress, without the pause between its lines."""
-    monkeypatch.setattr('pymor_tl._base.progress._PAUSE', 0)
+    """The logger of the progress, on a clock by which each step takes a minute."""
+    monkeypatch.setattr('pymor_tl._base.progress.time', SimpleNamespace(monotonic=count(step=60).__next__))
     logger = logging.getLogger('pymor_tl.progress')
     monkeypatch.setattr(logger, 'handlers', [caplog.handler])
     with caplog.at_level(logging.INFO, logger.name):

@@ -56,13 +56,21 @@ def classes_of(trees):
     return [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
 
 
-def test_the_core_does_not_name_a_class_of_an_extension():
-    """It might do so without an import, in a string or in a docstring."""
+def test_the_core_does_not_ask_for_a_class_of_an_extension():
+    """It might do so by name, without an import."""
     names = {cls.name for cls in classes_of(in_layers(EXTENSIONS))}
     assert names >= {'MeasuredWindow', 'Oscillators', 'AffineSystem'}
-    core = ' '.join(map(ast.unparse, in_layers(LAYERS[:LAYERS.index('_problem') + 1])))
-    # The messages may point to a public class.
-    assert set(re.findall(r'\w+', core)) & names <= set(tl.__all__)
+    core = [node for tree in in_layers(LAYERS[:LAYERS.index('_problem') + 1]) for node in ast.walk(tree)]
+    assert {node.id for node in core if isinstance(node, ast.Name)} & names == set()
+    assert {node.value for node in core if isinstance(node, ast.Constant)} & names == set()
+
+
+def test_each_title_in_the_source_is_among_the_references():
+    references = (Path(__file__).parents[2] / 'docs' / 'references.md').read_text(encoding='utf-8')
+    text = ' '.join(' '.join(ast.get_docstring(tree) for tree in TREES.values()).split())
+    titles = re.findall(r', (\*[A-Z][^*]+\*)', text)
+    assert len(titles) > 10
+    assert [title for title in titles if title not in references] == []
 
 
 def test_no_folder_has_more_than_18_files():

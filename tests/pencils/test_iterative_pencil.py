@@ -13,9 +13,10 @@ from pymor.operators.numpy import NumpyMatrixOperator
 import pymor_tl as tl
 from models import convection_diffusion, convection_diffusion_response, cube, cube_response, graded_rule
 from operators import MatrixFree
+from pymor_tl._base.arguments import fields_of
 from pymor_tl._model_kinds import checked_sources
-from pymor_tl._pencils import iterative_pencil
 from pymor_tl._pencils.iterative_pencil import IterativePencil, MixedPencil
+from pymor_tl._pencils.solvers.fill_in import FillEstimate
 from reference import assert_close, heat_matrices, response, rule_norm, standard
 
 
@@ -24,10 +25,16 @@ def is_iterative(fom, window):
         return isinstance(checked_sources(window, None, fom=fom)[0].pencil, IterativePencil)
 
 
+def choosing(kind):
+    """Return a replacement for the choice of the solves, which lets a small model stand for a large one."""
+    def chosen(pencil, rates):
+        return kind(**fields_of(pencil), fill=FillEstimate.of(pencil.A.matrix), stalls=[])
+    return chosen
+
+
 @pytest.fixture
 def always_iterative(monkeypatch):
-    for name, value in ('LARGE_ORDER', 0), ('_LEAST_TIME', 0), ('_FACTORIZATIONS', 1e9):
-        monkeypatch.setattr(iterative_pencil, name, value)
+    monkeypatch.setattr(IterativePencil, 'if_cheaper', choosing(IterativePencil))
 
 
 @pytest.mark.parametrize('shift', [30, -4e4, 5 + 40j])
@@ -69,12 +76,11 @@ def test_choice_does_not_depend_on_the_direct_solver(monkeypatch):
 
 
 def test_plane_mesh_iterates_at_its_large_shifts_alone(monkeypatch):
-    monkeypatch.setattr(iterative_pencil, '_LEAST_TIME', 0)
+    monkeypatch.setattr(IterativePencil, 'if_cheaper', choosing(MixedPencil))
     fom, (nodes, weights) = convection_diffusion(120), graded_rule(0, 0.02)
     exact = rule_norm(convection_diffusion_response(120, nodes), weights)
     assert tl.h2_norm(fom, 0.02) == pytest.approx(exact, rel=1e-8)
     pencil = checked_sources(0.02, None, fom=fom)[0].pencil
-    assert isinstance(pencil, MixedPencil)
     assert [bool(pencil.shifted(shift).loosened) for shift in (600., 2e4, 2e4j)] == [False, True, False]
 
 

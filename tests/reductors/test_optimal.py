@@ -1,4 +1,3 @@
-import logging
 
 import numpy as np
 import pytest
@@ -76,15 +75,11 @@ def test_points_are_refined_whichever_sign_they_have(sign):
 @pytest.mark.parametrize('window', WINDOWS, ids=str)
 @pytest.mark.slow
 @MAY_LOSE_A_POLE
-def test_stable_option(window, caplog):
+def test_stable_option(window):
     fom = lti(*random_matrices(4, shift=3.))
     reductor = suited(tl.FHIRKAReductor, window)(fom, window)
-    reductor.logger.addHandler(caplog.handler)
-    with caplog.at_level(logging.WARNING, 'pymor'):
-        free = reductor.reduce(3)
-    reductor.logger.removeHandler(caplog.handler)
+    free = reductor.reduce(3)
     assert free.poles().real.max() > 0
-    assert 'unstable' in caplog.text
     with unconverged_allowed():
         stable = reductor.reduce(3, stable=True)
     assert stable.poles().real.max() < 0

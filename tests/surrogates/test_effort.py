@@ -12,6 +12,7 @@ import pymor_tl as tl
 from models import chain, frequency_response, graded_rule, load, viscous_concrete
 from pymor_tl._dense.modal_form import ModalSystem
 from pymor_tl._model_kinds import checked_sources
+from pymor_tl._surrogates.projection.convergence import KrylovIteration
 
 BAND = tl.FrequencyBand(0.1, 0.9)
 
@@ -25,8 +26,21 @@ def log(monkeypatch):
     return messages
 
 
-def sizes(log):
-    return [int(size) for size in re.findall(r'Compressed to (\d+)', '\n'.join(log))]
+@pytest.fixture
+def sizes(monkeypatch):
+    """The size of each Krylov basis of which a surrogate is made."""
+    sizes = []
+    whole = KrylovIteration._whole
+
+    def counted(iteration, index):
+        if (entry := (id(iteration), len(iteration.basis))) not in seen:
+            seen.add(entry)
+            sizes.append(entry[1])
+        return whole(iteration, index)
+
+    seen = set()
+    monkeypatch.setattr(KrylovIteration, '_whole', counted)
+    return sizes
 
 
 def quadrature_norm(fom, band, panels):
@@ -35,7 +49,7 @@ def quadrature_norm(fom, band, panels):
 
 
 @pytest.mark.slow
-def test_large_error_takes_a_rough_surrogate_and_says_so(log):
+def test_large_error_takes_a_rough_surrogate_and_says_so(log, sizes):
     fom = chain(1500, 0.02)
     reductor = tl.FLOptimalReductor(fom, BAND)
     rom = reductor.reduce(2)
@@ -44,10 +58,10 @@ def test_large_error_takes_a_rough_surrogate_and_says_so(log):
     assert 1e-6 < accuracy < 0.01 * tl.h2_error(fom, rom, BAND, relative=True)
 
     # A norm goes on from there, and shows that the defects are as good as was stated.
-    built = sizes(log)
+    built = list(sizes)
     assert tl.optimality(fom, rom, BAND).worst < 10 * accuracy
-    assert len(sizes(log)) > len(built)
-    assert np.all(np.diff(sizes(log)) > 0)
+    assert len(sizes) > len(built)
+    assert np.all(np.diff(sizes) > 0)
 
 
 @pytest.mark.slow
@@ -66,19 +80,19 @@ def partly_massless(dampers, ports):
 
 
 @pytest.mark.parametrize(('dampers', 'ports'), [(3, 6), (400, 2)], ids=['basis-holds-massless-modes', 'all-damped'])
-def test_damped_massless_unknowns_keep_the_quick_route(log, dampers, ports):
+def test_damped_massless_unknowns_keep_the_quick_route(sizes, dampers, ports):
     fom = partly_massless(dampers, ports)
     assert tl.h2_norm(fom, BAND) == pytest.approx(quadrature_norm(fom, BAND, 40), rel=1e-8)
-    assert np.all(np.diff(sizes(log)) > 0)
+    assert np.all(np.diff(sizes) > 0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(('window', 'norm'), [(tl.FrequencyBand(1e3, 1e4), 11.187549), (0.01, 21.307068)],
                          ids=['band', 'time'])
-def test_norm_stops_at_the_rounding_of_the_piston(data, log, window, norm):
+def test_norm_stops_at_the_rounding_of_the_piston(data, sizes, window, norm):
     """Plain solves leave a floor near 1e-7. The processor's rounding decides whether refined ones have to follow."""
     assert tl.h2_norm(load(data, 'piston'), window) == pytest.approx(norm, rel=1e-7)
-    assert max(sizes(log)) < 600  # The size limit is 1500.
+    assert max(sizes) < 600  # The size limit is 1500.
 
 
 @pytest.mark.parametrize('name', ['shaft', 'concrete'])

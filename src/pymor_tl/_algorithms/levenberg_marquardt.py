@@ -1,7 +1,6 @@
-"""The Levenberg-Marquardt iteration, with Nielsen's update of the damping.
+"""The Levenberg-Marquardt iteration, with the update of Nielsen, *Damping parameter in Marquardt's method*.
 
-The objective and the linear algebra belong to a `LocalModel`. There is one for poles and residues, in `pole_descent`,
-and one for structured systems, in `geodesic_descent`.
+The objective and the linear algebra belong to a `LocalModel`, such as that for poles and residues in `pole_descent`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,19 +15,10 @@ class LocalModel(ABC):
 
     @abstractmethod
     def try_step(self, damping: float, attempt: int) -> tuple[Self, float | None] | None:
-        """Take a damped step.
+        """Take a step with a `damping` relative to the squared error, after `attempt` rejected ones.
 
-        Parameters
-        ----------
-        damping
-            The damping parameter, relative to the squared error.
-        attempt
-            The number of steps from this iterate that have been rejected.
-
-        Returns
-        -------
-        `None` if the step is rejected. Otherwise the model at the new iterate, and the ratio of the actual to the
-        predicted reduction, or `None` in its place if the reduction is at the level of round-off.
+        Return `None` if it is rejected too. Otherwise return the model at the new iterate, and the ratio of the actual
+        to the predicted reduction. That is `None` if the reduction is at the level of round-off.
         """
 
 

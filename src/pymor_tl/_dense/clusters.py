@@ -43,16 +43,9 @@ class Cluster(NamedTuple):
 
 
 def clusters(system: System, centre: complex, reach: float) -> Iterator[Cluster]:
-    """Yield the clusters around a point and its conjugate, from the smallest to the largest.
+    """Yield the clusters of poles around a point and its conjugate, from the smallest to the largest.
 
-    Parameters
-    ----------
-    system
-        The system whose poles are grouped.
-    centre
-        The point.
-    reach
-        All poles together are a cluster if they are much nearer to the centre than this.
+    All poles together are a cluster if they are much nearer to the centre than `reach`.
     """
     centre = complex(centre.real, abs(centre.imag))
     if not _gaps(system.poles, centre, reach):

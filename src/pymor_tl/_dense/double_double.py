@@ -75,16 +75,9 @@ def product(X: Any, Y: DoubleDouble | np.ndarray, slices: int = FULL_SLICES) -> 
 
 
 class SlicedMatrix:
-    """A left factor that is sliced once and then multiplied by many right factors.
+    """A dense or sparse left factor that is cut into exact `slices` once, and then multiplied by many right factors.
 
-    Parameters
-    ----------
-    X
-        The matrix, dense or sparse.
-    row_scales
-        Powers of 2 with the typical size of each row of the right factors.
-    slices
-        The number of exact slices.
+    `row_scales` are powers of 2 with the typical size of each row of these.
     """
 
     def __init__(self, X: Any, row_scales: np.ndarray, slices: int) -> None:

@@ -106,19 +106,7 @@ def taylor(X: np.ndarray, degree: int = _DEGREE) -> tuple[np.ndarray, np.ndarray
 
 
 def square(M: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Square a matrix without losing diagonal entries that are near 1.
-
-    Parameters
-    ----------
-    M
-        The matrix.
-    offset
-        Its diagonal minus 1, to full relative accuracy.
-
-    Returns
-    -------
-    `M²` and its offset.
-    """
+    """Return `M²` and its offset, which is the diagonal minus 1 to full relative accuracy."""
     on_diagonal = slice(None, None, len(M) + 1)
     diagonal = M.diagonal()
     coupling = M.copy()

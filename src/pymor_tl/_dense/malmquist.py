@@ -17,17 +17,7 @@ from pymor_tl._dense.time_domain import DISCRETE, TimeDomain
 
 
 class MalmquistBasis:
-    """A real orthonormal basis that spans modes and their derivatives by the pole.
-
-    Parameters
-    ----------
-    poles
-        Stable poles. Of a conjugate pair, only the upper one is given.
-    derivatives
-        The number of derivatives.
-    time_domain
-        The time domain of the poles.
-    """
+    """A real orthonormal basis for stable modes and their `derivatives`. A pair is given by its upper pole."""
 
     def __init__(self, poles: np.ndarray, derivatives: int, time_domain: TimeDomain) -> None:
         self._poles = poles + 0j

@@ -82,22 +82,9 @@ class TimeDomain(ABC):
         return System.of(self.stored(system.A), system.B, system.C).with_(D=system.D) if self.step else system
 
     def modes(self, times: np.ndarray, poles: np.ndarray, peaks: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        """Sample the modes of poles in time.
+        """Return the modes at a column of times and their `derivatives` by the pole, each indexed by time and pole.
 
-        Parameters
-        ----------
-        times
-            A column of times.
-        poles
-            The poles.
-        peaks
-            Each mode is divided by its value at this time.
-        derivatives
-            The number of derivatives by the pole.
-
-        Returns
-        -------
-        The modes and their derivatives, each indexed by time and pole.
+        Each mode is divided by its value at its time in `peaks`.
         """
         exponents = self.exponents(poles)
         factors = np.ones_like(times)

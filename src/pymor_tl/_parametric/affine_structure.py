@@ -47,22 +47,9 @@ class TermStructure(NamedTuple):
 
 def term_structures(affine_system: AffineSystem, thetas: Sequence[ModelParts], limit: ModelParts | None,
                     fits_feedthrough: bool) -> ModelParts:
-    """Choose the parametrization of each matrix of an affine system.
+    """Return a `TermStructure` for each matrix of a projection, in which the definiteness of the full model shows.
 
-    Parameters
-    ----------
-    affine_system
-        A projection of the full model, in which its definiteness shows.
-    thetas
-        Coefficients at many parameter values.
-    limit
-        Further coefficients at which the result should be dissipative if possible.
-    fits_feedthrough
-        Whether `D` is free.
-
-    Returns
-    -------
-    A `TermStructure` for each matrix.
+    `thetas` are the coefficients at many parameter values. If possible, the result is dissipative at `limit` too.
     """
     pencil = affine_system.terms.pencil
     kinds = affine_system.terms.map(lambda X: TermStructure.free(len(X)))

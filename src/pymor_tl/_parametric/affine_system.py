@@ -113,19 +113,10 @@ class AffineSystem:
         return AffineSystem(terms, self.shift)
 
     def normalized(self, theta: ModelParts, slowest: float) -> tuple[AffineSystem, np.ndarray, np.ndarray]:
-        """Change to coordinates in which each state belongs mainly to one pole.
+        """Return the system in coordinates in which each state belongs mainly to one pole, and its bases `V` and `W`.
 
-        Parameters
-        ----------
-        theta
-            The coefficients at which `P₀` gets real Schur form, and the leading matrix or its symmetric part becomes
-            `I`.
-        slowest
-            A lower limit for `rates`.
-
-        Returns
-        -------
-        The new system, and the trial and test bases `V` and `W` that give it.
+        At `theta`, `P₀` gets real Schur form, and the leading matrix or its symmetric part becomes `I`. No rate is
+        below `slowest`.
         """
         first, *_, leading = self.at(theta).pencil
         factor, failed = spla.lapack.dpotrf(leading + leading.T, clean=True)

@@ -44,19 +44,7 @@ _ROUND_OFF = 1e-13  # The smallest tolerance for the states.
 
 
 class GreedySurrogate:
-    """The Galerkin projection onto a basis that grows by Gramian factors of the full model at single values.
-
-    Parameters
-    ----------
-    affine
-        The full model.
-    window
-        The user's window.
-    region
-        The parameter values.
-    logger
-        Gets a line for each value.
-    """
+    """The Galerkin projection onto a basis that grows by Gramian factors of the full model at single values."""
 
     affine_system: AffineSystem
     """The projection in normalized coordinates, which `V` and `W` take to those of the basis."""

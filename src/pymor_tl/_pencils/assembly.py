@@ -28,24 +28,10 @@ from pymor_tl._windows.time_scales import TimeScales
 
 def pencil_of(model: LTIModel, mu: Mu, dense_order: int, rates: TimeScales, ports: PortWeights = UNWEIGHTED,
               more_inputs: VectorArray | None = None) -> Pencil:
-    """Assemble and check the operators of a model.
+    """Assemble and check the operators of a model, and return the most specific kind of pencil that fits them.
 
-    Parameters
-    ----------
-    model, mu
-        The model and its parameter values.
-    dense_order
-        A model up to this order is turned into arrays, and its structure is not looked for.
-    rates
-        The time scales of the window.
-    ports
-        The weights by which `B` and `C` are multiplied.
-    more_inputs
-        Further columns for `B`, which get no weights.
-
-    Returns
-    -------
-    The pencil of the most specific kind that fits the model.
+    A model up to `dense_order` is turned into arrays, and its structure is not looked for. `more_inputs` are further
+    columns for `B`, which get no port weights.
     """
     if not model.order:  # A static gain gets one state without any effect.
         B = np.zeros((1, model.dim_input))

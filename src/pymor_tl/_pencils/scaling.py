@@ -112,16 +112,10 @@ def equilibration(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_order_scaling(A: Matrix, B: np.ndarray, C: np.ndarray, E: Matrix | None, slowest_rate: float) -> Scaling:
-    """Choose the scaling of a model with a regular `E`.
+    """Choose the scaling of a model whose `E` is regular, or `None` for the identity.
 
-    The candidates are the user's own scaling and one that makes `|A|` symmetric, each also after Osborne's balancing.
-
-    Parameters
-    ----------
-    A, B, C, E
-        The matrices. `E` is `None` for the identity.
-    slowest_rate
-        Couplings below this rate need not be made any smaller.
+    The candidates are the user's own scaling and one that makes the magnitudes of `A` symmetric, each also after
+    Osborne's balancing. Couplings below `slowest_rate` need not be made any smaller.
     """
     scaling = Scaling.unchanged(len(B)) if E is None else _unit_diagonal(sps.csr_array(E))
     A = scaling.operator(sps.csr_array(A))

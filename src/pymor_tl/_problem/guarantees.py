@@ -32,9 +32,7 @@ def _on_surrogates(sources: Sequence[Source], compute: Callable[..., Any],
                    allowed_h2_error: Callable[[Any], float]) -> tuple[Any, float]:
     """Compute a result on surrogates whose errors are small beside an H2 error that the result stands for.
 
-    Returns
-    -------
-    The result, and the sum of the absolute errors of the surrogates.
+    Return it with the sum of their absolute errors.
     """
     def norm_of(surrogate: Surrogate) -> float:
         return window_norm(sources[0].window, surrogate.system)

@@ -144,14 +144,8 @@ class WindowedReductor(WithBases):
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, report on a result, and return it as a pyMOR model.
 
-        Parameters
-        ----------
-        problem, surrogate, result
-            The problem, the surrogate that was reduced, and the result of the method.
-        order
-            The order that was asked for, without an unstable part.
-        orthonormal
-            Whether `V` and `W` should be orthonormal if possible, and not biorthonormal.
+        `order` is what was asked for, without an unstable part. The bases are biorthonormal or, if possible,
+        `orthonormal`.
         """
         system = result.rom
         report_result_error(problem.full, surrogate, result)

@@ -51,20 +51,9 @@ class MeasuredResponse(System):
 
 
 class MeasuredWindow(Window):
-    """The samples within a window, with the trapezoidal rule as the inner product.
+    """The `points` of the samples within a `continuous` window, with the `widths` of a quadrature rule.
 
-    Parameters
-    ----------
-    continuous
-        The window that the rule approximates. It supplies the scaling of the modes.
-    points
-        The times or frequencies of the samples.
-    widths
-        The weights of the trapezoidal rule.
-    weights
-        The weight at the points.
-    pole_bounds
-        The poles that a fit may have, by default those that the samples can show.
+    `weights` is the window's weight at the points. By default a fit may have the poles that the samples can show.
     """
 
     pole_bounds: SampleBounds

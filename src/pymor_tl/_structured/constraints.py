@@ -44,17 +44,7 @@ def gain_size(problem: Problem) -> float:
 
 
 def reachable_gain(problem: Problem, nearest: Callable[[np.ndarray], np.ndarray], structure: str) -> np.ndarray:
-    """Return the DC gain to match, with `D`.
-
-    Parameters
-    ----------
-    problem
-        The problem, with `match_dc`.
-    nearest
-        Takes a gain, and returns the nearest that a model with the structure can have.
-    structure
-        The words for that structure.
-    """
+    """Return the DC gain to match, with `D`. `nearest` moves a gain to one that the named `structure` can have."""
     gain = problem.unweighted_gain.value + problem.unweighted.D.constant
     reachable = nearest(gain)
     distance = norm(reachable - gain) / (gain_size(problem) or 1)

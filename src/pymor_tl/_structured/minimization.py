@@ -40,19 +40,7 @@ class StructuredResult(Reduction):
 
 
 def best_descent(starts: Sequence[Structure], targets: Sequence[Target], maxit: int, tol: float) -> GeodesicDescent:
-    """Descend from several starts, and return the best descent.
-
-    Parameters
-    ----------
-    starts
-        The first iterates.
-    targets
-        The responses to fit.
-    maxit
-        The largest number of steps of each descent.
-    tol
-        A descent ends once its recent progress is below this.
-    """
+    """Return the best descent from several starts. Each takes `maxit` steps, or until its progress is below `tol`."""
     descents = [GeodesicDescent(start, targets) for start in starts]
     for done in range(0, maxit, PROGRESS_STEPS):
         for descent in descents:

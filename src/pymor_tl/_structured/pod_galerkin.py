@@ -21,22 +21,9 @@ def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> Vecto
 
 def mass_normalized_projection(V: VectorArray, W: VectorArray, mass: Operator, operators: Sequence[Operator],
                                B: Operator, outputs: Sequence[Operator], mu: Mu) -> list[np.ndarray]:
-    """Project a model's operators, in coordinates in which its mass matrix becomes the identity.
+    """Return the projections of the square `operators`, of `B` and of the `outputs`, for which `Wᵀ mass V = I`.
 
-    Parameters
-    ----------
-    V, W
-        The trial and the test basis. Unless `Wᵀ mass V` is positive definite, a `LinAlgError` is raised.
-    mass, operators
-        The leading operator, and the other square ones.
-    B, outputs
-        The input operator, and the output operators.
-    mu
-        Parameter values.
-
-    Returns
-    -------
-    The projections of `operators`, `B` and `outputs`, in this order.
+    Unless that product is positive definite for the given bases, a `LinAlgError` is raised.
     """
     M = inner(W, mass.apply(V, mu=mu)).real
     normalization = np.linalg.inv(np.linalg.cholesky((M + M.T) / 2)).T

@@ -34,16 +34,9 @@ _CAUSES = {
 
 
 def report_accuracy(surrogate: Surrogate, wanted: float, amplification: float = 1.) -> None:
-    """Warn if a surrogate is much less accurate than a figure needs.
+    """Warn if a surrogate is much less accurate than the relative accuracy that is `wanted` of a figure.
 
-    Parameters
-    ----------
-    surrogate
-        The surrogate.
-    wanted
-        The relative accuracy that the figure should have.
-    amplification
-        The norm of the surrogate over that of the figure, which exceeds 1 where `D` cancels against the states.
+    `amplification` is its norm over that of the figure, which exceeds 1 where `D` cancels against the states.
     """
     report_hidden_poles(surrogate, WARNING_FACTOR * max(wanted, ACCURACY) / amplification)
     if (error := max(surrogate.error, _LEAST_ERROR) * amplification) > WARNING_FACTOR * wanted:
@@ -51,16 +44,9 @@ def report_accuracy(surrogate: Surrogate, wanted: float, amplification: float = 
 
 
 def report_error(surrogate: Surrogate, error: float, own_norm: float, size: float) -> None:
-    """Warn if a surrogate is too inaccurate for an error that was measured on it.
+    """Warn if a surrogate is too inaccurate for an absolute error that was measured on it.
 
-    Parameters
-    ----------
-    surrogate, error
-        The surrogate, and the absolute error.
-    own_norm
-        The norm of the surrogate without `D`, to which its estimate is relative.
-    size
-        The norm to which the figures in the warning are relative.
+    Its estimate is relative to its `own_norm` without `D`, and the figures in the warning are relative to `size`.
     """
     if not own_norm:
         return

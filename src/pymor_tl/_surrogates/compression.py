@@ -39,17 +39,7 @@ class StablePart(LTIModel):
 
 
 class Compression:
-    """The Krylov bases and the dense forms of a pencil on a window. All weights in time or frequency share them.
-
-    Parameters
-    ----------
-    pencil, D
-        The operators and the polynomial part, with the port weights.
-    scope
-        Where the surrogates must be accurate.
-    may_transpose
-        Whether a surrogate may come from the transposed pencil.
-    """
+    """The Krylov bases and the dense forms of a pencil on a window. All weights in time or frequency share them."""
 
     def __init__(self, pencil: Pencil, D: Polynomial, scope: Scope, may_transpose: bool = True) -> None:
         self.pencil = pencil

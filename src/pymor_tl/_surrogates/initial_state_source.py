@@ -1,7 +1,8 @@
 """A model together with its initial state.
 
 The free response is the impulse response of one more input, `E x₀`. With that as the last input, and weighted, every
-method approximates both responses at once (Heinkenschloss, Reis and Antoulas).
+method approximates both responses at once. The source is Heinkenschloss, Reis and Antoulas, *Balanced truncation model
+reduction for systems with inhomogeneous initial conditions*.
 """
 
 from __future__ import annotations

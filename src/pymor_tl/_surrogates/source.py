@@ -58,16 +58,9 @@ class Source(ABC, Generic[_A]):
 
     @abstractmethod
     def surrogate(self, tolerance: float, criterion: Criterion | None = None, acceptable: float = 0.) -> _A:
-        """Return a surrogate that meets a tolerance, or else the best that can be computed.
+        """Return a surrogate whose relative error meets a tolerance, or else the best that can be computed.
 
-        Parameters
-        ----------
-        tolerance
-            The relative error, without `D`.
-        criterion
-            What must be accurate, by default the outputs on the window.
-        acceptable
-            A larger error that is not worth a more expensive strategy.
+        The default `criterion` is the outputs on the window. An `acceptable` error is not worth a costlier strategy.
         """
 
     @property

@@ -47,17 +47,7 @@ class InnerProduct(ABC):
 
     @abstractmethod
     def coordinates(self, systems: Sequence[System]) -> list[Coordinates]:
-        """Return the states and outputs of several systems in one orthonormal basis of functions on the window.
-
-        Parameters
-        ----------
-        systems
-            Systems with equally many inputs.
-
-        Returns
-        -------
-        The coordinates of each system, accurate to round-off.
-        """
+        """Return the states and outputs of systems with equally many inputs, in one orthonormal basis of functions."""
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the coordinates of the outputs alone. A window may use a cheaper basis than for `coordinates`."""

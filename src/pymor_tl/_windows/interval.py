@@ -92,18 +92,9 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return check_overflow(self, system.exp(self.low) @ system.B) if self.low else system.B
 
     def doublings(self, systems: Sequence[System], finer: int = 0) -> list[tuple[float, list[np.ndarray]]]:
-        """Compute joint Gramian factors on `[low, low + h]`, doubling `h` up to the length of the window.
+        """Return each `h` with the joint Gramian factors on `[low, low + h]`, doubling `h` up to the window's length.
 
-        Parameters
-        ----------
-        systems
-            The systems, which share the basis of their factors.
-        finer
-            Start with an `h` that is smaller than needed by this many halvings.
-
-        Returns
-        -------
-        Each `h`, with the factor of each system.
+        The first `h` is smaller than needed by `finer` halvings.
         """
         step = self._first_step(systems) / 2**finer
         factors = [self._first_factor(system, step) for system in systems]

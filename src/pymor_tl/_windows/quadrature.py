@@ -92,20 +92,9 @@ def halve(panels: np.ndarray) -> np.ndarray:
 
 def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
            limit: float = np.inf) -> np.ndarray | None:
-    """Halve panels until none is too wide.
+    """Halve panels until none is too wide. Return them in any order, or `None` if there are more than `limit`.
 
-    Parameters
-    ----------
-    panels
-        The panels to begin with.
-    too_wide
-        Takes panels, and returns booleans with one row per panel. Any true entry splits the panel.
-    limit
-        The largest number of panels.
-
-    Returns
-    -------
-    The panels in no particular order, or `None` if the limit is exceeded.
+    `too_wide` takes panels, and returns booleans with one row per panel. Any true entry splits the panel.
     """
     done = []
     count = len(panels)

@@ -88,22 +88,9 @@ class TabulatedWeight:
 
 def fit_squared_weight(function: Callable[[np.ndarray], np.ndarray], panels: np.ndarray, noise: float,
                        variable: str) -> list[SquaredWeight]:
-    """Approximate a nonnegative function by piecewise Chebyshev series.
+    """Return a piecewise Chebyshev series for each interval on which a nonnegative function of an array is not zero.
 
-    Parameters
-    ----------
-    function
-        The squared weight. It takes an array of times or frequencies.
-    panels
-        The panels to begin with.
-    noise
-        The relative noise that the values may have.
-    variable
-        `'time'` or `'frequency'`, for error messages.
-
-    Returns
-    -------
-    One approximation for each interval on which the function is not zero.
+    The halving begins with the `panels`, and the values may have the relative `noise`. Messages name the `variable`.
     """
     panels, values, allowed = _resolved(function, panels, noise, variable)
     is_positive = values.max(axis=1) > _NEGLIGIBLE * values.max()

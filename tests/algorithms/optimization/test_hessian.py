@@ -1,10 +1,13 @@
 
+from dataclasses import replace
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
-from pymor_tl._algorithms.optimization.derivatives import hessian
 from pymor_tl._algorithms.optimization.derivatives.hessian import quadratic_model
 from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
+from pymor_tl._algorithms.optimization.derivatives.quadratic_model import DenseQuadraticModel
 from pymor_tl._algorithms.optimization.objective import objective_on
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate
@@ -37,17 +40,18 @@ def test_gradient_and_hessian_match_finite_differences(window, ports):
 @pytest.mark.parametrize('newton', [False, True])
 @pytest.mark.parametrize('window', [as_window(2), with_free_response(as_window(TimeInterval(2, input='step')))],
                          ids=str)
-def test_few_conjugate_gradients_gain_as_much_as_the_matrices(monkeypatch, window, newton):
+def test_few_conjugate_gradients_gain_as_much_as_the_matrices(window, newton):
     rng = np.random.default_rng(0)
     system = System.of(-np.diag(np.geomspace(1, 30, 60)), rng.normal(size=(60, 30)), rng.normal(size=(30, 60)))
     descent = PoleDescent(objective_on(window, system, 0))
     iterate = descent.run(first_iterate(descent, Modes.of(truncation(WindowedSystem(system, window), 16).rom)), 3, 0)
-    monkeypatch.setattr('pymor_tl._algorithms.optimization.quadratic_model._MAX_ITERATIONS', 40)
-    gains = []
-    for most_dense in 0, np.inf:
-        monkeypatch.setattr(hessian, 'MOST_DENSE', most_dense)
-        model = quadratic_model(LocalCoordinates(iterate, hold_poles=False),
-                                active_bounds=np.zeros(len(iterate.poles), dtype=bool))
-        gains.append(model.predicted_reductions(model.step((1e-1 if newton else 1e-6) * iterate.error**2,
-                                                           newton))[newton])
+    model = quadratic_model(LocalCoordinates(iterate, hold_poles=False), np.zeros(len(iterate.poles), dtype=bool))
+    damping = (1e-1 if newton else 1e-6) * iterate.error**2
+    unit = np.eye(len(model.downhill))
+    matrices = [np.array([model.product(column, exact) for column in unit]) for exact in (False, True)]
+    dense = DenseQuadraticModel(model.downhill, model.free, matrices[0], lambda: matrices[1] - matrices[0])
+    product = Mock(side_effect=model.product)
+    steps = replace(model, product=product).step(damping, newton), dense.step(damping, newton)
+    assert product.call_count < len(unit) / 4
+    gains = [dense.predicted_reductions(step)[newton] for step in steps]
     assert gains[0] == pytest.approx(gains[1], rel=0.03)

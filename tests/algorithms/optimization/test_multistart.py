@@ -13,6 +13,7 @@ from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate, removals
+from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.pole_residue import Modes
@@ -109,10 +110,16 @@ def test_fewer_states_than_inputs_follow_the_inputs_that_have_a_gain():
     assert tl.h2_error(fom, rom, 2, relative=True) < 0.75
 
 
-def test_expensive_refinement_ends_once_it_only_creeps(monkeypatch):
+def test_expensive_refinement_ends_once_it_only_creeps():
+    class Creeping(PoleDescent):
+        cost = 0
+
+        def after_step(self, iterate, poles, b):
+            self.work += self.cost
+            return super().after_step(iterate, iterate.poles + (poles - iterate.poles) / 1000, b)
+
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
-    start = descent.run(start, 200, 1e-3)
-    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart._REFINEMENT_STEPS', 1)
-    whole, _ = Multistart(descent, 4).refine(start, 20)
-    monkeypatch.setattr('pymor_tl._algorithms.optimization.multistart.MOST_WORK', 0)
-    assert len(Multistart(descent, 4).refine(start, 20)[0]) == 2 < len(whole)
+    start = descent.iterate_at(1.001 * descent.run(start, 200, 0).poles, start.b)
+    cheap, expensive = Creeping(descent.objective), Creeping(descent.objective)
+    expensive.cost = MOST_WORK
+    assert len(Multistart(expensive, 4).refine(start, 80)[0]) < len(Multistart(cheap, 4).refine(start, 80)[0])

@@ -31,7 +31,7 @@ def test_time_step_too_coarse_for_a_growing_mode():
 
 
 @pytest.mark.parametrize('cls', TIME_REDUCTORS + BAND_REDUCTORS)
-def test_unstable_result(cls, caplog):
+def test_the_log_tells_of_an_unstable_result(cls, caplog):
     fom = lti(np.diag([1., -1, -5]), np.ones((3, 1)), [[1., 1, 0.01]])
     reductor = cls(fom, (0, 1))
     reductor.logger.addHandler(caplog.handler)

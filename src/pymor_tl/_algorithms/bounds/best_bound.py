@@ -29,22 +29,10 @@ def has_lower_bounds(window: Window) -> bool:
 
 
 def lower_bounds(window: Window, system: System, system_error: float, order: int | None = None) -> np.ndarray:
-    """Return lower bounds on the windowed H2 error of any approximation of a system.
+    """Return lower bounds on the absolute error of each order from 0 on, for a system without `D`.
 
-    Parameters
-    ----------
-    window
-        Where the error is measured.
-    system
-        The system, without `D`.
-    system_error
-        The bounds hold for every response within this relative distance of `system`.
-    order
-        If given, only the bound for this order is sharp, which is much cheaper.
-
-    Returns
-    -------
-    The absolute bounds, whose entry `r` belongs to the order `r`.
+    They hold for every response within the relative distance `system_error`. With an `order`, only its bound is sharp,
+    which is much cheaper.
     """
     if isinstance(window, SumWindow) and not window.is_band:
         return _on_sum(window, system, system_error, order)

@@ -25,20 +25,10 @@ _WEIGHTS = ((0.5, 0.75), (0.4, 0.55))
 
 def projected_hankel_kernels(system: System, half: ImpulseWindow, noise: float, rank: int,
                              order: int | None) -> list[ProjectedKernel]:
-    """Return the projected Hankel kernel for each weight.
+    """Return the Hankel kernel for each weight, projected onto `rank` singular functions or those that `order` can use.
 
-    Parameters
-    ----------
-    system
-        A system with the norm 1, whose response starts at time 0.
-    half
-        The range of both `s` and `t`.
-    noise
-        The round-off in the singular values.
-    rank
-        The number of singular functions to keep.
-    order
-        If given, keep only those that the bound for this order can use.
+    The system has the norm 1, `half` is the range of both `s` and `t`, and `noise` the round-off in the singular
+    values.
     """
     ports = max(system.B.shape[1], len(system.C))
     wanted = min(_CELLS_PER_RATE * np.abs(half.time_domain.exponents(system.poles)).max() * half.length,

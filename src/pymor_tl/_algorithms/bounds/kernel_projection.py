@@ -126,17 +126,10 @@ def _by_node(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
 
 
 def sharper_bounds(kernels: Sequence[ProjectedKernel], count: int, only: int | None) -> np.ndarray:
-    """Return the best bounds that some projected kernels give.
+    """Return the best bounds that some projected kernels give, for `count` orders from 0 on.
 
-    Parameters
-    ----------
-    kernels
-        The kernels.
-    count
-        The number of orders, from 0 on.
-    only
-        If given, the projection is optimized for this order alone. Otherwise it is for as many orders as is affordable,
-        and a skipped order gets the bound from a neighbour's projection.
+    The projection is optimized for the order `only`, or else for as many orders as is affordable. A skipped order gets
+    the bound from a neighbour's projection.
     """
     bounds = np.zeros(count)
     order = only or 0

@@ -31,18 +31,9 @@ _OWN_DISTANCE = 9 / 64
 
 def projected_loewner_kernels(system: System, window: Window, least: float,
                               order: int | None) -> list[ProjectedKernel]:
-    """Return the projected Loewner kernel in a list, which is empty if the kernel is negligible.
+    """Return the projected Loewner kernel of a system with the norm 1 in a list, which is empty if it is negligible.
 
-    Parameters
-    ----------
-    system
-        A system with the norm 1.
-    window
-        A band or a union of bands.
-    least
-        The smallest singular value to keep.
-    order
-        If given, keep only the singular functions that the bound for this order can use.
+    It keeps the singular values down to `least` or, with an `order`, those that its bound can use.
     """
     by_band = [_integrals(system, band, len(window.pieces)) for band in window.pieces]
     cells, observed, reached = map(np.concatenate, zip(*by_band, strict=True))

@@ -34,14 +34,8 @@ _BEYOND_POLES = 10  # A frequency response is taken to fall beyond this multiple
 def peak_norm(window: Window, systems: Sequence[System], D: Polynomial, noise: float) -> float:
     """Return the largest singular value of a weighted response, at its worst time or frequency of a window.
 
-    Parameters
-    ----------
-    window
-        Where to look.
-    systems, D
-        The response is `D` plus that of the first system, minus those of the others.
-    noise
-        The absolute error of the values. Differences below it are not resolved.
+    The response is `D` plus that of the first system, minus those of the others. Differences below the absolute error
+    `noise` of its values are not resolved.
     """
     return max(_branch_and_bound(piece, systems, D, noise) for piece in window.pieces)
 

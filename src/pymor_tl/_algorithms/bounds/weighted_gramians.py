@@ -23,14 +23,8 @@ _FINE_OCTAVES = 14  # The weight is resolved down to this many octaves below the
 def weighted_hankel_bounds(system: System, half: ImpulseWindow, end: float) -> tuple[np.ndarray, float]:
     """Return the bounds for all orders from 0 on, and the round-off that was subtracted from them.
 
-    Parameters
-    ----------
-    system
-        A system with the norm 1, whose response starts at time 0.
-    half
-        The range of both arguments of the Hankel kernel.
-    end
-        The end of the original window, which determines the round-off.
+    The system has the norm 1, and `half` is the range of both arguments of its Hankel kernel. The `end` of the original
+    window determines the round-off.
     """
     Zc = _weighted_factor(half, system)
     Zo = _weighted_factor(half, system.dual)

@@ -24,18 +24,8 @@ _AMPLE_FRACTION = 1e-3  # An order is ample if the singular values predict this 
 class OptimalOrderSearch(OrderSearch):
     """Brackets the order by quick descents, and then tries lower ones by full searches.
 
-    The Hankel singular values, scaled to the errors so far, predict each next order.
-
-    Parameters
-    ----------
-    full, surrogate_error
-        A surrogate of the full model, and its relative error.
-    goal
-        The largest absolute error.
-    least
-        The smallest order to try.
-    minimize
-        Takes an order, warm starts and an effort, and returns the optimum.
+    The Hankel singular values of a surrogate, scaled to the errors so far, predict each next order. The `goal` is
+    absolute. `minimize` takes an order, warm starts and an effort, and returns the optimum.
     """
 
     def __init__(self, full: WindowedSystem, surrogate_error: float, goal: float, least: int,

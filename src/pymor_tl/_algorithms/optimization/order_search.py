@@ -16,15 +16,7 @@ def unreachable(rtol: float, condition: str, error: float, order: int) -> ValueE
 
 
 class OrderSearch(ABC):
-    """Narrows a bracket between an order that is too low and one that is enough. Subclasses predict the next trial.
-
-    Parameters
-    ----------
-    goal
-        The largest error that is allowed.
-    least, most
-        The range of orders.
-    """
+    """Narrows a bracket between an order whose error is above the `goal` and one that is enough."""
 
     def __init__(self, goal: float, least: int, most: int) -> None:
         self.goal = goal

@@ -33,24 +33,9 @@ def _replaced(descent: PoleDescent, iterate: Iterate, old: list, poles: list, di
 
 def additions(descent: PoleDescent, iterate: Iterate, pair: bool, count: int,
               candidates: np.ndarray | None = None) -> list[Iterate]:
-    """Add one mode to an iterate, at the candidate poles that best fit the residual.
+    """Return up to `count` iterates with one more real pole or `pair`, at well separated places, the best first.
 
-    Parameters
-    ----------
-    descent
-        Supplies the objective and the bounds.
-    iterate
-        The iterate.
-    pair
-        Whether to add a conjugate pair or a real pole.
-    count
-        The largest number of alternatives, whose new poles are well separated.
-    candidates
-        The poles to choose from, by default those of the full model and a grid.
-
-    Returns
-    -------
-    The new iterates, the most promising first.
+    They are those of the `candidates` that best fit the residual, by default the poles of the full model and a grid.
     """
     objective = iterate.objective.unpenalized
     if candidates is None:

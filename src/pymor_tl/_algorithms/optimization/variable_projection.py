@@ -1,7 +1,9 @@
 """Variable projection: the error as a function of the poles and the input directions alone.
 
 For given poles and directions `b`, of shape (modes, inputs), the best output directions `c` solve a linear
-least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several inputs and outputs.
+least-squares problem. This is Corollary 3.3 of Sinani and Gugercin, for several inputs and outputs. The elimination is
+that of Golub and Pereyra, *The differentiation of pseudo-inverses and nonlinear least squares problems whose variables
+separate*.
 """
 
 from __future__ import annotations

@@ -88,14 +88,7 @@ class LaurentExpansion(NamedTuple):
     def of(cls, A: Matrix, E: Matrix, rate: float, precision: float = EPS) -> LaurentExpansion:
         """Expand a pencil. Raise if it is singular, or if round-off leaves its structure open.
 
-        Parameters
-        ----------
-        A, E
-            The matrices.
-        rate
-            A typical size of `s`.
-        precision
-            The relative rounding error in the entries of `E`.
+        `rate` is a typical size of `s`, and `precision` the relative rounding error in the entries of `E`.
         """
         A = sps.csr_array(A)
         E = sps.csr_array(E)

@@ -13,18 +13,9 @@ _GAIN_ADVICE = 'Try a higher order, or match_dc=False.'
 
 def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, order: int, advice: str,
                  states_per_unknown: int = 1) -> None:
-    """Warn if a result is smaller than was asked for, if the response is zero, or if the error is far above 1.
+    """Warn if a result has less than the `order` that was asked for, or if the response is zero.
 
-    Parameters
-    ----------
-    problem, surrogate, result
-        The problem, the surrogate that was reduced, and the result.
-    order
-        The order that was asked for.
-    advice
-        What to try if the error is far above 1.
-    states_per_unknown
-        2 if orders count second-order unknowns.
+    If the error is far above 1, give the `advice`. Orders may count second-order unknowns of two states each.
     """
     window = problem.window
     order += problem.kept_order

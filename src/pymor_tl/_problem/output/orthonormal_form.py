@@ -19,20 +19,9 @@ _MAX_CONDITION = 1e10  # The largest condition number of the new `E`.
 
 def orthonormal_form(window: Window, system: System, V: VectorArray, W: VectorArray, error: float,
                      size: float) -> tuple[Matrices, VectorArray, VectorArray] | None:
-    """Change a reduced system to the coordinates of orthonormal bases.
+    """Return a reduced system in the coordinates of orthonormal bases with these, or `None` if that costs accuracy.
 
-    Parameters
-    ----------
-    window
-        Where the error is measured.
-    system, V, W
-        The reduced system in standard form, and its bases.
-    error, size
-        Its absolute error, and the norm of the full model.
-
-    Returns
-    -------
-    The matrices and the orthonormal bases, or `None` if the change would cost accuracy.
+    `error` is its absolute error, and `size` the norm of the full model.
     """
     slack = max(_ERROR_SLACK * error, _NORM_SLACK * size)
     Qv = orthonormalize(V)

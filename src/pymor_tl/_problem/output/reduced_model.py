@@ -28,16 +28,7 @@ _CONSISTENT = 1e-8  # An initial state is consistent if the spectral projector c
 def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
     """Return a reduced system as an `LTIModel`, with the polynomial part and the simulation settings of the full one.
 
-    Parameters
-    ----------
-    problem
-        The problem.
-    system
-        The reduced system with the port weights. Its `D` is added to that of the full model.
-    matrices
-        The same system in the coordinates that the model should have.
-    V, W
-        The bases for these coordinates.
+    `matrices` are those of the weighted `system` in the coordinates of the bases `V` and `W`.
     """
     fom = problem.fom
     mu = problem.mu

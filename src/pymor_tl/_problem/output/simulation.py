@@ -41,17 +41,7 @@ def check_gain(rom: LTIModel, gain: DCGain, D: np.ndarray) -> None:
 
 
 def check_simulation(problem: Problem, surrogate: Surrogate, system: System, rom: LTIModel) -> None:
-    """Warn if `rom.output` would be spoilt by unstable modes or by its time step.
-
-    Parameters
-    ----------
-    problem
-        The problem.
-    surrogate, system
-        The surrogate of the full model, and its reduction.
-    rom
-        That reduction as a pyMOR model.
-    """
+    """Warn if the output of `rom`, the pyMOR model of a reduced `system`, is spoilt by growth or by its time step."""
     if rom.T is None:
         return
     if message := _growth_warning(problem, surrogate, system, rom.T):

@@ -36,11 +36,9 @@ def frequency_system(fit: RationalFit, shape: tuple[int, int]) -> System:
 
 
 def time_system(fit: RationalFit, shape: tuple[int, int], has_jump: bool) -> tuple[System, np.ndarray]:
-    """Realize a fit of a response in time. Without `has_jump`, fast modes take the place of a jump at time 0.
+    """Return the system and the `D` of a fit in time. A fit with a constant is a step response, whose jump at 0 is `D`.
 
-    Returns
-    -------
-    The system and `D`. A fit with a constant is a step response, whose jump at 0 is `D`. Otherwise `D` is zero.
+    Without `has_jump`, fast modes take the place of that jump.
     """
     basis_set = fit.basis_set
     assert isinstance(basis_set, Exponentials)

@@ -1,4 +1,6 @@
-"""Relaxed vector fitting (Gustavsen), with as many poles as the samples support.
+"""Relaxed vector fitting, with as many poles as the samples support.
+
+The source is Gustavsen, *Improving the pole relocating properties of vector fitting*.
 
 All channels share the poles, and each pole has a full matrix of residues. pyMOR's `VectorFittingReductor` has a given
 order, frequencies only and no measure of overfitting, and its Loewner and ERA reductors interpolate the noise.
@@ -193,20 +195,9 @@ def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Mode
 
 def fitting_rounds(basis_set: FittingBasis, poles: np.ndarray,
                    score: Callable[[RationalFit], float]) -> Iterator[tuple[int, RationalFit]]:
-    """Try fits of increasing order, until the score stops falling.
+    """Try fits of increasing order from some poles or none, until the `score` stops falling.
 
-    Parameters
-    ----------
-    basis_set
-        The samples and their basis functions.
-    poles
-        The starting poles. There may be none.
-    score
-        `RationalFit.size_and_error` or `RationalFit.prediction_error`.
-
-    Yields
-    ------
-    After each round the order that was tried, and the fit with the least score so far.
+    After each round, yield the order that was tried, and the fit with the least score so far.
     """
     if not len(poles):
         poles = basis_set.pairs_at(np.array([len(basis_set.points) // 2])).real + 0j

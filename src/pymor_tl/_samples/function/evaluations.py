@@ -16,17 +16,7 @@ from pymor_tl._pencils.solvers.model_solvers import ModelSolvers
 
 
 class TransferFunctionValues:
-    """A cached transfer function. It does not refer to its model, and so can be cached beside that.
-
-    Parameters
-    ----------
-    function
-        Takes `s`, or `z` in discrete time, and returns a matrix.
-    shape
-        The numbers of outputs and inputs.
-    D
-        The model's own feedthrough, or `None` if that is unknown.
-    """
+    """A cached function of `s` or `z`. It does not refer to its model, and so can be cached beside that."""
 
     def __init__(self, function: Callable[[complex], np.ndarray], shape: tuple[int, int], D: np.ndarray | None) -> None:
         self._function = function

@@ -21,17 +21,7 @@ class CertainOverflowError(OverflowError):
 
 
 class PoleHistory:
-    """The surrogates of the last three Krylov iterations.
-
-    Parameters
-    ----------
-    whole
-        Returns the surrogate of an iteration, with its hidden modes.
-    iteration
-        The current iteration.
-    scope, of_states
-        As for :func:`without_hidden_modes`.
-    """
+    """The surrogates of the last three Krylov iterations. `whole` returns each of them with its hidden modes."""
 
     def __init__(self, whole: Callable[[int], ProjectedSurrogate], iteration: int, scope: Scope,
                  of_states: bool) -> None:

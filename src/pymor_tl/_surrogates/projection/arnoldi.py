@@ -23,12 +23,7 @@ _NOISE_MARGIN = 300  # A new direction is round-off if it is below this multiple
 class GrowingBasis(ABC):
     """An orthonormal basis that is stored in chunks, so that extending it copies nothing.
 
-    Parameters
-    ----------
-    solves
-        The shifted solves with the pencil.
-    refined
-        Whether direct solves get iterative refinement.
+    With `refined`, its direct solves get iterative refinement.
     """
 
     def __init__(self, solves: ShiftedSolves, refined: bool) -> None:

@@ -33,14 +33,7 @@ _ACCURATE_SOLVE = 1e-11
 class KrylovProjection(ABC):
     """A growing basis, with the projection of a pencil onto it.
 
-    Parameters
-    ----------
-    pencil
-        The pencil.
-    scope
-        Supplies the shifts.
-    detuning
-        A factor on all shifts. Projections with different factors have independent round-off.
+    `detuning` is a factor on all shifts. Projections with different factors have independent round-off.
     """
 
     _refined = False

@@ -20,20 +20,9 @@ _OUTSIDE = 1e-8  # If a projector leaves less than this squared length of a unit
 
 def orthonormalize(block: VectorArray, basis: Sequence[VectorArray] = (),
                    recent: Sequence[VectorArray] | None = None) -> VectorArray:
-    """Orthonormalize a block against a basis, by block Gram-Schmidt with reorthogonalization.
+    """Return orthonormal vectors that span a block together with the chunks of a basis, by repeated Gram-Schmidt.
 
-    Parameters
-    ----------
-    block
-        The new vectors.
-    basis
-        Orthonormal vectors, in chunks.
-    recent
-        The part of the basis that probably holds most of `block`. Removing it first often saves a sweep.
-
-    Returns
-    -------
-    Orthonormal vectors that together with `basis` span `block`.
+    `recent` is the part of the basis that probably holds most of the block. Removing it first often saves a sweep.
     """
     block = block * (1 / nonzero(lengths(block)))
     if recent is not None:
@@ -75,9 +64,7 @@ def independent_span(block: VectorArray) -> VectorArray:
 def _sweep(block: VectorArray, basis: Sequence[VectorArray]) -> tuple[VectorArray, np.ndarray]:
     """Take one Gram-Schmidt sweep on unit vectors, and orthonormalize the result by its Gram matrix.
 
-    Returns
-    -------
-    The vectors, and the eigenvalues of that Gram matrix, which are the squared lengths that were left.
+    Also return the eigenvalues of that matrix, which are the squared lengths that were left.
     """
     for part in basis if len(block) else ():
         if len(part):

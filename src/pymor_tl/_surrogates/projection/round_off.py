@@ -44,24 +44,9 @@ def evaluation_error(system: System, window: Window) -> float:
 
 def mismatch(surrogate: ProjectedSurrogate, poles: np.ndarray, references: Sequence[ReferenceSolution], window: Window,
              cancellation: float) -> Discrepancy:
-    """Estimate the round-off of a surrogate on a window from its interpolation errors at the shifts.
+    """Estimate the round-off of a surrogate with its hidden modes from its errors against refined solves at the shifts.
 
-    Parameters
-    ----------
-    surrogate
-        The surrogate, with its hidden modes.
-    poles
-        The poles that matter on the window.
-    references
-        Refined solves at the shifts.
-    window
-        The window.
-    cancellation
-        `‖C‖ ‖x‖ / ‖C x‖` on the window.
-
-    Returns
-    -------
-    The estimates. The last field is the interpolation error of the states itself.
+    `poles` are those that matter on the window. The last field of the result is the error of the states at the shifts.
     """
     system = surrogate.system
     C = surrogate.pencil.C

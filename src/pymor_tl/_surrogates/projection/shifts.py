@@ -31,14 +31,9 @@ class ShiftSelection(ABC):
 
     @abstractmethod
     def __call__(self, poles: np.ndarray, error_frequency: float = 0.) -> list[complex]:
-        """Return the shifts for the next Krylov iteration.
+        """Return the shifts for the next Krylov iteration, given the poles of the last surrogate, if any.
 
-        Parameters
-        ----------
-        poles
-            The poles of the last surrogate. At first there are none.
-        error_frequency
-            For a model with travelling waves, the frequency at which the last iteration changed most.
+        For travelling waves, `error_frequency` is where the last iteration changed most.
         """
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:

@@ -24,12 +24,8 @@ _ROWS = 32  # The Gram matrix is formed in blocks of this many rows, which fit i
 def quadratic_model(coordinates: LocalCoordinates, active_bounds: np.ndarray) -> QuadraticModel:
     """Return the Gauss-Newton and Newton models around an iterate.
 
-    Parameters
-    ----------
-    coordinates
-        The parameters.
-    active_bounds
-        Where the gradient pushes a pole across its bound, its growth is held. See `PoleBounds.held_growth`.
+    The growth of a pole is held where the gradient pushes it across one of the `active_bounds` of
+    `PoleBounds.held_growth`.
     """
     iterate = coordinates.iterate
     # The part of each derivative that the least-squares fit absorbs, and its product with the residual.

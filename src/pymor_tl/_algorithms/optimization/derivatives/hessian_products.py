@@ -17,16 +17,9 @@ from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 
 
 class HessianProducts:
-    """The matrix-free Hessian around an iterate, with a preconditioner.
+    """The matrix-free Hessian by the `free` parameters around an iterate, with a preconditioner.
 
-    Parameters
-    ----------
-    coordinates
-        The parameters.
-    tested
-        The inner products of the derivatives with the fitted span and with the residual, by mode.
-    free
-        Which parameters are variables.
+    `tested` holds the inner products of the derivatives with the fitted span and with the residual, by mode.
     """
 
     def __init__(self, coordinates: LocalCoordinates, tested: np.ndarray, free: np.ndarray) -> None:

@@ -23,13 +23,6 @@ class LocalCoordinates:
 
     Each mode has the change of its pole, divided by the window's resolution, and the changes of its input direction
     along the orthogonal complement `tangents`. For a conjugate pair all of these are complex, and count twice.
-
-    Parameters
-    ----------
-    iterate
-        The origin of the coordinates.
-    hold_poles
-        Whether only the directions may change.
     """
 
     def __init__(self, iterate: Iterate, hold_poles: bool) -> None:
