@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymor_tl._algorithms.gramian_windows import from_first_state
+from pymor_tl._algorithms.least_squares import best_bases
 from pymor_tl._algorithms.reduction import Bases, Reduction
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.modal_form import Diagonalization
@@ -39,7 +40,10 @@ def with_shifted_window(method: Callable[[WindowedSystem], _R], full: WindowedSy
     pieces = full.window.unweighted.pieces
     early = union_of([type(piece)(piece.low - delay, piece.high - delay) for piece in pieces])
     with suppress(*INFINITE_NORM_ERRORS):
-        result = method(replace(full, system=from_first_state(full.system, pieces[0]), window=early))
+        shifted = replace(full, system=from_first_state(full.system, pieces[0]), window=early)
+        result = method(shifted)
+        # After the shift back, the huge inputs of fast modes would spoil a fit of the bases.
+        result = replace(result, bases=result.bases or best_bases(shifted, result.rom))
         result = full.measured(result.mapped(partial(_shifted_back, piece=pieces[0])))
         if result.error < published.error:
             return result

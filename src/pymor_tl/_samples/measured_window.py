@@ -109,10 +109,6 @@ class MeasuredWindow(Window):
     def is_band(self) -> bool:
         return self.continuous.is_band
 
-    @property
-    def is_logarithmic(self) -> bool:
-        return self.continuous.is_logarithmic
-
     def rows(self, values: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Multiply values, one row for each or for `some` of the points, by the roots of the weights.
 

@@ -54,6 +54,8 @@ def _norms(source: Source, surrogate: Surrogate) -> np.ndarray:
     window = source.window
     system = surrogate.system
     norms = channel_norms(window, source.with_feedthrough(system))
+    if not system.order:
+        return norms
     states = (window.sample_states([system.with_(B=b[:, None])])[0] for b in system.B.T)
     return np.where(norms > ROUND_OFF * np.column_stack(list(map(surrogate.output_terms, states))), norms, 0)
 
