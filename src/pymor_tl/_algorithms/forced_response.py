@@ -26,15 +26,20 @@ Signal = Callable[[np.ndarray], np.ndarray]
 """Takes times, and returns one row of inputs for each."""
 
 _DEGREE = 5  # The degree of the polynomials.
-_FIRST_PANELS = 128  # No panel is longer than the last time over this, so that a short pulse is not missed.
+_FIRST_PANELS = 128  # No first panel is longer than the last time over this.
 _TAIL = 1e-6  # A panel is halved while its last Chebyshev coefficients are above this fraction of the largest input.
-_JUMP = 1e-10  # A jump is located to this fraction of the last time.
-_MOST_PANELS = 50_000  # The halving ends with a warning after this many further panels.
+_JUMP = 1e-10  # A jump is located to this fraction of its time.
+_EARLIEST = 1e-15  # For that purpose, a time counts as at least this fraction of the first that is asked for.
+_MOST_PANELS = 100_000  # With more panels, the input is sampled instead, and there is a warning.
+_PROBES = 2**14  # The polynomials are first checked against the input at about this many random times.
+_MOST_PROBES = 2**18  # The number grows fourfold while they miss a pulse, up to this.
+_MISSED = 1e-3  # They miss one if they are off by this fraction of the largest input.
+_TRAIN = 3  # This many pulses that are narrower than the gaps between the probes suggest that there are more.
 _SAME_WIDTH = 1e-11  # Widths that agree to this fraction share their exponential.
 _REPEATS = 16  # An exponential is formed for a width that occurs this often.
 
 _POINTS = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
-_TO_TAIL = np.linalg.inv(chebvander(2 * _POINTS - 1, _DEGREE))[-2:]
+_TO_SERIES = np.linalg.inv(chebvander(2 * _POINTS - 1, _DEGREE))
 _FACTORIALS = np.array([math.factorial(k) for k in range(_DEGREE + 1)])
 _TO_DERIVATIVES = _FACTORIALS[:, None] * np.linalg.inv(np.vander(_POINTS, increasing=True))
 
@@ -48,12 +53,30 @@ class PiecewiseInput(NamedTuple):
 
     @classmethod
     def of(cls, signal: Signal, times: np.ndarray) -> PiecewiseInput:
-        """Approximate a signal on panels that end at all `times`, and resolve its jumps."""
-        end = times.max()
-        ends = panels_between(np.append(0, times))
-        counts = np.ceil(np.diff(ends)[:, 0] / end * _FIRST_PANELS).astype(int)
-        inner = [np.linspace(ends[k, 0], ends[k, 1], counts[k] + 1) for k in np.flatnonzero(counts > 1)]
-        panels = panels_between(np.concatenate([ends.ravel(), *inner]))
+        """Approximate a signal on panels that end at all `times`. Random probes find pulses between their points."""
+        first = _first_panels(times)
+        ends = first.ravel()
+        rng = np.random.default_rng(0)
+        count = _PROBES
+        while True:
+            fractions = np.linspace(0, 1, 2 + count // len(first))
+            cells = panels_between(np.append(first, (first[:, :1] + np.diff(first) * fractions[1:-1])))
+            probes = cells[:, 0] + np.diff(cells)[:, 0] * rng.random(len(cells))
+            values = signal(probes)
+            if resolved := cls._resolved(signal, panels_between(ends), times[times > 0].min()):
+                missed = probes[resolved._misses(probes, values)]
+                if not len(missed) and resolved._pulses_within(cells) < _TRAIN:
+                    return resolved
+                ends = np.append(ends, missed)
+            if count >= _MOST_PROBES:
+                warn('The input switches too often to follow, so the result may be off. Pass it as samples, which are '
+                     'joined by lines, or pass its mean over each period.')
+                return cls(cells, np.repeat(values[:, None], len(_POINTS), axis=1))
+            count = 4 * count if resolved else _MOST_PROBES
+
+    @classmethod
+    def _resolved(cls, signal: Signal, panels: np.ndarray, first_time: float) -> PiecewiseInput | None:
+        """Halve the panels until the polynomials converge or a jump is located, or return `None` if that takes long."""
         done: list[tuple[np.ndarray, np.ndarray]] = []
         largest: np.ndarray | float = 0.
         budget = _MOST_PANELS
@@ -61,12 +84,10 @@ class PiecewiseInput(NamedTuple):
             points = panels[:, :1] * (1 - _POINTS) + panels[:, 1:] * _POINTS
             values = signal(points.ravel()).reshape(*points.shape, -1)
             largest = np.maximum(largest, np.abs(values).max(axis=(0, 1)))
-            is_rough = (np.abs(_TO_TAIL @ values) > _TAIL * largest).any(axis=(1, 2))
-            is_split = is_rough & (np.diff(panels)[:, 0] > _JUMP * end)
+            is_rough = (np.abs(_TO_SERIES[-2:] @ values) > _TAIL * largest).any(axis=(1, 2))
+            is_split = is_rough & (np.diff(panels)[:, 0] > _JUMP * np.maximum(panels[:, 1], _EARLIEST * first_time))
             if (budget := budget - 2 * int(is_split.sum())) < 0:
-                warn(f'The input is too rough to follow near the time {panels[is_split][0, 0]:.3g}, so the result may '
-                     'be off. Pass it as samples, which are joined by lines.')
-                is_split[:] = False
+                return None
             # A polynomial through a jump would overshoot.
             values[is_rough] = values[is_rough].mean(axis=1, keepdims=True)
             done.append((panels[~is_split], values[~is_split]))
@@ -75,10 +96,34 @@ class PiecewiseInput(NamedTuple):
         order = np.argsort(panels[:, 0])
         return cls(panels[order], values[order])
 
+    def _misses(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Tell at which times the polynomials are far from the values of the input."""
+        own = np.searchsorted(self.panels[:, 0], times, side='right') - 1
+        x = 2 * (times - self.panels[own, 0]) / np.diff(self.panels[own])[:, 0] - 1
+        errors = np.einsum('kp,kpi->ki', chebvander(x, _DEGREE) @ _TO_SERIES, self.values[own]) - values
+        return (np.abs(errors) > _MISSED * np.abs(self.values).max(axis=(0, 1))).any(axis=1)
+
+    def _pulses_within(self, cells: np.ndarray) -> int:
+        """Return the number of cells that are wider than a pulse which begins in them."""
+        jumps = self.panels[np.diff(self.panels)[:, 0] <= 2 * _JUMP * self.panels[:, 1], 0]
+        own = np.searchsorted(cells[:, 0], jumps[:-1], side='right') - 1
+        gaps = np.diff(jumps)
+        return len(set(own[(gaps > 8 * _JUMP * jumps[1:]) & (gaps < np.diff(cells[own])[:, 0])]))
+
     @property
     def energy(self) -> float:
         """About the L2 norm."""
         return norm(self.values * np.sqrt(np.diff(self.panels) / len(_POINTS))[:, :, None])
+
+
+def _first_panels(times: np.ndarray) -> np.ndarray:
+    """Return panels that end at all times, and are short beside the last time and beside their own."""
+    end = times.max()
+    gaps = panels_between(np.append(0, times))
+    counts = np.ceil(np.diff(gaps)[:, 0] / end * _FIRST_PANELS).astype(int)
+    evenly = [np.linspace(*gaps[k], counts[k] + 1) for k in np.flatnonzero(counts > 1)]
+    octaves = gaps[0, 1] * 2.**np.arange(math.log2(max(end / _FIRST_PANELS / gaps[0, 1], 1)))
+    return panels_between(np.concatenate([gaps.ravel(), *evenly, octaves]))
 
 
 def continuous_response(system: System, state: np.ndarray, input: PiecewiseInput, times: np.ndarray) -> np.ndarray:

@@ -82,9 +82,10 @@ def output_error(fom: AnyModel, rom: Model, times: Any, input: Any = None, mu: A
         A sequence of times that are not negative. In discrete time they are whole steps.
     input
         What pyMOR's `output` takes, a function of the time, or samples of the shape `(inputs, len(times))`. These are
-        joined by lines, and `times` must then start at 0 and increase. `None` is no input. A function may have jumps,
-        but a pulse that is shorter than a third of the gap between the `times`, and than 1/400 of the last, may be
-        missed. An `InstationaryModel` is driven by its own right-hand side.
+        joined by lines, and `times` must then start at 0 and increase. `None` is no input. A function may have jumps.
+        It is sampled at some 20,000 times, and at more if these show pulses. No samples can find a lone pulse between
+        them, so one that is shorter than 1/8,000 of the last time needs one of the `times` within it. An
+        `InstationaryModel` is driven by its own right-hand side.
     mu
         Parameter values.
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from logging import Logger
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
@@ -18,6 +18,7 @@ from pymor_tl._algorithms.dc_gain import DCGain
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.port_weights import UNWEIGHTED, PortWeights
+from pymor_tl._dense.system import System
 from pymor_tl._models.validation import checked_initial_state
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._problem.result_error import with_measured_error
@@ -40,9 +41,6 @@ _R = TypeVar('_R', bound=Reduction)
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A checked model with its window and weights."""
-
-    why_no_more_states: ClassVar = ''
-    """What a warning adds if a result has fewer states than were asked for."""
 
     full: Source
     """What the methods approximate: the weighted model, with its free response and steady state if they count."""
@@ -144,6 +142,10 @@ class Problem:
                 weighted = kept.with_(B=self.ports.inputs(kept.B.T).T, C=self.ports.outputs(kept.C))
                 return window_norm(self.input_window, system.parallel_with(weighted))
         return window_norm(self.input_window, system)
+
+    def why_no_more_states(self, rom: System) -> str:
+        """Return what a warning adds if a result has fewer states than were asked for."""
+        return ''
 
     def report_constraints(self, result: Reduction, order: int, logger: Logger) -> None:
         """Say so if the constraints on a result of at most this order are known to cause most of its error."""

@@ -24,6 +24,7 @@ from pymor_tl._samples.sample_bounds import SampleBounds
 from pymor_tl._windows.interface import Coordinates, Window, check_overflow
 from pymor_tl._windows.interval import ImpulseWindow
 from pymor_tl._windows.quadrature import QuadratureRule
+from pymor_tl._windows.system_norms import window_norm
 
 END_TOLERANCE = 2e-7  # A sample within this relative distance of a window's end lies on it, as in single precision.
 
@@ -130,6 +131,11 @@ class MeasuredWindow(Window):
             values = np.concatenate([self.states_on(system, batch) @ system.C.T
                                      for batch in in_batches(self.points, system.B.size)])
         return check_overflow(self, values + self.feedthrough_on(system.D.T, self.points) if system.D else values)
+
+    def residual(self, samples: System, rom: System) -> np.ndarray:
+        """Return the weighted residual with one row for each sample that is fitted, relative to the norm of all."""
+        difference = self.response(samples) - self.response(rom)
+        return self.rows(difference).reshape(len(difference), -1)[self.is_fitted] / (window_norm(self, samples) or 1)
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         return [self._columns(self.response(system)) for system in systems]

@@ -12,6 +12,9 @@ from collections.abc import Callable
 from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
 from pymor_tl._algorithms.optimization.restarts import ranked
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._dense.pole_residue import Modes
+from pymor_tl._dense.system import System
 from pymor_tl._samples.sample_search import SampleSearch
 
 _BREADTH = 16  # This number over the order and the ports, rounded up, is the number of starts of each kind.
@@ -29,32 +32,43 @@ class NestedFits:
         """The minima of the last two orders, as far as they are worth extending."""
         self._lock = threading.RLock()
 
-    def up_to(self, order: int, search_for: Callable[[int], SampleSearch]) -> FhirkaResult | None:
+    def up_to(self, order: int, search_for: Callable[[int], SampleSearch],
+              realizations: Callable[[int], list[Reduction]],
+              rivals: Callable[[int], list[FhirkaResult]]) -> FhirkaResult | None:
         """Return the best fit with at most `order` states, or `None` if no start could be evaluated.
 
-        `search_for` takes an order, and returns the search that serves it.
+        The functions take an order. They return the search that serves it, further candidates that need no modal form,
+        and the fits of another search, which the result must be no worse than.
         """
         with self._lock:
             for higher in range(len(self._results), order + 1):
-                self._add(search_for(higher), search_for(higher - 1))
+                result = self._results[-1]
+                search = search_for(higher)
+                if not (result and search.is_exact(result)):
+                    result = self._next(search, search_for(higher - 1), realizations(higher))
+                    result = min(filter(None, [result, *rivals(higher)]), key=lambda fit: fit.error, default=None)
+                self._results.append(result)
             return self._results[order]
 
-    def _add(self, search: SampleSearch, earlier: SampleSearch) -> None:
+    def _next(self, search: SampleSearch, earlier: SampleSearch, realizations: list[Reduction]) -> FhirkaResult | None:
         origins = self._origins if search is earlier else search.iterates(map(earlier.modes, self._origins))
-        result, self._origins = _next_order(search, self._results[-1], origins, len(self._results))
-        self._results.append(result)
+        roms = [each.rom for each in realizations if search.allows(each.rom)]
+        result, self._origins = _next_order(search, self._results[-1], origins, len(self._results), roms)
+        for rom in roms:
+            if not result or search.is_better(rom, result.rom):
+                result = search.result(rom, None, 0)
+        return result
 
 
 def _next_order(search: SampleSearch, lower: FhirkaResult | None, below: list[Iterate],
-                order: int) -> tuple[FhirkaResult | None, list[Iterate]]:
-    """Search one order, given the best `lower` fit and the minima `below` that are worth extending.
+                order: int, given: list[System]) -> tuple[FhirkaResult | None, list[Iterate]]:
+    """Search one order, given the best `lower` fit and the minima `below` that are worth extending, and `given` starts.
 
     Return the same two for this order. Its minimum becomes the best fit if it is significantly better.
     """
-    if lower and search.is_exact(lower):
-        return lower, []
     origins = [origin for origin in below if origin.order == order - 1]
-    if not (starts := _starts(search, below, order)):
+    starts = _starts(search, below, order) + search.iterates(Modes.of(rom) for rom in given if rom.order == order)
+    if not starts:
         return lower, origins
 
     def is_promising(iterate: Iterate) -> bool:

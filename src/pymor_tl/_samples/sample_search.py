@@ -36,7 +36,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._samples.fitting.starts import FitStarts
 from pymor_tl._samples.fitting.unseen_points import with_midpoints
 from pymor_tl._samples.measured_window import MeasuredWindow
-from pymor_tl._windows.system_norms import window_norm
+from pymor_tl._windows.system_norms import is_stable_on
 
 _FIRST_STEPS = 3  # Competing starts get this many steps before the best is chosen.
 _FURTHER_STEPS = 100  # Of more than two starts, the best two get up to this many further steps.
@@ -123,14 +123,18 @@ class SampleSearch:
         """Return a system as a result."""
         return FhirkaResult(rom, self.full.distance(rom), path=path, defect=lambda: defect)
 
+    def allows(self, rom: System) -> bool:
+        """Tell whether a system is as stable as the results must be."""
+        return self.penalty is None or is_stable_on(self.window, rom)
+
     def is_exact(self, result: FhirkaResult) -> bool:
         """Tell whether the error of a result is round-off."""
         return result.error < EXACT_ERROR * self._objective.norm
 
     def is_better(self, higher: System, lower: System, fraction: float = 1) -> bool:
         """Tell whether a system gains enough over one with fewer states, or a `fraction` of that."""
-        worse = self._residual(lower)
-        better = self._residual(higher)
+        worse = self.window.residual(self.samples, lower)
+        better = self.window.residual(self.samples, higher)
         states = fraction * max(higher.order - lower.order, 0)
         near_the_limit = min(_NEAR**2 * self.starts.squared_price_of_constraints, norm(worse)**2)
         if norm(worse)**2 - norm(better)**2 < _LEAST_GAIN * states * near_the_limit:
@@ -143,13 +147,6 @@ class SampleSearch:
         """Return the system of an iterate, with its `D`."""
         rom = self.window.time_domain.stored_system(self.modes(iterate).to_system())
         return self.unknowns.with_feedthrough(self.full, rom)
-
-    def _residual(self, rom: System) -> np.ndarray:
-        """Return the weighted residual at each sample, relative to the norm of all."""
-        window = self.window
-        difference = window.response(self.samples) - window.response(rom)
-        rows = window.rows(difference).reshape(len(difference), -1)
-        return rows[window.is_fitted] / window_norm(window, self.samples)
 
     @cached_property
     def _orientation(self) -> tuple[Objective, Callable[[Modes], Modes]]:

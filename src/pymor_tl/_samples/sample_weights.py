@@ -14,10 +14,13 @@ from pymor_tl._samples.data import FrequencyData, SampledData, TimeData
 from pymor_tl._samples.measured_source import MeasuredSource
 from pymor_tl._samples.measured_window import END_TOLERANCE, MeasuredWindow
 from pymor_tl._surrogates.source import Source
+from pymor_tl._windows.chebyshev import panels_between
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import FrequencyBand, PublicWindow, pieces_of
+from pymor_tl._windows.weighted import with_weight
 
 _END_GAP_FRACTION = 0.01  # That distance is at most this fraction of the gap between the samples.
+_KNOTS = 64  # In time, the relative weight between the samples is interpolated from at most this many values.
 _SAME_END = 1e-6  # An end of a band that is converted from Hz counts as a sample's within this relative distance.
 _BAND_IN_HERTZ = ' A FrequencyBand is in rad/s. If its ends are in Hz, multiply them by 2π.'
 
@@ -48,7 +51,7 @@ def check_window(data: SampledData, window: PublicWindow) -> None:
 
 @relatively_weighted.register(MeasuredWindow)
 def _relative_at_samples(window: MeasuredWindow, source_on: Callable[[Window], Source]) -> Window:
-    """Return the window with the weight 1 over the response's norm. Between the samples it is their fit."""
+    """Return the window with the weight 1 over the response's norm."""
     source = source_on(window)
     system = source.with_feedthrough(source.accurate().system)
     sizes = row_norms(window.response(system).reshape(len(window.points), -1))
@@ -56,15 +59,28 @@ def _relative_at_samples(window: MeasuredWindow, source_on: Callable[[Window], S
         raise ValueError(f"The response is zero on {window.unweighted}, so there is no weight 'relative'.")
     # A sample that is zero has no relative error.
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 4 * EPS * sizes.max())
-    fit = source_on(MeasuredWindow(window.continuous, window.points, window.widths, weights))
-    D = source.D
-    if isinstance(fit, MeasuredSource):
-        system = fit.fits.within(WEIGHT_ACCURACY)[1]
-        D = Polynomial.exact(fit.fits.D)
-    # A response in time often crosses zero, and the samples do not tell exactly where.
-    gaps = () if window.is_band else tuple(np.diff(window.points)[[0, -1]])
-    between = weighted_by_response(window.continuous, system.without_feedthrough, D, -2, gaps)
+    if window.is_band:
+        fit = source_on(MeasuredWindow(window.continuous, window.points, window.widths, weights))
+        D = source.D
+        if isinstance(fit, MeasuredSource):
+            system = fit.fits.within(WEIGHT_ACCURACY)[1]
+            D = Polynomial.exact(fit.fits.D)
+        between = weighted_by_response(window.continuous, system.without_feedthrough, D, -2)
+    else:
+        between = _weighted_by_envelope(window.continuous, window.points[weights > 0], sizes[weights > 0])
     return MeasuredWindow(between, window.points, window.widths, weights)
+
+
+def _weighted_by_envelope(window: Window, times: np.ndarray, sizes: np.ndarray) -> Window:
+    """Return an interval with the weight 1 over the interpolated sizes of a response.
+
+    A fit would not do: it may cross zero anywhere between the samples, or have terms that cancel.
+    """
+    groups = np.array_split(np.arange(len(times)), min(len(times), _KNOTS))
+    knots = np.array([times[group].mean() for group in groups])
+    logarithms = np.log([sizes[group].mean() for group in groups])
+    return with_weight(window, lambda piece, points: np.exp(-2 * np.interp(points, knots, logarithms)),
+                       lambda piece: panels_between(np.append(knots, [0, np.inf]).clip(piece.low, piece.high)), 0)
 
 
 def _trapezoidal_rule(window: Window, points: np.ndarray) -> MeasuredWindow:

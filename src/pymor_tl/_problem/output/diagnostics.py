@@ -29,8 +29,9 @@ def report_order(problem: Problem, surrogate: Surrogate, result: Reduction, orde
         return
     relative = result.error / size
     if kept < order:
-        warn(f'The order {order} is above the numerical rank of the model on {window}.{problem.why_no_more_states} '
-             f'Returning a model of order {kept}, whose relative error is {relative:.1e}.')
+        reason = problem.why_no_more_states(result.rom)
+        warn(f'The order {order} is above the numerical rank of the model on {window}.{reason} Returning a model of '
+             f'order {kept}, whose relative error is {relative:.1e}.')
     if not relative < 2:
         warn(f'The reduced model of order {kept} is far worse than none: its relative error on '
              f'{window} is {relative:.1e}. {advice if problem.gain is None else _GAIN_ADVICE}')

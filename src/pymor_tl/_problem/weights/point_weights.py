@@ -31,7 +31,6 @@ _FUNCTION_NOISE = 1e-7  # The relative noise that a function may have, which all
 _RESPONSE_NOISE = 1e-4  # The relative noise that the response of a filter or model may have.
 # A response counts as at least this fraction of the terms that cancel in it, which bounds its reciprocal.
 _FLOOR = 1e-10
-_GAP_FRACTION = 0.1  # Between samples in time, a zero is uncertain by this fraction of their gap.
 _PROBES = 1000  # The floor is checked at this many points, and reported if it is active at more than one.
 # The largest number of alternations between a relative weight and a surrogate that is accurate with it.
 _MAX_ROUNDS = 4
@@ -92,14 +91,10 @@ def _by_function(window: Window, function: Callable[[float], Any]) -> Window:
 
 
 @kept_with('system')
-def weighted_by_response(window: Window, system: System, D: Polynomial, power: int,
-                         gaps: tuple[float, ...] = ()) -> Window:
-    """Return the window on which the square of the weight is a power of the norm of a response.
-
-    `gaps` are those between the first and between the last samples, if a zero is known only to within them.
-    """
+def weighted_by_response(window: Window, system: System, D: Polynomial, power: int) -> Window:
+    """Return the window on which the square of the weight is a power of the norm of a response."""
     def square(piece: SimpleWindow, points: np.ndarray) -> np.ndarray:
-        spreads = _spreads(window, points.ravel(), gaps)
+        spreads = _spreads(window, points.ravel())
         sizes = np.hypot(*_sizes(piece, system, D, points.ravel(), spreads)).reshape(points.shape)
         if piece.narrowest_panel:  # A sample that is zero has no relative error.
             return np.where(sizes > 0, sizes**power, 0)
@@ -119,14 +114,12 @@ def _range_error(window: Window) -> ValueError:
                       'an interval on which it has begun, and has not died away.')
 
 
-def _spreads(window: Window, points: np.ndarray, gaps: tuple[float, ...] = ()) -> np.ndarray:
+def _spreads(window: Window, points: np.ndarray) -> np.ndarray:
     """Return how uncertain the position of a zero is at each point. That bounds the reciprocal of the response."""
     if window.is_band:
         return _FLOOR * points
     if window.time_domain.is_discrete:
         return 0 * points
-    if gaps:
-        return _GAP_FRACTION * np.interp(points, [window.low, window.high], gaps)
     return _FLOOR * (points + (0 if window.low else window.high))
 
 

@@ -100,6 +100,14 @@ class FittingBasis(ABC):
         """Return the nearest poles that are allowed, within the bounds, and stable if they must be."""
         return self.allowed(self.bounds.nearest(self.time_domain.stabilized(poles) if self.is_stable else poles))
 
+    def shows_signal(self, residual: np.ndarray) -> bool:
+        """Tell whether a residual is known to be more than noise, and :meth:`realized_poles` may find what it holds."""
+        return False
+
+    def realized_poles(self, order: int) -> list[np.ndarray]:
+        """Return sets of poles that come from the samples without any iteration."""
+        return []
+
     def filter_poles(self, poles: np.ndarray) -> np.ndarray:
         """Return the poles in the variable in which the filters of :meth:`filtered` are partial fractions."""
         return poles

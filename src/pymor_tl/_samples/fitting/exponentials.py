@@ -4,6 +4,7 @@ The filters are partial fractions in the delta operator `(z - 1) / h` of Middlet
 `h` they are exact, however fast a mode is.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +16,14 @@ from pymor_tl._dense.linalg import EPS, nonzero, row_norms
 from pymor_tl._dense.pole_residue import real_span
 from pymor_tl._dense.time_domain import DISCRETE
 from pymor_tl._samples.fitting.basis_functions import FittingBasis, keeping_real
+from pymor_tl._samples.fitting.hankel_realization import hankel_realization, on_even_grid
 
 # A mode may change by exp(this) over all samples if it grows, and over the shortest gap if it decays.
 _MOST_GROWTH = 30
 _MOST_DECAY = 12  # A mode may decay by exp(this) before the first sample.
 _COINCIDENT = EPS**0.5  # Modes that differ by less than this count as one, since their difference is mostly round-off.
+_BELOW_NYQUIST = 0.99  # At the Nyquist frequency itself, the samples would not show the sine of a pair.
+_PEAK_OF_NOISE = 4  # In n samples of white noise or of their spectrum, no square is above this times log n the mean.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,36 @@ class Exponentials(FittingBasis):
     def from_filter_poles(self, poles: np.ndarray) -> np.ndarray:
         exponents = DISCRETE.exponents(self._gap * poles) / self._gap
         return keeping_real(poles, self.time_domain.from_exponents(exponents))
+
+    @cached_property
+    def _taps(self) -> np.ndarray | None:
+        """The principal components on an even grid and without their final value, if the samples lie on one."""
+        values = on_even_grid(self.points, self.components[:, :, None], self._even_gap)
+        return values if values is None or not self.has_constant else values - values[-1]
+
+    @property
+    def _even_gap(self) -> float:
+        return self.points[-1] / round(self.points[-1] / np.median(np.diff(self.points)))
+
+    def shows_signal(self, residual: np.ndarray) -> bool:
+        if self._taps is None:
+            return False
+        # Noise is spread over all times and all frequencies.
+        squares = row_norms(residual)**2, row_norms(np.fft.rfft(residual, axis=0))**2
+        return any(each.max() > _PEAK_OF_NOISE * math.log(len(residual)) * each.mean() for each in squares)
+
+    def realized_poles(self, order: int) -> list[np.ndarray]:
+        assert self._taps is not None
+        return [self._poles_of_steps(hankel_realization(self._taps, order, ends).poles) for ends in (True, False)]
+
+    def _poles_of_steps(self, changes: np.ndarray) -> np.ndarray:
+        """Return the poles whose modes change by these fractions from one sample to the next."""
+        changes = changes[changes.imag >= 0]
+        exponents = DISCRETE.exponents(changes)
+        if self.time_domain.is_discrete:
+            return keeping_real(changes, DISCRETE.from_exponents(exponents / self._even_gap))
+        # In continuous time, a mode that alternates takes a pair of poles.
+        return (exponents.real + 1j * np.minimum(exponents.imag, _BELOW_NYQUIST * np.pi)) / self._even_gap
 
     def _modes(self, poles: np.ndarray) -> np.ndarray:
         return np.exp(self.points[:, None] * self.time_domain.exponents(poles))
@@ -111,4 +145,4 @@ class Exponentials(FittingBasis):
         spectrum = np.abs(np.fft.rfft(np.interp(even, self.points, strongest)))
         if angle := 2 * np.pi * spectrum.argmax() / len(even):
             pairs[0] = self.time_domain.from_exponents(1j * angle / gap - 1 / even[-1:])[0]
-        return pairs
+        return self.allowed(pairs)

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pymor_tl._base.cache import kept_with
-from pymor_tl._samples.fitting.vector_fitting import RationalFit
+from pymor_tl._samples.fitting.vector_fitting import RATIONAL, RationalFit
 
-_EXACT = 1e-10  # A fit with a smaller relative residual has identified a rational function.
-_UNDAMPED = 1e-7  # Its pole is undamped within this fraction of the rate, by which rounding splits a double pole.
+# A pole of a rational function is undamped between these multiples of the rate. Rounding splits a repeated one widely,
+# but keeps its mean, and so leaves one part that does not decay.
+_UNDAMPED = -1e-5, 1e-2
 _FAR_WORSE = 3  # A stable fit with this multiple of the residual misses more than the noise explains.
 # Samples that are not quite causal leave a stable fit a few percent off, so that alone shows no unstable pole.
 _NOTICEABLE = 0.05
@@ -22,11 +21,12 @@ def needed_unstable_pole(fit: RationalFit, rate: float) -> complex | None:
     basis_set = fit.basis_set
     time_domain = basis_set.time_domain
     growth = time_domain.growth(fit.poles)
-    if fit.error < _EXACT and (undamped := np.abs(growth) < _UNDAMPED * rate).any():
+    is_rational = fit.error < RATIONAL
+    if is_rational and (undamped := (_UNDAMPED[0] * rate < growth) & (growth < _UNDAMPED[1] * rate)).any():
         return complex(time_domain.with_growth(fit.poles[undamped], 0.)[0])
     if not (growth > 0).any():
         return None
     stable_set = replace(basis_set, is_stable=True)
     stable = RationalFit(stable_set, stable_set.constrained(fit.poles)).converged()
-    noticeable = _NOTICEABLE_IF_EXACT if fit.error < _EXACT and fit.order <= _FEW_POLES else _NOTICEABLE
+    noticeable = _NOTICEABLE_IF_EXACT if is_rational and fit.order <= _FEW_POLES else _NOTICEABLE
     return complex(fit.poles[growth.argmax()]) if stable.error > max(_FAR_WORSE * fit.error, noticeable) else None

@@ -11,6 +11,7 @@ from pymor_tl._windows.pole_bounds import PoleBounds
 
 _NEIGHBOURS = 21  # The variance at a sample is estimated from this many around it.
 _OVERFITTING = 3  # Free poles absorb more noise than their number says, so the degrees of freedom get this power.
+_UNEXPLAINED = 1.2  # The noise has at most this multiple of the variance that the best fit leaves.
 _POLE_UNKNOWNS = 8  # A pole outside the bounds must gain as much as this many unknowns would have to.
 
 
@@ -29,7 +30,11 @@ class NoiseLevel:
         median_of_chi_square = per_point * (1 - 2 / (9 * per_point))**3  # Wilson and Hilferty
         size = norm(basis_set.target) or 1
         variances = np.min([_local_roughness(fit, size) for fit in fits], axis=0) / median_of_chi_square
-        self._variances = variances * basis_set.roots**2 + EXACT_FIT**2 / self._equations
+        # A response that is as rough as noise is none if a fit explains it.
+        most = _UNEXPLAINED * min(fits, key=RationalFit.prediction_error).noise**2 / per_point
+        self._variances = _clipped_to_sum(variances * basis_set.roots**2, most) + EXACT_FIT**2 / self._equations
+        self.total = math.sqrt(per_point * self._variances.sum())
+        """The relative norm of the noise."""
 
     def is_significant(self, worse: np.ndarray, better: np.ndarray, unknowns: float) -> bool:
         """Apply the criterion of Hannan and Quinn to the relative residuals of two fits.
@@ -39,6 +44,13 @@ class NoiseLevel:
         change = row_norms((worse - better).reshape(len(self._variances), -1))**2
         variance = change @ self._variances / (change.sum() or 1)
         return norm(worse)**2 - norm(better)**2 > unknowns * 2 * math.log(math.log(self._equations)) * variance
+
+
+def _clipped_to_sum(values: np.ndarray, most: float) -> np.ndarray:
+    """Lower the largest values to a common level, such that the sum of all is at most `most`."""
+    rising = np.sort(values)
+    sums = np.cumsum(rising) + rising * np.arange(len(values))[::-1]
+    return np.minimum(values, np.interp(most, np.append(0, sums), np.append(0, rising)))
 
 
 def _local_roughness(fit: RationalFit, size: float) -> np.ndarray:

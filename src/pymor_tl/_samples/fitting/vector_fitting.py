@@ -20,6 +20,7 @@ from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._samples.fitting.basis_functions import FittingBasis
 
 EXACT_FIT = 1e-13  # A relative residual below this is round-off.
+RATIONAL = EPS**0.5  # With a smaller one, a fit has found a rational function, perhaps with repeated poles.
 
 _RELOCATIONS = 8  # The largest number of pole relocations for one set of poles.
 _PROGRESS = 0.97  # Relocation stops after two steps in a row that leave more than this fraction of the error.
@@ -204,7 +205,7 @@ def fitting_rounds(basis_set: FittingBasis, poles: np.ndarray,
     best = last = RationalFit(basis_set, basis_set.constrained(poles)).converged()
     yield last.order, best
     failures = 0
-    while failures < _PATIENCE and (fit := last.grown()):
+    while fit := (failures < _PATIENCE and last.grown()) or _past_the_plateau(best, score):
         if score(fit) < score(best):
             best = fit
             failures = 0
@@ -214,6 +215,18 @@ def fitting_rounds(basis_set: FittingBasis, poles: np.ndarray,
         last = fit
         yield last.order, best
     yield last.order, best.pruned(score)
+
+
+def _past_the_plateau(best: RationalFit, score: Callable[[RationalFit], float]) -> RationalFit | None:
+    """Return a better fit from the poles of a realization, if the residual is more than noise and there is one."""
+    basis_set = best.basis_set
+    found = best
+    order = _FEW_POLES // 2
+    while order < best.most_poles and found.error > RATIONAL and basis_set.shows_signal(found.residual):
+        order = min(2 * order, best.most_poles)
+        fits = [RationalFit(basis_set, basis_set.constrained(poles)) for poles in basis_set.realized_poles(order)]
+        found = min(found, *fits, key=score)
+    return None if found is best else min(found, found.converged(), key=score).pruned(score)
 
 
 def exact_fit(basis_set: FittingBasis, poles: np.ndarray) -> RationalFit:
