@@ -19,7 +19,7 @@ from pymor_tl._algorithms.moments import Moments
 from pymor_tl._algorithms.reduction import Bases, Reduction, Start
 from pymor_tl._algorithms.truncation.best_truncation import truncation
 from pymor_tl._algorithms.windowed_system import WindowedSystem
-from pymor_tl._base.arguments import check_choice, fields_of, positive_integer, positive_number
+from pymor_tl._base.arguments import check_choice, fields_of, positive_integer, positive_number, truth_value
 from pymor_tl._dense.linalg import EPS, nonzero, orthonormal, row_norms
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
@@ -50,6 +50,7 @@ class IrkaOptions:
         self.tol = positive_number(self.tol, 'tol')
         self.maxit = positive_integer(self.maxit, 'maxit')
         self.num_prev = positive_integer(self.num_prev, 'num_prev')
+        self.force_sigma_in_rhp = truth_value(self.force_sigma_in_rhp, 'force_sigma_in_rhp')
         check_choice(self.conv_crit, 'conv_crit', ('sigma', 'h2'))
 
 

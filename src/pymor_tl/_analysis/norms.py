@@ -86,6 +86,7 @@ def h2_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = Fal
         Whether to return an array with the error from each input to each output. With `relative`, each is divided by
         the norm of that channel of `fom`, and is infinite where that is zero and the error is not.
     """
+    relative = truth_value(relative, 'relative')
     weighting, mu, models = checked_models(window, mu, fom=fom, rom=rom)
     if truth_value(channels, 'channels'):
         errors, norms = channel_errors(weighting, mu, models, _smallest_channel)
@@ -103,6 +104,7 @@ def peak_error(fom: AnyModel, rom: Model, window: WindowLike, relative: bool = F
     On a band that is the H∞ error there. The weights of the window count. With `relative`, it is divided by the peak of
     `fom`. Without a warning, it is right to 1% or to 1e-12 of that peak. The arguments are as for :func:`h2_error`.
     """
+    relative = truth_value(relative, 'relative')
     full, reduced = checked_sources(window, mu, fom=fom, rom=rom)
     _check_feedthrough(full, reduced)
     peaks = checked_against_functions(Peaks.of(full, reduced), full, reduced)

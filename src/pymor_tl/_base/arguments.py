@@ -2,7 +2,7 @@
 
 import reprlib
 from dataclasses import fields
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -72,8 +72,13 @@ def number_array(value: Any, name: str, *, real: bool = False) -> np.ma.MaskedAr
         array = np.ma.array(value)
     except ValueError as error:
         raise ValueError(f'{name} must be a rectangular array of numbers.') from error
+    if array.dtype.kind == 'O' and all(isinstance(entry, Number) for entry in array.compressed()):
+        array = np.ma.array(array.filled(0).tolist(), mask=array.mask)  # as pandas holds a column of mixed origin
+    if array.dtype.kind in 'mM':
+        raise TypeError(f'{name} must hold plain numbers, not {array.dtype}. For seconds, subtract any date of the '
+                        "start, and divide by np.timedelta64(1, 's').")
     if array.dtype.kind not in ('iuf' if real else 'iufc'):
-        raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {reprlib.repr(value)}.')
+        raise TypeError(f'{name} must hold {"real " if real else ""}numbers, not {reprlib.repr(array.tolist())}.')
     return array
 
 

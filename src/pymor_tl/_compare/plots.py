@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.parameters.base import Mu
 
 from pymor_tl._analysis.responses import response
@@ -24,7 +25,8 @@ _POINTS = 1500  # The number of points on a curve.
 _MARKERS = 'os^vDP*X'
 
 
-def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, float], ax: Axes | None) -> Axes:
+def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, float], relative: bool,
+                ax: Axes | None) -> Axes:
     """Plot the errors of each method against the order, above the lower bounds."""
     ax = _given_or_current_axes(ax)
     for j, (method, values) in enumerate(errors.items()):
@@ -33,7 +35,7 @@ def plot_orders(errors: Mapping[str, Mapping[int, float]], bounds: Mapping[int, 
     if known := sorted((order, bound) for order, bound in bounds.items() if bound > 0):
         ax.semilogy(*zip(*known, strict=True), 'k_--', label='lower bound')
     ax.locator_params(axis='x', integer=True)
-    return _labelled(ax, 'order', 'relative H2 error on the window')
+    return _labelled(ax, 'order', 'relative ' * relative + 'H2 error on the window')
 
 
 @entry_point
@@ -134,9 +136,9 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[str, str, LTIMo
     for j, (label, rom) in enumerate(roms.items() if isinstance(roms, Mapping) else ((None, rom) for rom in roms)):
         # A method that has failed is skipped, so that the others keep their colours.
         if rom is not None or label is None:
-            rom = first_order_model(rom, 'Each of roms')
+            rom = rom if isinstance(rom, TransferFunction) else first_order_model(rom, 'Each of roms')
             check_comparable(fom, rom, 'fom and roms')
-            yield f'C{j}', f'order {rom.order}' if label is None else str(label), rom
+            yield f'C{j}', f'order {getattr(rom, "order", "unknown")}' if label is None else str(label), rom
 
 
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu) -> np.ndarray:

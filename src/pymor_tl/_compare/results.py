@@ -32,9 +32,9 @@ class Row(HoldsModels):
     order: int
     """The order that was asked for."""
     error: float = np.nan
-    """The windowed H2 error, relative to the norm of the full model."""
+    """The windowed H2 error, by default relative to the norm of the full model."""
     lower_bound: float = np.nan
-    """The relative error that no model with as many states as `rom` can beat, or else none of this order.
+    """The error that no model with as many states as `rom` can beat, or else none of this order.
 
     It is NaN for samples, and with any weights but those of the ports.
     """
@@ -49,7 +49,7 @@ class Row(HoldsModels):
     rom: LTIModel | None = field(default=None, repr=False)
     """The reduced model, if there is one."""
     peak_error: float = np.nan
-    """The result of :func:`peak_error`, relative to the peak of the full model."""
+    """The result of :func:`peak_error`, by default relative to the peak of the full model."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +60,8 @@ class Comparison(HoldsModels):
     window: PublicWindow
     mu: Mu
     rows: list[Row]
+    relative: bool = True
+    """Whether the errors are relative to the full model."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -79,6 +81,10 @@ class Comparison(HoldsModels):
         """The reduced models by method and order."""
         return {(row.method, row.order): row.rom for row in self if row.rom is not None}
 
+    @property
+    def _title(self) -> str:
+        return f'{"Relative" if self.relative else "Absolute"} H2 errors on {self.window}'
+
     def _cells(self) -> list[list[str]]:
         return [[name.replace('_', ' ') for name in _FORMATS],
                 *([_cell(value, _FORMATS[name]) for name, value in record.items()] for record in self.records())]
@@ -88,14 +94,13 @@ class Comparison(HoldsModels):
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ['  '.join([method.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), note]).rstrip()
                  for method, *figures, note in cells]
-        return '\n'.join([f'Relative H2 errors on {self.window}', *lines])
+        return '\n'.join([self._title, *lines])
 
     def _repr_html_(self) -> str:
         header, *body = self._cells()
         lines = [''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in line)
                  for tag, line in [('th', header), *(('td', line) for line in body)]]
-        return (f'<table><caption>Relative H2 errors on {self.window}</caption>'
-                f'{"".join(f"<tr>{line}</tr>" for line in lines)}</table>')
+        return f'<table><caption>{self._title}</caption>{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the error against the order, with the lower bound. Return the axes."""
@@ -105,7 +110,7 @@ class Comparison(HoldsModels):
         # A row with another number of states has another bound. The one for the order is the most common.
         bounds = {order: mode(row.lower_bound for row in self if row.order == order)
                   for order in {row.order for row in self}}
-        return plots.plot_orders(errors, bounds, ax)
+        return plots.plot_orders(errors, bounds, self.relative, ax)
 
     def plot_response(self, order: int | None = None, ax: Axes | None = None, entry: tuple[int, int] = (0, 0)) -> Axes:
         """Plot the responses at one order, by default the last, as :func:`plot_response` does."""

@@ -56,6 +56,9 @@ def model_with_states(model: Any, name: str) -> LTIModel:
 def _conversion(model: Any) -> str:
     """Return advice on how to turn an object into an `LTIModel`."""
     modules = [cls.__module__ for cls in type(model).__mro__]
+    if type(model).__name__ == 'FrequencyResponseData':
+        return ('Convert a python-control frd with: FrequencyData(frd.omega * (frd.dt or 1), '
+                'np.moveaxis(frd.frdata, -1, 0), sampling_time=float(frd.dt or 0))')
     for package, matrices in _FOREIGN_MATRICES.items():
         if any(module.startswith(package + '.') for module in modules):
             return (f'Convert a {package} system sys with: '

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymor_tl._algorithms.forced_response import PiecewiseInput, Signal, continuous_response, discrete_response
+from pymor_tl._base.memory import check_memory
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, report_error
@@ -17,6 +18,7 @@ from pymor_tl._windows.system_norms import window_norm
 
 _GAIN_FRACTION = 0.4  # The surrogates may change a gain by this fraction of what they may change an error.
 _NOISE = 100 * EPS  # The round-off in a sample of a response, relative to its H2 norm.
+_BYTES_PER_SAMPLE = 100  # The working memory in discrete time, for each step and port.
 _NARROWEST_PEAK = 1e-4  # The error of a surrogate's free response is assumed to spread over this fraction of the time.
 
 
@@ -71,6 +73,8 @@ def output_difference(full: Source, reduced: Source, signal: Signal, times: np.n
                                   'input. That is not supported.')
     window = full.window
     if window.time_domain.is_discrete:
+        check_memory(_BYTES_PER_SAMPLE * times.max() * sum(D.shape), f'The signals of {times.max():g} steps',
+                     'Ask for earlier times.')
         inputs = signal(np.arange(times.max() + 1))
         energy = norm(inputs)
     else:

@@ -99,11 +99,10 @@ class WindowedReductor(WithBases):
 
     def _problem(self, match_dc: Any = False, keep_unstable: Any = False) -> Problem:
         """Return the problem for the current attributes, which the user may have changed since the constructor."""
-        if not isinstance(match_dc, bool | np.bool_):
-            raise TypeError(f'match_dc must be True or False, not {match_dc!r}.')
+        match_dc = truth_value(match_dc, 'match_dc')
         fom = reducible_model(self.fom, 'fom')
         problem = problem_of(fom, parse_mu(self.mu, fom), public_window(self.window, self._window_type),
-                             self.initial_weight, bool(match_dc), truth_value(keep_unstable, 'keep_unstable'))
+                             self.initial_weight, match_dc, truth_value(keep_unstable, 'keep_unstable'))
         if self._needs_states and not problem.has_states:
             raise self._without_states()
         return problem

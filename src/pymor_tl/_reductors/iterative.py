@@ -16,7 +16,7 @@ from pymor_tl._algorithms.least_squares import explained_gramian_factor
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
 from pymor_tl._algorithms.windowed_system import WindowedSystem
-from pymor_tl._base.arguments import check_choice, optional_truth_value
+from pymor_tl._base.arguments import check_choice, optional_truth_value, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
@@ -120,6 +120,7 @@ class FixedPointReductor(IterativeReductor):
                  compute_errors: bool, orthonormal: bool, stable: Any, keep_unstable: Any) -> LTIModel:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
         stable = optional_truth_value(stable, 'stable')
+        compute_errors = truth_value(compute_errors, 'compute_errors')
         problem = self._problem(keep_unstable=keep_unstable)
         window = problem.window
         order, start, points = self._start(problem, rom0_params)

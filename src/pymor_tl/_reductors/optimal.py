@@ -65,6 +65,7 @@ class _OptimalReductor(IterativeReductor):
         """
         tol = positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
+        compute_errors = truth_value(compute_errors, 'compute_errors')
         optimum = self._optimum(stable, match_dc, fit_feedthrough, keep_unstable, maxit, tol)
         problem = optimum.problem
         order, start, _ = self._start(problem, rom0_params)

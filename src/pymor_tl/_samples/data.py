@@ -199,6 +199,9 @@ def _checked_samples(points: Any, values: Any, name: str, real: bool) -> tuple[n
 def _with_mask(value: Any, name: str, real: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return an array with zeros in place of its masked entries, and where those are."""
     array = number_array(value, name, real=real)
+    if not np.isfinite(array.filled(0)).all():
+        raise ValueError(f'{name} must be finite, but holds NaN or inf. To leave those samples out, mask them with '
+                         f'np.ma.masked_invalid({name}).')
     return finite_array(array.filled(0), name, real=real), np.ma.getmaskarray(array)
 
 

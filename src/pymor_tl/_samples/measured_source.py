@@ -22,6 +22,7 @@ from pymor_tl._samples.fitting.fit_sequence import FitSequence
 from pymor_tl._samples.fitting.hankel_realization import hankel_realization, on_even_grid
 from pymor_tl._samples.fitting.instability import needed_unstable_pole
 from pymor_tl._samples.fitting.state_space import time_system
+from pymor_tl._samples.fitting.vector_fitting import RATIONAL
 from pymor_tl._samples.measured_window import MeasuredResponse, MeasuredWindow
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.source import Source
@@ -78,7 +79,9 @@ class MeasuredSource(Source[Surrogate]):
 
     def unstable_pole(self, surrogate: Surrogate) -> complex | None:
         rate = self.window.points[self.window.points > 0][0] if self.window.is_band else 1 / self.window.high
-        return needed_unstable_pole(self.fit_sequence.up_to(_MAIN_POLES)[-1], rate)
+        # The spare poles of a larger fit would scatter a repeated one.
+        fits = self.fit_sequence.up_to(_MAIN_POLES)
+        return needed_unstable_pole(next((fit for fit in fits if fit.error < RATIONAL), fits[-1]), rate)
 
     def check_convention(self) -> None:
         """Say so if a rough fit suggests that the samples have another sign of the frequency, or another time 0."""

@@ -13,7 +13,7 @@ from pymor_tl._dense.linalg import EPS
 
 def dominant_subspace(Z: VectorArray, weighted: VectorArray, size: int) -> VectorArray:
     """Return the first `size` POD modes of `Z`, in the inner product of an operator that takes `Z` to `weighted`."""
-    gram = inner(Z, weighted)
+    gram = inner(Z, weighted).real.astype(float)
     values, U = np.linalg.eigh((gram + gram.T) / 2)
     kept = np.flatnonzero(values > len(values) * EPS * values[-1])[::-1][:size]
     return Z.lincomb(U[:, kept] / np.sqrt(values[kept]))
@@ -25,10 +25,10 @@ def mass_normalized_projection(V: VectorArray, W: VectorArray, mass: Operator, o
 
     Unless that product is positive definite for the given bases, a `LinAlgError` is raised.
     """
-    M = inner(W, mass.apply(V, mu=mu)).real
+    M = inner(W, mass.apply(V, mu=mu)).real.astype(float)
     normalization = np.linalg.inv(np.linalg.cholesky((M + M.T) / 2)).T
     V = V.lincomb(normalization)
     W = W.lincomb(normalization)
-    return [*(inner(W, operator.apply(V, mu=mu)).real for operator in operators),
-            inner(W, columns(B, mu)).real,
-            *(C.apply(V, mu=mu).to_numpy().real for C in outputs)]
+    matrices = [*(inner(W, operator.apply(V, mu=mu)) for operator in operators), inner(W, columns(B, mu)),
+                *(C.apply(V, mu=mu).to_numpy() for C in outputs)]
+    return [X.real.astype(float) for X in matrices]

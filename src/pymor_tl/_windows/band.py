@@ -34,6 +34,7 @@ DOUBLE_POLE_SPLIT = 1e-7  # Round-off splits a double pole by about this fractio
 _POLE_RANGE = 1e-12  # A reduced pole with less relative damping is undamped, and one above `high` / this is a constant.
 _STORED_POLE = 1e-2  # A discrete pole is stored with an absolute rounding error, so its size counts as at least this.
 _COARSE_NODES = 32  # The number of nodes in `sample_states`, unless that leaves a panel fewer than two.
+_KEPT_PANELS = 64  # The samples of this many panels are kept apart there. A norm is then right to about 5%.
 _CACHED_ENTRIES = 4096  # Several complex arrays with this many entries fit into the cache.
 _BYTES_PER_SAMPLE = 48  # The working memory of `outputs`, per node and channel.
 
@@ -174,7 +175,15 @@ class BandWindow(SimpleWindow):
     def sample_states(self, systems: Sequence[System]) -> list[np.ndarray]:
         panels = self._panels(systems)
         count = max(2, _COARSE_NODES // len(panels))
-        return [_real_columns(self._states(system, panels, count)) for system in systems]
+        first, *others = np.array_split(panels, math.ceil(len(panels) / _KEPT_PANELS))
+        sums = [self._states(system, first, count) for system in systems]
+        # Samples that are added with random signs keep every norm on average, and take the memory of the first ones.
+        rng = np.random.default_rng(0)
+        for batch in others:
+            signs = rng.choice([-1., 1.], (count * len(batch), 1, 1))
+            for total, system in zip(sums, systems, strict=True):
+                total[:len(signs)] += signs * self._states(system, batch, count)
+        return list(map(_real_columns, sums))
 
     def integrated_states(self, system: System) -> np.ndarray:
         """Return `F[A] B`, the integral of `(iω - A)⁻¹ B / 2π`. Quadrature avoids the matrix logarithm."""

@@ -7,7 +7,7 @@ from pymor_tl._samples.fitting.vector_fitting import RATIONAL, RationalFit
 
 # A pole of a rational function is undamped between these multiples of the rate. Rounding splits a repeated one widely,
 # but keeps its mean, and so leaves one part that does not decay.
-_UNDAMPED = -1e-5, 1e-2
+_UNDAMPED = -1e-5, 0.1
 _FAR_WORSE = 3  # A stable fit with this multiple of the residual misses more than the noise explains.
 # Samples that are not quite causal leave a stable fit a few percent off, so that alone shows no unstable pole.
 _NOTICEABLE = 0.05

@@ -11,7 +11,8 @@ from pymor.models.iosys import PHLTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.messages import warn
-from pymor_tl._dense.linalg import norm
+from pymor_tl._dense.linalg import nonzero, norm, row_norms
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import UNWEIGHTED
 from pymor_tl._dense.system import System
@@ -23,7 +24,7 @@ from pymor_tl._structured.passive.io_operator import operator_on
 from pymor_tl._structured.passive.kyp import Impedance, Scattering, SupplyRate
 from pymor_tl._structured.passive.sign_symmetric import SignSymmetric
 from pymor_tl._structured.pod_galerkin import dominant_subspace, mass_normalized_projection
-from pymor_tl._structured.structure import PassiveStructure, Structure, quarters
+from pymor_tl._structured.structure import PassiveStructure, Structure, matrix_of, quarters
 from pymor_tl._structured.structured_reduction import held_feedthrough
 from pymor_tl._windows.all_time import WindowWithOutside
 from pymor_tl._windows.public import TimeInterval, as_window
@@ -67,6 +68,8 @@ def passive_starts(problem: Problem, supply: SupplyRate, free: System, factor: V
     """Return the unstructured optimum `free` made passive, and the Galerkin projection for a Gramian `factor`."""
     D = held_feedthrough(problem)
     starts = [supply.start(free, D, problem.window)]
+    if not (starts[0] and free.poles.imag.any()):
+        starts.append(supply.structure.nearest(_foster_form(free), free.order, D, problem.window))
     if factor is not None:
         with suppress(np.linalg.LinAlgError):  # E does not define an energy.
             M = _galerkin(problem, factor, order)
@@ -92,6 +95,17 @@ def passive_constraints(problem: Problem, supply: SupplyRate, symmetric: bool) -
     if held_feedthrough(problem) is None:
         return partial(FrequencyInverted.near, gain=gain, window=problem.window, symmetric=symmetric)
     return lambda start: RestoredGain(symmetrized(start), gain, gain_size(problem), problem.window).restored()
+
+
+def _foster_form(system: System) -> np.ndarray:
+    """Return `[[A, B], [C, D]]` in modal form, with an input and an output direction of equal length for each mode.
+
+    For a network with one kind of storage, the energy is then `xᵀ x`. No Riccati equation could tell that if the time
+    constants span many decades.
+    """
+    modes = Modes.of(system)
+    factors = np.sqrt(nonzero(row_norms(modes.c)) / nonzero(row_norms(modes.b)))[:, None]
+    return matrix_of(modes._replace(b=modes.b * factors, c=modes.c / factors).to_system().with_(D=system.D))
 
 
 def _galerkin(problem: Problem, factor: VectorArray, order: int) -> np.ndarray:

@@ -96,7 +96,7 @@ def _collocation_of_matrices(problem: Problem, mechanical: SecondOrderModel, is_
     loads = columns(mechanical.B, problem.mu)
     factors = []
     for sensors in _sensors(mechanical, problem.mu):
-        factors.append(loads.pairwise_inner(sensors).real / nonzero(loads.norm2()))
+        factors.append((loads.pairwise_inner(sensors).real / nonzero(loads.norm2())).astype(float))
         if ((sensors - loads * factors[-1]).norm() > _COLLOCATED * sensors.norm()).any():
             return None
     # Round-off in the inner products must not spoil Cp = Bᵀ.

@@ -23,6 +23,7 @@ from pymor_tl._surrogates.criteria import (
 from pymor_tl._surrogates.poles.hidden_modes import without_hidden_modes
 from pymor_tl._surrogates.poles.spurious_poles import PoleHistory
 from pymor_tl._surrogates.poles.undamped_poles import check_damping
+from pymor_tl._surrogates.projection.deflation import states_of_resonances
 from pymor_tl._surrogates.projection.galerkin import DoublePrecisionProjection, KrylovProjection
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate, split_error
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
@@ -145,9 +146,13 @@ class KrylovIteration:
         return is_within(_NOISE_MARGIN**stalls * max(evaluation.states, projection.states))
 
     def _is_hopeless(self, index: int, error: float, max_size: int) -> bool:
-        """Tell whether travelling waves need far more than `max_size` vectors, and a third of these gained nothing."""
-        return (index > 0 and error > _NOT_CONVERGING and 3 * self._sizes[index] > max_size
-                and self.scope.shift_selection.wave_phase(self._surrogate(index).system.poles) > 10 * max_size)
+        """Tell whether a third of `max_size` vectors gained nothing, and waves or resonances need more than all."""
+        if not (index > 0 and error > _NOT_CONVERGING and 3 * self._sizes[index] > max_size):
+            return False
+        surrogate = self._surrogate(index)
+        most_states = max_size * surrogate.displacement_stride
+        return (self.scope.shift_selection.wave_phase(surrogate.system.poles) > 10 * max_size
+                or states_of_resonances(self.basis.pencil, self.scope) > most_states)
 
     def _grow(self, index: int, max_size: float) -> bool:
         """Run the iterations up to the given one, and tell whether the size limit and the Krylov space allowed that."""
