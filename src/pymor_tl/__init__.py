@@ -1,16 +1,19 @@
 """Time- and frequency-limited model order reduction for pyMOR."""
 
-from pymor_tl._analysis.gramians import gramian, hsv
+from pymor_tl._algorithms.optimality_conditions import OptimalityReport
+from pymor_tl._analysis.gramians import gramian, hsv, mixed_gramian
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm, peak_error
 from pymor_tl._analysis.optimality import optimality
 from pymor_tl._analysis.output_errors import error_gain, output_error
-from pymor_tl._analysis.pole_residue_form import poles_and_residues
+from pymor_tl._analysis.pole_residue_form import PolesAndResidues, poles_and_residues
 from pymor_tl._analysis.responses import impulse_response
 from pymor_tl._analysis.transfer_function import transfer_function
 from pymor_tl._base.messages import AccuracyWarning
 from pymor_tl._compare.plots import plot_error, plot_response
+from pymor_tl._compare.results import Comparison, Row
 from pymor_tl._compare.run import compare
+from pymor_tl._models.instationary import ReducedInstationaryModel
 from pymor_tl._pencils.solvers.krylov_solver import IterativeSolver
 from pymor_tl._reductors.bt import FLBTReductor, TLBTReductor
 from pymor_tl._reductors.h2 import (
@@ -29,7 +32,7 @@ from pymor_tl._reductors.passive import PassiveReductor
 from pymor_tl._reductors.second_order import SecondOrderReductor
 from pymor_tl._samples.data import FrequencyData, TimeData
 from pymor_tl._stored import _blank, _pickle_by_public_name, _provide_retired_classes
-from pymor_tl._windows.public import FrequencyBand, TimeInterval
+from pymor_tl._windows.public import FrequencyBand, TimeInterval, WeightedWindow, WindowUnion
 
 __version__ = '0.2.0'
 __all__ = [
@@ -63,6 +66,7 @@ __all__ = [
     'h2_norm',
     'hsv',
     'impulse_response',
+    'mixed_gramian',
     'optimality',
     'output_error',
     'peak_error',
@@ -74,3 +78,7 @@ __all__ = [
 
 _pickle_by_public_name([_blank, *(globals()[name] for name in __all__)])
 _provide_retired_classes()
+
+# The types that calls return. Pickles name their modules, so these must stay.
+__all__ += ['Comparison', 'OptimalityReport', 'PolesAndResidues', 'ReducedInstationaryModel', 'Row', 'WeightedWindow',
+            'WindowUnion']

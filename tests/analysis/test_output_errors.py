@@ -232,5 +232,35 @@ def test_bad_input(times, input, message):
 
 def test_an_input_that_is_noise_gets_a_warning():
     rng = np.random.default_rng(0)
-    with pytest.warns(tl.AccuracyWarning, match='too rough'):
+    with pytest.warns(tl.AccuracyWarning, match='switches too often'):
         tl.output_error(lti([[-1]], [[1]], [[1]]), ZERO, [1], lambda t: rng.normal())
+
+
+@pytest.mark.parametrize('last', [1e-5, 1e3, 1e8])
+def test_an_early_pulse_is_resolved_on_a_grid_of_many_decades(last):
+    fom, rom = lti(-1e7, 1e7, 1), lti(-2e7, 2e7, 1)
+    error = tl.output_error(fom, rom, [1e-7, last], lambda t: [float(t <= 5e-8)])
+    exact = [(1 - np.exp(-rate * 5e-8)) * np.exp(-rate * 5e-8) for rate in (1e7, 2e7)]
+    assert error[0] == pytest.approx([exact[0] - exact[1], 0], abs=1e-8)
+
+
+@pytest.mark.parametrize(('frequency', 'duty'), [(10, 0.1), (3, 0.002),
+                                                 pytest.param(1000, 0.1, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings('ignore:The input switches too often')
+def test_pulses_between_the_times_are_found(frequency, duty):
+    def exact(rate):
+        period = 1 / frequency
+        after_one = -np.expm1(-rate * duty * period) / rate * np.exp(-rate * (1 - duty) * period)
+        return after_one * np.expm1(-10 * rate) / np.expm1(-rate * period)
+
+    error = tl.output_error(lti(-1, 1, 1), lti(-1.1, 1, 1), np.linspace(0, 10, 11),
+                            lambda t: [float(t * frequency % 1 < duty)])
+    assert error[0, -1] == pytest.approx(exact(1) - exact(1.1), rel=0.02)
+
+
+
+
+def test_a_billion_steps_are_refused_at_once():
+    with pytest.raises(ValueError, match=r'1e\+09 steps would take .* allows'):
+        tl.output_error(discrete(*np.array([[[0.5]], [[1]], [[1]]])), discrete(*np.array([[[0.4]], [[1]], [[1]]])),
+                        [1e9], [1.])

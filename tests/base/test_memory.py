@@ -7,6 +7,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sps
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 import pymor_tl as tl
@@ -77,3 +80,23 @@ def test_ports_count_for_each_source(limited):
         with limited(max_bytes=1e5), pytest.raises(ValueError, match=r'30 outputs.*30 inputs.*limits.max_bytes'):
             cls(source, window).reduce(3)
         assert tl.h2_error(fom, cls(source, window).reduce(6), window, relative=True) < 1e-8
+
+
+@pytest.mark.parametrize('is_second_order', [False, True])
+def test_more_resonances_than_the_size_limit_are_refused_early(is_second_order, limited):
+    omega = np.linspace(1, 100, 400)
+    solves = []
+
+    class Counted(ScipySpSolveSolver):
+        def _solve(self, operator, V, mu, initial_guess):
+            solves.append(len(V))
+            return super()._solve(operator, V, mu, initial_guess)
+
+    ports = np.ones((400, 1))
+    fom = SecondOrderModel.from_matrices(sps.eye(400), sps.diags(2e-5 * omega), sps.diags(omega**2), ports, ports.T)
+    if not is_second_order:
+        blocks = sps.kron(sps.diags(omega), np.array([[-2e-5, 1], [-1, -2e-5]]), format='csc')
+        fom = LTIModel.from_matrices(blocks, np.ones((800, 1)), np.ones((1, 800)), shifted_system_solver=Counted())
+    with limited(max_size=240), pytest.raises(ValueError, match='size limit of 240 vectors'):
+        tl.FLBTReductor(fom, (1, 100)).reduce(20)
+    assert sum(solves) < 100

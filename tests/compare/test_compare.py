@@ -9,8 +9,11 @@ from matplotlib.figure import Figure
 from pymor.core.logger import log_levels
 from pymor.models.examples import heat_equation_1d_example
 from pymor.models.iosys import LTIModel
+from pymor.reductors.aaa import PAAAReductor
 from pymor.reductors.bt import BTReductor, LQGBTReductor
+from pymor.reductors.era import ERAReductor
 from pymor.reductors.h2 import IRKAReductor
+from pymor.reductors.loewner import LoewnerReductor
 from pymor.reductors.sobt import SOBTpReductor
 
 import pymor_tl as tl
@@ -113,3 +116,65 @@ def test_peers_that_cannot_take_the_model_are_skipped(make, peer, reason):
     assert ours.error < 1
     assert theirs.rom is None
     assert re.fullmatch(f'skipped: .*{reason}.*', theirs.note)
+
+
+class Doubling:
+    """A user's reductor, whose result is twice the truncation."""
+
+    def __init__(self, model, span):
+        self.reductor = tl.TLBTReductor(model, span)
+
+    def reduce(self, r):
+        rom = self.reductor.reduce(r)
+        return rom + rom
+
+
+def test_functions_models_and_own_classes_are_entries():
+    fom = lti(*random_matrices(1))
+    reductor = tl.TLBTReductor(fom, 1)
+    entries = {'smaller': lambda r: reductor.reduce(r - 1), 'done': reductor.reduce(5), 'own': Doubling}
+    table = tl.compare(fom, 1, [2, 3], entries)
+    assert [(row.method, row.order) for row in table] == [('done', 5), ('smaller', 2), ('own', 2), ('smaller', 3),
+                                                          ('own', 3)]
+    roms = entries['done'], reductor.reduce(1), reductor.reduce(2) + reductor.reduce(2)
+    assert [row.error for row in table[:3]] == pytest.approx([tl.h2_error(fom, rom, 1, relative=True) for rom in roms])
+
+
+def test_absolute_figures_are_the_relative_ones_times_the_norm():
+    fom = lti(*random_matrices(1))
+    [relative], table = (tl.compare(fom, 1, 2, tl.TLBTReductor, relative=flag) for flag in (True, False))
+    size = tl.h2_norm(fom, 1)
+    assert [table[0].error, table[0].lower_bound] == pytest.approx([relative.error * size, relative.lower_bound * size])
+    assert table[0].peak_error == pytest.approx(tl.peak_error(fom, table[0].rom, 1))
+    assert repr(table).startswith('Absolute')
+    assert table.plot(axes()).get_ylabel() == 'H2 error on the window'
+
+
+@pytest.mark.parametrize('ports', [1, 2])
+def test_data_driven_reductors_get_the_samples_of_the_window(ports):
+    band = tl.FrequencyBand(5)
+    omega = np.linspace(0, 10, 61)
+    values = response(lti(*random_matrices(1, 4, ports, ports)), band, omega)
+    data = tl.FrequencyData(omega, np.where(omega[:, None, None] > 6, 1e3, values))
+    table = tl.compare(data, band, [2, 10], [LoewnerReductor, PAAAReductor, ERAReductor])
+    assert max(row.error for row in table[3:5]) < 1e-8 < min(row.error for row in table[:2])
+    assert table[2].note.startswith('skipped: It needs a TimeData')
+    assert len(table.plot_error(ax=axes()).lines) == 2
+
+
+def test_vector_fitting_is_a_default_peer_for_samples():
+    pytest.importorskip('pymor.reductors.vf')
+    omega = np.linspace(0, 10, 61)
+    data = tl.FrequencyData(omega, response(lti(*random_matrices(1, 8, 1, 1)), tl.FrequencyBand(10), omega))
+    errors = {row.method: row.error for row in tl.compare(data, data.window, 4)}
+    assert errors['FLOptimal'] <= errors['VectorFitting'] < 3 * errors['FLOptimal']
+
+
+@pytest.mark.parametrize('input', ['impulse', 'step'])
+def test_data_driven_reductors_work_in_discrete_time(input):
+    steps = np.arange(80)
+    taps = 0.5**steps + (-0.2)**steps
+    in_time = tl.TimeData(steps, np.cumsum(taps) if input == 'step' else taps, input=input, sampling_time=0.1)
+    in_frequency = tl.FrequencyData(np.linspace(0, np.pi, 41), np.fft.rfft(taps) - 2, sampling_time=0.1)
+    for data, peer in (in_time, ERAReductor), (in_frequency, LoewnerReductor):
+        assert tl.compare(data, data.window, 2, peer)[0].error < 1e-10

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 from pymor.models.examples import heat_equation_1d_example
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.functionals import ExpressionParameterFunctional
 from scipy import signal
 
@@ -186,3 +186,38 @@ def test_the_error_for_a_foreign_system_gives_the_line_that_converts_it(form, dt
     assert model.sampling_time == dt
     assert tl.h2_norm(model, 1) == pytest.approx(2 if dt else 2 * np.sqrt(1 - np.exp(-1)))
     assert line in (Path(__file__).parents[2] / 'docs' / 'from-matlab.md').read_text(encoding='utf-8')
+
+
+@pytest.mark.parametrize('call', [lambda value: tl.h2_error(FOM, FOM, 1, relative=value),
+                                  lambda value: tl.compare(FOM, 1, 2, [tl.TLBTReductor], relative=value),
+                                  lambda value: tl.TLBTReductor(FOM, 1).reduce(2, match_dc=value),
+                                  lambda value: tl.TLBTReductor(FOM, 1).reduce(2, stable=value)])
+def test_all_truth_values_follow_one_rule(call):
+    call(1)
+    call(np.True_)
+    for value in 'no', 2, [True]:
+        with pytest.raises(TypeError, match='must be True'):
+            call(value)
+
+
+def test_matrices_in_extended_precision_give_the_result_of_double_precision():
+    A, B, _ = random_matrices(0, 6, 1, 1)
+    K = A @ A.T
+    errors = []
+    for dtype in float, np.longdouble:
+        passive = LTIModel.from_matrices(*(X.astype(dtype) for X in (A - A.T - np.eye(6), B, B.T)))
+        mechanical = SecondOrderModel.from_matrices(*(X.astype(dtype) for X in (np.eye(6), K / 9, K, B, B.T)))
+        errors.append([tl.h2_error(fom, reductor(fom, 3).reduce(2), 3)
+                       for reductor, fom in [(tl.PassiveReductor, passive), (tl.SecondOrderReductor, mechanical)]])
+    assert errors[1] == pytest.approx(errors[0], rel=1e-4)
+
+
+def test_samples_in_other_forms_are_taken_or_told_the_way():
+    times = np.linspace(0, 1, 9)
+    assert (tl.TimeData(times.astype(object), times).times == times).all()
+    with pytest.raises(TypeError, match=r"divide by np\.timedelta64\(1, 's'\)"):
+        tl.TimeData(np.arange(9).astype('timedelta64[ms]'), times)
+    with pytest.raises(ValueError, match='masked_invalid'):
+        tl.TimeData(times, np.where(times > 0.9, np.nan, times))
+    with pytest.raises(TypeError, match=r'Convert a python-control frd with: FrequencyData\('):
+        tl.FLBTReductor(pytest.importorskip('control').frd(1 / (1 + 1j * times), times), (0, 1))

@@ -10,7 +10,7 @@ import pymor_tl as tl
 
 PACKAGE = Path(tl.__file__).parent
 LAYERS = ['settings', '_base', '_dense', '_windows', '_algorithms', '_models', '_pencils', '_surrogates', '_problem',
-          '_samples', '_structured', '_parametric', '_model_kinds', '_reductors', '_analysis', '_compare', '_stored']
+          '_samples', '_structured', '_parametric', '_model_kinds', '_analysis', '_reductors', '_compare', '_stored']
 EXTENSIONS = ['_samples', '_structured', '_parametric']
 TREES = {'.'.join(path.relative_to(PACKAGE.parent).with_suffix('').parts).removesuffix('.__init__'):
          ast.parse(path.read_text(encoding='utf-8')) for path in PACKAGE.rglob('*.py')}

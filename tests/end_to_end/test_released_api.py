@@ -28,7 +28,7 @@ def signatures():
                'FrequencyData': tl.FrequencyData([0, 1], [1, 2]), 'TimeData': tl.TimeData([0, 1], [1, 2]),
                'ParametricReductor': tl.ParametricReductor(heat_equation_1d_example(0.2), 1, [1, 2])}
     yield f'limits{signature(limits)}'
-    for name in tl.__all__:
+    for name in tl.__all__[:tl.__all__.index('Comparison')]:  # The others are the types that calls return.
         member = getattr(tl, name)
         if name == 'AccuracyWarning':
             yield f'{name} < {member.__base__.__name__}'

@@ -92,3 +92,18 @@ def test_wide_windows_give_the_truncation_of_pymor(window):
     fom = lti(*random_matrices(4, mass=True))
     rom = suited(tl.TLBTReductor, window)(fom, window).reduce(4)
     assert (BTReductor(fom).reduce(4) - rom).h2_norm() < 1e-6 * fom.h2_norm()
+
+
+@pytest.mark.parametrize('window', [tl.TimeInterval(1), tl.TimeInterval(1, input='step'), tl.FrequencyBand(3)],
+                         ids=repr)
+def test_reduce_to_tolerance_takes_the_smallest_order(build, window):
+    fom = build(*random_matrices(1))
+    reductor = suited(tl.TLBTReductor, window)(fom, window)
+    rom = reductor.reduce_to_tolerance(1e-3, stable=False)
+    errors = [tl.h2_error(fom, reductor.reduce(r, stable=False), window, relative=True) for r in range(1, rom.order)]
+    assert tl.h2_error(fom, rom, window, relative=True) <= 1e-3 < min(errors)
+
+
+def test_a_relative_tolerance_out_of_reach_is_refused():
+    with pytest.raises(ValueError, match=r'rtol=1e-18 cannot be reached: the smallest error is .*e-1'):
+        tl.TLBTReductor(lti(*random_matrices(1)), 1).reduce_to_tolerance(1e-18)

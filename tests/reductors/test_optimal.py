@@ -1,4 +1,6 @@
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -158,3 +160,29 @@ def test_reduce_to_tolerance_tries_few_orders(monkeypatch):
     errors = [tl.h2_error(fom, model, band, relative=True) for model in (rom, reductor.reduce(rom.order - 1))]
     assert errors[0] <= 3e-3 < errors[1]
     assert len(set(orders)) <= 5 < rom.order / 4
+
+
+@pytest.mark.parametrize('options', [{}, {'stable': True}, {'match_dc': True}, {'fit_feedthrough': True}], ids=str)
+@pytest.mark.parametrize('maxit', [1, 4, 500])
+@pytest.mark.parametrize('from_samples', [False, True])
+def test_the_history_from_a_start_begins_there_and_has_every_step(options, maxit, from_samples):
+    band = tl.FrequencyBand(5)
+    fom = lti(*random_matrices(3))
+    if from_samples:
+        fom = tl.FrequencyData(np.linspace(0, 5, 80), response(fom, band, np.linspace(0, 5, 80)), feedthrough=0)
+    start = lti(-np.diag([20., 30, 50]), np.eye(3, 2) + 1, np.eye(2, 3) - 2)
+    reductor = tl.FLOptimalReductor(fom, band)
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', tl.AccuracyWarning)
+        rom = reductor.reduce(start, maxit=maxit, compute_errors=True, **options)
+    assert np.sort(reductor.sigma_list[0].real) == pytest.approx([20, 30, 50])
+    ends = [tl.h2_error(fom, model, band, relative=True) for model in (start, rom)]
+    assert [reductor.errors[0], reductor.errors[-1]] == pytest.approx(ends, rel=1e-6)
+    assert len(reductor.errors) == len(reductor.sigma_list) == len(reductor.conv_crit) + 1 <= maxit + 1
+    if maxit == 500 and not options:
+        # Stopping after some steps gives the iterate that the whole history has there.
+        history = reductor.errors
+        with unconverged_allowed():
+            reductor.reduce(start, maxit=2, compute_errors=True, **options)
+        assert reductor.errors[:2] == pytest.approx(history[:2], rel=1e-3)
+        assert reductor.errors[-1] > 1.01 * history[-1]

@@ -15,11 +15,20 @@ from pymor_tl._dense.system import System
 _R = TypeVar('_R', bound='Reduction')
 
 
+class DescentPath(NamedTuple):
+    """The iterates of a descent, with their absolute errors."""
+
+    modes: list[Modes]
+    errors: list[float]
+
+
 class Start(NamedTuple):
     """An initial guess for a reduced system, as a realization and in pole-residue form."""
 
     system: System
     modes: Modes
+    path: DescentPath | None = None
+    """The steps that have led to it from a start of the user's."""
 
     @classmethod
     def of_system(cls, system: System) -> Start:

@@ -18,7 +18,7 @@ from pymor_tl.settings import limits
 
 
 class PolesAndResidues(NamedTuple):
-    """The terms of `G(s) = Σ residues[k] / (s - poles[k]) + feedthrough`. Pickles name this class and its module."""
+    """The terms of `G(s) = Σ residues[k] / (s - poles[k]) + feedthrough`."""
 
     poles: np.ndarray
     residues: np.ndarray

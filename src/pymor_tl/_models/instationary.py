@@ -40,7 +40,7 @@ class ReducedInstationaryModel(HoldsModels, InstationaryModel):
     """The reduction of an `InstationaryModel`.
 
     Beyond its base class it may have a `feedthrough`, a vector that is added to the output, and `valid_at`, the only
-    parameter value for which it holds. Pickles name this class and its module, so both must stay.
+    parameter value for which it holds.
     """
 
     def __init__(self, T: float, initial_data: Any, operator: Operator, rhs: Any, mass: Operator | None = None,

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from logging import Logger
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
@@ -59,6 +59,8 @@ class Problem:
     """Whether `fom` is the stable part of the user's model."""
     unstable_part: UnstablePart | None = None
     """The rest of the user's model, if there is any."""
+    has_own_gramians: ClassVar[bool] = True
+    """Whether a truncation depends on the surrogate alone."""
 
     @classmethod
     def of(cls, fom: Any, mu: Mu, weighting: Weighting, initial_weight: float, match_dc: bool,

@@ -78,7 +78,7 @@ def read_start(rom0_params: Any, problem: Problem) -> StartArguments:
 
 def with_initial_state(start: Start, system: System, interval: Window) -> Start:
     """Give a start one more input: the initial state with which it best fits the last input of `system`."""
-    rom, modes = start
+    rom, modes, _ = start
     try:
         state = best_inputs(WindowedSystem(system.driven_by(INITIAL_STATE), interval), rom.driven_by(slice(1))).B
     except OverflowError:

@@ -1,10 +1,12 @@
 """The base class of the reductors: the constructor's arguments, and the way from a result to a pyMOR model."""
 
+from inspect import getattr_static
 from typing import Any, ClassVar
 
 import numpy as np
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
+from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.reduction import Reduction
@@ -41,6 +43,8 @@ class WindowedReductor(WithBases):
     """The kind of window that the name of the class says, if it does."""
     _advice_on_error = 'Try another order, or the optimal reductor.'
     _needs_states = False
+    _hooks: ClassVar[tuple[str, ...]] = '__init__', 'reduce', 'reconstruct'
+    """The methods of pyMOR's base class whose overrides take effect."""
     fom: LTIModel
     mu: Any
     logger: Any
@@ -49,6 +53,14 @@ class WindowedReductor(WithBases):
     _converted: Any = None
     _functionals: VectorArray | None = None
     """The vectors that :meth:`project` has computed for the last reduced model."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for base in {GenericBTReductor, GenericIRKAReductor}.intersection(cls.__mro__):
+            for name, method in vars(base).items():
+                if callable(method) and name not in cls._hooks and getattr_static(cls, name) is not method:
+                    raise TypeError(f'{cls.__name__} overrides {name}, which the reductors of pymor-tl never call. '
+                                    f'Only an override of {", ".join(cls._hooks)} takes effect.')
 
     @checked_call
     def __init__(self, fom: AnyModel, window: WindowLike, mu: Any = None, *, initial_weight: float = 1) -> None:

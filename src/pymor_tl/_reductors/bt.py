@@ -1,17 +1,67 @@
 """Balanced truncation on a window."""
 
+from typing import Any
+
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
+from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._analysis.gramians import gramian
 from pymor_tl._base.arguments import check_choice, optional_truth_value, positive_number, reduced_order
+from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
+from pymor_tl._base.vectors import inner
+from pymor_tl._dense.linalg import svd
+from pymor_tl._problem.problem import Problem
+from pymor_tl._problem.reductions.given_gramians import GivenGramians
 from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance, stable_truncation
 from pymor_tl._reductors.base import WindowedReductor
-from pymor_tl._windows.public import FrequencyBand, TimeInterval
+from pymor_tl._surrogates.criteria import Criterion
+from pymor_tl._windows.public import FrequencyBand, TimeInterval, public_window
+
+_PROJECTIONS = 'sr', 'bfsr', 'biorth'
 
 
 class _BTReductor(WindowedReductor, GenericBTReductor):
+    _hooks = *WindowedReductor._hooks, 'error_bounds', '_gramians', '_hankel_svd'
+
+    @entry_point
+    def _gramians(self) -> tuple[VectorArray, VectorArray]:
+        """Return factors of the controllability and the observability Gramian. The first covers any initial state."""
+        problem = self._problem()
+        if not problem.has_states:
+            raise self._without_states()
+        surrogate = problem.full.accurate(Criterion((problem.window,), states=True))
+        return (surrogate.reconstruct(problem.window.gramian_factor(surrogate.system)),
+                gramian(problem.fom, public_window(self.window, self._window_type), 'o_lr', problem.mu))
+
+    @entry_point
+    def _hankel_svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `U`, the singular values and `Vh` of `Zoᵀ E Zc`, for the factors of :meth:`_gramians`."""
+        Zc, Zo = self._gramians()
+        problem = self._problem()
+        return svd(inner(Zo, problem.fom.E.apply(Zc, mu=problem.mu)))
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(getattr(self, name), '__func__', None) is not getattr(_BTReductor, name)
+
+    def _truncation_problem(self, match_dc: Any, keep_unstable: Any) -> Problem:
+        """Return the problem, with the Gramians of a subclass if it has any."""
+        problem = self._problem(match_dc, keep_unstable)
+        window = problem.window
+        if match_dc and window.requires_stability and window.is_band and not window.includes_feedthrough:
+            raise ValueError('match_dc=True changes D, whose norm is infinite with the weight outside on a band. Use '
+                             'FLOptimalReductor, which keeps D.')
+        if not (self._overrides('_gramians') or self._overrides('_hankel_svd')):
+            return problem
+        if not problem.has_states:
+            raise self._without_states()
+        if match_dc or keep_unstable:
+            raise NotImplementedError(f'{"match_dc" if match_dc else "keep_unstable"}=True does not work with an '
+                                      'override of _gramians or _hankel_svd.')
+        return GivenGramians.for_problem(problem, self._gramians(), self._hankel_svd())
+
     @entry_point
     def error_bounds(self, *, stable: bool | None = None, keep_unstable: bool = False) -> np.ndarray:
         """Return the windowed H2 error of each order: entry `r - 1` belongs to order `r`.
@@ -24,7 +74,7 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         that is too small for the poles to keep. Each order that must be stabilized takes a descent.
         """
         stable = optional_truth_value(stable, 'stable')
-        problem = self._problem(keep_unstable=keep_unstable)
+        problem = self._truncation_problem(False, keep_unstable)
         errors, surrogates = zip(*errors_up_to(problem, max(1, problem.largest_order - 1), stable), strict=True)
         problem.full.report_error(surrogates[np.argmin(errors)], min(errors))
         return np.array(errors)
@@ -56,21 +106,55 @@ class _BTReductor(WindowedReductor, GenericBTReductor):
         """
         if r is None and tol is None:
             raise ValueError('Give the reduced order r, the tolerance tol, or both.')
-        check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
+        check_choice(projection, 'projection', _PROJECTIONS)
         tol = None if tol is None else positive_number(tol, 'tol')
         stable = optional_truth_value(stable, 'stable')
 
-        problem = self._problem(match_dc, keep_unstable)
-        window = problem.window
-        if match_dc and window.requires_stability and window.is_band and not window.includes_feedthrough:
-            raise ValueError('match_dc=True changes D, whose norm is infinite with the weight outside on a band. Use '
-                             'FLOptimalReductor, which keeps D.')
+        problem = self._truncation_problem(match_dc, keep_unstable)
         order = problem.largest_order if r is None else reduced_order(r, problem.largest_order)
         if tol is not None and order >= problem.kept_order:
-            order = order_for_tolerance(problem, tol, order, r is not None, stable)
+            found, errors = self._order_for(problem, tol, order, stable)
+            if not found and r is None:
+                raise _unreachable('tol', tol, errors)
+            if not found:
+                warn(f'tol={tol:g} is not met up to the order r={order}, where the error is {errors[-1]:.2e}.')
+            order = found or order
+        return self._truncated(problem, order, stable, projection)
+
+    @entry_point
+    def reduce_to_tolerance(self, rtol: float, *, projection: str = 'bfsr', match_dc: bool = False,
+                            stable: bool | None = None, keep_unstable: bool = False) -> LTIModel:
+        """Return the truncation of the smallest order whose relative windowed error is at most `rtol`.
+
+        The options are as in :meth:`reduce`. A tolerance that cannot be reached is a `ValueError`.
+        """
+        rtol = positive_number(rtol, 'rtol')
+        check_choice(projection, 'projection', _PROJECTIONS)
+        stable = optional_truth_value(stable, 'stable')
+        problem = self._truncation_problem(match_dc, keep_unstable)
+        surrogate = problem.full.first_surrogate()
+        size = (problem.input_norm(surrogate) or problem.full.norm(surrogate)) * (1 - min(surrogate.error, 0.5))
+        order, errors = self._order_for(problem, rtol * size, problem.largest_order, stable)
+        if not order:
+            raise _unreachable('rtol', rtol, np.divide(errors, size))
+        return self._truncated(problem, order, stable, projection)
+
+    def _order_for(self, problem: Problem, tol: float, largest: int, stable: bool | None) -> tuple[int | None, Any]:
+        """Return the result of `order_for_tolerance`, or what the `error_bounds` of a subclass make of it."""
+        if not self._overrides('error_bounds'):
+            return order_for_tolerance(problem, tol, largest, stable)
+        bounds = np.asarray(self.error_bounds())[:largest]
+        return int(np.argmax(bounds <= tol)) + 1 if (bounds <= tol).any() else None, bounds
+
+    def _truncated(self, problem: Problem, order: int, stable: bool | None, projection: str) -> LTIModel:
         order = problem.stable_order(order)
         result, surrogate = stable_truncation(problem, order, stable)
         return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
+
+
+def _unreachable(name: str, tolerance: float, errors: Any) -> ValueError:
+    return ValueError(f'{name}={tolerance:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
+                      f'{np.argmin(errors) + 1}. Choose a larger {name}.')
 
 
 class TLBTReductor(_BTReductor):

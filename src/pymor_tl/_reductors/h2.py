@@ -59,7 +59,8 @@ class _IRKAReductor(FixedPointReductor):
         if projection == 'arnoldi' and (self.fom.dim_input, self.fom.dim_output) != (1, 1):
             raise ValueError("projection='arnoldi' needs one input and one output. Use 'orth'.")
         options = IrkaOptions(tol, maxit, num_prev, conv_crit, force_sigma_in_rhp)
-        return self._iterate(irka, rom0_params, options, compute_errors, projection != 'biorth', stable, keep_unstable)
+        orthonormal = projection != 'biorth'
+        return self._run_iteration(irka, rom0_params, options, compute_errors, orthonormal, stable, keep_unstable)
 
 
 class TLIRKAReductor(_IRKAReductor):
@@ -86,7 +87,8 @@ class _TSIAReductor(FixedPointReductor):
         """Return the fixed point of the iteration. The arguments are as in :meth:`TLIRKAReductor.reduce`."""
         check_choice(projection, 'projection', ('orth', 'biorth'))
         options = IrkaOptions(tol, maxit, num_prev, conv_crit)
-        return self._iterate(tsia, rom0_params, options, compute_errors, projection == 'orth', stable, keep_unstable)
+        orthonormal = projection == 'orth'
+        return self._run_iteration(tsia, rom0_params, options, compute_errors, orthonormal, stable, keep_unstable)
 
 
 class TLTSIAReductor(_TSIAReductor):
@@ -117,7 +119,7 @@ class _HMORReductor(FixedPointReductor):
         """
         check_choice(projection, 'projection', ('orth', 'biorth'))
         options = IrkaOptions(tol, maxit, num_prev, conv_crit)
-        return self._iterate(hmor, rom0_params, options, compute_errors, False, stable, keep_unstable)
+        return self._run_iteration(hmor, rom0_params, options, compute_errors, False, stable, keep_unstable)
 
     def _report_convergence(self, result: Any, options: IrkaOptions, size: float) -> None:
         super()._report_convergence(result, options, size)

@@ -116,8 +116,8 @@ class FixedPointReductor(IterativeReductor):
             return f'on {domain}. Use {others}.'
         return None
 
-    def _iterate(self, iteration: Callable[..., IrkaResult], rom0_params: StartLike, options: IrkaOptions,
-                 compute_errors: bool, orthonormal: bool, stable: Any, keep_unstable: Any) -> LTIModel:
+    def _run_iteration(self, iteration: Callable[..., IrkaResult], rom0_params: StartLike, options: IrkaOptions,
+                       compute_errors: bool, orthonormal: bool, stable: Any, keep_unstable: Any) -> LTIModel:
         """Run an iteration with the signature of :func:`irka`, record its history, and report a failure."""
         stable = optional_truth_value(stable, 'stable')
         compute_errors = truth_value(compute_errors, 'compute_errors')

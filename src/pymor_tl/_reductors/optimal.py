@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, DescentPath
-from pymor_tl._algorithms.optimization.initial_guesses import REFINE, SEARCH
-from pymor_tl._algorithms.reduction import Start
+from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
+from pymor_tl._algorithms.optimization.initial_guesses import FROM_START, SEARCH
+from pymor_tl._algorithms.reduction import DescentPath, Start
 from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
@@ -46,9 +46,10 @@ class _OptimalReductor(IterativeReductor):
             default always holds for the full model, whatever that costs. A fit to samples has converged once a step
             lowers its error by less than 1%, or by far less at a low order.
         maxit
-            The largest number of steps of the last descent, which the history attributes record.
+            The largest number of steps that the history attributes record. From a start these are all steps, and
+            entry 0 is the start. For an order they are those of the last descent.
         compute_errors
-            Whether to fill `errors` with the relative error after each of these steps.
+            Whether to fill `errors` with the relative error of any start, and with that after each of these steps.
         stable
             Whether to keep all poles in the open left half-plane, or in discrete time inside the unit circle.
             Unstable starts are mirrored. A small penalty on the result's H2 norm over all time also keeps it to a
@@ -68,7 +69,7 @@ class _OptimalReductor(IterativeReductor):
         compute_errors = truth_value(compute_errors, 'compute_errors')
         optimum = self._optimum(stable, match_dc, fit_feedthrough, keep_unstable, maxit, tol)
         problem = optimum.problem
-        order, start, _ = self._start(problem, rom0_params)
+        order, start, points = self._start(problem, rom0_params)
         if not order:
             return self._unstable_part_alone(problem)
         if order < (least := optimum.least_order):
@@ -79,8 +80,11 @@ class _OptimalReductor(IterativeReductor):
         if start and isinstance(rom0_params, np.ndarray | list | tuple):  # the points may be meant as poles
             poles = problem.window.time_domain.mirror_images(start.modes.poles).conj()
             given.append(Start.of_modes(start.modes._replace(poles=poles)))
-        outcome = optimum(order, given, REFINE if given else SEARCH)
-        return self._conclude(problem, outcome, order, tol, compute_errors)
+        outcome = optimum(order, given, FROM_START if given else SEARCH)
+        rom = self._conclude(problem, outcome, order, tol, compute_errors, start)
+        if points:
+            self.sigma_list[0], self.b_list[0], self.c_list[0] = points
+        return rom
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float, *, stable: bool | None = None, match_dc: bool = False,
@@ -117,7 +121,8 @@ class _OptimalReductor(IterativeReductor):
         return optimal_reduction(problem, stable=needs_stability(problem, stable), maxit=maxit, tol=tol,
                                  fit_feedthrough=fit_feedthrough, related=related)
 
-    def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool) -> LTIModel:
+    def _conclude(self, problem: Problem, outcome: Outcome, order: int, tol: float, compute_errors: bool,
+                  start: Start | None = None) -> LTIModel:
         """Record the history, warn if the result has not converged, and return the pyMOR model."""
         result, surrogate = outcome
         size = problem.full.norm(surrogate) or 1
@@ -130,9 +135,12 @@ class _OptimalReductor(IterativeReductor):
         problem.report_constraints(result, max(result.rom.order, order), self.logger)
 
         path, errors = result.path or DescentPath([Modes.of(result.rom)], [result.error] * 2)
+        if start and not result.path:  # The result is no descent's, and counts as one step.
+            path = [start.modes, *path]
+            errors[0] = problem.on_window(surrogate).distance(start.system)
         errors = [*errors[:-1], result.error]
-        changes = [abs(old - new) / (old or 1) for old, new in pairwise(errors)]
-        relative_errors = [error / size for error in errors[1:]] if compute_errors else []
+        changes = [abs(old - new) / (old or 1) if old < np.inf else 1. for old, new in pairwise(errors)]
+        relative_errors = [error / size for error in errors[0 if start else 1:]] if compute_errors else []
         self._record(problem, path, changes, relative_errors, defect <= tol)
         if result.rom.D and not problem.window.includes_feedthrough:
             self.logger.warning(f'D changes, as in residualized balanced truncation, which would otherwise be better '

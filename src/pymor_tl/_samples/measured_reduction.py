@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import with_gain_in_feedthrough
+from pymor_tl._algorithms.optimization.best_minimum import traced
 from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import SEARCH, SearchEffort
 from pymor_tl._algorithms.optimization.order_search import unreachable
 from pymor_tl._algorithms.optimization.stability import SizePenalty
+from pymor_tl._algorithms.optimization.trail import Trail
 from pymor_tl._algorithms.reduction import Reduction, Start
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import row_norms
@@ -48,7 +50,7 @@ class MeasuredReduction(OptimalReduction):
         if not self._size:
             result = None
         elif given:
-            result = self._refined(self._search(order), given)
+            result = self._refined(self._search(order), given, effort.is_traced)
         else:
             fits = full.memo(('fits', self._options), NestedFits)
             result = fits.up_to(order, self._search, self._realizations, self._stable_free_fits)
@@ -75,15 +77,16 @@ class MeasuredReduction(OptimalReduction):
                                            for last in range(_FEW_STATES, order, _UNSTABLE_RUN))
         return free(order) if is_promising else []
 
-    def _refined(self, search: SampleSearch, given: list[Start]) -> FhirkaResult | None:
+    def _refined(self, search: SampleSearch, given: list[Start], is_traced: bool) -> FhirkaResult | None:
         """Return the minimum from the user's starts, or one of these if it meets the constraints and is better."""
         window = search.window.allowing(np.concatenate([start.modes.poles for start in given]))
-        minimum = replace(search, window=window).minimum(start.modes for start in given)
-        starts = [start.system for start in given
-                  if not self.stable or is_stable_on(window, start.system)]
+        given = [traced(start, search.full) if is_traced else start for start in given]
+        trails = [Trail(start.path, self.maxit) for start in given if start.path]
+        minimum = replace(search, window=window).minimum((start.modes for start in given), trails)
         defect = minimum.defect() if minimum else np.inf
-        feasible = [search.result(rom, None, defect) for start in starts
-                    for rom in self.unknowns.completed(WindowedSystem(search.samples, window), start)
+        feasible = [search.result(rom, start.path, defect) for start in given
+                    if not self.stable or is_stable_on(window, start.system)
+                    for rom in self.unknowns.completed(WindowedSystem(search.samples, window), start.system)
                     if self.unknowns.mismatch(rom) <= 1]
         return min(filter(None, [minimum, *feasible]), key=lambda result: result.error, default=None)
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
 from pymor_tl._algorithms.optimization.derivatives.local_coordinates import LocalCoordinates
-from pymor_tl._algorithms.optimization.fhirka import DescentPath, FhirkaResult
-from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
+from pymor_tl._algorithms.optimization.fhirka import FhirkaResult
+from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.objective import (
     GramianObjective,
     ModeSamples,
@@ -22,10 +22,12 @@ from pymor_tl._algorithms.optimization.objective import (
     single_objective,
 )
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
-from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
-from pymor_tl._algorithms.optimization.restarts import additions, first_iterate, ranked
+from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
+from pymor_tl._algorithms.optimization.restarts import additions, first_iterates, ranked
 from pymor_tl._algorithms.optimization.stability import NO_PENALTY, PenalizedDescent, PenalizedIterate, SizePenalty
+from pymor_tl._algorithms.optimization.trail import PathEntry, Trail, descent_path
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
+from pymor_tl._algorithms.reduction import DescentPath
 from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.batches import BATCH_ENTRIES
@@ -79,14 +81,14 @@ class SampleSearch:
     def full(self) -> WindowedSystem:
         return WindowedSystem(self.samples, self.window)
 
-    def minimum(self, starts: Iterable[Modes]) -> FhirkaResult | None:
+    def minimum(self, starts: Iterable[Modes], trails: Iterable[Trail] = ()) -> FhirkaResult | None:
         """Return the best minimum from some starts, or `None` if none can be evaluated."""
-        iterates = self.iterates(starts)
+        iterates = sorted(first_iterates(self._descent, map(self._oriented, starts), trails), key=merit)
         return self.refined(self.best_after_first_steps(iterates))[0] if iterates else None
 
     def iterates(self, starts: Iterable[Modes], near: Iterate | None = None) -> list[Iterate]:
         """Return the starts that can be evaluated, the best first. `near` is an iterate with a similar error."""
-        return ranked([first_iterate(self._descent, self._oriented(modes), near) for modes in starts])
+        return sorted(first_iterates(self._descent, map(self._oriented, starts), near=near), key=merit)
 
     def modes(self, iterate: Iterate) -> Modes:
         """Return the modes of an iterate, with the inputs and outputs of the samples."""
@@ -113,10 +115,9 @@ class SampleSearch:
     def refined(self, start: Iterate) -> tuple[FhirkaResult, Iterate]:
         """Descend to a minimum. Return it as a result, and as an iterate."""
         steps, last = self._refinement(start)
-        size = self._objective.norm
-        path = DescentPath([self._oriented(step.modes) for step in steps], [step.error * size for step in steps])
+        path = descent_path(steps, last, self._oriented, self._objective.norm)
         # The gradient is no guide where poles nearly coincide on their bounds, so it counts only if maxit was reached.
-        defect = LocalCoordinates(last, False).defect() if len(steps) > self.maxit else 0
+        defect = LocalCoordinates(last, False).defect() if len(path.modes) > self.maxit else 0
         return self.result(self.system(last), path, defect), last
 
     def result(self, rom: System, path: DescentPath | None, defect: float) -> FhirkaResult:
@@ -171,7 +172,7 @@ class SampleSearch:
         """Return the path and the end of the last descent. It has no penalty if the size stays natural without one."""
         if self.penalty and _is_natural(start):
             descent = PenalizedDescent(self._objective, self.penalty, NO_PENALTY)
-            if _is_natural(free := descent.iterate_at(start.poles, start.b)):
+            if _is_natural(free := descent.iterate_at(start.poles, start.b, start)):
                 path, last = self._descended(descent, free, _is_natural)
                 if _is_natural(last):
                     return path, last
@@ -180,12 +181,12 @@ class SampleSearch:
     def _descended(self, descent: PoleDescent, iterate: Iterate,
                    may_go_on: Callable[[Iterate], bool] = lambda iterate: True) -> tuple[list[PathEntry], Iterate]:
         """Descend until a step gains little. Return the path and the last iterate."""
-        path = [PathEntry(iterate.modes, iterate.window_error)]
+        path = [PathEntry.of(iterate)]
         tol = _TOL * min(iterate.order / _EXPENSIVE_ORDER, 1)**3
         for new in islice(descent.steps(iterate, _shortcut(descent, iterate)), self.maxit):
             has_settled = new.merit > (1 - tol) * iterate.merit
             iterate = new
-            path.append(PathEntry(iterate.modes, iterate.window_error))
+            path.append(PathEntry.of(iterate))
             if has_settled or not may_go_on(iterate):
                 break
         return path, iterate

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymor_tl._algorithms.optimization.fhirka import FhirkaOptions, FhirkaResult, as_results, fhirka
 from pymor_tl._algorithms.optimization.initial_guesses import first_poles, projected_guesses
-from pymor_tl._algorithms.reduction import Start, least_error
+from pymor_tl._algorithms.optimization.trail import Trail
+from pymor_tl._algorithms.reduction import DescentPath, Start, least_error
 from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
@@ -27,7 +28,7 @@ class BestMinimum:
     def __init__(self, given: list[Start], options: FhirkaOptions) -> None:
         self.given = given
         self.options = options
-        self._last: Modes | None = None
+        self._last: Start | None = None
 
     def __call__(self, full: WindowedSystem) -> FhirkaResult:
         """Return the candidate with the least error, or an exact one of lower order. Ties go to the first."""
@@ -45,18 +46,23 @@ class BestMinimum:
         """Return the minima, and then the initial guesses."""
         options = self.options
         projections = self._projections(full)
-        guesses = [result for rom in [*(start.system for start in self.given), *projections]
-                   if self._is_allowed(rom, full.window) for result in as_results(full, rom, options)]
+        is_traced = options.effort.is_traced
+        given = [traced(start, full) if is_traced else start._replace(path=None) for start in self.given]
+        systems = [(start.system, start.path) for start in given] + [(rom, None) for rom in projections]
+        guesses = [result for rom, path in systems
+                   if self._is_allowed(rom, full.window) for result in as_results(full, rom, options, path)]
         to_beat = self._least_feasible_error(guesses)
         if not 0 < EXACT_ERROR * full.norm < to_beat:
             return guesses
         if self._last:
-            starts: Iterable[Modes] = [self._last]
+            given = [self._last]
+            starts: Iterable[Modes] = [self._last.modes]
             options = options._replace(effort=options.effort._replace(with_restarts=False))
         else:
-            starts = first_poles(full, options.order, options.effort, self.given, projections)
-        minima = fhirka(full, starts, options, to_beat)
-        self._last = next((minimum.modes for minimum in minima if minimum.error <= to_beat * (1 + _TIE)), None)
+            starts = first_poles(full, options.order, options.effort, given, projections)
+        trails = [Trail(start.path, options.maxit) for start in given if is_traced and start.path]
+        minima = fhirka(full, starts, options, to_beat, trails)
+        self._last = next((minimum.as_start for minimum in minima if minimum.error <= to_beat * (1 + _TIE)), None)
         return minima + guesses
 
     def _projections(self, full: WindowedSystem) -> list[System]:
@@ -73,3 +79,8 @@ class BestMinimum:
     def _least_feasible_error(self, candidates: list[FhirkaResult]) -> float:
         mismatch = self.options.unknowns.mismatch
         return min((candidate.error for candidate in candidates if mismatch(candidate.rom) <= 1), default=np.inf)
+
+
+def traced(start: Start, full: WindowedSystem) -> Start:
+    """Return a start with a path, which begins at the start itself unless other steps have led there."""
+    return start._replace(path=start.path or DescentPath([start.modes], [full.distance(start.system)]))

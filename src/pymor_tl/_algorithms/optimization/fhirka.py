@@ -25,15 +25,16 @@ from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.objective import Objective
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
-from pymor_tl._algorithms.optimization.restarts import first_iterate
+from pymor_tl._algorithms.optimization.restarts import first_iterates
 from pymor_tl._algorithms.optimization.stability import (
     PenalizedDescent,
     SizePenalty,
     StableDescent,
     refined_with_final_penalty,
 )
+from pymor_tl._algorithms.optimization.trail import Trail, descent_path
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
-from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._algorithms.reduction import DescentPath, Reduction, Start
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
@@ -53,13 +54,6 @@ class FhirkaOptions(NamedTuple):
     """The largest number of steps in the final refinement."""
 
 
-class DescentPath(NamedTuple):
-    """The iterates of a descent, with their absolute errors."""
-
-    modes: list[Modes]
-    errors: list[float]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FhirkaResult(Reduction):
     """The result of a minimization."""
@@ -73,8 +67,13 @@ class FhirkaResult(Reduction):
     def modes(self) -> Modes:
         return self.path.modes[-1] if self.path else Modes.of(self.rom)
 
+    @property
+    def as_start(self) -> Start:
+        return Start(self.rom, self.modes, self.path)
 
-def fhirka(full: WindowedSystem, starts: Iterable[Modes], options: FhirkaOptions, to_beat: float) -> list[FhirkaResult]:
+
+def fhirka(full: WindowedSystem, starts: Iterable[Modes], options: FhirkaOptions, to_beat: float,
+           trails: Iterable[Trail] = ()) -> list[FhirkaResult]:
     """Return the realizations of the best local minimum from some starts, or nothing if none can be evaluated.
 
     A penalty on the size of a stable result is kept so small that the error stays below `to_beat`, if possible.
@@ -85,9 +84,9 @@ def fhirka(full: WindowedSystem, starts: Iterable[Modes], options: FhirkaOptions
     multistart = Multistart(descent, options.order, effort.tol)
 
     # Step 1, and step 2a for the first time: the poles of each start, with their optimal residues.
-    iterates = (first_iterate(descent, oriented(modes)) for modes in starts)
+    iterates = first_iterates(descent, map(oriented, starts), trails)
     # Step 2: `descent` alternates 2b and 2a. It runs from each start to a rough tolerance.
-    if not (minimum := multistart.run(filter(None, iterates), effort.with_restarts)):
+    if not (minimum := multistart.run(iterates, effort.with_restarts)):
         return []
     # Step 2 goes on from the best minimum, down to round-off.
     maxit = 0 if effort.rough else options.maxit
@@ -97,7 +96,7 @@ def fhirka(full: WindowedSystem, starts: Iterable[Modes], options: FhirkaOptions
         steps, last = multistart.refine(minimum, maxit)
 
     # At last, Â, B̂ and Ĉ from the poles and the residues.
-    path = DescentPath([oriented(step.modes) for step in steps], [step.error * objective.norm for step in steps])
+    path = descent_path(steps, last, oriented, objective.norm)
     results = as_results(full, path.modes[-1].to_system(), options, path, last.penalty_weight)
     if not last.penalty_weight:
         return results

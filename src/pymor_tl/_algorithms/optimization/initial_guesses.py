@@ -41,9 +41,12 @@ class SearchEffort(NamedTuple):
     """The exponent of that size in the merit. By default, a thousand times the size must give 1.4% less error."""
     tol: float = DESCENT_TOL
     """The tolerance of the descent from each start."""
+    is_traced: bool = False
+    """Whether all steps from the given starts are recorded, and count towards `maxit`."""
 
 
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.
+FROM_START = REFINE._replace(is_traced=True)  # Do so for a start of the user's.
 QUICK = SearchEffort((0,), False, rough=True)  # Also descend from the balanced truncation, and return an estimate.
 SEARCH = SearchEffort((0, 1, 2), True)  # Use all starts and restarts.
 

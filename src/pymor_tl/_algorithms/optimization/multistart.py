@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.restarts import additions, regroupings, removals
 from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK, StoppingRule
+from pymor_tl._algorithms.optimization.trail import PathEntry
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
-from pymor_tl._dense.pole_residue import Modes
 
 _ROUGH_STEPS = 25  # The steps of a descent at an intermediate order, between adding and removing modes.
 _DESCENT_STEPS = 60  # The steps of a descent at the wanted order.
@@ -20,13 +20,6 @@ _SETTLING_STEPS = 200  # The steps with which the error of the best minimum is s
 _SETTLING_TOL = 1e-5  # The tolerance of that descent.
 _REGROUP_TOL = 1e-7  # Splitting or joining poles must lower the error by this fraction to be kept.
 _CROSSING_GAP = 0.03  # Poles with a smaller gap / resolution may be split or joined during a descent.
-
-
-class PathEntry(NamedTuple):
-    """The modes and the relative error of an iterate, without its large arrays."""
-
-    modes: Modes
-    error: float
 
 
 class Multistart:
@@ -108,7 +101,7 @@ class Multistart:
         path: list[PathEntry] = []
 
         def visit(iterate: Iterate) -> None:
-            path.append(PathEntry(iterate.modes, iterate.window_error))
+            path.append(PathEntry.of(iterate))
 
         visit(iterate)
         while len(path) <= maxit and is_useful(iterate):

@@ -53,6 +53,8 @@ class PoleDescent:
         """
         iterate = self._evaluated(self.objective.window.pole_bounds.nearest(poles), b, near)
         self.work += _TRIAL_OVERHEAD + (iterate.cost if iterate else 0)
+        if iterate and near:
+            iterate.trail = near.trail
         return iterate
 
     def _evaluated(self, poles: np.ndarray, b: np.ndarray, near: Iterate | None) -> Iterate | None:
@@ -98,8 +100,11 @@ class PoleDescent:
 
     def steps(self, start: Iterate, shortcut: Callable[[Iterate], Iterate],
               accepts_round_off: bool = False) -> Iterator[Iterate]:
-        """Yield each new iterate, until no step lowers the merit."""
-        for model in levenberg_marquardt(_ProjectedModel(self, start, shortcut, accepts_round_off), _SCHEDULE):
+        """Yield each new iterate, until no step lowers the merit or the trail is full."""
+        trail = start.trail
+        models = levenberg_marquardt(_ProjectedModel(self, start, shortcut, accepts_round_off), _SCHEDULE)
+        for model in islice(models, trail.room if trail else None):
+            model.iterate.trail = trail = trail and trail.with_step(model.iterate)
             self._log(model.iterate)
             yield model.iterate
 

@@ -26,6 +26,7 @@ from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
 from pymor_tl._algorithms.truncation.residualization import residualization
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, mode_scales
 
@@ -79,7 +80,8 @@ class BestMinimumWithGain(BestMinimum):
             return []
         allowed = max(_SLOW_MODE_ERROR * free.error, EXACT_ERROR / 100 * full.norm)
         rom = free.rom.parallel_with(slow_modes(missing, min(missing.shape), inputs, full.window, allowed))
-        return [replace(result, defect=free.defect) for result in as_results(full, rom, self.options)]
+        path = free.path and free.path._replace(modes=[*free.path.modes[:-1], Modes.of(rom)])
+        return [replace(result, defect=free.defect) for result in as_results(full, rom, self.options, path)]
 
     def _with_gain_in_feedthrough(self, full: WindowedSystem, least: float) -> list[FhirkaResult]:
         """Return unconstrained optima whose `D` supplies the DC gain, if residualization is better than `least`.

@@ -1,11 +1,14 @@
 """New starts from a local minimum: add a mode, remove one, or exchange two real poles and a conjugate pair."""
 
+from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_tl._algorithms.optimization.candidate_poles import candidate_poles
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
+from pymor_tl._algorithms.optimization.trail import Trail
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._dense.linalg import nonzero, orthonormal
 from pymor_tl._dense.pole_residue import Modes, with_real_phase
@@ -86,9 +89,9 @@ def removals(descent: PoleDescent, iterate: Iterate, most: int) -> list[Iterate]
     iterates = []
     # The importance predicts the loss of a whole mode well, but not that of half a pair.
     for k in np.argsort(iterate.importance())[:_REMOVALS if most == 1 else _REMOVALS // 2]:
-        if len(poles) > 1 and 1 + iterate.paired[k] <= most:
+        if len(poles) > 1 and 1 + iterate.modes.paired[k] <= most:
             iterates.append(_replaced(descent, iterate, [k], [], []))
-        if iterate.paired[k] and most == 1:
+        if iterate.modes.paired[k] and most == 1:
             iterates.append(_replaced(descent, iterate, [k], [poles[k].real], [with_real_phase(b[k]).real]))
     return ranked(iterates)
 
@@ -114,12 +117,12 @@ def regroupings(descent: PoleDescent, iterate: Iterate, widest: float) -> list[I
     # The change moves the response by about the square of the gap.
     new_gaps = min(_NEW_GAP, np.sqrt(iterate.merit)) * resolution
     changes = []
-    for k in np.flatnonzero(iterate.paired & (poles.imag < _SPLIT_GAP * resolution)):
+    for k in np.flatnonzero(iterate.modes.paired & (poles.imag < _SPLIT_GAP * resolution)):
         direction = with_real_phase(b[k])
         gap, direction_change = _widened(poles[k].imag, direction.imag, new_gaps[k])
         changes.append(_Change(poles[k].imag / resolution[k], [k], [poles[k].real - gap, poles[k].real + gap],
                                [direction.real - direction_change, direction.real + direction_change]))
-    real = np.flatnonzero(~iterate.paired)
+    real = np.flatnonzero(~iterate.modes.paired)
     for j, k in ((j, k) for j in real for k in real if poles[j].real > poles[k].real):
         gap = (poles[j] - poles[k]).real / 2
         if gap < _PAIR_GAP * resolution[j]:
@@ -172,3 +175,12 @@ def first_iterate(descent: PoleDescent, modes: Modes, near: Iterate | None = Non
     while usable and not (iterate := descent.iterate_at(moved[usable], b[usable])):
         usable.pop()
     return iterate
+
+
+def first_iterates(descent: PoleDescent, starts: Iterable[Modes], trails: Iterable[Trail] = (),
+                   near: Iterate | None = None) -> Iterator[Iterate]:
+    """Yield the iterates of the starts that can be evaluated. The first starts continue the `trails`."""
+    for modes, trail in zip(starts, chain(trails, repeat(None)), strict=False):
+        if iterate := first_iterate(descent, modes, near):
+            iterate.trail = trail
+            yield iterate

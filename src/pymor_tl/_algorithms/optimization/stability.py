@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_tl._algorithms.dc_gain import norm_of_unit_gain
-from pymor_tl._algorithms.optimization.multistart import Multistart, PathEntry
+from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.objective import (
     GramianObjective,
     ModeSamples,
@@ -26,6 +26,7 @@ from pymor_tl._algorithms.optimization.objective import (
     StackedObjective,
 )
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
+from pymor_tl._algorithms.optimization.trail import PathEntry
 from pymor_tl._algorithms.optimization.variable_projection import Iterate, khatri_rao
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import norm
@@ -195,7 +196,7 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
     """
     def refined(start: PenalizedIterate, epsilon: float, most_size: float = np.inf) -> tuple[list[PathEntry], Any]:
         descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
-        first = descent.iterate_at(start.poles, start.b) or start
+        first = descent.iterate_at(start.poles, start.b, start) or start
         return Multistart(descent, multistart.order).refine(first, maxit, lambda iterate: iterate.size <= most_size)
 
     minima = _with_rising_penalty(multistart.settled(minimum), to_beat)
@@ -213,7 +214,7 @@ def _with_rising_penalty(minimum: Any, to_beat: float) -> list[PenalizedIterate]
     """Return the minima for ever larger `ε`, up to the last whose error on the window is acceptable."""
     def descended(start: PenalizedIterate, epsilon: float) -> Any:
         descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
-        first = descent.iterate_at(start.poles, start.b)
+        first = descent.iterate_at(start.poles, start.b, start)
         return first and descent.run(first, _STEPS_PER_RAISE, _TOL_PER_RAISE)
 
     minima = [descended(minimum, minimum.next_epsilon) or minimum]

@@ -16,6 +16,7 @@ import scipy.linalg as spla
 
 from pymor_tl._algorithms.optimization.derivatives.quadratic_model import MOST_DENSE
 from pymor_tl._algorithms.optimization.objective import ModeSamples, Objective
+from pymor_tl._algorithms.optimization.trail import Trail
 from pymor_tl._dense.linalg import EPS, matmul, nonzero, norm, split_by
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._windows.interface import mode_scales
@@ -45,14 +46,16 @@ class Iterate:
         The relative error, and the round-off that cancelling residues cause in it.
     """
 
+    trail: Trail | None = None
+
     def __init__(self, objective: Objective, modes: Modes, samples: ModeSamples) -> None:
         self.objective = objective
         self.samples = samples
         self.poles = modes.poles
-        self.paired = modes.paired
+        self._paired = modes.paired
         self.order = modes.order
         self.b = modes.b / nonzero(np.linalg.norm(modes.b, axis=1))[:, None]
-        span = [part for X in samples.modes[:2] for part in (X.real, X.imag[:, self.paired])]
+        span = [part for X in samples.modes[:2] for part in (X.real, X.imag[:, self._paired])]
         response = samples.response.reshape(len(samples.response), -1)
         R, inside, outside = zip(*(split_by([X[rows] for X in span], response[rows]) for rows, _ in samples.groups),
                                  strict=True)
@@ -116,13 +119,13 @@ class Iterate:
 
     @property
     def modes(self) -> Modes:
-        scales = self.objective.norm / (1 + self.paired) / mode_scales(self.objective.window, self.poles)
+        scales = self.objective.norm / (1 + self._paired) / mode_scales(self.objective.window, self.poles)
         return Modes(self.poles, self.b, self.c * scales[:, None])
 
     def _complex(self, columns: np.ndarray) -> np.ndarray:
         """Undo `Modes.real_span`."""
         result = columns[:, :len(self.poles)].astype(complex)
-        result[:, self.paired] += 1j * columns[:, len(self.poles):]
+        result[:, self._paired] += 1j * columns[:, len(self.poles):]
         return result
 
     def products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -142,7 +145,7 @@ class Iterate:
 
     def importance(self) -> np.ndarray:
         """Return for each mode about how much the error would grow without it."""
-        return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self.paired)
+        return np.linalg.norm(self.c, axis=1) / np.linalg.norm(self.dual_basis(), axis=0) * np.sqrt(1 + self._paired)
 
     def dual_basis(self) -> np.ndarray:
         """Return the basis of `span` that is biorthogonal to the modes."""

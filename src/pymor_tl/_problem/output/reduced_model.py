@@ -1,6 +1,7 @@
 """Builds the reduced `LTIModel`, with all that it inherits from the full one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,14 @@ from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _CONSISTENT = 1e-8  # An initial state is consistent if the spectral projector changes it by less than this fraction.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FullProjection(Reduction):
+    """A projection of the model itself, with `Wᵀ E V = I`."""
+
+    V: VectorArray
+    W: VectorArray
 
 
 def reduced_model(problem: Problem, system: System, matrices: Matrices, V: VectorArray, W: VectorArray) -> LTIModel:
@@ -105,5 +114,7 @@ def _initial_data(fom: LTIModel, mu: Mu, full: StateSpaceSource, matrices: Matri
 
 def full_bases(problem: Problem, surrogate: ProjectedSurrogate, result: Reduction) -> tuple[VectorArray, VectorArray]:
     """Return `V` and `W` in the space of the model. Unless the result is a projection, they are least-squares fits."""
+    if isinstance(result, FullProjection):
+        return result.V.copy(), result.W.copy()
     V, W = result.bases or best_bases(problem.on_window(surrogate), result.rom)
     return surrogate.reconstruct(V), surrogate.reconstruct_tests(W)

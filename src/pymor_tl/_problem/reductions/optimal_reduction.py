@@ -93,7 +93,7 @@ class OptimalReduction:
             with suppress(ValueError, OverflowError, NotImplementedError), collected_warnings():
                 reduction = OptimalReduction(problem(), self.stable, self.maxit, self.tol)
                 results.append(reduction(order, given, effort).result)
-        return _as_starts(results)
+        return [result.as_start for result in results]
 
     def _default_truncation(self, order: int, effort: SearchEffort) -> list[Start]:
         """Return the result of balanced truncation, where that is not among the initial guesses."""
@@ -103,7 +103,7 @@ class OptimalReduction:
             return []
         rom = problem.truncation(order)[0].rom
         if may_be_stabilized and not is_stable_on(problem.window, rom):
-            return _as_starts([self.stabilized(rom).result])
+            return [self.stabilized(rom).result.as_start]
         return [] if problem.has_states else [Start.of_system(rom)]
 
     def smallest(self, rtol: float) -> Outcome:
@@ -116,7 +116,7 @@ class OptimalReduction:
         surrogates: dict[FhirkaResult, Surrogate] = {}
 
         def minimize(order: int, starts: list[FhirkaResult], effort: SearchEffort) -> FhirkaResult:
-            result, surrogates[result] = self(order, _as_starts(starts), effort)
+            result, surrogates[result] = self(order, [start.as_start for start in starts], effort)
             return result
 
         best = OptimalOrderSearch(problem.on_window(surrogate), surrogate.error, goal, self.least_order, minimize).run()
@@ -131,7 +131,3 @@ class OptimalReduction:
 def optimal_reduction(problem: Problem, **options: Any) -> OptimalReduction:
     """Return the driver for a kind of problem. The options are the further fields of :class:`OptimalReduction`."""
     return OptimalReduction(problem, **options)
-
-
-def _as_starts(results: list[FhirkaResult]) -> list[Start]:
-    return [Start(result.rom, result.modes) for result in results]

@@ -7,7 +7,7 @@ import numpy as np
 from pymor_tl._algorithms.late_windows import delay_of
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.truncation.truncation_errors import TruncationErrors
-from pymor_tl._base.messages import collected_warnings, warn
+from pymor_tl._base.messages import collected_warnings
 from pymor_tl._base.progress import log_progress
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.stabilization import needs_stability, stabilized
@@ -20,6 +20,8 @@ from pymor_tl._windows.system_norms import distance_or_inf, is_stable_on, window
 def stable_truncation(problem: Problem, order: int, stable: bool | None) -> tuple[Reduction, Surrogate]:
     """Return the balanced truncation and its surrogate, stabilized as the argument `stable` asks."""
     result, surrogate = problem.truncation(order)
+    if not problem.has_own_gramians:
+        return stabilized(problem, result, surrogate, stable)
     # A search for the order has made the same descent.
     key = 'stabilized', order, problem.gain is None, stable, problem.keeps_unstable, surrogate.system
     return problem.full.memo(key, lambda: stabilized(problem, result, surrogate, stable))
@@ -57,7 +59,7 @@ def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tupl
     """Return the result of `TruncationErrors` for an order, if that applies and is as accurate as is promised."""
     system = surrogate.system
     window = problem.window
-    if not problem.has_states or problem.gain is not None or delay_of(window):
+    if not (problem.has_states and problem.has_own_gramians) or problem.gain is not None or delay_of(window):
         return None
     if not (errors := TruncationErrors.of(system, window)):
         return None
@@ -67,21 +69,14 @@ def _from_all_orders(problem: Problem, surrogate: Surrogate, order: int) -> tupl
     return (kept, error) if is_accurate and np.isfinite(error) else None
 
 
-def order_for_tolerance(problem: Problem, tol: float, largest: int, capped: bool, stable: bool | None) -> int:
-    """Return the smallest order whose absolute error is at most `tol`.
-
-    If there is none up to `largest`, warn and return that order if the user has `capped` it, and otherwise raise.
-    """
+def order_for_tolerance(problem: Problem, tol: float, largest: int, stable: bool | None) -> tuple[int | None, list]:
+    """Return the smallest order up to `largest` whose absolute error is at most `tol`, and the errors up to there."""
     errors = []
     for error, _ in errors_up_to(problem, largest, stable):
         errors.append(error)
         if error <= tol and _meets(problem, tol, problem.stable_order(len(errors)), stable):
-            return len(errors)
-    if not capped:
-        raise ValueError(f'tol={tol:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
-                         f'{np.argmin(errors) + 1}. Choose a larger tol.')
-    warn(f'tol={tol:g} is not met up to the order r={largest}, where the error is {errors[-1]:.2e}.')
-    return largest
+            return len(errors), errors
+    return None, errors
 
 
 def _meets(problem: Problem, tol: float, order: int, stable: bool | None) -> bool:

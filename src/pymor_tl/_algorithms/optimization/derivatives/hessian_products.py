@@ -78,7 +78,7 @@ class HessianProducts:
         """
         iterate = self._iterate
         count = len(iterate.poles)
-        pair_weights = np.where(iterate.paired, 0.5, 1)[:, None]
+        pair_weights = np.where(iterate.modes.paired, 0.5, 1)[:, None]
         poles, b, c = map(self._with_conjugates, (iterate.poles, iterate.b, iterate.c * pair_weights))
         modes = self._with_conjugates(iterate.values.T)
         gram = modes.conj() @ modes.T
@@ -103,7 +103,7 @@ class HessianProducts:
         return solve
 
     def _with_conjugates(self, X: np.ndarray) -> np.ndarray:
-        return np.concatenate([X, X[self._iterate.paired].conj()])
+        return np.concatenate([X, X[self._iterate.modes.paired].conj()])
 
 
 def _inverse(gramian: np.ndarray, damping: float) -> np.ndarray:

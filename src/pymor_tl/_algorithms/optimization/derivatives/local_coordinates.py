@@ -32,7 +32,7 @@ class LocalCoordinates:
         b = iterate.b[:, :, None]
         self.tangents = (np.linalg.qr(b, mode='complete')[0] if inputs > 1 else b)[:, :, 1:]
         self._directions = np.concatenate([b, self.tangents], axis=2)
-        self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.paired, inputs)))
+        self._index = np.append(np.arange(count * inputs), np.flatnonzero(np.repeat(iterate.modes.paired, inputs)))
         self._phases = np.where(np.arange(len(self._index)) < count * inputs, 1, 1j)
         self.mode = self._index // inputs
         self.c = iterate.c.T[:, self.mode]
@@ -63,7 +63,7 @@ class LocalCoordinates:
         """Rearrange a real step to an array by mode and complex parameter."""
         terms = step * self._phases
         change = terms[:self.iterate.b.size].astype(complex).reshape(self.iterate.b.shape)
-        change[self.iterate.paired] += terms[change.size:].reshape(-1, change.shape[1])
+        change[self.iterate.modes.paired] += terms[change.size:].reshape(-1, change.shape[1])
         return change
 
     def mode_grams(self) -> list[tuple[list[np.ndarray], slice]]:
