@@ -1,6 +1,7 @@
 """Time- and frequency-limited model order reduction for pyMOR."""
 
 from pymor_tl._algorithms.optimality_conditions import OptimalityReport
+from pymor_tl._analysis.arrays import StateSpace, state_space
 from pymor_tl._analysis.gramians import gramian, hsv, mixed_gramian
 from pymor_tl._analysis.lower_bounds import h2_lower_bounds
 from pymor_tl._analysis.norms import h2_error, h2_inner, h2_norm, peak_error
@@ -73,6 +74,7 @@ __all__ = [
     'plot_error',
     'plot_response',
     'poles_and_residues',
+    'state_space',
     'transfer_function',
 ]
 
@@ -80,5 +82,5 @@ _pickle_by_public_name([_blank, *(globals()[name] for name in __all__)])
 _provide_retired_classes()
 
 # The types that calls return. Pickles name their modules, so these must stay.
-__all__ += ['Comparison', 'OptimalityReport', 'PolesAndResidues', 'ReducedInstationaryModel', 'Row', 'WeightedWindow',
-            'WindowUnion']
+__all__ += ['Comparison', 'OptimalityReport', 'PolesAndResidues', 'ReducedInstationaryModel', 'Row', 'StateSpace',
+            'WeightedWindow', 'WindowUnion']

@@ -178,3 +178,32 @@ def test_data_driven_reductors_work_in_discrete_time(input):
     in_frequency = tl.FrequencyData(np.linspace(0, np.pi, 41), np.fft.rfft(taps) - 2, sampling_time=0.1)
     for data, peer in (in_time, ERAReductor), (in_frequency, LoewnerReductor):
         assert tl.compare(data, data.window, 2, peer)[0].error < 1e-10
+
+
+@pytest.mark.parametrize('plot', [tl.plot_response, tl.plot_error])
+@pytest.mark.parametrize(('fastest', 'scale'), [(10, 'linear'), (1e5, 'log')])
+def test_the_time_axis_is_logarithmic_where_the_response_spans_decades(plot, fastest, scale):
+    rates = np.geomspace(1, fastest, 6)
+    fom = lti(-np.diag(rates), rates[:, None], np.ones((1, 6)))
+    ax = plot(fom, lti(-1, 1, 1), tl.TimeInterval(3, input='step'), axes())
+    assert ax.get_xscale() == scale
+    assert ax.get_xlim()[0] < 0.1 / fastest
+    times, values = ax.lines[0].get_data()
+    exact = -np.expm1(-np.outer(times, rates[plot is tl.plot_error:])).sum(axis=1)
+    assert_close(values, exact, 1e-8)
+
+
+@pytest.mark.parametrize('sampling_time', [0, 0.01])
+def test_frequencies_in_hertz(sampling_time):
+    fom = lti(-0.5, 1, 1).with_(sampling_time=sampling_time)
+    plain, in_hertz = (tl.plot_response(fom, fom, tl.FrequencyBand(1, 2), axes(), hertz=flag) for flag in (False, True))
+    assert in_hertz.get_xlabel() == 'frequency (Hz)'
+    assert_close(in_hertz.lines[1].get_xdata() * 2 * np.pi * (sampling_time or 1), plain.lines[1].get_xdata(), 1e-14)
+    with pytest.raises(ValueError, match='hertz=True needs a FrequencyBand'):
+        tl.plot_error(fom, fom, 1, axes(), hertz=True)
+
+
+def test_curves_that_coincide_have_other_dashes():
+    fom = lti(-1, 1, 1)
+    lines = tl.plot_response(fom, 3 * [fom], 1, axes()).lines
+    assert len({line.get_linestyle() for line in lines[1:]}) == len({line.get_linewidth() for line in lines[1:]}) == 3

@@ -29,13 +29,14 @@ _DEGREE = 5  # The degree of the polynomials.
 _FIRST_PANELS = 128  # No first panel is longer than the last time over this.
 _TAIL = 1e-6  # A panel is halved while its last Chebyshev coefficients are above this fraction of the largest input.
 _JUMP = 1e-10  # A jump is located to this fraction of its time.
+_INSET = 1e-14  # The ends of a panel are sampled this fraction of their time inside, so a jump there needs no search.
 _EARLIEST = 1e-15  # For that purpose, a time counts as at least this fraction of the first that is asked for.
 _MOST_PANELS = 100_000  # With more panels, the input is sampled instead, and there is a warning.
 _PROBES = 2**14  # The polynomials are first checked against the input at about this many random times.
 _MOST_PROBES = 2**18  # The number grows fourfold while they miss a pulse, up to this.
 _MISSED = 1e-3  # They miss one if they are off by this fraction of the largest input.
 _TRAIN = 3  # This many pulses that are narrower than the gaps between the probes suggest that there are more.
-_SAME_WIDTH = 1e-11  # Widths that agree to this fraction share their exponential.
+_SAME_WIDTH = 1e-9  # Widths that agree to this fraction share their exponential.
 _REPEATS = 16  # An exponential is formed for a width that occurs this often.
 
 _POINTS = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
@@ -82,6 +83,8 @@ class PiecewiseInput(NamedTuple):
         budget = _MOST_PANELS
         while len(panels):
             points = panels[:, :1] * (1 - _POINTS) + panels[:, 1:] * _POINTS
+            inset = np.minimum(_INSET * panels[:, 1:], np.diff(panels) / 4)
+            points = points.clip(panels[:, :1] + inset, panels[:, 1:] - inset)
             values = signal(points.ravel()).reshape(*points.shape, -1)
             largest = np.maximum(largest, np.abs(values).max(axis=(0, 1)))
             is_rough = (np.abs(_TO_SERIES[-2:] @ values) > _TAIL * largest).any(axis=(1, 2))
@@ -143,17 +146,21 @@ def continuous_response(system: System, state: np.ndarray, input: PiecewiseInput
     derivatives[:, 0] = values[:, 0]
     derivatives *= ((end / widths)[:, None]**np.arange(_DEGREE + 1))[:, :, None]
     keys = np.round(np.log2(widths) / _SAME_WIDTH)
-    shared = {key: widths[keys == key].mean() for key, count in Counter(keys).items() if count >= _REPEATS}
+    chains = derivatives.reshape(len(widths), -1)
+    transitions: dict[float, np.ndarray] = {}
+    states = np.vstack([state, np.zeros((len(widths), order))])
+    for key in (key for key, count in Counter(keys.tolist()).items() if count >= _REPEATS):
+        transition, forcing = np.hsplit(exponential(widths[keys == key].mean())[:order], [order])
+        transitions[key] = np.ascontiguousarray(transition)
+        states[1:][keys == key] = chains[keys == key] @ forcing.T
 
-    outputs = [system.C @ state]
-    for key, width, chain in zip(keys, widths, derivatives, strict=True):
-        joint = np.append(state, chain)
-        if key in shared:
-            state = exponential(shared[key])[:order] @ joint
+    for k, key in enumerate(keys.tolist()):
+        if key in transitions:
+            states[k + 1] += transitions[key] @ states[k]
         else:
-            state = exponential.advance(joint[:, None], np.array([width]), end)[0, 0, :order]
-        outputs.append(system.C @ state)
-    return np.array(outputs)[np.searchsorted(np.append(0, input.panels[:, 1]), times)]
+            joint = np.append(states[k], chains[k])[:, None]
+            states[k + 1] = exponential.advance(joint, widths[k:k + 1], end)[0, 0, :order]
+    return states[np.searchsorted(np.append(0, input.panels[:, 1]), times)] @ system.C.T
 
 
 def discrete_response(system: System, state: np.ndarray, inputs: np.ndarray) -> np.ndarray:

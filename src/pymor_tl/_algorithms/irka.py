@@ -111,7 +111,7 @@ def lt_irka(full: WindowedSystem, start: Start, options: IrkaOptions, accuracy: 
             history.iterates.append(iterate)
             history.changes.append(change)
             history.converged = change < options.tol
-            logger.info(f'Convergence criterion in iteration {len(history.iterates)}: {change:e}')
+            logger.debug(f'Convergence criterion in iteration {len(history.iterates)}: {change:e}')
     return history
 
 

@@ -12,18 +12,16 @@ from pymor_tl._algorithms.bounds.induced_gains import energy_to_energy, energy_t
 from pymor_tl._analysis.responses import checked_times
 from pymor_tl._base.arguments import check_choice
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._dense.port_weights import UNWEIGHTED
-from pymor_tl._model_kinds import AnyModel, any_model, checked_models, checked_sources, source_of
+from pymor_tl._model_kinds import AnyModel, any_model, checked_models, checked_sources, weighting_of
 from pymor_tl._models.input_signals import input_signal
 from pymor_tl._models.instationary import signals_of_right_hand_side
 from pymor_tl._models.validation import Model
-from pymor_tl._problem.guarantees import difference_gain, output_difference
+from pymor_tl._problem.guarantees import OutputDifference, difference_gain
 from pymor_tl._problem.problem import initial_source
 from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.initial_state_source import InitialStateSource
 from pymor_tl._surrogates.source import Source
 from pymor_tl._windows.free_response import with_free_response
-from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import TimeInterval, WindowLike, public_window
 
 _SIGNAL_NORMS = 'energy', 'peak'
@@ -55,7 +53,7 @@ def error_gain(fom: AnyModel, rom: Model, window: WindowLike, *, input: str = 'e
     if (input, output) not in _GAINS:
         raise ValueError("error_gain does not offer input='peak' with output='energy'. It offers energy to energy, "
                          'energy to peak, and peak to peak.')
-    _check_not_samples(fom, rom)
+    check_not_samples(fom, rom)
     window = public_window(window)
     plain = window._plain
     if not (isinstance(plain, TimeInterval) and plain == TimeInterval(plain.end)) or window._weights.beyond_ports:
@@ -94,26 +92,38 @@ def output_error(fom: AnyModel, rom: Model, times: Any, input: Any = None, mu: A
     numpy.ndarray
         The error, of shape `(outputs, len(times))`.
     """
-    _check_not_samples(fom, rom)
+    check_not_samples(fom, rom)
     times = checked_times(times, any_model(fom, 'fom').sampling_time)
-    weighting, mu, models = checked_models(TimeInterval(times.max(initial=0) or 1), mu, fom=fom, rom=rom)
+    _, mu, models = checked_models(1, mu, fom=fom, rom=rom)
     if not len(times):
         return np.zeros((models[0].dim_output, 0))
-    signal = input_signal(input, fom.dim_input, times)
-    if isinstance(fom, InstationaryModel):
-        signal = signals_of_right_hand_side(fom, mu, signal)
-    full, reduced = (_source_with_initial_state(model, mu, weighting.window) for model in models)
-    return output_difference(full, reduced, signal, times).T
+    return OutputErrors(fom, times, input, mu)(rom)[0].T
 
 
-def _check_not_samples(*models: Any) -> None:
+class OutputErrors:
+    """The errors of reduced models for one input, with a weight on the `outputs`. The full response is kept."""
+
+    def __init__(self, fom: AnyModel, times: np.ndarray, input: Any, mu: Mu, outputs: Any = None) -> None:
+        model = any_model(fom, 'fom')
+        self._mu = mu
+        self._weighting = weighting_of(TimeInterval(times.max() or 1).weighted(outputs=outputs), mu, model)
+        signal = input_signal(input, fom.dim_input, times)
+        if isinstance(fom, InstationaryModel):
+            signal = signals_of_right_hand_side(fom, mu, signal)
+        self.difference = OutputDifference(self._source(model), signal, times)
+
+    def __call__(self, rom: Any) -> tuple[np.ndarray, float]:
+        return self.difference(self._source(any_model(rom, 'rom')))
+
+    def _source(self, model: Any) -> Source:
+        """Return a model on an interval from 0 as the reductors do, so that it shares their surrogates."""
+        window, ports, _ = self._weighting
+        if not isinstance(model, LTIModel) or (state := initial_source(model, self._mu)) is None:
+            return self._weighting.source(model, self._mu)
+        return InitialStateSource(model, self._mu, with_free_response(window) or window, ports, False, state, 1.)
+
+
+def check_not_samples(*models: Any) -> None:
     for model in models:
         if isinstance(model, SampledData):
             raise TypeError(f'A {model.name} has its samples only, which do not tell the output for each input.')
-
-
-def _source_with_initial_state(model: Any, mu: Mu, window: Window) -> Source:
-    """Return a model on an interval from 0 as the reductors do, so that it shares their surrogates."""
-    if not isinstance(model, LTIModel) or (state := initial_source(model, mu)) is None:
-        return source_of(model, mu, window, UNWEIGHTED)
-    return InitialStateSource(model, mu, with_free_response(window) or window, UNWEIGHTED, False, state, 1.)

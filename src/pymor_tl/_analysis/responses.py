@@ -14,6 +14,7 @@ from pymor_tl._base.runtime import entry_point
 from pymor_tl._dense.system import System
 from pymor_tl._model_kinds import AnyModel, any_model, checked_sources
 from pymor_tl._samples.data import SampledData
+from pymor_tl._surrogates.accuracy import ACCURACY
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
@@ -69,14 +70,15 @@ def checked_times(times: Any, sampling_time: float) -> np.ndarray:
     return whole_steps(times, sampling_time, 'times') if sampling_time else times
 
 
-def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any) -> np.ndarray:
+def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any,
+             tolerance: float = ACCURACY) -> np.ndarray:
     """Return the response at times or frequencies within a window, indexed by point, output and input."""
     [full] = checked_sources(covering, mu, model=model)
     window = full.window
     if not len(points):
         return np.zeros((0, model.dim_output, model.dim_input))
     probes = np.sort(points)[::-math.ceil(len(points) / _PROBES)]
-    system = full.accurate(Criterion((_Points(window, tuple(probes)),))).system
+    system = full.accurate(Criterion((_Points(window, tuple(probes)),)), tolerance).system
     batches = in_batches(points, system.B.size)
     responses = np.concatenate([window.states_on(system, batch) @ system.C.T for batch in batches])
     return responses.transpose(0, 2, 1) + window.feedthrough_on(full.D, points)

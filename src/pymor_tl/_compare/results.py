@@ -112,13 +112,14 @@ class Comparison(HoldsModels):
                   for order in {row.order for row in self}}
         return plots.plot_orders(errors, bounds, self.relative, ax)
 
-    def plot_response(self, order: int | None = None, ax: Axes | None = None, entry: tuple[int, int] = (0, 0)) -> Axes:
+    def plot_response(self, order: int | None = None, ax: Axes | None = None, entry: tuple[int, int] = (0, 0), *,
+                      hertz: bool = False) -> Axes:
         """Plot the responses at one order, by default the last, as :func:`plot_response` does."""
-        return plots.plot_response(self.fom, self._roms_of(order), self.window, ax, self.mu, entry)
+        return plots.plot_response(self.fom, self._roms_of(order), self.window, ax, self.mu, entry, hertz=hertz)
 
-    def plot_error(self, order: int | None = None, ax: Axes | None = None) -> Axes:
+    def plot_error(self, order: int | None = None, ax: Axes | None = None, *, hertz: bool = False) -> Axes:
         """Plot the errors at one order, by default the last, as :func:`plot_error` does."""
-        return plots.plot_error(self.fom, self._roms_of(order), self.window, ax, self.mu)
+        return plots.plot_error(self.fom, self._roms_of(order), self.window, ax, self.mu, hertz=hertz)
 
     def _roms_of(self, order: int | None) -> dict[str, LTIModel | None]:
         order = self.rows[-1].order if order is None else order

@@ -147,7 +147,7 @@ class GreedySurrogate:
                 break
             self._state_fraction *= _TIGHTER if reached > tolerance else 1
         size = self.affine_system.size
-        self._logger.info(f'At mu={mu} the surrogate had the error {before:.1e}. It has {size} vectors.')
+        self._logger.debug(f'At mu={mu} the surrogate had the error {before:.1e}. It has {size} vectors.')
         self.error = max(self.error, before)
         return before
 

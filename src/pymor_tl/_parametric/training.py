@@ -151,7 +151,7 @@ class Training:
             descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
             structure = descent.point.structure  # type: ignore[assignment]
             fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
-            self._logger.info(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
+            self._logger.debug(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')
             is_overfitted = fresh > max(_OVERFIT * descent.point.error, TRAINING_ROUND_OFF)
             # For a list of values, those in between count only once their error is larger than at the start.
             if is_overfitted and self.surrogate.region.is_listed:

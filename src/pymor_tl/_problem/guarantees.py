@@ -9,6 +9,7 @@ import numpy as np
 from pymor_tl._algorithms.forced_response import PiecewiseInput, Signal, continuous_response, discrete_response
 from pymor_tl._base.memory import check_memory
 from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._dense.system import System
 from pymor_tl._problem.refinement import refine_surrogates
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, report_error
 from pymor_tl._surrogates.source import Source
@@ -66,41 +67,48 @@ def difference_gain(full: Source, reduced: Source, gain: Callable[..., float], s
     return value + min(sensitivity * error, _GAIN_FRACTION * ERROR_FRACTION * value)
 
 
-def output_difference(full: Source, reduced: Source, signal: Signal, times: np.ndarray) -> np.ndarray:
-    """Return the difference of the outputs of two sources, each with any initial state, one row per time."""
-    if (D := _difference_in_feedthrough(full, reduced)) is None:
-        raise NotImplementedError('fom and rom differ in their polynomial part, so the error holds derivatives of the '
-                                  'input. That is not supported.')
-    window = full.window
-    if window.time_domain.is_discrete:
-        check_memory(_BYTES_PER_SAMPLE * times.max() * sum(D.shape), f'The signals of {times.max():g} steps',
-                     'Ask for earlier times.')
-        inputs = signal(np.arange(times.max() + 1))
-        energy = norm(inputs)
-    else:
-        piecewise = PiecewiseInput.of(signal, np.append(times, times.max() or window.high))
-        energy = piecewise.energy
-    responses: dict[Any, np.ndarray] = {}
+class OutputDifference:
+    """The output of a source less that of reduced ones, for one input. Each may have an initial state."""
 
-    def response(source: Any, surrogate: Surrogate) -> np.ndarray:
-        system = surrogate.system
-        if system not in responses:
+    def __init__(self, full: Source, signal: Signal, times: np.ndarray) -> None:
+        self._full = full
+        self._times = times
+        self._responses: dict[System, np.ndarray] = {}
+        if full.window.time_domain.is_discrete:
+            check_memory(_BYTES_PER_SAMPLE * times.max() * sum(full.D.constant.shape),
+                         f'The signals of {times.max():g} steps', 'Ask for earlier times.')
+            self._input: Any = signal(np.arange(times.max() + 1))
+            self.input_energy = norm(self._input)
+        else:
+            self._input = PiecewiseInput.of(signal, np.append(times, times.max() or full.window.high))
+            self.input_energy = self._input.energy
+        self._input_at_times = signal(times)
+
+    def __call__(self, reduced: Source) -> tuple[np.ndarray, float]:
+        """Return the difference, with one row per time, and by how much the surrogates may change an entry."""
+        full = self._full
+        if (D := _difference_in_feedthrough(full, reduced)) is None:
+            raise NotImplementedError('fom and rom differ in their polynomial part, so the error holds derivatives of '
+                                      'the input. That is not supported.')
+
+        def compute(first: Surrogate, second: Surrogate) -> np.ndarray:
+            difference = self._response(full, first.system) - self._response(reduced, second.system)
+            return check_overflow(full.window, difference + self._input_at_times @ D.T)
+
+        # By Cauchy and Schwarz, an H2 error changes an output by at most that error times the energy of the input.
+        sensitivity = self.input_energy + sum(map(_energy_of_initial_state, (full, reduced)))
+        difference, error = _on_surrogates([full, reduced], compute,
+                                           lambda error: np.abs(error).max() / sensitivity if sensitivity else np.inf)
+        return difference, sensitivity * error
+
+    def _response(self, source: Source, system: System) -> np.ndarray:
+        if system not in self._responses:
             state = source.initial_source(system.B)[:, 0] if source.has_initial_state else np.zeros(system.order)
             forced = system.driven_by(source.inputs)
-            responses[system] = (discrete_response(forced, state, inputs)[times.astype(int)]
-                                 if window.time_domain.is_discrete else
-                                 continuous_response(forced, state, piecewise, times))
-        return responses[system]
-
-    direct = signal(times) @ D.T
-
-    def compute(first: Surrogate, second: Surrogate) -> np.ndarray:
-        return check_overflow(window, response(full, first) - response(reduced, second) + direct)
-
-    # By Cauchy and Schwarz, an H2 error changes an output by at most that error times the energy of the input.
-    sensitivity = energy + sum(map(_energy_of_initial_state, (full, reduced)))
-    return _on_surrogates([full, reduced], compute,
-                          lambda error: np.abs(error).max() / sensitivity if sensitivity else np.inf)[0]
+            self._responses[system] = (discrete_response(forced, state, self._input)[self._times.astype(int)]
+                                       if source.window.time_domain.is_discrete else
+                                       continuous_response(forced, state, self._input, self._times))
+        return self._responses[system]
 
 
 def _energy_of_initial_state(source: Any) -> float:

@@ -4,12 +4,14 @@ from inspect import getattr_static
 from typing import Any, ClassVar
 
 import numpy as np
+from pymor.core.logger import dummy_logger
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._algorithms.reduction import Reduction
+from pymor_tl._analysis.state_errors import state_error
 from pymor_tl._base.arguments import real_number, truth_value
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.messages import warn
@@ -47,8 +49,9 @@ class WindowedReductor(WithBases):
     """The methods of pyMOR's base class whose overrides take effect."""
     fom: LTIModel
     mu: Any
-    logger: Any
     initial_weight = 1.
+    _is_trial = False
+    """Whether this is a copy that serves a search for the order, and so logs no results."""
     _given: Any = None
     _converted: Any = None
     _functionals: VectorArray | None = None
@@ -87,6 +90,10 @@ class WindowedReductor(WithBases):
             vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
         else:
             super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
+
+    @property
+    def logger(self) -> Any:
+        return dummy_logger if self._is_trial else super().logger  # type: ignore[misc]
 
     @property
     def _original(self) -> Any:
@@ -151,6 +158,16 @@ class WindowedReductor(WithBases):
             self._functionals = state_functionals(fom, rom, window, [parse_mu(self.mu, fom)])
         return projected_states(self._functionals, U, self._original, self._last)
 
+    @entry_point
+    def state_error(self) -> float:
+        """Return the relative windowed H2 error of :meth:`reconstruct`, over all states of the full model.
+
+        It is that of the response to the inputs, in the Euclidean norm, and is right to 2%.
+        """
+        self._check_reduced('state_error')
+        return state_error(self._original, self._last, self.reconstruct, public_window(self.window, self._window_type),
+                           self.mu)
+
     def _finish(self, problem: Problem, surrogate: Surrogate, result: Reduction, order: int,
                 orthonormal: bool = False) -> LTIModel:
         """Set `V` and `W`, report on a result, and return it as a pyMOR model.
@@ -176,7 +193,7 @@ class WindowedReductor(WithBases):
             if form := orthonormal_form(problem.window, system, V, W, result.error, problem.full.norm(surrogate)):
                 matrices, V, W = form
             else:
-                self.logger.info('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
+                self.logger.debug('Orthonormal bases would cost accuracy: V and W are biorthonormal instead')
         rom = reduced_model(problem, system, matrices, V, W)
         self._report(problem, surrogate, result, rom)
 

@@ -17,13 +17,14 @@ from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.given_gramians import GivenGramians
 from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance, stable_truncation
 from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._reductors.to_output_error import ToOutputError
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._windows.public import FrequencyBand, TimeInterval, public_window
 
 _PROJECTIONS = 'sr', 'bfsr', 'biorth'
 
 
-class _BTReductor(WindowedReductor, GenericBTReductor):
+class _BTReductor(ToOutputError, GenericBTReductor):
     _hooks = *WindowedReductor._hooks, 'error_bounds', '_gramians', '_hankel_svd'
 
     @entry_point

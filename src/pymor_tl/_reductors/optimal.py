@@ -8,9 +8,10 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL
-from pymor_tl._algorithms.optimization.initial_guesses import FROM_START, SEARCH
+from pymor_tl._algorithms.optimization.initial_guesses import FROM_START, FROM_TRUNCATION, SEARCH
 from pymor_tl._algorithms.reduction import DescentPath, Start
 from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
+from pymor_tl._analysis.output_tolerance import OutputTolerance
 from pymor_tl._base.arguments import optional_truth_value, positive_integer, positive_number, truth_value
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -19,13 +20,16 @@ from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.reductions.optimal_reduction import OptimalReduction, Outcome, optimal_reduction
 from pymor_tl._problem.reductions.stabilization import needs_stability
 from pymor_tl._problem.user_start import StartLike
+from pymor_tl._reductors.bt import TLBTReductor
 from pymor_tl._reductors.iterative import IterativeReductor
+from pymor_tl._reductors.to_output_error import ToOutputError
 from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
 from pymor_tl._windows.public import FrequencyBand, TimeInterval
 
 
-class _OptimalReductor(IterativeReductor):
+class _OptimalReductor(ToOutputError, IterativeReductor):
     _advice_on_error = 'Try a higher order.'
+    _patience = 2
 
     @entry_point
     def reduce(self, rom0_params: StartLike, tol: float = OPTIMALITY_TOL, maxit: int = MAXIT, *,
@@ -80,7 +84,7 @@ class _OptimalReductor(IterativeReductor):
         if start and isinstance(rom0_params, np.ndarray | list | tuple):  # the points may be meant as poles
             poles = problem.window.time_domain.mirror_images(start.modes.poles).conj()
             given.append(Start.of_modes(start.modes._replace(poles=poles)))
-        outcome = optimum(order, given, FROM_START if given else SEARCH)
+        outcome = optimum(order, given, FROM_START if given else FROM_TRUNCATION if self._is_trial else SEARCH)
         rom = self._conclude(problem, outcome, order, tol, compute_errors, start)
         if points:
             self.sigma_list[0], self.b_list[0], self.c_list[0] = points
@@ -105,6 +109,14 @@ class _OptimalReductor(IterativeReductor):
             if nothing.error * (1 + ERROR_FRACTION) <= rtol * problem.input_norm(surrogate):
                 return self._unstable_part_alone(problem)
         return self._conclude(problem, optimum.smallest(rtol), 1, OPTIMALITY_TOL, compute_errors=False)
+
+    def _first_order(self, tolerance: OutputTolerance, options: dict) -> int:
+        """Return the order that balanced truncation needs on an interval, where its trials are far cheaper."""
+        least = super()._first_order(tolerance, options)
+        if self._window_type is FrequencyBand:
+            return least
+        shared = {name: options[name] for name in ('stable', 'keep_unstable') if name in options}
+        return max(least, self._copy(self.window, TLBTReductor)._smallest(tolerance, shared).rom.order)
 
     def _optimum(self, stable: Any, match_dc: Any, fit_feedthrough: Any, keep_unstable: Any, maxit: int,
                  tol: float) -> OptimalReduction:

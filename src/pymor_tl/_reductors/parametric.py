@@ -11,6 +11,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.reductors.h2 import GenericIRKAReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._analysis.state_errors import state_error
 from pymor_tl._base.arguments import positive_integer, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
@@ -177,6 +178,12 @@ class ParametricReductor(WithBases, GenericIRKAReductor):
         For a `SecondOrderModel` both are displacements, and `u` may also hold states of `rom.to_lti()`.
         """
         return self._expanded(u, 2 if isinstance(self.fom, SecondOrderModel) else 1)
+
+    @entry_point
+    def state_error(self, mu: Any) -> float:
+        """Return the relative windowed H2 error of :meth:`reconstruct` at a parameter value."""
+        self._check_reduced('state_error')
+        return state_error(self.fom, self._last, self.reconstruct, public_window(self.window), mu)
 
     @entry_point
     def project(self, U: VectorArray, mu: Any = None) -> VectorArray:

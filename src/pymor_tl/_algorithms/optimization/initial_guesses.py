@@ -47,7 +47,8 @@ class SearchEffort(NamedTuple):
 
 REFINE = SearchEffort((), False)  # Descend from the given starts alone.
 FROM_START = REFINE._replace(is_traced=True)  # Do so for a start of the user's.
-QUICK = SearchEffort((0,), False, rough=True)  # Also descend from the balanced truncation, and return an estimate.
+FROM_TRUNCATION = SearchEffort((0,), False)  # Also descend from the balanced truncation.
+QUICK = FROM_TRUNCATION._replace(rough=True)  # Do so, and return an estimate.
 SEARCH = SearchEffort((0, 1, 2), True)  # Use all starts and restarts.
 
 

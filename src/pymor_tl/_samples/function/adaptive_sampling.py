@@ -158,7 +158,7 @@ class AdaptiveSampling:
             frequencies = self._more_frequencies() if self._steps else self._contour.first_frequencies()
             frequencies = np.unique(np.append(frequencies, self._further(frequencies)))
             self._steps.append(new := self._fitted(frequencies))
-            _logger.info(f'Fitted {new.fit.order} poles, after {len(self.evaluations)} values of the transfer function')
+            _logger.debug(f'Fitted {new.fit.order} poles to {len(self.evaluations)} values of the transfer function')
         return self._steps[step]
 
     def value_at(self, frequency: float) -> np.ndarray:

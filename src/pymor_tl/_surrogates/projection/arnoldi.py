@@ -162,7 +162,7 @@ def in_turn(shifts: Sequence[complex], chunk: VectorArray, count: int) -> Iterat
     for step, shift in enumerate(cycle(shifts)):
         if step >= len(shifts) and len(chunk) >= count:
             return
-        log_progress(f'Solving for vector {len(chunk) + 1} of {count} further ones')
+        log_progress('Compressing the full model')
         yield shift
 
 

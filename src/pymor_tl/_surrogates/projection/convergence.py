@@ -175,7 +175,7 @@ class KrylovIteration:
             if len(basis) > size:
                 self._sizes.append(len(basis))
                 self._reference_counts.append(len(basis.solves.references))
-                _logger.info(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
+                _logger.debug(f'Compressed to {len(basis)} vectors with {len(shifts)} shifts')
         return index < len(self._sizes)
 
     def _last_change(self) -> float:

@@ -1,0 +1,148 @@
+"""The search for the smallest model whose outputs meet a tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pymor_tl._analysis.output_tolerance import OutputTolerance
+from pymor_tl._base.messages import collected_warnings, warn
+from pymor_tl._base.progress import log_progress
+from pymor_tl._base.runtime import entry_point
+from pymor_tl._models.validation import parse_mu
+from pymor_tl._reductors.base import WindowedReductor
+from pymor_tl._windows.public import FrequencyBand, PublicWindow, as_window, public_window
+
+_STRIDE = 0.25  # Until an order meets the tolerance, the next is higher by this fraction.
+_FAR = 30  # It is doubled while the error is above this multiple of the tolerance.
+_NEGLIGIBLE = 0.03  # Once a band causes less than this fraction of the tolerance, the rest lies outside it.
+_WIDER_BANDS = 8  # At most this many wider bands are tried for the advice.
+
+
+class _Trial(NamedTuple):
+    """A reduction by a copy of the reductor, with its error over the tolerance."""
+
+    reductor: Any
+    rom: Any
+    excess: float
+    warnings: list[str]
+
+
+class _OutsideBandError(ValueError):
+    """A model is accurate on its band, and yet misses the tolerance."""
+
+
+class ToOutputError(WindowedReductor):
+    """A reductor that can choose its order by the error in the outputs."""
+
+    _patience = 6
+    """The error does not fall steadily, so this many orders below the best one must miss the tolerance."""
+
+    @entry_point
+    def reduce_to_output_error(self, atol: Any, *, times: Any = None, input: Any = None, amplitude: Any = None,
+                               **options: Any) -> Any:
+        """Return the smallest model found whose outputs are off by at most `atol`, with the initial data.
+
+        The input chooses the order alone, and is not fitted. Unless the window has such weights, the tolerances weight
+        the outputs and the amplitudes the inputs, and a plain interval gets the weight `√t`. A tolerance out of reach
+        is a `ValueError`. On a band, it names a wider band if the input needs one.
+
+        Parameters
+        ----------
+        atol
+            The tolerance in the units of the outputs: a number, or one for each output.
+        times, input
+            As in :func:`output_error`. By default, `times` covers the interval from 0, or on a band the model's `T`.
+        amplitude
+            In place of these, on an interval: a number, or one for each input. `atol` then holds at all times up to
+            the end, for all inputs that stay within plus and minus that.
+        options
+            Those of :meth:`reduce`.
+        """
+        window = public_window(self.window, self._window_type)
+        tolerance = OutputTolerance(self._original, window, parse_mu(self.mu, self.fom), atol, times, input, amplitude)
+        try:
+            best = self._copy(self._window_for(window, tolerance))._smallest(tolerance, options)
+        except _OutsideBandError as error:
+            raise ValueError(f'{error} {self._advice_on_band(window, tolerance, options)}') from None
+        vars(self).update(vars(best.reductor), window=self.window, _is_trial=False)
+        self.logger.info(f'Order {best.rom.order}: the output error is at most {best.excess:.0%} of atol')
+        for message in best.warnings:
+            warn(message)
+        return best.rom
+
+    def _copy(self, window: PublicWindow, cls: Any = None) -> Self:
+        """Return a silent reductor for the same model on another window."""
+        reductor = object.__new__(cls or type(self))
+        vars(reductor).update(vars(self), window=window, _is_trial=True)
+        return reductor
+
+    def _window_for(self, window: PublicWindow, tolerance: OutputTolerance) -> PublicWindow:
+        """Add the weights under which the H2 error is a good guide to the output error."""
+        weights = window._weights
+        # With √t, the norm bounds the L1 norm of the error up to a logarithm, and so the worst case for bounded inputs.
+        is_plain = getattr(window._plain, 'input', None) == 'impulse' and not weights.beyond_ports
+        return window.weighted(outputs=tolerance.outputs if weights.outputs is None else None,
+                               inputs=tolerance.inputs if weights.inputs is None else None,
+                               time=np.sqrt if is_plain else None)
+
+    def _first_order(self, tolerance: OutputTolerance, options: dict) -> int:
+        """Return the order at which the search begins."""
+        return self._least_order(options)
+
+    def _least_order(self, options: dict) -> int:
+        problem = self._problem(options.get('match_dc', False), options.get('keep_unstable', False))
+        keeps_feedthrough = problem.gain and not problem.window.includes_feedthrough
+        return max(1, problem.kept_order + (problem.gain.rank if problem.gain and keeps_feedthrough else 0))
+
+    def _smallest(self, tolerance: OutputTolerance, options: dict) -> _Trial:
+        """Raise the order until it meets the tolerance, and then lower it for as long as that succeeds."""
+        trials: dict[int, _Trial] = {}
+        order = self._first_order(tolerance, options)
+        largest = self._problem().largest_order
+        while (trial := trials.setdefault(order, self._trial(order, tolerance, options))).excess > 1:
+            least = min(each.excess for each in trials.values())
+            message = f'atol cannot be reached: the least error up to order {order} is {least:.3g} times that.'
+            if self.window._kind is FrequencyBand and tolerance.excess_within(self.window, trial.rom) < _NEGLIGIBLE:
+                raise _OutsideBandError(message)
+            if order >= largest or trial.rom.order < order:
+                raise ValueError(f'{message} Choose a larger atol, or a window that covers the times.')
+            order = min(order + math.ceil(order * (1 if trial.excess > _FAR else _STRIDE)), largest)
+        best = order
+        for order in range(best - 1, self._least_order(options) - 1, -1):
+            if order < best - self._patience:
+                break
+            if order not in trials and (trial := self._trial(order, tolerance, options)).excess <= 1:
+                trials[best := order] = trial
+        return trials[best]
+
+    def _trial(self, order: int, tolerance: OutputTolerance, options: dict) -> _Trial:
+        log_progress(f'Measuring the output error at order {order}')
+        reductor: Any = self._copy(self.window)
+        with collected_warnings() as messages:
+            rom = reductor.reduce(order, **options)
+            try:
+                return _Trial(reductor, rom, tolerance.excess(rom), messages)
+            except OverflowError:
+                return _Trial(reductor, rom, np.inf, messages)
+
+    def _advice_on_band(self, window: PublicWindow, tolerance: OutputTolerance, options: dict) -> str:
+        cause = f'The input has too much outside {window._plain}, as any signal that is switched on has.'
+        for band in self._wider_bands(window):
+            try:
+                order = self._copy(self._window_for(band, tolerance))._smallest(tolerance, options).rom.order
+            except _OutsideBandError:
+                continue
+            except ValueError:
+                break
+            return f'{cause} {band} would do, with {order} states, or else a TimeInterval.'
+        return f'{cause} Use a TimeInterval.'
+
+    def _wider_bands(self, window: PublicWindow) -> Iterator[FrequencyBand]:
+        high = as_window(window, self.fom.sampling_time).high
+        highest = np.pi if self.fom.sampling_time else np.inf
+        bands = dict.fromkeys(FrequencyBand(min(high * 2**k, highest)) for k in range(_WIDER_BANDS))
+        return (band for band in bands if band != window._plain)
