@@ -67,8 +67,8 @@ def test_second_order_and_parametric_results_keep_their_transfer_functions():
     parametric = tl.ParametricReductor(heat_equation_1d_example(0.05), 1, [0.5, 2]).reduce(2)
     for rom, mu in (tl.SecondOrderReductor(damped_chain(10), 5).reduce(2), None), (parametric, 1.3):
         A, B, C, D, x0 = tl.state_space(rom, mu=mu)
-        assert_close(C @ np.linalg.solve(1j * np.eye(len(A)) - A, B) + D, rom.to_lti().transfer_function.eval_tf(1j, mu),
-                     1e-12)
+        expected = rom.to_lti().transfer_function.eval_tf(1j, mu)
+        assert_close(C @ np.linalg.solve(1j * np.eye(len(A)) - A, B) + D, expected, 1e-12)
         assert not x0.any()
 
 

@@ -20,7 +20,7 @@ from models import (
     load,
 )
 from pymor_tl._model_kinds import checked_sources
-from pymor_tl._surrogates.compression import _COMPRESSIONS
+from pymor_tl._surrogates.compression import _WORK
 from reference import (
     BAND_REDUCTORS,
     TIME_REDUCTORS,
@@ -158,7 +158,7 @@ def test_compression_is_kept_and_freed_with_the_model():
     tl.TLBTReductor(fom, 0.1).reduce(5)
     tl.h2_error(fom, rom, 0.1)
     assert len(solver.calls) == solves > 0
-    kept = weakref.ref(next(iter(_COMPRESSIONS[fom].values())))
+    kept = weakref.ref(next(iter(_WORK[fom].values())))
     del fom
     gc.collect()
     assert kept() is None

@@ -16,8 +16,9 @@ from pymor_tl._model_kinds import AnyModel, any_model, checked_sources
 from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.accuracy import ACCURACY
 from pymor_tl._surrogates.criteria import Criterion, SampleSet
+from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import PublicWindow, TimeInterval, whole_steps
+from pymor_tl._windows.public import PublicWindow, TimeInterval, as_window, whole_steps
 
 _PROBES = 400  # A surrogate is checked at this many of the points.
 
@@ -70,11 +71,16 @@ def checked_times(times: Any, sampling_time: float) -> np.ndarray:
     return whole_steps(times, sampling_time, 'times') if sampling_time else times
 
 
-def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any,
-             tolerance: float = ACCURACY) -> np.ndarray:
-    """Return the response at times or frequencies within a window, indexed by point, output and input."""
-    [full] = checked_sources(covering, mu, model=model)
-    window = full.window
+def response(model: LTIModel, covering: PublicWindow, points: np.ndarray, mu: Any, tolerance: float = ACCURACY,
+             near: PublicWindow | None = None) -> np.ndarray:
+    """Return the response at times or frequencies within a window, indexed by point, output and input.
+
+    A model with states takes the compression of any window that is `near`, and extends it as far as the points need.
+    """
+    window = as_window(covering, model.sampling_time)
+    [full] = checked_sources(near or covering, mu, model=model)
+    if not isinstance(full, StateSpaceSource):
+        [full] = checked_sources(covering, mu, model=model)
     if not len(points):
         return np.zeros((0, model.dim_output, model.dim_input))
     probes = np.sort(points)[::-math.ceil(len(points) / _PROBES)]

@@ -40,8 +40,11 @@ class LRUCache:
             entry = self._entries.pop(key) if key in self._entries else build()
             self._entries[key] = entry
             if len(self._entries) > self._capacity:
-                del self._entries[next(iter(self._entries))]
+                self.drop_oldest()
             return entry
+
+    def drop_oldest(self) -> None:
+        del self._entries[next(iter(self._entries))]
 
     def values(self) -> list[Any]:
         return list(self._entries.values())

@@ -54,6 +54,12 @@ class _OneBlasThread:
                 helper.start()
                 helper.join()
 
+    @property
+    def allowed(self) -> int:
+        """The number of threads that the user allows BLAS, and so the number of cores that we may take."""
+        with self.restored():
+            return min((library['num_threads'] for library in _blas().info()), default=1)
+
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Restore the user's number of BLAS threads for a while, for work on large operators."""

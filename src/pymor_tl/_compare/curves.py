@@ -17,7 +17,7 @@ from pymor_tl._models.validation import check_comparable, first_order_model, par
 from pymor_tl._samples.data import SampledData
 from pymor_tl._surrogates.accuracy import ACCURACY
 from pymor_tl._windows.interface import Window
-from pymor_tl._windows.public import PublicWindow, as_window
+from pymor_tl._windows.public import FrequencyBand, PublicWindow, as_window
 
 _POINTS = 1500  # The number of points on a curve.
 _EARLY = np.geomspace(1e-9, 1, 91)  # At these fractions of the last time, a response is searched for fast modes.
@@ -114,8 +114,10 @@ def _labelled_models(fom: LTIModel, roms: Any) -> Iterator[tuple[int, str, LTIMo
 def _sampled(model: LTIModel, window: PublicWindow, points: np.ndarray, mu: Mu, tolerance: float) -> np.ndarray:
     """Return the response at the points. If it overflows beyond the window, it is NaN there."""
     covering = window._plot_style.covering
+    # Any compression on an interval from 0 reaches to twice its end, and a reduction has left one.
+    near = None if window._kind is FrequencyBand else covering(np.array(window._plot_style.spans[-1]))
     try:
-        return response(model, covering(points), points, mu, tolerance)
+        return response(model, covering(points), points, mu, tolerance, near)
     except OverflowError:
         values = np.full((len(points), model.dim_output, model.dim_input), np.nan)
         inside = points[points <= window._plot_style.spans[-1][1]]

@@ -74,10 +74,9 @@ class IterativePencil(MatrixPencil):
         return _IterativeOrDirect(self, shift, matrix, partial(MatrixPencil.shifted, self, shift)).loosened(1)
 
     def mass(self) -> LinearSolve:
-        direct = super().mass()
-        if not direct.direct:  # E has a solver of the user's
-            return direct
-        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), lambda: direct).loosened(1)
+        if self._mass_has_own_solver:
+            return super().mass()
+        return _IterativeOrDirect(self, np.inf, _mass_matrix(self), super().mass).loosened(1)
 
 
 @dataclass(frozen=True, eq=False)

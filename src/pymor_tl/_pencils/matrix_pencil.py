@@ -34,6 +34,7 @@ from pymor_tl._pencils.pencil import (
     UncoupledBlocks,
 )
 from pymor_tl._pencils.scaling import PermutedDiagonal, Scaling, equilibration, first_order_scaling
+from pymor_tl._pencils.solvers.factors import may_begin_ahead
 from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 from pymor_tl._pencils.solvers.model_solvers import Inverse, LinearSolve, ModelSolvers
 from pymor_tl._pencils.solvers.sparse_lu import direct_inverse, is_sparse_direct
@@ -132,11 +133,23 @@ class MatrixPencil(Pencil):
     def _shifted_operator(self, shift: complex) -> Operator:
         return LincombOperator([self.A, self.E], [-1., shift]).assemble()
 
-    def mass(self) -> LinearSolve:
+    @property
+    def _mass_has_own_solver(self) -> bool:
         solver = self.model_solvers and self.model_solvers.E.solver
-        if self.model_solvers and solver and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver):
+        return bool(solver) and type(solver) not in (ScipyLUSolveSolver, ScipySpSolveSolver)
+
+    def mass(self) -> LinearSolve:
+        if self.model_solvers and self._mass_has_own_solver:
             return LinearSolve(np.inf, partial(self._in_model_space, self.model_solvers.mass()))
         return LinearSolve(np.inf, direct_inverse(self.E, nearly_definite=self.second_order is not None), direct=True)
+
+    def prepare(self, shift: complex) -> bool:
+        if self.has_own_solver or not (is_sparse_direct(self.A.solver) and may_begin_ahead(self.A.matrix)):
+            return False
+        # A shift beyond the fastest rates on the diagonal is a guess that would not come true.
+        if shift.imag or abs(shift) < np.abs(self.A.matrix.diagonal()).max():
+            self.shifted(shift)
+        return True
 
     def _in_model_space(self, inverse: Inverse, V: VectorArray) -> VectorArray:
         """Apply one of the user's solvers in the model's own space and scaling, on which it may rely."""

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from contextlib import nullcontext
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_tl._base.cache import ModelCache
+from pymor_tl._algorithms.gramian_windows import observability_window
+from pymor_tl._base.cache import LRUCache
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import PortWeights
 from pymor_tl._models.validation import values_of
 from pymor_tl._pencils.assembly import pencil_of
 from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._pencils.pencil import Pencil, steady_states
+from pymor_tl._pencils.solvers.factors import KeptFactors
 from pymor_tl._surrogates.accuracy import MAX_USEFUL_ERROR, RAISE_LIMIT
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.projection.krylov_strategies import krylov_strategies
@@ -28,14 +32,31 @@ from pymor_tl._windows.interface import Window
 from pymor_tl.settings import DEFAULT_MAX_SIZE, limits
 
 _MAX_SIZE_PER_INPUT = 75  # The default limit per input, if that is larger.
-_KEPT_WINDOWS = 4  # The number of windows and parameter values for which a model's surrogates are cached.
-_COMPRESSIONS = ModelCache(_KEPT_WINDOWS)
+_KEPT_WINDOWS = 6  # The number of windows, weights and parameter values for which a model's surrogates are cached.
+_WORK: WeakKeyDictionary[LTIModel, _KeptWork] = WeakKeyDictionary()
 
 
 class StablePart(LTIModel):
     """A model from whose ports some poles have been projected out. Its `A` still has them."""
 
     _removed_poles: Sequence[complex] = ()
+
+
+class _KeptWork(LRUCache):
+    """The compressions and the factors of one model. They share its solvers, so threads must take turns."""
+
+    def __init__(self) -> None:
+        super().__init__(_KEPT_WINDOWS)
+        self.factors = KeptFactors()
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Work on the model, and then drop what was used longest ago until the rest fits into `max_bytes`."""
+        with self.lock, self.factors.in_use():
+            yield
+            while (room := limits().max_bytes - sum(each.bytes for each in self.values())) < 0 < len(self.values()) - 1:
+                self.drop_oldest()
+            self.factors.trim(room)
 
 
 class Compression:
@@ -50,7 +71,7 @@ class Compression:
             kind = TowardsSteadyState if self.steady_states is None else WithSteadyState
             scope = kind(scope.window, scope.removed_poles)
         self.scope = scope
-        self.lock: Any = nullcontext()
+        self._work: Callable[[], _KeptWork | None] = lambda: None
         self.results: dict[Hashable, Any] = {}
         """What its sources keep."""
         self._may_transpose = may_transpose
@@ -63,24 +84,36 @@ class Compression:
            initial_source: VectorArray | None = None) -> Compression:
         """Return the cached compression of a model, in which any `initial_source` is one more input.
 
-        Only the one that was used last keeps its factorizations.
+        From time 0 on, steps and impulses have the same Krylov space, and so share their compression.
         """
+        window = window.unweighted if window.low else observability_window(window.unweighted)
+
         def build() -> Compression:
             scope = (WithSteadyState if steady else Scope)(window, getattr(model, '_removed_poles', ()))
             pencil = pencil_of(model, mu, limits().dense_order, scope.rates, ports, initial_source)
             D = polynomial_part(model, mu, pencil, ports)
             return cls(pencil, D, scope) if initial_source is None else cls(pencil, D.with_zero_column(), scope, False)
 
-        key = window.unweighted, ports.key, steady, initial_source is None, model.order <= limits().dense_order
-        cache = _COMPRESSIONS[model]
-        with cache.lock:
-            compression = cache.get((*key, values_of(mu, model)), build)
-            # All compressions of a model share its solvers, so threads must take turns with them.
-            compression.lock = cache.lock
-            for other in cache.values():
+        key = window, ports.key, steady, initial_source is None, model.order <= limits().dense_order
+        work = _WORK.setdefault(model, _KeptWork())
+        with work.turn():
+            compression = work.get((*key, values_of(mu, model)), build)
+            compression._work = weakref.ref(work)
+            for other in work.values():
                 if other is not compression:
                     other._drop_factorizations()
         return compression
+
+    def turn(self) -> AbstractContextManager:
+        """Return the context in which the solvers of the model may be used."""
+        work = self._work()
+        return work.turn() if work else nullcontext()
+
+    @property
+    def bytes(self) -> int:
+        """The memory of its bases."""
+        vectors = sum(strategy.vectors for strategy in self._krylov_strategies)
+        return 8 * self.pencil.order * vectors + (self._dual.bytes if self._dual else 0)
 
     def _drop_factorizations(self) -> None:
         for strategy in self._krylov_strategies:
@@ -91,15 +124,15 @@ class Compression:
     @property
     def dual(self) -> Compression:
         """That of the transposed pencil."""
-        with self.lock:
+        with self.turn():
             if self._dual is None:
                 self._dual = Compression(self.pencil.dual(), self.D.T, self.scope)
-                self._dual.lock = self.lock
+                self._dual._work = self._work
             return self._dual
 
     def surrogate(self, tolerance: float, criterion: Criterion, acceptable: float) -> ProjectedSurrogate:
         """Return the result of `Source.surrogate`."""
-        with self.lock:
+        with self.turn():
             return self._surrogate(tolerance, self.scope.completed(criterion), acceptable)
 
     def _surrogate(self, tolerance: float, criterion: Criterion, acceptable: float) -> ProjectedSurrogate:

@@ -67,5 +67,5 @@ class StateSpaceSource(Source[ProjectedSurrogate]):
         return DCGain(value, size)
 
     def unstable_pole(self, surrogate: ProjectedSurrogate) -> complex | None:
-        with self._compression.lock:
+        with self._compression.turn():
             return unstable_pole(surrogate, self._compression.scope)

@@ -10,15 +10,17 @@ import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 from pymor.operators.numpy import NumpyMatrixOperator
 
-from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors, direct_inverse
+from pymor_tl._pencils.solvers.factors import InterruptibleFactors
+from pymor_tl._pencils.solvers.sparse_lu import direct_inverse
 
 PROGRAM = """
 import scipy.sparse as sps
 from scipy.sparse.linalg import splu
-from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
+from pymor_tl._pencils.solvers.factors import InterruptibleFactors
 
 matrix = sps.identity(20_000, format='csc')
 factors = InterruptibleFactors(matrix, lambda: splu(matrix))
+factors.value
 print('done')
 """
 FORKING = """
@@ -59,7 +61,7 @@ def test_interrupt_during_a_factorization():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores the signal.
     try:
         with pytest.raises(KeyboardInterrupt):
-            InterruptibleFactors(sps.identity(20_000, format='csc'), factorize)
+            InterruptibleFactors(sps.identity(20_000, format='csc'), factorize).value.solve(None)
     finally:
         signal.signal(signal.SIGINT, handler)
     assert not finished

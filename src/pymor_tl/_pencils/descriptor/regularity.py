@@ -13,7 +13,7 @@ from scipy.sparse.linalg import cg, splu
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._pencils.matrices import Matrix, dense
 from pymor_tl._pencils.scaling import equilibration, scaled
-from pymor_tl._pencils.solvers.sparse_lu import InterruptibleFactors
+from pymor_tl._pencils.solvers.factors import InterruptibleFactors
 
 _CLEARLY_REGULAR = 1e-6  # A matrix is clearly regular if its round-off changes a solution by less than this fraction.
 _POWER_STEPS = 4  # The steps of the power method that estimate that change.
@@ -42,13 +42,13 @@ class EquilibratedLU(NamedTuple):
         """Factorize a matrix, or return `None` if a pivot is exactly zero."""
         rows, columns = equilibration(matrix)
         equilibrated = sps.csc_array(scaled(matrix, rows, columns))
+        factors = InterruptibleFactors(equilibrated, lambda: splu(equilibrated))
+        inverse = cls(matrix, factors, rows[:, None], columns[:, None])
+        F = np.random.default_rng(0).normal(size=(len(rows), 1)) / inverse.rows
         try:
-            inverse = cls(matrix, InterruptibleFactors(equilibrated, lambda: splu(equilibrated)), rows[:, None],
-                          columns[:, None])
+            X = inverse(F)
         except RuntimeError:
             return None
-        F = np.random.default_rng(0).normal(size=(len(rows), 1)) / inverse.rows
-        X = inverse(F)
         error = norm(inverse(F - matrix @ X) / inverse.columns) / norm(X / inverse.columns)
         return inverse._replace(error=error)
 

@@ -1,15 +1,8 @@
-"""Direct solves. A large factorization begins only if it fits into memory, and does not block Ctrl-C."""
+"""Direct solves, with the library and the ordering that suit a matrix."""
 
-import atexit
-import os
-import sys
-import threading
 import warnings
-import weakref
-from collections.abc import Callable
-from concurrent.futures import Future, wait
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -21,9 +14,8 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.linalg import splu
 
-from pymor_tl._base.progress import log_progress
 from pymor_tl._pencils.matrices import Matrix
-from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
+from pymor_tl._pencils.solvers.factors import factors_of
 from pymor_tl._pencils.solvers.model_solvers import Inverse
 
 # The symmetric ordering is used if each diagonal entry is at least this fraction of its column's sum.
@@ -31,75 +23,8 @@ _HEAVY_DIAGONAL = 0.1
 _PIVOT_THRESHOLD = 0.01  # It then keeps a diagonal pivot down to this fraction of the largest entry in the column.
 
 
-class InterruptibleFactors:
-    """The result of `factorize()` for a matrix, as `value`. A large one is computed in a thread."""
-
-    def __init__(self, matrix: Matrix, factorize: Callable[[], Any]) -> None:
-        self._order = matrix.shape[0]
-        self._factorize = factorize
-        if self._order < LARGE_ORDER:
-            self._held = [factorize()]
-        else:
-            FillEstimate.of(matrix).check()
-            self._held = self._held_by_thread()
-
-    @property
-    def value(self) -> Any:
-        while not (held := self._held.copy()):  # A fork has freed the factors.
-            self._held = self._held_by_thread()
-        return held[0]
-
-    def _held_by_thread(self) -> list:
-        holder = _Holder(self._factorize)
-        weakref.finalize(self, holder.released.set)
-        holder.start()
-        while not holder.made.done():
-            log_progress(f'Factorizing a matrix of order {self._order}')
-            wait([holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
-        holder.made.result()
-        return holder.held
-
-
-class _Holder(threading.Thread):
-    """The thread that computes and holds a factorization.
-
-    Python handles no signal while SuperLU runs, so the main thread only waits. SuperLU's memory must be freed by the
-    thread that allocated it, so this one lives until it is released.
-    """
-
-    def __init__(self, factorize: Callable[[], Any]) -> None:
-        super().__init__(daemon=True)
-        self._work = [factorize]
-        self.held: list = []
-        self.made = Future[None]()
-        self.released = threading.Event()
-
-    def run(self) -> None:
-        try:
-            self.held.append(self._work.pop()())
-        except Exception as error:
-            self.made.set_exception(error)
-            return
-        self.made.set_result(None)
-        self.released.wait()
-        self.held.clear()
-
-
-def _free_all_factors() -> None:
-    """End the threads that hold factors. One that Python drops at exit or in a fork leaves a `SystemError` behind."""
-    for thread in threading.enumerate():
-        if isinstance(thread, _Holder) and thread.made.done():
-            thread.released.set()
-            thread.join()
-
-
-atexit.register(_free_all_factors)
-if sys.platform != 'win32':
-    os.register_at_fork(before=_free_all_factors)
-
-
 def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse:
-    """Return the inverse of a matrix operator, which is factorized at the first solve.
+    """Return the inverse of a matrix operator, which is factorized by the first solve.
 
     `nearly_definite` allows pivoting on a diagonal that is not dominant, as in the matrices of structural mechanics.
     """
@@ -107,8 +32,8 @@ def direct_inverse(operator: Operator, nearly_definite: bool = False) -> Inverse
         return _dense_lu(operator.matrix)
     if not is_sparse_direct(operator.solver):
         return operator.apply_inverse
-    factors = cache(partial(InterruptibleFactors, operator.matrix, partial(_factorize, operator, nearly_definite)))
-    return lambda V: factors().value(V)
+    factors = factors_of(operator.matrix, partial(_factorize, operator, nearly_definite), nearly_definite)
+    return lambda V: factors.value(V)
 
 
 def is_sparse_direct(solver: Any) -> bool:
@@ -142,7 +67,7 @@ def _symmetric_lu(matrix: Matrix) -> Inverse:
                        diag_pivot_thresh=_PIVOT_THRESHOLD, options={'SymmetricMode': True})
     except RuntimeError as error:
         raise InversionError(error) from error
-    return partial(_solve, factors)
+    return _Solves(factors, factors.nnz * (matrix.dtype.itemsize + 4))
 
 
 def _umfpack_lu(matrix: Matrix) -> Inverse:
@@ -153,11 +78,15 @@ def _umfpack_lu(matrix: Matrix) -> Inverse:
     if not factors.umf.info[umfpack.UMFPACK_RCOND] > 0:
         raise InversionError('Factor is exactly singular')
     factors.umf.maxCond = np.inf  # The error of the solves is measured, so a warning with each would be noise.
-    return partial(_solve, factors)
+    return _Solves(factors)
 
 
-def _solve(factors: Any, V: VectorArray) -> VectorArray:
-    return V.space.from_numpy(factors.solve(V.to_numpy()))
+class _Solves(NamedTuple):
+    factors: Any
+    bytes: float | None = None
+
+    def __call__(self, V: VectorArray) -> VectorArray:
+        return V.space.from_numpy(self.factors.solve(V.to_numpy()))
 
 
 def _dense_lu(matrix: np.ndarray) -> Inverse:

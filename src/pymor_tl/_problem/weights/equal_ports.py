@@ -1,5 +1,6 @@
 """The norm of each channel, from one input to one output, and the scaling that gives all ports equal norms."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from pymor_tl._dense.double_double import power_of_two
 from pymor_tl._dense.linalg import row_norms
-from pymor_tl._surrogates.accuracy import ROUND_OFF
+from pymor_tl._surrogates.accuracy import ACCURACY, ROUND_OFF, WARNING_FACTOR
 from pymor_tl._surrogates.source import Source
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.system_norms import channel_norms
 
-_ALIKE = 10  # Channels are measured accurately once the norms of all ports lie within this factor.
+_ALIKE = 100  # Once the norms of all ports lie within this factor, a finer surrogate costs less than a new scaling.
 _MAX_ROUNDS = 4  # The largest number of rescalings to reach that.
 _EQUAL = 1e-12  # Sinkhorn's iteration stops at this relative change.
 _MAX_SWEEPS = 100  # The largest number of its sweeps. With a triangular pattern of zeros it would never converge.
@@ -38,15 +39,19 @@ def measured_channels(source_with: Callable[[np.ndarray, np.ndarray], Source]) -
 
 def _with_equal_ports(source_with: Callable[[np.ndarray, np.ndarray], Source], source: Source) -> Channels:
     rows, columns = map(np.ones, source.D.constant.shape)
+    tolerance = ACCURACY
     for _ in range(_MAX_ROUNDS):
         norms = _norms(source, source.first_surrogate())
         factors = [side / side.max() if side.any() else side for side in equalizing(norms, rows=True, columns=True)]
-        if all(_ALIKE * side[side > 0].min(initial=1) > 1 for side in factors):
+        spreads = [side[side > 0].min(initial=1) for side in factors]
+        if _ALIKE * min(spreads) > 1:
+            # Each side may use up the margin between the accuracy that is asked for and the one that is promised.
+            tolerance *= math.prod(min(WARNING_FACTOR * spread, 1) for spread in spreads)
             break
         rows = rows * power_of_two(factors[0])
         columns = columns * power_of_two(factors[1])
         source = source_with(rows, columns)
-    return Channels(_norms(source, source.accurate()) / np.outer(rows, columns), rows, columns)
+    return Channels(_norms(source, source.accurate(tolerance=tolerance)) / np.outer(rows, columns), rows, columns)
 
 
 def _norms(source: Source, surrogate: Surrogate) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The Krylov iteration: a projection is extended until successive surrogates agree."""
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from pymor.core.logger import getLogger
 
 from pymor_tl._algorithms.gramian_windows import hankel_support
 from pymor_tl._base.cache import kept_with
-from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._dense.linalg import EPS
 from pymor_tl._surrogates.criteria import (
     UNKNOWN_DISCREPANCY,
@@ -39,7 +38,6 @@ _NOISE = 1e-10  # An error that stalls below this is round-off.
 _NOISE_MARGIN = 10  # So is an error within this factor of the estimated round-off, per iteration that it has stalled.
 # The factor on the last change at the size limit. It covers the rest if each iteration gains 10%.
 _UNCONVERGED_MARGIN = 10
-_THREADED_ORDER = 50_000  # From this order on, several BLAS threads are faster than one.
 
 _logger = getLogger('pymor_tl.compression')
 
@@ -170,8 +168,7 @@ class KrylovIteration:
                                        if self.scope.shift_selection.wave_phase(poles) else 0.)
             if len(self._sizes) > 1 and basis.solves.are_iterative:
                 basis.fraction = self._last_change()
-            with one_blas_thread.restored() if basis.pencil.order >= _THREADED_ORDER else nullcontext():
-                self.projection.extend(shifts, count)
+            self.projection.extend(shifts, count)
             if len(basis) > size:
                 self._sizes.append(len(basis))
                 self._reference_counts.append(len(basis.solves.references))

@@ -25,6 +25,7 @@ from pymor_tl._surrogates.projection.shifted_solves import ShiftedSolves
 from pymor_tl._surrogates.surrogate import Combine, ProjectedSurrogate
 
 STIFF = 1e6  # Beyond this ratio of rates, the round-off of the fast states shows in the slow ones.
+_SLOW = 1e-5  # The states below this fraction of the fastest rate are then projected anew.
 
 # An unsymmetric projection needs solves this accurate, since resonances amplify their error a thousandfold.
 _ACCURATE_SOLVE = 1e-11
@@ -42,7 +43,10 @@ class KrylovProjection(ABC):
         self.pencil = pencil
         self.scope = scope
         self._detuning = detuning
-        self.basis = self._new_basis(ShiftedSolves(pencil, scope.rates.includes_polynomial))
+        solves = ShiftedSolves(pencil, scope.rates.includes_polynomial)
+        solves.expect(self._detuned(scope.shifts(np.zeros(0))))
+        solves.prepare(1)  # The other core is for E.
+        self.basis = self._new_basis(solves)
         self._projected_chunks = 0
 
     def _new_basis(self, solves: ShiftedSolves) -> GrowingBasis:
@@ -53,10 +57,14 @@ class KrylovProjection(ABC):
         """Tell whether this kind of projection can be used for a pencil."""
         return pencil.has_mass
 
+    def _detuned(self, shifts: Sequence[complex]) -> list[complex]:
+        # A real backend rejects Python's complex numbers, but would cut NumPy's down to their real part.
+        return [np.asarray(shift * self._detuning).item() for shift in shifts]
+
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors."""
-        # A real backend rejects Python's complex numbers, but would cut NumPy's down to their real part.
-        self.basis.extend([np.asarray(shift * self._detuning).item() for shift in shifts], count)
+        self.basis.solves.expect(self._detuned([*shifts, *self.scope.shift_selection.likely_after(shifts)]))
+        self.basis.extend(self._detuned(shifts), count)
         chunks = self.basis.chunks
         for j in range(self._projected_chunks, len(chunks)):
             self._project(chunks[j], chunks[:j])
@@ -137,20 +145,30 @@ class Galerkin(DoublePrecisionProjection):
         return ProjectedSurrogate.of(matrices, self.pencil, self.basis.combination()).modal_if_resonant()
 
     def surrogate(self, size: int) -> ProjectedSurrogate:
-        pencil = self.pencil
-        combine = self.basis.combination()
-        A, _, _, E = matrices = self._matrices(size)
-        surrogate = ProjectedSurrogate.of(matrices, pencil, combine).modal_if_resonant()
+        matrices = self._matrices(size)
+        surrogate = ProjectedSurrogate.of(matrices, self.pencil, self.basis.combination()).modal_if_resonant()
         radius = surrogate.system.exp.radius
         if radius <= STIFF * self.scope.rates.slowest or radius <= STIFF * np.abs(surrogate.system.poles).min():
             return surrogate
-        # The surrogate is stiff. In a basis that is sorted from fast to slow, each entry is computed to its own
-        # relative accuracy.
-        rotation = spla.svd(A)[2].T
-        V = combine(rotation)
-        matrices = Matrices(inner(V, pencil.A.apply(V)), inner(V, pencil.B), inner(V, pencil.C).T,
-                            None if E is None else inner(V, pencil.E.apply(V)))
-        return ProjectedSurrogate.of(matrices, pencil, combine, rotation)
+        return self._sorted_by_rate(matrices)
+
+    def _sorted_by_rate(self, matrices: Matrices) -> ProjectedSurrogate:
+        """Return a stiff surrogate in a basis from fast to slow, in which the slow entries of `A` are computed anew."""
+        pencil = self.pencil
+        A, B, C, E = matrices
+        _, rates, Rt = spla.svd(A)
+        R = Rt.T
+        is_slow = rates < _SLOW * rates[0]
+        combine = self.basis.combination()
+        V = combine(R[:, is_slow])
+        images = pencil.A.apply(V)
+        sorted_A = Rt @ A @ R
+        columns = sorted_A[:, is_slow] = Rt @ self.basis.coefficients(images, len(A))
+        sorted_A[is_slow] = (columns.T if pencil.A in self._symmetric else
+                             np.hstack(pencil.projected_rows(pencil.A, V, self.basis.chunks))[:, :len(A)] @ R)
+        sorted_A[np.ix_(is_slow, is_slow)] = inner(V, images)
+        return ProjectedSurrogate.of(Matrices(sorted_A, Rt @ B, C @ R, None if E is None else Rt @ E @ R), pencil,
+                                     combine, R)
 
 
 class ExactGalerkin(KrylovProjection):

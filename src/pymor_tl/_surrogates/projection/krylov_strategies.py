@@ -54,6 +54,10 @@ class _KrylovStrategy(Strategy):
         # Round-off does not cause it in two different projections.
         return isinstance(failure, CertainOverflowError) or earlier is not None
 
+    @property
+    def vectors(self) -> int:
+        return sum(len(iteration.basis) for iteration in self._iterations.values())
+
     def drop_factorizations(self) -> None:
         for iteration in self._iterations.values():
             iteration.basis.solves.keep([])

@@ -43,6 +43,7 @@ class ShiftedSolves:
         self.factorization_error = 0.
         """That of our own solves without the iterative ones."""
         self._solves: dict[complex, LinearSolve] = {}
+        self._expected: list[complex] = []
         self._real_shifts_only = not has_complex_operators(pencil.B.space)
 
     @property
@@ -50,8 +51,19 @@ class ShiftedSolves:
         return any(solve.loosened for solve in self._solves.values())
 
     def keep(self, shifts: Sequence[complex]) -> None:
-        """Free the factorizations of all other shifts."""
+        """Let go of the factorizations of all other shifts."""
         self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
+
+    def expect(self, shifts: Sequence[complex]) -> None:
+        """Announce the next shifts, which idle cores then factorize in turn."""
+        self._expected = [shift for shift in shifts if shift not in self._solves]
+
+    def prepare(self, count: int | None = None) -> None:
+        """Begin the factorizations of at most `count` expected shifts."""
+        for shift in self._expected[:count]:
+            if not self.pencil.prepare(shift):
+                return
+            self._expected.remove(shift)
 
     def references_at(self, shifts: Sequence[complex]) -> list[ReferenceSolution]:
         """Solve at these shifts without keeping the factorizations, and return all reference solutions."""
@@ -83,6 +95,8 @@ class ShiftedSolves:
 
     def _with_reference(self, solve: LinearSolve) -> LinearSolve:
         """Keep one accurate solution for each shift, while its factorization is at hand."""
+        self._expected = [shift for shift in self._expected if shift != solve.shift]
+        self.prepare()
         if all(reference.shift != solve.shift for reference in self.references):
             source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))
             state, error = refined_solution(self.pencil, solve, source)

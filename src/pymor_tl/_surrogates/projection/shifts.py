@@ -36,6 +36,10 @@ class ShiftSelection(ABC):
         For travelling waves, `error_frequency` is where the last iteration changed most.
         """
 
+    def likely_after(self, shifts: Sequence[complex]) -> list[complex]:
+        """Return the shifts that a later iteration will probably add."""
+        return []
+
     def resonant(self, poles: np.ndarray) -> np.ndarray:
         """Tell which poles the window resolves as separate resonances, so that a surrogate needs each of them."""
         return np.zeros(len(poles), dtype=bool)
@@ -59,6 +63,10 @@ class TimeShifts(ShiftSelection):
     # From this many lasting oscillations on, the model has travelling waves. Fewer converge from any shift.
     _LEAST_WAVES = 12
     _WAVE_QUANTILE = 0.9  # The frequency of the waves is this quantile of theirs.
+
+    def likely_after(self, shifts: Sequence[complex]) -> list[complex]:
+        # The poles of a surrogate reach the fast end of a stiff model only by and by.
+        return [max(map(abs, shifts)) * self._RATIO] if len(shifts) > 1 else []
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end = self.high

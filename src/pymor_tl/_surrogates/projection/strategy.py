@@ -42,6 +42,11 @@ class Strategy(ABC):
         `earlier` is such a failure of an earlier strategy, if any.
         """
 
+    @property
+    def vectors(self) -> int:
+        """The number of vectors of the model's size that it keeps."""
+        return 0
+
     def drop_factorizations(self) -> None:  # noqa: B027
         """Free the factorizations. They are recomputed if needed."""
 
