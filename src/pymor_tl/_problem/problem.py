@@ -170,13 +170,13 @@ class Problem:
         result, [surrogate] = refine_surrogates([self.full], reduce, relative_error, [first], criterion)
         return result, surrogate
 
-    def truncation(self, order: int, is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
-        """Return the balanced truncation and its surrogate."""
+    def truncation(self, order: int, after: Surrogate | None = None) -> tuple[Reduction, Surrogate]:
+        """Return the balanced truncation and its surrogate. In a series of orders, it comes `after` the last one's."""
         def truncate(full: WindowedSystem) -> Reduction:
-            return self.full.truncation(replace(full, shares_samples=is_one_of_many), order, self.gain)
+            return self.full.truncation(replace(full, shares_samples=bool(after)), order, self.gain)
 
         criterion = projection_criterion(self.window)
-        return self.apply(truncate, self.full.first_surrogate(criterion), criterion)
+        return self.apply(truncate, after or self.full.first_surrogate(criterion), criterion)
 
 
 def initial_source(fom: LTIModel, mu: Mu) -> VectorArray | None:

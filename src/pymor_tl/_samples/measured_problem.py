@@ -46,7 +46,7 @@ class MeasuredProblem(Problem):
         source = FittedSource(self.full.fits, window, self.full.has_feedthrough)
         return Problem(source, self.gain, self.fom, self.mu, self.source_of, window, self.ports, False)
 
-    def truncation(self, order: int, is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
+    def truncation(self, order: int, after: Surrogate | None = None) -> tuple[Reduction, Surrogate]:
         """Return the truncation of the fit or of the shift register, with its error at the samples."""
         fitted = self._fitted
         of_fit = self._with_error_at_samples(fitted.truncation(order)[0].rom, fitted.full.D - self.full.D)

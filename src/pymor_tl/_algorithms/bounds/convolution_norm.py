@@ -32,6 +32,9 @@ _FAR_LINE = 10  # The transfer function is also read on the line Re s = this / �
 _SHORT_LIVED = 1.03  # If its peaks on both lines agree to this factor, the first is the gain to within 0.3%.
 _PER_DECADE = 100  # The number of frequencies per decade in a sweep, beside those at the poles.
 _AROUND = np.linspace(-3, 3, 25)  # Further frequencies lie at these multiples of a pole's distance from the line.
+_DEAD = 1e-4  # A response has ended once the rest of its taps add up to this fraction of the largest.
+_LIFETIMES = 40  # On a window of this many times its length L, its gain is within (π L / length)² / 2 of that for ever.
+_LIFETIME_MARGIN = 1.004  # The factor that makes up for both.
 _BYTES_PER_TAP = 64  # The working memory for each entry of the taps.
 
 
@@ -47,7 +50,7 @@ def markov_parameters(window: Window, systems: Sequence[System], D: np.ndarray) 
 def convolution_norm(window: Window, systems: Sequence[System], D: np.ndarray) -> float:
     """Return the norm for `D` plus the first system minus the second. It is up to 1.5% too high."""
     if window.time_domain.is_discrete:
-        return _LANCZOS_MARGIN * _toeplitz_norm(markov_parameters(window, systems, D))
+        return _LANCZOS_MARGIN * _norm_of_decaying(markov_parameters(window, systems, D))
     cells = _FIRST_CELLS
     coarse = _toeplitz_norm(_cell_averages(window, systems, D, cells // 2))
     while True:
@@ -89,6 +92,15 @@ def _cell_averages(window: Window, systems: Sequence[System], D: np.ndarray, cel
     difference = taps(systems[0]) - taps(systems[1])
     difference[0] += D
     return check_overflow(window, difference)
+
+
+def _norm_of_decaying(taps: np.ndarray) -> float:
+    """Return the result of :func:`_toeplitz_norm`, from fewer taps if all the later ones add up to nearly nothing."""
+    tails = np.cumsum(np.linalg.norm(taps, axis=(1, 2))[::-1])[::-1]
+    alive = np.count_nonzero(tails > _DEAD * np.abs(taps).max())
+    if _LIFETIMES * alive >= len(taps) or not alive:
+        return _toeplitz_norm(taps)
+    return _LIFETIME_MARGIN * _toeplitz_norm(taps[:_LIFETIMES * alive])
 
 
 def _toeplitz_norm(taps: np.ndarray) -> float:

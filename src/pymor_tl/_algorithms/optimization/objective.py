@@ -199,9 +199,10 @@ class QuadratureObjective(GramianObjective):
         return poles[:max(_CANDIDATES, _MAX_SAMPLES // (8 * NODES * len(self.panels)))]
 
     def distance(self, rom: System) -> float:
+        sampled = _quick_to_sample(rom)
         if self.window.admissible(rom.poles).all() and (panels := self._panels_for(rom.poles)) is not None:
             with suppress(OverflowError):
-                difference = self._response(panels) * self.norm - self.window.response_on(rom, panels)
+                difference = self._response(panels) * self.norm - self.window.response_on(sampled, panels)
                 distance = norm(difference.ravel())
                 tolerance = max(_TOLERANCE_FRACTION * distance, _TOLERANCE_RANGE[0] * self.norm)
                 if not unresolved(difference, tolerance).any():
@@ -209,13 +210,17 @@ class QuadratureObjective(GramianObjective):
         return super().distance(rom)
 
     def rough_distance(self, rom: System) -> float:
-        if rom.B.shape[1] * len(rom.C) > rom.order and (modal := Diagonalization.of(rom)):
-            rom = modal.system(rom.B, rom.C)
         try:
-            samples = self.window.response_on(rom, self.panels)
+            samples = self.window.response_on(_quick_to_sample(rom), self.panels)
         except OverflowError:
             return np.inf
         return norm(self._rule(self.panels)[1].ravel() * self.norm - samples.ravel())
+
+
+def _quick_to_sample(rom: System) -> System:
+    """Return a system with many ports in modal form, if that is well-conditioned."""
+    modal = Diagonalization.of(rom) if rom.B.shape[1] * len(rom.C) > rom.order else None
+    return modal.system(rom.B, rom.C) if modal else rom
 
 
 class _AllTimeObjective(GramianObjective):

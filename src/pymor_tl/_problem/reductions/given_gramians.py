@@ -38,7 +38,7 @@ class GivenGramians(Problem):
             raise ValueError('_gramians and _hankel_svd must return real and finite values that are not all zero.')
         return cls(**fields_of(problem, Problem), factors=factors, hankel_svd=(U, sigma, Yt))
 
-    def truncation(self, order: int, is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
+    def truncation(self, order: int, after: Surrogate | None = None) -> tuple[Reduction, Surrogate]:
         Zc, Zo = self.factors
         U, sigma, Yt = self.hankel_svd
         kept = np.flatnonzero(sigma > EPS * sigma.max())[:order]

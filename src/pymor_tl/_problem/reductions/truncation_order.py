@@ -42,7 +42,7 @@ def errors_up_to(problem: Problem, largest: int, stable: bool | None) -> Iterato
         if order and not is_stable and (found := _from_all_orders(problem, surrogate, order)):
             kept, error = found
         else:
-            result, surrogate = problem.truncation(order, is_one_of_many=True)
+            result, surrogate = problem.truncation(order, after=surrogate)
             kept = result.rom.order
             if is_stable and not is_stable_on(problem.window, result.rom):
                 with collected_warnings():
