@@ -46,8 +46,10 @@ PARAMETRIC = reductors('Parametric')
 REDUCTORS = IN_TIME + ON_BANDS + STRUCTURED
 NORMS = ['h2_norm', 'h2_error', 'h2_inner', 'peak_error', 'optimality', 'hsv', 'compare']
 REDUCTIONS = method('reduce', REDUCTORS)
+GRAMIANS = ['gramian', 'mixed_gramian']
+ARRAYS = ['poles_and_residues', 'state_space']
 PLOTS = ['plot_error', 'plot_response']
-IN_TIME_ALONE = ['impulse_response', 'output_error', 'error_gain']
+IN_TIME_ALONE = ['impulse_response', 'output_error', 'error_gain', *method('reduce_to_output_error', REDUCTORS)]
 
 # Models
 SAMPLES = ['frequency samples', 'impulse samples', 'step samples']
@@ -87,12 +89,14 @@ REFUSALS = [
     # control.md
     Refusal(['error_gain'], ANY, ['intervals', 'interval and outside', *STEPS, *BANDS], ValueError,
             'needs a TimeInterval from 0'),
+    Refusal(method('state_error', REDUCTORS), ['descriptor'], STEPS + BANDS, NotImplementedError,
+            'needs an interval for impulses'),
 
     # weights.md
     Refusal([*ITERATIONS, 'h2_lower_bounds', 'transfer_function'], ANY, WEIGHTED, NotImplementedError,
             'with (a time weight|a frequency weight|the weight outside)'),
     Refusal(PARAMETRIC, ANY, OUTSIDE, NotImplementedError, 'with the weight outside'),
-    Refusal([*NORMS, *REDUCTIONS, 'gramian'], ['unstable'], OUTSIDE, ValueError, 'outside needs stable models'),
+    Refusal([*NORMS, *REDUCTIONS, *GRAMIANS], ['unstable'], OUTSIDE, ValueError, 'outside needs stable models'),
     Refusal(NORMS + REDUCTIONS, ['complex'], OUTSIDE, ValueError, 'outside needs a model with real matrices'),
     Refusal([*NORMS, *REDUCTORS, 'plot_error'], STATELESS, OUTSIDE, ValueError, 'outside needs a model with matrices'),
     Refusal(NORMS + REDUCTIONS, WITH_D, ['band and outside'], ValueError, 'has a feedthrough D'),
@@ -101,14 +105,15 @@ REFUSALS = [
     # without-matrices.md
     Refusal([*NORMS, *REDUCTIONS, *PLOTS, 'h2_lower_bounds', 'transfer_function'], ['complex'], IMPULSES + STEPS,
             NotImplementedError, 'complex.*needs a FrequencyBand'),
-    Refusal([*IN_TIME_ALONE, 'gramian', 'poles_and_residues', *method('approximate_gramian', REDUCTORS),
+    Refusal([*IN_TIME_ALONE, *GRAMIANS, *ARRAYS, *method('approximate_gramian', REDUCTORS),
              *method('reduce keep_unstable', REDUCTORS)], ['complex'], ANY, NotImplementedError,
             'complex.*needs a FrequencyBand'),
     Refusal(method('reduce', ITERATIONS + PORK), ['complex'], BANDS, TypeError, 'needs a model with real matrices'),
     Refusal(ITERATIONS + PORK, STATELESS, ANY, TypeError, 'needs a model with real matrices'),
-    Refusal([*PARAMETRIC, 'gramian', 'transfer_function', 'poles_and_residues',
+    Refusal([*PARAMETRIC, *GRAMIANS, 'transfer_function', *ARRAYS,
              *method('approximate_gramian', REDUCTORS)], STATELESS, ANY, TypeError, 'has no states'),
-    Refusal(method('reconstruct', REDUCTORS), ['complex', *STATELESS], ANY, TypeError, 'needs states'),
+    Refusal(method('reconstruct', REDUCTORS) + method('state_error', REDUCTORS), ['complex', *STATELESS], ANY,
+            TypeError, 'needs states'),
     Refusal(method('reduce keep_unstable', REDUCTORS), STATELESS, ANY, TypeError, 'keep_unstable=True needs'),
     Refusal([*IN_TIME_ALONE, 'hsv'], SAMPLES, ANY, TypeError, 'samples only'),
     Refusal(['h2_lower_bounds'], SAMPLES, ANY, NotImplementedError, 'no lower bound on the samples'),

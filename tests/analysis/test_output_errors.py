@@ -264,3 +264,8 @@ def test_a_billion_steps_are_refused_at_once():
     with pytest.raises(ValueError, match=r'1e\+09 steps would take .* allows'):
         tl.output_error(discrete(*np.array([[[0.5]], [[1]], [[1]]])), discrete(*np.array([[[0.4]], [[1]], [[1]]])),
                         [1e9], [1.])
+
+
+def test_the_gain_over_a_million_steps_is_that_over_all_time():
+    fom, rom = (lti(pole, 1, 1).with_(sampling_time=1) for pole in (0.5, 0.6))
+    assert_bounds(np.array([tl.error_gain(fom, rom, 10**6)]), [1 / 0.4 - 1 / 0.5])

@@ -11,12 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pymor.models.examples import transfer_function_delay_example
+from pymor.models.iosys import LTIModel
 
 import pymor_tl as tl
 from pictures import code
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
+
+
+def read(page):
+    return (ROOT / 'docs' / f'{page}.md').read_text(encoding='utf-8')
 
 
 def run(arguments, folder):
@@ -87,3 +92,36 @@ def test_loewner_peer_of_the_benchmark_works():
     fom = transfer_function_delay_example()
     rom = importlib.import_module('sources').loewner(fom, np.linspace(0.05, 20, 100), 12)
     assert tl.h2_error(fom, rom, tl.FrequencyBand(20), relative=True) < 0.01
+
+
+@pytest.mark.parametrize('dt', [0, 0.1])
+def test_the_recipes_for_other_tools_keep_the_model(dt, tmp_path, monkeypatch):
+    control = pytest.importorskip('control')
+    monkeypatch.chdir(tmp_path)
+    from_control, from_scipy, way_back = re.findall(r'```python\n(.*?)```', read('from-matlab'), re.S)
+    system = control.tf([1, 0.3], [1, 0.2, 0.5, 0.05], dt)
+    point = np.exp(0.7j) if dt else 0.7j
+    names = {}
+    for recipe, given in (from_control, system), (from_scipy, system.returnScipySignalLTI()[0][0]):
+        exec(re.sub(r'^sys = .*', 'sys = given', recipe, flags=re.M), names | {'given': given}, names)
+        assert names['fom'].sampling_time == dt
+        assert names['fom'].transfer_function.eval_tf(point) == pytest.approx(system(point))
+
+    exec(way_back.replace('(fom, 2)', '(fom, 20)'), names)
+    expected = names['rom'].transfer_function.eval_tf(point)
+    exec(re.search(r'`(np.savez.*?)`', read('storing'))[1], names | {'np': np})
+    stored = LTIModel.from_mat_file('reduced.mat', sampling_time=dt)
+    assert stored.transfer_function.eval_tf(point) == pytest.approx(expected)
+    for arrays in np.load('rom.npz'), {name: getattr(names['for_scipy'], name) for name in 'ABCD'}:
+        assert control.ss(*(arrays[name] for name in 'ABCD'))(point) == pytest.approx(expected.item())
+    assert names['for_control'](point) == pytest.approx(expected.item())
+    assert names['for_control'].dt == (names['for_scipy'].dt or 0) == dt
+
+
+@pytest.mark.parametrize('dt', [0, 0.1, True])
+def test_the_recipe_for_a_frequency_response_of_python_control(dt):
+    control = pytest.importorskip('control')
+    system = control.tf([1], [1, 0.5], dt)
+    recipe = re.search(r'`(tl.FrequencyData\(frd.*?)`', read('without-matrices'))[1]
+    data = eval(recipe, {'tl': tl, 'np': np, 'frd': control.frd(system, np.linspace(0.1, 3, 20))})
+    assert tl.FLOptimalReductor(data, data.window).reduce(1).poles() == pytest.approx([-0.5])

@@ -150,6 +150,8 @@ def check_functions(case):
     call(tl.transfer_function, window)
     call(tl.impulse_response, [1, 2])
     call(tl.poles_and_residues)
+    call(tl.state_space)
+    call(tl.mixed_gramian, rom, window, 'o')
     call(tl.output_error, rom, [0, 1, 3], lambda t: np.ones(fom.dim_input))
     for row in call(tl.compare, window, 1) or []:
         assert not row.note.startswith('failed') or row.method in ('IRKA', 'TFIRKA', 'BT'), row.note
@@ -157,7 +159,8 @@ def check_functions(case):
 
 def check_reductor(case, cls):
     def call(method, *arguments, **options):
-        return case(' '.join([f'{cls.__name__}.{method}', *options]), getattr(reductor, method), *arguments, **options)
+        names = [name for name in options if name not in ('times', 'input')]
+        return case(' '.join([f'{cls.__name__}.{method}', *names]), getattr(reductor, method), *arguments, **options)
 
     reductor = case(cls.__name__, cls, case.fom, case.window, case.mu)
     if reductor is None or (rom := call('reduce', 1)) is None:
@@ -166,6 +169,7 @@ def check_reductor(case, cls):
     assert 0 <= error < np.inf
     if (states := call('reconstruct', rom.solution_space.ones())) is not None:
         assert np.isfinite(call('project', states).to_numpy()).all()
+    assert 0 <= (call('state_error') or 0) < np.inf
     if isinstance(case.fom, InstationaryModel) and cls is not tl.SecondOrderReductor:
         assert np.isfinite(rom.output(case.mu)).all()
     if hasattr(cls, 'error_bounds'):
@@ -177,6 +181,10 @@ def check_reductor(case, cls):
         call('approximate_gramian', 'o_lr')
     if hasattr(cls, 'reduce_to_tolerance') and (smallest := call('reduce_to_tolerance', TOLERANCE)) is not None:
         assert case.error(smallest) <= TOLERANCE
+    if hasattr(cls, 'reduce_to_output_error'):
+        signal = {'times': [0, 1, 3], 'input': lambda t: np.full(case.fom.dim_input, np.sin(t)**2)}
+        if (smallest := call('reduce_to_output_error', 0.3, **signal)) is not None:
+            assert np.abs(tl.output_error(case.fom, smallest, mu=case.mu, **signal)).max() <= 0.3
     case(f'{cls.__name__}.reduce start', reductor.reduce, rom)
 
     if (matched := first_order(call('reduce', 1, match_dc=True))) is not None:

@@ -53,6 +53,7 @@ class ReducedInstationaryModel(HoldsModels, InstationaryModel):
         self.valid_at = valid_at
 
     def compute(self, data: dict | None = None, *, mu: Any = None, **quantities: Any) -> dict:
+        """Compute as the base class does, but refuse any parameter values other than `valid_at`."""
         if self.valid_at and mu is None:
             mu = self.valid_at
         elif self.valid_at:
