@@ -124,7 +124,7 @@ def _first_panels(times: np.ndarray) -> np.ndarray:
     end = times.max()
     gaps = panels_between(np.append(0, times))
     counts = np.ceil(np.diff(gaps)[:, 0] / end * _FIRST_PANELS).astype(int)
-    evenly = [np.linspace(*gaps[k], counts[k] + 1) for k in np.flatnonzero(counts > 1)]
+    evenly = [np.linspace(gaps[k, 0], gaps[k, 1], counts[k] + 1) for k in np.flatnonzero(counts > 1)]
     octaves = gaps[0, 1] * 2.**np.arange(math.log2(max(end / _FIRST_PANELS / gaps[0, 1], 1)))
     return panels_between(np.concatenate([gaps.ravel(), *evenly, octaves]))
 

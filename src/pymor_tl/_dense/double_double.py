@@ -134,9 +134,10 @@ def _slices(entries: np.ndarray, ceilings: np.ndarray, bits: int, count: int) ->
     # Adding and subtracting this rounds an entry to the leading bits of its row.
     offset = ceilings * (0.75 * 2.**(_MANTISSA - bits))
     for _ in range(count):
-        slices.append((entries + offset) - offset)
+        slices.append(entries + offset)
+        slices[-1] -= offset
         rests.append(entries := entries - slices[-1])
-        offset = offset / 2.**bits
+        offset /= 2.**bits
     return slices, rests
 
 

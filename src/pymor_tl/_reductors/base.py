@@ -4,7 +4,6 @@ from inspect import getattr_static
 from typing import Any, ClassVar
 
 import numpy as np
-from pymor.core.logger import dummy_logger
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.reductors.h2 import GenericIRKAReductor
@@ -49,9 +48,8 @@ class WindowedReductor(WithBases):
     """The methods of pyMOR's base class whose overrides take effect."""
     fom: LTIModel
     mu: Any
+    logger: Any
     initial_weight = 1.
-    _is_trial = False
-    """Whether this is a copy that serves a search for the order, and so logs no results."""
     _given: Any = None
     _converted: Any = None
     _functionals: VectorArray | None = None
@@ -90,10 +88,6 @@ class WindowedReductor(WithBases):
             vars(self).update(fom=fom, mu=parse_mu(mu, fom), V=None, W=None)
         else:
             super().__init__(fom, mu=parse_mu(mu, fom))  # type: ignore[call-arg]
-
-    @property
-    def logger(self) -> Any:
-        return dummy_logger if self._is_trial else super().logger  # type: ignore[misc]
 
     @property
     def _original(self) -> Any:

@@ -84,7 +84,7 @@ class _OptimalReductor(ToOutputError, IterativeReductor):
         if start and isinstance(rom0_params, np.ndarray | list | tuple):  # the points may be meant as poles
             poles = problem.window.time_domain.mirror_images(start.modes.poles).conj()
             given.append(Start.of_modes(start.modes._replace(poles=poles)))
-        outcome = optimum(order, given, FROM_START if given else FROM_TRUNCATION if self._is_trial else SEARCH)
+        outcome = optimum(order, given, FROM_START if given else FROM_TRUNCATION if self._trial_log else SEARCH)
         rom = self._conclude(problem, outcome, order, tol, compute_errors, start)
         if points:
             self.sigma_list[0], self.b_list[0], self.c_list[0] = points

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from pymor.core.logger import DummyLogger
 
 from pymor_tl._analysis.output_tolerance import OutputTolerance
 from pymor_tl._base.messages import collected_warnings, warn
@@ -31,6 +32,14 @@ class _Trial(NamedTuple):
     warnings: list[str]
 
 
+class _TrialLog(DummyLogger):
+    """A logger that keeps the warnings, which count only if their trial is chosen."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.warning = self.warnings.append
+
+
 class _OutsideBandError(ValueError):
     """A model is accurate on its band, and yet misses the tolerance."""
 
@@ -40,6 +49,12 @@ class ToOutputError(WindowedReductor):
 
     _patience = 6
     """The error does not fall steadily, so this many orders below the best one must miss the tolerance."""
+    _trial_log: _TrialLog | None = None
+    """It is set in the copies that serve a search for the order."""
+
+    @property
+    def logger(self) -> Any:
+        return self._trial_log or super().logger
 
     @entry_point
     def reduce_to_output_error(self, atol: Any, *, times: Any = None, input: Any = None, amplitude: Any = None,
@@ -68,8 +83,10 @@ class ToOutputError(WindowedReductor):
             best = self._copy(self._window_for(window, tolerance))._smallest(tolerance, options)
         except _OutsideBandError as error:
             raise ValueError(f'{error} {self._advice_on_band(window, tolerance, options)}') from None
-        vars(self).update(vars(best.reductor), window=self.window, _is_trial=False)
+        vars(self).update(vars(best.reductor), window=self.window, _trial_log=None)
         self.logger.info(f'Order {best.rom.order}: the output error is at most {best.excess:.0%} of atol')
+        for message in best.reductor.logger.warnings:
+            self.logger.warning(message)
         for message in best.warnings:
             warn(message)
         return best.rom
@@ -77,7 +94,7 @@ class ToOutputError(WindowedReductor):
     def _copy(self, window: PublicWindow, cls: Any = None) -> Self:
         """Return a silent reductor for the same model on another window."""
         reductor = object.__new__(cls or type(self))
-        vars(reductor).update(vars(self), window=window, _is_trial=True)
+        vars(reductor).update(vars(self), window=window, _trial_log=_TrialLog())
         return reductor
 
     def _window_for(self, window: PublicWindow, tolerance: OutputTolerance) -> PublicWindow:

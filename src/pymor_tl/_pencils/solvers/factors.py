@@ -63,7 +63,8 @@ class InterruptibleFactors:
             while self.is_running:
                 log_progress(f'Factorizing a matrix of order {self.matrix.shape[0]}')
                 wait([self._holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
-            self._holder, holder = None, self._holder
+            holder: _Holder = self._holder
+            self._holder = None  # A failure would keep the frames that it passes alive, and with them the model.
             holder.made.result()
         return held[0]
 
@@ -105,7 +106,8 @@ class KeptFactors:
         """Return the factors of a matrix. They are begun at once if a core is idle."""
         entries = matrix.tocsc().sorted_indices()
         key = options, *(hashlib.sha256(X.data).digest() for X in (entries.data, entries.indices, entries.indptr))
-        factors = self._entries[key] = self._entries.pop(key, None) or InterruptibleFactors(matrix, factorize)
+        factors = self._entries.pop(key) if key in self._entries else InterruptibleFactors(matrix, factorize)
+        self._entries[key] = factors
         self.trim(usable_bytes(_KEPT_FRACTION))
         if self.has_idle_core:
             factors.start(ahead=True)

@@ -1,8 +1,9 @@
 """Direct solves, with the library and the ordering that suit a matrix."""
 
 import warnings
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
@@ -81,7 +82,8 @@ def _umfpack_lu(matrix: Matrix) -> Inverse:
     return _Solves(factors)
 
 
-class _Solves(NamedTuple):
+@dataclass(frozen=True)
+class _Solves:
     factors: Any
     bytes: float | None = None
 

@@ -57,5 +57,5 @@ def states_of_resonances(pencil: Pencil, scope: Scope) -> int:
     poles = blocks.poles[order]
     widths = np.abs(poles.real)
     is_separate = scope.shift_selection.resonant(poles) & (widths < np.diff(poles.imag, prepend=0))
-    energies = blocks.peaks[order]**2 * widths
-    return 2 * np.count_nonzero(np.cumsum(np.sort(energies[is_separate])) > _WEAK**2 * energies[is_separate].sum())
+    energies = np.sort((blocks.peaks[order]**2 * widths)[is_separate])
+    return 2 * int(np.count_nonzero(np.cumsum(energies) > _WEAK**2 * energies.sum()))
