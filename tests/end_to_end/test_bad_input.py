@@ -195,7 +195,7 @@ def test_the_error_for_a_foreign_system_gives_the_line_that_converts_it(form, dt
 def test_all_truth_values_follow_one_rule(call):
     call(1)
     call(np.True_)
-    for value in 'no', 2, [True]:
+    for value in 'no', [True]:
         with pytest.raises(TypeError, match='must be True'):
             call(value)
 

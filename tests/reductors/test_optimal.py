@@ -182,6 +182,7 @@ def test_the_history_from_a_start_begins_there_and_has_every_step(options, maxit
     if maxit == 500 and not options:
         # Stopping after some steps gives the iterate that the whole history has there.
         history = reductor.errors
+        assert from_samples or (np.diff(history) <= 1e-9).all()
         with unconverged_allowed():
             reductor.reduce(start, maxit=2, compute_errors=True, **options)
         assert reductor.errors[:2] == pytest.approx(history[:2], rel=1e-3)

@@ -143,13 +143,13 @@ class MatrixPencil(Pencil):
             return LinearSolve(np.inf, partial(self._in_model_space, self.model_solvers.mass()))
         return LinearSolve(np.inf, direct_inverse(self.E, nearly_definite=self.second_order is not None), direct=True)
 
-    def prepare(self, shift: complex) -> bool:
-        if self.has_own_solver or not (is_sparse_direct(self.A.solver) and may_begin_ahead(self.A.matrix)):
-            return False
+    def begun(self, shift: complex) -> LinearSolve | None:
+        """Return the result of :meth:`shifted` if its factorization can begin at once on an idle core."""
+        A = self.A.matrix
+        if self.has_own_solver or not (is_sparse_direct(self.A.solver) and may_begin_ahead(A)):
+            return None
         # A shift beyond the fastest rates on the diagonal is a guess that would not come true.
-        if shift.imag or abs(shift) < np.abs(self.A.matrix.diagonal()).max():
-            self.shifted(shift)
-        return True
+        return self.shifted(shift) if shift.imag or abs(shift) < np.abs(A.diagonal()).max() else None
 
     def _in_model_space(self, inverse: Inverse, V: VectorArray) -> VectorArray:
         """Apply one of the user's solvers in the model's own space and scaling, on which it may rely."""

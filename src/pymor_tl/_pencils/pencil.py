@@ -165,10 +165,6 @@ class Pencil(ABC):
     def mass(self) -> LinearSolve:
         """Return the solves with `E`."""
 
-    def prepare(self, shift: complex) -> bool:
-        """Begin a factorization on an idle core if that is possible, and tell whether it was."""
-        return False
-
     @abstractmethod
     def _generic_source(self) -> RightHandSide:
         """Return a right-hand side on which a singular operator would show."""

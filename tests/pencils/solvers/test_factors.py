@@ -68,12 +68,12 @@ def test_a_result_depends_neither_on_earlier_calls_nor_on_the_threads(threads):
 def test_what_is_kept_fits_the_limit_and_goes_with_the_model(factorizations, limited):
     fom = rod()
     before = set(threading.enumerate())
-    with limited(max_bytes=4e7), threadpool_limits(2):
+    with limited(max_bytes=6e7), threadpool_limits(2):
         for end in 1, 2, 3, 5, 7:
             tl.h2_norm(fom, end)
     kept = _WORK[fom].factors
     factors = sum(kept._size(each.matrix) for each in kept._entries.values())
-    assert 0 < factors <= 4e7 - sum(each.bytes for each in _WORK[fom].values())
+    assert 0 < factors <= 6e7 - sum(each.bytes for each in _WORK[fom].values())
     assert len(kept._entries) < len(factorizations)
     del fom, kept
     for thread in set(threading.enumerate()) - before:
@@ -85,9 +85,9 @@ def test_a_solver_of_the_user_is_called_from_the_calling_thread_alone():
     threads = set()
 
     class Watched(ScipySpSolveSolver):
-        def _solve(self, *arguments):
+        def _solve(self, operator, V, mu, initial_guess):
             threads.add(threading.get_ident())
-            return super()._solve(*arguments)
+            return super()._solve(operator, V, mu, initial_guess)
 
     with threadpool_limits(2):
         tl.TLBTReductor(rod(shifted_system_solver=Watched()), STEPS).reduce(4)

@@ -109,6 +109,8 @@ class Multistart:
             work = descent.work
             end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)
             iterate = descent.run(iterate, end - len(path), 0, shortcut=self.crossed, visit=visit)
+            if (trail := iterate.trail) and not trail.room:
+                break
             finished = len(path) < end
             if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - DESCENT_TOL) * before:
                 break  # With dozens of ports at a high order, the last digits would take a quarter of an hour.
@@ -117,9 +119,12 @@ class Multistart:
             starts = regroupings(descent, iterate, _CROSSING_GAP if finished
                                  or is_expensive else 1)[:1 if is_expensive else 2]
             to_beat = (1 - _REGROUP_TOL) * iterate.merit
+            for start in starts:  # A regrouping with its descent is one step, since the error rises at first.
+                start.trail = None
             other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat) for start in starts), key=merit,
                         default=None)
             if other and len(path) <= maxit and other.merit < to_beat - other.noise:
+                other.trail = trail and trail.with_step(other)
                 visit(iterate := other)
             elif finished:
                 break

@@ -14,14 +14,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from pymor_tl._base.memory import usable_bytes
+from pymor_tl._base.memory import LARGE_JOB, usable_bytes
 from pymor_tl._base.progress import log_progress
 from pymor_tl._base.runtime import one_blas_thread
 from pymor_tl._pencils.matrices import Matrix
 from pymor_tl._pencils.solvers.fill_in import LARGE_ORDER, FillEstimate
 
 _KEPT_FRACTION = 0.5  # A model's factors may take this fraction of `max_bytes`.
-_LEAST_KEPT = 3  # Factors are kept only if this many of their size fit, since a compression needs them all again.
+_SEVERAL = 3  # A compression holds about this many factors at a time.
 _LINEAR_FILL = 20  # Beside the dense separators, factors take up to this multiple of the entries of their matrix.
 
 _KEPT: ContextVar[KeptFactors | None] = ContextVar('the factors of the model at hand', default=None)
@@ -45,11 +45,11 @@ class InterruptibleFactors:
         """The memory of the factors, if they are there and tell it."""
         return next((getattr(value, 'bytes', None) for value in self._held.copy()), None)
 
-    def start(self, ahead: bool = False) -> None:
+    def start(self) -> None:
         """Begin the factorization of a large matrix, and return at once."""
         if not (self._held or self.is_running):
             FillEstimate.of(self.matrix).check()
-            self._holder = _Holder(self._factorize, self._held, ahead)
+            self._holder = _Holder(self._factorize, self._held)
             weakref.finalize(self, self._holder.released.set)
             self._holder.start()
 
@@ -60,6 +60,7 @@ class InterruptibleFactors:
         while not (held := self._held.copy()):  # A fork frees the factors, so they may be needed again.
             self.start()
             assert self._holder
+            self._holder.is_awaited = True
             while self.is_running:
                 log_progress(f'Factorizing a matrix of order {self.matrix.shape[0]}')
                 wait([self._holder.made], timeout=1)  # on Windows, a wait without end cannot be interrupted
@@ -86,9 +87,9 @@ class KeptFactors:
         finally:
             _KEPT.reset(token)
 
-    def takes(self, matrix: Matrix) -> bool:
-        """Tell whether the factors of a matrix are large enough to be worth keeping, and small enough."""
-        return matrix.shape[0] >= LARGE_ORDER and _LEAST_KEPT * self._size(matrix) <= usable_bytes(_KEPT_FRACTION)
+    def takes(self, matrix: Matrix, memory: float) -> bool:
+        """Tell whether a matrix is large, and several of its factors fit into a multiple of `max_bytes`."""
+        return matrix.shape[0] >= LARGE_ORDER and _SEVERAL * self._size(matrix) <= usable_bytes(memory)
 
     def _size(self, matrix: Matrix, known: float | None = None) -> float:
         key = matrix.nnz, matrix.dtype
@@ -96,21 +97,13 @@ class KeptFactors:
             self._sizes[key] = known or FillEstimate.of(matrix).bytes + _LINEAR_FILL * matrix.data.nbytes
         return self._sizes[key]
 
-    @property
-    def has_idle_core(self) -> bool:
-        """Whether the user allows several cores, and factorizations do not fill them all."""
-        cores = one_blas_thread.allowed
-        return cores > 1 and sum(factors.is_running for factors in self._entries.values()) < cores
-
     def get(self, matrix: Matrix, factorize: Callable[[], Any], options: Hashable) -> InterruptibleFactors:
-        """Return the factors of a matrix. They are begun at once if a core is idle."""
+        """Return the factors of a matrix, which may not have been computed yet."""
         entries = matrix.tocsc().sorted_indices()
         key = options, *(hashlib.sha256(X.data).digest() for X in (entries.data, entries.indices, entries.indptr))
         factors = self._entries.pop(key) if key in self._entries else InterruptibleFactors(matrix, factorize)
         self._entries[key] = factors
         self.trim(usable_bytes(_KEPT_FRACTION))
-        if self.has_idle_core:
-            factors.start(ahead=True)
         return factors
 
     def trim(self, most_bytes: float) -> None:
@@ -120,17 +113,22 @@ class KeptFactors:
 
 
 def may_begin_ahead(matrix: Matrix) -> bool:
-    """Tell whether :func:`factors_of` would now begin the factors of such a matrix, and keep them for their use."""
+    """Tell whether the user allows several cores, one is idle, and the memory suffices for a further factorization."""
     kept = _KEPT.get()
-    return bool(kept and kept.takes(matrix) and kept.has_idle_core)
+    if not (kept and kept.takes(matrix, LARGE_JOB)):
+        return False
+    running = sum(isinstance(thread, _Holder) and not thread.made.done() for thread in threading.enumerate())
+    return max(running, 1) < one_blas_thread.allowed
 
 
 def factors_of(matrix: Matrix, factorize: Callable[[], Any], options: Hashable) -> InterruptibleFactors:
     """Return the factors of a sparse matrix. `options` is whatever else the result of `factorize` depends on."""
     kept = _KEPT.get()
-    if kept and kept.takes(matrix):
-        return kept.get(matrix, factorize, options)
-    return InterruptibleFactors(matrix, factorize)
+    is_kept = kept and kept.takes(matrix, _KEPT_FRACTION)
+    factors = kept.get(matrix, factorize, options) if kept and is_kept else InterruptibleFactors(matrix, factorize)
+    if may_begin_ahead(matrix):
+        factors.start()
+    return factors
 
 
 class _Holder(threading.Thread):
@@ -140,12 +138,12 @@ class _Holder(threading.Thread):
     thread that allocated it, so this one lives until it is released.
     """
 
-    def __init__(self, factorize: Callable[[], Any], held: list, is_ahead: bool) -> None:
+    def __init__(self, factorize: Callable[[], Any], held: list) -> None:
         super().__init__(daemon=True)
         self._work = [factorize]
         self.held = held
-        self.is_ahead = is_ahead
-        """Whether it may outlast the call that began it, even without an interrupt."""
+        self.is_awaited = False
+        """Whether a call has waited for it. It then outlasts that call only after an interrupt."""
         self.made = Future[None]()
         self.released = threading.Event()
 
@@ -163,7 +161,7 @@ class _Holder(threading.Thread):
 def _free_all_factors() -> None:
     """End the threads that hold factors. One that Python drops at exit or in a fork leaves a `SystemError` behind."""
     for thread in threading.enumerate():
-        if isinstance(thread, _Holder) and (thread.is_ahead or thread.made.done()):
+        if isinstance(thread, _Holder) and (thread.made.done() or not thread.is_awaited):
             thread.released.set()
             thread.join()
 

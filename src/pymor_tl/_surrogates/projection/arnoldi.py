@@ -38,6 +38,8 @@ class GrowingBasis(ABC):
         """About how much of the states the next vectors will make up. Iterative solves can be that much looser."""
         self.allowed_error = np.inf
         """Direct solves with a larger error get one cheap step of refinement."""
+        self.first_rate = 0.
+        """About how fast the states change just after an impulse, if that is known."""
         self.invariant = False
         """Whether the basis holds the whole response, and so cannot grow."""
 
@@ -122,6 +124,7 @@ class KrylovBasis(GrowingBasis):
         self._block = (span(independent_span(start)) or span(orthonormalize(mass(pencil.C)))
                        or span(orthonormalize(mass(start.space.ones()))))
         self._from_input = from_input
+        self.first_rate = lengths(pencil.A.apply(self._block)).max(initial=0)
 
     def _new_directions(self, block: VectorArray, chunk: VectorArray) -> VectorArray:
         project = partial(self.pencil.consistent, refined=self.refined)

@@ -45,7 +45,7 @@ class KrylovProjection(ABC):
         self._detuning = detuning
         solves = ShiftedSolves(pencil, scope.rates.includes_polynomial)
         solves.expect(self._detuned(scope.shifts(np.zeros(0))))
-        solves.prepare(1)  # The other core is for E.
+        solves.prepare()
         self.basis = self._new_basis(solves)
         self._projected_chunks = 0
 
@@ -63,7 +63,8 @@ class KrylovProjection(ABC):
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
         """Add about `count` vectors."""
-        self.basis.solves.expect(self._detuned([*shifts, *self.scope.shift_selection.likely_after(shifts)]))
+        likely = self.scope.shift_selection.likely_after(shifts, self.basis.first_rate)
+        self.basis.solves.expect(self._detuned([*shifts, *likely]))
         self.basis.extend(self._detuned(shifts), count)
         chunks = self.basis.chunks
         for j in range(self._projected_chunks, len(chunks)):

@@ -61,6 +61,7 @@ class _KrylovStrategy(Strategy):
     def drop_factorizations(self) -> None:
         for iteration in self._iterations.values():
             iteration.basis.solves.keep([])
+            iteration.basis.solves.expect([])
 
     def _converged(self, detuning: float, request: Request) -> KrylovResult:
         # The iteration leaves the cache while it runs, so that an interrupt cannot leave it there half updated.

@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_tl._base.vectors import has_complex_operators, inner
 from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._pencils.matrix_pencil import MatrixPencil
 from pymor_tl._pencils.pencil import Pencil, RightHandSide, refined_solution
 from pymor_tl._pencils.solvers.model_solvers import REAL_SOLVER_ERRORS, USER_SOLVER, LinearSolve
 
@@ -43,7 +44,7 @@ class ShiftedSolves:
         self.factorization_error = 0.
         """That of our own solves without the iterative ones."""
         self._solves: dict[complex, LinearSolve] = {}
-        self._expected: list[complex] = []
+        self._expected: dict[complex, LinearSolve | None] = {}
         self._real_shifts_only = not has_complex_operators(pencil.B.space)
 
     @property
@@ -56,14 +57,12 @@ class ShiftedSolves:
 
     def expect(self, shifts: Sequence[complex]) -> None:
         """Announce the next shifts, which idle cores then factorize in turn."""
-        self._expected = [shift for shift in shifts if shift not in self._solves]
+        self._expected = {shift: self._expected.get(shift) for shift in shifts if shift not in self._solves}
 
-    def prepare(self, count: int | None = None) -> None:
-        """Begin the factorizations of at most `count` expected shifts."""
-        for shift in self._expected[:count]:
-            if not self.pencil.prepare(shift):
-                return
-            self._expected.remove(shift)
+    def prepare(self) -> None:
+        """Begin as many of the expected factorizations as there are idle cores."""
+        if isinstance(self.pencil, MatrixPencil):
+            self._expected = {shift: solve or self.pencil.begun(shift) for shift, solve in self._expected.items()}
 
     def references_at(self, shifts: Sequence[complex]) -> list[ReferenceSolution]:
         """Solve at these shifts without keeping the factorizations, and return all reference solutions."""
@@ -81,9 +80,10 @@ class ShiftedSolves:
         return self._solves[shift]
 
     def _factorize(self, shift: complex) -> LinearSolve:
+        begun = self._expected.pop(shift, None)
         if shift.imag and not self._real_shifts_only:
             try:
-                return self._with_reference(self.pencil.shifted(shift))
+                return self._with_reference(begun or self.pencil.shifted(shift))
             except REAL_SOLVER_ERRORS as error:
                 # A fault that has nothing to do with complex numbers is raised again by the real solve below.
                 cause: Any = error
@@ -91,11 +91,10 @@ class ShiftedSolves:
                     cause = cause.__cause__ or cause.__context__
                 _logger.warning(f'The solve with a complex shift failed, so real shifts are used: {cause!r}')
                 self._real_shifts_only = True
-        return self._with_reference(self.pencil.shifted(abs(shift)))
+        return self._with_reference(begun if begun and not shift.imag else self.pencil.shifted(abs(shift)))
 
     def _with_reference(self, solve: LinearSolve) -> LinearSolve:
         """Keep one accurate solution for each shift, while its factorization is at hand."""
-        self._expected = [shift for shift in self._expected if shift != solve.shift]
         self.prepare()
         if all(reference.shift != solve.shift for reference in self.references):
             source = RightHandSide('B', np.random.default_rng(0).normal(size=(len(self.pencil.B), 1)))

@@ -36,8 +36,8 @@ class ShiftSelection(ABC):
         For travelling waves, `error_frequency` is where the last iteration changed most.
         """
 
-    def likely_after(self, shifts: Sequence[complex]) -> list[complex]:
-        """Return the shifts that a later iteration will probably add."""
+    def likely_after(self, shifts: Sequence[complex], first_rate: float) -> list[complex]:
+        """Return the shifts that a later iteration will probably add, given how fast the states change at first."""
         return []
 
     def resonant(self, poles: np.ndarray) -> np.ndarray:
@@ -64,9 +64,10 @@ class TimeShifts(ShiftSelection):
     _LEAST_WAVES = 12
     _WAVE_QUANTILE = 0.9  # The frequency of the waves is this quantile of theirs.
 
-    def likely_after(self, shifts: Sequence[complex]) -> list[complex]:
+    def likely_after(self, shifts: Sequence[complex], first_rate: float) -> list[complex]:
         # The poles of a surrogate reach the fast end of a stiff model only by and by.
-        return [max(map(abs, shifts)) * self._RATIO] if len(shifts) > 1 else []
+        following = max(map(abs, shifts)) * self._RATIO
+        return [following] if len(shifts) > 1 or first_rate > 2 * following else []
 
     def wave_phase(self, poles: np.ndarray) -> float:
         end = self.high
