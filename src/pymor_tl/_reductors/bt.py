@@ -149,7 +149,7 @@ class _BTReductor(ToOutputError, GenericBTReductor):
 
     def _truncated(self, problem: Problem, order: int, stable: bool | None, projection: str) -> LTIModel:
         order = problem.stable_order(order)
-        result, surrogate = stable_truncation(problem, order, stable)
+        result, surrogate = stable_truncation(problem, order, stable, is_one_of_many=bool(self._trial_log))
         return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
 
 

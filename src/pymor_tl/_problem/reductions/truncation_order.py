@@ -17,9 +17,11 @@ from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.system_norms import distance_or_inf, is_stable_on, window_norm
 
 
-def stable_truncation(problem: Problem, order: int, stable: bool | None) -> tuple[Reduction, Surrogate]:
+def stable_truncation(problem: Problem, order: int, stable: bool | None,
+                      is_one_of_many: bool = False) -> tuple[Reduction, Surrogate]:
     """Return the balanced truncation and its surrogate, stabilized as the argument `stable` asks."""
-    result, surrogate = problem.truncation(order)
+    first = problem.full.first_surrogate(projection_criterion(problem.window)) if is_one_of_many else None
+    result, surrogate = problem.truncation(order, after=first)
     if not problem.has_own_gramians:
         return stabilized(problem, result, surrogate, stable)
     # A search for the order has made the same descent.
