@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,6 +20,8 @@ from pymor_tl._windows.public import FrequencyBand, PublicWindow, as_window, pub
 _STRIDE = 0.25  # Until an order meets the tolerance, the next is higher by this fraction.
 _FAR = 30  # It is doubled while the error is above this multiple of the tolerance.
 _NEGLIGIBLE = 0.03  # Once a band causes less than this fraction of the tolerance, the rest lies outside it.
+# A weight in time takes a quadrature, which is slow if a mode turns by more than this angle while it lasts.
+_MOST_PHASE = 200
 _WIDER_BANDS = 8  # At most this many wider bands are tried for the advice.
 
 
@@ -62,8 +64,8 @@ class ToOutputError(WindowedReductor):
         """Return the smallest model found whose outputs are off by at most `atol`, with the initial data.
 
         The input chooses the order alone, and is not fitted. Unless the window has such weights, the tolerances weight
-        the outputs and the amplitudes the inputs, and a plain interval gets the weight `√t`. A tolerance out of reach
-        is a `ValueError`. On a band, it names a wider band if the input needs one.
+        the outputs and the amplitudes the inputs, and a plain interval without long ringing gets the weight `√t`. A
+        tolerance out of reach is a `ValueError`. On a band, it names a wider band if the input needs one.
 
         Parameters
         ----------
@@ -100,11 +102,15 @@ class ToOutputError(WindowedReductor):
     def _window_for(self, window: PublicWindow, tolerance: OutputTolerance) -> PublicWindow:
         """Add the weights under which the H2 error is a good guide to the output error."""
         weights = window._weights
+        window = window.weighted(outputs=tolerance.outputs if weights.outputs is None else None,
+                                 inputs=tolerance.inputs if weights.inputs is None else None)
+        if getattr(window._plain, 'input', None) != 'impulse' or weights.beyond_ports:
+            return window
+        problem = self._copy(window)._problem()
+        exponents = problem.window.time_domain.exponents(problem.full.first_surrogate().system.poles)
+        phases = np.abs(exponents.imag) / np.maximum(-exponents.real, 1 / problem.window.high)
         # With √t, the norm bounds the L1 norm of the error up to a logarithm, and so the worst case for bounded inputs.
-        is_plain = getattr(window._plain, 'input', None) == 'impulse' and not weights.beyond_ports
-        return window.weighted(outputs=tolerance.outputs if weights.outputs is None else None,
-                               inputs=tolerance.inputs if weights.inputs is None else None,
-                               time=np.sqrt if is_plain else None)
+        return window.weighted(time=np.sqrt) if phases.max() < _MOST_PHASE else window
 
     def _first_order(self, tolerance: OutputTolerance, options: dict) -> int:
         """Return the order at which the search begins."""
@@ -120,20 +126,22 @@ class ToOutputError(WindowedReductor):
         trials: dict[int, _Trial] = {}
         order = self._first_order(tolerance, options)
         largest = self._problem().largest_order
-        while (trial := trials.setdefault(order, self._trial(order, tolerance, options))).excess > 1:
-            least = min(each.excess for each in trials.values())
-            message = f'atol cannot be reached: the least error up to order {order} is {least:.3g} times that.'
+        while True:
+            trial = trials[order] = self._trial(order, tolerance, options)
+            if trial.excess <= 1:
+                break
+            excess = min(each.excess for each in trials.values())
+            message = f'atol cannot be reached: the least error up to order {order} is {excess:.3g} times that.'
             if self.window._kind is FrequencyBand and tolerance.excess_within(self.window, trial.rom) < _NEGLIGIBLE:
                 raise _OutsideBandError(message)
             if order >= largest or trial.rom.order < order:
                 raise ValueError(f'{message} Choose a larger atol, or a window that covers the times.')
             order = min(order + math.ceil(order * (1 if trial.excess > _FAR else _STRIDE)), largest)
         best = order
-        for order in range(best - 1, self._least_order(options) - 1, -1):
-            if order < best - self._patience:
-                break
-            if order not in trials and (trial := self._trial(order, tolerance, options)).excess <= 1:
-                trials[best := order] = trial
+        least = self._least_order(options)
+        while order := _lower_order(best, trials, least, self._patience):
+            trials[order] = self._trial(order, tolerance, options)
+            best = order if trials[order].excess <= 1 else best
         return trials[best]
 
     def _trial(self, order: int, tolerance: OutputTolerance, options: dict) -> _Trial:
@@ -163,3 +171,11 @@ class ToOutputError(WindowedReductor):
         highest = np.pi if self.fom.sampling_time else np.inf
         bands = dict.fromkeys(FrequencyBand(min(high * 2**k, highest)) for k in range(_WIDER_BANDS))
         return (band for band in bands if band != window._plain)
+
+
+def _lower_order(best: int, tried: Collection[int], least: int, patience: int) -> int | None:
+    """Return the next order to try below the best: by a stride, then by bisection, and at last one after the other."""
+    missed = max((order for order in tried if order < best), default=None)
+    first = max(best - math.ceil(_STRIDE / 2 * best), least) if missed is None else (missed + best) // 2
+    orders = [first, *range(best - 1, max(best - patience, least) - 1, -1)]
+    return next((order for order in orders if order not in tried), None)
