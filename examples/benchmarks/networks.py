@@ -98,6 +98,6 @@ if __name__ == '__main__':
             row(name, skrf.Network(data_file(folder, name)), order)
         except MissingFileError as error:
             print(f'Skipping {name}: {error}')
-    for count in 1000, 10_000, 100_000:
+    for count in 1000, 10_000:
         print('{} samples: {:.1f} s, {:.2f} GiB, error {:.2e}'.format(count, *in_new_process(many_samples, count)),
               flush=True)

@@ -54,11 +54,6 @@ def error_bounds(folder):
     return seconds, reference, errors[19]
 
 
-def error_bounds_on_band(folder):
-    band = tl.FrequencyBand(0.5, 12)
-    _, reference = timed(tl.FLBTReductor(load(folder, 'iss'), band).reduce, 20, stable=False)
-    errors, seconds = timed(tl.FLBTReductor(load(folder, 'iss'), band).error_bounds, stable=False)
-    return seconds, reference, errors[19]
 
 
 def tolerance(folder):
@@ -88,7 +83,7 @@ def median_run(case, folder):
 
 
 CASES = {function.__name__: function
-         for function in (parametric, second_order, error_bounds, error_bounds_on_band, tolerance, complex_model)}
+         for function in (parametric, second_order, error_bounds, tolerance, complex_model)}
 
 if __name__ == '__main__':
     parser = argument_parser(__doc__)
