@@ -134,7 +134,8 @@ class ToOutputError(WindowedReductor):
             message = f'atol cannot be reached: the least error up to order {order} is {excess:.3g} times that.'
             if self.window._kind is FrequencyBand and tolerance.excess_within(self.window, trial.rom) < _NEGLIGIBLE:
                 raise _OutsideBandError(message)
-            if order >= largest or trial.rom.order < order:
+            has_stopped_growing = sum(each.rom.order >= trial.rom.order for each in trials.values()) > 1
+            if order >= largest or (trial.rom.order < order and has_stopped_growing):
                 raise ValueError(f'{message} Choose a larger atol, or a window that covers the times.')
             order = min(order + math.ceil(order * (1 if trial.excess > _FAR else _STRIDE)), largest)
         best = order
