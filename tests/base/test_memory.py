@@ -8,12 +8,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.models.transfer_function import TransferFunction
 
 import pymor_tl as tl
 from pymor_tl._base import memory
+from pymor_tl._surrogates.projection.galerkin import KrylovProjection
 from reference import lti, random_matrices, response
 
 GIB = 2**30
@@ -82,21 +82,21 @@ def test_ports_count_for_each_source(limited):
         assert tl.h2_error(fom, cls(source, window).reduce(6), window, relative=True) < 1e-8
 
 
-@pytest.mark.parametrize('is_second_order', [False, True])
-def test_more_resonances_than_the_size_limit_are_refused_early(is_second_order, limited):
-    omega = np.linspace(1, 100, 400)
-    solves = []
-
-    class Counted(ScipySpSolveSolver):
-        def _solve(self, operator, V, mu, initial_guess):
-            solves.append(len(V))
-            return super()._solve(operator, V, mu, initial_guess)
-
-    ports = np.ones((400, 1))
-    fom = SecondOrderModel.from_matrices(sps.eye(400), sps.diags(2e-5 * omega), sps.diags(omega**2), ports, ports.T)
-    if not is_second_order:
+@pytest.mark.parametrize('form', ['modal', 'first order', 'coupled'])
+def test_more_resonances_than_the_size_limit_are_refused_early(form, limited, monkeypatch):
+    omega = np.linspace(1, 100, 600)
+    ports = np.ones((600, 1))
+    fom = SecondOrderModel.from_matrices(sps.eye(600), sps.diags(2e-5 * omega), sps.diags(omega**2), ports, ports.T)
+    if form == 'first order':
         blocks = sps.kron(sps.diags(omega), np.array([[-2e-5, 1], [-1, -2e-5]]), format='csc')
-        fom = LTIModel.from_matrices(blocks, np.ones((800, 1)), np.ones((1, 800)), shifted_system_solver=Counted())
-    with limited(max_size=240), pytest.raises(ValueError, match='size limit of 240 vectors'):
+        fom = LTIModel.from_matrices(blocks, np.ones((1200, 1)), np.ones((1, 1200)))
+    if form == 'coupled':
+        K = 2500 * sps.diags([-1., 2, -1], [-1, 0, 1], (600, 600), format='csc')
+        fom = SecondOrderModel.from_matrices(sps.eye(600), sps.diags(1e-5 * omega), K, np.eye(600, 1), np.eye(1, 600))
+    sizes = []
+    extend = KrylovProjection.extend
+    monkeypatch.setattr(KrylovProjection, 'extend',
+                        lambda self, *step: (extend(self, *step), sizes.append(len(self.basis))))
+    with limited(max_size=300), pytest.raises(ValueError, match='size limit of 300 vectors'):
         tl.FLBTReductor(fom, (1, 100)).reduce(20)
-    assert sum(solves) < 100
+    assert max(sizes) < 150

@@ -110,7 +110,8 @@ def test_overrides_that_would_be_ignored_are_refused_by_name(base):
 
 
 def test_every_method_of_the_truncation_may_be_overridden():
-    methods = {name: lambda self: None for name, value in vars(GenericBTReductor).items() if callable(value)}
+    methods = {name: lambda self: None for name, value in vars(GenericBTReductor).items()
+               if callable(value) and not name.endswith('__auto_init')}
     assert issubclass(type(tl.FLBTReductor)('Own', (tl.FLBTReductor,), methods), GenericBTReductor)
 
 

@@ -103,10 +103,8 @@ class MatrixPencil(Pencil):
         A, E = (np.reshape(X[rows, columns], (-1, 2, 2)) for X in (A, E))
         if not np.linalg.det(E).all():
             return None
-        poles = np.sort_complex(np.linalg.eigvals(np.linalg.solve(E, A)))[:, 1]
-        B, Ct = (row_norms(X.to_numpy())[groups[2]] for X in (self.B, self.C))
-        resolvents = np.linalg.pinv(1j * poles.imag[:, None, None] * E - A)
-        return UncoupledBlocks(groups[2], poles, np.einsum('ki,kij,kj->k', Ct, np.abs(resolvents), B))
+        poles = np.linalg.eigvals(np.linalg.solve(E, A))
+        return UncoupledBlocks(groups[2], np.sort_complex(poles)[:, 1])
 
     def to_model(self, V: VectorArray) -> VectorArray:
         return self.model_vectors(self.states(V.to_numpy()))

@@ -49,8 +49,6 @@ class UncoupledBlocks(NamedTuple):
 
     states: np.ndarray
     poles: np.ndarray
-    peaks: np.ndarray
-    """About the size of each block's response at its own frequency."""
 
 
 class DoubleDoubleMatrices(NamedTuple):

@@ -22,9 +22,9 @@ from pymor_tl._surrogates.criteria import (
 from pymor_tl._surrogates.poles.hidden_modes import without_hidden_modes
 from pymor_tl._surrogates.poles.spurious_poles import PoleHistory
 from pymor_tl._surrogates.poles.undamped_poles import check_damping
-from pymor_tl._surrogates.projection.deflation import states_of_resonances
 from pymor_tl._surrogates.projection.galerkin import DoublePrecisionProjection, KrylovProjection
 from pymor_tl._surrogates.projection.round_off import mismatch, round_off_estimate, split_error
+from pymor_tl._surrogates.projection.scope import Scope
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
 from pymor_tl._surrogates.surrogate import AccuracyLimit, ProjectedSurrogate
 from pymor_tl._windows.interface import INFINITE_NORM_ERRORS
@@ -38,6 +38,9 @@ _NOISE = 1e-10  # An error that stalls below this is round-off.
 _NOISE_MARGIN = 10  # So is an error within this factor of the estimated round-off, per iteration that it has stalled.
 # The factor on the last change at the size limit. It covers the rest if each iteration gains 10%.
 _UNCONVERGED_MARGIN = 10
+_SLICES = 4  # The resonances on a band are counted on this many slices.
+_MODES_PER_SLICE = 10  # A slice holds this many if the band has one for each vector that is allowed.
+_VECTORS_PER_SLICE = 100  # This many vectors find several times as many.
 
 _logger = getLogger('pymor_tl.compression')
 
@@ -148,9 +151,24 @@ class KrylovIteration:
         if not (index > 0 and error > _NOT_CONVERGING and 3 * self._sizes[index] > max_size):
             return False
         surrogate = self._surrogate(index)
-        most_states = max_size * surrogate.displacement_stride
+        most_modes = max_size * surrogate.displacement_stride / 2
         return (self.scope.shift_selection.wave_phase(surrogate.system.poles) > 10 * max_size
-                or states_of_resonances(self.basis.pencil, self.scope) > most_states)
+                or self._separate_resonances(max_size) > most_modes)
+
+    @kept_with('self')
+    def _separate_resonances(self, expected: int) -> float:
+        """Estimate how many resonances on a band do not overlap, from short Krylov spaces on narrow slices of it."""
+        total = 0.
+        for band in self.window.pieces if self.window.is_band and not self.basis.deflated else ():
+            width = band.length * min(_MODES_PER_SLICE / expected, 1 / _SLICES)
+            for middle in band.low + band.length * (np.arange(_SLICES) + 0.5) / _SLICES:
+                scope = Scope(type(band)(middle - width / 2, middle + width / 2))
+                probe = KrylovIteration(type(self.projection)(self.basis.pencil, scope, 1))
+                probe._grow(_VECTORS_PER_SLICE, _VECTORS_PER_SLICE)
+                exponents = band.time_domain.exponents(probe._whole(len(probe._sizes) - 1).system.poles)
+                dampings = np.abs(exponents.real[np.abs(exponents.imag - middle) < width / 2])
+                total += np.count_nonzero(dampings * len(dampings) < width) * band.length / width / _SLICES
+        return total
 
     def _grow(self, index: int, max_size: float) -> bool:
         """Run the iterations up to the given one, and tell whether the size limit and the Krylov space allowed that."""

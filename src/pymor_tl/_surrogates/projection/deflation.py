@@ -17,7 +17,6 @@ _LEAST_STATES = 32  # Deflation pays from this many resonant states on.
 _MEMORY_FRACTION = 0.25  # Their unit vectors may take this fraction of the setting max_bytes.
 # With more states, a Krylov space may be smaller, since it need not separate overlapping resonances.
 _MOST_STATES = 1000
-_WEAK = 1e-3  # The weakest resonances need no states, up to this fraction of the norm.
 
 
 class DeflatedGalerkin(Galerkin):
@@ -47,15 +46,3 @@ def _resonant_states(pencil: Pencil, scope: Scope) -> np.ndarray:
     if blocks is None:
         return np.zeros(0, dtype=int)
     return blocks.states[scope.shift_selection.resonant(blocks.poles)].ravel()
-
-
-def states_of_resonances(pencil: Pencil, scope: Scope) -> int:
-    """Return how many states a surrogate needs for the resonances that do not overlap, or 0 without a modal form."""
-    if (blocks := pencil.modal_blocks) is None:
-        return 0
-    order = np.argsort(blocks.poles.imag)
-    poles = blocks.poles[order]
-    widths = np.abs(poles.real)
-    is_separate = scope.shift_selection.resonant(poles) & (widths < np.diff(poles.imag, prepend=0))
-    energies = np.sort((blocks.peaks[order]**2 * widths)[is_separate])
-    return 2 * int(np.count_nonzero(np.cumsum(energies) > _WEAK**2 * energies.sum()))
