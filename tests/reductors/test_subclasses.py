@@ -123,3 +123,18 @@ def test_the_methods_of_the_example():
     error = tl.h2_error(fom, tl.TLBTReductor(fom, window).reduce(3), window)
     assert tl.h2_error(fom, ApproximateTruncation(fom, window).reduce(3), window) == pytest.approx(error, rel=0.01)
     assert all(StableTruncation(fom, window).reduce(r).poles().real.max() < 0 for r in (2, 3, 4))
+
+
+def test_factors_that_differ_from_call_to_call_give_the_same_truncation():
+    rng = np.random.default_rng(0)
+
+    class Rotated(tl.FLBTReductor):
+        def _gramians(self):
+            return [Z.lincomb(np.linalg.qr(rng.normal(size=(len(Z), len(Z))))[0]) for Z in super()._gramians()]
+
+    band = tl.FrequencyBand(1, 2)
+    unstable = next(r for r in range(1, 9) if Rotated(FOM, band).reduce(r, stable=False).poles().real.max() > 0)
+    expected = tl.FLBTReductor(FOM, band).reduce(unstable, stable=False)
+    assert quadrature_error(expected, Rotated(FOM, band).reduce(unstable, stable=False), band) < 1e-8
+    with pytest.warns(tl.AccuracyWarning, match='was stabilized'):
+        assert Rotated(FOM, band).reduce(unstable).poles().real.max() < 0

@@ -11,10 +11,8 @@ from pymor_tl._analysis.gramians import gramian
 from pymor_tl._base.arguments import check_choice, optional_truth_value, positive_number, reduced_order
 from pymor_tl._base.messages import warn
 from pymor_tl._base.runtime import entry_point
-from pymor_tl._base.vectors import inner
-from pymor_tl._dense.linalg import svd
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.reductions.given_gramians import GivenGramians
+from pymor_tl._problem.reductions.given_gramians import GivenGramians, hankel_svd_of
 from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance, stable_truncation
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.to_output_error import ToOutputError
@@ -40,9 +38,7 @@ class _BTReductor(ToOutputError, GenericBTReductor):
     @entry_point
     def _hankel_svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `U`, the singular values and `Vh` of `Zoᵀ E Zc`, for the factors of :meth:`_gramians`."""
-        Zc, Zo = self._gramians()
-        problem = self._problem()
-        return svd(inner(Zo, problem.fom.E.apply(Zc, mu=problem.mu)))
+        return hankel_svd_of(self._problem(), self._gramians())
 
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), '__func__', None) is not getattr(_BTReductor, name)
@@ -61,7 +57,8 @@ class _BTReductor(ToOutputError, GenericBTReductor):
         if match_dc or keep_unstable:
             raise NotImplementedError(f'{"match_dc" if match_dc else "keep_unstable"}=True does not work with an '
                                       'override of _gramians or _hankel_svd.')
-        return GivenGramians.for_problem(problem, self._gramians(), self._hankel_svd())
+        hankel_svd = self._hankel_svd() if self._overrides('_hankel_svd') else None
+        return GivenGramians.for_problem(problem, self._gramians(), hankel_svd)
 
     @entry_point
     def error_bounds(self, *, stable: bool | None = None, keep_unstable: bool = False) -> np.ndarray:

@@ -140,9 +140,9 @@ class ToOutputError(WindowedReductor):
             order = min(order + math.ceil(order * (1 if trial.excess > _FAR else _STRIDE)), largest)
         best = order
         least = self._least_order(options)
-        while order := _lower_order(best, trials, least, self._patience):
-            trials[order] = self._trial(order, tolerance, options)
-            best = order if trials[order].excess <= 1 else best
+        while lower := _lower_order(best, trials, least, self._patience):
+            trials[lower] = self._trial(lower, tolerance, options)
+            best = lower if trials[lower].excess <= 1 else best
         return trials[best]
 
     def _trial(self, order: int, tolerance: OutputTolerance, options: dict) -> _Trial:

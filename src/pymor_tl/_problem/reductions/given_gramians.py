@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._base.arguments import fields_of
 from pymor_tl._base.vectors import columns, inner
-from pymor_tl._dense.linalg import EPS
+from pymor_tl._dense.linalg import EPS, svd
 from pymor_tl._dense.system import System, solve
 from pymor_tl._problem.output.reduced_model import FullProjection
 from pymor_tl._problem.problem import Problem, initial_source
@@ -26,11 +26,11 @@ class GivenGramians(Problem):
     has_own_gramians = False
 
     @classmethod
-    def for_problem(cls, problem: Problem, factors: tuple, hankel_svd: tuple) -> GivenGramians:
-        """Check the results of the two methods."""
+    def for_problem(cls, problem: Problem, factors: tuple, hankel_svd: tuple | None) -> GivenGramians:
+        """Check the results of the two methods. Without an SVD, that of these very factors is taken."""
         if not (len(factors) == 2 and all(Z in problem.fom.solution_space for Z in factors)):
             raise TypeError('_gramians must return two VectorArrays in the solution space of fom.')
-        U, sigma, Yt = map(np.asarray, hankel_svd)
+        U, sigma, Yt = map(np.asarray, hankel_svd or hankel_svd_of(problem, factors))
         if (Yt.shape[1:], U.shape[:1]) != tuple((len(Z),) for Z in factors):
             raise ValueError(f'_hankel_svd must return U, the singular values and Vh for the {len(factors[0])} and '
                              f'{len(factors[1])} vectors of _gramians, but U is {U.shape} and Vh is {Yt.shape}.')
@@ -56,3 +56,9 @@ class GivenGramians(Problem):
         if self.full.has_initial_state:
             B = np.hstack([B, inner(W, initial_source(fom, self.mu)) / self.full.initial_source(np.ones((1, 1)))])
         return System.of(A, B, self.ports.outputs(fom.C.apply(V, mu=self.mu).to_numpy()))
+
+
+def hankel_svd_of(problem: Problem, factors: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the SVD of `Zoᵀ E Zc`."""
+    Zc, Zo = factors
+    return svd(inner(Zo, problem.fom.E.apply(Zc, mu=problem.mu)))
