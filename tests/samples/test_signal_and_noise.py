@@ -78,6 +78,8 @@ def test_records_are_fitted_as_well_as_their_shift_registers(seed, kind, noise):
 @pytest.mark.parametrize(('function', 'order'), [
     (lambda s: 1 / s, 1), (lambda s: 1 / s**2, 2), (lambda s: 1 / (s + 1)**3, 3),
     (lambda s: 1 / (s**2 * (s + 1)), 3), (lambda s: 1 / (s**2 + 0.1 * s + 1)**2, 4)])
+# The modes of a double pole cancel, and whether that shows in an error of 1e-10 depends on the rounding.
+@pytest.mark.filterwarnings(r'ignore:Round-off limits this model to a relative accuracy of \S+e-(09|1\d)')
 def test_clean_samples_in_frequency_give_their_function_back(function, order):
     data = tl.FrequencyData(OMEGA, function(1j * OMEGA))
     rom = tl.FLOptimalReductor(data, data.window).reduce(order)
@@ -94,6 +96,7 @@ def test_a_double_integrator_is_right_at_each_point():
 @pytest.mark.parametrize(('values', 'input', 'order'), [
     (TIMES, 'step', 1), (TIMES**2, 'step', 2), (TIMES**2 * np.exp(-TIMES), 'impulse', 3),
     (TIMES * np.sin(3 * TIMES), 'impulse', 4)])
+@pytest.mark.filterwarnings(r'ignore:Round-off limits this model to a relative accuracy of \S+e-(09|1\d)')
 def test_clean_samples_in_time_give_their_function_back(reductor, values, input, order):
     data = tl.TimeData(TIMES, values, input=input)
     assert error_of(reductor, data, data, order) < 1e-9
