@@ -6,7 +6,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu
 
-from pymor_tl._base.arguments import real_number
+from pymor_tl._base.arguments import checked_sampling_time
 from pymor_tl._base.runtime import entry_point
 from pymor_tl._base.vectors import inner
 from pymor_tl._dense.exponential import Exponential
@@ -50,11 +50,11 @@ def state_space(model: Model, *, sampling_time: float | None = None, mu: Any = N
     mu
         Parameter values.
     """
-    own_step = first_order_model(model, 'model').sampling_time
-    step = own_step if sampling_time is None else real_number(sampling_time, 'sampling_time')
-    if not 0 <= step < np.inf or (own_step and abs(step - own_step) > 4 * EPS * own_step):
-        wanted = f"the model's own, {own_step:g}" if own_step else 'finite and not negative'
-        raise ValueError(f'sampling_time must be {wanted}, not {sampling_time}.')
+    model = first_order_model(model, 'model')
+    own_step = model.sampling_time
+    step = own_step if sampling_time is None else checked_sampling_time(sampling_time)
+    if own_step and abs(step - own_step) > 4 * EPS * own_step:
+        raise ValueError(f"sampling_time must be the model's own, {own_step:g}, not {sampling_time}.")
     A, B, C, D, x0 = standard_form(model, mu, 'state_space', keeps_states=True)
     if own_step:
         A = A + np.eye(len(A))
@@ -66,9 +66,8 @@ def state_space(model: Model, *, sampling_time: float | None = None, mu: Any = N
     return StateSpace(*map(np.array, (A, B, C, D, x0)))
 
 
-def standard_form(model: Any, mu: Any, caller: str, keeps_states: bool = False) -> StateSpace:
+def standard_form(model: LTIModel, mu: Any, caller: str, keeps_states: bool = False) -> StateSpace:
     """Return a model with `E = I`, well scaled unless it `keeps_states`. In discrete time `A` is less `I`."""
-    model = first_order_model(model, 'model')
     mu = parse_mu(mu, model)
     if model.order > (most := limits().dense_size):
         raise ValueError(f'{caller} takes a model with up to {most} states, not {model.order}. Reduce it first, or '

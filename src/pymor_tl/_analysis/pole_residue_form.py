@@ -36,7 +36,8 @@ def poles_and_residues(model: Model, mu: Any = None) -> PolesAndResidues:
     A named tuple `(poles, residues, feedthrough)`. The `n` finite poles are complex and sorted by their magnitude, with
     both of each conjugate pair. The residues have the shape `(n, outputs, inputs)`, and the rank 1.
     """
+    model = first_order_model(model, 'model')
     A, B, C, D, _ = standard_form(model, mu, 'poles_and_residues')
     if not len(A):
         return PolesAndResidues(np.zeros(0, dtype=complex), np.zeros((0, *D.shape), dtype=complex), D)
-    return PolesAndResidues(*partial_fractions(A, B, C, shift=first_order_model(model, 'model').sampling_time > 0), D)
+    return PolesAndResidues(*partial_fractions(A, B, C, shift=model.sampling_time > 0), D)

@@ -95,3 +95,11 @@ def finite_array(value: Any, name: str, *, real: bool = False) -> np.ndarray:
 def fields_of(instance: Any, cls: type | None = None) -> dict[str, Any]:
     """Return the fields of a dataclass, or those of its base `cls`, as arguments for another class."""
     return {field.name: getattr(instance, field.name) for field in fields(cls or instance)}
+
+
+def checked_sampling_time(value: Any) -> float:
+    """Return the argument `sampling_time`, which is 0 in continuous time."""
+    sampling_time = real_number(value, 'sampling_time')
+    if not 0 <= sampling_time < np.inf:
+        raise ValueError(f'sampling_time must be finite and not negative, not {value}.')
+    return sampling_time

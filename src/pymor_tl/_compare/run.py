@@ -86,6 +86,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
     bounds = h2_lower_bounds(fom, window, mu) if has_lower_bounds(full.window) else np.full(1, np.nan)
     bounds = bounds / size if relative else bounds
 
+    domain = as_window(window, fom.sampling_time)
     rows = []
     for name, entry in entries.items():
         # On a copy of its own, no method profits from what another has computed.
@@ -100,7 +101,7 @@ def compare(fom: AnyModel, window: WindowLike, orders: Any, reductors: Any = Non
         for order in [first_order_model(entry, name).order] if is_finished(entry) else orders:
             row = Row(name, order, lower_bound=float(bounds[min(order, len(bounds) - 1)]))
             row = replace(row, note=f'skipped: {reason}') if reason else _filled(row, make, fom, window, mu, relative)
-            rows.append(_beside_its_bound(row, bounds, as_window(window, fom.sampling_time), mu))
+            rows.append(_beside_its_bound(row, bounds, domain, mu))
     rows.sort(key=lambda row: orders.index(row.order) if row.order in orders else -1)
     return Comparison(fom, window, mu, rows, relative)
 

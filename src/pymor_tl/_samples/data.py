@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pymor.parameters.base import Parameters
 
-from pymor_tl._base.arguments import check_choice, finite_array, number_array, real_number
+from pymor_tl._base.arguments import check_choice, checked_sampling_time, finite_array, number_array
 from pymor_tl._base.messages import warn
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._models.validation import WithoutStates
@@ -102,7 +102,7 @@ class FrequencyData(SampledData):
     """
 
     def __init__(self, omega: Any, values: Any, *, sampling_time: float = 0, feedthrough: Any = None) -> None:
-        sampling_time = _checked_sampling_time(sampling_time)
+        sampling_time = checked_sampling_time(sampling_time)
         omega, values = _checked_samples(omega, values, 'omega', real=False)
         if sampling_time:
             if np.abs(omega).max() > np.pi * (1 + _SINGLE):
@@ -157,7 +157,7 @@ class TimeData(SampledData):
     def __init__(self, times: Any, values: Any, *, input: str = 'impulse', sampling_time: float = 0,
                  feedthrough: Any = None) -> None:
         check_choice(input, 'input', ('impulse', 'step'))
-        sampling_time = _checked_sampling_time(sampling_time)
+        sampling_time = checked_sampling_time(sampling_time)
         times, values = _checked_samples(times, values, 'times', real=True)
         if times.min() < 0:
             raise ValueError(f'times count from the {input}, so none may be negative. Drop the samples before it.')
@@ -176,13 +176,6 @@ class TimeData(SampledData):
     def window(self) -> TimeInterval:
         """The interval of all samples, with their `input`, on which each counts alike."""
         return self._by_sample(TimeInterval(self._points[0], self._points[-1], input=self.input))
-
-
-def _checked_sampling_time(value: Any) -> float:
-    sampling_time = real_number(value, 'sampling_time')
-    if not 0 <= sampling_time < np.inf:
-        raise ValueError(f'sampling_time must be finite and not negative, not {value}.')
-    return sampling_time
 
 
 def _checked_samples(points: Any, values: Any, name: str, real: bool) -> tuple[np.ndarray, np.ndarray]:
