@@ -14,7 +14,7 @@ from reference import embedded, random_matrices
 PROGRAM = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from pymor_tl._base.runtime import one_blas_thread
+from pymor_tl._base.runtime import one_blas_thread, side_by_side
 
 def count():
     return max(library['num_threads'] for library in threadpool_info() if library['user_api'] == 'blas')
@@ -35,10 +35,9 @@ for first, last in pools, pools[::-1]:
     assert [count(), *(pool.submit(count).result() for pool in pools)] == 3 * [users]
 
 with one_blas_thread:
-    with one_blas_thread.restored():
-        with one_blas_thread:
-            assert count() == 1
-        assert count() == users
+    with one_blas_thread:
+        assert (count(), one_blas_thread.allowed) == (1, users)
+    assert side_by_side([count, count], order=100) == [1, 1]
     assert count() == 1
 assert count() == users
 assert pools[0].submit(count_under_a_limit).result() == 1

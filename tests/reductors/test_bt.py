@@ -3,6 +3,8 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor, GenericBTReductor
 
 import pymor_tl as tl
@@ -54,6 +56,29 @@ def test_error_bounds_of_many_resonances_down_to_round_off(window):
     for order in range(1, len(bounds) - 1, 2):
         expected = quadrature_error(fom, reductor.reduce(order), window)
         assert bounds[order - 1] == pytest.approx(expected, rel=0.01, abs=1e-12 * size)
+
+
+def test_error_bounds_see_an_error_that_is_steep_at_the_start():
+    line = sps.diags([1., -2., 1.], [-1, 0, 1], (30, 30)) * 31**2
+    points = np.eye(900)[:, np.random.default_rng(0).choice(900, 3, replace=False)]
+    fom = LTIModel.from_matrices(sps.kronsum(line, line).tocsc(), points, points.T)
+    reductor = tl.TLBTReductor(fom, 0.1)
+    errors = [tl.h2_error(fom, reductor.reduce(order), 0.1) for order in range(13, 26, 3)]
+    assert reductor.error_bounds()[12:25:3] == pytest.approx(errors, rel=0.01)
+
+
+@pytest.mark.parametrize(('method', 'window', 'step'), [
+    (tl.TLBTReductor, tl.TimeInterval(1), 0), (tl.FLBTReductor, tl.FrequencyBand(5, 20), 0),
+    (tl.TLBTReductor, tl.TimeInterval(50), 0.02)], ids=['interval', 'band', 'discrete'])
+def test_error_bounds_with_the_weight_outside_where_most_truncations_are_unstable(method, window, step):
+    rng = np.random.default_rng(0)
+    A = spla.block_diag(*([[-0.02 * w, w], [-w, -0.02 * w]] for w in np.geomspace(1, 100, 36)))
+    fom = LTIModel.from_matrices(spla.expm(step * A) if step else A, rng.normal(size=(72, 2)), rng.normal(size=(2, 72)),
+                                 sampling_time=step)
+    window = window.weighted(outside=0.01)
+    reductor = method(fom, window)
+    errors = [tl.h2_error(fom, reductor.reduce(order), window) for order in range(10, 72, 15)]
+    assert reductor.error_bounds()[9::15] == pytest.approx(errors, rel=0.01)
 
 
 @pytest.mark.parametrize(('method', 'window'), [

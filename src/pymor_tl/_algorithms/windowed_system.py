@@ -9,12 +9,11 @@ from pymor_tl._algorithms.gramian_windows import hankel_within
 from pymor_tl._algorithms.optimization.objective import Objective, objective_on
 from pymor_tl._algorithms.reduction import Reduction
 from pymor_tl._algorithms.truncation.balanced_truncation import Balancing
+from pymor_tl._algorithms.truncation.quick_distance import quick_distance
 from pymor_tl._base.cache import kept_with
 from pymor_tl._dense.system import System
 from pymor_tl._windows.interface import Window
 from pymor_tl._windows.system_norms import distance_or_inf, window_norm
-
-_TYPICAL_ERROR = 1e-4  # A shared quadrature is made for this relative error, and checked on each difference.
 
 _R = TypeVar('_R', bound=Reduction)
 
@@ -59,17 +58,12 @@ class WindowedSystem:
     def distance(self, rom: System) -> float:
         """Return the error of a reduced system. It is infinite if that overflows, or has an undamped pole."""
         if self.shares_samples and not rom.D:
-            return _shared_objective(self.system, self.window).distance(rom)
+            return quick_distance(self.window, self.system, rom)
         return distance_or_inf(self.window, self.system, rom)
 
     def measured(self, result: _R) -> _R:
         """Return a result with its error."""
         return replace(result, error=self.distance(result.rom))
-
-
-@kept_with('system')
-def _shared_objective(system: System, window: Window) -> Objective:
-    return objective_on(window, system, _TYPICAL_ERROR)
 
 
 @kept_with('system')

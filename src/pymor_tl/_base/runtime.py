@@ -1,8 +1,9 @@
 """The floating-point and thread settings under which the package computes."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context, copy_context
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.progress import timed_call
+
+_THREADED_ORDER = 64  # On smaller matrices, threads mostly wait for Python's lock.
 
 _P = ParamSpec('_P')
 _R = TypeVar('_R')
@@ -50,23 +53,20 @@ class _OneBlasThread:
                 return
             del self._limits[threading.get_ident()]
             if self._limits:  # Other calls go on. Set from a new thread, the limit holds only if it is process-wide.
-                helper = threading.Thread(target=lambda: _blas().limit(limits=1))
+                helper = threading.Thread(target=_limit_this_thread)
                 helper.start()
                 helper.join()
 
     @property
     def allowed(self) -> int:
         """The number of threads that the user allows BLAS, and so the number of cores that we may take."""
-        with self.restored():
-            return min((library['num_threads'] for library in _blas().info()), default=1)
+        [first, *_] = self._limits.get(threading.get_ident()) or [_blas().limit(limits=None)]
+        return first.get_original_num_threads()['blas'] or 1
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        """Restore the user's number of BLAS threads for a while, for work on large operators."""
-        with _blas().limit(limits=None):
-            if own := self._limits.get(threading.get_ident()):
-                own[0].restore_original_limits()
-            yield
+
+def _limit_this_thread() -> None:
+    _blas().limit(limits=1)
+    _yield_control()
 
 
 def _yield_control() -> None:
@@ -90,3 +90,20 @@ def entry_point(function: Callable[_P, _R]) -> Callable[_P, _R]:
         with one_blas_thread, np.errstate(all='ignore'), timed_call():
             return function(*args, **kwargs)
     return wrapper
+
+
+def side_by_side(tasks: Sequence[Callable[[], _R]], order: int) -> list[_R]:
+    """Return the results of tasks on dense matrices of an order, from as many threads as the user allows BLAS.
+
+    Each task has one BLAS thread, so the results are the same. Unlike those of BLAS, these threads never wait for each
+    other, and so lose nothing on a busy machine.
+    """
+    if order < _THREADED_ORDER or (threads := one_blas_thread.allowed) == 1:
+        return [task() for task in tasks]
+
+    def run(task: Callable[[], _R], context: Context) -> _R:
+        with np.errstate(all='ignore'):
+            return context.run(task)
+
+    with ThreadPoolExecutor(threads, initializer=_limit_this_thread) as pool:
+        return list(pool.map(run, tasks, [copy_context() for _ in tasks]))

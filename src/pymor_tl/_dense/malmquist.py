@@ -53,23 +53,30 @@ class MalmquistBasis:
         """
         log_progress('Integrating responses over all time')
         T, Q = system.resolvent.schur
-        shifted = np.array(T, dtype=complex, order='F')
-        C = system.C @ Q
-        remainder = Q.conj().T @ system.B + 0j
-        coordinates = []
-        for node, slope, root in zip(self._nodes, self._slopes, self._roots, strict=True):
-            if T.ndim == 1:
-                X = -remainder / (slope * T + node.conj())[:, None]
-                remainder = (T - node)[:, None] * X
-            else:
-                np.fill_diagonal(shifted, T.diagonal() + node.conj() / slope)
-                X = spla.blas.ztrsm(-1 / slope, shifted, remainder)
-                np.fill_diagonal(shifted, T.diagonal() - node)
-                remainder = spla.blas.ztrmm(1, shifted, X)
-            coordinates.append(root * (C @ X).T)
-        rest = np.zeros((1, system.B.shape[1], len(C)))
+        iteration = self._adi_on_diagonal if T.ndim == 1 else self._adi_on_triangle
+        coordinates, remainder = iteration(T, Q.conj().T @ system.B + 0j, system.C @ Q)
+        coordinates = self._roots[:, None, None] * coordinates
+        rest = np.zeros((1, *coordinates.shape[1:]))
         rest[0, :, 0] = np.linalg.norm(matmul(observability.T, Q @ remainder), axis=0)
-        return np.concatenate([np.real(coordinates), np.imag(coordinates), rest])
+        return np.concatenate([coordinates.real, coordinates.imag, rest])
+
+    def _adi_on_diagonal(self, T: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nodes = self._nodes[:, None]
+        solved = -1 / (self._slopes[:, None] * T + nodes.conj())
+        blaschke = np.cumprod((T - nodes) * solved, axis=0)
+        solved[1:] *= blaschke[:-1]
+        return np.tensordot(solved, B[:, :, None] * C.T[:, None], 1), blaschke[-1][:, None] * B
+
+    def _adi_on_triangle(self, T: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shifted = np.array(T, dtype=complex, order='F')
+        coordinates = []
+        for node, slope in zip(self._nodes, self._slopes, strict=True):
+            np.fill_diagonal(shifted, T.diagonal() + node.conj() / slope)
+            X = spla.blas.ztrsm(-1 / slope, shifted, B)
+            np.fill_diagonal(shifted, T.diagonal() - node)
+            B = spla.blas.ztrmm(1, shifted, X)
+            coordinates.append((C @ X).T)
+        return np.array(coordinates), B
 
 
 def _series_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ _R = TypeVar('_R', bound=Reduction)
 def with_measured_error(full: Source, surrogate: Surrogate, result: _R) -> _R:
     """Return a result whose error is measured anew, if its matrices are ill-conditioned or lose digits when stored."""
     window = full.window
-    result = _as_stored(window, surrogate.system, result)
+    result = as_stored(window, surrogate.system, result)
     try:
         accurate = np.isfinite(result.error) and _in_better_coordinates(full, surrogate, result)
     except INFINITE_NORM_ERRORS:
@@ -56,8 +56,10 @@ def _in_better_coordinates(full: Source, surrogate: Surrogate, result: Reduction
     return in_good_coordinates(result.rom, full.window)
 
 
-def _as_stored(window: Window, system: System, result: _R) -> _R:
+def as_stored(window: Window, system: System, result: _R) -> _R:
     """Include the round-off of adding the identity to `A`, which a pyMOR model in discrete time needs."""
+    if not window.time_domain.is_discrete:
+        return result
     rom = result.rom
     stored = window.time_domain.stored_system(rom)
     change_of_modes = np.abs(stored.A - rom.A).max() * pole_sensitivity(window, rom.poles).max()
@@ -76,7 +78,4 @@ def in_good_coordinates(system: System, window: Window) -> ProjectedSurrogate:
 
 def is_well_conditioned(rom: System, window: Window, error: float, size: float) -> bool:
     """Tell whether the round-off of evaluating a system is small beside `error`, or beside ε times `size`."""
-    try:
-        return evaluation_error(rom, window) <= max(ERROR_FRACTION / 2 * error, 64 * EPS * size)
-    except INFINITE_NORM_ERRORS:
-        return False
+    return evaluation_error(rom, window) <= max(ERROR_FRACTION / 2 * error, 64 * EPS * size)

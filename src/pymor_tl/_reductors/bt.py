@@ -16,6 +16,7 @@ from pymor_tl._problem.reductions.given_gramians import GivenGramians, hankel_sv
 from pymor_tl._problem.reductions.truncation_order import errors_up_to, order_for_tolerance, stable_truncation
 from pymor_tl._reductors.base import WindowedReductor
 from pymor_tl._reductors.to_output_error import ToOutputError
+from pymor_tl._surrogates.accuracy import ROUND_OFF
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._windows.public import FrequencyBand, TimeInterval, public_window
 
@@ -73,7 +74,8 @@ class _BTReductor(ToOutputError, GenericBTReductor):
         """
         stable = optional_truth_value(stable, 'stable')
         problem = self._truncation_problem(False, keep_unstable)
-        errors, surrogates = zip(*errors_up_to(problem, max(1, problem.largest_order - 1), stable), strict=True)
+        largest = max(1, problem.largest_order - 1)
+        errors, surrogates = zip(*errors_up_to(problem, largest, stable, ROUND_OFF), strict=True)
         problem.full.report_error(surrogates[np.argmin(errors)], min(errors))
         return np.array(errors)
 

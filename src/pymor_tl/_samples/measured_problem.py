@@ -38,6 +38,8 @@ class MeasuredProblem(Problem):
     def checks_growth(self) -> bool:
         return False
 
+    has_own_gramians = False
+
     @cached_property
     def _fitted(self) -> Problem:
         """The problem for the rational fit, on the continuous window."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import Self
 
@@ -17,7 +17,7 @@ import scipy.linalg as spla
 
 from pymor_tl._algorithms.levenberg_marquardt import DampingSchedule, LocalModel, levenberg_marquardt
 from pymor_tl._base.progress import log_progress
-from pymor_tl._base.runtime import one_blas_thread
+from pymor_tl._base.runtime import side_by_side
 from pymor_tl._dense.linalg import EPS, norm
 from pymor_tl._structured.error_jacobian import ErrorJacobian, Target
 from pymor_tl._structured.structure import Structure
@@ -115,10 +115,8 @@ class _Linearization:
 
 def _damped_inverse(J: np.ndarray) -> _DampedInverse:
     """Return a function that solves the least-squares problem of `J` for a residual and a damping of at least 1."""
-    if J.size * min(J.shape) > _CHEAP_SVD:
-        with one_blas_thread.restored():
-            return _by_normal_equations(J)
-    return _by_normal_equations(J) if EPS * norm(J)**2 < _NEGLIGIBLE else _by_svd(J)
+    is_cheap = J.size * min(J.shape) <= _CHEAP_SVD
+    return _by_svd(J) if is_cheap and EPS * norm(J)**2 >= _NEGLIGIBLE else _by_normal_equations(J)
 
 
 def _by_svd(J: np.ndarray) -> _DampedInverse:
@@ -143,7 +141,8 @@ def _by_svd(J: np.ndarray) -> _DampedInverse:
 
 def _by_normal_equations(J: np.ndarray) -> _DampedInverse:
     is_wide = len(J) < J.shape[1]
-    gram = J @ J.T if is_wide else J.T @ J
+    halves = np.array_split(J.T if is_wide else J, 2)
+    gram = np.add(*side_by_side([partial(np.matmul, X.T, X) for X in halves], min(J.shape)))
     round_off = EPS * np.trace(gram)
 
     @cache

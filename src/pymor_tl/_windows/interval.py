@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from pymor_tl._base.progress import log_progress
+from pymor_tl._base.runtime import side_by_side
 from pymor_tl._dense.linalg import compress, split_rows
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.system import System
@@ -129,8 +131,8 @@ class ContinuousImpulseWindow(ImpulseWindow):
         oscillations = max(system.order / system.B.shape[1] for system in systems)
         doublings = max(_LEAST_DOUBLINGS, int(math.log2(oscillations)))
         early = fastest.exp.halvings(self.length / 2**doublings)
-        samples = []
-        for system in systems:
+
+        def sampled(system: System) -> np.ndarray:
             start = self.first_state(system)
             X = system.exp(early[0]) @ start
             for j in range(doublings):
@@ -139,8 +141,9 @@ class ContinuousImpulseWindow(ImpulseWindow):
             for step in early[1:]:
                 X = system.exp(step) @ start * np.sqrt(step / 2)
                 parts += [X, system.exp(max(step / 2, early[-1])) @ X]
-            samples.append(check_overflow(self, np.hstack(parts)))
-        return samples
+            return check_overflow(self, np.hstack(parts))
+
+        return side_by_side([partial(sampled, system) for system in systems], min(system.order for system in systems))
 
     def peak_times(self, poles: np.ndarray) -> np.ndarray:
         return np.where(poles.real > 0, self.high, self.low)

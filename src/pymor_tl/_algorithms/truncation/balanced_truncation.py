@@ -8,6 +8,7 @@ usual integrals, taken over the window alone. On `[0, τ]` they solve
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.reduction import Bases, Reduction
 from pymor_tl._base.cache import kept_with
+from pymor_tl._base.runtime import side_by_side
 from pymor_tl._dense.linalg import EPS, nonzero, row_norms, svd
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
@@ -30,6 +32,8 @@ class Balancing(NamedTuple):
     """All Hankel singular values, divided by the largest."""
     V: np.ndarray
     W: np.ndarray
+    projection: tuple[np.ndarray, ...]
+    """`Wᵀ V`, `Wᵀ A V`, `Wᵀ B` and `C V`."""
 
     @classmethod
     def of(cls, system: System, window: Window) -> Balancing:
@@ -41,11 +45,12 @@ class Balancing(NamedTuple):
 
 
 @kept_with('system')
-def _balancing(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+def _balancing(system: System, window: Window) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, tuple]:
     """Take the steps of balanced truncation that serve all orders."""
     # Step 1: the Gramians P = Zc Zcᵀ and Q = Zo Zoᵀ. The factors are scaled, so that their product cannot overflow.
-    Zc, size_c = _normalized(window.gramian_factor(system))
-    Zo, size_o = _normalized(observability_window(window).gramian_factor(system.dual))
+    factors = side_by_side([partial(window.gramian_factor, system),
+                            partial(observability_window(window).gramian_factor, system.dual)], system.order)
+    (Zc, size_c), (Zo, size_o) = map(_normalized, factors)
     # Step 2: the Hankel singular values, from Zoᵀ Zc = U Σ Yᵀ.
     U, sigma, Yt = svd(Zo.T @ Zc)
     rank = np.count_nonzero(sigma > EPS / 8 * (row_norms(Zo) @ row_norms(Zc)))
@@ -54,21 +59,23 @@ def _balancing(system: System, window: Window) -> tuple[float, np.ndarray, np.nd
     scale = np.sqrt(size_c) / np.sqrt(size_o)
     V = Zc @ Yt[:rank].T * (scale / roots)
     W = Zo @ U[:, :rank] / (scale * roots)
-    return sigma[0] * size_c * size_o, sigma / nonzero(sigma[0]), V, W
+    # Step 4: the balanced system.
+    projection = W.T @ V, W.T @ (system.A @ V), W.T @ system.B, system.C @ V
+    return sigma[0] * size_c * size_o, sigma / nonzero(sigma[0]), V, W, projection
 
 
 def balanced_truncation(balancing: Balancing, order: int) -> Reduction:
     """Keep the first `order` balanced states, or all that are above round-off."""
     if balancing.rank == 0:
         return zero_projection(balancing.system)
-    # Step 4: the truncated bases. The weakest states are biorthogonal only to ε σ₁ / σ, so Wᵀ V = I is restored.
-    V = balancing.V[:, :order]
-    W = balancing.W[:, :order]
-    W = solve(W.T @ V, W.T).T
-    if V.shape[1] > 1 and not np.isfinite(W).all():  # The last state is round-off.
-        return balanced_truncation(balancing, V.shape[1] - 1)
-    # Step 5: the projection Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V.
-    return Reduction(balancing.system.project(V, W), bases=Bases(V, W))
+    # Step 5: its leading blocks. The weakest states are biorthogonal only to ε σ₁ / σ, so Wᵀ V = I is restored.
+    E, A, B, C = balancing.projection
+    r = min(order, balancing.rank)
+    inverse = solve(E[:r, :r], np.eye(r))
+    if r > 1 and not np.isfinite(inverse).all():  # The last state is round-off.
+        return balanced_truncation(balancing, r - 1)
+    return Reduction(System.of(inverse @ A[:r, :r], inverse @ B[:r], C[:, :r]),
+                     bases=Bases(balancing.V[:, :r], balancing.W[:, :r] @ inverse.T))
 
 
 def zero_projection(system: System) -> Reduction:

@@ -30,11 +30,10 @@ def truncation(full: WindowedSystem, order: int) -> Reduction:
 
 def for_all_gramians(full: WindowedSystem, order: int, reduce: Callable[[Window, int], Reduction]) -> list[Reduction]:
     """Reduce with each kind of Gramians that may be best. `reduce` takes their window and an order."""
-    if not (order and full.norm):
-        return []
-    results = [_without_round_off(full, gramians, order, reduce)
-               for gramians in dict.fromkeys(balancing_windows(full.window))
-               if Balancing.of(full.system, gramians).rank]
+    # The Gramians come first, since they are computed side by side and give the norm too.
+    windows = [each for each in dict.fromkeys(balancing_windows(full.window))
+               if order and Balancing.of(full.system, each).rank and full.norm]
+    results = [_without_round_off(full, gramians, order, reduce) for gramians in windows]
     for gramians in more_stable_windows(full.window):
         if results and results[-1].error == np.inf:
             results.append(_without_round_off(full, gramians, order, reduce))
@@ -45,18 +44,9 @@ def _without_round_off(full: WindowedSystem, gramians: Window, order: int,
                        reduce: Callable[[Window, int], Reduction]) -> Reduction:
     balancing = Balancing.of(full.system, gramians)
     result = reduce(gramians, min(order, balancing.rank))
-    smaller = (reduce(gramians, weak) for weak in weak_orders(balancing, order))
-    return next((each for each in smaller if is_as_good(each.error, result.error, full.norm)), result)
-
-
-def weak_orders(balancing: Balancing, order: int) -> range:
-    """Return the orders below `order` that leave out only states which may be round-off."""
-    return range(np.count_nonzero(balancing.ratios > _ROUND_OFF_RATIO), min(order, balancing.rank))
-
-
-def is_as_good(error: float, with_weak_states: float, size: float) -> bool:
-    """Tell whether weak states fail to halve an error. `size` is the norm of the system."""
-    return error <= max(2 * with_weak_states, EXACT_ERROR * size)
+    weak_orders = range(np.count_nonzero(balancing.ratios > _ROUND_OFF_RATIO), min(order, balancing.rank))
+    as_good = max(2 * result.error, EXACT_ERROR * full.norm)
+    return next((smaller for weak in weak_orders if (smaller := reduce(gramians, weak)).error <= as_good), result)
 
 
 def _measured_truncation(full: WindowedSystem, gramians: Window, order: int) -> Reduction:

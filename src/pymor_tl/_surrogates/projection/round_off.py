@@ -17,7 +17,7 @@ from pymor_tl._dense.system import System
 from pymor_tl._surrogates.criteria import UNKNOWN_DISCREPANCY, Criterion, Discrepancy, difference
 from pymor_tl._surrogates.projection.shifted_solves import ReferenceSolution
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
-from pymor_tl._windows.interface import Window
+from pymor_tl._windows.interface import INFINITE_NORM_ERRORS, Window
 from pymor_tl._windows.system_norms import sampled_distance
 from pymor_tl._windows.time_scales import pole_sensitivity
 
@@ -39,7 +39,10 @@ def round_off_estimate(surrogate: ProjectedSurrogate, reference: ProjectedSurrog
 @kept_with('system')
 def evaluation_error(system: System, window: Window) -> float:
     """Estimate the absolute round-off of evaluating the outputs of a system on a window."""
-    return _MARGIN * sampled_distance(window, system, system.perturbed())
+    try:
+        return _MARGIN * sampled_distance(window, system, system.perturbed())
+    except INFINITE_NORM_ERRORS:
+        return np.inf
 
 
 def mismatch(surrogate: ProjectedSurrogate, poles: np.ndarray, references: Sequence[ReferenceSolution], window: Window,
