@@ -6,10 +6,9 @@ Each time runs from a new model to the result. The line of a case is that with t
 runs, and of more if they take less than ten seconds together.
 """
 
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
-from pymor.algorithms.pod import pod
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
 
@@ -18,25 +17,22 @@ from models import MissingFileError, argument_parser, load
 from parametric_models import thermal_block
 
 
-def timed(function, *arguments, **options):
-    start = perf_counter()
-    return function(*arguments, **options), perf_counter() - start
+def timed(function, *arguments, clock=perf_counter):
+    start = clock()
+    return function(*arguments), clock() - start
 
 
-def pod_of_simulations(fom, space, order):
-    snapshots = fom.solution_space.empty()
-    for mu in space.sample_randomly(16):
-        snapshots.append(fom.solve(mu))
-    return pod(snapshots, modes=order)
+def pod_of_simulations(fom):
+    snapshots = [fom.solve(mu).to_numpy() for mu in fom.parameters.space(0.1, 10).sample_randomly(16)]
+    return np.linalg.svd(np.hstack(snapshots), full_matrices=False)
 
 
 def parametric(folder):
-    fom = thermal_block(steps=100)
-    space = fom.parameters.space(0.1, 10)
-    _, reference = timed(pod_of_simulations, fom, space, 10)
+    """In CPU time."""
+    _, reference = timed(pod_of_simulations, thermal_block(steps=100), clock=process_time)
     rng = np.random.default_rng(0)
     reductor = tl.ParametricReductor(thermal_block(steps=100), 0.1, list(10**rng.uniform(-1, 1, (256, 4))))
-    _, seconds = timed(reductor.reduce, 10)
+    _, seconds = timed(reductor.reduce, 10, clock=process_time)
     return seconds, reference, reductor.rms_error
 
 
@@ -52,8 +48,6 @@ def error_bounds(folder):
     _, reference = timed(tl.TLBTReductor(load(folder, 'iss'), 10).reduce, 20)
     errors, seconds = timed(tl.TLBTReductor(load(folder, 'iss'), 10).error_bounds)
     return seconds, reference, errors[19]
-
-
 
 
 def tolerance(folder):

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -127,8 +127,8 @@ class AffineStructure(Structure):
     """The coefficients at which the scaling of the unknowns is chosen."""
     window: Window
     arrays: tuple[np.ndarray, ...] = ()
-    thetas: Sequence[ModelParts] = ()
-    """The coefficients for each target."""
+    thetas: Any = None
+    """The coefficients, as `ModelParts` with one row for each target."""
     guarded: Sequence[ModelParts] = ()
     """Coefficients at which the system must stay stable."""
 
@@ -148,7 +148,8 @@ class AffineStructure(Structure):
 
     def for_values(self, thetas: Sequence[ModelParts], stable: Sequence[ModelParts]) -> Self:
         """Return the structure for other targets. It is kept stable at those of `stable` at which it is so now."""
-        return replace(self, thetas=thetas, guarded=[theta for theta in stable if self.is_stable_at(theta)])
+        rows = thetas[0].map(lambda *rows: np.array(rows), *thetas[1:])
+        return replace(self, thetas=rows, guarded=[theta for theta in stable if self.is_stable_at(theta)])
 
     @property
     def is_free(self) -> bool:
@@ -178,37 +179,40 @@ class AffineStructure(Structure):
         return replace(self.start, terms=terms)
 
     @cached_property
-    def _is_member(self) -> bool:
-        return all(map(self.is_stable_at, self.guarded))
+    def _matrices(self) -> np.ndarray:
+        matrices = self.affine_system.matrix(self.thetas)
+        return matrices if all(map(self.is_stable_at, self.guarded)) else np.nan * matrices
+
+    @cached_property
+    def _linearizations(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(zip(*self.affine_system.linearization(self.thetas), strict=True))
 
     def matrix(self, term: int = 0) -> np.ndarray:
-        M = self.affine_system.matrix(self.thetas[term])
-        return M if self._is_member else np.nan * M
+        return self._matrices[term]
 
-    def _weights(self, theta: ModelParts) -> list[float]:
-        """Return the coefficient of each array."""
-        mixed = theta.map(lambda values, kind: values @ kind.mix, self.kinds).flat
-        return [mixed[block][piece] for block, piece, _ in self._layout]
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The coefficients, indexed by array and target."""
+        mixed = self.thetas.map(lambda values, kind: values @ kind.mix, self.kinds).flat
+        return np.array([mixed[block][:, piece] for block, piece, _ in self._layout])
 
     def _gradients(self, G: np.ndarray, term: int) -> list[tuple[float, np.ndarray]]:
         """Return for each array its coefficient, and the gradients by the part of its matrix that it makes up.
 
         For `F Fᵀ` that part is the symmetric one, and the gradients are doubled.
         """
-        theta = self.thetas[term]
-        by_block = self.affine_system.vector_jacobian_product(G, theta).flat
+        by_block = self.affine_system.vector_jacobian_product(G, *self._linearizations[term]).flat
         kinds = self.kinds.flat
-
-        @cache
-        def part(block: int, is_factor: bool) -> np.ndarray:
+        parts = {}
+        for block, is_factor in {(array.block, array.is_factor) for array in self._layout}:
             H = by_block[block]
-            return H + transposed(H) if is_factor else (H - transposed(H)) / 2 if kinds[block].is_skew else H
-
-        return [(weight, part(block, is_factor))
-                for (block, _, is_factor), weight in zip(self._layout, self._weights(theta), strict=True)]
+            parts[block, is_factor] = (H + transposed(H) if is_factor else
+                                       (H - transposed(H)) / 2 if kinds[block].is_skew else H)
+        return [(weight, parts[block, is_factor])
+                for (block, _, is_factor), weight in zip(self._layout, self._weights[:, term], strict=True)]
 
     def vector_jacobian_product(self, G: np.ndarray, term: int = 0) -> list[np.ndarray]:
-        return [weight * (H @ X if array.is_factor else H)
+        return [(H.reshape(-1, len(X)) @ (weight * X)).reshape(H.shape) if array.is_factor else weight * H
                 for array, X, (weight, H) in zip(self._layout, self.arrays, self._gradients(G, term), strict=True)]
 
     def curvatures(self, G: np.ndarray, term: int = 0) -> list[np.ndarray | float]:
@@ -230,9 +234,9 @@ class AffineStructure(Structure):
                           VariableScaling(*sizes_like(x0, error)) if x0.size else None,
                           [VariableScaling(outputs, seen * heights / rate**k) for k in range(len(C))],
                           VariableScaling(outputs, inputs)).flat
-        weights = nonzero(row_norms(np.column_stack(list(map(self._weights, self.thetas)))))
+        weights = nonzero(row_norms(self._weights)) / np.sqrt(self._weights.shape[1])
         scales = []
-        for (block, _, is_factor), weight in zip(self._layout, weights / np.sqrt(len(self.thetas)), strict=True):
+        for (block, _, is_factor), weight in zip(self._layout, weights, strict=True):
             if is_factor:
                 sizes = np.maximum(changes[block], np.diag(pencil[block]))
                 scales.append(VariableScaling(changes[block] / np.sqrt(sizes * weight)))

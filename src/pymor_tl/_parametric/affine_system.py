@@ -66,8 +66,8 @@ class AffineSystem:
         return self.size * len(self.terms.C)
 
     def at(self, theta: ModelParts) -> ModelParts:
-        """Return the matrices for the coefficients `theta`."""
-        return self.terms.map(lambda X, coefficients: X.transpose(1, 2, 0) @ coefficients, theta)
+        """Return the matrices for the coefficients `theta`, or stacks of them for rows of coefficients."""
+        return self.terms.map(lambda X, coefficients: np.einsum('...k,kij->...ij', coefficients, X), theta)
 
     def unknowns(self, states: np.ndarray) -> np.ndarray:
         """Return `x` for columns of states in the standard form of :meth:`matrix`."""
@@ -79,30 +79,34 @@ class AffineSystem:
         size = self.size
         order = self.order
         inputs = order + B.shape[-1]
-        M = np.zeros((order + len(D), inputs + x0.shape[-1]))
-        M[order - size:order, :inputs] = solve(leading, np.hstack([*(-P for P in lower), B]))
-        M[order:, :inputs] = np.hstack([*C, D])
-        M[:size, inputs:] = x0
-        M[:, :size] /= self.rates
-        M[:order - size, size:order] = np.eye(order - size) * self.rates
-        M[:order, :order] -= self.shift * np.eye(order)
+        M = np.zeros((*D.shape[:-2], order + D.shape[-2], inputs + x0.shape[-1]))
+        M[..., order - size:order, :inputs] = _inverse(leading) @ np.concatenate([*(-P for P in lower), B], axis=-1)
+        M[..., order:, :inputs] = np.concatenate([*C, D], axis=-1)
+        M[..., :size, inputs:] = x0
+        M[..., :size] /= self.rates
+        M[..., :order - size, size:order] = np.eye(order - size) * self.rates
+        M[..., :order, :order] -= self.shift * np.eye(order)
         return M
 
-    def vector_jacobian_product(self, G: np.ndarray, theta: ModelParts) -> ModelParts:
-        """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by :meth:`at`."""
+    def linearization(self, theta: ModelParts) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inverse of the leading matrix, and its product with the others of the differential equation."""
         (*lower, leading), B, *_ = self.at(theta)
+        inverse = _inverse(leading)
+        return inverse, inverse @ np.concatenate([*lower, -B], axis=-1)
+
+    def vector_jacobian_product(self, G: np.ndarray, inverse: np.ndarray, solved: np.ndarray) -> ModelParts:
+        """Turn gradients by :meth:`matrix`, stacked along the first axis of `G`, into gradients by :meth:`at`.
+
+        The other arguments are the :meth:`linearization`.
+        """
         size = self.size
         order = self.order
-        inputs = order + B.shape[-1]
-        G = G.copy()
-        G[..., :size] /= self.rates
-        inverse = solve(leading, np.eye(size))
+        inputs = solved.shape[-1]
+        G = G / np.append(np.broadcast_to(self.rates, size), np.ones(G.shape[-1] - size))
         H = inverse.T @ G[..., order - size:order, :inputs]
-        by_leading = H @ (inverse @ np.hstack([*lower, -B])).T
-        cuts = np.arange(size, order + 1, size)
-        *by_lower, by_B = np.split(H, cuts, axis=-1)
-        *by_C, by_D = np.split(G[..., order:, :inputs], cuts, axis=-1)
-        return ModelParts([*(-X for X in by_lower), by_leading], by_B, G[..., :size, inputs:], by_C, by_D)
+        blocks = [slice(start, start + size) for start in range(0, order, size)]
+        return ModelParts([*(-H[..., block] for block in blocks), H @ solved.T], H[..., order:], G[..., :size, inputs:],
+                          [G[..., order:, block] for block in blocks], G[..., order:, order:inputs])
 
     def projected(self, V: np.ndarray, W: np.ndarray, theta: ModelParts) -> AffineSystem:
         """Return the Petrov-Galerkin projection. The initial state is projected with the leading matrix at `theta`."""
@@ -132,3 +136,11 @@ class AffineSystem:
         W = W @ Q
         rates = nonzero(np.maximum(np.sqrt(np.abs(np.diag(T))), slowest)) if self.order > self.size else 1.
         return replace(self.projected(V, W, theta), rates=rates), V, W
+
+
+def _inverse(X: np.ndarray) -> np.ndarray:
+    """Invert a matrix or a stack of them. The result is not finite if any is singular."""
+    try:
+        return np.linalg.inv(X)
+    except np.linalg.LinAlgError:
+        return np.nan * X

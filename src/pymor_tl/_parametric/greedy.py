@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,8 @@ class GreedySurrogate:
         self.solves = 0
         self._public = window
         self._logger = logger
-        self._unused = list(region.extremes)
+        self._unused = [(np.inf, mu) for mu in region.extremes]
+        """The extreme values that have not been learnt, each with its last error indicator."""
         self._state_fraction = _STATE_FRACTION
         self._is_exhausted = False
 
@@ -103,7 +105,6 @@ class GreedySurrogate:
 
     def _greedy_choice(self) -> Mu:
         """Return the candidate with the largest error indicator."""
-        candidates = self._unused[:4 * _CANDIDATES] + self.region.fresh(_CANDIDATES)
         coarse = self.galerkin(self.basis.factor, max(1, int(_COARSE * self.affine_system.size)))
 
         def indicator(mu: Mu) -> float:
@@ -113,15 +114,21 @@ class GreedySurrogate:
             for selection in response_selections(self._weighting, self.affine_system):
                 systems = [selection.system(each.matrix(theta), each.order) for each in (self.affine_system, coarse)]
                 try:
-                    outputs, coarse_outputs = selection.window.outputs(systems)
+                    X, Y = selection.window.sample_states(systems)
                 except INFINITE_NORM_ERRORS:
                     return np.inf
-                changes.append(norm(outputs - coarse_outputs) / (norm(outputs) or 1))
+                outputs = systems[0].C @ X
+                changes.append(norm(outputs - systems[1].C @ Y) / (norm(outputs) or 1))
             return math.hypot(*changes)
 
-        chosen = max(candidates, key=indicator)
-        self._unused = [mu for mu in self._unused if mu is not chosen]
-        return chosen
+        best = max(((indicator(mu), mu) for mu in self.region.fresh(_CANDIDATES)), key=itemgetter(0))
+        # The indicators fall as the basis grows, so an extreme whose last one is below the best needs no new one.
+        for k, (last, mu) in sorted(enumerate(self._unused[:4 * _CANDIDATES]), key=lambda entry: -entry[1][0]):
+            if last >= best[0]:
+                self._unused[k] = indicator(mu), mu
+                best = max(self._unused[k], best, key=itemgetter(0))
+        self._unused = [entry for entry in self._unused if entry is not best]
+        return best[1]
 
     def learn(self, mu: Mu, tolerance: float) -> float:
         """Solve the full model at a value, and extend the basis if it misses the tolerance.

@@ -12,6 +12,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_tl._algorithms.optimization.objective import stacked_objective_on
+from pymor_tl._algorithms.truncation.quick_distance import quick_distance
 from pymor_tl._dense.polynomial import Polynomial
 from pymor_tl._dense.port_weights import OneSidedWeight, PortWeights
 from pymor_tl._dense.system import System
@@ -82,8 +83,8 @@ class ParameterSample:
     def _error(self, affine_system: AffineSystem) -> float:
         M = affine_system.matrix(self.theta)
         try:
-            errors = [window_distance(selection.window, system,
-                                      selection.system(M, affine_system.order)) / window_norm(selection.window, system)
+            errors = [_distance(selection.window, system, selection.system(M, affine_system.order))
+                      / window_norm(selection.window, system)
                       for selection, system in self.responses]
         except INFINITE_NORM_ERRORS:
             return np.inf
@@ -96,6 +97,10 @@ class ParameterSample:
             weight = response.norm / window_norm(selection.window, system)
             self._targets.append(Target(response, system.feedthrough, selection.ports, weight))
         return self._targets
+
+
+def _distance(window: Window, system: System, rom: System) -> float:
+    return (window_distance if system.D or rom.D else quick_distance)(window, system, rom)
 
 
 def rms_reaches(bound: float, affine_system: AffineSystem, values: list[ParameterSample]) -> bool:

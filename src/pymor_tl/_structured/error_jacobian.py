@@ -7,6 +7,7 @@ the coefficient of each function is `Re(leftᵀ δM right)`. A conjugate pair ha
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,8 +79,7 @@ class _GramFactor(NamedTuple):
 
     def coordinates(self, products: np.ndarray) -> np.ndarray:
         """Return a vector's coordinates in the orthonormal basis, from its inner products with the functions."""
-        return spla.solve_triangular(self.R[:, self.independent], products[self.independent], trans='T',
-                                     check_finite=False)
+        return spla.blas.dtrsv(self.R[:, self.independent], products[self.independent], trans=1)
 
 
 def check_size(order: int, inputs: int, outputs: int, fits_feedthrough: bool) -> None:
@@ -107,30 +107,32 @@ class ErrorJacobian:
         (A, B), (C, D) = quarters(M, order)
         if not np.isfinite(M).all():
             return
-        poles, X = np.linalg.eig(A)
-        self._all_poles = poles + 0j
-        self._X = X + 0j
-        self._Y = solve(X + 0j, np.eye(order) + 0j)
+        poles, self._X = np.linalg.eig(A)
+        if not poles.imag.any():
+            poles, self._X = poles.real, self._X.real
+        self._all_poles = poles
+        self._Y = solve(self._X, np.eye(order))
         self._b = target.ports.inputs((self._Y @ B).T).T
         self._c = target.ports.outputs(C @ self._X).T
         self._D = target.ports(D) - target.D
         self._upper = poles.imag >= 0
-        self.poles = self._all_poles[self._upper]
+        self.poles = poles[self._upper] + 0j
         # These factors take a scaled mode to its term in the relative response. A pair counts twice.
         self._scales = mode_scales(response.window, self.poles) * (1 + (self.poles.imag > 0)) / response.norm
+        self._residues = (self._scales * khatri_rao(self._b[self._upper].T, self._c[self._upper].T)).T
         self._samples = response.sample_any(self.poles, 1)
         if self._samples is not None:
             self._residual = self._residual_on(self._samples, slice(None))
             # Residues that cancel are lost again when the model is evaluated.
-            sizes = np.linalg.norm(self._samples.modes[0], axis=0) * np.abs(self._scales)
-            noise = EPS * sizes @ (row_norms(self._b) * row_norms(self._c))[self._upper]
-            self.error = target.weight * float(np.nan_to_num(np.hypot(norm(self._residual), noise), nan=np.inf))
+            noise = EPS * row_norms(self._samples.modes[0].T) @ row_norms(self._residues)
+            error = target.weight * math.hypot(norm(self._residual), noise)
+            self.error = np.inf if math.isnan(error) else error
 
     def _residual_on(self, samples: ModeSamples, own: slice) -> np.ndarray:
         """Return the residual with one row for each coordinate. `own` selects this system's modes in the samples."""
-        residues = khatri_rao(self._b[self._upper].T, self._c[self._upper].T).T
-        direct = samples.feedthrough().real * self._D.T.ravel() / self._target.response.norm
-        fitted = (samples.modes[0][:, own] @ (self._scales[:, None] * residues)).real + direct
+        fitted = (samples.modes[0][:, own] @ self._residues).real
+        if self._D.any():
+            fitted = fitted + samples.feedthrough().real * self._D.T.ravel() / self._target.response.norm
         return samples.response.reshape(fitted.shape) - fitted
 
     def _functions(self, samples: ModeSamples, own: slice) -> np.ndarray:
@@ -141,10 +143,10 @@ class ErrorJacobian:
     @cached_property
     def _factors(self) -> _Factors:
         """The functions of all modes, followed by those of `D` if the window includes it."""
-        of_modes = self._mode_factors()
-        paired = self.poles[of_modes.x % len(self.poles)].imag != 0
-        x, y, c, left, right = (X[paired] for X in of_modes)
-        parts = [of_modes, _Factors(x, 1j * y, c, -1j * left, right)]
+        parts = [self._mode_factors()]
+        if (paired := self.poles[parts[0].x % len(self.poles)].imag != 0).any():
+            x, y, c, left, right = (X[paired] for X in parts[0])
+            parts.append(_Factors(x, 1j * y, c, -1j * left, right))
         if self._target.response.window.includes_feedthrough:
             parts.append(self._feedthrough_factors())
         return _Factors(*map(np.concatenate, zip(*parts, strict=True)))
@@ -166,7 +168,7 @@ class ErrorJacobian:
         each = inputs.stop + len(output_weights)
 
         def repeated(X: np.ndarray, zeros: int = 0) -> np.ndarray:
-            result = np.zeros((count, each, X.shape[1] + zeros), dtype=complex)
+            result = np.zeros((count, each, X.shape[1] + zeros), dtype=X.dtype)
             result[:, :, :X.shape[1]] = X[self._upper, None]
             return result
 
@@ -177,7 +179,7 @@ class ErrorJacobian:
         c = repeated(self._c)
         c[:, outputs] = np.eye(len(output_weights))
         # A change of A turns each eigenvector towards the others, in inverse proportion to the gap between the poles.
-        gaps = self.poles[:, None] - self._all_poles
+        gaps = self._all_poles[self._upper, None] - self._all_poles
         inverse = (gaps.conj() / nonzero(np.abs(gaps)**2 + (_SAME_POLE * np.abs(self.poles[:, None]))**2))[:, None]
         left = repeated(self._Y, zeros=output_weights.shape[1])
         left[:, outputs, :order] = (self._c.T * inverse) @ self._Y
@@ -199,8 +201,12 @@ class ErrorJacobian:
     @cached_property
     def _root(self) -> _GramFactor:
         which, y, c, _, _ = self._factors
+        functions = self._own_functions
+        if not self.poles.imag.any():
+            gram = functions.real.T @ functions.real
+            return _GramFactor.of(gram[which][:, which] * (y @ y.T).real * (c @ c.T).real)
         # Re(u) · Re(v) is half the real part of u · v + ū · v.
-        plain, conjugate = (X[which][:, which] for X in _complex_grams(self._own_functions))
+        plain, conjugate = (X[which][:, which] for X in _complex_grams(functions))
         gram = plain * (y @ y.T) * (c @ c.T) + conjugate * (y.conj() @ y.T) * (c.conj() @ c.T)
         return _GramFactor.of(gram.real / 2)
 
@@ -234,7 +240,7 @@ class ErrorJacobian:
         """Return the Jacobian: for each function of the orthonormal basis, the gradient of its coefficient by `M`."""
         _, _, _, left, right = self._factors
         products = np.stack([left.real, -left.imag], axis=2) @ np.stack([right.real, right.imag], axis=1)
-        return np.tensordot(self._target.weight * self._root.R, products, 1)
+        return (self._target.weight * self._root.R @ products.reshape(len(left), -1)).reshape(-1, *products.shape[1:])
 
 
 def _complex_grams(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

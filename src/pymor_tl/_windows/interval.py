@@ -69,7 +69,8 @@ class ImpulseWindow(SimpleWindow):
         exponents = self.time_domain.exponents(poles)
         log_size = np.maximum(exponents.real * panels[:, :1], exponents.real * panels[:, 1:])
         log_size -= np.maximum(exponents.real * self.length, 0)
-        return log_size, np.minimum(NODES * np.log(np.abs(exponents) * np.diff(panels) / 4) - math.lgamma(NODES + 1), 0)
+        widths = panels[:, 1:] - panels[:, :1]
+        return log_size, np.minimum(NODES * np.log(np.abs(exponents) * widths / 4) - math.lgamma(NODES + 1), 0)
 
 
 class ContinuousImpulseWindow(ImpulseWindow):
@@ -174,7 +175,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         return check_overflow(self, samples)
 
     def modes_at(self, rule: QuadratureRule, poles: np.ndarray, derivatives: int) -> list[np.ndarray]:
-        poles = poles[:, None, None]
+        poles = (poles if poles.imag.any() else poles.real)[:, None, None]  # Real ones take a fifth of the time.
         peaks = np.where(poles.real > 0, self.length, 0)
         # Complex exponentials are expensive. On panels of equal width the modes differ only by a factor, which is taken
         # at the node where the mode is largest.
@@ -182,7 +183,7 @@ class ContinuousImpulseWindow(ImpulseWindow):
         first, kind = rule.kinds
         shapes = _decaying((rule.nodes[first] - anchors[:, first]) * poles) * rule.roots[first]
         values = [shapes[:, kind] * _decaying((anchors - peaks) * poles)]
-        times = rule.nodes - peaks + 0j
+        times = rule.nodes - peaks
         for _ in range(derivatives):
             values.append(values[-1] * times)
         return [X.reshape(len(poles), -1).T for X in values]

@@ -100,12 +100,14 @@ def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
     count = len(panels)
     while len(panels):
         split = too_wide(panels).reshape(len(panels), -1).any(axis=1)
+        if not split.any():
+            return np.concatenate([*done, panels])
         split &= panels[:, 1] - panels[:, 0] > _NARROWEST * panels[:, 1]
         count += int(np.count_nonzero(split))
         if count > limit:
             return None
         done.append(panels[~split])
-        panels = halve(panels[split]) if split.any() else panels[:0]
+        panels = halve(panels[split])
     return np.concatenate(done)
 
 

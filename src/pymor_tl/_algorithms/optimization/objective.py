@@ -271,11 +271,13 @@ class StackedObjective(Objective):
 
     def blocks(self, poles: np.ndarray, derivatives: int) -> list[tuple[ModeSamples, slice]] | None:
         """Return the samples of each term with its inputs, in the scales of the whole window."""
-        logs = log_mode_scales(self.window, poles)
         blocks = []
         for term, inputs in self.terms:
             if (samples := term.sample_any(poles, derivatives)) is None:
                 return None
+            if term.window is self.window and not term.derivative_offsets(poles).any():
+                return [(samples, inputs)]
+            logs = log_mode_scales(self.window, poles)
             response = samples.response * (term.factor * term.norm / self.norm)
             feedthrough = partial(_scaled_feedthrough, term, samples)
             blocks.append((samples._replace(response=response, modes=_rescaled(term, samples, poles, logs),

@@ -64,7 +64,8 @@ def _over_all_time(window: AllTimeWindow, system: System, rom: System) -> float:
 @quick_distance.register
 def _on_an_interval(window: ContinuousImpulseWindow, system: System, rom: System) -> float:
     """Apply Simpson's rule on a grid that resolves the system, and refine that until it resolves the difference."""
-    poles = system.poles
+    # No mode turns faster than the norm of the skew part (Bendixson), which spares a symmetric system its poles.
+    poles = system.poles if norm(system.A - system.A.T) * window.length > 1 else np.zeros(1)
     turn = np.max(np.abs(poles.imag) / np.maximum(-poles.real / _LIFETIME, 2 / window.length))
     steps = 2**math.ceil(math.log2(max(turn / _STEP_ANGLE, _LEAST_STEPS)))
     octaves = math.ceil(math.log2(max(system.exp.radius * window.length / steps / _FIRST_STEP, 2)))
