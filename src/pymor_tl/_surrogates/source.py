@@ -119,12 +119,13 @@ class Source(ABC, Generic[_A]):
         """Return a surrogate's system with `D`, if the window includes that."""
         return _with_feedthrough(system, self.D) if self.window.includes_feedthrough and self.D else system
 
-    def refined(self, surrogate: _A, error: float, criterion: Criterion | None = None) -> _A | None:
+    def refined(self, surrogate: _A, error: float, criterion: Criterion | None = None,
+                acceptable: float = 0.) -> _A | None:
         """Return a surrogate on which a relative `error` can be measured, or `None` if no better one is of use."""
         needed = ERROR_FRACTION * error
         if surrogate.limit or surrogate.error <= needed:
             return None
-        return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion)
+        return self.surrogate(max(needed, _LARGEST_STEP * surrogate.error), criterion, acceptable)
 
 
 @kept_with('system')

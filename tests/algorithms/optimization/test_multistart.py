@@ -8,7 +8,10 @@ import pytest
 import scipy.linalg as spla
 
 import pymor_tl as tl
+from pymor_tl._algorithms.optimization.best_minimum import BestMinimum
 from pymor_tl._algorithms.optimization.derivatives.quadratic_model import DenseQuadraticModel
+from pymor_tl._algorithms.optimization.fhirka import FhirkaOptions
+from pymor_tl._algorithms.optimization.initial_guesses import QUICK
 from pymor_tl._algorithms.optimization.multistart import Multistart
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
@@ -19,7 +22,7 @@ from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.public import as_window
-from reference import lti
+from reference import lti, standard
 from tables import model, published
 
 pytestmark = pytest.mark.usefixtures('quiet')
@@ -123,3 +126,12 @@ def test_expensive_refinement_ends_once_it_only_creeps():
     cheap, expensive = Creeping(descent.objective), Creeping(descent.objective)
     expensive.cost = MOST_WORK
     assert len(Multistart(expensive, 4).refine(start, 80)[0]) < len(Multistart(cheap, 4).refine(start, 80)[0])
+
+
+def test_pruning_a_larger_truncation_finds_fast_modes_with_tiny_hankel_singular_values():
+    B = np.random.default_rng(0).normal(size=(60, 8))
+    slow = lti(-np.diag(np.geomspace(1, 300, 60)), B, B.T)
+    fast = lti(-np.diag(np.geomspace(1e8, 1e9, 8)), 1000 * np.eye(8), 1000 * np.eye(8))
+    by_hand = tl.h2_error(slow, tl.TLBTReductor(slow, 1).reduce(18), 1)
+    full = WindowedSystem(System.of(*standard(slow + fast)[:3]), as_window(tl.TimeInterval(1), 0))
+    assert BestMinimum([], FhirkaOptions(26, Parametrization(), False, QUICK, 0))(full).error < by_hand

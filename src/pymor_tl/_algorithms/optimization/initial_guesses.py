@@ -7,13 +7,16 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from pymor_tl._algorithms.irka import IrkaOptions, best_iterate, irka
 from pymor_tl._algorithms.optimization.multistart import DESCENT_TOL
 from pymor_tl._algorithms.reduction import Start
 from pymor_tl._algorithms.sylvester import has_sylvester_equation
-from pymor_tl._algorithms.truncation.balanced_truncation import balanced_truncation
+from pymor_tl._algorithms.truncation.balanced_truncation import Balancing, balanced_truncation
 from pymor_tl._algorithms.truncation.best_truncation import best_truncation
 from pymor_tl._algorithms.windowed_system import WindowedSystem
+from pymor_tl._dense.linalg import row_norms
 from pymor_tl._dense.pole_residue import Modes
 from pymor_tl._dense.system import System
 from pymor_tl._windows.all_time import WindowWithOutside
@@ -23,6 +26,7 @@ _IRKA_RESPONSES = 15_000
 # One descent with this exponent of the size does about as well as the rising penalties, in a fifth of the time.
 _STABILIZING_EXPONENT = 0.03
 _EXPENSIVE_ORDER = 40  # From this order on the steps are expensive, and its tolerance grows with the fourth power.
+_MISSED_SHARE = 4  # A truncation misses a mode if it drops this multiple of what the best states would.
 _LOOSEST_TOL = 0.3  # Its largest tolerance, for the fall of the squared error over a few steps.
 
 
@@ -84,5 +88,19 @@ def first_poles(full: WindowedSystem, order: int, effort: SearchEffort, given: l
     truncations = (Modes.of(balanced_truncation(balancing, size).rom) for size in orders)
     yield from (start.modes for start in given)
     yield from islice(truncations, 1)
+    if orders and (ample := _order_with_all_gains(balancing, order)) > order + max(SEARCH.extra_orders):
+        yield Modes.of(balanced_truncation(balancing, ample).rom)
     yield from map(Modes.of, projections[-1:])
     yield from truncations
+
+
+def _order_with_all_gains(balancing: Balancing, order: int) -> int:
+    """Return the order of a truncation that holds what the best `order` states add to the H2 norm.
+
+    A fast mode has a small Hankel singular value even where it dominates that norm, and no descent leads to it. The
+    shares `σ ‖b‖ ‖c‖` are those of Kabamba, *Balanced gains and their significance for L2 model reduction*.
+    """
+    _, _, B, C = balancing.projection
+    shares = balancing.ratios[:balancing.rank] * row_norms(B) * row_norms(C.T)
+    tails = np.cumsum(shares[::-1])
+    return int(np.count_nonzero(tails > _MISSED_SHARE * np.sort(shares)[:-order].sum()))

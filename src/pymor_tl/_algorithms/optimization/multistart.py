@@ -11,6 +11,7 @@ from pymor_tl._algorithms.optimization.trail import PathEntry
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 
 _ROUGH_STEPS = 25  # The steps of a descent at an intermediate order, between adding and removing modes.
+_PRUNING_STEPS = 2  # It takes only this many while more than a pair of poles is to be removed.
 _DESCENT_STEPS = 60  # The steps of a descent at the wanted order.
 _REFINEMENT_STEPS = 50  # The final refinement looks for coalescing poles after each this many steps.
 _REGROUP_STEPS = 30  # The steps that it takes from such poles once they are split or joined.
@@ -66,9 +67,9 @@ class Multistart:
         if surplus == 0:
             yield self._local_minimum(iterate)
             return
-        iterate = self.descent.run(iterate, _ROUGH_STEPS, _ROUGH_TOL)
+        iterate = self.descent.run(iterate, _ROUGH_STEPS if surplus <= 2 else _PRUNING_STEPS, _ROUGH_TOL)
         if surplus > 0:
-            options = removals(self.descent, iterate, surplus)[:breadth]
+            options = removals(self.descent, iterate, surplus)[:breadth if surplus <= 2 else 1]
         else:
             options = additions(self.descent, iterate, True, breadth) if surplus < -1 else []
             options = (options + additions(self.descent, iterate, False, breadth))[:breadth]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -18,8 +18,7 @@ from pymor_tl._algorithms.reduction import Start
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.system import System
 from pymor_tl._problem.problem import Problem
-from pymor_tl._problem.refinement import refine_surrogates
-from pymor_tl._surrogates.accuracy import ERROR_FRACTION, ROUND_OFF
+from pymor_tl._surrogates.accuracy import ACCURACY, ERROR_FRACTION, ROUND_OFF
 from pymor_tl._surrogates.surrogate import Surrogate
 from pymor_tl._windows.system_norms import is_stable_on
 
@@ -75,13 +74,19 @@ class OptimalReduction:
     def _first_surrogate(self, order: int) -> Surrogate:
         """Return a surrogate for the error that is expected at an order, and for defects below `tol` if it is cheap."""
         full = self.problem.full
-        first = full.surrogate(max(self.tol / 10, ROUND_OFF)) if self.tol < OPTIMALITY_TOL else full.first_surrogate()
-        _, [surrogate] = refine_surrogates([full], lambda one: self.problem.on_window(one).expected_error(order),
-                                           lambda error, _: error, [first])
+        is_strict = self.tol < OPTIMALITY_TOL
+        surrogate = full.surrogate(max(self.tol / 10, ROUND_OFF)) if is_strict else full.first_surrogate()
+        while True:
+            guess = self.problem.on_window(surrogate).expected_error(order)
+            # For a guess, a large surrogate is not worth a costlier strategy. The result may still call for one.
+            acceptable = max(guess, ACCURACY) if surrogate.system.order > _CHEAP_ORDER else 0
+            if not (better := full.refined(surrogate, guess, acceptable=acceptable)):
+                break
+            surrogate = better
         needed = surrogate.error
         while surrogate.error > OPTIMALITY_TOL and surrogate.system.order <= _CHEAP_ORDER and not surrogate.limit:
             surrogate = full.surrogate(surrogate.error / 2, acceptable=needed)
-        return surrogate
+        return replace(surrogate, limit=None) if surrogate.error <= acceptable else surrogate
 
     def _warm_starts(self, order: int, given: list[Start], effort: SearchEffort) -> list[Start]:
         """Return the results that the user could get by another option, so that the optimum is no worse."""
