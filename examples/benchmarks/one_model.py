@@ -1,10 +1,9 @@
 """Many calls on one large model, in units of one default sparse factorization of its shifted matrix.
 
-    python examples/benchmarks/one_model.py [DATA_FOLDER] [chip] [tolerance] [bounds]
+    python examples/benchmarks/one_model.py [DATA_FOLDER] [chip] [tolerance]
 """
 
 import warnings
-from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -68,20 +67,14 @@ def tolerance(folder):
               f'{search / (perf_counter() - start):.1f} reductions', flush=True)
 
 
-def bounds(folder):
-    """The errors of all orders, against one reduction."""
-    for stable in None, False:
-        one = seconds(partial(tl.FLBTReductor(load(folder, 'iss'), (0.5, 12)).reduce, 20, stable=stable))
-        every = seconds(partial(tl.FLBTReductor(load(folder, 'iss'), (0.5, 12)).error_bounds, stable=stable))
-        print(f'error_bounds of iss with stable={stable}: {every:.2f} s, {every / one:.1f} reductions', flush=True)
 
 
 if __name__ == '__main__':
     parser = argument_parser(__doc__)
-    parser.add_argument('parts', nargs='*', default=['chip', 'tolerance', 'bounds'])
+    parser.add_argument('parts', nargs='*', default=['chip', 'tolerance'])
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR'})
     warnings.simplefilter('ignore', tl.AccuracyWarning)
     for part in arguments.parts:
-        if is_available(arguments.folder, 'iss' if part == 'bounds' else 'chip'):
-            {'chip': chip, 'tolerance': tolerance, 'bounds': bounds}[part](arguments.folder)
+        if is_available(arguments.folder, 'chip'):
+            {'chip': chip, 'tolerance': tolerance}[part](arguments.folder)

@@ -9,11 +9,12 @@ from time import perf_counter
 from pymor.core.logger import set_log_levels
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
+from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
 from models import argument_parser, convection_diffusion, is_available, load
 
-REPEATS = 9  # our runs are so short that one disturbance would show
+REPEATS = 5  # our runs are so short that one disturbance would show
 
 
 def timed(make_model, make_reductor, orders, repeats):
@@ -27,12 +28,21 @@ def timed(make_model, make_reductor, orders, repeats):
     return sorted(times)[repeats // 2], roms[-1]
 
 
+def quickest(make_model, peer, order):
+    """Run a reductor of pyMOR with one BLAS thread and with the default, and return the quicker run."""
+    runs = []
+    for threads in 1, None:
+        with threadpool_limits(threads):
+            runs.append(timed(make_model, peer, [order], 1))
+    return min(runs, key=lambda run: run[0])
+
+
 def report(name, make_model, window, order):
     """Print the times and errors on one model."""
     fom, seconds = make_model(), {}
     print(f'\n{name}, n = {fom.order}, τ = {window}, r = {order}')
     print(f'{"ours":16}{"seconds":>8}{"error":>10}   {"peer":14}{"seconds":>8}{"error":>10}{"speed-up":>10}')
-    peers = {peer: timed(make_model, peer, [order], 1) for peer in (BTReductor, IRKAReductor)}
+    peers = {peer: quickest(make_model, peer, order) for peer in (BTReductor, IRKAReductor)}
     for ours, peer in [(tl.TLBTReductor, BTReductor), (tl.TLIRKAReductor, IRKAReductor),
                        (tl.FHIRKAReductor, IRKAReductor)]:
         seconds[ours], rom = timed(make_model, lambda fom, ours=ours: ours(fom, window), [order], REPEATS)

@@ -1,25 +1,45 @@
 """The time of the more expensive calls, each over that of a cheaper one on the same model.
 
-    python examples/benchmarks/waits.py [DATA_FOLDER] [--only NAME ...]
+    python examples/benchmarks/waits.py [DATA_FOLDER] [--only NAME ...] [--busy]
 
-Each time runs from a new model to the result. The line of a case is that with the median ratio of at least three
-runs, and of more if they take less than ten seconds together.
+Each time runs from a new model to the result. A case is repeated until it has taken 20 s, and its line is that with the
+median ratio. With --busy, other processes keep all cores busy, and each call is compared with itself on one thread.
 """
 
+import os
+import warnings
+from functools import partial
+from multiprocessing import Process
 from time import perf_counter, process_time
 
 import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
+from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import MissingFileError, argument_parser, load
+from models import MissingFileError, argument_parser, convection_diffusion, load, viscous_concrete
 from parametric_models import thermal_block
 
+STEPS = tl.TimeInterval(10, input='step')
+OUTSIDE = tl.TimeInterval(1).weighted(outside=0.01)
+VALUES = list(10**np.random.default_rng(0).uniform(-1, 1, (256, 4)))
 
-def timed(function, *arguments, clock=perf_counter):
-    start = clock()
-    return function(*arguments), clock() - start
+
+def heated_square():
+    """Return the heat equation with 900 states and 30 collocated ports."""
+    line = sps.diags([1., -2., 1.], [-1, 0, 1], (30, 30)) * 31**2
+    points = np.eye(900)[:, np.random.default_rng(0).choice(900, 30, replace=False)]
+    return LTIModel.from_matrices(sps.kronsum(line, line, format='csc'), points, points.T)
+
+
+def oscillators():
+    """Return 100 modes with 2% damping over two decades."""
+    rng = np.random.default_rng(0)
+    A = spla.block_diag(*([[-0.02 * w, w], [-w, -0.02 * w]] for w in np.geomspace(1, 100, 100)))
+    return LTIModel.from_matrices(A, rng.normal(size=(200, 2)), rng.normal(size=(2, 200)))
 
 
 def pod_of_simulations(fom):
@@ -27,67 +47,78 @@ def pod_of_simulations(fom):
     return np.linalg.svd(np.hstack(snapshots), full_matrices=False)
 
 
-def parametric(folder):
-    """In CPU time."""
-    _, reference = timed(pod_of_simulations, thermal_block(steps=100), clock=process_time)
-    rng = np.random.default_rng(0)
-    reductor = tl.ParametricReductor(thermal_block(steps=100), 0.1, list(10**rng.uniform(-1, 1, (256, 4))))
-    _, seconds = timed(reductor.reduce, 10, clock=process_time)
-    return seconds, reference, reductor.rms_error
+def call(cls, window, method, *arguments, **options):
+    return lambda fom: getattr(cls(fom, window), method)(*arguments, **options)
 
 
-def second_order(folder):
-    band = tl.FrequencyBand(6000)
-    _, reference = timed(tl.FLBTReductor(load(folder, 'plate2k'), band).reduce, 60)
-    reductor = tl.SecondOrderReductor(load(folder, 'plate2k'), band)
-    _, seconds = timed(reductor.reduce, 30)
-    return seconds, reference, reductor.errors[-1]
+def all_errors(cls, window, **options):
+    return call(cls, window, 'error_bounds', **options), call(cls, window, 'reduce', 20, **options)
 
 
-def error_bounds(folder):
-    _, reference = timed(tl.TLBTReductor(load(folder, 'iss'), 10).reduce, 20)
-    errors, seconds = timed(tl.TLBTReductor(load(folder, 'iss'), 10).error_bounds)
-    return seconds, reference, errors[19]
+def optimum(cls, other, window, order):
+    return call(cls, window, 'reduce', order), call(other, window, 'reduce', order)
 
 
-def tolerance(folder):
-    band = tl.FrequencyBand(0.5, 12)
-    fom = load(folder, 'iss')
-    rom, seconds = timed(tl.FLOptimalReductor(fom, band).reduce_to_tolerance, 1e-2)
-    _, reference = timed(tl.FLOptimalReductor(load(folder, 'iss'), band).reduce, rom.order)
-    return seconds, reference, tl.h2_error(fom, rom, band, relative=True)
+# For each case, the model or its name, the call, and the cheaper call.
+CASES = {
+    'rail': ('rail5177', *optimum(tl.FHIRKAReductor, tl.TLIRKAReductor, 100, 20)),
+    'grid': (partial(convection_diffusion, 200), *optimum(tl.FHIRKAReductor, tl.TLIRKAReductor, 0.02, 12)),
+    'chip': ('chip', *optimum(tl.FHIRKAReductor, tl.TLBTReductor, STEPS, 24)),
+    'high_order': ('iss12a', *optimum(tl.FHIRKAReductor, tl.TLBTReductor, 10, 100)),
+    'many_ports': ('concrete', *optimum(tl.FLOptimalReductor, tl.FLBTReductor, (20, 200), 100)),
+    'tolerance': ('iss', call(tl.FLOptimalReductor, (0.5, 12), 'reduce_to_tolerance', 1e-3),
+                  call(tl.FLOptimalReductor, (0.5, 12), 'reduce', 40)),
+    'chip_tolerance': ('chip', call(tl.FHIRKAReductor, 10, 'reduce_to_tolerance', 1e-3),
+                       call(tl.FHIRKAReductor, 10, 'reduce', 53)),
+    'errors': ('iss', *all_errors(tl.TLBTReductor, 10)),
+    'errors_ports': (heated_square, *all_errors(tl.TLBTReductor, 0.1)),
+    'errors_outside': (oscillators, *all_errors(tl.TLBTReductor, OUTSIDE)),
+    'errors_band': ('iss', *all_errors(tl.FLBTReductor, (0.5, 12), stable=False)),
+    'errors_stabilized': ('iss', *all_errors(tl.FLBTReductor, (0.5, 12))),
+    'second_order': ('plate2k', call(tl.SecondOrderReductor, tl.FrequencyBand(6000), 'reduce', 30),
+                     call(tl.FLBTReductor, (0, 6000), 'reduce', 60)),
+    'parametric': (partial(thermal_block, steps=100), lambda fom: tl.ParametricReductor(fom, 0.1, VALUES).reduce(10),
+                   pod_of_simulations),
+}
 
 
-def complex_model(folder):
-    K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
-    A = np.block([[0 * K, np.eye(5)], [-K * (1 + 0.05j), 0 * K]])
-    band = tl.FrequencyBand(2.5)
-    fom, other = (LTIModel.from_matrices(A, np.eye(10, 1, k=-5), np.eye(1, 10, k=3)) for _ in range(2))
-    _, reference = timed(tl.FLOptimalReductor(other, band).reduce, 8)
-    relative = band.weighted(frequency='relative')
-    rom, seconds = timed(tl.FLOptimalReductor(fom, relative).reduce, 8)
-    return seconds, reference, tl.h2_error(fom, rom, relative, relative=True)
+def seconds(function, model, folder, clock=perf_counter, threads=None):
+    fom = viscous_concrete(folder, 40) if model == 'concrete' else model() if callable(model) else load(folder, model)
+    with threadpool_limits(threads):
+        start = clock()
+        function(fom)
+        return clock() - start
 
 
-def median_run(case, folder):
-    runs = []
-    while len(runs) < 3 or sum(run[0] for run in runs) < 10:
-        runs.append(case(folder))
-    return sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
+def one_run(name, folder, is_busy):
+    model, dear, cheap = CASES[name]
+    if is_busy:
+        return seconds(dear, model, folder), seconds(dear, model, folder, threads=1)
+    clock = process_time if name == 'parametric' else perf_counter
+    return seconds(dear, model, folder, clock), seconds(cheap, model, folder, clock)
 
 
-CASES = {function.__name__: function
-         for function in (parametric, second_order, error_bounds, tolerance, complex_model)}
+def spin():
+    while True:
+        pass
+
 
 if __name__ == '__main__':
     parser = argument_parser(__doc__)
     parser.add_argument('--only', nargs='*', choices=CASES, default=CASES)
+    parser.add_argument('--busy', action='store_true')
     arguments = parser.parse_args()
     set_log_levels({'pymor': 'ERROR'})
+    warnings.simplefilter('ignore', tl.AccuracyWarning)
+    for _ in range(os.cpu_count() if arguments.busy else 0):
+        Process(target=spin, daemon=True).start()
     for name in arguments.only:
+        runs = []
         try:
-            seconds, reference, error = median_run(CASES[name], arguments.folder)
-            print(f'{name}: {seconds:.2f} s over {reference:.2f} s is {seconds / reference:.2f}; error {error:.3e}',
-                  flush=True)
+            while np.sum(runs) < 20:
+                runs.append(one_run(name, arguments.folder, arguments.busy))
         except MissingFileError as error:
             print(f'Skipping {name}: {error}')
+            continue
+        own, reference = sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
+        print(f'{name}: {own:.2f} s over {reference:.2f} s is {own / reference:.2f}', flush=True)
