@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from pymor_tl._base.calls import checked_call
 from pymor_tl._base.progress import timed_call
 
-_THREADED_ORDER = 64  # On smaller matrices, threads mostly wait for Python's lock.
+_THREADED_ORDER = 48  # On smaller matrices, threads mostly wait for Python's lock.
 
 _P = ParamSpec('_P')
 _R = TypeVar('_R')

@@ -51,9 +51,12 @@ class InnerProduct(ABC):
 
     def outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the coordinates of the outputs alone. A window may use a cheaper basis than for `coordinates`."""
-        if len(systems) == 1:
-            return [self._own_coordinates(systems[0]).outputs]
-        return [coordinates.outputs for coordinates in self.coordinates(systems)]
+        [system, *others] = systems
+        if others:
+            return [coordinates.outputs for coordinates in self.coordinates(systems)]
+        if isinstance(system, ModalSystem) and not system.D:
+            return [check_overflow(self, system.C @ self.gramian_factor(system))]
+        return [self._own_coordinates(system).outputs]
 
     def compressed_outputs(self, systems: Sequence[System]) -> list[np.ndarray]:
         """Return the coordinates of the outputs in a basis no larger than that of `coordinates`, for many outputs."""
@@ -237,7 +240,7 @@ def mode_scales(window: ModeScaling, poles: np.ndarray) -> np.ndarray:
     return np.exp(log_mode_scales(window, poles))
 
 
-def check_overflow(window: Window, X: np.ndarray) -> np.ndarray:
+def check_overflow(window: InnerProduct, X: np.ndarray) -> np.ndarray:
     """Return `X`, or raise an `OverflowError` that names the window."""
     if not np.abs(X).max(initial=0) < 1e300:
         raise OverflowError(f'The response overflows on {window}. Shorten the window.')

@@ -17,7 +17,7 @@ from pymor_tl._algorithms.gramian_windows import observability_window
 from pymor_tl._algorithms.reduction import Bases, Reduction
 from pymor_tl._base.cache import kept_with
 from pymor_tl._base.runtime import side_by_side
-from pymor_tl._dense.linalg import EPS, nonzero, row_norms, svd
+from pymor_tl._dense.linalg import EPS, nonzero, norm, row_norms, svd
 from pymor_tl._dense.system import System, solve
 from pymor_tl._windows.interface import Window
 
@@ -71,7 +71,8 @@ def balanced_truncation(balancing: Balancing, order: int) -> Reduction:
     # Step 5: its leading blocks. The weakest states are biorthogonal only to ε σ₁ / σ, so Wᵀ V = I is restored.
     E, A, B, C = balancing.projection
     r = min(order, balancing.rank)
-    inverse = solve(E[:r, :r], np.eye(r))
+    excess = E[:r, :r] - np.eye(r)
+    inverse = np.eye(r) - excess if norm(excess)**2 < EPS else solve(E[:r, :r], np.eye(r))
     if r > 1 and not np.isfinite(inverse).all():  # The last state is round-off.
         return balanced_truncation(balancing, r - 1)
     return Reduction(System.of(inverse @ A[:r, :r], inverse @ B[:r], C[:, :r]),

@@ -1,15 +1,17 @@
 """The distances from one system to many reduced ones, to a fraction of a percent and without Gramians for each."""
 
 import math
+import operator
 from contextlib import suppress
 from functools import singledispatch
+from itertools import accumulate, repeat
 
 import numpy as np
 
 from pymor_tl._algorithms.optimization.objective import Objective, objective_on
 from pymor_tl._base.batches import BATCH_ENTRIES
 from pymor_tl._base.cache import kept_with
-from pymor_tl._dense.linalg import EPS, norm
+from pymor_tl._dense.linalg import EPS, norm, row_norms
 from pymor_tl._dense.malmquist import MalmquistBasis
 from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.system import System, solve
@@ -26,7 +28,7 @@ _SQUARINGS = 14  # These show a growth of a thousandth of the typical pole.
 _LARGEST_POWER = 1e7  # In the square of a larger matrix, round-off could pass for growth.
 _LEAST_STEPS = 16  # The least number of equal steps in each octave of time.
 _FIRST_STEP = 0.15  # The first steps have at most this ‖A‖ h, since a small difference is steep at the start.
-_STEP_ANGLE = 0.5  # A mode may turn by this angle in a step. Simpson's rule then has its norm to half a percent.
+_STEP_ANGLE = 0.6  # A mode may turn by this angle in a step. Simpson's rule then has its norm to half a percent.
 _LIFETIME = 36  # After this many time constants, a mode is round-off.
 _SMOOTH = 0.2  # Samples resolve a difference if they are within this fraction of the means of their neighbours.
 
@@ -64,18 +66,14 @@ def _over_all_time(window: AllTimeWindow, system: System, rom: System) -> float:
 @quick_distance.register
 def _on_an_interval(window: ContinuousImpulseWindow, system: System, rom: System) -> float:
     """Apply Simpson's rule on a grid that resolves the system, and refine that until it resolves the difference."""
-    # No mode turns faster than the norm of the skew part (Bendixson), which spares a symmetric system its poles.
-    poles = system.poles if norm(system.A - system.A.T) * window.length > 1 else np.zeros(1)
-    turn = np.max(np.abs(poles.imag) / np.maximum(-poles.real / _LIFETIME, 2 / window.length))
-    steps = 2**math.ceil(math.log2(max(turn / _STEP_ANGLE, _LEAST_STEPS)))
-    octaves = math.ceil(math.log2(max(system.exp.radius * window.length / steps / _FIRST_STEP, 2)))
+    octaves, steps = _first_grid(system, window)
     rom = System.of(rom.A, rom.B, rom.C)  # Its exponentials are freed with this copy.
     with suppress(OverflowError):
         while (octaves + 1) * steps * system.feedthrough.size <= BATCH_ENTRIES:
             difference = _on_grid(system, window, octaves, steps) - _on_grid(rom, window, octaves, steps)
-            ends, middles = difference[:, ::2], difference[:, 1::2]
-            distance = math.hypot(norm(ends[:, 1:]), norm(ends[:, :-1]), 2 * norm(middles)) / math.sqrt(3)
-            roughness = norm(ends[:, 1:] + ends[:, :-1] - 2 * middles) / math.sqrt(2)
+            sizes = row_norms(difference)
+            distance = math.hypot(norm(sizes[2::2]), norm(sizes[:-2:2]), 2 * norm(sizes[1::2])) / math.sqrt(3)
+            roughness = norm(difference[2::2] + difference[:-2:2] - 2 * difference[1::2]) / math.sqrt(2)
             if roughness <= _SMOOTH * distance + 64 * EPS * window_norm(window, system):
                 return distance
             steps *= 2
@@ -83,8 +81,19 @@ def _on_an_interval(window: ContinuousImpulseWindow, system: System, rom: System
 
 
 @kept_with('system')
+def _first_grid(system: System, window: Window) -> tuple[int, int]:
+    """Return the numbers of octaves and of steps in each that resolve a system."""
+    # No mode turns faster than the norm of the skew part (Bendixson), which spares a symmetric system its poles.
+    poles = system.poles if norm(system.A - system.A.T) * window.length > 1 else np.zeros(1)
+    turn = np.max(np.abs(poles.imag) / np.maximum(-poles.real / _LIFETIME, 2 / window.length))
+    steps = 2**math.ceil(math.log2(max(turn / _STEP_ANGLE, _LEAST_STEPS)))
+    first_step = min(_FIRST_STEP * steps / _LEAST_STEPS, _STEP_ANGLE)  # Among many steps, the first count for little.
+    return math.ceil(math.log2(max(system.exp.radius * window.length / steps / first_step, 2))), steps
+
+
+@kept_with('system')
 def _on_grid(system: System, window: ContinuousImpulseWindow, octaves: int, steps: int) -> np.ndarray:
-    """Return the response times the root of the step, indexed by stretch, time, input and output.
+    """Return the response times the root of the step, with one row for each of the times in a stretch.
 
     The stretches are the octaves up to the end of the window, and the time before these. In each, the states take short
     steps and the outputs long ones, and their products fill the grid.
@@ -93,20 +102,19 @@ def _on_grid(system: System, window: ContinuousImpulseWindow, octaves: int, step
     step = window.length / 2**octaves / steps
     short_steps = 2**(steps.bit_length() // 2)
     states = system.exp.advance(window.first_state(system), step * np.arange(short_steps), step * short_steps)
-    samples = np.empty((octaves + 1, steps + 1, inputs, outputs))
-    observer = system.C
-    for stretch, values in enumerate(samples):
+    samples = np.empty((steps + 1, octaves + 1, inputs, outputs))
+    observers = [system.C]
+    for stretch in range(octaves + 1):
         long_step = system.exp(step * short_steps)
-        for block in values[:-1].reshape(-1, short_steps, inputs, outputs):
-            block[:] = states @ observer.T
-            observer = observer @ long_step
-        values[-1] = states[0] @ observer.T
-        values *= math.sqrt(step)
+        observers = list(accumulate(repeat(long_step, steps // short_steps), operator.matmul, initial=observers[-1]))
+        products = np.vstack(observers) @ (math.sqrt(step) * states).reshape(-1, system.order).T
+        products = products.reshape(-1, outputs, short_steps, inputs).transpose(0, 2, 3, 1)
+        samples[:, stretch] = products.reshape(-1, inputs, outputs)[:steps + 1]
         if 0 < stretch < octaves:
             later = states[::2].reshape(-1, system.order) @ long_step.T
             states = np.concatenate([states[::2], later.reshape(-1, inputs, system.order)])
             step *= 2
-    return check_overflow(window, samples)
+    return check_overflow(window, samples.reshape(steps + 1, -1))
 
 
 def _clearly_grows(system: System, window: Window) -> bool:
@@ -120,7 +128,8 @@ def _clearly_grows(system: System, window: Window) -> bool:
         shift = norm(system.A) / math.sqrt(system.order) * identity
         step = solve(shift - system.A, shift + system.A)
     for _ in range(_SQUARINGS):
-        if not norm(step := step @ step) < _LARGEST_POWER:
+        step = step @ step
+        if not np.vdot(step, step) < _LARGEST_POWER**2:
             return False
         if abs(step.trace()) > 2 * system.order:
             return True

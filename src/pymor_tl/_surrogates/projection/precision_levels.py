@@ -2,19 +2,22 @@
 
 Level 0 is the standard form in double precision, which suffices for most models. Level 1 is a block triangular form and
 level 2 a modal one, both computed from the user's matrices in double-double precision. The round-off of a level is
-estimated from a perturbed copy: the same model in other coordinates, with each entry changed in its last place.
+estimated from a perturbed copy: the same model in other coordinates, with each entry changed in its last place. A
+large model is first tried at level -1, its modal form in double precision, on which Gramians are far cheaper.
 
 A descriptor system is first projected onto its consistent states. The copy shares that step, so it is checked against
 solves with the user's pencil.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_tl._base.cache import kept_with
+from pymor_tl._base.runtime import side_by_side
+from pymor_tl._dense.modal_form import Diagonalization, ModalSystem
 from pymor_tl._dense.schur_realization import SchurRealization
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._pencils.pencil import DenseForm, Pencil
@@ -30,7 +33,7 @@ from pymor_tl._surrogates.surrogate import ProjectedSurrogate
 
 _LARGE_ORDER = 500  # Above this order, a level takes up to tens of seconds.
 # Each level is then computed only if the relative error so far is above its entry.
-_ERROR_FOR_LEVEL = (ROUND_OFF, 1e-10, np.inf)
+_ERROR_FOR_LEVEL = {-1: ROUND_OFF, 0: ROUND_OFF, 1: 1e-10, 2: np.inf}
 
 
 class PrecisionLevels:
@@ -46,7 +49,8 @@ class PrecisionLevels:
     @property
     def strategies(self) -> list[Strategy]:
         """One strategy for each level."""
-        return [_DenseStrategy(self, level) for level in range(len(_ERROR_FOR_LEVEL))]
+        return [_DenseStrategy(self, level) for level in _ERROR_FOR_LEVEL
+                if level >= 0 or self.pencil.dimension > _LARGE_ORDER]
 
     def surrogate(self, criterion: Criterion, tolerance: float) -> ProjectedSurrogate:
         """Return the first level that meets the tolerance, or else the best one."""
@@ -54,6 +58,8 @@ class PrecisionLevels:
 
     def level(self, level: int) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
         """Return the surrogate of a level without its error estimate, and the perturbed copy."""
+        if level < 0:
+            return self._modal_forms
         while len(self._levels) <= level:
             self._levels.append(self._refined() if self._levels else self._standard_forms())
         return self._levels[level]
@@ -104,6 +110,14 @@ class PrecisionLevels:
                                for X in (matrices, moved))
         return self._with_bases(own), replace(self._with_bases(perturbed_copy), trial=V @ perturbed_copy.trial,
                                               test=W @ perturbed_copy.test)
+
+    @cached_property
+    def _modal_forms(self) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
+        def modal(form: ProjectedSurrogate) -> ProjectedSurrogate:
+            return form if isinstance(form.system, ModalSystem) else form.diagonalized(Diagonalization.of(form.system))
+
+        own, perturbed_copy = side_by_side([partial(modal, form) for form in self.level(0)], self.pencil.dimension)
+        return own, perturbed_copy
 
     def _refined(self) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
         """Compute the next level in double-double precision."""
