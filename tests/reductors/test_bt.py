@@ -6,9 +6,10 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor, GenericBTReductor
+from threadpoolctl import threadpool_limits
 
 import pymor_tl as tl
-from models import chain
+from models import chain, graded_rule
 from reference import WINDOWS, assert_close, lti, quadrature_error, random_matrices, suited
 
 
@@ -132,3 +133,37 @@ def test_reduce_to_tolerance_takes_the_smallest_order(build, window):
 def test_a_relative_tolerance_out_of_reach_is_refused():
     with pytest.raises(ValueError, match=r'rtol=1e-18 cannot be reached: the smallest error is .*e-1'):
         tl.TLBTReductor(lti(*random_matrices(1)), 1).reduce_to_tolerance(1e-18)
+
+
+def test_error_bounds_are_the_same_with_one_thread_and_with_two():
+    def bounds(threads):
+        with threadpool_limits(threads):
+            return tl.TLBTReductor(chain(50, sensor=7), 120).error_bounds()
+
+    alone = bounds(1)
+    assert len(alone) > 70
+    assert np.array_equal(alone, bounds(2))
+
+
+def test_error_bounds_of_a_modal_model_with_more_channels_than_states():
+    rng = np.random.default_rng(1)
+    A = spla.block_diag(-3, *([[-0.1 * w, w], [-w, -0.1 * w]] for w in (1, 2, 5)), -0.5)
+    fom = lti(A, rng.normal(size=(8, 4)), rng.normal(size=(4, 8)))
+    window = tl.FrequencyBand(0.5, 3).weighted(outside=0.1)
+    reductor = tl.FLBTReductor(fom, window)
+    errors = [tl.h2_error(fom, reductor.reduce(order), window) for order in range(1, 8)]
+    assert reductor.error_bounds() == pytest.approx(errors, rel=0.01)
+
+
+@pytest.mark.slow
+def test_error_bounds_of_a_model_with_too_many_ports_to_compress():
+    rates, Q = np.linalg.eigh((2 * np.eye(520) - np.eye(520, k=1) - np.eye(520, k=-1)) * 1e3)
+    B = np.random.default_rng(0).normal(size=(520, 24))
+    fom = lti(-Q * rates @ Q.T, B, B.T)
+    reductor = tl.TLBTReductor(fom, 0.02)
+    bounds = reductor.error_bounds()
+    times, weights = graded_rule(0, 0.02, panels=8, octaves=8)
+    exact = np.einsum('tk,ki,kj->tij', np.exp(-np.outer(times, rates)), Q.T @ B, Q.T @ B, optimize=True)
+    for order in 30, 150:
+        difference = exact - tl.impulse_response(reductor.reduce(order), times)
+        assert bounds[order - 1] == pytest.approx(np.sqrt(weights @ np.sum(difference**2, axis=(1, 2))), rel=0.01)

@@ -122,7 +122,7 @@ def test_reduce_to_tolerance_finds_the_smallest_order(build, window):
 def test_unreachable_tolerances():
     with pytest.raises(ValueError, match='rtol=1e-20 cannot be reached'):
         tl.FHIRKAReductor(lti(*random_matrices(1)), 1).reduce_to_tolerance(1e-20)
-    with pytest.raises(ValueError, match='or stable=False'):
+    with pytest.raises(ValueError, match='without stable=False'):
         tl.FHIRKAReductor(lti(np.diag([3., -1]), [[1], [1]], [[1, 1]]), 1).reduce_to_tolerance(1e-6, stable=True)
 
 

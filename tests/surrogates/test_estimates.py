@@ -122,7 +122,7 @@ def test_a_large_dense_form_waits_for_a_large_error():
     strategies = PrecisionLevels(*prepared(heat(600), 0.1, dense_order=600)).strategies
     tried = {error: [route.may_improve_on(Surrogate(None, error=error)) for route in strategies]
              for error in (1e-11, 1e-6)}
-    assert tried == {1e-11: [True, False, False], 1e-6: [True, True, False]}
+    assert tried == {1e-11: [True, True, False, False], 1e-6: [True, True, True, False]}
 
 
 def test_mismatch_at_a_shift_stands_for_more_at_a_resonance():

@@ -136,6 +136,8 @@ class Diagonalization(NamedTuple):
         The diagonalization, or `None` if it is ill-conditioned.
         """
         A = system.A
+        if isinstance(system, ModalSystem):  # Its poles must stay in the order of its states.
+            return cls(system.blocks, np.eye(len(A)), np.eye(len(A)))
         groups = list(uncoupled_groups(A).values())
         eigenpairs = [_eigenpairs(A[states[:, :, None], states[:, None]], shift) for states in groups]
         poles = system.resolvent.poles = np.concatenate([values.ravel() + 0j for values, _ in eigenpairs])

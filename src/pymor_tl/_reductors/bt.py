@@ -7,6 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import GenericBTReductor
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_tl._algorithms.optimization.order_search import unreachable
 from pymor_tl._analysis.gramians import gramian
 from pymor_tl._base.arguments import check_choice, optional_truth_value, positive_number, reduced_order
 from pymor_tl._base.messages import warn
@@ -115,7 +116,7 @@ class _BTReductor(ToOutputError, GenericBTReductor):
         if tol is not None and order >= problem.kept_order:
             found, errors = self._order_for(problem, tol, order, stable)
             if not found and r is None:
-                raise _unreachable('tol', tol, errors)
+                raise unreachable(tol, '', min(errors), int(np.argmin(errors)) + 1, 'tol')
             if not found:
                 warn(f'tol={tol:g} is not met up to the order r={order}, where the error is {errors[-1]:.2e}.')
             order = found or order
@@ -136,7 +137,7 @@ class _BTReductor(ToOutputError, GenericBTReductor):
         size = (problem.input_norm(surrogate) or problem.full.norm(surrogate)) * (1 - min(surrogate.error, 0.5))
         order, errors = self._order_for(problem, rtol * size, problem.largest_order, stable)
         if not order:
-            raise _unreachable('rtol', rtol, np.divide(errors, size))
+            raise unreachable(rtol, '', np.divide(min(errors), size), int(np.argmin(errors)) + 1)
         return self._truncated(problem, order, stable, projection)
 
     def _order_for(self, problem: Problem, tol: float, largest: int, stable: bool | None) -> tuple[int | None, Any]:
@@ -150,11 +151,6 @@ class _BTReductor(ToOutputError, GenericBTReductor):
         order = problem.stable_order(order)
         result, surrogate = stable_truncation(problem, order, stable, is_one_of_many=bool(self._trial_log))
         return self._finish(problem, surrogate, result, order, orthonormal=projection == 'bfsr')
-
-
-def _unreachable(name: str, tolerance: float, errors: Any) -> ValueError:
-    return ValueError(f'{name}={tolerance:g} cannot be reached: the smallest error is {min(errors):.2e}, at order '
-                      f'{np.argmin(errors) + 1}. Choose a larger {name}.')
 
 
 class TLBTReductor(_BTReductor):

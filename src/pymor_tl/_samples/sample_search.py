@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import TypeGuard
 
 import numpy as np
@@ -25,7 +24,7 @@ from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.restarts import additions, first_iterates, ranked
 from pymor_tl._algorithms.optimization.stability import NO_PENALTY, PenalizedDescent, PenalizedIterate, SizePenalty
-from pymor_tl._algorithms.optimization.trail import PathEntry, Trail, descent_path
+from pymor_tl._algorithms.optimization.trail import Trail, descent_path, with_trail
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 from pymor_tl._algorithms.reduction import DescentPath
 from pymor_tl._algorithms.truncation.best_truncation import EXACT_ERROR
@@ -114,8 +113,9 @@ class SampleSearch:
 
     def refined(self, start: Iterate) -> tuple[FhirkaResult, Iterate]:
         """Descend to a minimum. Return it as a result, and as an iterate."""
-        steps, last = self._refinement(start)
-        path = descent_path(steps, last, self._oriented, self._objective.norm)
+        last = self._refinement(start)
+        path = descent_path(last, self._oriented, self._objective.norm)
+        last.trail = None  # It ends here, and not at the next order.
         # The gradient is no guide where poles nearly coincide on their bounds, so it counts only if maxit was reached.
         defect = LocalCoordinates(last, False).defect() if len(path.modes) > self.maxit else 0
         return self.result(self.system(last), path, defect), last
@@ -168,28 +168,26 @@ class SampleSearch:
     def _descent(self) -> PoleDescent:
         return PenalizedDescent(self._objective, self.penalty) if self.penalty else PoleDescent(self._objective)
 
-    def _refinement(self, start: Iterate) -> tuple[list[PathEntry], Iterate]:
-        """Return the path and the end of the last descent. It has no penalty if the size stays natural without one."""
+    def _refinement(self, start: Iterate) -> Iterate:
+        """Return the end of the last descent. It has no penalty if the size stays natural without one."""
         if self.penalty and _is_natural(start):
             descent = PenalizedDescent(self._objective, self.penalty, NO_PENALTY)
-            if _is_natural(free := descent.iterate_at(start.poles, start.b, start)):
-                path, last = self._descended(descent, free, _is_natural)
-                if _is_natural(last):
-                    return path, last
+            free = descent.iterate_at(start.poles, start.b, start)
+            if _is_natural(free) and _is_natural(last := self._descended(descent, free, _is_natural)):
+                return last
         return self._descended(self._descent, start)
 
     def _descended(self, descent: PoleDescent, iterate: Iterate,
-                   may_go_on: Callable[[Iterate], bool] = lambda iterate: True) -> tuple[list[PathEntry], Iterate]:
-        """Descend until a step gains little. Return the path and the last iterate."""
-        path = [PathEntry.of(iterate)]
+                   may_go_on: Callable[[Iterate], bool] = lambda iterate: True) -> Iterate:
+        """Descend until a step gains little."""
+        iterate = with_trail(iterate, self.maxit)
         tol = _TOL * min(iterate.order / _EXPENSIVE_ORDER, 1)**3
-        for new in islice(descent.steps(iterate, _shortcut(descent, iterate)), self.maxit):
+        for new in descent.steps(iterate, _shortcut(descent, iterate)):
             has_settled = new.merit > (1 - tol) * iterate.merit
             iterate = new
-            path.append(PathEntry.of(iterate))
             if has_settled or not may_go_on(iterate):
                 break
-        return path, iterate
+        return iterate
 
 
 def _shortcut(descent: PoleDescent, iterate: Iterate) -> Callable[[Iterate], Iterate]:

@@ -96,7 +96,7 @@ def bisect(panels: np.ndarray, too_wide: Callable[[np.ndarray], np.ndarray],
 
     `too_wide` takes panels, and returns booleans with one row per panel. Any true entry splits the panel.
     """
-    done = []
+    done: list[np.ndarray] = []
     count = len(panels)
     while len(panels):
         split = too_wide(panels).reshape(len(panels), -1).any(axis=1)

@@ -17,6 +17,7 @@ from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
 from pymor_tl._algorithms.optimization.restarts import first_iterate, removals
 from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK
+from pymor_tl._algorithms.optimization.trail import with_trail
 from pymor_tl._algorithms.windowed_system import WindowedSystem
 from pymor_tl._base.messages import collected_warnings
 from pymor_tl._dense.pole_residue import Modes
@@ -51,10 +52,9 @@ def test_real_poles_cross_to_become_a_pair():
 
 def test_hopeless_descent_is_given_up():
     descent, start = descent_from(-np.diag(np.geomspace(1, 1e3, 12)), [-0.1, -0.2, -0.3, -0.4])
-    whole, hopeless = [], []
-    descent.run(start, 200, 0, visit=whole.append)
-    descent.run(start, 200, 0, to_beat=1e-6 * whole[-1].error, visit=hopeless.append)
-    assert len(hopeless) < len(whole) - 3
+    whole = descent.run(with_trail(start, 200), 200, 0)
+    hopeless = descent.run(with_trail(start, 200), 200, 0, to_beat=1e-6 * whole.error)
+    assert len(hopeless.trail.steps) < len(whole.trail.steps) - 3
 
 
 def test_newton_steps_finish_where_the_error_is_large():
@@ -125,7 +125,7 @@ def test_expensive_refinement_ends_once_it_only_creeps():
     start = descent.iterate_at(1.001 * descent.run(start, 200, 0).poles, start.b)
     cheap, expensive = Creeping(descent.objective), Creeping(descent.objective)
     expensive.cost = MOST_WORK
-    assert len(Multistart(expensive, 4).refine(start, 80)[0]) < len(Multistart(cheap, 4).refine(start, 80)[0])
+    assert Multistart(expensive, 4).refine(start, 80).trail.room > Multistart(cheap, 4).refine(start, 80).trail.room
 
 
 def test_pruning_a_larger_truncation_finds_fast_modes_with_tiny_hankel_singular_values():

@@ -51,7 +51,7 @@ def test_each_shift_keeps_a_refined_solution_but_not_its_factors():
     solves = ShiftedSolves(pencil, includes_polynomial=False)
     first = solves[3.]
     assert solves[3.] is first
-    solves.keep([])
+    solves.expect([])
     assert solves[3.] is not first
     [reference] = solves.references
     assert_close(pencil.to_model(reference.state).to_numpy(), states_at(heat(), 3.) @ reference.inputs, 1e-11)

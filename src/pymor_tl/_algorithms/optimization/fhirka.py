@@ -91,12 +91,12 @@ def fhirka(full: WindowedSystem, starts: Iterable[Modes], options: FhirkaOptions
     # Step 2 goes on from the best minimum, down to round-off.
     maxit = 0 if effort.rough else options.maxit
     if descent.is_penalized and effort.lowers_size:
-        steps, last = refined_with_final_penalty(multistart, minimum, to_beat / objective.norm, maxit)
+        last = refined_with_final_penalty(multistart, minimum, to_beat / objective.norm, maxit)
     else:
-        steps, last = multistart.refine(minimum, maxit)
+        last = multistart.refine(minimum, maxit)
 
     # At last, Â, B̂ and Ĉ from the poles and the residues.
-    path = descent_path(steps, last, oriented, objective.norm)
+    path = descent_path(last, oriented, objective.norm)
     results = as_results(full, path.modes[-1].to_system(), options, path, last.penalty_weight)
     if not last.penalty_weight:
         return results

@@ -7,7 +7,7 @@ from typing import Any
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent, merit
 from pymor_tl._algorithms.optimization.restarts import additions, regroupings, removals
 from pymor_tl._algorithms.optimization.stopping_rule import MOST_WORK, StoppingRule
-from pymor_tl._algorithms.optimization.trail import PathEntry
+from pymor_tl._algorithms.optimization.trail import with_trail
 from pymor_tl._algorithms.optimization.variable_projection import Iterate
 
 _ROUGH_STEPS = 25  # The steps of a descent at an intermediate order, between adding and removing modes.
@@ -92,41 +92,30 @@ class Multistart:
         """Descend further from a minimum of the search, until its error is settled to a fraction of a percent."""
         return self.descent.run(minimum, _SETTLING_STEPS, _SETTLING_TOL, shortcut=self.crossed)
 
-    def refine(self, iterate: Iterate, maxit: int,
-               is_useful: Callable[[Any], bool] = lambda iterate: True) -> tuple[list[PathEntry], Iterate]:
-        """Refine a minimum down to round-off in at most `maxit` steps. Return the path and the last iterate.
-
-        The refinement is given up at an iterate that is not useful.
-        """
+    def refine(self, start: Iterate, maxit: int, is_useful: Callable[[Any], bool] = lambda iterate: True) -> Iterate:
+        """Refine a minimum down to round-off in at most `maxit` steps, or up to an iterate that is not useful."""
         descent = self.descent
-        path: list[PathEntry] = []
-
-        def visit(iterate: Iterate) -> None:
-            path.append(PathEntry.of(iterate))
-
-        visit(iterate)
-        while len(path) <= maxit and is_useful(iterate):
+        iterate: Any = with_trail(start, maxit)
+        while (room := iterate.trail.room) and is_useful(iterate):
             before = iterate.merit
             work = descent.work
-            end = min(maxit + 1, len(path) + _REFINEMENT_STEPS)
-            iterate = descent.run(iterate, end - len(path), 0, shortcut=self.crossed, visit=visit)
-            if (trail := iterate.trail) and not trail.room:
+            iterate = descent.run(iterate, _REFINEMENT_STEPS, 0, shortcut=self.crossed)
+            if not iterate.trail.room:
                 break
-            finished = len(path) < end
+            finished = room - iterate.trail.room < _REFINEMENT_STEPS
             if descent.work - work > MOST_WORK and not finished and iterate.merit > (1 - DESCENT_TOL) * before:
                 break  # With dozens of ports at a high order, the last digits would take a quarter of an hour.
             # A slow descent may be creeping towards a place where real poles meet.
             is_expensive = self.stopping_rule.is_over_budget
-            starts = regroupings(descent, iterate, _CROSSING_GAP if finished
-                                 or is_expensive else 1)[:1 if is_expensive else 2]
+            widest = _CROSSING_GAP if finished or is_expensive else 1
+            trials = regroupings(descent, iterate, widest)[:1 if is_expensive else 2]
             to_beat = (1 - _REGROUP_TOL) * iterate.merit
-            for start in starts:  # A regrouping with its descent is one step, since the error rises at first.
-                start.trail = None
-            other = min((descent.run(start, _REGROUP_STEPS, 0, to_beat) for start in starts), key=merit,
-                        default=None)
-            if other and len(path) <= maxit and other.merit < to_beat - other.noise:
-                other.trail = trail and trail.with_step(other)
-                visit(iterate := other)
+            for trial in trials:  # A regrouping with its descent is one step, since the error rises at first.
+                trial.trail = None
+            other = min((descent.run(trial, _REGROUP_STEPS, 0, to_beat) for trial in trials), key=merit, default=None)
+            if other and other.merit < to_beat - other.noise:
+                other.trail = iterate.trail.with_step(other)
+                iterate = other
             elif finished:
                 break
-        return path, iterate
+        return iterate

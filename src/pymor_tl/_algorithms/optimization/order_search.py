@@ -9,10 +9,10 @@ STALL_ORDERS = 4  # The error is compared with that of an order at least this mu
 STALL_FRACTION = 0.9  # The error has stalled if it is still above this fraction of that one.
 
 
-def unreachable(rtol: float, condition: str, error: float, order: int) -> ValueError:
+def unreachable(tolerance: float, condition: str, error: float, order: int, name: str = 'rtol') -> ValueError:
     """Return the error for a tolerance that was missed under a `condition`, such as ' with this structure'."""
-    return ValueError(f'rtol={rtol:g} cannot be reached{condition}: the relative error is still {error:.1e} at order '
-                      f'{order}. Choose a larger rtol.')
+    return ValueError(f'{name}={tolerance:g} cannot be reached{condition}: the smallest error is {error:.2e}, at order '
+                      f'{order}. Choose a larger {name}.')
 
 
 class OrderSearch(ABC):

@@ -65,8 +65,7 @@ class PoleDescent:
         return self.iterate_at(poles, b, iterate)
 
     def run(self, iterate: Iterate, maxit: int, tol: float, to_beat: float = np.inf,
-            shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate,
-            visit: Callable[[Iterate], None] = lambda iterate: None) -> Iterate:
+            shortcut: Callable[[Iterate], Iterate] = lambda iterate: iterate) -> Iterate:
         """Descend towards a local minimum.
 
         Parameters
@@ -81,19 +80,12 @@ class PoleDescent:
             Give up if the descent is too slow to get below this merit.
         shortcut
             Applied to every few iterates. It may return a better one.
-        visit
-            Called with each new iterate.
-
-        Returns
-        -------
-        The last iterate.
         """
         merits = [iterate.merit]
         for new in islice(self.steps(iterate, shortcut, accepts_round_off=tol == 0), maxit):
             noise = _round_off_in_reduction(iterate)
             iterate = new
             merits.append(iterate.merit)
-            visit(iterate)
             if _has_converged(merits, tol, noise) or _is_too_slow(merits, to_beat):
                 break
         return iterate

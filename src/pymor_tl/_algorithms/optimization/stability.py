@@ -26,7 +26,6 @@ from pymor_tl._algorithms.optimization.objective import (
     StackedObjective,
 )
 from pymor_tl._algorithms.optimization.pole_descent import PoleDescent
-from pymor_tl._algorithms.optimization.trail import PathEntry
 from pymor_tl._algorithms.optimization.variable_projection import Iterate, khatri_rao
 from pymor_tl._dense.input_groups import ALL_INPUTS
 from pymor_tl._dense.linalg import norm
@@ -188,13 +187,12 @@ class PenalizedDescent(StableDescent):
         return iterate
 
 
-def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat: float,
-                               maxit: int) -> tuple[list[PathEntry], Iterate]:
+def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat: float, maxit: int) -> Iterate:
     """Choose a fixed `ε` for a minimum of the search, and refine that minimum as `Multistart.refine` does.
 
     `to_beat` is a relative error that the result should not exceed.
     """
-    def refined(start: PenalizedIterate, epsilon: float, most_size: float = np.inf) -> tuple[list[PathEntry], Any]:
+    def refined(start: PenalizedIterate, epsilon: float, most_size: float = np.inf) -> Any:
         descent = PenalizedDescent(start.objective.plain, start.objective.penalty, epsilon)
         first = descent.iterate_at(start.poles, start.b, start) or start
         return Multistart(descent, multistart.order).refine(first, maxit, lambda iterate: iterate.size <= most_size)
@@ -203,9 +201,9 @@ def refined_with_final_penalty(multistart: Multistart, minimum: Iterate, to_beat
     least = minima[-1].size
     if minima[0].size <= _WORTHWHILE * least:
         # Without the penalty there may be no minimum, and then the descent only creeps towards the stability boundary.
-        path, free = refined(minima[0], NO_PENALTY, _WORTHWHILE * least)
+        free = refined(minima[0], NO_PENALTY, _WORTHWHILE * least)
         if free.size <= _WORTHWHILE * least:
-            return path, free
+            return free
     best = next(each for each in minima if each.size <= _SAME_SIZE * least)
     return refined(best, best.objective.epsilon)
 

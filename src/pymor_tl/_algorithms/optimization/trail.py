@@ -1,8 +1,9 @@
-"""The record of the steps from a user's start to an iterate, through whatever descents lie between them."""
+"""The record of the steps from a start to an iterate, through whatever descents lie between them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 from pymor_tl._algorithms.reduction import DescentPath
@@ -35,11 +36,16 @@ class Trail(NamedTuple):
         return self._replace(steps=(*self.steps, PathEntry.of(iterate)))
 
 
-def descent_path(steps: Sequence[PathEntry], last: Any, oriented: Callable[[Modes], Modes], size: float) -> DescentPath:
-    """Return the path to the `last` iterate: its trail if it has one, and otherwise the `steps` of its descent."""
-    modes, errors = [], []
-    if trail := last.trail:
-        modes, errors = (entries[:trail.maxit] for entries in trail.before)
-        # New residues, or a jump across coalescing poles, count with the step before them.
-        steps = [*trail.steps[:-1], PathEntry.of(last)]
+def with_trail(iterate: Any, maxit: int) -> Any:
+    """Return an iterate that records its next `maxit` steps, unless it has a trail from a user's start."""
+    iterate = copy(iterate)
+    iterate.trail = iterate.trail or Trail(DescentPath([], []), maxit).with_step(iterate)
+    return iterate
+
+
+def descent_path(last: Any, oriented: Callable[[Modes], Modes], size: float) -> DescentPath:
+    """Return the path along the trail of an iterate."""
+    modes, errors = (entries[:last.trail.maxit] for entries in last.trail.before)
+    # New residues, or a jump across coalescing poles, count with the step before them.
+    steps = [*last.trail.steps[:-1], PathEntry.of(last)]
     return DescentPath(modes + [oriented(step.modes) for step in steps], errors + [step.error * size for step in steps])

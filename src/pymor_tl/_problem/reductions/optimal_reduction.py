@@ -12,6 +12,7 @@ from pymor_tl._algorithms.optimization.best_minimum import BestMinimum
 from pymor_tl._algorithms.optimization.fhirka import MAXIT, OPTIMALITY_TOL, FhirkaOptions, FhirkaResult
 from pymor_tl._algorithms.optimization.initial_guesses import SearchEffort, stabilizing
 from pymor_tl._algorithms.optimization.optimal_order import OptimalOrderSearch
+from pymor_tl._algorithms.optimization.order_search import unreachable
 from pymor_tl._algorithms.optimization.parametrization import Parametrization
 from pymor_tl._algorithms.optimization.prescribed_gain import BestMinimumWithGain, MatchedGain
 from pymor_tl._algorithms.reduction import Start
@@ -126,9 +127,7 @@ class OptimalReduction:
 
         best = OptimalOrderSearch(problem.on_window(surrogate), surrogate.error, goal, self.least_order, minimize).run()
         if not best.error <= goal:
-            raise ValueError(f'rtol={rtol:g} cannot be reached: the relative error is still '
-                             f'{best.error / size if size else np.inf:.1e} at order {best.rom.order}. Choose a larger '
-                             f'rtol{", or stable=False" if self.stable else ""}.')
+            raise unreachable(rtol, ' without stable=False' * self.stable, np.divide(best.error, size), best.rom.order)
         return Outcome(best, surrogates[best])
 
 

@@ -139,7 +139,6 @@ class KrylovBasis(GrowingBasis):
         self._block = orthonormalize(self._block, self.chunks) or self._block
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
-        self.solves.keep(shifts)
         size = len(self)
         chunk = self._block.space.empty(reserve=count + (2 * len(shifts) + 1) * len(self._block))
         if self._from_input and not size:

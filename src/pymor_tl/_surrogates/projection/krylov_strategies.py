@@ -60,7 +60,6 @@ class _KrylovStrategy(Strategy):
 
     def drop_factorizations(self) -> None:
         for iteration in self._iterations.values():
-            iteration.basis.solves.keep([])
             iteration.basis.solves.expect([])
 
     def _converged(self, detuning: float, request: Request) -> KrylovResult:

@@ -17,7 +17,7 @@ import scipy.sparse as sps
 
 from pymor_tl._base.cache import kept_with
 from pymor_tl._base.runtime import side_by_side
-from pymor_tl._dense.modal_form import Diagonalization, ModalSystem
+from pymor_tl._dense.modal_form import Diagonalization
 from pymor_tl._dense.schur_realization import SchurRealization
 from pymor_tl._pencils.matrices import Matrices
 from pymor_tl._pencils.pencil import DenseForm, Pencil
@@ -114,7 +114,7 @@ class PrecisionLevels:
     @cached_property
     def _modal_forms(self) -> tuple[ProjectedSurrogate, ProjectedSurrogate]:
         def modal(form: ProjectedSurrogate) -> ProjectedSurrogate:
-            return form if isinstance(form.system, ModalSystem) else form.diagonalized(Diagonalization.of(form.system))
+            return form.diagonalized(Diagonalization.of(form.system))
 
         own, perturbed_copy = side_by_side([partial(modal, form) for form in self.level(0)], self.pencil.dimension)
         return own, perturbed_copy

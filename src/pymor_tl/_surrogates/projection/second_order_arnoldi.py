@@ -66,7 +66,6 @@ class RayleighBasis(_DisplacementBasis):
         self._forces = independent_span(loads)
 
     def extend(self, shifts: Sequence[complex], count: int) -> None:
-        self.solves.keep(shifts)
         form = self.form
         chunk = self._new_chunk(count + 2 * len(shifts) * len(self._forces))
         for shift in in_turn(shifts, chunk, count):

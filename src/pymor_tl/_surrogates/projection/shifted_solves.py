@@ -51,12 +51,9 @@ class ShiftedSolves:
     def are_iterative(self) -> bool:
         return any(solve.loosened for solve in self._solves.values())
 
-    def keep(self, shifts: Sequence[complex]) -> None:
-        """Let go of the factorizations of all other shifts."""
-        self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
-
     def expect(self, shifts: Sequence[complex]) -> None:
-        """Announce the next shifts, which idle cores then factorize in turn."""
+        """Announce the next shifts, which idle cores then factorize in turn, and let go of all others."""
+        self._solves = {shift: solve for shift, solve in self._solves.items() if shift in shifts}
         self._expected = {shift: self._expected.get(shift) for shift in shifts if shift not in self._solves}
 
     def prepare(self) -> None:
