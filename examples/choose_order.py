@@ -13,3 +13,4 @@ print(f'No model with fewer than {(bounds > rtol).sum()} states can do it.')
 
 rom = tl.FHIRKAReductor(fom, window).reduce_to_tolerance(rtol)
 print(f'Order {rom.order} does, with {tl.h2_error(fom, rom, window, relative=True):.1e}.')
+print(f'Balanced truncation needs {tl.TLBTReductor(fom, window).reduce_to_tolerance(rtol).order} states.')

@@ -59,4 +59,4 @@ def absolute_factor(X, Y):
 if __name__ == '__main__':
     set_log_levels({'pymor': 'ERROR'})
     methods = [TwoSidedIteration, ApproximateTruncation, StableTruncation, tl.TLBTReductor, tl.FHIRKAReductor]
-    print(tl.compare(penzl_example(), 0.1, [8, 10], methods))
+    print(tl.compare(penzl_example(), 0.1, [8, 10], methods, relative=False))

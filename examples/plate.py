@@ -42,5 +42,5 @@ rom = reductor.reduce(30)
 print(f'{fom.order} unknowns reduced to {rom.order} states: relative error '
       f'{tl.h2_error(fom, rom, band, relative=True):.1e} on the band')
 print(f'reconstruct gives all {reductor.reconstruct(rom.solution_space.ones()).dim} displacements.')
-tl.plot_response(fom, {'FLBT, 30 states': rom}, band)
+tl.plot_response(fom, {'FLBT, 30 states': rom}, band, hertz=True)
 plt.savefig('plate.png', dpi=150)

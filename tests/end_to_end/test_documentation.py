@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from pymor.models.examples import transfer_function_delay_example
 from pymor.models.iosys import LTIModel
+from scipy.io import savemat
 
 import pymor_tl as tl
 from pictures import code
+from reference import assert_close
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
@@ -98,7 +100,7 @@ def test_loewner_peer_of_the_benchmark_works():
 def test_the_recipes_for_other_tools_keep_the_model(dt, tmp_path, monkeypatch):
     control = pytest.importorskip('control')
     monkeypatch.chdir(tmp_path)
-    from_control, from_scipy, way_back = re.findall(r'```python\n(.*?)```', read('from-matlab'), re.S)
+    from_control, from_scipy, way_back, _ = re.findall(r'```python\n(.*?)```', read('from-matlab'), re.S)
     system = control.tf([1, 0.3], [1, 0.2, 0.5, 0.05], dt)
     point = np.exp(0.7j) if dt else 0.7j
     names = {}
@@ -125,3 +127,64 @@ def test_the_recipe_for_a_frequency_response_of_python_control(dt):
     recipe = re.search(r'`(tl.FrequencyData\(frd.*?)`', read('without-matrices'))[1]
     data = eval(recipe, {'tl': tl, 'np': np, 'frd': control.frd(system, np.linspace(0.1, 3, 20))})
     assert tl.FLOptimalReductor(data, data.window).reduce(1).poles() == pytest.approx([-0.5])
+
+
+@pytest.mark.parametrize('dt', [0, 0.01])
+@pytest.mark.usefixtures('quiet')
+def test_the_table_for_matlab_runs_on_its_windows(dt, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rates = np.array([1., 2, 4, 9])
+    A, B = (np.diag(np.exp(-rates * dt)), (1 - np.exp(-rates * dt)) / rates) if dt else (-np.diag(rates), np.ones(4))
+    savemat('model.mat', {'A': 2 * A, 'B': 2 * B[:, None], 'C': np.full((1, 4), 0.4), 'D': [[0.]], 'E': 2 * np.eye(4)})
+    page = read('from-matlab')
+    fom = eval(re.search(r'`(LTIModel.from_mat_file.*?)`', page)[1], {'LTIModel': LTIModel, 'Ts': dt})
+    names = {'tl': tl, 'fom': fom, 'rom': fom, 'dt': dt, 'r': 2, 'W': fom}
+    exec(re.findall(r'```python\n(.*?)```', page, re.S)[-1], names)
+
+    # MATLAB's windows hold the same part of the response, whether the model is sampled or not.
+    sums = rates[:, None] + rates
+    assert_close(tl.gramian(fom, names['interval'], 'c_dense') / (dt or 1), (1 - np.exp(-2 * sums)) / sums, 1e-3)
+    omega = np.linspace(1, 5, 2001)
+    power = np.mean(np.abs(np.sum(0.4 / (1j * omega[:, None] + rates), axis=1))**2) * 4 / np.pi
+    assert tl.h2_norm(fom, names['band'])**2 / (dt or 1) == pytest.approx(power, rel=1e-2)
+
+    steps = np.arange(201) * (1 if dt else 0.01)
+    omega = omega[::50] * (dt or 1)
+    for recipe in re.findall(r'`((?:tl|band|reductor)\b[^`]*\))`', page[page.index('| MATLAB'):]):
+        if 'Passive' in recipe and dt:  # It takes continuous time only.
+            continue
+        names['data'] = (tl.FrequencyData(omega, fom.transfer_function.freq_resp(omega), sampling_time=dt)
+                         if 'band' in recipe else tl.TimeData(steps, tl.impulse_response(fom, steps), sampling_time=dt))
+        exec(recipe, names)
+    assert names['reductor'].window == names['interval']
+
+
+@pytest.mark.parametrize('dt', [0, 0.1])
+def test_the_recipes_for_a_step_response(dt, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = 0.1 * np.arange(50)
+    values = 1 - np.exp(-times)
+    np.savetxt('step.csv', np.column_stack([times, values]), delimiter=',')
+    recipe = re.findall(r'`(tl.TimeData\(.*?)`', read('without-matrices'))[bool(dt)]
+    data = eval(recipe, {'tl': tl, 'np': np, 'values': values, 'dt': dt})
+    rom = tl.FHIRKAReductor(data, data.window).reduce(1)
+    assert (rom.sampling_time, rom.poles()) == (dt, pytest.approx([np.exp(-dt) if dt else -1]))
+
+
+def test_the_recipe_for_a_network_of_scikit_rf():
+    skrf = pytest.importorskip('skrf')
+    hertz = np.linspace(1e8, 1e9, 30)
+    network = skrf.Network(frequency=skrf.Frequency.from_f(hertz, unit='Hz'), s=1 / (1 + 1j * hertz / 3e8))
+    recipe = re.search(r'`(tl.FrequencyData\(2 .*?)`', read('without-matrices'))[1]
+    data = eval(recipe, {'tl': tl, 'np': np, 'network': network})
+    assert tl.FLOptimalReductor(data, data.window).reduce(1).poles() == pytest.approx([-2 * np.pi * 3e8])
+
+
+@pytest.mark.parametrize('dt', [0, 0.1])
+def test_the_recipes_in_place_of_the_data_driven_reductors_of_pymor(dt):
+    fom = LTIModel.from_matrices(np.diag([-0.5]), np.ones((1, 1)), np.ones((1, 1)), sampling_time=dt)
+    omega, steps = np.linspace(0.1, 3, 20), np.arange(1, 30)
+    names = vars(tl) | {'tl': tl, 'dt': dt, 'omega': omega, 'values': fom.transfer_function.freq_resp(omega),
+                        'band': (0.1, 3), 'steps': steps, 'samples': (-0.5)**(steps - 1), 'window': (1, 29)}
+    recipe = re.search(rf'`({"FHIRKA" if dt else "FLOptimal"}Reductor\(tl\..*?)`', read('from-pymor'))[1]
+    assert eval(recipe, names).reduce(1).poles() == pytest.approx([-0.5])
