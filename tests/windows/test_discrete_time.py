@@ -274,7 +274,8 @@ def test_bad_input():
 @pytest.mark.slow
 def test_distillation(data):
     fom = LTIModel.from_mat_file(data_file(data, 'distillation.mat'), sampling_time=1)
-    roms = [cls(fom, 40).reduce(10) for cls in (tl.TLBTReductor, tl.FHIRKAReductor)]
+    with unconverged_allowed():  # Six poles nearly coincide, and round-off leaves the defect on either side of tol.
+        roms = [cls(fom, 40).reduce(10) for cls in (tl.TLBTReductor, tl.FHIRKAReductor)]
     errors = [true_error(fom, rom, T(40)) / true_error(fom, None, T(40)) for rom in roms]
     assert [tl.h2_error(fom, rom, 40, relative=True) for rom in roms] == pytest.approx(errors, rel=0.01)
     assert errors[1] < errors[0] < 5.25e-5
