@@ -30,6 +30,7 @@ _MAX_VALUES = 512  # The largest training set.
 _FRESH = 64  # The number of validation values.
 _OVERFIT = 1.2  # The training set is doubled if the validation error is above this multiple of the training error.
 _STEPS_PER_CHECK = 10  # The validation error is measured after each this many steps.
+_STATIONARY = 0.3  # Three shrinking steps that gain this fraction of the tolerance show that ten would meet it.
 _WARM_UP = 48  # A long list of values is first descended on about this many of them.
 _GRAMIANS = 32  # The Gramians at this many values give the starts, and the map to the full states.
 
@@ -148,7 +149,7 @@ class Training:
         start = structure.affine_system
         first_fresh = self._fresh(count)
         for done in range(0, maxit, _STEPS_PER_CHECK):
-            descent.run(min(_STEPS_PER_CHECK, maxit - done), tol)
+            descent.run(min(_STEPS_PER_CHECK, maxit - done), tol, _STATIONARY)
             structure = descent.point.structure  # type: ignore[assignment]
             fresh = rms([value.error(structure.affine_system) for value in self._fresh(count)])
             self._logger.debug(f'Error {descent.point.error:.2e} at {count} values, and {fresh:.2e} at fresh ones')

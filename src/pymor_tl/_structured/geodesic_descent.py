@@ -205,7 +205,7 @@ class GeodesicDescent:
             return 0.
         return 1 - self.errors[-1] / self.errors[-1 - PROGRESS_STEPS] if len(self.errors) > PROGRESS_STEPS else 1.
 
-    def run(self, steps: int, tol: float) -> None:
+    def run(self, steps: int, tol: float, stationary: float = _STATIONARY_FRACTION) -> None:
         """Take up to `steps` steps, and stop once :attr:`recent_progress` is at most `tol`."""
         for _ in range(steps):
             if self.recent_progress <= tol:
@@ -215,10 +215,10 @@ class GeodesicDescent:
                 self.errors.append(self.point.error)
                 log_progress(f'Step {len(self.errors) - 1} with {self.point.structure.order} structured states',
                              self.point.error)
-            self.has_ended = model is None or self.point.error <= _EXACT or self._is_stationary(tol)
+            self.has_ended = model is None or self.point.error <= _EXACT or self._is_stationary(stationary * tol)
 
     def _is_stationary(self, tol: float) -> bool:
-        """Tell whether the last steps were ever shorter, and together far below the tolerance."""
+        """Tell whether the last steps were ever shorter, and together below a tolerance."""
         gains = -np.diff(self.errors[-1 - _STATIONARY_STEPS:])
         is_shrinking = len(gains) == _STATIONARY_STEPS and (np.diff(gains) < 0).all()
-        return bool(is_shrinking and gains.sum() < _STATIONARY_FRACTION * tol * self.point.error)
+        return bool(is_shrinking and gains.sum() < tol * self.point.error)
