@@ -15,6 +15,7 @@ from pymor.parameters.functionals import ExpressionParameterFunctional, Projecti
 import pymor_tl as tl
 from baselines import galerkin_on_gramians
 from parametric_models import affine, bar, convection, heat_with_output, thermal_block, unsymmetric
+from pymor_tl._surrogates.compression import _WORK
 
 P = ProjectionParameterFunctional('p')
 
@@ -178,6 +179,12 @@ def test_it_is_compared_at_one_value():
     assert for_one.lower_bound <= for_one.error <= for_all.error <= 1.02 * reductor.worst_error
     with pytest.raises(TypeError, match='set up'):
         tl.compare(fom, 2, 2, tl.ParametricReductor, mu=0.5)
+
+
+def test_the_work_at_one_value_is_freed_before_the_next():
+    fom = convection().to_lti()
+    tl.ParametricReductor(fom, 1, fom.parameters.space({'diffusion': (0.5, 1), 'wind': (0, 1)})).reduce(2)
+    assert len(_WORK[fom].values()) == 1
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ from pymor_tl._parametric.parameter_sample import ParameterSample, response_sele
 from pymor_tl._pencils.matrices import thin_matrix
 from pymor_tl._problem.problem import Problem
 from pymor_tl._problem.weights.weighting import Weighting
-from pymor_tl._surrogates.compression import polynomial_part
+from pymor_tl._surrogates.compression import forget, polynomial_part
 from pymor_tl._surrogates.criteria import Criterion
 from pymor_tl._surrogates.state_space_source import StateSpaceSource
 from pymor_tl._surrogates.surrogate import ProjectedSurrogate
@@ -165,6 +165,7 @@ class GreedySurrogate:
         return self._exact(mu, weighting, full, full.first_surrogate()).is_stable
 
     def _full_model(self, mu: Mu, weighting: Weighting) -> StateSpaceSource:
+        forget(self.fom)  # No value comes back, so its work would only fill the memory.
         try:
             full: Any = Problem.of(self.fom, mu, weighting, initial_weight=1, match_dc=False).full
         except ComplexMatrixError:

@@ -162,6 +162,15 @@ class Compression:
         return surrogate
 
 
+def forget(model: LTIModel) -> None:
+    """Free the compressions and the factors that are kept with a model."""
+    work = _WORK.setdefault(model, _KeptWork())
+    with work.lock:
+        while work.values():
+            work.drop_oldest()
+        work.factors.trim(0)
+
+
 def polynomial_part(model: LTIModel, mu: Mu, pencil: Pencil, ports: PortWeights) -> Polynomial:
     """Return the weighted `D`, with what has been split off a descriptor system."""
     D = Polynomial.exact(ports(thin_matrix(model.D, mu, 'D')))
