@@ -156,8 +156,8 @@ class ParametricReductor(WithBases, GenericIRKAReductor):
             warn(f'ParametricReductor did not converge: the last {PROGRESS_STEPS} steps still lowered the error by '
                  f'{result.recent_progress:.1%}. Returning the best model found.')
         if result.fresh_error > _FAR_ABOVE * floor or worst > _WORST_FAR_ABOVE * floor:
-            warn(f'The relative error is {result.training_error:.1e} at the values that the model was trained on, but '
-                 f'{result.fresh_error:.1e} at fresh ones, and {worst:.1e} at mu={value.mu}.')
+            warn(f'The relative error is {result.training_error:.1e} at the values that the model was trained on, and '
+                 f'{result.fresh_error:.1e} at fresh ones. It reaches {worst:.1e} at mu={value.mu}.')
         if surrogate.error > _SURROGATE_WARNING * max(result.fresh_error, TRAINING_ROUND_OFF):
             warn(f'The errors were measured on a surrogate that is good to {surrogate.error:.1e} only.')
         if len(surrogate.affine.terms.x0) and with_free_response(surrogate.window) is None:
