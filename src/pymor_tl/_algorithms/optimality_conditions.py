@@ -27,7 +27,7 @@ _LARGEST_SCATTER = 0.1
 class OptimalityReport:
     """The relative defects in the optimality conditions. All vanish at a local optimum. It prints as a table.
 
-    Attributes
+    Parameters
     ----------
     poles
         The poles of the reduced model.

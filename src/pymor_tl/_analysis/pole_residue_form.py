@@ -33,8 +33,9 @@ def poles_and_residues(model: Model, mu: Any = None) -> PolesAndResidues:
 
     Returns
     -------
-    A named tuple `(poles, residues, feedthrough)`. The `n` finite poles are complex and sorted by their magnitude, with
-    both of each conjugate pair. The residues have the shape `(n, outputs, inputs)`, and the rank 1.
+    PolesAndResidues
+        The `n` finite poles are complex and sorted by their magnitude, with both of each conjugate pair. The
+        residues have the shape `(n, outputs, inputs)`, and the rank 1.
     """
     model = first_order_model(model, 'model')
     A, B, C, D, _ = standard_form(model, mu, 'poles_and_residues')
