@@ -181,6 +181,16 @@ def test_it_is_compared_at_one_value():
         tl.compare(fom, 2, 2, tl.ParametricReductor, mu=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize('values', [None, [0.1, 0.3, 1, 3, 10]])
+def test_a_result_does_not_depend_on_earlier_orders(values):
+    fom = heat_with_output()
+    used, new = (tl.ParametricReductor(fom, 0.1, values or fom.parameters.space(0.1, 10)) for _ in range(2))
+    used.reduce(5, tol=0.5)
+    assert (used.reduce(2).output(2) == new.reduce(2).output(2)).all()
+    assert used.worst_error == new.worst_error
+
+
 def test_the_work_at_one_value_is_freed_before_the_next():
     fom = convection().to_lti()
     tl.ParametricReductor(fom, 1, fom.parameters.space({'diffusion': (0.5, 1), 'wind': (0, 1)})).reduce(2)

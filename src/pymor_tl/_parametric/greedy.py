@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from functools import cached_property
 from operator import itemgetter
 from typing import Any
@@ -71,6 +72,15 @@ class GreedySurrogate:
         # The scaling is chosen at a random value, since at the centre a coefficient is often zero.
         generic = self.region.fresh(1)[0]
         return CommonBasis(self.affine, self.affine.scaling(generic, time_scales(self.window).slowest))
+
+    def copy(self) -> GreedySurrogate:
+        """Return a surrogate that grows apart from this one."""
+        other = copy(self)
+        other.region = self.region.copy()
+        other.basis = copy(self.basis)
+        other.basis.vectors = self.basis.vectors.copy()
+        other._unused = self._unused.copy()
+        return other
 
     def value(self, mu: Mu) -> ParameterSample:
         """Return the surrogate's response at a parameter value."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy, deepcopy
 from itertools import product
 from typing import Any
 
@@ -33,11 +34,17 @@ class ParameterRegion(ABC):
         self._low = low
         self._high = high
         self._is_logarithmic = (low > 0) & (high >= _DECADE * low)
-        self._random = np.random.default_rng(0)
+        self._random: Any = np.random.default_rng(0)
 
     @abstractmethod
     def fresh(self, count: int) -> list[Mu]:
         """Return values that have not been given before."""
+
+    def copy(self) -> ParameterRegion:
+        """Return a region that goes on with the same samples, apart from this one."""
+        other = copy(self)
+        other._random = deepcopy(self._random)
+        return other
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, where=self._is_logarithmic, out=values.astype(float))
@@ -63,12 +70,13 @@ class _Box(ParameterRegion):
         low, high = ranges.T
         super().__init__(parameters, low, high)
         count = len(ranges)
-        self._sequence = qmc.Halton(count, seed=self._random)
+        generator = self._random
+        self._random = qmc.Halton(count, seed=generator)
         self._space = space
         centre = list(filter(self._is_feasible, self._between(low, high, np.full((1, count), 0.5))))
         self.first = centre + self.fresh(_FIRST_VALUES * (count + 1) - len(centre))
         corners = (np.array(list(product((0, 1), repeat=count))) if 2**count <= _MAX_CORNERS
-                   else self._random.integers(2, size=(_MAX_CORNERS, count)))
+                   else generator.integers(2, size=(_MAX_CORNERS, count)))
         self.extremes = [self._last_feasible(corner) for corner in self._between(low, high, corners)]
 
     def fresh(self, count: int) -> list[Mu]:
@@ -78,7 +86,7 @@ class _Box(ParameterRegion):
             if tried > _MOST_TRIES * (len(values) + 1):
                 raise ValueError(f'Only {len(values)} of {tried} values in the ranges of parameters meet its '
                                  'constraints. Give narrower ranges, or a list of values.')
-            values += filter(self._is_feasible, self._between(self._low, self._high, self._sequence.random(missing)))
+            values += filter(self._is_feasible, self._between(self._low, self._high, self._random.random(missing)))
             tried += missing
         return values
 

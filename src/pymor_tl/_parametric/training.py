@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from pymor_tl._parametric.parameter_sample import ParameterSample, rms, rms_reac
 from pymor_tl._structured.geodesic_descent import GeodesicDescent
 
 _SURROGATE_FRACTION = 0.05  # The surrogate's error must be below this fraction of the reduced model's.
-_ROUGH = 3e-3  # The accuracy of the first surrogate.
+ROUGH = 3e-3  # The accuracy of the first surrogate.
 _LARGEST_STEP = 0.1  # One refinement of the surrogate gains at most this factor, before the error is measured again.
 _EXPECTED_GAIN = 0.3  # The descent is expected to lower the error of a Galerkin start by this factor.
 TRAINING_ROUND_OFF = 1e-8  # A smaller relative error counts as round-off.
@@ -67,6 +68,12 @@ class Training:
         self._factors: list[np.ndarray] = []
         self._family: AffineSystem | None = None
 
+    def copy(self) -> Training:
+        """Return a training whose surrogate grows apart from this one."""
+        other = copy(self)
+        other.surrogate = self.surrogate.copy()
+        return other
+
     def _values(self, mus: list[Mu]) -> list[ParameterSample]:
         if self._family is not self.surrogate.affine_system:
             self._family = self.surrogate.affine_system
@@ -79,7 +86,7 @@ class Training:
     def galerkin_errors(self, size: int) -> list[float]:
         """Refine the surrogate for a reduced model of a size, and return the errors of POD-Galerkin at some values."""
         surrogate = self.surrogate
-        tolerance = min(_ROUGH, surrogate.error)
+        tolerance = ROUGH
         while True:
             surrogate.improve(tolerance)
             start = self._galerkin(size)

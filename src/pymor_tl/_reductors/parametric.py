@@ -21,7 +21,7 @@ from pymor_tl._parametric.affine_model import AffineModel
 from pymor_tl._parametric.affine_structure import is_stable_at
 from pymor_tl._parametric.greedy import GreedySurrogate
 from pymor_tl._parametric.parameter_region import region_of
-from pymor_tl._parametric.training import TRAINING_ROUND_OFF, Training, TrainingResult
+from pymor_tl._parametric.training import ROUGH, TRAINING_ROUND_OFF, Training, TrainingResult
 from pymor_tl._problem.output.state_projection import projected_states, state_functionals
 from pymor_tl._reductors.mixins import WithBases
 from pymor_tl._structured.geodesic_descent import PROGRESS_STEPS
@@ -80,21 +80,26 @@ class ParametricReductor(WithBases, GenericIRKAReductor):
         self.fom = fom
         self.window = public_window(window)
         self.parameter_values = parameters if isinstance(parameters, ParameterSpace) else region.first
-        self._current()
+        self._untrained()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != '_training'}
 
-    def _current(self) -> Training:
-        """Return the training for the current attributes. It is cached, with all solves of the full model."""
+    def _untrained(self) -> Training:
+        model = self.fom if isinstance(self.fom, SecondOrderModel) else model_with_states(self.fom, 'fom')
+        surrogate = GreedySurrogate(AffineModel(model), public_window(self.window),
+                                    region_of(self.parameter_values, model), self.logger)
+        fits_feedthrough = surrogate.window.includes_feedthrough and not isinstance(self.fom, InstationaryModel)
+        return Training(surrogate, fits_feedthrough, self.logger)
+
+    def _new_training(self) -> Training:
+        """Return a training of its own for one call. All share the rough surrogate, which no order has shaped."""
         key = self.fom, self.window, self.parameter_values
         if self._training is None or any(old is not new for old, new in zip(self._training[0], key, strict=True)):
-            model = self.fom if isinstance(self.fom, SecondOrderModel) else model_with_states(self.fom, 'fom')
-            surrogate = GreedySurrogate(AffineModel(model), public_window(self.window),
-                                        region_of(self.parameter_values, model), self.logger)
-            fits_feedthrough = surrogate.window.includes_feedthrough and not isinstance(self.fom, InstationaryModel)
-            self._training = key, Training(surrogate, fits_feedthrough, self.logger)
-        return self._training[1]
+            training = self._untrained()
+            training.surrogate.improve(ROUGH)
+            self._training = key, training
+        return self._training[1].copy()
 
     @entry_point
     def reduce(self, r: int, tol: float = _TOL, maxit: int = _MAXIT) -> Any:
@@ -112,21 +117,22 @@ class ParametricReductor(WithBases, GenericIRKAReductor):
         size = reduced_order(r, self.fom.solution_space.dim)
         tol = positive_number(tol, 'tol')
         maxit = positive_integer(maxit, 'maxit')
-        result = self._current()(size, tol, maxit)
+        training = self._new_training()
+        result = training(size, tol, maxit)
         if result.affine_system.size < size:
             warn(f'The order {size} is above the numerical rank of the model on {self.window}. Returning a model of '
                  f'order {result.affine_system.size}.')
-        return self._conclude(result, tol)
+        return self._conclude(training, result, tol)
 
     @entry_point
     def reduce_to_tolerance(self, rtol: float) -> Any:
         """Return the smallest model found whose `worst_error` is at most `rtol`. One out of reach is a `ValueError`."""
         rtol = positive_number(rtol, 'rtol')
-        return self._conclude(self._current().smallest(rtol, self.fom.solution_space.dim, _TOL, _MAXIT), _TOL)
+        training = self._new_training()
+        return self._conclude(training, training.smallest(rtol, self.fom.solution_space.dim, _TOL, _MAXIT), _TOL)
 
-    def _conclude(self, result: TrainingResult, tol: float) -> Any:
+    def _conclude(self, training: Training, result: TrainingResult, tol: float) -> Any:
         """Set the attributes that describe a result, and return it as a pyMOR model."""
-        training = self._current()
         surrogate = training.surrogate
         worst, value = result.worst
         if not (surrogate.error <= _USELESS and np.isfinite(result.training_error)):
