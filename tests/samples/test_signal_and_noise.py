@@ -92,6 +92,14 @@ def test_a_double_integrator_is_right_at_each_point():
     assert response(rom, data.window, OMEGA) == pytest.approx(data.values, rel=1e-6)
 
 
+@pytest.mark.parametrize('poles', [[0, 0], [0, 0, -1], [-1, -1]])
+def test_a_double_pole_is_fitted_to_round_off_however_the_rounding_splits_it(poles):
+    for omega in np.outer(1 + 1e-13 * np.arange(6), OMEGA):
+        data = tl.FrequencyData(omega, 1 / np.prod(1j * omega[:, None] - poles, axis=1))
+        rom = tl.FLOptimalReductor(data, data.window).reduce(len(poles))
+        assert_close(response(rom, data.window, omega), data.values, 1e-13)
+
+
 @pytest.mark.parametrize('reductor', [tl.TLBTReductor, tl.FHIRKAReductor])
 @pytest.mark.parametrize(('values', 'input', 'order'), [
     (TIMES, 'step', 1), (TIMES**2, 'step', 2), (TIMES**2 * np.exp(-TIMES), 'impulse', 3),

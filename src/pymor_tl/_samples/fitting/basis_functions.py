@@ -9,11 +9,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 
-from pymor_tl._dense.linalg import row_norms
+from pymor_tl._dense.linalg import EPS, row_norms
 from pymor_tl._dense.time_domain import TimeDomain
 from pymor_tl._windows.pole_bounds import UNBOUNDED, PoleBounds
 
@@ -21,6 +22,7 @@ FAR = 1e14  # A pole at this multiple of the highest frequency acts as a constan
 
 _ENOUGH_SAMPLES = 1500  # Of many samples in frequency, about this many are tried first for the poles.
 _CHANNELS = 12  # The poles are found from at most this many principal components of the channels.
+_DOUBLE = EPS**(1 / 3)  # At this relative distance, two real poles lose as much to rounding as they differ from a pair.
 _LEAST_DAMPING = 1e-15  # A pole keeps this fraction of its size away from the line of the samples.
 _LEAST_MEASURED_DAMPING = 1e-7  # Among measured samples, it keeps this fraction of their gap away from it.
 
@@ -113,7 +115,7 @@ class FittingBasis(ABC):
         return poles
 
     def from_filter_poles(self, poles: np.ndarray) -> np.ndarray:
-        """Undo :meth:`filter_poles`."""
+        """Return the poles of the basis functions for those of the filters."""
         return poles
 
     @abstractmethod
@@ -159,6 +161,13 @@ class PartialFractions(FittingBasis):
     def filtered(self, poles: np.ndarray) -> Iterator[np.ndarray]:
         functions = self.functions(poles)
         return (functions * component[:, None] for component in self.components.T)
+
+    def from_filter_poles(self, poles: np.ndarray) -> np.ndarray:
+        # Rounding splits a double pole at random. The functions of two real poles then cancel, unlike those of a pair.
+        for low, high in pairwise(np.sort(poles[poles.imag == 0].real)):
+            if 0 < high - low < _DOUBLE * np.abs(self._points - low).min():
+                return np.append(poles[~np.isin(poles, [low, high])], (low + high + 1j * (high - low)) / 2)
+        return poles
 
     def allowed(self, poles: np.ndarray) -> np.ndarray:
         poles = poles / np.maximum(1, np.abs(poles) / (FAR * self.points[-1]))

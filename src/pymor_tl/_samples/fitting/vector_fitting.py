@@ -188,9 +188,11 @@ def modes_of(poles: np.ndarray, residues: np.ndarray, least: np.ndarray) -> Mode
     """Split each matrix of residues into terms of rank one, without those below `least` for that pole."""
     parts = [(np.zeros(0), np.zeros((0, residues.shape[2])), np.zeros((0, residues.shape[1])))]
     for pole, residue, bound in zip(poles, residues, least, strict=True):
-        U, sizes, Vh = np.linalg.svd(residue if pole.imag else residue.real, full_matrices=False)
-        kept = sizes > max(bound, 4 * EPS * sizes[0])
-        parts.append((np.full(np.count_nonzero(kept), pole), Vh[kept], (U * sizes).T[kept]))
+        residue = residue if pole.imag else residue.real
+        _, sizes, Vh = np.linalg.svd(residue, full_matrices=False)
+        b = Vh[sizes > max(bound, 4 * EPS * sizes[0])]
+        # Near a double pole the real part is tiny beside the imaginary one, and the left singular vectors lose it.
+        parts.append((np.full(len(b), pole), b, b.conj() @ residue.T))
     return Modes(*(np.concatenate(arrays) + 0j for arrays in zip(*parts, strict=True)))
 
 
