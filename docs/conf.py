@@ -21,5 +21,5 @@ default_role = 'literal'
 autodoc_member_order = 'bysource'
 autodoc_typehints = 'none'
 add_module_names = False
-napoleon_use_ivar = True
+napoleon_use_param = False  # Parameters that share a description stay in one entry.
 napoleon_custom_sections = ['Defaults']  # pyMOR's decorator adds it
